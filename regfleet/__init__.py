@@ -1,0 +1,1 @@
+"""Frequency regulation from fleets of electric vehicles and batteries."""

@@ -1,0 +1,41 @@
+"""The command line.
+
+Each command is a module with `configure(parser)` and `run(args) -> int`. It is imported only when
+it runs, which keeps `regfleet --help` instant.
+"""
+
+import argparse
+import importlib
+import sys
+
+from regfleet.errors import InputError
+
+COMMANDS = {
+    "demo": "run a broker, a simulated fleet and the daemon on a faster clock",
+    "run": "run the daemon",
+    "gateway": "connect simulated or real devices to the daemon",
+    "replay": "publish a recorded signal",
+    "inspect": "say what a signal, price or charging-session file holds",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(
+        prog="regfleet", description="Frequency regulation from electric vehicles and batteries."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"regfleet.cli.{name.replace('-', '_')}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+    try:
+        return int(args.run(args))
+    except InputError as error:
+        print(f"regfleet {args.command}: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,47 @@
+"""What an operator can set in the decision core."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from regfleet.models.devices import DeviceDefaults
+from regfleet.models.sessions import Pattern
+
+Strategy = Literal[
+    "chance", "robust", "deterministic", "ignore-efficiency", "no-regulation", "empirical"
+]
+Seconds = Annotated[float, Meta(ge=0, le=86_400)]
+SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]
+
+
+class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    strategy: Strategy = "chance"
+    epsilon: Annotated[float, Meta(gt=0, le=0.5)] = 0.2
+    score_floor: Annotated[float, Meta(ge=0, lt=1)] = 0.95
+    scenarios: Annotated[int, Meta(ge=1, le=1000)] = 30
+    time_limit_s: SomeSeconds = 60.0
+    seed: Annotated[int, Meta(ge=0)] = 0
+
+
+class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    split: Literal["merit", "proportional"] = "merit"
+    feedback: bool = True
+    setpoint_ttl_s: SomeSeconds = 30.0
+    signal_hold_s: Seconds = 10.0  # a silent signal is held this long, then dropped
+    silent_after_s: SomeSeconds = 10.0
+    settle_s: SomeSeconds = 12.0  # the longest that a healthy device takes to obey and report
+    departure_margin_s: Seconds = 600.0
+    min_run_s: Seconds = 300.0
+    min_pause_s: Seconds = 60.0
+    max_pauses: Annotated[int, Meta(ge=0)] = 20  # in one stay
+    min_reversal_s: Seconds = 60.0
+    bench_after_s: SomeSeconds = 60.0
+    bench_s: SomeSeconds = 600.0  # doubles each time the device fails again
+
+
+class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    bidding: Bidding = Bidding()
+    control: Control = Control()
+    devices: DeviceDefaults = DeviceDefaults()
+    prior: Pattern = Pattern()  # expected arrivals, until a full day has been seen

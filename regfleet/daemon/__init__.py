@@ -1,0 +1,1 @@
+"""The aggregator, live: MQTT, schedule, solver process, store, metrics and HTTP."""

@@ -1,0 +1,1 @@
+"""What things are. Nothing here does I/O or reads a clock."""

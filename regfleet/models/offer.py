@@ -1,0 +1,55 @@
+"""Offers, and the intervals that offers and awards are made of."""
+
+from typing import Literal
+
+import msgspec
+
+Stage = Literal["day-ahead", "hour-ahead"]
+
+
+class Interval(msgspec.Struct, frozen=True):
+    start: float
+    end: float
+    baseline_kw: float
+    up_kw: float = 0.0
+    down_kw: float = 0.0
+
+    def target_kw(self, signal: float) -> float:
+        return self.baseline_kw - signal * (self.up_kw if signal >= 0 else self.down_kw)
+
+
+class Gate(msgspec.Struct, frozen=True):
+    """One chance to bid for `start`..`end`: solve from `opens`, and send before `closes`."""
+
+    stage: Stage
+    start: float
+    end: float
+    opens: float
+    closes: float
+    provisional: bool = False  # stands in for a day-ahead bid that was never made
+
+    @property
+    def id(self) -> str:
+        if self.provisional:
+            return f"provisional-{self.opens:.0f}"
+        return f"{self.stage}-{self.start:.0f}"
+
+
+class Prediction(msgspec.Struct, frozen=True):
+    """What an hour-ahead solve expected of its block."""
+
+    score: float
+    regulation_usd: float
+    violation_ratio: float
+
+
+class Offer(msgspec.Struct, frozen=True):
+    gate: Gate
+    intervals: tuple[Interval, ...]
+    fallback: str | None = None  # why the safe offer was made instead of a solved one
+    prediction: Prediction | None = None
+    rated_kw: tuple[float, ...] = ()  # the fleet that each interval counted on
+
+    @property
+    def id(self) -> str:
+        return self.gate.id

@@ -1,0 +1,67 @@
+"""Charging sessions, recorded or drawn from a driving pattern."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from regfleet.models.arrays import HOUR_S, Columns, Floats
+
+Positive = Annotated[float, Meta(gt=0, le=1e6)]
+NonNegative = Annotated[float, Meta(ge=0, le=1e6)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+Hour = Annotated[float, Meta(ge=0, le=24)]
+
+
+@dataclass(eq=False)
+class Sessions(Columns):
+    """A row per plug-in. The last three columns are NaN where the source does not say."""
+
+    arrival: Floats
+    departure: Floats
+    energy_kwh: Floats  # drawn from the grid to reach the driver's target
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    capacity_kwh: Floats
+
+
+class Pattern(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Vehicles that plug in once a day. The defaults are the paper's fleet, charged at home."""
+
+    vehicles: Annotated[int, Meta(ge=0, le=10_000_000)] = 0
+    arrival_hour: Hour = 17.5
+    arrival_deviation_hours: Hour = 2.5
+    departure_hour: Hour = 7.5
+    departure_deviation_hours: Hour = 1.3
+    need_kwh: Positive = 6.0  # median of a lognormal, as stored
+    need_sigma: NonNegative = 0.6
+    capacity_kwh: Positive = 24.0
+    charger_kw: Annotated[tuple[Positive, ...], Meta(min_length=1)] = (3.3, 6.6)
+    bidirectional_share: Share = 1.0
+
+    def draw(self, day: date, zone: ZoneInfo, seed: int, efficiency: float) -> Sessions:
+        """Row i is vehicle i's stay that begins on `day`. No day depends on another."""
+        rng = np.random.default_rng([seed, day.toordinal()])
+        count = self.vehicles
+        leaves = day + timedelta(days=int(self.departure_hour <= self.arrival_hour))
+
+        def around(on: date, hour: float, deviation_hours: float) -> Floats:
+            centre = (datetime.combine(on, time(), zone) + timedelta(hours=hour)).timestamp()
+            return centre + rng.normal(0, deviation_hours * HOUR_S, count)
+
+        arrival = around(day, self.arrival_hour, self.arrival_deviation_hours)
+        departure = around(leaves, self.departure_hour, self.departure_deviation_hours)
+        charge_kw = np.resize(np.array(self.charger_kw, dtype=float), count)
+        bidirectional = np.random.default_rng(seed).random(count) < self.bidirectional_share
+        return Sessions(
+            arrival=arrival,
+            departure=np.maximum(departure, arrival + HOUR_S),
+            energy_kwh=rng.lognormal(np.log(self.need_kwh), self.need_sigma, count) / efficiency,
+            max_charge_kw=charge_kw,
+            max_discharge_kw=charge_kw * bidirectional,
+            capacity_kwh=np.full(count, self.capacity_kwh),
+        )

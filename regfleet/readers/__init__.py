@@ -1,0 +1,1 @@
+"""Files and price feeds, read into models."""
