@@ -1,0 +1,66 @@
+"""`regfleet inspect`: say what a file holds, as the other commands would read it."""
+
+import argparse
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from regfleet.cli.options import add_read_options, read_options
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.prices import Prices
+from regfleet.models.sessions import Sessions
+from regfleet.models.signal import Signal
+from regfleet.readers.detect import read_any
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook or JSON")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_read_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    read = read_any(args.file, read_options(args))
+    summary = _summary(read.data) | {"warnings": read.warnings}
+    print(json.dumps(summary) if args.json else _text(summary))
+    return 0
+
+
+def _summary(data: Signal | Prices | Sessions) -> dict[str, Any]:
+    series: dict[str, Floats]
+    extra = {}
+    if isinstance(data, Signal):
+        kind, series = "signal", {"signal": data.value}
+        start, end = data.ts[0], data.ts[-1] + data.period_s
+        extra = {"period_s": data.period_s}
+    elif isinstance(data, Prices):
+        kind, series = "prices", {name: rows.value for name, rows in data.series.items()}
+        start = min(rows.start[0] for rows in data.series.values())
+        end = max(rows.end[-1] for rows in data.series.values())
+    else:
+        stay_hours = (data.departure - data.arrival) / HOUR_S
+        kind, series = "sessions", {"energy_kwh": data.energy_kwh, "stay_hours": stay_hours}
+        start, end = data.arrival.min(), data.departure.max()
+    return {
+        "kind": kind,
+        "start": datetime.fromtimestamp(start, UTC).isoformat(timespec="seconds"),
+        "end": datetime.fromtimestamp(end, UTC).isoformat(timespec="seconds"),
+        **extra,
+        "series": {
+            name: {"count": len(v), "mean": v.mean(), "min": v.min(), "max": v.max()}
+            for name, v in series.items()
+        },
+    }
+
+
+def _text(summary: dict[str, Any]) -> str:
+    period = f", every {summary['period_s']:g} s" if "period_s" in summary else ""
+    lines = [
+        f"{summary['kind']} from {summary['start']} to {summary['end']}{period}",
+        f"{'series':<12}{'count':>12}{'mean':>12}{'min':>12}{'max':>12}",
+    ]
+    for name, row in summary["series"].items():
+        figures = "".join(f"{row[key]:>12.3f}" for key in ("mean", "min", "max"))
+        lines.append(f"{name:<12}{row['count']:>12,}{figures}")
+    return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])

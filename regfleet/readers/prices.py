@@ -1,0 +1,222 @@
+"""PJM Data Miner exports and replies, and plain tables of prices."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from regfleet.errors import InputError
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.prices import Name, Prices, Series
+from regfleet.readers.dates import date_order
+from regfleet.readers.numbers import Numbers
+from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
+from regfleet.readers.sources import only, open_tables, record_table
+from regfleet.readers.table import Header, Labels, Table, squashed
+from regfleet.readers.text import listed, quoted
+from regfleet.readers.times import Times, time_column
+
+WANTED = "prices (a time, and a column such as total_lmp_da, total_lmp_rt, rmccp or reg_ccp)"
+
+_COLUMNS: dict[Name, tuple[str, ...]] = {
+    "energy_da": ("total_lmp_da",),
+    "energy_rt": ("total_lmp_rt",),
+    "capability": ("rmccp", "reg_ccp", "capability_clearing_price"),
+    "performance": ("rmpcp", "reg_pcp", "performance_clearing_price"),
+    "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
+}
+# Feeds with a row per series: the column that names it, the one with its value, and the names.
+_LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
+    ("ancillary_service", "value"): {
+        "capability": "rtoregulationcapability",
+        "performance": "rtoregulation(mileage|performance)",
+    },
+    ("market", "lmp"): {"energy_da": "dayahead.*", "energy_rt": "realtime.*"},  # gridstatus
+}
+_NODE_COLUMNS = ("pnode_name", "pnode_id", "location_name", "location_id", "location", "node")
+_FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "usann", "onwaar")
+
+
+@dataclass(eq=False)
+class _Rows(Columns):
+    start: Floats
+    value: Floats
+    version: Floats
+    line: Ints
+
+
+def read_prices(
+    paths: Sequence[Path | str], options: ReadOptions = DEFAULT_OPTIONS
+) -> Read[Prices]:
+    """Several files as one set of prices. Where they overlap, the later file holds."""
+    if not paths:
+        raise InputError("no price file was given")
+    prices, warnings = Prices({}), []
+    nodes: dict[str, str] = {}
+    for path in map(Path, paths):
+        with open_tables(path, options, is_price_header, WANTED) as tables:
+            table = only(tables, path)
+            newer, node = _read(table)
+        if node:
+            nodes.setdefault(squashed(node), f"{quoted(node)} in {path}")
+        if len(nodes) > 1 and options.node is None:
+            raise InputError(f"the files price different nodes: {' and '.join(nodes.values())}")
+        merged = prices.updated(newer)
+        for name in newer.series.keys() & prices.series.keys():
+            replaced = len(prices.series[name]) + len(newer.series[name]) - len(merged.series[name])
+            if replaced:
+                table.warn(f"{name} rows of earlier files replaced: {replaced:,}")
+        prices = merged
+        warnings += table.warnings
+    return Read(prices, warnings + _stand_in_note(prices))
+
+
+def prices_from_items(
+    items: Sequence[Mapping[str, object]], source: str, options: ReadOptions = DEFAULT_OPTIONS
+) -> Read[Prices]:
+    """The `items` of one Data Miner feed's reply. A reply with none gives no prices."""
+    if not items:
+        return Read(Prices({}), [f"{source}: has no items"])
+    table = record_table(items, source, options, is_price_header, WANTED)
+    return Read(_read(table)[0], table.warnings)
+
+
+def prices_from_tables(tables: Sequence[Table], path: Path) -> Read[Prices]:
+    table = only(tables, path)
+    prices = _read(table)[0]
+    return Read(prices, table.warnings + _stand_in_note(prices))
+
+
+def is_price_header(header: Header) -> bool:
+    return time_column(header) is not None and bool(_value_columns(header)[0])
+
+
+def _stand_in_note(prices: Prices) -> list[str]:
+    if ("energy_da" in prices.series) == ("energy_rt" in prices.series):
+        return []
+    if "energy_da" in prices.series:
+        return ["there are no real-time energy prices, so day-ahead prices stand in for them"]
+    return ["there are no day-ahead energy prices, so real-time prices stand in for them"]
+
+
+def _value_columns(header: Header) -> tuple[dict[Name, int], int | None, dict[Name, str]]:
+    """Each series' column and, for a long feed, the column and patterns that pick its rows."""
+    for (label_name, value_name), patterns in _LONG_FEEDS.items():
+        label, value = header.find(label_name), header.find(value_name)
+        if label is not None and value is not None:
+            return dict.fromkeys(patterns, value), label, patterns
+    found = {name: header.find(name, *others) for name, others in _COLUMNS.items()}
+    return {name: at for name, at in found.items() if at is not None}, None, {}
+
+
+def _read(table: Table) -> tuple[Prices, str | None]:
+    """A table's prices, and the node that they are for if it names one."""
+    header = table.header
+
+    def labels(*names: str) -> Labels | None:
+        return None if (at := header.find(*names)) is None else Labels(at)
+
+    columns, label_column, patterns = _value_columns(header)
+    time = time_column(header) or 0
+    table.check_columns(["time"], [time, *columns.values()])
+    times = Times(table, time, header.find("date"))
+    numbers = {at: Numbers(table, at) for at in columns.values()}
+    versions = None if (at := header.find("version_nbr")) is None else Numbers(table, at)
+    kinds = None if label_column is None else Labels(label_column)
+    current, service, area = labels("row_is_current"), labels("service"), labels("locale", "area")
+    nodes = [found for name in _NODE_COLUMNS if (found := labels(name))]
+    lines = table.scan(times, *numbers.values(), versions, kinds, current, service, area, *nodes)
+
+    keep = np.ones(len(lines), dtype=bool)
+    if service:
+        keep = service.where(lambda text: text in ("reg", "regulation", ""))
+        table.warn_rows(~keep, lines, "rows of services other than REG skipped")
+    if current:
+        superseded = current.where(lambda text: text in _FALSE)
+        table.warn_rows(keep & superseded, lines, "superseded rows skipped")
+        keep &= ~superseded
+    if area and len(area.distinct(keep)) > 1:
+        keep = _area_rows(table, area, keep)
+    keep, node = _node_rows(table, nodes, keep)
+
+    pjm = header.keys[time] == "datetimebeginning"
+    wall_s, local = times.wall(lines, date_order(table, [times.stamps], lines, daily=True, pjm=pjm))
+    table.warn_rows(keep & np.isnan(wall_s), lines, "rows with no time skipped")
+    keep &= ~np.isnan(wall_s)
+    version = np.nan_to_num(versions.values()) if versions else np.zeros(len(lines))
+    series: dict[Name, Series] = {}
+    unused = keep.copy()
+    for name, column in columns.items():
+        rows = keep & kinds.where(re.compile(patterns[name]).fullmatch) if kinds else keep
+        unused &= ~rows
+        value = numbers[column].values()[rows]
+        if not np.isnan(value).all():
+            start = times.instants((wall_s[rows], local[rows]), lines[rows], ~np.isnan(value))
+            timed = _Rows(start, value, version[rows], lines[rows])
+            series[name] = _series(table, name, timed.take(~np.isnan(start)))
+        elif len(value):
+            table.warn(f"every {name} value is blank")
+    if kinds and unused.any():
+        table.warn(f"rows of other series skipped: {listed(kinds.distinct(unused))}")
+    if not series:
+        raise table.error("no row holds a current energy or regulation price")
+    return Prices(series), node
+
+
+def _area_rows(table: Table, area: Labels, keep: Bools) -> Bools:
+    """Regulation clears for the whole RTO, so that is the default among several areas."""
+    choices = listed(area.distinct(keep))
+    for wanted in (str(table.options.node), "PJM_RTO", "RTO"):
+        rows = keep & area.where(squashed(wanted).__eq__)
+        if rows.any():
+            table.warn(f"of the areas {choices}, only {quoted(wanted)} is read (see --node)")
+            return rows
+    raise table.error(f"holds several areas; choose one of {choices} with --node")
+
+
+def _node_rows(table: Table, nodes: list[Labels], keep: Bools) -> tuple[Bools, str | None]:
+    if not nodes or not keep.any():
+        return keep, None
+    if table.options.node is not None:
+        wanted = squashed(str(table.options.node))
+        chosen = keep & np.logical_or.reduce([column.where(wanted.__eq__) for column in nodes])
+        if not chosen.any():
+            choices = listed(nodes[0].distinct(keep))
+            raise table.error(f"no node {table.options.node!r}; it has {choices}")
+        keep = chosen
+    for column in nodes:  # a name can cover several numbered nodes
+        if len(found := column.distinct(keep)) > 1:
+            raise table.error(f"holds several nodes; choose one of {listed(found)} with --node")
+    return keep, next(iter(nodes[0].distinct(keep)), None)
+
+
+def _series(table: Table, name: Name, rows: _Rows) -> Series:
+    """One row a start: a value beats a blank, then the highest version, then the last row."""
+    rows = rows.take(np.lexsort((rows.line, rows.version, ~np.isnan(rows.value), rows.start)))
+    replaced = np.append(rows.start[1:] == rows.start[:-1], False)
+    same = np.append(rows.value[1:] == rows.value[:-1], False) | np.isnan(rows.value)
+    table.warn_rows(replaced & same, rows.line, "repeated rows skipped")
+    what = f"{name} values replaced by a later row or version for the same time"
+    table.warn_rows(replaced & ~same, rows.line, what)
+    rows = rows.take(~replaced)
+    blank = np.isnan(rows.value)
+    table.warn_rows(blank, rows.line, f"blank {name} values left out")
+    end = rows.start + _lengths_s(rows.start)
+    gap = np.append(False, rows.start[1:] > end[:-1])
+    table.warn_rows(gap, rows.line, "gaps in time")
+    return Series(rows.start, end, rows.value).take(~blank)
+
+
+def _lengths_s(start: Floats) -> Floats:
+    """Each row lasts its day's commonest step, an hour at most: feeds have changed their step."""
+    step_s = np.minimum(np.diff(start), HOUR_S)
+    step_s = np.append(step_s, step_s[-1] if len(step_s) else HOUR_S)
+    day = (start - 5 * HOUR_S) // DAY_S  # PJM's day, to within an hour
+    usual_s = []
+    for steps in np.split(step_s, np.flatnonzero(np.diff(day)) + 1):
+        distinct, counts = np.unique(steps, return_counts=True)
+        usual_s.append(np.full(len(steps), distinct[counts.argmax()]))
+    lengths_s: Floats = np.minimum(step_s, np.concatenate(usual_s))
+    return lengths_s
