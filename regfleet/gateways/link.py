@@ -1,0 +1,114 @@
+"""The gateway's side of the protocol, whatever its devices speak. It reads no clock."""
+
+import re
+
+import numpy as np
+import structlog
+from msgspec import Raw
+
+from regfleet import protocol
+from regfleet.errors import InputError
+from regfleet.models.arrays import Floats, Ints
+from regfleet.protocol import DeviceList, Id, IdIndex, MessageError, Setpoints, Telemetry, Topics
+from regfleet.transport import Bus, Message
+
+log = structlog.get_logger()
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"[\w-]{1,64}", name, re.ASCII):
+        raise InputError(f"gateway name {name!r} must be 1 to 64 letters, digits, _ or -")
+    return name
+
+
+class Link:
+    """One gateway. Its arrays have a row for each device of the list announced last.
+
+    Pass it the messages of `setpoints_topic`, and drive the devices to `power_kw(now)` after each
+    one and at least every few seconds.
+    """
+
+    def __init__(self, bus: Bus, topics: Topics, name: str) -> None:
+        self.name = check_name(name)
+        self.setpoints_topic = topics("gw", name, "setpoints")
+        self._bus, self._topics = bus, topics
+        self._last: tuple[int, int] | None = None  # epoch and seq
+        self._received = self._expires = 0.0
+        self._held_kw: Floats = np.empty(0)
+        self._stays: list[tuple[Id, float | None]] = []
+        self._adopt(DeviceList([]))
+
+    def announce(self, listing: DeviceList) -> None:
+        """Publish the whole present list. A device that stays keeps its setpoint."""
+        if len(listing.devices) > protocol.MAX_GATEWAY_DEVICES:
+            raise InputError(
+                f"gateway {self.name} has {len(listing.devices)} devices;"
+                f" the limit is {protocol.MAX_GATEWAY_DEVICES}"
+            )
+        self._adopt(listing)
+        topic = self._topics("gw", self.name, "devices")
+        self._bus.publish(topic, protocol.encode(listing), retain=True)
+
+    def report(
+        self,
+        now: float,
+        power_kw: Floats,
+        energy_kwh: Floats,
+        delivered_kwh: Floats | None = None,
+        rows: Ints | None = None,
+    ) -> None:
+        """Publish readings of `rows`, or of every device. NaN is unknown."""
+        ids = self._index.encoded
+        if rows is not None:
+            ids = Raw(protocol.encode([self._stays[row][0] for row in rows.tolist()]))
+        telemetry = Telemetry(
+            ids=ids,
+            power_kw=power_kw.tolist(),
+            energy_kwh=energy_kwh.tolist(),
+            delivered_kwh=None if delivered_kwh is None else delivered_kwh.tolist(),
+            ts=now,
+            seq=self._last[1] if self._last else None,
+        )
+        self._bus.publish(self._topics("gw", self.name, "telemetry"), protocol.encode(telemetry))
+
+    def receive(self, now: float, message: Message) -> bool:
+        """Take a setpoint message, and say whether it was applied."""
+        self._expire(now)
+        try:
+            order = protocol.decode(message.payload, Setpoints)
+            rows = self._index.rows(order.ids)
+            if len(rows) != len(order.power_kw):
+                raise MessageError("malformed", "`ids` and `power_kw` differ in length")
+        except MessageError as error:
+            log.warning("setpoints_rejected", gateway=self.name, cause=str(error))
+            return False
+        if message.retained or (self._last and (order.epoch, order.seq) <= self._last):
+            return False
+        self._last = order.epoch, order.seq
+        self._received, self._expires = now, now + order.expires - order.ts
+        self._held_kw[rows[rows >= 0]] = np.array(order.power_kw, dtype=float)[rows >= 0]
+        return True
+
+    def setpoint_kw(self, now: float) -> Floats:
+        """The setpoints in force, within each device's rating. NaN is released or expired."""
+        self._expire(now)
+        return np.clip(self._held_kw, -self._table.max_discharge_kw, self._table.max_charge_kw)
+
+    def power_kw(self, now: float) -> Floats:
+        """Where each device belongs: at its setpoint, or else at its safe power."""
+        setpoint_kw = self.setpoint_kw(now)
+        return np.where(np.isnan(setpoint_kw), self._safe_kw, setpoint_kw)
+
+    def _adopt(self, listing: DeviceList) -> None:
+        held_kw = dict(zip(self._stays, self._held_kw.tolist(), strict=True))
+        self._stays = [(device.id, device.arrival) for device in listing.devices]
+        self._held_kw = np.array([held_kw.get(stay, np.nan) for stay in self._stays], dtype=float)
+        self._index = IdIndex([device.id for device in listing.devices])
+        self._table = listing.columns(range(len(self._stays)))
+        self._safe_kw = self._table.safe_power_kw()
+
+    def _expire(self, now: float) -> None:
+        # A clock that steps back must not prolong a setpoint.
+        if self._last and not self._received - 1 <= now < self._expires:
+            self._last = None
+            self._held_kw[:] = np.nan

@@ -1,0 +1,279 @@
+"""The MQTT topics and messages that the daemon and the gateways share. See docs/protocol.md."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Raw
+
+from regfleet.errors import InputError
+from regfleet.models.arrays import DAY_S, Ints
+from regfleet.models.devices import Devices, Efficiency
+from regfleet.models.offer import Interval
+
+MAX_MESSAGE_BYTES = 1_048_576
+MAX_GATEWAY_DEVICES = 2000
+
+Id = Annotated[str, Meta(min_length=1, max_length=128)] | int
+Instant = Annotated[float, Meta(ge=0, le=1e10)]  # which refuses milliseconds
+Amount = Annotated[float, Meta(ge=0, le=1e6)]
+Total = Annotated[float, Meta(ge=0, le=1e9)]
+Column = list[float | None]
+Reason = Literal[
+    "malformed", "oversize", "limit", "retained", "late", "future", "out_of_order",
+    "bad_device", "unknown_device", "bad_reading",
+]  # fmt: skip
+T = TypeVar("T")
+
+encode = msgspec.json.Encoder().encode
+
+
+class MessageError(ValueError):
+    """A message, or a part of one, cannot be used."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Topics:
+    prefix: str = "regfleet"
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w-]+(/[\w-]+)*", self.prefix, re.ASCII):
+            raise InputError(f"prefix {self.prefix!r} may hold only letters, digits, _, - and /")
+
+    def __call__(self, *levels: str) -> str:
+        return "/".join((self.prefix, *levels))
+
+    def levels(self, topic: str) -> list[str]:
+        return topic.removeprefix(f"{self.prefix}/").split("/")
+
+
+class SignalMessage(msgspec.Struct, omit_defaults=True):
+    ts: Instant | None = None
+    value: Annotated[float, Meta(ge=-1.5, le=1.5)] | None = None  # PJM's own signal overshoots 1
+    mw: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.value is None and self.mw is None:
+            raise ValueError("a signal needs `value` or `mw`")
+
+
+class Award(msgspec.Struct):
+    start: Instant
+    end: Instant
+    baseline_kw: Annotated[float, Meta(ge=-1e9, le=1e9)]
+    up_kw: Total
+    down_kw: Total
+
+    def __post_init__(self) -> None:
+        if not 0 < self.end - self.start <= 366 * DAY_S:
+            raise ValueError("`end` must follow `start`, within a year")
+
+
+class Device(msgspec.Struct, omit_defaults=True, gc=False):
+    id: Id
+    max_charge_kw: Amount
+    max_discharge_kw: Amount
+    capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    min_energy_kwh: Amount | None = None
+    charge_efficiency: Efficiency | None = None
+    discharge_efficiency: Efficiency | None = None
+    wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] | None = None
+    arrival: Instant | None = None
+    departure: Instant | None = None
+    target_kwh: Amount | None = None
+    need_kwh: Amount | None = None
+    min_charge_kw: Amount | None = None
+    step_kw: Amount | None = None
+    min_interval_s: Amount | None = None
+    safe_kw: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
+    site: Id | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.id, str) and not self.id.isprintable():
+            raise ValueError("`id` must be printable text")
+
+
+_NUMBERS = Device.__struct_fields__[1:-1]
+
+
+class Site(msgspec.Struct):
+    id: Id
+    import_kw: Total | None = None
+    export_kw: Total | None = None
+
+
+class DeviceList(msgspec.Struct, omit_defaults=True):
+    devices: list[Device]
+    sites: list[Site] = []
+
+    def columns(self, keys: Sequence[int], first_site: int = 0) -> Devices:
+        """The list as a table, with its sites numbered from `first_site`."""
+        numbers = np.array(list(map(attrgetter(*_NUMBERS), self.devices)), dtype=float)
+        columns = dict(zip(_NUMBERS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True))
+        places: dict[Id | None, int] = {site.id: n for n, site in enumerate(self.sites)}
+        site = np.array([places.get(device.site, -1) for device in self.devices], dtype=np.int64)
+        limits = [(site.import_kw, site.export_kw) for site in self.sites] + [(None, None)]
+        columns["site_import_kw"], columns["site_export_kw"] = np.array(limits, float)[site].T
+        return Devices.of(keys, np.where(site < 0, -1, site + first_site), **columns)
+
+    @classmethod
+    def of(cls, ids: Sequence[Id], table: Devices) -> Self:
+        """The list that describes a table."""
+
+        def cells(*names: str) -> Any:
+            numbers = np.column_stack([getattr(table, name) for name in names])
+            return np.where(np.isnan(numbers), np.array(None), numbers).tolist()
+
+        sites = [None if site < 0 else f"site-{site}" for site in table.site.tolist()]
+        limits = dict(zip(sites, cells("site_import_kw", "site_export_kw"), strict=True))
+        rows: Any = zip(ids, cells(*_NUMBERS), sites, strict=True)
+        return cls(
+            [Device(*(id_, *numbers, site)) for id_, numbers, site in rows],
+            [Site(site, *limit_kw) for site, limit_kw in limits.items() if site],
+        )
+
+
+class Telemetry(msgspec.Struct, omit_defaults=True):
+    ids: Raw  # left as bytes, for `IdIndex`
+    power_kw: Column
+    energy_kwh: Column | None = None
+    delivered_kwh: Column | None = None
+    ts: float | None = None
+    seq: int | None = None
+
+
+class Setpoints(msgspec.Struct):
+    epoch: int
+    seq: int
+    ts: float
+    expires: float
+    ids: Raw
+    power_kw: Column
+
+
+class OfferMessage(msgspec.Struct):
+    id: str
+    epoch: int
+    intervals: tuple[Interval, ...]
+
+
+class Response(msgspec.Struct, frozen=True):
+    ts: float
+    target_kw: float
+    measured_kw: float
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+
+
+class IdIndex:
+    """Turns the `ids` of a message into rows. A list seen before is not even parsed."""
+
+    def __init__(self, ids: Sequence[Id]) -> None:
+        self.encoded = Raw(encode(ids))
+        self._row = {id_: row for row, id_ in enumerate(ids)}
+        self._seen: dict[bytes, Ints] = {}
+        self._seen_bytes = 0
+
+    def rows(self, ids: Raw) -> Ints:
+        """A row for each id, and -1 for one that is not listed."""
+        text = bytes(ids)
+        if text not in self._seen:
+            if self._seen_bytes > 8 * len(self.encoded):
+                self._seen, self._seen_bytes = {}, 0
+            rows = [self._row.get(id_, -1) for id_ in decode(text, list[str | int])]
+            self._seen[text] = np.array(rows, dtype=np.int64)
+            self._seen_bytes += len(text)
+        return self._seen[text]
+
+
+def decode(payload: bytes, kind: type[T]) -> T:
+    _check_size(payload)
+    try:
+        return msgspec.json.decode(payload, type=kind)
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise MessageError("malformed", str(error)) from None
+
+
+def decode_signal(payload: bytes) -> SignalMessage:
+    bare = not payload.lstrip().startswith(b"{")
+    return _convert({"value": _parse(payload)} if bare else _parse(payload), SignalMessage)
+
+
+def decode_awards(payload: bytes) -> list[Interval]:
+    data = _parse(payload)
+    awards = _convert(data if isinstance(data, list) else [data], list[Award])
+    return [Interval(*msgspec.structs.astuple(award)) for award in awards]
+
+
+def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
+    """A gateway's list, and why each device left out of it was left out."""
+    data = _parse(payload) if payload else {"devices": []}
+    if not isinstance(data, dict) or not isinstance(data.get("devices"), list):
+        raise MessageError("malformed", "expected an object with a list of `devices`")
+    sites = _convert(data.get("sites") or [], list[Site])
+    if max(len(data["devices"]), len(sites)) > MAX_GATEWAY_DEVICES:
+        raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
+    devices: dict[Id, Device] = {}
+    faults = []
+    for place, entry in enumerate(data["devices"]):
+        try:
+            device = _convert(entry, Device)
+        except MessageError as error:
+            faults.append(f"devices[{place}]: {error}")
+            continue
+        if devices.setdefault(device.id, device) is not device:
+            faults.append(f"devices[{place}]: its id is already listed")
+    return DeviceList(list(devices.values()), sites), faults
+
+
+def decode_telemetry(payload: bytes) -> Telemetry:
+    """Readings. One that is not a number becomes infinite, so that it costs only its device."""
+    try:
+        return decode(payload, Telemetry)
+    except MessageError:
+        data = _convert(_parse(payload), dict[str, Any])
+
+    def column(name: str) -> Column:
+        cells = _convert(data.get(name), list[Any])
+        return [
+            cell if cell is None or (type(cell) in (int, float) and abs(cell) < 1e12) else np.inf
+            for cell in cells
+        ]
+
+    return Telemetry(
+        ids=Raw(json.dumps(_convert(data.get("ids"), list[str | int]))),
+        power_kw=column("power_kw"),
+        energy_kwh=column("energy_kwh") if data.get("energy_kwh") else None,
+        delivered_kwh=column("delivered_kwh") if data.get("delivered_kwh") else None,
+    )
+
+
+def _check_size(payload: bytes) -> None:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise MessageError("oversize", f"{len(payload)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+
+
+def _parse(payload: bytes) -> Any:
+    """Parse leniently: many encoders write NaN, which must not void the rest of a message."""
+    _check_size(payload)
+    try:
+        return json.loads(payload)
+    except (ValueError, RecursionError) as error:
+        raise MessageError("malformed", f"not JSON: {error}") from None
+
+
+def _convert(data: Any, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(data, kind)
+    except (ValueError, OverflowError, msgspec.ValidationError) as error:
+        raise MessageError("malformed", str(error)) from None

@@ -1,0 +1,88 @@
+import asyncio
+
+import pytest
+
+from regfleet.demo.broker import free_port
+from regfleet.errors import InputError
+from regfleet.transport import Broker, MqttBus
+from tests.support.brokers import BROKERS
+from tests.support.peer import eventually, peer
+
+
+async def until(check):
+    return await asyncio.to_thread(eventually, check)
+
+
+@pytest.mark.parametrize("kind", BROKERS)
+def test_after_an_outage_state_and_subscriptions_return_but_old_messages_do_not(kind):
+    port, heard = free_port(), []
+    bus = MqttBus(Broker("127.0.0.1", port), "t/status")
+
+    async def scenario():
+        async with bus.open({"t/in": 0}, heard.append):
+            with BROKERS[kind](port):
+                await bus.wait_connected()
+                bus.publish("t/state", b"kept", retain=True)
+            await until(lambda: not bus.connected)
+            bus.publish("t/out", b"stale")
+            with BROKERS[kind](port) as broker, peer(broker, "t/#") as other:
+                await bus.wait_connected()
+                bus.publish("t/out", b"fresh")
+                other.send("t/in", "hello")
+                await until(lambda: heard and other.heard["t/out"] and other.heard["t/state"])
+                assert other.payloads("t/out") == [b"fresh"]
+                assert other.payloads("t/state")[-1] == b"kept"
+                assert [message.payload for message in heard] == [b"hello"]
+
+    asyncio.run(scenario())
+
+
+def test_the_newest_of_a_burst_wins(broker):
+    async def scenario():
+        with peer(broker, "t/out") as other:
+            async with MqttBus(broker).open() as bus:
+                await bus.wait_connected()
+                for count in range(10_000):
+                    bus.publish("t/out", b"%d" % count)
+            assert await until(lambda: other.payloads("t/out")) == [b"9999"]
+
+    asyncio.run(scenario())
+
+
+def test_presence_outlives_a_late_will_and_ends_offline(broker):
+    async def scenario():
+        with peer(broker, "t/status") as other:
+            async with MqttBus(broker, "t/status").open():
+                await until(lambda: other.heard["t/status"])
+                other.send("t/status", "offline", qos=1, retain=True)
+                await until(lambda: len(other.heard["t/status"]) == 3)
+            await until(lambda: len(other.heard["t/status"]) == 4)
+            assert other.payloads("t/status") == [b"online", b"offline", b"online", b"offline"]
+
+    asyncio.run(scenario())
+
+
+def test_a_failing_handler_costs_one_message(broker):
+    heard = []
+
+    async def scenario():
+        with peer(broker) as other:
+            bus = MqttBus(broker)
+            async with bus.open({"t/in": 0}, lambda message: heard.append(int(message.payload))):
+                await bus.wait_connected()
+                other.send("t/in", "not a number")
+                other.send("t/in", "7")
+                assert await until(lambda: heard) == [7]
+
+    asyncio.run(scenario())
+
+
+def test_broker_urls():
+    assert Broker.parse("mqtt://localhost") == ("localhost", 1883)
+    assert str(Broker.parse("mqtt://[::1]:1884")) == "mqtt://[::1]:1884"
+    for url in ["localhost:1883", "http://localhost", "mqtt://localhost:port", "mqtt://"]:
+        with pytest.raises(InputError, match="mqtt://HOST:PORT"):
+            Broker.parse(url)
+    with pytest.raises(InputError) as refusal:
+        Broker.parse("mqtt://me:hunter2@localhost")
+    assert "hunter2" not in str(refusal.value)

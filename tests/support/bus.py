@@ -1,0 +1,16 @@
+"""A bus that only remembers."""
+
+import json
+from collections import defaultdict
+
+
+class RecordingBus:
+    def __init__(self):
+        self.connected = True
+        self.sent = defaultdict(list)
+        self.retained = {}
+
+    def publish(self, topic, payload, *, retain=False):
+        self.sent[topic].append(json.loads(payload))
+        if retain:
+            self.retained[topic] = self.sent[topic][-1]
