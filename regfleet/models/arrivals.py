@@ -1,0 +1,148 @@
+"""Which vehicles will plug in: the arrivals of past days, or a prior until there are some."""
+
+import io
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+
+from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.devices import DeviceDefaults, Devices
+from regfleet.models.envelope import Stays
+from regfleet.models.fleet import Fleet
+from regfleet.models.sessions import Pattern, Sessions
+
+_MEMORY_DAYS = 28
+_SCENARIOS = 6
+# Beyond these, a sample of the rows is scaled up to stand for all of them.
+_ROWS_AN_HOUR = 500
+_PRIOR_ROWS = 5000
+
+
+class Arrivals:
+    """A log of plug-ins, as each stood on arrival."""
+
+    def __init__(self, now: float) -> None:
+        self.since = now  # the log is complete from here
+        self._logged_until = now  # a restarted daemon meets older arrivals again
+        self._hours: dict[int, list[Stays]] = {}
+        self._thinned_until = 0
+
+    def add(self, stays: Stays, now: float) -> None:
+        stays = stays.take((stays.arrival > self._logged_until) & np.isfinite(stays.departure))
+        hour = (stays.arrival // HOUR_S).astype(np.int64)
+        for h in np.unique(hour).tolist():
+            self._hours.setdefault(h, []).append(stays.take(hour == h))
+        if now // HOUR_S > self._thinned_until:
+            self._thinned_until = int(now // HOUR_S)
+            self._hours = {
+                h: [_thinned(parts)] if h < self._thinned_until else parts
+                for h, parts in self._hours.items()
+                if h >= self._thinned_until - 24 * (_MEMORY_DAYS + 1)
+            }
+
+    def teach(self, stays: Stays, since: float, now: float) -> None:
+        """Start from a record of every arrival between `since` and `now`."""
+        self.since = self._logged_until = since
+        self._thinned_until = 0
+        self.add(stays, now)
+        self._logged_until = now
+
+    def log(self) -> Stays:
+        return Stays.join([Stays.none(), *(s for parts in self._hours.values() for s in parts)])
+
+    def dump(self) -> bytes:
+        out = io.BytesIO()
+        np.savez(out, since=self.since, **vars(self.log()))
+        return out.getvalue()
+
+    def load(self, dumped: bytes) -> None:
+        columns = dict(np.load(io.BytesIO(dumped)))
+        since = float(columns.pop("since"))
+        stays = Stays(**columns)
+        self.teach(stays, since, float(stays.arrival.max(initial=since)))
+
+
+def _thinned(parts: list[Stays]) -> Stays:
+    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
+    if len(stays) <= _ROWS_AN_HOUR:
+        return stays
+    alike = np.lexsort((stays.to_target_kwh, stays.charge_kw))
+    picks = ((np.arange(_ROWS_AN_HOUR) + 0.5) * len(stays) / _ROWS_AN_HOUR).astype(np.int64)
+    return stays.take(alike[picks]).scaled(len(stays) / _ROWS_AN_HOUR)
+
+
+def from_log(log: Stays, since: float, now: float, end: float, zone: ZoneInfo) -> list[Stays]:
+    """Scenarios of the arrivals from `now` to `end`; none until a whole day has been logged.
+
+    Each coming day replays a past one by the local clock, weekends for weekends where it can.
+    """
+    local = datetime.fromtimestamp(now, zone)
+
+    def instant(days: int) -> float:
+        return (local + timedelta(days=days)).timestamp()
+
+    def kind(days: int) -> list[bool]:
+        return [(local + timedelta(days=days + d)).weekday() >= 5 for d in (0, 1)]
+
+    past = [-back for back in range(1, _MEMORY_DAYS + 1) if instant(-back) >= since]
+    if not past:
+        return []
+    scenarios: list[list[Stays]] = [[] for _ in range(min(_SCENARIOS, len(past)))]
+    for ahead in range(int(np.ceil((end - now) / DAY_S))):
+        alike = [day for day in past if kind(day) == kind(ahead)] or past
+        for number, scenario in enumerate(scenarios):
+            day = alike[number % len(alike)]
+            stays = log.take((log.arrival > instant(day)) & (log.arrival <= instant(day + 1)))
+            scenario.append(stays.shifted(instant(ahead) - instant(day)))
+    return [Stays.join(scenario) for scenario in scenarios]
+
+
+def from_prior(
+    prior: Pattern,
+    defaults: DeviceDefaults,
+    now: float,
+    end: float,
+    zone: ZoneInfo,
+    margin_s: float,
+) -> list[Stays]:
+    """Scenarios of the arrivals from `now` to `end`, drawn from the pattern."""
+    if not prior.vehicles:
+        return [Stays.none()]
+    sample = msgspec.structs.replace(prior, vehicles=min(prior.vehicles, _PRIOR_ROWS))
+    first = datetime.fromtimestamp(now, zone).date() - timedelta(days=1)
+    days = [first + timedelta(days=n) for n in range(int((end - now) / DAY_S) + 4)]
+    scenarios = []
+    for number in range(3):
+        seed = 2**40 + number  # never a simulated fleet's own
+        drawn = Sessions.join(
+            [sample.draw(d, zone, seed, defaults.charge_efficiency) for d in days]
+        )
+        coming = drawn.take((drawn.arrival > now) & (drawn.arrival < end))
+        stays = stays_of(coming, defaults, margin_s)
+        scenarios.append(stays.scaled(prior.vehicles / sample.vehicles))
+    return scenarios
+
+
+def stays_of(sessions: Sessions, defaults: DeviceDefaults, margin_s: float) -> Stays:
+    devices, energy_kwh = plugged_in(sessions, defaults)
+    fleet = Fleet.of(devices, defaults, np.ones(len(devices), dtype=bool), energy_kwh)
+    return fleet.stays(sessions.arrival, energy_kwh, margin_s)
+
+
+def plugged_in(sessions: Sessions, defaults: DeviceDefaults) -> tuple[Devices, np.ndarray]:
+    """Complete sessions as devices, with the energy that each holds on arrival."""
+    target_kwh = defaults.target_share * sessions.capacity_kwh
+    floor_kwh = defaults.floor_share * sessions.capacity_kwh
+    devices = Devices.of(
+        np.arange(len(sessions)),
+        max_charge_kw=sessions.max_charge_kw,
+        max_discharge_kw=sessions.max_discharge_kw,
+        capacity_kwh=sessions.capacity_kwh,
+        arrival=sessions.arrival,
+        departure=sessions.departure,
+        target_kwh=target_kwh,
+    )
+    need_kwh = sessions.energy_kwh * defaults.charge_efficiency
+    return devices, np.maximum(target_kwh - need_kwh, floor_kwh)

@@ -1,0 +1,156 @@
+"""A fleet as one battery: its power and energy limits over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from regfleet.models.arrays import HOUR_S, Columns, Floats
+from regfleet.models.history import SLOT_S
+
+_SLOT_H = SLOT_S / HOUR_S
+
+
+@dataclass(eq=False)
+class Stays(Columns):
+    """What each device can do while connected. Energies are changes from its state at `arrival`."""
+
+    arrival: Floats
+    ready: Floats  # when the target is due
+    departure: Floats  # infinite for a stationary device
+    charge_kw: Floats
+    discharge_kw: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    wear_usd_per_kwh: Floats
+    to_ceiling_kwh: Floats
+    to_floor_kwh: Floats
+    to_target_kwh: Floats  # a stationary device's target is only where it is best left
+
+    def shifted(self, seconds: float) -> Self:
+        return replace(
+            self,
+            arrival=self.arrival + seconds,
+            ready=self.ready + seconds,
+            departure=self.departure + seconds,
+        )
+
+    def scaled(self, factor: float) -> Self:
+        """Each row standing for `factor` devices like it."""
+        sized = ("charge_kw", "discharge_kw", "to_ceiling_kwh", "to_floor_kwh", "to_target_kwh")
+        return replace(self, **{name: getattr(self, name) * factor for name in sized})
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(**{name: np.empty(0) for name in cls.__dataclass_fields__})
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """Sums over devices, at each of `ts`. Stored energy is counted from the first arrival.
+
+    The sums promise more than single devices can do, so every solve starts from a new envelope.
+    """
+
+    ts: Floats
+    charge_kwh: Floats  # the grid-side ratings, integrated over the time connected
+    discharge_kwh: Floats
+    lower_kwh: Floats  # a departed vehicle keeps its last values
+    upper_kwh: Floats
+    gone_below_kwh: Floats  # the part of the band that lies below departed vehicles' targets
+    gone_above_kwh: Floats  # and the part above them
+    wanted_kwh: Floats  # brings every device that has arrived to its target
+
+    def __add__(self, other: Self) -> "Envelope":
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        return Envelope(**sums | {"ts": self.ts})
+
+    @classmethod
+    def mean(cls, several: Sequence[Self]) -> "Envelope":
+        names = vars(several[0])
+        means = {name: np.mean([getattr(e, name) for e in several], axis=0) for name in names}
+        return Envelope(**means | {"ts": several[0].ts})
+
+    def at(self, curve: Floats, ts: Floats) -> Floats:
+        return np.interp(ts, self.ts, curve)
+
+    def ratings_kw(self, edges: Floats) -> tuple[Floats, Floats]:
+        """The charge and discharge ratings, each weighted by its connected share of an interval."""
+        hours = np.diff(edges) / HOUR_S
+        charge, discharge = (
+            np.maximum(np.diff(self.at(curve, edges)) / hours, 0)
+            for curve in (self.charge_kwh, self.discharge_kwh)
+        )
+        return charge, discharge
+
+
+def envelope(stays: Stays, start: float, end: float) -> Envelope:
+    """The envelope of stays that arrive from `start` on, every five minutes until `end`.
+
+    Each device's limits are a few straight ramps, so the cost is linear in devices plus slots.
+    """
+    grid = _Grid(start, end)
+    arrival_h, ready_h, departure_h = (
+        np.clip((ts - grid.origin) / HOUR_S, (start - grid.origin) / HOUR_S, 1e4)
+        for ts in (stays.arrival, stays.ready, stays.departure)
+    )
+    departure_h = np.maximum(departure_h, arrival_h)
+    stay_h = departure_h - arrival_h
+    rise_kw = stays.charge_kw * stays.charge_efficiency
+    fall_kw = stays.discharge_kw / stays.discharge_efficiency
+
+    def reachable(kwh: Floats) -> Floats:
+        return np.clip(kwh, -fall_kw * stay_h, rise_kw * stay_h)
+
+    def hours_to(kwh: Floats) -> Floats:
+        return np.maximum(kwh / (rise_kw + 1e-12), -kwh / (fall_kw + 1e-12))
+
+    top_kwh = reachable(stays.to_ceiling_kwh)
+    floor_kwh = np.minimum(stays.to_floor_kwh, top_kwh)
+    target_kwh = np.clip(stays.to_target_kwh, floor_kwh, top_kwh)
+    last_kwh = reachable(np.where(np.isinf(stays.departure), floor_kwh, target_kwh))
+    # The lower limit falls to a trough, waits, and climbs at full power to end on the target.
+    due_h = np.clip(ready_h - arrival_h, hours_to(last_kwh), stay_h)
+    trough_kwh = -fall_kw * (rise_kw * due_h - last_kwh) / (rise_kw + fall_kw + 1e-12)
+    trough_kwh = np.minimum(np.maximum(floor_kwh, trough_kwh), last_kwh)
+    climb_kwh = last_kwh - trough_kwh
+    climb_h = hours_to(climb_kwh)
+    lower_kwh = grid.ramps(arrival_h, hours_to(trough_kwh), trough_kwh)
+    lower_kwh += grid.ramps(arrival_h + due_h - climb_h, climb_h, climb_kwh)
+    upper_kwh = grid.ramps(arrival_h, hours_to(top_kwh), top_kwh)
+    # Nobody discharges a vehicle just to bring it down to its target.
+    kept_kwh = np.clip(0, last_kwh, top_kwh)
+    wanted_kwh = np.where(np.isinf(stays.departure), reachable(target_kwh), kept_kwh)
+    return Envelope(
+        ts=np.maximum(grid.origin + grid.hours * HOUR_S, start),
+        charge_kwh=grid.ramps(arrival_h, stay_h, stays.charge_kw * stay_h),
+        discharge_kwh=grid.ramps(arrival_h, stay_h, stays.discharge_kw * stay_h),
+        lower_kwh=np.minimum(lower_kwh, upper_kwh),
+        upper_kwh=upper_kwh,
+        gone_below_kwh=grid.steps(departure_h, kept_kwh - last_kwh),
+        gone_above_kwh=grid.steps(departure_h, top_kwh - kept_kwh),
+        wanted_kwh=grid.ramps(arrival_h, hours_to(wanted_kwh), wanted_kwh),
+    )
+
+
+class _Grid:
+    """Sums of steps and ramps at slot boundaries, in hours from the boundary before `start`."""
+
+    def __init__(self, start: float, end: float) -> None:
+        self.origin = start // SLOT_S * SLOT_S
+        self.hours = np.arange(np.ceil((end - self.origin) / SLOT_S) + 1) * _SLOT_H
+
+    def _cumulative(self, at_h: Floats, *amounts: Floats) -> list[Floats]:
+        size = len(self.hours)
+        slot = np.minimum(np.ceil(at_h / _SLOT_H), size).astype(np.int64)
+        return [np.bincount(slot, a, size + 1)[:size].cumsum(dtype=float) for a in amounts]
+
+    def steps(self, at_h: Floats, heights: Floats) -> Floats:
+        return self._cumulative(at_h, heights)[0]
+
+    def ramps(self, from_h: Floats, length_h: Floats, heights: Floats) -> Floats:
+        slopes = heights / np.maximum(length_h, 1e-9)
+        rising, began = self._cumulative(from_h, slopes, slopes * from_h)
+        stopped, ended = self._cumulative(from_h + length_h, slopes, slopes * (from_h + length_h))
+        return (rising - stopped) * self.hours - began + ended
