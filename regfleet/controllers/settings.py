@@ -1,5 +1,6 @@
 """What an operator can set in the decision core."""
 
+from datetime import datetime
 from typing import Annotated, Literal
 
 import msgspec
@@ -22,6 +23,7 @@ class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     scenarios: Annotated[int, Meta(ge=1, le=1000)] = 30
     time_limit_s: SomeSeconds = 60.0
     seed: Annotated[int, Meta(ge=0)] = 0
+    requalified_at: Annotated[datetime, Meta(tz=True)] | None = None  # older scores do not count
 
 
 class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -31,7 +33,7 @@ class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     signal_hold_s: Seconds = 10.0  # a silent signal is held this long, then dropped
     silent_after_s: SomeSeconds = 10.0
     settle_s: SomeSeconds = 12.0  # the longest that a healthy device takes to obey and report
-    departure_margin_s: Seconds = 600.0
+    departure_margin_s: Seconds = 300.0
     min_run_s: Seconds = 300.0
     min_pause_s: Seconds = 60.0
     max_pauses: Annotated[int, Meta(ge=0)] = 20  # in one stay

@@ -1,0 +1,226 @@
+"""The decision core. The daemon and the backtest drive it with the same calls."""
+
+from collections import deque
+from collections.abc import Sequence
+from math import inf, isfinite, nan
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.controllers import agenda
+from regfleet.controllers.book import Book
+from regfleet.controllers.dispatch.dispatcher import Dispatcher
+from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.ledger import Ledger, Sample
+from regfleet.controllers.request import Request
+from regfleet.controllers.settings import Settings
+from regfleet.models import forecast
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.arrivals import Arrivals
+from regfleet.models.devices import Devices
+from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
+from regfleet.models.market import Market
+from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.prices import Prices
+from regfleet.models.settlement import Settled, priced
+
+_LONGEST_TICK_S = 120.0  # past this, nobody was watching
+_NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
+
+
+class Tick(NamedTuple):
+    target_kw: float
+    measured_kw: float
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+    shortfall_kw: float
+    setpoint_kw: Floats  # a row per device; NaN releases it. Do not change it
+    sample: Sample | None  # the previous tick, now that its response is known
+    settled: list[Settled]
+
+
+class Aggregator:
+    def __init__(
+        self,
+        market: Market,
+        settings: Settings,
+        history: SignalHistory,
+        prices: Prices,
+        *,
+        now: float,
+        capped: bool = True,
+    ) -> None:
+        self.market, self.settings, self.history, self.prices = market, settings, history, prices
+        self.fleet = FleetState(settings)
+        self.book = Book()
+        self.ledger = Ledger(market)
+        self.arrivals = Arrivals(now)
+        self._capped = capped
+        self._dispatcher = Dispatcher(self.fleet)
+        self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
+        self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
+        self._valued_at = -inf
+
+    # Devices
+
+    def set_devices(self, now: float, devices: Devices) -> None:
+        """Take the whole present list. What is known of a device follows its key."""
+        self._dispatcher.set_devices(devices)
+
+    def observe(
+        self,
+        now: float,
+        rows: Ints | slice,
+        power_kw: Floats,
+        energy_kwh: Floats,
+        delivered_kwh: Floats | None = None,
+    ) -> None:
+        """Take telemetry for some rows. NaN is unknown."""
+        new = self.fleet.observe(now, rows, power_kw, energy_kwh, delivered_kwh)
+        if new is not None and len(new):
+            self.arrivals.add(self.fleet.on_arrival(new, now), now)
+
+    # Every two seconds
+
+    def tick(self, now: float, signal: float | None) -> Tick:
+        """Dispatch. With no signal the last one is held briefly, and then the baseline."""
+        if signal is not None and isfinite(signal):
+            signal = min(max(signal, -1.0), 1.0)
+            self._signals.append((now, signal))
+        elif (
+            self._signals and 0 <= now - self._signals[-1][0] <= self.settings.control.signal_hold_s
+        ):
+            signal = self._signals[-1][1]
+        else:
+            signal = None
+        if abs(now - self._valued_at) >= HOUR_S:
+            self._value_energy(now)
+
+        measured_kw, sample = self._measure(now)
+        settled = self._settle(now) if now >= self.ledger.closes_at else []
+        plan = self.book.at(now) or _NO_PLAN
+        target_kw = plan.target_kw(signal or 0.0)
+        decision = self._dispatcher.decide(now, sample.seconds if sample else 0.0, target_kw)
+        self._open = (now, nan if signal is None else signal, plan, decision.violation)
+        return Tick(
+            target_kw,
+            measured_kw,
+            plan.baseline_kw,
+            plan.up_kw,
+            plan.down_kw,
+            decision.shortfall_kw,
+            decision.setpoint_kw,
+            sample,
+            settled,
+        )
+
+    def signal_from_mw(self, now: float, mw: float) -> float:
+        plan = self.book.at(now) or _NO_PLAN
+        award_kw = plan.up_kw if mw >= 0 else plan.down_kw
+        return min(max(1000 * mw / award_kw, -1.0), 1.0) if award_kw else 0.0
+
+    def score(self) -> float | None:
+        """The running block's score so far."""
+        return self.ledger.running_score()
+
+    def finish(self, now: float) -> list[Settled]:
+        """Settle everything that is open."""
+        self._measure(now)
+        return self._settle(inf)
+
+    def recall(self, block: Settled) -> None:
+        """Learn from a settled block: a new one, or a stored one after a restart."""
+        self.ledger.record(block)
+        levels = np.array(block.signal_levels).reshape(-1, LEVELS)
+        self.history = self.history.extended(Slots(levels, np.array(block.signal_mileage)))
+
+    def _measure(self, now: float) -> tuple[float, Sample | None]:
+        elapsed_s = now - self._open[0] if self._open else 0.0
+        seconds = elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
+        measured_kw, wear_usd_per_h, rated_kw = self._dispatcher.measure(now, seconds)
+        sample = None
+        if self._open and seconds:
+            ts, signal, plan, violation = self._open
+            terms = (plan.baseline_kw, plan.up_kw, plan.down_kw)
+            wear_usd = wear_usd_per_h * seconds / HOUR_S
+            sample = Sample(ts, seconds, signal, *terms, measured_kw, rated_kw, wear_usd, violation)
+            self.ledger.add(sample)
+        self._open = None
+        return measured_kw, sample
+
+    def _settle(self, now: float) -> list[Settled]:
+        settled = []
+        while isfinite(self.ledger.closes_at) and now >= self.ledger.closes_at:
+            block = self.ledger.close(self.book, self.history.mileage_per_hour(days=30))
+            settled.append(priced(block, self.prices, self.market))
+            self.recall(settled[-1])
+            self.book.forget(block.start)
+        return settled
+
+    def _value_energy(self, now: float) -> None:
+        known = forecast.known_at(self.prices, now)
+        day = now + np.arange(0, DAY_S + 1, HOUR_S)
+        usd_per_mwh = forecast.usual(known, "energy_rt", day, self.market.zone).mean()
+        self._dispatcher.stored_usd_per_kwh = max(float(usd_per_mwh), 0.0) / 1000
+        self._valued_at = now
+
+    # Bids
+
+    def due(self, now: float) -> list[Gate]:
+        """The gates to solve now, in order. Ask again after accepting each offer."""
+        following = self.fleet.following(now)
+        fleet = self.fleet.resolved
+        rated_kw = max(fleet.shared_charge_kw @ following, fleet.shared_discharge_kw @ following)
+        expects_fleet = bool(following.any() or self.settings.prior.vehicles)
+        return agenda.due(self.market, self.book, now, float(rated_kw), expects_fleet=expects_fleet)
+
+    def request(self, gate: Gate, now: float) -> Request:
+        committed, edges = agenda.horizon(self.market, self.book, gate, now)
+        schedule_kw, most_up_kw, most_down_kw = agenda.terms(
+            self.market, self.book, gate, edges, now
+        )
+        bidding = self.settings.bidding
+        if bidding.strategy == "no-regulation" or self.disqualified():
+            most_up_kw = most_down_kw = np.zeros(len(schedule_kw))
+        scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
+        flexible, fixed = self.fleet.stays(now)
+        return Request(
+            gate=gate,
+            now=now,
+            market=self.market,
+            settings=self.settings,
+            capped=self._capped,
+            flexible=flexible,
+            fixed=fixed,
+            arrivals=self.arrivals.log(),
+            arrivals_since=self.arrivals.since,
+            history=self.history,
+            recent_signal=self._recent_signal(now),
+            prices=forecast.known_at(self.prices, now),
+            score_credit_kwh=sum(kwh * (score - bidding.score_floor) for kwh, score in scored),
+            score_basis_kwh=sum(kwh for kwh, _ in scored),
+            score_basis_hours=len(scored) * self.market.block_s / HOUR_S,
+            committed=committed,
+            edges=edges,
+            schedule_kw=schedule_kw,
+            most_up_kw=most_up_kw,
+            most_down_kw=most_down_kw,
+        )
+
+    def accept(self, offer: Offer) -> None:
+        self.book.add(offer)
+
+    def award(self, intervals: Sequence[Interval]) -> None:
+        self.book.award(intervals)
+
+    def disqualified(self) -> bool:
+        """Whether the rolling score is below the market's limit. Nothing is then offered."""
+        since = self.settings.bidding.requalified_at
+        return self.ledger.disqualified(since.timestamp() if since else -inf)
+
+    def _recent_signal(self, now: float) -> Floats | None:
+        if not self._signals or not 0 <= now - self._signals[-1][0] < SLOT_S / 2:
+            return None
+        ts, values = np.array(self._signals).T
+        return np.array([values[ts > now - span * SLOT_S].mean() for span in RECENT_SLOTS])

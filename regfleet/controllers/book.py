@@ -1,0 +1,70 @@
+"""Offers made and awards received, and which of them holds at an instant."""
+
+from collections.abc import Iterable
+from math import inf
+
+from msgspec.structs import replace
+
+from regfleet.models.arrays import DAY_S
+from regfleet.models.offer import Interval, Offer, Stage
+
+
+class Book:
+    """An award outranks an hour-ahead offer, which outranks a day-ahead one."""
+
+    def __init__(self) -> None:
+        self.offers: dict[str, Offer] = {}
+        self.awards: list[Interval] = []  # they never overlap
+        self._holding: tuple[float, float, Interval | None] = (inf, inf, None)
+
+    def add(self, offer: Offer) -> None:
+        self.offers[offer.id] = offer
+        self._holding = (inf, inf, None)
+
+    def award(self, intervals: Iterable[Interval]) -> None:
+        for new in intervals:
+            kept = [replace(a, end=min(a.end, new.start)) for a in self.awards]
+            kept += [replace(a, start=max(a.start, new.end)) for a in self.awards]
+            self.awards = [a for a in [*kept, new] if a.start < a.end]
+        self._holding = (inf, inf, None)
+
+    def forget(self, now: float) -> None:
+        self.offers = {k: o for k, o in self.offers.items() if o.gate.end > now - DAY_S}
+        self.awards = [award for award in self.awards if award.end > now - DAY_S]
+
+    def at(self, ts: float) -> Interval | None:
+        since, until, interval = self._holding
+        if since <= ts < until:
+            return interval
+        every = self.awards + [i for offer in self.offers.values() for i in offer.intervals]
+        until = min((t for i in every for t in (i.start, i.end) if t > ts), default=inf)
+        interval = (
+            _covering(self.awards, ts)
+            or self.offered("hour-ahead", ts)
+            or self.offered("day-ahead", ts)
+        )
+        self._holding = (ts, until, interval)
+        return interval
+
+    def offer(self, stage: Stage, ts: float) -> Offer | None:
+        """The offer of that stage for `ts`: a real one, or else the latest provisional one."""
+        found = (
+            offer
+            for offer in self.offers.values()
+            if offer.gate.stage == stage and offer.gate.start <= ts < offer.gate.end
+        )
+        return max(found, key=lambda o: (not o.gate.provisional, o.gate.opens), default=None)
+
+    def offered(self, stage: Stage, ts: float) -> Interval | None:
+        offer = self.offer(stage, ts)
+        return _covering(offer.intervals, ts) if offer else None
+
+    def bought_kw(self, ts: float) -> float:
+        """The day-ahead energy position. A provisional offer missed its gate, and buys nothing."""
+        offer = self.offer("day-ahead", ts)
+        interval = _covering(offer.intervals, ts) if offer and not offer.gate.provisional else None
+        return interval.baseline_kw if interval else 0.0
+
+
+def _covering(intervals: Iterable[Interval], ts: float) -> Interval | None:
+    return next((i for i in intervals if i.start <= ts < i.end), None)

@@ -1,0 +1,165 @@
+"""One dispatch decision: bounds, feedback, site limits and the split."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.controllers.dispatch import pacing
+from regfleet.controllers.dispatch.feedback import Feedback
+from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.merit import Merit
+from regfleet.controllers.dispatch.sites import Sites
+from regfleet.controllers.dispatch.split import Bounds, split
+from regfleet.controllers.dispatch.state import FleetState
+from regfleet.models.arrays import Bools, Floats
+from regfleet.models.devices import Devices
+from regfleet.models.settlement import CONSTRAINTS
+
+RANK_EVERY_S = 60.0
+_GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages
+
+
+class Decision(NamedTuple):
+    setpoint_kw: Floats  # NaN releases a device
+    shortfall_kw: float  # the target less what the fleet is expected to draw
+    violation: int  # 0, or 1 + the index in CONSTRAINTS of the limit that the target broke
+
+
+class _Ranking:
+    """What changes slowly, worked out once a minute and when the fleet changes."""
+
+    def __init__(self, of: FleetState, now: float, guard_s: float, usd_per_kwh: float) -> None:
+        control, state = of.settings.control, of.state
+        self.fleet = fleet = of.resolved
+        self.guard_s = guard_s
+        self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
+        self.limits = Limits.of(fleet, self.until, guard_s, control.departure_margin_s)
+        self.merit = (
+            Merit.of(fleet, state.energy_kwh, state.setpoint_kw, now, usd_per_kwh)
+            if control.split == "merit"
+            else Merit.equal(len(fleet))
+        )
+        self.sites = Sites(of.devices, fleet, self.merit) if (of.devices.site >= 0).any() else None
+        self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
+        self.benched_until = float(state.benched_until.max(initial=-np.inf))
+        self.wear_usd_per_kwh = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
+        self.charge_kw = float(fleet.shared_charge_kw.sum())
+        self.discharge_kw = float(fleet.shared_discharge_kw.sum())
+
+
+class Dispatcher:
+    def __init__(self, fleet: FleetState) -> None:
+        self._fleet = fleet
+        self._control = fleet.settings.control
+        self._feedback = Feedback(self._control)
+        self._ranking: _Ranking | None = None
+        self.stored_usd_per_kwh = 0.0
+
+    def set_devices(self, devices: Devices) -> None:
+        self._feedback.reorder(self._fleet.set_devices(devices))
+
+    def measure(self, now: float, elapsed_s: float) -> tuple[float, float, float]:
+        """The fleet's power in kW, its wear in $ an hour, and its rated power in kW."""
+        ranking, state = self._ranked(now, elapsed_s), self._fleet.state
+        power_kw = state.power_kw
+        lapsed_before = min(now - self._control.setpoint_ttl_s, self._fleet.silent_before(now))
+        if state.heard_at.min(initial=np.inf) < lapsed_before:
+            lapsed = state.heard_at < lapsed_before
+            power_kw = np.where(lapsed, self._fleet.unheard_kw(now), power_kw)
+        wear_usd_per_h = -float(np.minimum(power_kw, 0) @ ranking.wear_usd_per_kwh)
+        return float(power_kw.sum()), wear_usd_per_h, max(ranking.charge_kw, ranking.discharge_kw)
+
+    def decide(self, now: float, elapsed_s: float, target_kw: float) -> Decision:
+        ranking, state = self._ranked(now, elapsed_s), self._fleet.state
+        fleet = ranking.fleet
+        all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
+        following = (
+            None if all_heard and ranking.benched_until <= now else self._fleet.following(now)
+        )
+        if self._feedback.update(fleet, state, following, now, elapsed_s):
+            ranking.benched_until = float(state.benched_until.max())
+            following = self._fleet.following(now)
+
+        bounds = Bounds(*ranking.limits.bounds(state.energy_kwh))
+        if ranking.slow or ranking.sites or following is not None:
+            bounds, loose_kw, released = self._narrowed(ranking, bounds, following, now)
+        else:
+            loose_kw, released = 0.0, None
+        share_kw = target_kw - loose_kw - self._feedback.error_kw
+        setpoint_kw, beyond_kw = split(
+            share_kw, bounds, ranking.merit, fleet if ranking.slow else None
+        )
+        shortfall_kw = share_kw - float(setpoint_kw.sum()) if ranking.slow else beyond_kw
+
+        if released is not None:
+            setpoint_kw[released] = np.nan
+        if ranking.slow:
+            pacing.record(state, setpoint_kw, now)
+        state.setpoint_kw = setpoint_kw
+        self._feedback.sent(now, setpoint_kw)
+        self._fleet.ticked_at = now
+        return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
+
+    def _ranked(self, now: float, elapsed_s: float) -> _Ranking:
+        ranking = self._ranking
+        if (
+            ranking is None
+            or ranking.fleet is not self._fleet.resolved
+            or not ranking.since <= now < ranking.until
+            or elapsed_s > ranking.guard_s
+        ):
+            guard_s = max(_GUARD_S, elapsed_s)
+            ranking = self._ranking = _Ranking(self._fleet, now, guard_s, self.stored_usd_per_kwh)
+        return ranking
+
+    def _narrowed(
+        self, ranking: _Ranking, bounds: Bounds, following: Bools | None, now: float
+    ) -> tuple[Bounds, float, Bools | None]:
+        """Bounds for real devices, the power of those out of our hands, and which those are."""
+        fleet, state = ranking.fleet, self._fleet.state
+        if ranking.slow:
+            bounds = pacing.whole_steps(bounds, fleet)
+        needed_kw = bounds.low_kw.copy()
+        held = np.zeros(len(fleet), dtype=bool)
+        if ranking.slow:
+            bounds, held = pacing.paced(bounds, fleet, state, self._control, now)
+
+        loose_kw = reserved_kw = np.zeros(len(fleet))
+        released = None
+        if following is not None:
+            # A silent device keeps its last setpoint until that expires, so its share is not
+            # given to another while it may still be drawing it.
+            silent = state.heard_at < self._fleet.silent_before(now)
+            holding = silent & (now < state.heard_at + self._control.setpoint_ttl_s)
+            lapsed = silent & ~holding
+            holding &= ~np.isnan(state.setpoint_kw)
+            released = ~following & ~holding
+            held = held & following | holding
+            pinned_kw = np.where(holding, state.setpoint_kw, 0)
+            bounds.low_kw = np.where(following, bounds.low_kw, pinned_kw)
+            bounds.high_kw = np.where(following, bounds.high_kw, pinned_kw)
+            loose_kw = state.power_kw * released
+            if lapsed.any():
+                loose_kw = np.where(lapsed, self._fleet.unheard_kw(now), loose_kw)
+            if ranking.sites:
+                # A device just released is about to go to its safe power.
+                soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))
+                reserved_kw = (
+                    np.where(soon, self._fleet.devices.safe_power_kw(), loose_kw)
+                    if soon.any()
+                    else loose_kw
+                )
+        if ranking.sites:
+            held_kw = np.where(held, state.setpoint_kw, 0)
+            ranking.sites.limit(bounds, reserved_kw, held_kw, needed_kw)
+        return bounds, float(loose_kw.sum()), released
+
+
+def _violation(ranking: _Ranking, share_kw: float, beyond_kw: float) -> int:
+    if abs(beyond_kw) <= 1e-6 * (1 + ranking.charge_kw):
+        return 0
+    if beyond_kw > 0:
+        name = "charge_power" if share_kw > ranking.charge_kw else "energy_high"
+    else:
+        name = "discharge_power" if share_kw < -ranking.discharge_kw else "energy_low"
+    return 1 + CONSTRAINTS.index(name)

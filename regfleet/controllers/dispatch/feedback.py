@@ -1,0 +1,82 @@
+"""Closing the loop on measured power."""
+
+from collections import deque
+from functools import reduce
+
+import numpy as np
+
+from regfleet.controllers.dispatch.state import State
+from regfleet.controllers.settings import Control
+from regfleet.models.arrays import Bools, Floats, Ints
+from regfleet.models.fleet import Fleet
+
+_SMOOTHING_S = 4.0
+_NOISE_KW = 0.2
+_TOLERATED_SHARE = 0.3
+_EDGE_SHARE = 0.15  # of its range, where a battery may taper or stop
+_LONGEST_BENCH = 16  # times the first
+
+
+class Feedback:
+    """A device is in error only by its distance from every setpoint that it was lately given.
+
+    Commands still on their way therefore cause no correction, and delay cannot make the loop
+    oscillate. What is left is lasting error, which the other devices are asked to make up.
+    """
+
+    def __init__(self, control: Control) -> None:
+        self._control = control
+        self._sent: deque[tuple[float, Floats]] = deque()
+        self.error_kw = 0.0
+
+    def reorder(self, old_rows: Ints) -> None:
+        self._sent = deque((ts, np.append(kw, np.nan)[old_rows]) for ts, kw in self._sent)
+
+    def sent(self, now: float, setpoint_kw: Floats) -> None:
+        self._sent.append((now, setpoint_kw))
+        while len(self._sent) > 1 and not 0 <= now - self._sent[1][0] < self._control.settle_s:
+            self._sent.popleft()
+
+    def update(
+        self, fleet: Fleet, state: State, following: Bools | None, now: float, elapsed_s: float
+    ) -> bool:
+        """Refresh `error_kw` and bench the devices that do not follow. True if any was benched."""
+        if not self._sent or not self._control.feedback:
+            return False
+        if not np.count_nonzero(state.power_kw != state.setpoint_kw):
+            self.error_kw = 0.0
+            return False
+        # NaN spreads, so a device that was lately released is not judged.
+        least_kw = reduce(np.minimum, (kw for _, kw in self._sent))
+        most_kw = reduce(np.maximum, (kw for _, kw in self._sent))
+        nearest_kw = np.minimum(np.maximum(state.power_kw, least_kw), most_kw)
+        error_kw = state.power_kw - nearest_kw
+        error_kw[np.isnan(error_kw)] = 0
+        if following is not None:
+            error_kw *= following
+        gain = elapsed_s / (elapsed_s + _SMOOTHING_S)
+        self.error_kw += gain * (float(error_kw.sum()) - self.error_kw)
+
+        wrong = np.flatnonzero(np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(nearest_kw))
+        wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
+        counted_s = min(elapsed_s, self._control.settle_s)
+        evidence_s = state.wrong_s[wrong] + counted_s
+        np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)
+        state.wrong_s[wrong] = evidence_s
+        benched = wrong[evidence_s >= self._control.bench_after_s]
+        repeat = np.minimum(2 ** state.benchings[benched], _LONGEST_BENCH)
+        state.benched_until[benched] = now + self._control.bench_s * repeat
+        state.benchings[benched] += 1
+        state.wrong_s[benched] = 0
+        return bool(len(benched))
+
+
+def _at_an_edge(
+    fleet: Fleet, state: State, rows: Ints, error_kw: Floats, asked_kw: Floats
+) -> Bools:
+    """A nearly full battery that takes less, or a nearly empty one that gives less, is healthy."""
+    energy_kwh, ceiling_kwh = state.energy_kwh[rows], fleet.ceiling_kwh[rows]
+    edge_kwh = _EDGE_SHARE * ceiling_kwh
+    full = (asked_kw > 0) & (error_kw < 0) & (energy_kwh > ceiling_kwh - edge_kwh)
+    empty = (asked_kw < 0) & (error_kw > 0) & (energy_kwh < fleet.floor_kwh[rows] + edge_kwh / 3)
+    return full | empty

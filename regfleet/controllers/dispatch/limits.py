@@ -1,0 +1,57 @@
+"""The power that each device may take, given its ratings, its energy and its departure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regfleet.models.arrays import HOUR_S, Columns, Floats
+from regfleet.models.fleet import Fleet
+
+# A charger with coarse steps only caps the current, and cars draw less than the cap.
+_STEPPED_DRAW = 0.8
+
+
+@dataclass(eq=False)
+class Limits(Columns):
+    """The slow-moving part of the bounds, which holds until `Limits.of` is next due."""
+
+    charge_kw: Floats
+    least_kw: Floats  # the discharge rating, negative
+    must_hold_kwh: Floats
+    ceiling_kwh: Floats
+    charge_kw_per_kwh: Floats  # the power that closes a gap within the guard time
+    discharge_kw_per_kwh: Floats
+
+    @classmethod
+    def of(cls, fleet: Fleet, until: float, guard_s: float, margin_s: float) -> "Limits":
+        """A setpoint within these limits is safe for `guard_s` plus the device's write interval."""
+        hold_s = guard_s + fleet.min_interval_s
+        left_h = np.clip(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
+        stepped = fleet.min_charge_kw + fleet.step_kw > 0
+        rate_kw = fleet.shared_charge_kw * fleet.charge_efficiency
+        rate_kw[stepped] *= _STEPPED_DRAW
+        on_time_kwh = np.where(
+            np.isinf(fleet.departure), -np.inf, fleet.target_kwh - rate_kw * left_h
+        )
+        return cls(
+            charge_kw=fleet.charge_kw,
+            least_kw=-fleet.discharge_kw,
+            must_hold_kwh=np.maximum(fleet.floor_kwh, on_time_kwh),
+            ceiling_kwh=fleet.ceiling_kwh,
+            charge_kw_per_kwh=HOUR_S / (hold_s * fleet.charge_efficiency),
+            discharge_kw_per_kwh=HOUR_S * fleet.discharge_efficiency / hold_s,
+        )
+
+    def bounds(self, energy_kwh: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest power. A device out of its range is steered back into it."""
+        lack_kwh = self.must_hold_kwh - energy_kwh
+        low_kw = lack_kwh * self.charge_kw_per_kwh
+        lack_kwh *= self.discharge_kw_per_kwh
+        np.maximum(low_kw, lack_kwh, out=low_kw)
+        np.maximum(low_kw, self.least_kw, out=low_kw)
+        np.minimum(low_kw, self.charge_kw, out=low_kw)
+        high_kw = np.subtract(self.ceiling_kwh, energy_kwh, out=lack_kwh)
+        high_kw *= self.charge_kw_per_kwh
+        np.minimum(high_kw, self.charge_kw, out=high_kw)
+        np.maximum(high_kw, low_kw, out=high_kw)
+        return low_kw, high_kw

@@ -1,0 +1,64 @@
+"""The order in which devices charge and discharge.
+
+Everything is put in hours at the device's own rating, so that large and small devices run out of
+room together and the fleet keeps its full power for as long as it can.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regfleet.models.arrays import HOUR_S, Columns, Floats, Ints
+from regfleet.models.fleet import Fleet
+
+TIERS = 512
+_SPAN_H = 10.0  # tiers cover this much either side of zero
+
+_URGENT_H = 2.0  # a deadline starts to count when there is this little time to spare
+_NEARLY_EMPTY_H = 1.0
+_NEARLY_FULL_H = 0.3
+_SCARCITY_H = 3.0  # the handicap of a device that is quite empty or full
+_USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness
+_STICKY_H = 0.5  # keeps slow chargers from swapping places at every ranking
+
+
+@dataclass(eq=False)
+class Merit(Columns):
+    """Tier 0 goes first."""
+
+    charge_tier: Ints
+    discharge_tier: Ints
+
+    @classmethod
+    def equal(cls, count: int) -> "Merit":
+        return cls(np.zeros(count, dtype=np.int64), np.zeros(count, dtype=np.int64))
+
+    @classmethod
+    def of(
+        cls, fleet: Fleet, energy_kwh: Floats, setpoint_kw: Floats, now: float, usd_per_kwh: float
+    ) -> "Merit":
+        """`usd_per_kwh` is what stored energy costs to replace."""
+        per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
+        over_target_h = np.clip((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
+        left_h = (fleet.departure - now) / HOUR_S
+        urgency_h = np.clip(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
+        # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
+        gift_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
+        fullness_h = over_target_h + np.where(over_target_h < 0, -urgency_h, gift_h)
+        to_empty_h = (energy_kwh - fleet.floor_kwh) * per_kw
+        to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
+        fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
+        fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
+
+        wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
+        cheapest_usd = wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
+        wear_h = np.clip((wear_usd - cheapest_usd) / _USD_PER_KWH_PER_H, 0, _SPAN_H)
+        slow = fleet.min_interval_s + fleet.min_charge_kw > 0
+        return cls(
+            _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
+            _tier(wear_h - fullness_h - _STICKY_H * (slow & (setpoint_kw < 0))),
+        )
+
+
+def _tier(hours: Floats) -> Ints:
+    return np.clip((hours + _SPAN_H) * (TIERS / 2 / _SPAN_H), 0, TIERS - 1).astype(np.int64)

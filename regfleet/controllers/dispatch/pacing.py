@@ -1,0 +1,64 @@
+"""The limits of slow devices: whole steps, a minimum, a write interval, few pauses."""
+
+import numpy as np
+
+from regfleet.controllers.dispatch.split import Bounds
+from regfleet.controllers.dispatch.state import State
+from regfleet.controllers.settings import Control
+from regfleet.models.arrays import Bools, Floats
+from regfleet.models.devices import allowed_kw
+from regfleet.models.fleet import Fleet, whole_steps_up
+
+_SAME_KW = 1e-6
+
+
+def whole_steps(bounds: Bounds, fleet: Fleet) -> Bounds:
+    """Bounds that the devices can be set to. A need to charge is rounded up."""
+    low_kw = whole_steps_up(bounds.low_kw, fleet.step_kw)
+    low_kw = np.where(low_kw > 0, np.maximum(low_kw, fleet.min_charge_kw), low_kw)
+    low_kw = np.minimum(low_kw, fleet.charge_kw)
+    high_kw = allowed_kw(bounds.high_kw, fleet.min_charge_kw, fleet.step_kw)
+    return Bounds(low_kw, np.maximum(high_kw, low_kw))
+
+
+def paced(
+    bounds: Bounds, fleet: Fleet, state: State, control: Control, now: float
+) -> tuple[Bounds, Bools]:
+    """Narrower bounds that spare the devices, and which of them cannot be written to yet."""
+    low_kw, high_kw = bounds.low_kw, bounds.high_kw
+    since_switch_s = now - state.switched_at
+    running = (state.setpoint_kw > 0) & (high_kw > 0)
+    keep_kw = fleet.min_charge_kw * running
+    stays_on = (keep_kw > 0) & (
+        (since_switch_s < control.min_run_s) | (state.pauses >= control.max_pauses)
+    )
+    stays_off = ~running & (fleet.min_charge_kw > 0) & (since_switch_s < control.min_pause_s)
+    slow = fleet.min_interval_s > 0
+    stays_off |= slow & (now - state.discharged_at < control.min_reversal_s)
+    no_discharge = slow & (now - state.charged_at < control.min_reversal_s)
+
+    rest_kw = bounds.resting_kw()
+    high_kw = np.where(stays_off, rest_kw, high_kw)
+    low_kw = np.where(no_discharge, rest_kw, low_kw)
+    low_kw = np.where(stays_on, np.minimum(np.maximum(low_kw, keep_kw), high_kw), low_kw)
+    # A setpoint that a new rating has made too large is changed at once.
+    locked = (
+        (now - state.changed_at < fleet.min_interval_s)
+        & (state.setpoint_kw <= fleet.charge_kw + _SAME_KW)
+        & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
+    )
+    low_kw, high_kw = (np.where(locked, state.setpoint_kw, kw) for kw in (low_kw, high_kw))
+    return Bounds(low_kw, high_kw, keep_kw), locked
+
+
+def record(state: State, setpoint_kw: Floats, now: float) -> None:
+    """Note what `setpoint_kw` changes. Unchanged devices get their old value back, to the bit."""
+    same = np.abs(setpoint_kw - state.setpoint_kw) < _SAME_KW
+    np.copyto(setpoint_kw, state.setpoint_kw, where=same)
+    changed = np.flatnonzero(~same & ~(np.isnan(setpoint_kw) & np.isnan(state.setpoint_kw)))
+    before_kw, after_kw = state.setpoint_kw[changed], setpoint_kw[changed]
+    state.changed_at[changed] = now
+    state.switched_at[changed[(before_kw > 0) != (after_kw > 0)]] = now
+    state.pauses[changed[(before_kw > 0) & (after_kw <= 0)]] += 1
+    state.charged_at[setpoint_kw > 0] = now
+    state.discharged_at[setpoint_kw < 0] = now

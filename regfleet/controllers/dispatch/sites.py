@@ -1,0 +1,63 @@
+"""Shared fuses and feeders."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from regfleet.controllers.dispatch.merit import Merit
+from regfleet.controllers.dispatch.split import Bounds, in_order
+from regfleet.models.arrays import Floats, Ints
+from regfleet.models.devices import Devices, allowed_kw
+from regfleet.models.fleet import Fleet
+
+
+class _Queue:
+    """The devices behind limits in one direction, by site and then by merit."""
+
+    def __init__(self, site: Ints, limit_kw: Floats, tier: Ints, fleet: Fleet, sign: int) -> None:
+        rows = np.flatnonzero((site >= 0) & ~np.isnan(limit_kw))
+        self.rows = rows[np.lexsort((tier[rows], site[rows]))]
+        _, self.first, self.site = np.unique(
+            site[self.rows], return_index=True, return_inverse=True
+        )
+        self.limit_kw = limit_kw[self.rows][self.first]
+        self.min_kw = fleet.min_charge_kw[self.rows] * (sign > 0)
+        self.step_kw = fleet.step_kw[self.rows]
+
+    def grant(self, taken_kw: Floats, claims_kw: Sequence[Floats]) -> Floats:
+        """The most that each device may use, meeting each claim in full before the next."""
+        free_kw = self.limit_kw - np.bincount(self.site, taken_kw[self.rows])
+        granted_kw = np.zeros(len(self.rows))
+        for claim_kw in claims_kw:
+            more_kw = np.maximum(claim_kw[self.rows] - granted_kw, 0)
+            earlier_sites_kw = (more_kw.cumsum() - more_kw)[self.first]
+            left_kw = free_kw - np.bincount(self.site, granted_kw)
+            granted_kw += in_order((left_kw + earlier_sites_kw)[self.site], more_kw)
+            granted_kw = allowed_kw(granted_kw, self.min_kw, self.step_kw)
+        return granted_kw
+
+
+class Sites:
+    """Import and export are limited apart: no device counts on a neighbour to offset it."""
+
+    def __init__(self, devices: Devices, fleet: Fleet, merit: Merit) -> None:
+        self._import = _Queue(devices.site, devices.site_import_kw, merit.charge_tier, fleet, 1)
+        self._export = _Queue(devices.site, devices.site_export_kw, merit.discharge_tier, fleet, -1)
+
+    def limit(self, bounds: Bounds, loose_kw: Floats, held_kw: Floats, needed_kw: Floats) -> None:
+        """Narrow `bounds` so that any setpoints within them fit every site.
+
+        `loose_kw` is drawn by devices that take no commands, whose bounds are zero here. Then come
+        the setpoints that cannot be changed yet, what departures need, and the rest by merit.
+        """
+        low_kw, high_kw = bounds.low_kw, bounds.high_kw
+        if len(rows := self._import.rows):
+            keep_kw = low_kw if bounds.keep_kw is None else np.minimum(bounds.keep_kw, high_kw)
+            claims = (held_kw, np.minimum(needed_kw, high_kw), low_kw, keep_kw, high_kw)
+            most_kw = self._import.grant(np.maximum(loose_kw, 0), claims)
+            high_kw[rows] = np.minimum(high_kw[rows], most_kw)
+            low_kw[rows] = np.minimum(low_kw[rows], most_kw)
+        if len(rows := self._export.rows):
+            most_kw = self._export.grant(np.maximum(-loose_kw, 0), (-held_kw, -high_kw, -low_kw))
+            low_kw[rows] = np.maximum(low_kw[rows], -most_kw)
+            high_kw[rows] = np.maximum(high_kw[rows], -most_kw)

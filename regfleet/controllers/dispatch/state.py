@@ -1,0 +1,197 @@
+"""What is known of each connected device, from its gateway's list and its telemetry."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from regfleet.controllers.settings import Settings
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.devices import Devices
+from regfleet.models.envelope import Stays
+from regfleet.models.fleet import BOUNDLESS_KWH, Fleet, stored_kw
+
+STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched")
+
+
+@dataclass(eq=False)
+class State(Columns):
+    heard_at: Floats
+    power_kw: Floats
+    energy_kwh: Floats
+    gauged: Bools  # has reported its stored energy
+    arrival_kwh: Floats
+    setpoint_kw: Floats  # NaN while released
+    changed_at: Floats
+    switched_at: Floats  # last started or paused
+    pauses: Floats
+    charged_at: Floats
+    discharged_at: Floats
+    wrong_s: Floats  # evidence that it does not follow
+    benched_until: Floats
+    benchings: Floats
+
+    @classmethod
+    def new(cls, count: int) -> Self:
+        def column(name: str) -> np.ndarray:
+            if name == "gauged":
+                return np.zeros(count, dtype=bool)
+            never = name.endswith(("_at", "_until"))
+            return np.full(count, np.nan if name == "setpoint_kw" else -np.inf if never else 0.0)
+
+        return cls(**{name: column(name) for name in cls.__dataclass_fields__})
+
+
+class FleetState:
+    """Rows are in the order of the last `set_devices`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.devices = Devices.of([])
+        self.state = State.new(0)
+        self.ticked_at = -np.inf
+        self._resolved: Fleet | None = None
+        self._all_gauged = True
+
+    @property
+    def resolved(self) -> Fleet:
+        """The devices with defaults filled in. A new object whenever any of them changes."""
+        if self._resolved is None:
+            state = self.state
+            defaults = self.settings.devices
+            self._resolved = Fleet.of(self.devices, defaults, state.gauged, state.arrival_kwh)
+        return self._resolved
+
+    def set_devices(self, devices: Devices) -> Ints:
+        """Take a new list. Returns each row's old row, or the old row count for a new device."""
+        old_keys = self.devices.key
+        order = np.append(np.argsort(old_keys, kind="stable"), len(old_keys))
+        rows = order[np.searchsorted(old_keys[order[:-1]], devices.key)]
+        rows[np.append(old_keys, 0)[rows] != devices.key] = len(old_keys)
+        self.state = State.join([self.state, State.new(1)]).take(rows)
+        self.devices = devices
+        self._resolved = None
+        self._all_gauged = bool(self.state.gauged.all())
+        return rows
+
+    def observe(
+        self,
+        now: float,
+        rows: Ints | slice,
+        power_kw: Floats,
+        energy_kwh: Floats,
+        delivered_kwh: Floats | None = None,
+    ) -> Ints | None:
+        """Take telemetry. Returns the rows heard for the first time, if there can be any."""
+        state = self.state
+        if self._all_gauged and not np.isnan(power_kw @ energy_kwh):
+            state.power_kw[rows], state.energy_kwh[rows] = power_kw, energy_kwh
+            state.heard_at[rows] = now
+            return None
+
+        heard = ~np.isnan(power_kw)
+        index = np.arange(*rows.indices(len(state))) if isinstance(rows, slice) else rows
+        index, power_kw, energy_kwh = index[heard], power_kw[heard], energy_kwh[heard]
+        defaults = self.settings.devices
+        charging = self.devices.charge_efficiency[index]
+        charging[np.isnan(charging)] = defaults.charge_efficiency
+        first = np.isinf(state.heard_at[index])
+        hours = np.where(first, 0, now - state.heard_at[index]) / HOUR_S
+        # Over a long silence nothing is credited: too little counted is safer for the driver.
+        hours[(hours < 0) | (hours > 0.1)] = 0
+        counted_kwh = state.energy_kwh[index] + hours * stored_kw(
+            (state.power_kw[index] + power_kw) / 2, charging, defaults.discharge_efficiency
+        )
+        if delivered_kwh is not None:
+            metered_kwh = state.arrival_kwh[index] + charging * delivered_kwh[heard]
+            trusted = ~np.isnan(metered_kwh) & ~state.gauged[index]
+            counted_kwh = np.where(trusted, metered_kwh, counted_kwh)
+        gauged = ~np.isnan(energy_kwh)
+        newly = gauged & ~state.gauged[index]
+        if newly.any():
+            state.arrival_kwh[index[newly]] = (energy_kwh - counted_kwh)[newly]
+            state.gauged[index[newly]] = True
+            self._all_gauged = bool(state.gauged.all())
+        if newly.any() or first.any():
+            self._resolved = None
+        state.energy_kwh[index] = np.where(gauged, energy_kwh, counted_kwh)
+        state.power_kw[index] = power_kw
+        state.heard_at[index] = now
+        return index[first]
+
+    def silent_before(self, now: float) -> float:
+        """A device last heard before this is silent. A slow tick is no fault of the device's."""
+        quiet_s = self.settings.control.silent_after_s
+        return min(now - quiet_s, self.ticked_at) if np.isfinite(self.ticked_at) else now - quiet_s
+
+    def following(self, now: float) -> Bools:
+        return (self.state.heard_at >= self.silent_before(now)) & (self.state.benched_until <= now)
+
+    def unheard_kw(self, now: float) -> Floats:
+        """What each device draws if its setpoint lapsed when it fell silent."""
+        fleet, state = self.resolved, self.state
+        safe_kw = self.devices.safe_power_kw()
+        filling_s = (
+            HOUR_S
+            * (fleet.ceiling_kwh - state.energy_kwh)
+            / np.maximum(safe_kw * fleet.charge_efficiency, 1e-9)
+        )
+        lapsed_at = state.heard_at + self.settings.control.setpoint_ttl_s
+        return np.where(now < np.minimum(fleet.departure, lapsed_at + filling_s), safe_kw, 0.0)
+
+    def classes(self, now: float) -> Ints:
+        """Each device's index into STATES."""
+        state = self.state
+        return np.select(
+            [
+                np.isinf(state.heard_at),
+                state.heard_at < self.silent_before(now),
+                state.benched_until > now,
+                state.power_kw > 0.1,
+                state.power_kw < -0.1,
+            ],
+            [STATES.index(s) for s in ("waiting", "silent", "benched", "charging", "discharging")],
+            STATES.index("idle"),
+        )
+
+    def states(self, now: float) -> dict[str, int]:
+        counts = np.bincount(self.classes(now), minlength=len(STATES))
+        return dict(zip(STATES, counts.tolist(), strict=True))
+
+    def short_kwh(self, now: float) -> Floats:
+        """How far under its target each vehicle will leave, even at full power from now."""
+        fleet, state = self.resolved, self.state
+        rows = np.isfinite(fleet.departure) & np.isfinite(state.heard_at)
+        left_h = np.where(rows, np.maximum(fleet.departure - now, 0), 0) / HOUR_S
+        rate_kw = np.where(self.following(now), fleet.charge_kw, np.maximum(state.power_kw, 0))
+        best_kwh = state.energy_kwh + left_h * rate_kw * fleet.charge_efficiency
+        return np.where(rows, np.maximum(fleet.target_kwh - best_kwh, 0), 0.0)
+
+    def on_arrival(self, rows: Ints, now: float) -> Stays:
+        """The stays of newly heard devices, as they stood when they plugged in."""
+        site = self.devices.site
+        # Only their neighbours are needed to work out their share of a site.
+        sited = site[rows][site[rows] >= 0]
+        near = (
+            np.union1d(rows, np.flatnonzero(np.isin(site, sited))) if len(sited) else np.sort(rows)
+        )
+        devices, arrival_kwh = self.devices.take(near), self.state.arrival_kwh[near]
+        fleet = Fleet.of(devices, self.settings.devices, self.state.gauged[near], arrival_kwh)
+        margin_s = self.settings.control.departure_margin_s
+        stays = fleet.stays(np.fmin(devices.arrival, now), arrival_kwh, margin_s)
+        return stays.take(np.searchsorted(near, rows))
+
+    def stays(self, now: float) -> tuple[Stays, Stays]:
+        """The devices that a plan can move, and the charging that goes on whatever it says."""
+        fleet, state = self.resolved, self.state
+        margin_s = self.settings.control.departure_margin_s
+        stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
+        following = self.following(now)
+        flexible = following & (fleet.ceiling_kwh < BOUNDLESS_KWH) & (fleet.departure > now)
+        fixed = stays.take(~following)
+        if len(fixed):
+            heard = state.heard_at >= self.silent_before(now)
+            drawn_kw = np.where(heard, state.power_kw, self.unheard_kw(now))
+            fixed.charge_kw = np.maximum(drawn_kw[~following], 0)
+            fixed.discharge_kw = np.zeros(len(fixed))
+        return stays.take(flexible), fixed

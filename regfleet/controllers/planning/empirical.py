@@ -1,0 +1,161 @@
+"""Expected settled profit, on the signal's own history.
+
+One baseline and one offer serve every run of the signal, so nothing is known in advance. Power
+limits meet the signal's quantiles. Energy limits meet its drift from a block's gate to its end,
+since older drift will have been undone by moving a later baseline. What falls outside the limits
+is error, which costs pay and counts against the score floor.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from regfleet.controllers.outlook import Outlook, Plan
+from regfleet.controllers.planning import drift, program
+from regfleet.controllers.planning.program import Expression
+from regfleet.models.arrays import Floats
+from regfleet.models.history import sides
+
+# Edges of the probability bins that stand for the signal, finer where limits bite.
+_LEVEL_BINS = np.array([0, 0.04, 0.1, 0.18, 0.28, 0.39, 0.5, 0.61, 0.72, 0.82, 0.9, 0.96, 1])
+
+_BUFFER_H = 0.05  # of the offer: single devices reach their limits before the sum does
+_RISK_SHARE = 0.9  # of epsilon; the rest is for what the envelope cannot see
+_SCORE_MARGIN = 0.008
+_CREDIT_H = 12.0  # a lead or lag on the score floor is spent or made up over this long
+_FLOOR_PRICE = 10.0  # times the pay that the same error loses anyway
+_PRICE_UPSIDE = 2.0
+_FLEET_UPSIDE = 1.25
+
+
+def plan(outlook: Outlook) -> Plan:
+    solver = program.Solver(outlook.bidding.time_limit_s)
+    model = _Model(outlook)
+    expected = model.solve(solver, outlook.regulation_usd)
+    if outlook.request.gate.stage == "hour-ahead" or not outlook.most_up_kw.any():
+        return expected
+    # An offer can only be lowered later, so it leaves room for dearer regulation and more vehicles.
+    dear = model.solve(solver, _PRICE_UPSIDE * outlook.regulation_usd)
+    up_kw = np.minimum(_FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw), outlook.most_up_kw)
+    down_kw = np.minimum(
+        _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw), outlook.most_down_kw
+    )
+    return Plan(expected.baseline_kw, *outlook.within_sum(up_kw, down_kw))
+
+
+class _Model:
+    def __init__(self, outlook: Outlook) -> None:
+        self.outlook = outlook
+        self.baseline = program.baseline(outlook)
+        self.up, self.down, self.constraints = program.capacity(outlook)
+        self.breach = cp.Variable(len(outlook.hours), nonneg=True)
+        self.epsilon = _RISK_SHARE * outlook.bidding.epsilon
+        self.levels = np.sort(outlook.request.history.slots.levels, axis=None)
+        self.mean_up, self.mean_down = (float(side.mean()) for side in sides(self.levels))
+        self.consumed = self.baseline - self.mean_up * self.up + self.mean_down * self.down
+        self.discharged, power_error = self._power()
+        self.lacking, energy_error = self._energy()
+        self.error = power_error + energy_error
+
+    def _power(self) -> tuple[Expression, Expression]:
+        """Each block's mean discharge, and the mean power asked beyond its ratings."""
+        outlook = self.outlook
+        charge, discharge = (
+            outlook.charge_kw / outlook.unit_kw,
+            outlook.discharge_kw / outlook.unit_kw,
+        )
+        target = self._target(*(drift.bin_means(side, _LEVEL_BINS) for side in sides(self.levels)))
+        extreme = self._target(*sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon])))
+        discharging, missed = (cp.Variable(target.shape, nonneg=True) for _ in range(2))
+        self.constraints += [
+            # Wear is charged on the instructed power, or the plan would be to ignore the signal.
+            discharging >= -target,
+            missed >= target - charge[None, :],
+            missed >= -target - discharge[None, :],
+            extreme[0] <= charge,
+            extreme[1] >= -discharge,
+        ]
+        weights = np.diff(_LEVEL_BINS)
+        return weights @ discharging, weights @ missed
+
+    def _target(self, up: Floats, down: Floats) -> Expression:
+        """[signal level, block]"""
+        return _row(self.baseline) - up[:, None] @ _row(self.up) + down[:, None] @ _row(self.down)
+
+    def _energy(self) -> tuple[Expression, Expression]:
+        """Energy lacking at the horizon, and each block's mean power refused for want of room."""
+        outlook, unit, blocks = self.outlook, self.outlook.unit_kw, len(self.outlook.hours)
+        start_kwh, first_runs = outlook.futures()
+        loss = 1 / outlook.discharge_efficiency - outlook.charge_efficiency
+        stored = outlook.charge_efficiency * self.consumed - loss * self.discharged
+        energy = cp.Variable(blocks + 1)
+        self.constraints += [
+            energy[0] == start_kwh.mean() / unit,
+            energy[1:] == energy[:-1] + cp.multiply(outlook.hours, stored),
+        ]
+        earlier = np.eye(blocks, k=-1)
+        offers = [_row(x) for x in (earlier @ self.up, earlier @ self.down, self.up, self.down)]
+        buffer = _BUFFER_H * _row(outlook.market.capacity_kw(self.up, self.down))
+        refused = 0
+        for sign in (-1, 1):
+            over = cp.Variable((len(drift.WEIGHTS), blocks), nonneg=True)
+            for tail in drift.tails(outlook, start_kwh, first_runs, sign, self.epsilon):
+                ts = outlook.edges[:-1] + tail.share * np.diff(outlook.edges)
+                limit = outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0] / unit
+                room = sign * (limit - (1 - tail.share) * energy[:-1] - tail.share * energy[1:])
+                pushed = sum(cp.multiply(h, x) for h, x in zip(tail.hours, offers, strict=True))
+                beyond = pushed + buffer + tail.start_kwh / unit - _row(room)
+                self.constraints += [over >= beyond[:-1], self.breach >= -room]
+                if outlook.most_up_kw.any() or outlook.most_down_kw.any():
+                    self.constraints.append(self.breach >= beyond[-1])
+            refused = refused + drift.WEIGHTS @ over
+        lacking = program.excess(
+            outlook.envelope.wanted_kwh[-1] / unit - energy[-1], self.constraints
+        )
+        return lacking, cp.multiply(1 / outlook.hours, refused)
+
+    def solve(self, solver: program.Solver, regulation_usd: Floats) -> Plan:
+        outlook, hours = self.outlook, self.outlook.hours
+        sold = outlook.market.capacity_kw(self.up, self.down)
+        scale = self.mean_up * self.up + self.mean_down * self.down  # what the score divides by
+        scale_per_kw = max(self.mean_up + self.mean_down, 0.01)
+        if outlook.market.score.rule == "error":
+            scale, scale_per_kw = (scale + sold) / 2, (scale_per_kw + 1) / 2
+        pay_usd = regulation_usd * hours
+        error_usd = np.maximum(pay_usd, 0) / scale_per_kw
+        constraints = list(self.constraints)
+        under_floor = program.excess(self.error - _allowed_error(outlook) * scale, constraints)
+
+        day_ahead = outlook.request.gate.stage == "day-ahead"
+        energy_usd = outlook.day_ahead_usd if day_ahead else outlook.real_time_usd
+        # At a negative price the program would burn energy by charging and discharging at once.
+        burnt = 1 / outlook.discharge_efficiency / outlook.charge_efficiency - 1
+        wear_usd = np.maximum(
+            outlook.wear_usd_per_kwh / outlook.discharge_efficiency,
+            1e-4 - burnt * min(energy_usd.min(), 0),
+        )
+        profit = (
+            pay_usd @ sold
+            - error_usd @ self.error
+            - _FLOOR_PRICE * error_usd @ under_floor
+            - (energy_usd * hours) @ self.consumed
+            - (wear_usd * hours) @ self.discharged
+            - outlook.leftover_usd * self.lacking
+            - outlook.breach_usd * cp.sum(self.breach)
+        )
+        solver.maximise(profit, constraints, cp.HIGHS)
+        return Plan(*(outlook.unit_kw * x.value for x in (self.baseline, self.up, self.down)))
+
+
+def _allowed_error(outlook: Outlook) -> float:
+    """One less the score to aim for. Measured scores move it, so a wrong model cannot hide."""
+    request, spare = outlook.request, 1 - outlook.bidding.score_floor
+    margin = min(_SCORE_MARGIN, spare / 2)
+    lead_kwh = request.score_credit_kwh - margin * request.score_basis_kwh
+    usual_kw = max(request.score_basis_kwh / max(request.score_basis_hours, 1), 1e-3)
+    return float(
+        np.clip(spare - margin + lead_kwh / (_CREDIT_H * usual_kw), spare / 10, 1.5 * spare)
+    )
+
+
+def _row(vector: Expression) -> Expression:
+    return cp.reshape(vector, (1, vector.size), order="C")

@@ -1,0 +1,104 @@
+"""What every program shares: its decisions, a solver call that is not trusted, and the check.
+
+Inside a program, power is in units of the fleet's largest rating, so that its numbers are near 1
+whatever the size of the fleet.
+"""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from regfleet.controllers.outlook import Outlook, Plan
+from regfleet.errors import SolveError
+from regfleet.models.arrays import Floats
+
+Expression = Any  # cvxpy's own types are too loose to check against
+TOLERANCE = 1e-4
+
+
+class Solver:
+    """Solves within one budget of solver time."""
+
+    def __init__(self, time_limit_s: float) -> None:
+        self._left_s = time_limit_s
+
+    def maximise(self, profit: Expression, constraints: list[Expression], name: str) -> float:
+        if self._left_s <= 0:
+            raise SolveError("the time limit was reached")
+        problem = cp.Problem(cp.Maximize(profit), constraints)
+        options = {"mip_rel_gap": 5e-4} if name == cp.HIGHS else {}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the checks below say it better
+                problem.solve(
+                    solver=name,
+                    canon_backend=cp.SCIPY_CANON_BACKEND,
+                    time_limit=self._left_s,
+                    **options,
+                )
+        except (cp.SolverError, ValueError) as error:
+            raise SolveError(f"{name} failed: {error}") from error
+        self._left_s -= problem.solver_stats.solve_time or 0.0
+        # Out of time, HiGHS can return zeros that it calls a solution.
+        if problem.value is None or not np.isfinite(problem.value):
+            raise SolveError(f"{name} found no answer ({problem.status})")
+        breach = max(float(np.max(c.violation(), initial=0)) for c in constraints)
+        if not breach <= TOLERANCE:
+            raise SolveError(
+                f"{name}'s answer breaks a constraint by {breach:.2g} ({problem.status})"
+            )
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise SolveError(f"{name} stopped early ({problem.status})")
+        return float(problem.value)
+
+
+def baseline(outlook: Outlook) -> Expression:
+    unit = outlook.unit_kw
+    return cp.Variable(
+        len(outlook.hours), bounds=[-outlook.discharge_kw / unit, outlook.charge_kw / unit]
+    )
+
+
+def capacity(
+    outlook: Outlook, scenarios: int | None = None
+) -> tuple[Expression, Expression, list[Expression]]:
+    """Up and down offers for each block, within the caps; one variable in a symmetric market."""
+    shape = outlook.hours.shape if scenarios is None else (scenarios, len(outlook.hours))
+    most_up, most_down, most_sum = (
+        np.broadcast_to(kw / outlook.unit_kw, shape)
+        for kw in (outlook.most_up_kw, outlook.most_down_kw, outlook.most_sum_kw)
+    )
+
+    def up_to(most: Floats) -> Expression:
+        return cp.Variable(shape, bounds=[np.zeros(shape), most.copy()])
+
+    if outlook.market.symmetric:
+        both = up_to(np.minimum(np.minimum(most_up, most_down), most_sum / 2))
+        return both, both, []
+    up, down = up_to(most_up), up_to(most_down)
+    return up, down, [up + down <= most_sum]
+
+
+def excess(over: Expression, constraints: list[Expression]) -> Expression:
+    """The part of `over` above zero, for a program that gains by keeping it small."""
+    part = cp.Variable(over.shape, nonneg=True)
+    constraints.append(part >= over)
+    return part
+
+
+def vet(plan: Plan, outlook: Outlook) -> None:
+    """Check a plan against the fleet and the caps, knowing nothing of how it was made."""
+    slack_kw = 10 * TOLERANCE * outlook.unit_kw
+    checks = {
+        "the baseline is above the charge rating": plan.baseline_kw - outlook.charge_kw,
+        "the baseline is below the discharge rating": -plan.baseline_kw - outlook.discharge_kw,
+        "an offer is negative": -np.minimum(plan.up_kw, plan.down_kw),
+        "the up offer is above its cap": plan.up_kw - outlook.most_up_kw,
+        "the down offer is above its cap": plan.down_kw - outlook.most_down_kw,
+        "the offers exceed both ratings together": plan.up_kw + plan.down_kw - outlook.most_sum_kw,
+    }
+    for fault, excess_kw in checks.items():
+        if not (excess_kw <= slack_kw).all():  # NaN fails too
+            raise SolveError(f"the answer was refused: {fault}")

@@ -1,0 +1,159 @@
+"""The paper's two-stage model: one energy schedule, and a regulation offer for each scenario."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from regfleet.controllers.outlook import Outlook
+from regfleet.controllers.planning import program
+from regfleet.controllers.planning.program import Expression
+from regfleet.models.arrays import HOUR_S, Bools, Floats
+from regfleet.models.history import SLOT_S, sides
+
+LIMIT_DEVIATION = 0.05  # of each forecast limit, as in the paper
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Arrays are [scenario, block], or [side, scenario, block] with the up side first."""
+
+    signal: Floats  # the mean on each side, both at least 0
+    hours: Floats  # spent on each side
+    regulation_usd: Floats
+    charge: Floats
+    discharge: Floats
+    lower: Floats
+    upper: Floats
+    start: Floats  # [scenario]
+
+    @classmethod
+    def draw(cls, outlook: Outlook, count: int, start_kwh: Floats) -> "Scenarios":
+        blocks, rng = len(outlook.hours), outlook.rng
+        slots = round(outlook.market.block_s / SLOT_S)
+        runs = outlook.request.history.paths(count, blocks * slots, rng)
+        levels = runs.levels.reshape(count, blocks, -1)
+        share = np.stack([(levels >= 0).mean(axis=2), (levels < 0).mean(axis=2)])
+        miles = runs.mileage.reshape(count, blocks, slots).mean(axis=2) * HOUR_S / SLOT_S
+
+        limits = np.array(
+            [
+                (*e.ratings_kw(outlook.edges), *outlook.energy_limits_kwh(e, outlook.edges[1:]))
+                for e in outlook.envelopes
+            ]
+        )[np.arange(count) % len(outlook.envelopes)]
+        size = 1 + LIMIT_DEVIATION * np.clip(rng.normal(size=(count, 1, 1)), -3, 3)
+        charge, discharge, lower, upper = (limits * size / outlook.unit_kw).transpose(1, 0, 2)
+        return cls(
+            signal=np.stack([side.mean(axis=2) for side in sides(levels)])
+            / np.maximum(share, 1e-9),
+            hours=share * outlook.hours,
+            regulation_usd=outlook.regulation_at(miles),
+            charge=charge,
+            discharge=discharge,
+            lower=lower,
+            upper=upper,
+            start=rng.choice(start_kwh, count) * size[:, 0, 0] / outlook.unit_kw,
+        )
+
+
+class TwoStage:
+    """Equations 2 to 9 of the paper, with the choice of charging or discharging left open.
+
+    Limits can be broken at a high price, so that no fleet makes the problem infeasible. With
+    `firm_first` the first block has one offer for all scenarios, and its limits are the caller's.
+    """
+
+    def __init__(self, outlook: Outlook, scenarios: Scenarios, *, firm_first: bool = False) -> None:
+        self.scenarios = s = scenarios
+        count, blocks = shape = s.charge.shape
+        self.baseline = program.baseline(outlook)
+        self.up, self.down, self.constraints = program.capacity(outlook, count)
+        free = np.ones(shape)
+        if firm_first:
+            free[:, 0] = 0
+            offers = (self.up,) if self.up is self.down else (self.up, self.down)
+            self.constraints += [offer[1:, 0] == offer[0, 0] for offer in offers if count > 1]
+
+        # Grid-side power on each side of the signal. Where the ratings give way it is unmet.
+        self.most_charge = np.where(free, s.charge, 10.0)
+        self.most_discharge = np.where(free, s.discharge, 10.0)
+        self.charging, self.discharging = (
+            [cp.Variable(shape, bounds=[np.zeros(shape), most]) for _ in range(2)]
+            for most in (self.most_charge, self.most_discharge)
+        )
+        over, under, breach = (cp.Variable(shape, nonneg=True) for _ in range(3))
+        schedule = np.ones((count, 1)) @ cp.reshape(self.baseline, (1, blocks), order="C")
+        schedule = schedule - over + under
+        self.constraints += [
+            schedule - cp.multiply(s.signal[0], self.up) == self.charging[0] - self.discharging[0],
+            schedule + cp.multiply(s.signal[1], self.down)
+            == self.charging[1] - self.discharging[1],
+        ]
+        charged, discharged = (
+            sum(cp.multiply(s.hours[side], power[side]) for side in range(2))
+            for power in (self.charging, self.discharging)
+        )
+        drawn = discharged / outlook.discharge_efficiency
+        stored = outlook.charge_efficiency * charged - drawn
+        energy = cp.Variable(shape)
+        before = cp.hstack([s.start[:, None], energy[:, :-1]])
+        wanted = outlook.envelope.wanted_kwh[-1] / outlook.unit_kw
+        self.constraints += [
+            energy == before + stored,
+            energy + breach >= np.where(free, s.lower, -100.0),
+            energy - breach <= np.where(free, s.upper, 100.0),
+        ]
+        lacking = program.excess(wanted - energy[:, -1], self.constraints)
+        sold = outlook.market.capacity_kw(self.up, self.down)
+        self.profit = (
+            cp.sum(cp.multiply(s.regulation_usd * outlook.hours, sold))
+            - outlook.wear_usd_per_kwh * cp.sum(drawn)
+            - outlook.breach_usd * cp.sum(breach + over + under)
+            - outlook.leftover_usd * cp.sum(lacking)
+        ) / count
+
+    def overlap(self) -> Bools:
+        """Where the last answer charges and discharges at once, as [side, scenario, block]."""
+        both = np.minimum(_values(self.charging), _values(self.discharging))
+        return (both > program.TOLERANCE) & (self.scenarios.hours > 0)
+
+    def charges(self) -> Bools:
+        return _values(self.charging) >= _values(self.discharging)
+
+    def one_way(self, where: Bools, charges: Bools | None = None) -> list[Expression]:
+        """Forbid the overlap at `where`: by binaries, or by the given choice of direction."""
+        constraints = []
+        for side in range(2):
+            if not (mask := where[side]).any():
+                continue
+            on = (
+                cp.Variable(mask.sum(), boolean=True)
+                if charges is None
+                else 1.0 * charges[side][mask]
+            )
+            constraints += [
+                self.charging[side][mask] <= cp.multiply(self.most_charge[mask], on),
+                self.discharging[side][mask] <= cp.multiply(self.most_discharge[mask], 1 - on),
+            ]
+        return constraints
+
+    def fix_directions(
+        self, solver: program.Solver, profit: Expression, constraints: list[Expression], name: str
+    ) -> float | None:
+        """Solve again until nothing overlaps, each overlap keeping its net direction."""
+        value = None
+        where = np.zeros(self.scenarios.hours.shape, dtype=bool)
+        charges = where.copy()
+        for attempt in range(3):
+            if not (overlap := self.overlap()).any():
+                break
+            new = ~where if attempt == 2 else overlap
+            charges = np.where(new, self.charges(), charges)
+            where |= new
+            value = solver.maximise(profit, constraints + self.one_way(where, charges), name)
+        return value
+
+
+def _values(variables: list[Expression]) -> Floats:
+    return np.stack([variable.value for variable in variables])

@@ -1,0 +1,38 @@
+"""Everything that one bid may know, frozen so that another process can solve it."""
+
+from dataclasses import dataclass
+
+from regfleet.controllers.settings import Settings
+from regfleet.models.arrays import Floats
+from regfleet.models.envelope import Stays
+from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
+from regfleet.models.offer import Gate, Interval
+from regfleet.models.prices import Prices
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    gate: Gate
+    now: float
+    market: Market
+    settings: Settings
+    capped: bool
+
+    flexible: Stays  # connected now
+    fixed: Stays  # connected, and charging out of our hands
+    arrivals: Stays  # of past days
+    arrivals_since: float
+
+    history: SignalHistory
+    recent_signal: Floats | None
+    prices: Prices
+    score_credit_kwh: float  # recent capacity times its score's lead over the floor
+    score_basis_kwh: float  # that capacity
+    score_basis_hours: float
+
+    committed: tuple[Interval, ...]  # from now to the first block that can still change
+    edges: Floats  # of the blocks that can
+    schedule_kw: Floats  # their day-ahead baselines; NaN where there is none
+    most_up_kw: Floats  # infinite where no earlier offer binds
+    most_down_kw: Floats
