@@ -1,0 +1,203 @@
+"""The physics of a simulated fleet, for the simulated gateway and the backtest alike."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from regfleet.gateways.sim.behaviour import IDEAL, Behaviour, Quirks
+from regfleet.gateways.sim.population import Population, taper
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
+from regfleet.models.fleet import stored_kw
+from regfleet.models.sessions import Sessions
+
+_SHORT_KWH = 0.05
+_LOOK_AHEAD_S = DAY_S  # a day's earliest arrivals can come before the last of the day before
+_EVERY_ROW = slice(None)
+
+
+class SimFleet:
+    """Rows are the connected devices. They change only when `advance` says so."""
+
+    def __init__(
+        self,
+        days: Iterator[Sessions],
+        defaults: DeviceDefaults,
+        start: float,
+        *,
+        batteries: int = 0,
+        behaviour: Behaviour = IDEAL,
+        seed: int = 0,
+    ) -> None:
+        self.departures = 0
+        self.missed_departures = 0  # left on time, under a target that it could have reached
+        self.excused_departures = 0  # left under its target, but early, deaf or asleep
+        self.commands = 0
+        self.device_hours = 0.0
+        self.site_overloads = 0  # commands that added up to more than a site's limit
+
+        self._days, self._defaults, self._behaviour = days, defaults, behaviour
+        self._start = self._now = start
+        self._draws, self._luck = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
+        self._here = Population.batteries(batteries, behaviour, self._draws)
+        self._coming = self._here.take(slice(0))
+        self._next_key = batteries
+        self._drawn_until = -np.inf
+        self._next_change = -np.inf
+        self._safe_kw: Floats | None = None
+
+    @property
+    def devices(self) -> Devices:
+        return self._here.devices
+
+    @property
+    def power_kw(self) -> Floats:
+        return self._here.cells.power_kw
+
+    @property
+    def energy_kwh(self) -> Floats:
+        return self._here.cells.energy_kwh
+
+    @property
+    def delivered_kwh(self) -> Floats:
+        return self._here.cells.delivered_kwh
+
+    @property
+    def reported_kwh(self) -> Floats:
+        quirks = self._here.quirks
+        return (
+            self.energy_kwh if quirks is None else np.where(quirks.hidden, np.nan, self.energy_kwh)
+        )
+
+    def read(self, now: float) -> tuple[Ints | slice, Floats, Floats, Floats | None]:
+        """What the meters report: rows, power, stored energy and delivered energy."""
+        quirks = self._here.quirks
+        if quirks is None:
+            return _EVERY_ROW, self.power_kw, self.energy_kwh, None
+        rows = np.flatnonzero(self._luck.random(len(quirks)) >= self._behaviour.message_loss)
+        noise_kw = quirks.noise_kw * self._luck.standard_normal(len(quirks), dtype=np.float32)
+        power_kw = self.power_kw + noise_kw * (self.power_kw != 0)
+        return rows, power_kw[rows], self.reported_kwh[rows], self.delivered_kwh[rows]
+
+    def advance(self, now: float) -> bool:
+        """Move on to `now`. True if any device has come or gone."""
+        seconds, cells = now - self._now, self._here.cells
+        if seconds > 0:
+            self._now = now
+            hours = seconds / HOUR_S
+            self.device_hours += hours * len(cells.power_kw)
+            defaults = self._defaults
+            cells.energy_kwh += stored_kw(
+                cells.power_kw,
+                defaults.charge_efficiency * hours,
+                defaults.discharge_efficiency / hours,
+            )
+            np.minimum(cells.energy_kwh, cells.capacity_kwh, out=cells.energy_kwh)
+            np.maximum(cells.energy_kwh, 0, out=cells.energy_kwh)
+            if self._here.quirks is not None:
+                cells.delivered_kwh += hours * cells.power_kw
+                self._respond(self._here.quirks, seconds)
+        return now >= self._next_change and self._come_and_go()
+
+    def command(self, now: float, setpoint_kw: Floats) -> None:
+        """Give every device its setpoint. NaN puts it at its safe power."""
+        devices, cells, quirks = self._here.devices, self._here.cells, self._here.quirks
+        if self._behaviour.site_size:
+            self._check_sites(setpoint_kw)
+        if np.isnan(setpoint_kw.sum()):
+            setpoint_kw = np.where(np.isnan(setpoint_kw), self._safe(), setpoint_kw)
+        if quirks is None:
+            power_kw = np.minimum(setpoint_kw, devices.max_charge_kw, out=cells.power_kw)
+            np.maximum(power_kw, self._least_kw, out=power_kw)
+            self._stop_at_the_ends(power_kw)
+            return
+        rows = np.flatnonzero(~(np.abs(setpoint_kw - quirks.accepted_kw) < 1e-3))
+        rows = rows[now - quirks.accepted_at[rows] >= devices.min_interval_s[rows]]
+        self.commands += len(rows)
+        rows = rows[self._luck.random(len(rows)) >= self._behaviour.message_loss]
+        quirks.accept(now, rows, setpoint_kw[rows])
+
+    def _respond(self, quirks: Quirks, seconds: float) -> None:
+        devices, cells, now = self._here.devices, self._here.cells, self._now
+        quirks.obey(now)
+        wanted_kw = np.where(quirks.deaf, self._safe(), quirks.obeying_kw)
+        # A setpoint that arrives rounded is still that whole step.
+        wanted_kw = np.clip(
+            wanted_kw + 1e-3 * (devices.step_kw > 0) * np.sign(wanted_kw),
+            self._least_kw,
+            devices.max_charge_kw,
+        )
+        wanted_kw = allowed_kw(wanted_kw, devices.min_charge_kw, devices.step_kw)
+        quirks.drew_at[cells.power_kw > 0] = now
+        quirks.asleep |= now - quirks.drew_at > quirks.sleeps_after_s
+        most_kw = devices.max_charge_kw * taper(
+            cells.energy_kwh / cells.capacity_kwh, quirks.taper_from
+        )
+        wanted_kw = (
+            np.minimum(np.minimum(wanted_kw, wanted_kw * quirks.draw), most_kw) * ~quirks.asleep
+        )
+        reach_kw = quirks.ramp_kw_per_s * seconds
+        cells.power_kw = np.clip(wanted_kw, cells.power_kw - reach_kw, cells.power_kw + reach_kw)
+        self._stop_at_the_ends(cells.power_kw)
+
+    def _stop_at_the_ends(self, power_kw: Floats) -> None:
+        cells = self._here.cells
+        stopped = (cells.energy_kwh >= cells.capacity_kwh) | (cells.energy_kwh <= 0)
+        if np.count_nonzero(stopped):
+            power_kw[stopped & ((power_kw > 0) == (cells.energy_kwh > 0))] = 0
+
+    def _safe(self) -> Floats:
+        if self._safe_kw is None:
+            self._safe_kw = self.devices.safe_power_kw()
+        return self._safe_kw
+
+    def _check_sites(self, setpoint_kw: Floats) -> None:
+        limit_kw = self._behaviour.site_size * self._behaviour.site_kw_per_vehicle + 1e-2
+        for side_kw in (np.fmax(setpoint_kw, 0), np.fmax(-setpoint_kw, 0)):
+            self.site_overloads += int(
+                (np.bincount(self.devices.site + 1, side_kw)[1:] > limit_kw).sum()
+            )
+
+    def _come_and_go(self) -> bool:
+        now, first = self._now, np.isinf(self._next_change)
+        self._draw_ahead()
+        gone = self._here.cells.leaves <= now
+        count = int(np.searchsorted(self._coming.devices.arrival, now, side="right"))
+        if gone.any():
+            self._see_off(self._here.take(np.flatnonzero(gone)))
+            self._here = self._here.take(np.flatnonzero(~gone))
+        if count:
+            arrived = self._coming.take(slice(count))
+            self._here += arrived.take(arrived.cells.leaves > now)
+            self._coming = self._coming.take(slice(count, None))
+        self._next_change = min(
+            self._here.cells.leaves.min(initial=np.inf),
+            self._coming.devices.arrival[:1].min(initial=now + HOUR_S),
+        )
+        self._safe_kw = None
+        self._least_kw = -self.devices.max_discharge_kw
+        return bool(first or count or gone.any())
+
+    def _draw_ahead(self) -> None:
+        while self._drawn_until < self._now + _LOOK_AHEAD_S:
+            sessions = next(self._days, None)
+            if sessions is None or not len(sessions):
+                self._drawn_until = np.inf
+                return
+            self._drawn_until = float(sessions.arrival.min())
+            day = Population.vehicles(
+                sessions, self._defaults, self._behaviour, self._start, self._draws
+            )
+            day.devices.key += self._next_key
+            self._next_key += len(sessions)
+            coming = self._coming + day
+            self._coming = coming.take(np.argsort(coming.devices.arrival, kind="stable"))
+
+    def _see_off(self, gone: Population) -> None:
+        short = gone.cells.energy_kwh < gone.cells.promised_kwh - _SHORT_KWH
+        excused = gone.cells.leaves < gone.devices.departure
+        if gone.quirks is not None:
+            excused |= gone.quirks.deaf | gone.quirks.asleep
+        self.departures += len(short)
+        self.missed_departures += int((short & ~excused).sum())
+        self.excused_departures += int((short & excused).sum())

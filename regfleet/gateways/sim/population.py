@@ -1,0 +1,142 @@
+"""Simulated devices, as drawn from sessions and a behaviour."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from regfleet.gateways.sim.behaviour import Behaviour, DeviceClass, Quirks
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.arrivals import plugged_in
+from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
+from regfleet.models.sessions import Sessions
+
+BATTERY_KW, BATTERY_KWH = 5.0, 13.5
+
+
+@dataclass(eq=False)
+class Cells(Columns):
+    """The truth about each battery, which its gateway may not tell."""
+
+    capacity_kwh: Floats
+    energy_kwh: Floats
+    delivered_kwh: Floats
+    power_kw: Floats
+    promised_kwh: Floats  # its target, or as near as it could get; NaN if stationary
+    leaves: Floats
+
+
+@dataclass(eq=False)
+class Population:
+    devices: Devices
+    cells: Cells
+    quirks: Quirks | None
+
+    def take(self, rows: Ints | Bools | slice) -> "Population":
+        quirks = None if self.quirks is None else self.quirks.take(rows)
+        return Population(self.devices.take(rows), self.cells.take(rows), quirks)
+
+    def __add__(self, other: "Population") -> "Population":
+        quirks = None
+        if self.quirks is not None and other.quirks is not None:
+            quirks = Quirks.join([self.quirks, other.quirks])
+        devices = Devices.join([self.devices, other.devices])
+        return Population(devices, Cells.join([self.cells, other.cells]), quirks)
+
+    @classmethod
+    def batteries(cls, count: int, behaviour: Behaviour, rng: np.random.Generator) -> Self:
+        devices = Devices.of(
+            np.arange(count),
+            max_charge_kw=BATTERY_KW,
+            max_discharge_kw=BATTERY_KW,
+            capacity_kwh=BATTERY_KWH,
+        )
+        which = np.full(count, len(behaviour.vehicles))
+        return cls._of(devices, np.full(count, BATTERY_KWH / 2), which, behaviour, rng)
+
+    @classmethod
+    def vehicles(
+        cls,
+        sessions: Sessions,
+        defaults: DeviceDefaults,
+        behaviour: Behaviour,
+        start: float,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Times fall on whole minutes. One already connected at `start` is partly charged."""
+        devices, energy_kwh = plugged_in(sessions, defaults)
+        devices.arrival = np.ceil(devices.arrival / 60) * 60
+        devices.departure = np.maximum(np.ceil(devices.departure / 60) * 60, devices.arrival + 60)
+        passed = np.clip((start - devices.arrival) / (devices.departure - devices.arrival), 0, 1)
+        energy_kwh += passed * (devices.target_kwh - energy_kwh)
+
+        # A row is the same vehicle every day, and so of the same class and at the same site.
+        row = np.arange(len(devices))
+        shares = np.cumsum([c.share for c in behaviour.vehicles])
+        which = np.searchsorted(shares / shares[-1], (row * 0.618033988749895) % 1, side="right")
+        if behaviour.site_size:
+            devices.site = row // behaviour.site_size
+            devices.site_import_kw[:] = behaviour.site_size * behaviour.site_kw_per_vehicle
+            devices.site_export_kw[:] = devices.site_import_kw
+        self = cls._of(devices, energy_kwh, which, behaviour, rng)
+
+        cells = self.cells
+        hours = (devices.departure - np.maximum(devices.arrival, start)) / HOUR_S
+        share = devices.site_share(devices.max_charge_kw, devices.site_import_kw)
+        rate_kw = allowed_kw(devices.max_charge_kw * share, devices.min_charge_kw, devices.step_kw)
+        if self.quirks is not None:
+            # Its start is late by its delay, and the last of its charge is slow.
+            target_share = devices.target_kwh / cells.capacity_kwh
+            rate_kw = rate_kw * self.quirks.draw * taper(target_share, self.quirks.taper_from)
+            hours = np.maximum(hours - (self.quirks.delay_s + 20) / HOUR_S, 0)
+        cells.promised_kwh = np.minimum(
+            devices.target_kwh, energy_kwh + hours * rate_kw * defaults.charge_efficiency
+        )
+        early_s = (rng.random(len(row)) < behaviour.leaves_early) * rng.uniform(
+            0, behaviour.early_by_s, len(row)
+        )
+        cells.leaves = np.maximum(
+            devices.departure - np.ceil(early_s / 60) * 60, devices.arrival + 60
+        )
+        if self.quirks is not None:
+            hidden = self.quirks.hidden
+            devices.need_kwh[hidden] = (devices.target_kwh - energy_kwh)[
+                hidden
+            ] / defaults.charge_efficiency
+            devices.target_kwh[hidden] = devices.capacity_kwh[hidden] = np.nan
+        return self
+
+    @classmethod
+    def _of(
+        cls,
+        devices: Devices,
+        energy_kwh: Floats,
+        which: Ints,
+        behaviour: Behaviour,
+        rng: np.random.Generator,
+    ) -> Self:
+        classes = [*behaviour.vehicles, behaviour.batteries]
+        for name in ("min_charge_kw", "step_kw", "min_interval_s"):
+            setattr(devices, name, np.array([float(getattr(c, name)) for c in classes])[which])
+        devices.max_discharge_kw *= np.array([c.discharges for c in classes])[which]
+        ideal = all(c == DeviceClass(c.share, c.discharges) for c in classes) and not (
+            behaviour.message_loss or behaviour.deaf
+        )
+        count = len(devices)
+        cells = Cells(
+            capacity_kwh=devices.capacity_kwh.copy(),
+            energy_kwh=energy_kwh,
+            delivered_kwh=np.zeros(count),
+            power_kw=np.zeros(count),
+            promised_kwh=np.full(count, np.nan),
+            leaves=np.full(count, np.inf),
+        )
+        return cls(
+            devices, cells, None if ideal else Quirks.of(classes, which, behaviour.deaf, rng)
+        )
+
+
+def taper(state_of_charge: Floats, taper_from: Floats) -> Floats:
+    """The share of its rating that a battery accepts: all of it, falling to a tenth when full."""
+    past = (state_of_charge - taper_from) / np.maximum(1 - taper_from, 1e-9)
+    return 1 - 0.9 * np.clip(past, 0, 1)
