@@ -85,7 +85,8 @@ def date_order(
 def unix_seconds(numbers: Floats) -> Floats | None:
     """Unix time in seconds, or in thousandths or smaller parts, if all the numbers are that."""
     for scale in (1, 1e3, 1e6, 1e9):
-        if numbers.min() >= 1e8 * scale and numbers.max() < 7e9 * scale:
+        earliest = 1e8 if scale == 1 else 3e8  # or 202407311600 would pass for milliseconds
+        if numbers.min() >= earliest * scale and numbers.max() < 7e9 * scale:
             return numbers / scale
     return None
 

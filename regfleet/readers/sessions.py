@@ -92,7 +92,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     for bad, cause in (
         (np.isnan(arrival), "no plug-in time"),
         (np.isnan(departure), "no plug-out time"),
-        (departure <= arrival, "a plug-out that is not after the plug-in"),
+        (departure < arrival, "a plug-out before the plug-in"),
         (np.isnan(sessions.energy_kwh), "no energy"),
         (sessions.energy_kwh < 0, "negative energy"),
         (sessions.energy_kwh > _LARGEST_KWH, f"over {_LARGEST_KWH:,} kWh"),
@@ -101,6 +101,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
         keep &= ~bad
     if not keep.any():
         raise InputError("; ".join([f"{table.source}: no session is usable", *table.warnings]))
+    table.warn_rows(keep & (departure == arrival), lines, "sessions kept that last no time")
     sessions = sessions.take(keep)
     return Read(sessions.take(np.argsort(sessions.arrival, kind="stable")), table.warnings)
 
@@ -126,7 +127,7 @@ def _instants(table: Table, plug_in: Times, plug_out: Times, lines: Ints) -> lis
         wall_s, local = times.wall(lines, order)
         ts, rows, shift_s = zones.offsets(wall_s, times.zone)
         if instants:  # a plug-out in the repeated hour that seems to precede its plug-in
-            ts[rows] += np.where(ts[rows] <= instants[0][rows], np.maximum(shift_s, 0), 0)
+            ts[rows] += np.where(ts[rows] < instants[0][rows], np.maximum(shift_s, 0), 0)
         instants.append(np.where(local, ts, wall_s))
         if local.any() and times.zone == PJM_TIMEZONE and not table.header.zone(times.column):
             table.warn(f"the times name no zone and are read as {times.zone} (see --timezone)")

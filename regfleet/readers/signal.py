@@ -75,14 +75,21 @@ def _day_columns(header: Header) -> list[int]:
     dated = stamps.form >= DATED
     serial = (stamps.form == NUMBER) & (stamps.seconds > 36_526) & (stamps.seconds < 73_051)
     columns = np.flatnonzero((dated & (stamps.seconds == 0)) | (serial & (stamps.seconds % 1 == 0)))
-    if not len(columns) or columns[0] == 0 or 2 * len(columns) < len(named):
+    days = [int(at) for at in columns]
+    if not days or 2 * len(days) < len(named) or len(days) == len(header.names):
         return []
-    if stamps.form[columns[0] - 1] >= NUMBER:  # a row of data, not a header
+    clock = _clock_column(header, days)
+    if stamps.form[clock] >= NUMBER:  # a row of data, not a header
         return []
-    label = header.keys[columns[0] - 1]
-    if len(columns) == 1 and label and time_column(header) != columns[0] - 1:  # "Exported,<date>"
-        return []
-    return [int(at) for at in columns]
+    label = header.keys[clock]
+    if len(days) == 1 and label and (label == "date" or time_column(header) != clock):
+        return []  # a title such as "Exported,8/1/2017"
+    return days
+
+
+def _clock_column(header: Header, days: list[int]) -> int:
+    """The column just before the days, else the first one that is not a day."""
+    return days[0] - 1 if days[0] else min(set(range(len(header.names))) - set(days))
 
 
 def _value_columns(header: Header) -> list[int]:
@@ -120,13 +127,13 @@ def _samples(table: Table, date: str) -> _Samples:
 
 def _from_day_columns(table: Table, columns: list[int]) -> _Samples:
     names = table.header.names
-    time = columns[0] - 1
+    time = _clock_column(table.header, columns)
     if others := [n for at, n in enumerate(names) if n and at != time and at not in columns]:
         table.warn(f"columns not headed by a date skipped: {listed(others)}")
     table.check_columns([], [at for at in columns if names.count(names[at]) > 1])
     times = Times(table, time)
     numbers = [Numbers(table, at) for at in columns]
-    unnamed = [Numbers(table, at) for at in range(time + 1, len(names)) if not names[at]]
+    unnamed = [Numbers(table, at) for at in range(len(names)) if at != time and not names[at]]
     lines = table.scan(times, *numbers, *unnamed)
     for column in unnamed:
         if not np.isnan(column.values()).all():

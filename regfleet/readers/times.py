@@ -6,7 +6,7 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, Bools, Floats, Ints
 from regfleet.readers import dates, zones
-from regfleet.readers.options import DateOrder
+from regfleet.readers.options import PJM_TIMEZONE, DateOrder
 from regfleet.readers.stamps import BLANK, CLOCK, DATED, DOTTED, INVALID, NUMBER, Stamps
 from regfleet.readers.table import Cells, Header, Table
 from regfleet.readers.text import quoted
@@ -110,7 +110,8 @@ class Times:
         """The whole column as one recording, which may have no dates. NaN for blanks."""
         ts = self._undated()
         if ts is None:
-            order = dates.date_order(self.table, [self.stamps], lines, daily=True)
+            pjm = self.table.header.zone(self.column) == PJM_TIMEZONE
+            order = dates.date_order(self.table, [self.stamps], lines, daily=True, pjm=pjm)
             wall = self.wall(lines, order)
             self._blocks.clear()  # frees a quarter of a gigabyte for a year of signal
             ts = self.instants(wall, lines, needed)

@@ -15,7 +15,8 @@ def offsets(wall_s: Floats, zone: str) -> tuple[Floats, Ints, Floats]:
 
     A time that came twice is taken the first time. One that never came has a negative shift.
     """
-    quarter = np.nan_to_num(wall_s) // _QUARTER_S
+    quarter = np.zeros(len(wall_s), dtype=np.int32)
+    np.floor_divide(wall_s, _QUARTER_S, out=quarter, where=~np.isnan(wall_s), casting="unsafe")
     firsts = np.flatnonzero(np.append(True, quarter[1:] != quarter[:-1]))
     distinct, group = np.unique(quarter[firsts], return_inverse=True)
     lengths = np.diff(firsts, append=len(wall_s))
@@ -28,7 +29,9 @@ def offsets(wall_s: Floats, zone: str) -> tuple[Floats, Ints, Floats]:
     shift_s = (before - after)[group]
     rows = np.flatnonzero(np.repeat(shift_s != 0, lengths))
     row_shift_s = shift_s[np.searchsorted(firsts, rows, side="right") - 1]
-    return wall_s - np.repeat(before[group], lengths), rows, row_shift_s
+    ts = np.repeat(-before[group], lengths)
+    ts += wall_s
+    return ts, rows, row_shift_s
 
 
 def series_instants(wall_s: Floats, zone: str) -> tuple[Floats, Bools]:
