@@ -18,6 +18,7 @@ from regfleet.models.offer import Interval
 
 MAX_MESSAGE_BYTES = 1_048_576
 MAX_GATEWAY_DEVICES = 2000
+MAX_AWARDS = 1000  # in one message
 
 Id = Annotated[str, Meta(min_length=1, max_length=128)] | int
 Instant = Annotated[float, Meta(ge=0, le=1e10)]  # which refuses milliseconds
@@ -212,6 +213,8 @@ def decode_signal(payload: bytes) -> SignalMessage:
 def decode_awards(payload: bytes) -> list[Interval]:
     data = _parse(payload)
     awards = _convert(data if isinstance(data, list) else [data], list[Award])
+    if len(awards) > MAX_AWARDS:
+        raise MessageError("limit", f"more than {MAX_AWARDS} awards")
     return [Interval(*msgspec.structs.astuple(award)) for award in awards]
 
 

@@ -5,7 +5,7 @@ import contextlib
 import secrets
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
-from typing import NamedTuple, Protocol, Self, cast
+from typing import NamedTuple, Protocol, Self
 from urllib.parse import urlsplit
 
 import aiomqtt
@@ -162,7 +162,7 @@ class MqttBus:
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 try:
-                    deliver(Message(item.topic.value, cast(bytes, item.payload), item.retain))
+                    deliver(Message(item.topic.value, item.payload, item.retain))
                 except Exception:
                     log.exception("message_failed", topic=item.topic.value)
 

@@ -1,0 +1,102 @@
+"""What the long-running commands share: logging, broker options and a clean end."""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from typing import TypeVar
+
+import structlog
+
+T = TypeVar("T")
+
+
+def add_broker_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--broker",
+        default=os.environ.get("REGFLEET_BROKER", "mqtt://127.0.0.1:1883"),
+        metavar="URL",
+        help="mqtt://HOST:PORT (default: REGFLEET_BROKER, or port 1883 of this machine)",
+    )
+    parser.add_argument(
+        "--prefix",
+        default=os.environ.get("REGFLEET_PREFIX", "regfleet"),
+        help="first level of every topic (default: REGFLEET_PREFIX, or regfleet)",
+    )
+
+
+def number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
+    """An argument type for numbers from `least` to `most`."""
+
+    def parse(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not least <= value <= most:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not {what} from {least:,} to {most:,}")
+        return value
+
+    return parse
+
+
+class _Stderr(logging.Handler):
+    """Looks the stream up for each line, because a live terminal view replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):  # a full disk must not stop the control loop
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
+def configure_logging(level: str = "info", style: str = "auto") -> None:
+    """Log to standard error: text for a terminal, and otherwise a JSON object a line."""
+    terminal = sys.stderr.isatty()
+    stamp: list[structlog.typing.Processor] = [
+        structlog.stdlib.add_log_level,
+        structlog.processors.TimeStamper("iso", utc=True),
+        structlog.processors.format_exc_info,
+    ]
+    render: structlog.typing.Processor = structlog.processors.JSONRenderer()
+    if style == "text" or (style == "auto" and terminal):
+        render = structlog.dev.ConsoleRenderer(
+            colors=terminal,
+            repr_native_str=True,  # which escapes text from outside
+            exception_formatter=structlog.dev.plain_traceback,
+        )
+    formatter = structlog.stdlib.ProcessorFormatter
+    handler = _Stderr()
+    handler.setFormatter(
+        formatter(processors=[formatter.remove_processors_meta, render], foreign_pre_chain=stamp)
+    )
+    logging.basicConfig(handlers=[handler], level=level.upper(), force=True)
+    logging.getLogger("apscheduler").setLevel(logging.WARNING)
+    logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # the bus reports these once, not per try
+    structlog.configure(
+        processors=[*stamp, formatter.wrap_for_formatter],
+        logger_factory=structlog.stdlib.LoggerFactory(),
+    )
+
+
+def run_until_stopped(work: Coroutine[None, None, T]) -> T | None:
+    """Run `work`. SIGTERM or Ctrl-C cancels it, which lets it clean up and gives None."""
+
+    async def main() -> T | None:
+        loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+
+        def stop(*_: object) -> None:
+            if not task.cancelling():
+                loop.call_soon_threadsafe(task.cancel)
+
+        for name in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(name, stop)
+        with contextlib.suppress(asyncio.CancelledError):
+            return await task
+        return None
+
+    return asyncio.run(main())

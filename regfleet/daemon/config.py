@@ -1,0 +1,137 @@
+"""The daemon's settings: defaults, then a TOML file, then the environment, then flags."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+import structlog
+from msgspec import Meta, inspect
+
+from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
+from regfleet.models.generator import Kind
+from regfleet.protocol import Topics
+from regfleet.readers.options import ReadOptions
+from regfleet.readers.toml import convert, read_toml
+from regfleet.transport import Broker
+
+ENV_PREFIX = "REGFLEET_"
+
+log = structlog.get_logger()
+
+
+class Http(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65_535)] = 9410  # 0 takes any free port
+
+
+class SignalConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    kind: Kind = "rega"  # the built-in statistics, used when there is no history
+    history: str | None = None
+    period_s: Annotated[float, Meta(ge=0.1, le=60)] = 2.0
+    max_skew_s: SomeSeconds = 10.0  # a signal stamped further from now is not followed
+
+
+class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    files: tuple[str, ...] = ()
+
+
+class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    gateways: Annotated[int, Meta(ge=1)] = 10_000
+    devices: Annotated[int, Meta(ge=1)] = 250_000
+
+
+class Log(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "json", "text"] = "auto"
+
+
+class Config(Settings, frozen=True, forbid_unknown_fields=True):
+    broker: str = "mqtt://127.0.0.1:1883"
+    prefix: str = "regfleet"
+    market: str = "paper"
+    state_dir: str = "regfleet-state"
+    keep_samples_days: Annotated[float, Meta(ge=1, le=36_500)] = 35.0
+    warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
+    http: Http = Http()
+    signal: SignalConfig = SignalConfig()
+    prices: PricesConfig = PricesConfig()
+    read: ReadOptions = ReadOptions()
+    limits: Limits = Limits()
+    log: Log = Log()
+
+    def __post_init__(self) -> None:
+        Broker.parse(self.broker)
+        Topics(self.prefix)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**{name: getattr(self, name) for name in Settings.__struct_fields__})
+
+
+def load_config(
+    path: Path | None, environ: Mapping[str, str], flags: Mapping[str, object]
+) -> Config:
+    """`flags` maps dotted keys to values. Each layer is checked as it comes, to name a fault."""
+    data: dict[str, Any] = {}
+    if path:
+        data = read_toml(path)
+        _anchor_paths(data, convert(data, Config, str(path)), path.parent)
+    overrides = [
+        *_from_environment(environ),
+        *(("--" + key.replace(".", "-").replace("_", "-"), key, v) for key, v in flags.items()),
+    ]
+    for source, key, value in overrides:
+        if value is not None:
+            _put(data, key, value)
+            convert(data, Config, source)
+    return convert(data, Config, "the configuration")
+
+
+def _anchor_paths(data: dict[str, Any], config: Config, folder: Path) -> None:
+    """A path in a file starts from that file's folder, wherever the daemon is started."""
+
+    def anchored(name: str) -> str:
+        return str(folder / Path(name).expanduser())
+
+    _put(data, "prices.files", [anchored(name) for name in config.prices.files])
+    if config.signal.history:
+        _put(data, "signal.history", anchored(config.signal.history))
+    if "state_dir" in data:
+        data["state_dir"] = anchored(config.state_dir)
+    if Path(config.market).suffix:
+        data["market"] = anchored(config.market)
+
+
+def _put(data: dict[str, Any], key: str, value: object) -> None:
+    *tables, name = key.split(".")
+    for table in tables:
+        data = data.setdefault(table, {})
+    data[name] = value
+
+
+def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[str, str, object]]:
+    known = {ENV_PREFIX + key.replace(".", "_").upper(): (key, text) for key, text in keys()}
+    for name in sorted(name for name in environ if name.startswith(ENV_PREFIX)):
+        if name not in known:
+            log.warning("environment_variable_unknown", name=name)
+            continue
+        key, is_text = known[name]
+        value: object = environ[name]
+        if not is_text:
+            with contextlib.suppress(ValueError, RecursionError):  # `convert` then explains
+                value = tomllib.loads(f"value = {value}")["value"]
+        yield name, key, value
+
+
+def keys(info: inspect.Type | None = None, key: str = "") -> Iterator[tuple[str, bool]]:
+    """Every dotted key, and whether its value is text."""
+    info = info or inspect.type_info(Config)
+    if isinstance(info, inspect.StructType):
+        for field in info.fields:
+            yield from keys(field.type, f"{key}.{field.name}".lstrip("."))
+    else:
+        members = info.types if isinstance(info, inspect.UnionType) else (info,)
+        yield key, any(isinstance(member, inspect.StrType) for member in members)

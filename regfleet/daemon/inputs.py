@@ -1,0 +1,40 @@
+"""The files that the daemon learns from, or the built-in figures in their place."""
+
+from pathlib import Path
+from typing import TypeVar
+
+import structlog
+
+from regfleet.daemon.config import Config
+from regfleet.models.generator import generate_signal
+from regfleet.models.history import SignalHistory
+from regfleet.models.prices import Prices
+from regfleet.readers.options import Read
+from regfleet.readers.prices import read_prices
+from regfleet.readers.signal import read_signal
+
+BUILT_IN_HOURS = 24 * 28
+
+T = TypeVar("T")
+
+log = structlog.get_logger()
+
+
+def load_history(config: Config) -> SignalHistory:
+    if config.signal.history:
+        return SignalHistory.of(warned(read_signal(Path(config.signal.history), config.read)))
+    log.info("using built-in signal statistics", kind=config.signal.kind, setting="signal.history")
+    return SignalHistory.of(generate_signal(config.signal.kind, BUILT_IN_HOURS, seed=0), prior=True)
+
+
+def load_prices(config: Config) -> Prices:
+    if config.prices.files:
+        return warned(read_prices([Path(name) for name in config.prices.files], config.read))
+    log.info("using built-in prices", setting="prices.files")
+    return Prices({})
+
+
+def warned(read: Read[T]) -> T:
+    for warning in read.warnings:
+        log.warning("file_warning", detail=warning)
+    return read.data

@@ -1,0 +1,168 @@
+"""Which device is which row: the gateways' lists joined into the aggregator's one table.
+
+Work per device is done when a list changes. A tick costs a few array operations per gateway.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Raw
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.config import Limits
+from regfleet.models.arrays import Floats
+from regfleet.models.devices import Devices
+from regfleet.protocol import (
+    MAX_GATEWAY_DEVICES,
+    DeviceList,
+    Id,
+    IdIndex,
+    MessageError,
+    Telemetry,
+)
+
+MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES  # for one gateway
+MAX_ENERGY_KWH = 1e6
+
+Reject = Callable[[MessageError, str], None]
+
+
+class _Reading(NamedTuple):
+    received: float
+    telemetry: Telemetry
+
+
+@dataclass(eq=False)
+class Gateway:
+    name: str
+    first_site: int
+    index: IdIndex = field(default_factory=lambda: IdIndex([]))
+    keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
+    table: Devices = field(default_factory=lambda: Devices.of([]))
+    first_row: int | None = None  # None while its list is newer than the aggregator's
+    listed: float = 0.0  # when it first had devices
+    reported: bool = False
+    held: dict[bytes, _Reading] = field(default_factory=dict)  # the newest for each list of ids
+    held_count: int = 0
+
+
+class Roster:
+    def __init__(self, aggregator: Aggregator, limits: Limits, reject: Reject) -> None:
+        self.gateways: dict[str, Gateway] = {}
+        self._aggregator, self._limits, self._reject = aggregator, limits, reject
+        self._keys = itertools.count()
+        self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
+        self._devices = 0
+        self._changed = False
+
+    def list_devices(self, now: float, name: str, listing: DeviceList) -> None:
+        gateway = self._gateway(name)
+        devices = self._devices - len(gateway.keys) + len(listing.devices)
+        if devices > self._limits.devices:
+            raise MessageError("limit", f"the fleet would exceed {self._limits.devices} devices")
+        if not gateway.keys:
+            gateway.listed = now
+        known, stays = gateway.keys, [(device.id, device.arrival) for device in listing.devices]
+        gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
+        gateway.table = listing.columns(list(gateway.keys.values()), gateway.first_site)
+        gateway.index = IdIndex([device.id for device in listing.devices])
+        gateway.first_row = None
+        self._devices, self._changed = devices, True
+
+    def observe(self, now: float, name: str, telemetry: Telemetry) -> None:
+        gateway = self._gateway(name)
+        rows = gateway.index.rows(telemetry.ids)
+        columns = (telemetry.power_kw, telemetry.energy_kwh, telemetry.delivered_kwh)
+        if any(column is not None and len(column) != len(rows) for column in columns):
+            raise MessageError("malformed", "its lists differ in length")
+        if len(rows) > MAX_GATEWAY_DEVICES:
+            raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} readings")
+        if not len(rows):
+            return
+        gateway.reported = True
+        # Readings can overtake the list that they refer to, which travels at another QoS.
+        if gateway.first_row is None or gateway.held or rows.min() < 0:
+            self._hold(gateway, _Reading(now, telemetry))
+        else:
+            self._apply(gateway, gateway.first_row, _Reading(now, telemetry))
+
+    def sync(self, now: float) -> None:
+        """Bring the aggregator up to date. Call it before each decision."""
+        if self._changed:
+            tables = [gateway.table for gateway in self.gateways.values()]
+            self._aggregator.set_devices(now, Devices.join(tables))
+            self._changed = False
+        first_row = 0
+        for gateway in list(self.gateways.values()):
+            gateway.first_row = first_row
+            held, gateway.held, gateway.held_count = gateway.held, {}, 0
+            for reading in held.values():
+                self._apply(gateway, first_row, reading)
+            first_row += len(gateway.keys)
+            if not gateway.keys:
+                del self.gateways[gateway.name]
+
+    def split(self, setpoint_kw: Floats) -> Iterator[tuple[Gateway, Raw, Floats]]:
+        """Each gateway with its ids and its part of a column. Valid right after `sync`."""
+        first = 0
+        for gateway in self.gateways.values():
+            last = first + len(gateway.keys)
+            yield gateway, gateway.index.encoded, setpoint_kw[first:last]
+            first = last
+
+    def _gateway(self, name: str) -> Gateway:
+        if name not in self.gateways:
+            if len(self.gateways) >= self._limits.gateways:
+                raise MessageError("limit", f"more than {self._limits.gateways} gateways")
+            self.gateways[name] = Gateway(name, next(self._first_sites))
+        return self.gateways[name]
+
+    def _hold(self, gateway: Gateway, reading: _Reading) -> None:
+        def drop(ids: bytes) -> None:
+            gateway.held_count -= len(gateway.held.pop(ids).telemetry.power_kw)
+
+        ids = bytes(reading.telemetry.ids)
+        if ids in gateway.held:
+            drop(ids)
+        gateway.held[ids] = reading
+        gateway.held_count += len(reading.telemetry.power_kw)
+        while gateway.held_count > MAX_HELD_READINGS:
+            drop(next(iter(gateway.held)))
+
+    def _apply(self, gateway: Gateway, first_row: int, reading: _Reading) -> None:
+        telemetry, table = reading.telemetry, gateway.table
+        rows = gateway.index.rows(telemetry.ids)
+        listed = rows >= 0
+        if not listed.all():
+            cause = f"{np.count_nonzero(~listed)} of its ids are not in the gateway's list"
+            self._reject(MessageError("unknown_device", cause), gateway.name)
+            rows = rows[listed]
+
+        def numbers(column: list[float | None] | None) -> Floats:
+            if column is None:
+                return np.full(len(rows), np.nan)
+            return np.array(column, dtype=float)[listed]
+
+        power_kw, energy_kwh = numbers(telemetry.power_kw), numbers(telemetry.energy_kwh)
+        delivered_kwh = numbers(telemetry.delivered_kwh)
+        rating_kw = np.maximum(table.max_charge_kw[rows], table.max_discharge_kw[rows])
+        capacity_kwh = np.fmin(table.capacity_kwh[rows], MAX_ENERGY_KWH)
+        # Generous, since a true reading outside the limits matters. This catches W and Wh.
+        sound = ~(
+            (np.abs(power_kw) > 3 * rating_kw + 10)
+            | (np.abs(energy_kwh) > 3 * capacity_kwh)
+            | (np.abs(delivered_kwh) > MAX_ENERGY_KWH)
+        )
+        if not sound.all():
+            cause = f"{np.count_nonzero(~sound)} of its devices gave an impossible reading"
+            self._reject(MessageError("bad_reading", cause), gateway.name)
+        self._aggregator.observe(
+            reading.received,
+            first_row + rows[sound],
+            power_kw[sound],
+            energy_kwh[sound],
+            None if telemetry.delivered_kwh is None else delivered_kwh[sound],
+        )

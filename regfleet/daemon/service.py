@@ -1,0 +1,116 @@
+"""The daemon in its real surroundings: broker, solver process, SQLite, scheduler and HTTP."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import structlog
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.config import Config
+from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.http import serve_http
+from regfleet.daemon.schedule import Schedule
+from regfleet.daemon.solver import ProcessSolver
+from regfleet.daemon.sqlite import SqliteStore
+from regfleet.daemon.store import StoreError
+from regfleet.errors import InputError
+from regfleet.protocol import Topics
+from regfleet.transport import Broker, MqttBus
+
+BEATS_PER_PERIOD = 20
+FLUSH_S = 0.2
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Service:
+    daemon: Daemon
+    schedule: Schedule  # not yet started
+    url: str
+
+
+@contextlib.asynccontextmanager
+async def open_service(
+    config: Config,
+    aggregator: Aggregator,
+    clock: Callable[[], float],
+    connect: Callable[[Broker, str | None], MqttBus] = MqttBus,
+) -> AsyncIterator[Service]:
+    """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid."""
+    broker, topics = Broker.parse(config.broker), Topics(config.prefix)
+    bus, solver = connect(broker, topics("status")), ProcessSolver()
+    signal_bus = connect(broker, None)  # so that a signal never queues behind telemetry
+    async with contextlib.AsyncExitStack() as stack:
+        store = stack.enter_context(SqliteStore.open(Path(config.state_dir)))
+        executor = stack.enter_context(ThreadPoolExecutor(1, "store"))
+        try:
+            daemon = Daemon(
+                config, aggregator, clock=clock, bus=bus, solver=solver, store=store,
+                executor=executor,
+            )  # fmt: skip
+        except StoreError as error:
+            raise InputError(f"state folder {config.state_dir}: {error}") from None
+        url = await stack.enter_async_context(serve_http(daemon, config.http))
+        log.info("http_listening", url=url)
+        await solver.start()
+        stack.push_async_callback(solver.stop)
+        await stack.enter_async_context(_writing(daemon))
+        await stack.enter_async_context(signal_bus.open({topics("signal"): 0}, daemon.receive))
+        filters = {
+            topics("award"): 1,
+            topics("gw", "+", "devices"): 1,
+            topics("gw", "+", "telemetry"): 0,
+        }
+        await stack.enter_async_context(bus.open(filters, daemon.receive))
+        schedule = Schedule(aggregator.market, daemon.bid)
+        stack.push_async_callback(schedule.stop)
+        yield Service(daemon, schedule, url)
+
+
+async def run_service(config: Config, aggregator: Aggregator) -> None:
+    """Run by the wall clock until cancelled.
+
+    The devices are not released at the end: a restart takes them over before their setpoints
+    expire, and so causes no spike.
+    """
+    try:
+        async with open_service(config, aggregator, time.time) as service:
+            service.schedule.start()
+            pause_s = config.signal.period_s / BEATS_PER_PERIOD
+            while True:
+                try:
+                    service.daemon.beat()
+                except Exception:  # health shows the missing ticks; bids and storage go on
+                    log.exception("tick_failed")
+                    await asyncio.sleep(config.signal.period_s)
+                await asyncio.sleep(pause_s)
+    except asyncio.CancelledError:
+        log.info("stopped")
+        raise
+
+
+@contextlib.asynccontextmanager
+async def _writing(daemon: Daemon) -> AsyncIterator[None]:
+    ending = False
+
+    async def write() -> None:
+        while not ending:
+            await asyncio.sleep(FLUSH_S)
+            try:
+                await daemon.journal.flush()
+            except Exception:
+                log.exception("write_failed")
+
+    task = asyncio.create_task(write())
+    try:
+        yield
+    finally:
+        ending = True
+        await task
+        await daemon.journal.flush()

@@ -1,0 +1,29 @@
+"""The solver process: requests in, offers out, until the daemon's end of the pipe closes."""
+
+import contextlib
+import os
+import pickle
+import sys
+import traceback
+
+from regfleet.controllers.bidding import solve
+from regfleet.daemon.solver import HEADER
+
+
+def main() -> None:
+    questions, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a solver prints must not land among the answers
+    with contextlib.suppress(BrokenPipeError), answers:
+        while header := questions.read(HEADER.size):
+            request = pickle.loads(questions.read(*HEADER.unpack(header)))
+            try:
+                answer = pickle.dumps(solve(request))
+            except Exception as error:
+                traceback.print_exc()
+                answer = pickle.dumps(repr(error))
+            answers.write(HEADER.pack(len(answer)) + answer)
+            answers.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+import asyncio
+import sys
+
+import pytest
+from structlog.testing import capture_logs
+
+from regfleet.daemon.solver import ProcessSolver
+from regfleet.daemon.store import StoreError
+from tests.support.bench import NOON, Bench, QuickSolver
+
+
+def warmed(store, now=NOON, **options):
+    bench = Bench(store, now, **options)
+    bench.now += 5
+    bench.plug_in("a", "1", "2")
+    return bench
+
+
+class FullDisk:
+    """A store that fails while `full` is set."""
+
+    def __init__(self, store):
+        self.store, self.full = store, False
+
+    def __getattr__(self, name):
+        def call(*arguments):
+            if self.full:
+                raise StoreError("database or disk is full")
+            return getattr(self.store, name)(*arguments)
+
+        return call
+
+
+def test_a_first_start_at_noon_bids_for_today_tomorrow_and_the_next_hour(store):
+    bench = warmed(store)
+    bench.bid()
+    bench.bid()
+    assert [(gate.stage, gate.provisional) for gate in bench.solver.gates] == [
+        ("day-ahead", True),
+        ("day-ahead", False),
+        ("hour-ahead", False),
+    ]
+    assert len(bench.bus.retained["regfleet/offer/day-ahead"]["intervals"]) == 24
+    (interval,) = bench.bus.retained["regfleet/offer/hour-ahead"]["intervals"]
+    assert set(interval) == {"start", "end", "baseline_kw", "up_kw", "down_kw"}
+    assert (interval["start"], interval["end"]) == (NOON + 3600, NOON + 7200)
+
+
+def test_no_bid_is_made_before_the_gateways_can_have_been_heard(store):
+    bench = warmed(store)
+    bench.bus.connected = False
+    bench.now += 60
+    bench.daemon.beat()
+    bench.bid()
+    bench.bus.connected = True
+    bench.bid()
+    assert not bench.solver.gates
+    bench.now += 5
+    bench.bid()
+    assert bench.solver.gates
+
+
+def test_a_restart_sends_the_same_offers_and_solves_nothing(store):
+    first = warmed(store)
+    first.bid()
+    again = warmed(store, NOON + 60)
+    again.bid()
+    assert not again.solver.gates
+    assert again.bus.retained == first.bus.retained
+
+
+def test_a_gate_that_closed_during_a_stop_raises_an_alert(store):
+    warmed(store).bid()
+    again = warmed(store, NOON + 3600 + 900)
+    with capture_logs() as lines:
+        again.bid()
+        again.bid()
+    assert [line["gate"] for line in lines] == [f"hour-ahead-{NOON + 7200:.0f}"]
+    assert again.metric("missed_gates_total", stage="hour-ahead") == 1
+
+
+def test_an_answer_that_comes_after_the_gate_is_not_sent(store):
+    class Frozen(QuickSolver):
+        async def solve(self, request, limit_s):
+            bench.now += 700
+            return await super().solve(request, limit_s)
+
+    bench = warmed(store, solver=Frozen())
+    bench.bid()
+    assert not bench.bus.retained
+
+
+def test_on_a_full_disk_dispatch_goes_on_and_offers_and_records_wait(store):
+    disk = FullDisk(store)
+    bench = warmed(disk)
+    bench.award(10)
+    disk.full = True
+    for _ in range(5):
+        bench.follow("a", 1)
+        bench.bid()
+        bench.flush()
+    assert len(bench.sent("gw/a/setpoints")) == 5
+    assert (len(bench.solver.gates), bench.bus.retained) == (1, {})
+    assert bench.daemon.faults() == ("the store is failing: database or disk is full",)
+
+    disk.full = False
+    bench.bid()
+    bench.flush()
+    assert bench.daemon.faults() == ()
+    assert len(store.offers(0)) == len(bench.solver.gates) == 3
+    assert (len(store.resume(0).samples), len(store.resume(0).awards)) == (4, 1)
+
+
+@pytest.mark.parametrize(
+    ("program", "left_s", "cause"),
+    [("import time; time.sleep(600)", 5.1, "no answer"), ("raise SystemExit", 500, "was lost")],
+    ids=["hangs", "dies"],
+)
+def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s, cause):
+    solver = ProcessSolver([sys.executable, "-c", program])
+    bench = Bench(store, NOON + 595 - left_s, solver)
+    bench.now += 5
+    with capture_logs() as lines:
+        bench.bid()
+    (offer,) = bench.sent("offer/day-ahead")
+    assert {interval["up_kw"] for interval in offer["intervals"]} == {0}
+    assert bench.metric("fallbacks_total") == 1
+    assert (lines[0]["event"], cause in lines[0]["cause"]) == ("fallback_offer", True)
+
+
+def test_the_solver_process_is_replaced_after_a_kill_and_no_tick_waits_for_it(store):
+    solver = ProcessSolver()
+    bench = warmed(store, solver=solver)
+
+    async def scenario():
+        worker = await solver.start()
+        bidding = asyncio.create_task(bench.daemon.bid())
+        await asyncio.sleep(0)
+        bench.signal(0)
+        assert (bench.daemon.status().solving, len(bench.sent("response"))) == ("day-ahead", 1)
+        worker.kill()
+        await bidding
+        await solver.stop()
+
+    asyncio.run(scenario())
+    assert [bool(stored.offer.fallback) for stored in store.offers(0)] == [True, False, False]
+    assert max(i["up_kw"] for i in bench.sent("offer/day-ahead")[-1]["intervals"]) > 0

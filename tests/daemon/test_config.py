@@ -1,0 +1,72 @@
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from regfleet.controllers.settings import Settings
+from regfleet.daemon.config import Config, keys, load_config
+from regfleet.errors import InputError
+from regfleet.readers.toml import convert
+
+MANUAL = Path(__file__).parents[2] / "docs" / "configuration.md"
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "regfleet.toml"
+
+
+def test_with_nothing_given_the_defaults_hold():
+    config = load_config(None, {}, {"broker": None})
+    assert config == Config()
+    assert config.settings == Settings()
+    assert config.http.host == "127.0.0.1"
+
+
+def test_flags_beat_the_environment_which_beats_the_file(file):
+    file.write_text('market = "pjm"\n[http]\nport = 1\n[bidding]\nepsilon = 0.1\nscenarios = 7\n')
+    environ = {
+        "REGFLEET_HTTP_PORT": "2",
+        "REGFLEET_BIDDING_EPSILON": "0.05",
+        "REGFLEET_BIDDING_STRATEGY": "robust",
+        "REGFLEET_PREFIX": "2025",
+        "REGFLEET_PRIOR_CHARGER_KW": "[7, 11]",
+        "REGFLEET_SERVICE_HOST": "set by a cluster, not by the operator",
+    }
+    config = load_config(file, environ, {"http.port": 3})
+    assert (config.market, config.prefix, config.http.port) == ("pjm", "2025", 3)
+    bidding = config.settings.bidding
+    assert (bidding.epsilon, bidding.scenarios, bidding.strategy) == (0.05, 7, "robust")
+    assert config.prior.charger_kw == (7, 11)
+
+
+def test_paths_in_the_file_start_from_its_folder(file):
+    file.write_text('state_dir = "state"\n[signal]\nhistory = "a.csv"\n[prices]\nfiles = ["/b"]\n')
+    config = load_config(file, {}, {})
+    assert config.state_dir == str(file.parent / "state")
+    assert config.signal.history == str(file.parent / "a.csv")
+    assert config.prices.files == ("/b",)
+
+
+@pytest.mark.parametrize(
+    ("text", "environ", "flags", "message"),
+    [
+        ("[bidding]\nepsilon = 20", {}, {}, r"regfleet.toml: bidding.epsilon: expected .* 0.5"),
+        ("[http]\nprot = 80", {}, {}, r"regfleet.toml: .*did you mean http.port"),
+        ('broker = "localhost"', {}, {}, r"regfleet.toml: broker .* mqtt://HOST:PORT"),
+        ("", {"REGFLEET_HTTP_PORT": "eighty"}, {}, r"REGFLEET_HTTP_PORT: http.port: expected"),
+        ("", {}, {"http.port": 70_000}, r"--http-port: http.port: expected"),
+    ],
+)
+def test_a_fault_is_named_with_its_source(file, text, environ, flags, message):
+    file.write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_config(file, environ, flags)
+
+
+def test_the_manual_names_every_setting_and_its_example_is_valid():
+    manual = MANUAL.read_text()
+    assert [key for key, _ in keys() if f"`{key.rpartition('.')[2]}`" not in manual] == []
+    example = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
+    assert convert(tomllib.loads(example), Config, "the manual") != Config()

@@ -1,0 +1,171 @@
+import math
+
+import pytest
+from structlog.testing import capture_logs
+
+from regfleet.controllers.settings import Control
+from regfleet.daemon.config import Limits
+from tests.support.bench import NOON, Bench, battery
+
+
+@pytest.fixture
+def bench(store):
+    bench = Bench(store, control=Control(feedback=False))
+    bench.plug_in("a", "1", "2")
+    bench.award(10)
+    return bench
+
+
+def targets(bench):
+    return [response["target_kw"] for response in bench.sent("response")]
+
+
+def test_each_gateway_gets_one_message_and_together_they_meet_the_target(bench):
+    bench.plug_in("b", "1")
+    bench.award(25)
+    bench.signal(1)
+    (first,), (second,) = bench.sent("gw/a/setpoints"), bench.sent("gw/b/setpoints")
+    assert (first["ids"], second["ids"]) == (["1", "2"], ["1"])
+    assert sum(first["power_kw"] + second["power_kw"]) == pytest.approx(-25)
+    assert first["expires"] - first["ts"] == 30
+    assert not bench.bus.retained
+
+
+def test_every_form_of_signal_is_followed(bench):
+    for payload in [b"0.5", {"value": -1.2}, {"mw": 0.002}, {"mw": -7}]:
+        bench.now += 2
+        bench.send("signal", payload)
+    assert targets(bench) == pytest.approx([-5, 10, -2, 10])
+
+
+def test_signals_of_the_wrong_time_are_not_followed(bench):
+    bench.signal(0.5)
+    for offset_s, value in [(0, 0.5), (-1, 1), (-60, 1), (60, 1)]:
+        bench.send("signal", {"ts": bench.now + offset_s, "value": value})
+    bench.send("signal", b"1", retained=True)
+    assert targets(bench) == [-5]
+    assert [bench.rejected(r) for r in ("out_of_order", "late", "future", "retained")] == [
+        2,
+        1,
+        1,
+        1,
+    ]
+
+
+def test_signals_are_followed_after_the_clock_steps_back(bench):
+    bench.signal(0.5)
+    bench.now -= 600
+    bench.signal(0.5)
+    assert len(targets(bench)) == 2
+
+
+def test_a_silent_signal_is_held_and_then_dropped(bench):
+    bench.signal(1)
+    with capture_logs() as lines:
+        for _ in range(40):
+            bench.now += 0.5
+            bench.daemon.beat()
+    assert targets(bench) == [-10] * 5 + [0] * 5  # at 0, 3, 5, 7 and 9 s, then every 2 s
+    assert [line["event"] for line in lines] == ["signal_silent"]
+
+
+def test_the_score_comes_from_what_was_measured(bench):
+    for _ in range(30):
+        bench.follow("a", 1, share=0.75)
+    assert bench.metric("performance_score") == pytest.approx(0.75)
+    assert bench.metric("measured_kw") == pytest.approx(-7.5)
+
+
+def test_readings_may_overtake_their_list_and_come_in_parts(bench):
+    bench.report("b", {"x": 1})
+    bench.report("b", {"y": 2})
+    bench.send("gw/b/devices", {"devices": [battery("y"), battery("x")]})
+    bench.signal(0)
+    assert bench.sent("response")[-1]["measured_kw"] == 3
+    assert bench.rejected("unknown_device") == 0
+
+
+def test_a_device_keeps_its_state_as_lists_change(bench):
+    bench.plug_in("b", "x", power_kw=4)
+    bench.signal(0)
+    bench.send("gw/a/devices", b"")
+    bench.send("gw/b/devices", {"devices": [battery("new"), battery("x")]})
+    bench.signal(0)
+    assert bench.sent("response")[-1]["measured_kw"] == 4
+    assert bench.setpoints("b")["new"] is None
+    assert (len(bench.sent("gw/a/setpoints")), bench.metric("gateways")) == (1, 1)
+
+
+@pytest.mark.parametrize("reading", [math.nan, math.inf, "7", 7400])
+def test_a_bad_reading_costs_only_its_device(bench, reading):
+    bench.report("a", {"1": reading, "stranger": 5, "2": 3})
+    bench.signal(0)
+    assert bench.sent("response")[-1]["measured_kw"] == 3
+    assert (bench.rejected("bad_reading"), bench.rejected("unknown_device")) == (1, 1)
+
+
+def test_a_flood_of_bad_messages_is_counted_and_hardly_logged(bench):
+    with capture_logs() as lines:
+        for _ in range(500):
+            bench.send("gw/a/telemetry", {"ids": ["1", "2"], "power_kw": [1]})
+    bench.signal(1)
+    assert (bench.rejected("malformed"), len(lines)) == (500, 1)
+    assert sum(bench.setpoints("a").values()) == pytest.approx(-10)
+
+
+def test_limits_refuse_the_newcomer_and_keep_the_rest(store):
+    bench = Bench(store, limits=Limits(gateways=2, devices=3))
+    bench.plug_in("a", "1", "2")
+    bench.plug_in("b", "1")
+    bench.send("gw/b/devices", {"devices": [battery("1"), battery("2")]})
+    bench.send("gw/c/devices", {"devices": []})
+    bench.signal(0)
+    assert bench.rejected("limit") == 2
+    assert sum(bench.daemon.status().devices.values()) == 3
+
+
+def test_a_retained_award_that_comes_again_does_not_undo_a_later_one(bench):
+    bench.award(4)
+    bench.award(10, retained=True)
+    bench.signal(1)
+    assert targets(bench) == [-4]
+
+
+def test_health_fails_when_the_loop_stalls(bench):
+    bench.signal(0)
+    assert bench.daemon.faults() == ()
+    bench.now += 20
+    assert "has not ticked for 20 s" in bench.daemon.faults()[0]
+
+
+def test_a_restart_resumes_award_and_score_without_a_spike(bench, store):
+    bench.plug_in("b", "1", "2")
+    for _ in range(20):
+        bench.follow("a", 1, share=0.5)
+        bench.report("b", bench.setpoints("b"))
+    bench.flush()
+    score = bench.metric("performance_score")
+
+    again = Bench(store, bench.now + 3)
+    assert again.metric("performance_score") == score < 1
+    again.send("gw/b/devices", {"devices": [battery("1"), battery("2")]}, retained=True)
+    again.plug_in("a", "1", "2")
+    again.signal(1)
+    assert not again.sent("gw/a/setpoints")  # b has not been heard yet
+    again.report("b", bench.setpoints("b"))
+    again.signal(1)
+    assert targets(again) == [-10]
+    assert again.sent("gw/a/setpoints")[0]["epoch"] > bench.sent("gw/a/setpoints")[0]["epoch"]
+
+
+def test_a_block_cut_short_by_a_stop_is_settled_once(bench, store):
+    for _ in range(20):
+        bench.follow("a", -1)
+    bench.flush()
+    for hours in (5, 6):
+        again = Bench(store, NOON + 3600 * hours)
+        again.signal(0)
+        again.flush()
+    (block,) = store.resume(0).settled
+    assert (block.start, block.score, block.up_kw) == (NOON, pytest.approx(1), pytest.approx(10))
+    assert again.metric("rolling_score") == pytest.approx(1)

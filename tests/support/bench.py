@@ -1,0 +1,113 @@
+"""The real daemon on a virtual clock, with no broker, thread or process."""
+
+import asyncio
+import json
+from concurrent.futures import Executor, Future
+from datetime import datetime
+from functools import cache
+
+from msgspec.structs import replace
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.fallback import fallback
+from regfleet.daemon.config import Config
+from regfleet.daemon.daemon import Daemon
+from regfleet.models.generator import generate_signal
+from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
+from regfleet.models.prices import Prices
+from regfleet.transport import Message
+from tests.support.bus import RecordingBus
+
+NOON = datetime(2025, 6, 10, 12, tzinfo=Market().zone).timestamp()
+
+
+@cache
+def history():
+    return SignalHistory.of(generate_signal("rega", 24 * 7, seed=0), prior=True)
+
+
+def battery(id_, **fields):
+    return {"id": id_, "max_charge_kw": 10, "max_discharge_kw": 10, "capacity_kwh": 100} | fields
+
+
+class Inline(Executor):
+    def submit(self, fn, /, *args):
+        future = Future()
+        try:
+            future.set_result(fn(*args))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class QuickSolver:
+    """Answers at once, with the plan that sells nothing."""
+
+    def __init__(self):
+        self.gates = []
+
+    async def solve(self, request, limit_s):
+        self.gates.append(request.gate)
+        return replace(fallback(request, ""), fallback=None)
+
+
+class Bench:
+    def __init__(self, store, now=NOON, solver=None, **config):
+        config = Config(**config)
+        self.now, self.bus, self.solver = now, RecordingBus(), solver or QuickSolver()
+        aggregator = Aggregator(Market(), config.settings, history(), Prices({}), now=now)
+        self.daemon = Daemon(
+            config,
+            aggregator,
+            clock=lambda: self.now,
+            bus=self.bus,
+            solver=self.solver,
+            store=store,
+            executor=Inline(),
+        )
+
+    def send(self, topic, payload, retained=False):
+        text = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
+        self.daemon.receive(Message(f"regfleet/{topic}", text, retained))
+
+    def sent(self, topic):
+        return self.bus.sent[f"regfleet/{topic}"]
+
+    def plug_in(self, gateway, *ids, power_kw=0):
+        self.send(f"gw/{gateway}/devices", {"devices": [battery(id_) for id_ in ids]})
+        self.report(gateway, dict.fromkeys(ids, power_kw))
+
+    def report(self, gateway, power_kw):
+        columns = {"power_kw": list(power_kw.values()), "energy_kwh": [50] * len(power_kw)}
+        self.send(f"gw/{gateway}/telemetry", {"ts": self.now, "ids": list(power_kw), **columns})
+
+    def award(self, kw, retained=False):
+        span = {"start": NOON, "end": NOON + 7200}
+        self.send("award", span | {"baseline_kw": 0, "up_kw": kw, "down_kw": kw}, retained)
+
+    def signal(self, value):
+        self.now += 2
+        self.send("signal", {"ts": self.now, "value": value})
+
+    def setpoints(self, gateway):
+        order = self.sent(f"gw/{gateway}/setpoints")[-1]
+        return dict(zip(order["ids"], order["power_kw"], strict=True))
+
+    def follow(self, gateway, value, share=1.0):
+        """A signal, and a report that the devices did `share` of what they were told."""
+        self.signal(value)
+        self.report(gateway, {id_: share * kw for id_, kw in self.setpoints(gateway).items()})
+
+    def bid(self):
+        asyncio.run(self.daemon.bid())
+
+    def flush(self):
+        asyncio.run(self.daemon.journal.flush())
+
+    def metric(self, name, **labels):
+        self.daemon.metrics.show(self.daemon.status())
+        return self.daemon.metrics.registry.get_sample_value(f"regfleet_{name}", labels)
+
+    def rejected(self, reason):
+        return self.metric("rejected_messages_total", reason=reason)
