@@ -1,0 +1,97 @@
+"""`regfleet demo`: the whole job on one machine, in about a minute."""
+
+import argparse
+import contextlib
+import math
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from rich.console import Console
+
+from regfleet.cli.options import add_read_options, read_options
+from regfleet.cli.process import configure_logging, number, run_until_stopped
+from regfleet.controllers.settings import Settings
+from regfleet.daemon.config import Config, SignalConfig
+from regfleet.daemon.inputs import load_history, warned
+from regfleet.demo.day import Day, opening
+from regfleet.demo.lockstep import Scenario, open_lockstep
+from regfleet.demo.view import summary_view, watch
+from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.roster import pattern_days
+from regfleet.models.arrays import Floats
+from regfleet.models.generator import Kind, generate_signal
+from regfleet.models.prices import Prices
+from regfleet.models.sessions import Pattern
+from regfleet.models.signal import aggregate
+from regfleet.readers.market import read_market
+from regfleet.readers.signal import read_signal
+
+WATCHABLE_SPEED = 300.0
+REGD_MILEAGE = 12.0  # an hour; RegA travels about 6 and RegD about 24
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--devices", type=number(int, 1, 200_000), default=1000, metavar="N", help="default: 1000")
+    add(
+        "--hours",
+        type=number(float, 0.01, 1000),
+        default=3.0,
+        metavar="H",
+        help="awarded hours to follow (default: 3)",
+    )
+    add(
+        "--speed",
+        type=number(float, 0.01, 1e9),
+        metavar="X",
+        help=f"times real time, at most (default: {WATCHABLE_SPEED:.0f}, and no limit with --json)",
+    )
+    add("--signal", type=Path, metavar="FILE", help="a recorded signal (default: generated RegA)")
+    add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
+    add("--market", default="paper", metavar="M", help="a built-in market or a TOML profile")
+    add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
+    add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
+    add("--json", action="store_true", help="print only the summary, as JSON")
+    add_read_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    console = Console(stderr=True)
+    watching = console.is_terminal and not args.json
+    configure_logging("warning" if watching else "info", "text")
+    scenario, signal_hours = _scenario(args)
+    speed = args.speed or (math.inf if args.json else WATCHABLE_SPEED)
+
+    async def demo() -> dict[str, Any]:
+        async with open_lockstep(scenario, http_port=args.http_port) as lockstep:
+            console.print(f"Metrics are at {lockstep.url}/metrics while the demo runs.")
+            day = Day(lockstep, scenario, signal_hours, args.hours, speed)
+            async with watch(day, console) if watching else contextlib.nullcontext():
+                return await day.play()
+
+    summary = run_until_stopped(demo())
+    if summary is None:
+        return 130
+    if args.json:
+        print(msgspec.json.encode(summary).decode())
+    else:
+        Console().print(summary_view(summary))
+    return 0
+
+
+def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
+    market, options = read_market(args.market), read_options(args)
+    if args.signal:
+        signal_hours = warned(read_signal(args.signal, options)).hours()
+    else:  # not the seed of the built-in statistics, which would be knowing the future
+        signal_hours = generate_signal("rega", math.ceil(args.hours), args.seed + 1).hours()
+    mileage = np.mean([aggregate(hour).mileage for hour in signal_hours])
+    kind: Kind = "regd" if mileage > REGD_MILEAGE else "rega"
+    history = load_history(Config(signal=SignalConfig(kind, args.history), read=options))
+    settings, start = Settings(prior=Pattern(vehicles=args.devices)), opening(market)
+    # The prior knows how these drivers behave, but not what each will do today.
+    days = pattern_days(settings.prior, start, market.zone, args.seed + 1)
+    fleet = SimFleet(days, settings.devices, start, seed=args.seed)
+    return Scenario(settings, market, Prices({}), history, fleet, start), signal_hours

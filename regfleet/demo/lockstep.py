@@ -1,0 +1,149 @@
+"""The daemon, a simulated fleet and a signal on one broker, with a clock that waits for them.
+
+The clock moves only when every message has been handled and every solve has answered. A run is
+therefore repeatable, and its steps are those of a backtest.
+"""
+
+import asyncio
+import contextlib
+import math
+import tempfile
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from regfleet import protocol
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.settings import Settings
+from regfleet.daemon.config import Config, Http
+from regfleet.daemon.service import Service, open_service
+from regfleet.demo.broker import nats_broker
+from regfleet.demo.traffic import Traffic
+from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.gateway import SimGateway
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
+from regfleet.models.offer import Offer
+from regfleet.models.prices import Prices
+from regfleet.models.settlement import Settled
+from regfleet.protocol import SignalMessage, Topics
+from regfleet.transport import Broker, MqttBus
+
+
+@dataclass(frozen=True)
+class Scenario:
+    settings: Settings
+    market: Market
+    prices: Prices
+    history: SignalHistory
+    fleet: SimFleet
+    start: float
+
+
+class Outcome(NamedTuple):
+    offers: list[Offer]
+    settled: list[Settled]
+
+
+@dataclass
+class _Clock:
+    now: float
+
+    def __call__(self) -> float:
+        return self.now
+
+
+class Lockstep:
+    def __init__(
+        self,
+        service: Service,
+        gateway: SimGateway,
+        outside: MqttBus,
+        traffic: Traffic,
+        clock: _Clock,
+    ) -> None:
+        self.daemon, self.url = service.daemon, service.url
+        self._service, self._gateway = service, gateway
+        self._outside, self._traffic, self._clock = outside, traffic, clock
+        self._offers: dict[str, Offer] = {}
+        self._settled: dict[float, Settled] = {}
+
+    async def step(self, now: float, signal: float | None) -> None:
+        """One tick. Without a signal, steps may be any distance apart."""
+        long_ago = now - self._clock.now >= self.daemon.config.control.silent_after_s
+        self._clock.now = now
+        if self._gateway.advance() or long_ago:
+            await self._traffic.delivered()
+            self._gateway.report()
+            await self._traffic.delivered()
+        await self._service.schedule.step(now)
+        self._offers |= self.daemon.aggregator.book.offers
+        if signal is None:
+            self.daemon.dispatcher.tick(now, None)
+        else:
+            payload = protocol.encode(SignalMessage(now, signal))
+            self._outside.publish(self.daemon.topics("signal"), payload)
+        await self._traffic.delivered()
+        self._settled |= {block.start: block for block in self.daemon.aggregator.ledger.blocks}
+
+    def finish(self, now: float) -> Outcome:
+        """Settle the open block, and give all that was offered and settled."""
+        self._clock.now = now
+        self._gateway.advance()
+        last = self.daemon.aggregator.finish(now)
+        return Outcome(list(self._offers.values()), [*self._settled.values(), *last])
+
+
+@contextlib.asynccontextmanager
+async def open_lockstep(
+    scenario: Scenario, *, broker: Broker | None = None, http_port: int = 0
+) -> AsyncIterator[Lockstep]:
+    """Start everything, with a broker of its own unless one is given."""
+    async with contextlib.AsyncExitStack() as stack:
+        broker = broker or stack.enter_context(nats_broker())
+        config = Config(
+            **msgspec.structs.asdict(scenario.settings),
+            broker=str(broker),
+            state_dir=stack.enter_context(tempfile.TemporaryDirectory(prefix="regfleet-demo-")),
+            warm_up_s=0.0,
+            http=Http(port=http_port),
+        )
+        clock = _Clock(scenario.start)
+        aggregator = Aggregator(
+            scenario.market, scenario.settings, scenario.history, scenario.prices, now=clock.now
+        )
+        traffic = Traffic()
+        service = await stack.enter_async_context(
+            open_service(config, aggregator, clock, traffic.connect)
+        )
+        outside = traffic.connect(broker)
+        gateway = SimGateway(scenario.fleet, outside, Topics(config.prefix), "sim", clock)
+        await stack.enter_async_context(outside.open(gateway.subscriptions, gateway.receive))
+        await traffic.connected()
+        yield Lockstep(service, gateway, outside, traffic, clock)
+
+
+def sample(signal_hours: Floats, elapsed_s: float) -> float | None:
+    """The signal at a time into a table of hours, which repeats. None in a gap."""
+    step = round(elapsed_s * signal_hours.shape[1] / HOUR_S)
+    value = float(signal_hours.flat[step % signal_hours.size])
+    return None if math.isnan(value) else value
+
+
+def run_lockstep(
+    scenario: Scenario, signal_hours: Floats, end: float, *, broker: Broker | None = None
+) -> Outcome:
+    """Follow `signal_hours` (as from `Signal.hours`) from the scenario's start until `end`."""
+
+    async def run() -> Outcome:
+        period_s = HOUR_S / signal_hours.shape[1]
+        async with open_lockstep(scenario, broker=broker) as lockstep:
+            for step in range(math.ceil((end - scenario.start) / period_s)):
+                elapsed_s = step * period_s
+                await lockstep.step(scenario.start + elapsed_s, sample(signal_hours, elapsed_s))
+            return lockstep.finish(end)
+
+    return asyncio.run(run())
