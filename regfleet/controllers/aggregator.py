@@ -172,7 +172,7 @@ class Aggregator:
         following = self.fleet.following(now)
         fleet = self.fleet.resolved
         rated_kw = max(fleet.shared_charge_kw @ following, fleet.shared_discharge_kw @ following)
-        expects_fleet = bool(following.any() or self.settings.prior.vehicles)
+        expects_fleet = bool(following.any() or self.settings.prior.vehicles or self.arrivals)
         return agenda.due(self.market, self.book, now, float(rated_kw), expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:

@@ -29,6 +29,9 @@ class Arrivals:
         self._hours: dict[int, list[Stays]] = {}
         self._thinned_until = 0
 
+    def __bool__(self) -> bool:
+        return bool(self._hours)
+
     def add(self, stays: Stays, now: float) -> None:
         stays = stays.take((stays.arrival > self._logged_until) & np.isfinite(stays.departure))
         hour = (stays.arrival // HOUR_S).astype(np.int64)

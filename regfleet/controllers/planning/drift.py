@@ -64,7 +64,7 @@ def bin_means(ordered: Floats, edges: Floats) -> Floats:
     total = np.interp(
         edges * len(ordered), np.arange(len(ordered) + 1), np.append(0, ordered.cumsum())
     )
-    return np.diff(total) / np.diff(edges) / len(ordered)
+    return np.asarray(np.diff(total) / np.diff(edges) / len(ordered))
 
 
 def _at_peak(within: Floats) -> Floats:

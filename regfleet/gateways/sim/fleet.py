@@ -8,6 +8,7 @@ from regfleet.gateways.sim.behaviour import IDEAL, Behaviour, Quirks
 from regfleet.gateways.sim.population import Population, taper
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
+from regfleet.models.envelope import Stays
 from regfleet.models.fleet import stored_kw
 from regfleet.models.sessions import Sessions
 
@@ -78,6 +79,26 @@ class SimFleet:
         noise_kw = quirks.noise_kw * self._luck.standard_normal(len(quirks), dtype=np.float32)
         power_kw = self.power_kw + noise_kw * (self.power_kw != 0)
         return rows, power_kw[rows], self.reported_kwh[rows], self.delivered_kwh[rows]
+
+    def stays(self, arrived_after: float = -np.inf) -> Stays:
+        """The truth about what the connected devices can do from now, for hindsight."""
+        arrival = np.nan_to_num(self.devices.arrival, nan=self._start)
+        here = self._here.take(np.flatnonzero(arrival > arrived_after))
+        devices, cells, defaults = here.devices, here.cells, self._defaults
+        same = np.ones(len(devices))
+        return Stays(
+            arrival=self._now * same,
+            ready=cells.leaves,
+            departure=cells.leaves,
+            charge_kw=devices.max_charge_kw,
+            discharge_kw=devices.max_discharge_kw,
+            charge_efficiency=defaults.charge_efficiency * same,
+            discharge_efficiency=defaults.discharge_efficiency * same,
+            wear_usd_per_kwh=defaults.wear_usd_per_kwh * same,
+            to_ceiling_kwh=cells.capacity_kwh - cells.energy_kwh,
+            to_floor_kwh=defaults.floor_share * cells.capacity_kwh - cells.energy_kwh,
+            to_target_kwh=np.nan_to_num(cells.promised_kwh) - cells.energy_kwh,
+        )
 
     def advance(self, now: float) -> bool:
         """Move on to `now`. True if any device has come or gone."""

@@ -1,0 +1,81 @@
+"""Small fleets and aggregators for tests of the decision core."""
+
+from datetime import date
+from functools import cache
+
+import numpy as np
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.bidding import solve
+from regfleet.controllers.settings import Bidding, Control, Settings
+from regfleet.models.devices import DeviceDefaults, Devices
+from regfleet.models.generator import generate_signal
+from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
+from regfleet.models.offer import Interval
+from regfleet.models.prices import Prices, Series
+from regfleet.models.sessions import Pattern
+
+MARKET = Market()
+MIDNIGHT = MARKET.instant(date(2026, 6, 2))
+HOUR = 3600.0
+NOON = MIDNIGHT + 12 * HOUR
+
+
+@cache
+def history(kind="rega"):
+    return SignalHistory.of(generate_signal(kind, 24 * 10, seed=3))
+
+
+def flat_prices(until=MIDNIGHT + 96 * HOUR, **usd_per_mwh):
+    start = np.arange(MIDNIGHT - 72 * HOUR, until, HOUR)
+    return Prices(
+        {
+            name: Series(start, start + HOUR, np.resize(np.asarray(value, float), len(start)))
+            for name, value in usd_per_mwh.items()
+        }
+    )
+
+
+def aggregator(
+    now=NOON,
+    *,
+    market=MARKET,
+    prices=None,
+    kind="rega",
+    vehicles=0,
+    wear=0.02,
+    control=None,
+    **bidding,
+):
+    settings = Settings(
+        Bidding(**{"scenarios": 6} | bidding),
+        control or Control(),
+        DeviceDefaults(wear_usd_per_kwh=wear),
+        Pattern(vehicles=vehicles),
+    )
+    return Aggregator(market, settings, history(kind), prices or Prices({}), now=now)
+
+
+def connect(agg, now, energy_kwh, **columns):
+    """Plug in one device for each energy: a 10 kW, 40 kWh battery unless `columns` says more."""
+    energy_kwh = np.array(energy_kwh, dtype=float)
+    columns = {"max_charge_kw": 10, "max_discharge_kw": 10, "capacity_kwh": 40} | columns
+    agg.set_devices(now, Devices.of(np.arange(len(energy_kwh)), **columns))
+    agg.observe(now, slice(None), np.zeros(len(energy_kwh)), energy_kwh)
+    return agg
+
+
+def ask(agg, now, target_kw):
+    """One tick whose target is `target_kw`."""
+    agg.award([Interval(now, now + HOUR, target_kw)])
+    return agg.tick(now, 0.0)
+
+
+def bid(agg, now):
+    """Solve and accept all that is due."""
+    offers = []
+    while gates := agg.due(now):
+        offers.append(solve(agg.request(gates[0], now)))
+        agg.accept(offers[-1])
+    return offers
