@@ -134,7 +134,7 @@ class MqttBus:
                     delay_s, told = RETRY_S[0], False
                     await self._serve(client)
             except* (aiomqtt.MqttError, OSError) as errors:
-                if not told:
+                if not told and not self._closing.is_set():
                     cause = str(errors.exceptions[0])
                     log.warning("broker_unreachable", broker=str(self._broker), cause=cause)
                 told = True
@@ -152,7 +152,9 @@ class MqttBus:
         def deliver(message: Message) -> None:
             if message.topic == self._presence:
                 # The will of an earlier process can arrive after our own greeting.
-                if message.payload != b"online" and not message.retained:
+                if message.payload != b"online" and not (
+                    message.retained or self._closing.is_set()
+                ):
                     self.publish(message.topic, b"online", retain=True)
             else:
                 self._handle(message)
@@ -190,18 +192,19 @@ class MqttBus:
         self._up.set()
         try:
             async with asyncio.TaskGroup() as group:
-                tasks = [
+                watching = group.create_task(watch())
+                sending = [
                     group.create_task(self._retained.keep_sending(client, retain=True)),
                     group.create_task(self._fleeting.keep_sending(client, retain=False)),
-                    group.create_task(watch()),
                 ]
                 await self._closing.wait()
-                for task in tasks:
+                for task in sending:
                     task.cancel()
-            await self._fleeting.send(client, retain=False)
-            await self._retained.send(client, retain=True)
-            if self._presence:
-                await client.publish(self._presence, b"offline", qos=1, retain=True)
+                if self._presence:
+                    self._retained.put(self._presence, b"offline")
+                await self._fleeting.send(client, retain=False)
+                await self._retained.send(client, retain=True)
+                watching.cancel()
         finally:
             self._up.clear()
             self._fleeting.waiting.clear()
