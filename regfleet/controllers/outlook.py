@@ -15,6 +15,7 @@ from regfleet.models.prices import Name
 from regfleet.models.settlement import regulation_price
 
 _PATHS = 240
+_GIFT_SHARE = 0.25  # of the room above its target, which a regulating vehicle leaves with
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 _SAMPLED_DEVICES = 5000  # enough for the fleet's mean efficiency and wear
 _PRICES: tuple[Name, ...] = ("energy_da", "energy_rt", "capability", "performance", "mileage")
@@ -38,6 +39,8 @@ class Outlook:
         self.hours = np.diff(self.edges) / HOUR_S
         self.rng = np.random.default_rng([self.bidding.seed, int(abs(request.gate.start))])
         self.informed = self.bidding.strategy in ("empirical", "no-regulation")
+        regulates = request.most_up_kw.any() or request.most_down_kw.any()
+        self._gift_share = _GIFT_SHARE if self.informed and regulates else 0.0
         self._see_fleet()
         self._see_prices()
 
@@ -104,8 +107,16 @@ class Outlook:
         """The paper lets departed vehicles keep their band. An informed plan does not."""
         lower_kwh, upper_kwh = of.lower_kwh, of.upper_kwh
         if self.informed:
-            lower_kwh, upper_kwh = lower_kwh + of.gone_below_kwh, upper_kwh - of.gone_above_kwh
+            gift_kwh = self._gift_share * of.gone_above_kwh
+            lower_kwh = lower_kwh + of.gone_below_kwh + gift_kwh
+            upper_kwh = upper_kwh - of.gone_above_kwh + gift_kwh
         return of.at(lower_kwh, ts), of.at(upper_kwh, ts)
+
+    def wanted_kwh(self) -> float:
+        """The energy at the horizon that leaves no device short."""
+        return float(
+            self.envelope.wanted_kwh[-1] + self._gift_share * self.envelope.gone_above_kwh[-1]
+        )
 
     def futures(self) -> tuple[Floats, Slots]:
         """Runs of the signal: the energy that each leaves at the first free block, and its rest."""

@@ -52,6 +52,7 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
     prediction: Prediction | None
     wear_usd: float
     regulation_usd: float = 0.0
+    full_pay_usd: float = 0.0  # what regulation would have paid at a perfect score
     energy_usd: float = 0.0
     estimated: bool = True  # some price had not been published, and its forecast stood in
 
@@ -65,13 +66,16 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def regulation_price(
-    market: Market, price: dict[Name, Floats], mileage_per_hour: Floats | float, usual_miles: float
+    market: Market,
+    price: dict[Name, Floats],
+    mileage_per_hour: Floats | float,
+    usual_miles: Floats | float,
 ) -> Floats:
     """Dollars per MW per hour at a perfect score."""
     miles_per_unit: dict[str, Floats | float] = {
         "miles": 1.0,
         "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
-        "ratio-to-history": max(usual_miles, 0.1),
+        "ratio-to-history": np.maximum(usual_miles, 0.1),
         "none": np.inf,
     }
     units = mileage_per_hour / miles_per_unit[market.mileage]
@@ -106,6 +110,7 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     return replace(
         block,
         regulation_usd=float(rate @ paid_kwh) / 1000,
+        full_pay_usd=float(rate @ capacity_kwh) / 1000,
         energy_usd=float(energy_usd) / 1000,
         estimated=estimated,
     )

@@ -17,6 +17,7 @@ from regfleet.models.settlement import CONSTRAINTS
 
 RANK_EVERY_S = 60.0
 _GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages
+_GUARD_TICKS = 4  # readings are a tick old, and any faster approach to a limit would overshoot
 
 
 class Decision(NamedTuple):
@@ -106,9 +107,9 @@ class Dispatcher:
             ranking is None
             or ranking.fleet is not self._fleet.resolved
             or not ranking.since <= now < ranking.until
-            or elapsed_s > ranking.guard_s
+            or _GUARD_TICKS * elapsed_s > ranking.guard_s
         ):
-            guard_s = max(_GUARD_S, elapsed_s)
+            guard_s = max(_GUARD_S, _GUARD_TICKS * elapsed_s)
             ranking = self._ranking = _Ranking(self._fleet, now, guard_s, self.stored_usd_per_kwh)
         return ranking
 

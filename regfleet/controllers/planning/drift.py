@@ -11,23 +11,22 @@ from regfleet.models.history import SLOT_S, Slots, sides
 _BINS = np.array([0, 0.03, 0.1, 0.22, 0.45, 1])  # of probability, worst first
 WEIGHTS = np.diff(_BINS)
 _STRETCHES = 2
+_BUFFER_H = 0.05  # of the offer: single devices reach their limits before the sum does
 
 
 @dataclass(frozen=True, eq=False)
-class Tail:
-    """The furthest push toward one limit during one stretch of each block.
+class Rows:
+    """Stored energy against one limit: `matrix @ [up, down, energy at each edge] <= limit_kwh`.
 
-    There is a row for each of WEIGHTS, and a last one for the push exceeded with chance epsilon.
+    The axes are [stretch of a block, case, block]. The cases are the pushes weighted by WEIGHTS,
+    then the push that is exceeded with chance epsilon, and last no push at all.
     """
 
-    share: float  # of the block that has passed when the stretch ends
-    hours: Floats  # [4, row, block]: kWh per kW of the last block's up and down, then this one's
-    start_kwh: Floats  # [row, block]: the push that is already committed, in the first block only
+    matrix: Floats
+    limit_kwh: Floats
 
 
-def tails(
-    outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: float
-) -> list[Tail]:
+def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: float) -> Rows:
     """Toward the upper limit for `sign` 1, the lower for -1. `first` spans the first block."""
     market, history = outlook.market, outlook.request.history
     runs, slots = first.mileage.shape
@@ -45,18 +44,29 @@ def tails(
     within_later, within_first = (pushes(x).cumsum(axis=2) for x in (later[:, lead:], first.levels))
     committed_kwh = sign * (start_kwh - start_kwh.mean())
     likely_kw = max(float(outlook.most_up_kw[0] + outlook.most_down_kw[0]) / 3, 1e-6)
-    found = []
+    blocks = len(outlook.hours)
+    this, last = np.eye(blocks), np.eye(blocks, k=-1)
+    matrices, limits_kwh = [], []
     for stretch in np.array_split(np.arange(slots), min(_STRETCHES, slots)):
         peak = _at_peak(within_later[:, :, stretch])
-        rows = _worst_first(np.concatenate([before, peak]), (before + peak).sum(axis=0), epsilon)
-        hours = np.repeat(rows[:, :, None], len(outlook.hours), axis=2)
+        cases = _worst_first(np.concatenate([before, peak]), (before + peak).sum(axis=0), epsilon)
+        earlier_h, own_h = cases[:2, :, None, None], np.repeat(cases[2:, :, None], blocks, axis=2)
+        # What comes before the first block is already committed, and is no longer a choice.
         peak = _at_peak(within_first[:, :, stretch])
         total_kwh = committed_kwh + likely_kw * peak.sum(axis=0)
-        rows = _worst_first(np.vstack([committed_kwh, peak]), total_kwh, epsilon)
-        fixed_kwh = np.zeros(hours.shape[1:])
-        fixed_kwh[:, 0], hours[2:, :, 0] = rows[0], rows[1:]
-        found.append(Tail(float(stretch[-1] + 1) / slots, hours, fixed_kwh))
-    return found
+        cases = _worst_first(np.vstack([committed_kwh, peak]), total_kwh, epsilon)
+        own_h[:, :, 0] = cases[1:]
+        own_h[:, :-1] += _BUFFER_H / 2
+        by_up, by_down = earlier_h * last + own_h[..., None] * this
+
+        share = (stretch[-1] + 1) / slots
+        between = (1 - share) * np.eye(blocks, blocks + 1) + share * np.eye(blocks, blocks + 1, 1)
+        by_energy = np.broadcast_to(sign * between, (len(by_up), blocks, blocks + 1))
+        matrices.append(np.concatenate([by_up, by_down, by_energy], axis=2))
+        ts = outlook.edges[:-1] + share * np.diff(outlook.edges)
+        limit_kwh = outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0]
+        limits_kwh.append(sign * limit_kwh - np.outer(cases[0], this[0]))
+    return Rows(np.array(matrices), np.array(limits_kwh))
 
 
 def bin_means(ordered: Floats, edges: Floats) -> Floats:
@@ -75,4 +85,4 @@ def _at_peak(within: Floats) -> Floats:
 def _worst_first(parts: Floats, total: Floats, epsilon: float) -> Floats:
     near_epsilon = np.array([0.7, 1.3]) * epsilon
     ordered = parts[:, np.argsort(-total)]
-    return np.array([np.append(bin_means(p, _BINS), bin_means(p, near_epsilon)) for p in ordered])
+    return np.array([[*bin_means(p, _BINS), *bin_means(p, near_epsilon), 0] for p in ordered])

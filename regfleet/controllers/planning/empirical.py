@@ -18,7 +18,6 @@ from regfleet.models.history import sides
 # Edges of the probability bins that stand for the signal, finer where limits bite.
 _LEVEL_BINS = np.array([0, 0.04, 0.1, 0.18, 0.28, 0.39, 0.5, 0.61, 0.72, 0.82, 0.9, 0.96, 1])
 
-_BUFFER_H = 0.05  # of the offer: single devices reach their limits before the sum does
 _RISK_SHARE = 0.9  # of epsilon; the rest is for what the envelope cannot see
 _SCORE_MARGIN = 0.008
 _CREDIT_H = 12.0  # a lead or lag on the score floor is spent or made up over this long
@@ -51,7 +50,8 @@ class _Model:
         self.epsilon = _RISK_SHARE * outlook.bidding.epsilon
         self.levels = np.sort(outlook.request.history.slots.levels, axis=None)
         self.mean_up, self.mean_down = (float(side.mean()) for side in sides(self.levels))
-        self.consumed = self.baseline - self.mean_up * self.up + self.mean_down * self.down
+        self.terms = cp.vstack([self.baseline, self.up, self.down])
+        self.consumed = np.array([1, -self.mean_up, self.mean_down]) @ self.terms
         self.discharged, power_error = self._power()
         self.lacking, energy_error = self._energy()
         self.error = power_error + energy_error
@@ -60,26 +60,23 @@ class _Model:
         """Each block's mean discharge, and the mean power asked beyond its ratings."""
         outlook = self.outlook
         charge, discharge = (
-            outlook.charge_kw / outlook.unit_kw,
-            outlook.discharge_kw / outlook.unit_kw,
+            kw / outlook.unit_kw for kw in (outlook.charge_kw, outlook.discharge_kw)
         )
-        target = self._target(*(drift.bin_means(side, _LEVEL_BINS) for side in sides(self.levels)))
-        extreme = self._target(*sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon])))
+        up, down = (drift.bin_means(side, _LEVEL_BINS) for side in sides(self.levels))
+        target = np.column_stack([np.ones(len(up)), -up, down]) @ self.terms  # [level, block]
+        up, down = sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon]))
+        highest, lowest = (np.array([1, -up[n], down[n]]) @ self.terms for n in range(2))
         discharging, missed = (cp.Variable(target.shape, nonneg=True) for _ in range(2))
         self.constraints += [
             # Wear is charged on the instructed power, or the plan would be to ignore the signal.
             discharging >= -target,
-            missed >= target - charge[None, :],
-            missed >= -target - discharge[None, :],
-            extreme[0] <= charge,
-            extreme[1] >= -discharge,
+            missed >= target - np.broadcast_to(charge, target.shape),
+            missed >= discharging - np.broadcast_to(discharge, target.shape),
+            highest <= charge,
+            lowest >= -discharge,
         ]
         weights = np.diff(_LEVEL_BINS)
         return weights @ discharging, weights @ missed
-
-    def _target(self, up: Floats, down: Floats) -> Expression:
-        """[signal level, block]"""
-        return _row(self.baseline) - up[:, None] @ _row(self.up) + down[:, None] @ _row(self.down)
 
     def _energy(self) -> tuple[Expression, Expression]:
         """Energy lacking at the horizon, and each block's mean power refused for want of room."""
@@ -92,26 +89,22 @@ class _Model:
             energy[0] == start_kwh.mean() / unit,
             energy[1:] == energy[:-1] + cp.multiply(outlook.hours, stored),
         ]
-        earlier = np.eye(blocks, k=-1)
-        offers = [_row(x) for x in (earlier @ self.up, earlier @ self.down, self.up, self.down)]
-        buffer = _BUFFER_H * _row(outlook.market.capacity_kw(self.up, self.down))
+        # Every energy limit is linear in these, so one matrix holds them all.
+        known = cp.hstack([self.up, self.down, energy])
+        regulates = outlook.most_up_kw.any() or outlook.most_down_kw.any()
         refused = 0
         for sign in (-1, 1):
-            over = cp.Variable((len(drift.WEIGHTS), blocks), nonneg=True)
-            for tail in drift.tails(outlook, start_kwh, first_runs, sign, self.epsilon):
-                ts = outlook.edges[:-1] + tail.share * np.diff(outlook.edges)
-                limit = outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0] / unit
-                room = sign * (limit - (1 - tail.share) * energy[:-1] - tail.share * energy[1:])
-                pushed = sum(cp.multiply(h, x) for h, x in zip(tail.hours, offers, strict=True))
-                beyond = pushed + buffer + tail.start_kwh / unit - _row(room)
-                self.constraints += [over >= beyond[:-1], self.breach >= -room]
-                if outlook.most_up_kw.any() or outlook.most_down_kw.any():
-                    self.constraints.append(self.breach >= beyond[-1])
-            refused = refused + drift.WEIGHTS @ over
-        lacking = program.excess(
-            outlook.envelope.wanted_kwh[-1] / unit - energy[-1], self.constraints
-        )
-        return lacking, cp.multiply(1 / outlook.hours, refused)
+            rows = drift.rows(outlook, start_kwh, first_runs, sign, self.epsilon)
+            over = cp.Variable(len(drift.WEIGHTS) * blocks, nonneg=True)
+            hard = np.array([-1, -2] if regulates else [-1])
+            for slack, chosen in ((over, np.arange(len(drift.WEIGHTS))), (self.breach, hard)):
+                matrix, limit_kwh = rows.matrix[:, chosen], rows.limit_kwh[:, chosen]
+                each = np.tile(np.arange(slack.size), limit_kwh.size // slack.size)
+                beyond = matrix.reshape(-1, known.size) @ known - limit_kwh.ravel() / unit
+                self.constraints.append(slack[each] >= beyond)
+            refused = refused + np.kron(drift.WEIGHTS, np.diag(1 / outlook.hours)) @ over
+        wanted = outlook.wanted_kwh() / unit
+        return program.excess(wanted - energy[-1], self.constraints), refused
 
     def solve(self, solver: program.Solver, regulation_usd: Floats) -> Plan:
         outlook, hours = self.outlook, self.outlook.hours
@@ -155,7 +148,3 @@ def _allowed_error(outlook: Outlook) -> float:
     return float(
         np.clip(spare - margin + lead_kwh / (_CREDIT_H * usual_kw), spare / 10, 1.5 * spare)
     )
-
-
-def _row(vector: Expression) -> Expression:
-    return cp.reshape(vector, (1, vector.size), order="C")

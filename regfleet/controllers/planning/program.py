@@ -34,7 +34,6 @@ class Solver:
                 warnings.simplefilter("ignore", UserWarning)  # the checks below say it better
                 problem.solve(
                     solver=name,
-                    canon_backend=cp.SCIPY_CANON_BACKEND,
                     time_limit=self._left_s,
                     **options,
                 )

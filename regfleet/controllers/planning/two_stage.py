@@ -98,7 +98,7 @@ class TwoStage:
         stored = outlook.charge_efficiency * charged - drawn
         energy = cp.Variable(shape)
         before = cp.hstack([s.start[:, None], energy[:, :-1]])
-        wanted = outlook.envelope.wanted_kwh[-1] / outlook.unit_kw
+        wanted = outlook.wanted_kwh() / outlook.unit_kw
         self.constraints += [
             energy == before + stored,
             energy + breach >= np.where(free, s.lower, -100.0),
