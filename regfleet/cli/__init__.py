@@ -15,6 +15,16 @@ COMMANDS = {
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
     "replay": "publish a recorded signal",
+    "check-device": "send one device a small step, and report its sign, scale and delay",
+    "qualify": "run a 40-minute test wave against the connected fleet",
+    "status": "print what a running daemon is doing",
+    "statement": "export a period's accounts, with each device's share",
+    "offers": "export stored offers as CSV",
+    "store": "back up the daemon's records, or move them to another store",
+    "backtest": "bid, dispatch and settle on history",
+    "compare": "backtest every strategy",
+    "sweep": "backtest a range of epsilon",
+    "score": "score a log of signal and response",
     "inspect": "say what a signal, price or charging-session file holds",
 }
 
