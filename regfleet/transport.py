@@ -5,14 +5,17 @@ import contextlib
 import secrets
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 from urllib.parse import urlsplit
 
 import aiomqtt
 import structlog
 
+from regfleet.credentials import Credentials
 from regfleet.errors import InputError
 
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
 KEEPALIVE_S = 10
 TIMEOUT_S = 5.0
 RETRY_S = (0.1, 2.0)  # first and longest
@@ -23,20 +26,40 @@ log = structlog.get_logger()
 class Broker(NamedTuple):
     host: str
     port: int
+    tls: bool = False
+    credentials: Credentials = Credentials()
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        if "@" in url:  # not echoed: it may hold a password
-            raise InputError("the broker's URL must not hold a user name or password")
+        if "@" in url or "?" in url:  # not echoed: it may hold a password
+            raise InputError("the broker's URL must not hold a user name, password or query")
         with contextlib.suppress(ValueError):
             parts = urlsplit(url)
-            if parts.scheme == "mqtt" and parts.hostname and parts.path in ("", "/"):
-                return cls(parts.hostname.encode("idna").decode(), parts.port or 1883)
-        raise InputError(f"broker {url!r} is not of the form mqtt://HOST:PORT")
+            if parts.scheme in PORTS and parts.hostname and parts.path in ("", "/"):
+                host = parts.hostname.encode("idna").decode()
+                return cls(host, parts.port or PORTS[parts.scheme], parts.scheme == "mqtts")
+        raise InputError(f"broker {url!r} is not of the form mqtt://HOST:PORT or mqtts://HOST:PORT")
+
+    def using(self, credentials: Credentials) -> Self:
+        """The same broker with credentials, which are checked now and not at the first use."""
+        if not self.tls and (credentials.ca_file or credentials.cert_file or credentials.key_file):
+            raise InputError(f"broker {self} has no TLS, yet certificates are set; use mqtts://")
+        broker = self._replace(credentials=credentials)
+        if broker.login()["password"] and not self.tls and self.host not in LOOPBACK:
+            log.warning("password_unencrypted", broker=str(self), remedy="use mqtts://")
+        return broker
+
+    def login(self) -> dict[str, Any]:
+        """The client's arguments. This reads files."""
+        return {
+            "username": self.credentials.username,
+            "password": self.credentials.password(),
+            "tls_context": self.credentials.tls_context() if self.tls else None,
+        }
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"mqtt://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
 class Message(NamedTuple):
@@ -89,6 +112,7 @@ class MqttBus:
     """A `Bus` on a broker. `presence` names a topic to keep at `online` or `offline`."""
 
     def __init__(self, broker: Broker, presence: str | None = None) -> None:
+        self.failure: str | None = None  # why the last connection failed, until the next is made
         self._broker = broker
         self._presence = presence
         self._handler: Handler | None = None
@@ -125,19 +149,19 @@ class MqttBus:
             await task
 
     async def _stay_connected(self, filters: Mapping[str, int]) -> None:
-        delay_s, told = RETRY_S[0], False
+        delay_s = RETRY_S[0]
         while not self._closing.is_set():
             try:
-                async with self._client() as client:
+                async with self._client(await asyncio.to_thread(self._broker.login)) as client:
                     await self._subscribe(client, filters)
                     log.info("broker_connected", broker=str(self._broker))
-                    delay_s, told = RETRY_S[0], False
+                    delay_s, self.failure = RETRY_S[0], None
                     await self._serve(client)
-            except* (aiomqtt.MqttError, OSError) as errors:
-                if not told and not self._closing.is_set():
-                    cause = str(errors.exceptions[0])
+            except* (aiomqtt.MqttError, OSError, InputError) as errors:
+                cause = str(errors.exceptions[0])
+                if cause != self.failure and not self._closing.is_set():
                     log.warning("broker_unreachable", broker=str(self._broker), cause=cause)
-                told = True
+                self.failure = cause
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), delay_s)
             delay_s = min(2 * delay_s, RETRY_S[1])
@@ -146,7 +170,7 @@ class MqttBus:
         if self._handler:
             self._handler(message)
 
-    def _client(self) -> aiomqtt.Client:
+    def _client(self, login: dict[str, Any]) -> aiomqtt.Client:
         """A new client for each connection, since a used one would resend stale messages."""
 
         def deliver(message: Message) -> None:
@@ -169,7 +193,9 @@ class MqttBus:
                     log.exception("message_failed", topic=item.topic.value)
 
         return aiomqtt.Client(
-            *self._broker,
+            self._broker.host,
+            self._broker.port,
+            **login,
             identifier=self._identifier,
             will=aiomqtt.Will(self._presence, b"offline", 1, True) if self._presence else None,
             queue_type=Unqueued,

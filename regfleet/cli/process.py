@@ -13,21 +13,47 @@ from typing import TypeVar
 
 import structlog
 
+from regfleet.credentials import PASSWORD_VARIABLE, Credentials
+from regfleet.transport import Broker
+
 T = TypeVar("T")
 
+_CREDENTIALS = {
+    "username": "user name at the broker",
+    "password_file": f"file that holds the password (default: {PASSWORD_VARIABLE})",
+    "ca_file": "authority that signed the broker's certificate (default: the system's)",
+    "cert_file": "our own certificate",
+    "key_file": "its key, if that is in a file of its own",
+}
 
-def add_broker_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--broker",
-        default=os.environ.get("REGFLEET_BROKER", "mqtt://127.0.0.1:1883"),
-        metavar="URL",
-        help="mqtt://HOST:PORT (default: REGFLEET_BROKER, or port 1883 of this machine)",
+
+def add_broker_options(parser: argparse.ArgumentParser, *, defaults: bool = True) -> None:
+    """Without `defaults` an option left out is None, for a command that also reads a file."""
+    group = parser.add_argument_group(
+        "broker",
+        "Each is also read from the environment: REGFLEET_BROKER, REGFLEET_MQTT_CA_FILE...",
     )
-    parser.add_argument(
-        "--prefix",
-        default=os.environ.get("REGFLEET_PREFIX", "regfleet"),
-        help="first level of every topic (default: REGFLEET_PREFIX, or regfleet)",
-    )
+
+    def add(name: str, metavar: str, text: str, usual: str | None = None) -> None:
+        default = (os.environ.get(f"REGFLEET_{name.upper()}") or usual) if defaults else None
+        text += f" (default: {usual})" if usual else ""
+        group.add_argument(
+            f"--{name.replace('_', '-')}", default=default, metavar=metavar, help=text
+        )
+
+    add("broker", "URL", "mqtt://HOST:PORT, or mqtts:// for TLS", "mqtt://127.0.0.1:1883")
+    add("prefix", "PREFIX", "start of every topic", "regfleet")
+    for name, text in _CREDENTIALS.items():
+        add(f"mqtt_{name}", "FILE" if name.endswith("_file") else "NAME", text)
+
+
+def credentials_from(args: argparse.Namespace) -> dict[str, str | None]:
+    return {name: getattr(args, f"mqtt_{name}") for name in _CREDENTIALS}
+
+
+def broker_from(args: argparse.Namespace) -> Broker:
+    """The broker that `add_broker_options` describes, with its credentials checked."""
+    return Broker.parse(args.broker).using(Credentials(**credentials_from(args)))
 
 
 def number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:

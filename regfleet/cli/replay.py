@@ -9,11 +9,17 @@ import structlog
 
 from regfleet import protocol
 from regfleet.cli.options import add_read_options, read_options
-from regfleet.cli.process import add_broker_options, configure_logging, number, run_until_stopped
+from regfleet.cli.process import (
+    add_broker_options,
+    broker_from,
+    configure_logging,
+    number,
+    run_until_stopped,
+)
 from regfleet.models.signal import Signal
 from regfleet.protocol import SignalMessage, Topics
 from regfleet.readers.signal import read_signal
-from regfleet.transport import Broker, MqttBus
+from regfleet.transport import MqttBus
 
 LONGEST_GAP_S = 60.0  # a longer gap in the recording is skipped
 
@@ -32,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     configure_logging()
-    bus, topic = MqttBus(Broker.parse(args.broker)), Topics(args.prefix)("signal")
+    bus, topic = MqttBus(broker_from(args)), Topics(args.prefix)("signal")
     read = read_signal(args.file, read_options(args))
     for warning in read.warnings:
         log.warning("file_warning", detail=warning)

@@ -5,7 +5,12 @@ import os
 import time
 from pathlib import Path
 
-from regfleet.cli.process import configure_logging, run_until_stopped
+from regfleet.cli.process import (
+    add_broker_options,
+    configure_logging,
+    credentials_from,
+    run_until_stopped,
+)
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.config import load_config
 from regfleet.daemon.inputs import load_history, load_prices
@@ -15,8 +20,7 @@ from regfleet.readers.market import read_market
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="TOML settings")
-    parser.add_argument("--broker", metavar="URL", help="mqtt://HOST:PORT")
-    parser.add_argument("--prefix", help="first level of every topic")
+    add_broker_options(parser, defaults=False)
     parser.add_argument("--state-dir", metavar="DIR", help="where offers and accounts are kept")
     parser.add_argument("--http-port", type=int, metavar="P", help="port of metrics and health")
     parser.add_argument("--market", metavar="M", help="a built-in market or a TOML profile")
@@ -31,6 +35,7 @@ def run(args: argparse.Namespace) -> int:
         "state_dir": args.state_dir,
         "http.port": args.http_port,
         "market": args.market,
+        **{f"mqtt.{name}": value for name, value in credentials_from(args).items()},
     }
     config = load_config(args.config, os.environ, flags)
     configure_logging(config.log.level, config.log.format)

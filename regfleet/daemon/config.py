@@ -3,6 +3,7 @@
 import contextlib
 import tomllib
 from collections.abc import Iterator, Mapping
+from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,7 @@ import structlog
 from msgspec import Meta, inspect
 
 from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
+from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.models.generator import Kind
 from regfleet.protocol import Topics
 from regfleet.readers.options import ReadOptions
@@ -18,6 +20,7 @@ from regfleet.readers.toml import convert, read_toml
 from regfleet.transport import Broker
 
 ENV_PREFIX = "REGFLEET_"
+SECRET_VARIABLES = (PASSWORD_VARIABLE,)  # read where they are used, and never held in a `Config`
 
 log = structlog.get_logger()
 
@@ -55,6 +58,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     state_dir: str = "regfleet-state"
     keep_samples_days: Annotated[float, Meta(ge=1, le=36_500)] = 35.0
     warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
+    mqtt: Credentials = Credentials()
     http: Http = Http()
     signal: SignalConfig = SignalConfig()
     prices: PricesConfig = PricesConfig()
@@ -97,8 +101,10 @@ def _anchor_paths(data: dict[str, Any], config: Config, folder: Path) -> None:
         return str(folder / Path(name).expanduser())
 
     _put(data, "prices.files", [anchored(name) for name in config.prices.files])
-    if config.signal.history:
-        _put(data, "signal.history", anchored(config.signal.history))
+    files = (key for key, _ in keys() if key.endswith("_file"))
+    for key in ("signal.history", *files):
+        if name := attrgetter(key)(config):
+            _put(data, key, anchored(name))
     if "state_dir" in data:
         data["state_dir"] = anchored(config.state_dir)
     if Path(config.market).suffix:
@@ -115,6 +121,8 @@ def _put(data: dict[str, Any], key: str, value: object) -> None:
 def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[str, str, object]]:
     known = {ENV_PREFIX + key.replace(".", "_").upper(): (key, text) for key, text in keys()}
     for name in sorted(name for name in environ if name.startswith(ENV_PREFIX)):
+        if name in SECRET_VARIABLES:
+            continue
         if name not in known:
             log.warning("environment_variable_unknown", name=name)
             continue

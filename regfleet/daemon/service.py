@@ -43,7 +43,7 @@ async def open_service(
     connect: Callable[[Broker, str | None], MqttBus] = MqttBus,
 ) -> AsyncIterator[Service]:
     """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid."""
-    broker, topics = Broker.parse(config.broker), Topics(config.prefix)
+    broker, topics = Broker.parse(config.broker).using(config.mqtt), Topics(config.prefix)
     bus, solver = connect(broker, topics("status")), ProcessSolver()
     signal_bus = connect(broker, None)  # so that a signal never queues behind telemetry
     async with contextlib.AsyncExitStack() as stack:

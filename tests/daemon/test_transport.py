@@ -78,7 +78,8 @@ def test_a_failing_handler_costs_one_message(broker):
 
 
 def test_broker_urls():
-    assert Broker.parse("mqtt://localhost") == ("localhost", 1883)
+    assert Broker.parse("mqtt://localhost") == Broker("localhost", 1883)
+    assert Broker.parse("mqtts://localhost") == Broker("localhost", 8883, tls=True)
     assert str(Broker.parse("mqtt://[::1]:1884")) == "mqtt://[::1]:1884"
     for url in ["localhost:1883", "http://localhost", "mqtt://localhost:port", "mqtt://"]:
         with pytest.raises(InputError, match="mqtt://HOST:PORT"):
