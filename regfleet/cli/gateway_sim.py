@@ -6,7 +6,13 @@ from zoneinfo import ZoneInfo
 
 import structlog
 
-from regfleet.cli.process import add_broker_options, configure_logging, number, run_until_stopped
+from regfleet.cli.process import (
+    add_broker_options,
+    broker_from,
+    configure_logging,
+    number,
+    run_until_stopped,
+)
 from regfleet.errors import InputError
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
@@ -15,7 +21,7 @@ from regfleet.models.devices import DeviceDefaults
 from regfleet.models.market import Market
 from regfleet.models.sessions import Pattern
 from regfleet.protocol import Topics
-from regfleet.transport import Broker, MqttBus
+from regfleet.transport import MqttBus
 
 log = structlog.get_logger()
 
@@ -52,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
         zone = ZoneInfo(args.timezone)
     except (KeyError, ValueError, OSError):
         raise InputError(f"--timezone {args.timezone!r} is not an IANA time zone") from None
-    bus, now = MqttBus(Broker.parse(args.broker)), time.time()
+    bus, now = MqttBus(broker_from(args)), time.time()
     batteries = -(-args.devices // 10) if args.batteries is None else args.batteries
     days = pattern_days(Pattern(vehicles=args.devices), now, zone, args.seed)
     fleet = SimFleet(days, DeviceDefaults(), now, batteries=batteries, seed=args.seed)
