@@ -112,6 +112,13 @@ class Outlook:
             upper_kwh = upper_kwh - of.gone_above_kwh + gift_kwh
         return of.at(lower_kwh, ts), of.at(upper_kwh, ts)
 
+    def give_kwh(self, since: Floats, until: Floats, sign: int) -> Floats:
+        """How much more (1) or less (-1) than expected can leave with departing vehicles."""
+        gone_kwh = np.diff(
+            [self.envelope.at(self.envelope.gone_above_kwh, ts) for ts in (since, until)], axis=0
+        )[0]
+        return np.asarray(gone_kwh * (1 - self._gift_share if sign > 0 else self._gift_share))
+
     def wanted_kwh(self) -> float:
         """The energy at the horizon that leaves no device short."""
         return float(

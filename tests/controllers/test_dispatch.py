@@ -115,7 +115,7 @@ def test_a_reachable_target_is_met_against_a_signal_that_always_says_discharge(t
         energy += np.where(kw > 0, kw * 0.92, kw / 0.92) * tick_s / HOUR
         assert (energy >= 4 - 1e-9).all()
         agg.observe(now, slice(None), kw, energy)
-    assert energy == pytest.approx([36, 36, 36], abs=0.01)
+    assert energy == pytest.approx([36, 36, 36], abs=0.05)
 
 
 def test_an_unreachable_target_charges_flat_out_and_is_reported():

@@ -26,7 +26,7 @@ class Feedback:
 
     def __init__(self, control: Control) -> None:
         self._control = control
-        self._sent: deque[tuple[float, Floats]] = deque()
+        self._sent: deque[tuple[float, Floats]] = deque([(-np.inf, np.empty(0))])
         self.error_kw = 0.0
 
     def reorder(self, old_rows: Ints) -> None:
@@ -41,7 +41,7 @@ class Feedback:
         self, fleet: Fleet, state: State, following: Bools | None, now: float, elapsed_s: float
     ) -> bool:
         """Refresh `error_kw` and bench the devices that do not follow. True if any was benched."""
-        if not self._sent or not self._control.feedback:
+        if not self._control.feedback:
             return False
         if not np.count_nonzero(state.power_kw != state.setpoint_kw):
             self.error_kw = 0.0
@@ -59,6 +59,10 @@ class Feedback:
 
         wrong = np.flatnonzero(np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(nearest_kw))
         wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
+        # A slow device may still be waiting for its turn to be written to.
+        wrong = wrong[
+            ~(now - state.changed_at[wrong] < fleet.min_interval_s[wrong] + self._control.settle_s)
+        ]
         counted_s = min(elapsed_s, self._control.settle_s)
         evidence_s = state.wrong_s[wrong] + counted_s
         np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)

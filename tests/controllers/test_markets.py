@@ -1,0 +1,97 @@
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import pytest
+
+from regfleet.models.offer import Interval
+from regfleet.models.prices import Prices, Series
+from regfleet.readers.market import read_market
+from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
+
+PJM, LEGACY = read_market("pjm"), read_market("pjm-legacy")
+UP_DOWN = read_market(str(Path(__file__).parents[2] / "examples/up-down.toml"))
+BIG = {"max_charge_kw": 1000, "max_discharge_kw": 1000, "capacity_kwh": 4000}
+
+
+def settle(market, prices, delivered, up_kw=600, down_kw=600):
+    """The second block of a square wave of mileage 60 an hour. `delivered` takes its seconds."""
+    agg = connect(aggregator(market=market, prices=prices), NOON, [2000], **BIG)
+    agg.award([Interval(NOON, NOON + 3 * HOUR, 0, up_kw, down_kw)])
+    settled = []
+    for second in range(0, int(2 * market.block_s) + 700, 2):
+        tick = agg.tick(NOON + second, 0.5 if second // 60 % 2 else -0.5)
+        kw = delivered(second - market.block_s) * tick.target_kw
+        agg.observe(NOON + second, slice(None), np.array([kw]), np.array([2000.0]))
+        settled += tick.settled
+    return settled[1]
+
+
+def test_pjm_gates_and_solves_that_finish_before_them():
+    gate = PJM.day_ahead_gate(date(2026, 6, 3))
+    assert (gate.opens, gate.closes) == (NOON - 70 * 60, NOON - HOUR)
+    gate = PJM.hour_ahead_gate(NOON)
+    assert (gate.opens, gate.closes, gate.end) == (NOON - 45 * 60, NOON - 35 * 60, NOON + 1800)
+
+
+def test_pjm_settles_each_five_minutes_and_forfeits_a_bad_one():
+    edges = NOON + 1800 + 300.0 * np.arange(7)
+    capability = Series(edges[:-1], edges[1:], np.array([10.0, 20, 30, 40, 50, 60]))
+    prices = flat_prices(energy_rt=0, performance=1).updated(Prices({"capability": capability}))
+    block = settle(PJM, prices, lambda second: -0.2 if 600 <= second < 900 else 1)
+    # In the third period the error is 0.6 of the award, against a denominator of 0.75.
+    assert [period.score for period in block.periods] == pytest.approx([1, 1, 0.2, 1, 1, 1])
+    ratio = 60 / block.usual_mileage_per_hour
+    # The five paid periods hold 24 of the wave's edges, where 25 would be the full mileage.
+    assert block.regulation_usd == pytest.approx(0.6 * (180 + 24 / 5 * ratio) / 12)
+
+
+def test_the_legacy_ratio_divides_by_rega_s_mileage():
+    block = settle(
+        LEGACY, flat_prices(energy_rt=0, capability=20, performance=2, mileage=6), lambda _: 1
+    )
+    assert block.regulation_usd == pytest.approx(0.6 * (20 + 2 * 59 / 6))
+
+
+def test_each_direction_is_paid_its_own_capacity():
+    prices = flat_prices(energy_rt=100, capability=40, performance=0)
+    block = settle(UP_DOWN, prices, lambda _: 1, up_kw=200, down_kw=800)
+    assert block.score == 1
+    assert block.regulation_usd == pytest.approx((0.2 * 20 + 0.8 * 20) / 2)
+    assert block.energy_usd == pytest.approx((400 - 100) / 2 * 0.5 * 0.1)
+
+
+@pytest.mark.parametrize("strategy", ["chance", "empirical"])
+def test_offers_come_in_whole_steps_or_not_at_all(strategy):
+    now = NOON + 15 * 60
+    for devices, least_kw in ((9, 0), (75, 300)):
+        agg = connect(aggregator(now, market=PJM, strategy=strategy), now, [20] * devices)
+        offered = [i for offer in bid(agg, now) for i in offer.intervals]
+        assert {i.end - i.start for i in offered} == {1800}
+        assert {i.up_kw % 100 for i in offered} == {0}
+        assert least_kw <= offered[-1].up_kw <= 10 * devices
+
+
+@pytest.mark.parametrize("strategy", ["chance", "empirical"])
+def test_chargers_that_cannot_discharge_sell_more_down_than_up(strategy):
+    now = NOON + 9 * HOUR + 15 * 60
+    agg = aggregator(now, market=UP_DOWN, strategy=strategy, kind="regd")
+    connect(agg, now, [10] * 300, max_discharge_kw=0, departure=now + 12 * HOUR)
+    (firm,) = bid(agg, now)[-1].intervals
+    assert firm.down_kw > firm.up_kw + 200
+
+
+def test_a_low_rolling_score_stops_the_offers_until_requalified():
+    block = settle(PJM, Prices({}), lambda _: 0)  # doing nothing scores a third
+    now = NOON + 5 * HOUR + 15 * 60
+
+    def offered_kw(blocks, **bidding):
+        agg = connect(aggregator(now, market=PJM, **bidding), now, [2000], **BIG)
+        for number in range(blocks):
+            agg.ledger.record(msgspec.structs.replace(block, start=NOON - 1800 * (blocks - number)))
+        return agg.disqualified(), bid(agg, now)[-1].intervals[0].up_kw
+
+    assert offered_kw(150)[0] is False  # (150 / 3 + 50 * 0.75) / 200 = 0.44
+    assert offered_kw(180) == (True, 0)
+    assert offered_kw(180, requalified_at=datetime.fromtimestamp(NOON, UTC))[1] > 0

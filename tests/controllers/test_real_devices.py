@@ -1,0 +1,141 @@
+"""The loop closed on devices that are slow, stepped, late or wrong."""
+
+from collections import deque
+
+import numpy as np
+import pytest
+
+from regfleet.controllers.settings import Control
+from regfleet.models.devices import Devices
+from regfleet.models.offer import Interval
+from tests.support.core import HOUR, NOON, aggregator, ask, connect
+
+NAN = np.nan
+CHARGER = {
+    "max_charge_kw": 7.68,
+    "max_discharge_kw": 0,
+    "min_charge_kw": 1.44,
+    "step_kw": 0.24,
+    "min_interval_s": 5,
+    "capacity_kwh": 60,
+    "departure": NOON + 12 * HOUR,
+}
+
+
+def drive(agg, targets_kw, draws=lambda kw, second: kw, delay_ticks=0, energy_kwh=20.0):
+    """Each tick's setpoints and true power, for devices that answer as `draws` says."""
+    count = len(agg.fleet.devices)
+    on_the_way = deque([np.zeros(count)] * delay_ticks)
+    agg.award([Interval(NOON, NOON + 9 * HOUR, 0, 1000, 1000)])
+    setpoints, powers = [], []
+    for number, target_kw in enumerate(targets_kw):
+        now = NOON + 2 * number
+        setpoints.append(agg.tick(now, -target_kw / 1000).setpoint_kw)
+        on_the_way.append(np.nan_to_num(setpoints[-1]))
+        powers.append(draws(on_the_way.popleft().copy(), 2 * number))
+        agg.observe(now, slice(None), powers[-1], np.full(count, energy_kwh))
+    return np.array(setpoints), np.array(powers)
+
+
+def test_slow_chargers_keep_their_interval_and_rarely_pause():
+    agg = connect(
+        aggregator(control=Control(max_pauses=3)), NOON, np.linspace(10, 30, 20), **CHARGER
+    )
+    targets_kw = 50 + 45 * np.sin(np.arange(3000) / 40)
+    setpoints, _ = drive(agg, targets_kw)
+    for device in setpoints.T:
+        changes = np.flatnonzero(np.diff(device))
+        assert np.diff(changes).min(initial=3) >= 3  # ticks of 2 s
+        switches = np.flatnonzero(np.diff(1 * (device > 0), prepend=0))
+        runs, rests = np.diff(switches)[::2], np.diff(switches)[1::2]
+        assert runs.min(initial=150) >= 150
+        assert rests.min(initial=30) >= 30
+        assert len(runs) <= 3
+    assert (np.diff(setpoints, axis=0) != 0).mean() < 0.15
+    assert np.median(np.abs(setpoints.sum(axis=1) - targets_kw)) < 1
+
+
+def test_a_battery_takes_what_falls_between_steps():
+    columns = {name: [value] * 3 + [NAN] for name, value in CHARGER.items()}
+    columns |= {"max_charge_kw": 7.68, "max_discharge_kw": [0, 0, 0, 5], "capacity_kwh": 60}
+    tick = ask(connect(aggregator(), NOON, [10, 20, 30, 50], **columns), NOON, 8.5)
+    assert tick.setpoint_kw == pytest.approx([7.68, 0, 0, 0.82])
+    assert tick.shortfall_kw == pytest.approx(0)
+
+
+def test_a_slow_device_is_not_reversed_at_once():
+    setpoints, _ = drive(connect(aggregator(), NOON, [20], min_interval_s=5), [5] + [-5] * 40)
+    assert np.flatnonzero(setpoints < 0)[0] - np.flatnonzero(setpoints > 0)[-1] == 30
+
+
+@pytest.mark.parametrize("delay_ticks", [0, 2, 5])
+def test_lasting_error_is_made_up_without_overshoot(delay_ticks):
+    def total_kw(feedback):
+        agg = connect(aggregator(control=Control(feedback=feedback)), NOON, [20] * 10)
+        return drive(agg, [50] * 60, lambda kw, _: 0.8 * kw, delay_ticks)[1].sum(axis=1)
+
+    assert total_kw(False)[-1] == pytest.approx(40)
+    corrected_kw = total_kw(True)
+    assert corrected_kw[-1] == pytest.approx(50, abs=0.1)
+    assert (np.diff(corrected_kw) > -1e-9).all()
+
+
+def test_a_device_that_does_not_follow_is_benched_left_out_and_tried_again():
+    agg = connect(aggregator(), NOON, [20] * 4)
+    setpoints, powers = drive(agg, [20] * 60, lambda kw, _: kw * [0, 1, 1, 1])
+    now = NOON + 118
+    assert np.isnan(setpoints[-1]).tolist() == [True, False, False, False]
+    assert powers[-1].sum() == pytest.approx(20, abs=0.1)
+    assert agg.fleet.states(now)["benched"] == 1
+    assert len(agg.request(agg.due(now)[0], now).flexible) == 3
+    agg.observe(now + 700, slice(None), powers[-1], np.full(4, 20.0))
+    assert not np.isnan(agg.tick(now + 700, 0).setpoint_kw).any()
+
+
+def test_a_full_battery_is_not_a_broken_one():
+    agg = connect(aggregator(), NOON, [38.5])
+    setpoints, _ = drive(agg, [10] * 100, lambda kw, _: 0 * kw, energy_kwh=38.5)
+    assert not np.isnan(setpoints).any()
+
+
+def test_a_car_that_does_not_wake_is_benched_and_its_departure_reported():
+    agg = connect(aggregator(), NOON, [20], **CHARGER)
+    drive(agg, [7] * 60, lambda kw, _: 0 * kw)
+    assert agg.fleet.states(NOON + 118)["benched"] == 1
+    assert agg.fleet.short_kwh(NOON + 118) == pytest.approx([54 - 20])
+
+
+def test_a_silent_device_s_share_is_not_given_away_until_its_setpoint_expires():
+    agg = connect(aggregator(), NOON, [20, 20])
+    agg.award([Interval(NOON, NOON + HOUR, -10)])
+    agg.observe(NOON, slice(None), agg.tick(NOON, 0).setpoint_kw, np.array([20.0, 20]))
+    found = {}
+    for second in range(2, 40, 2):
+        found[second] = kw = agg.tick(NOON + second, 0).setpoint_kw
+        agg.observe(NOON + second, np.array([1]), kw[1:], np.array([20.0]))
+    assert found[28] == pytest.approx([-5, -5])
+    assert found[30] == pytest.approx([NAN, -10], nan_ok=True)
+
+
+@pytest.mark.parametrize("metered", [True, False])
+def test_without_a_state_of_charge_the_need_is_counted_off(metered):
+    agg = aggregator()
+    blind = CHARGER | {"capacity_kwh": NAN, "need_kwh": 3, "departure": NOON + HOUR}
+    agg.set_devices(NOON, Devices.of([0], **blind))
+    delivered_kwh, kw = np.zeros(1), np.zeros(1)
+    for now in np.arange(NOON, NOON + HOUR, 2):
+        delivered_kwh += kw * 2 / HOUR
+        agg.observe(now, slice(None), kw, np.array([NAN]), delivered_kwh if metered else None)
+        kw = agg.tick(now, None).setpoint_kw
+    assert delivered_kwh == pytest.approx([3], abs=0.02)
+
+
+def test_a_site_serves_departures_first_and_limits_the_offer():
+    agg = aggregator()
+    leaves = [NOON + 9 * HOUR, NOON + 1800, NOON + 9 * HOUR]
+    connect(agg, NOON, [5, 30, 20], departure=leaves, site=0, site_import_kw=12, site_export_kw=6)
+    tick = ask(agg, NOON, 30)
+    assert tick.setpoint_kw == pytest.approx([2, 10, 0])
+    assert tick.shortfall_kw == pytest.approx(18)
+    stays = agg.request(agg.due(NOON)[0], NOON).flexible
+    assert (stays.charge_kw.sum(), stays.discharge_kw.sum()) == pytest.approx((12, 6))
