@@ -1,12 +1,13 @@
 """Performance scores. docs/markets.md gives each rule's source and what is assumed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from regfleet.models.arrays import Columns, Floats
-from regfleet.models.market import ScoreRule
+from regfleet.models.arrays import HOUR_S, Columns, Floats
+from regfleet.models.market import Market, ScoreRule
 
 _WINDOW_S = 300.0  # of the three-part score's correlation, and its longest delay
 _FLAT_SHARE = 0.01  # of the assignment
@@ -61,7 +62,7 @@ def score_block(
     """Score `start`..`end`. None where nothing was assigned or nothing was asked."""
     if not len(track):
         return None
-    period_s = float(np.median(np.diff(track.ts))) if len(track) > 1 else 2.0
+    period_s = _period_s(track)
     since = assigned_since(track, continued=continued)
     step_s = max(rule.sample_s, period_s)
     if rule.sample_s:
@@ -95,6 +96,25 @@ def score_block(
     }
     means = {name: float(part.mean()) for name, part in parts.items()}
     return Score(ts, np.mean(list(parts.values()), axis=0), means)
+
+
+def score_blocks(market: Market, track: Track) -> Iterator[tuple[float, Score, float]]:
+    """The start, score and assigned kWh of each block of a long track that has a score."""
+    rule, period_s, first = market.score, _period_s(track), 0
+    context_s = 60 * rule.lead_in_minutes + _WINDOW_S  # to see when the assignment began
+    while first < len(track):
+        start = market.block_start(float(track.ts[first]))
+        end = start + market.block_s
+        since, last, until = np.searchsorted(
+            track.ts, [start - context_s, end, end + tail_s(rule) + period_s]
+        )
+        if score := score_block(rule, track.take(slice(since, until)), start, end):
+            yield start, score, float(track.assigned_kw[first:last].sum()) * period_s / HOUR_S
+        first = int(last)
+
+
+def _period_s(track: Track) -> float:
+    return float(np.median(np.diff(track.ts))) if len(track) > 1 else 2.0
 
 
 def _least_error_kw(track: Track, asked: Track, latency_s: float, period_s: float) -> Floats:
@@ -138,7 +158,7 @@ def _timing(
     delay = np.clip(1 - (shifts * step_s - rule.latency_s) / _WINDOW_S, 0, 1) * (correlation > 1e-6)
     enough = 2 * count >= width
     best = np.where(enough, correlation + delay, -1).argmax(axis=1)
-    unknown = np.where(enough.any(axis=1), 0, np.nan)
+    unknown = np.where(enough[:, 0], 0, np.nan)
     return correlation[points, best] + unknown, delay[points, best] + unknown
 
 
