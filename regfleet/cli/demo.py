@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 from rich.console import Console
 
+from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Settings
@@ -18,18 +18,17 @@ from regfleet.daemon.inputs import load_history, warned
 from regfleet.demo.day import Day, opening
 from regfleet.demo.lockstep import Scenario, open_lockstep
 from regfleet.demo.view import summary_view, watch
+from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.roster import pattern_days
 from regfleet.models.arrays import Floats
-from regfleet.models.generator import Kind, generate_signal
+from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.prices import Prices
 from regfleet.models.sessions import Pattern
-from regfleet.models.signal import aggregate
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
 
 WATCHABLE_SPEED = 300.0
-REGD_MILEAGE = 12.0  # an hour; RegA travels about 6 and RegD about 24
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
     add("--json", action="store_true", help="print only the summary, as JSON")
+    add_behaviour_options(parser)
     add_read_options(parser)
 
 
@@ -87,11 +87,10 @@ def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
         signal_hours = warned(read_signal(args.signal, options)).hours()
     else:  # not the seed of the built-in statistics, which would be knowing the future
         signal_hours = generate_signal("rega", math.ceil(args.hours), args.seed + 1).hours()
-    mileage = np.mean([aggregate(hour).mileage for hour in signal_hours])
-    kind: Kind = "regd" if mileage > REGD_MILEAGE else "rega"
+    kind, behaviour = kind_of(signal_hours), read_behaviour(behaviour_name(args))
     history = load_history(Config(signal=SignalConfig(kind, args.history), read=options))
-    settings, start = Settings(prior=Pattern(vehicles=args.devices)), opening(market)
+    settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
     # The prior knows how these drivers behave, but not what each will do today.
-    days = pattern_days(settings.prior, start, market.zone, args.seed + 1)
-    fleet = SimFleet(days, settings.devices, start, seed=args.seed)
+    days = pattern_days(Pattern(args.devices), start, market.zone, args.seed + 1)
+    fleet = SimFleet(days, settings.devices, start, behaviour=behaviour, seed=args.seed)
     return Scenario(settings, market, Prices({}), history, fleet, start), signal_hours

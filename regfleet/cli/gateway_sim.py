@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import structlog
 
+from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
 from regfleet.cli.process import (
     add_broker_options,
     broker_from,
@@ -14,6 +15,7 @@ from regfleet.cli.process import (
     run_until_stopped,
 )
 from regfleet.errors import InputError
+from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.roster import pattern_days
@@ -50,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where the drivers live (default: %(default)s)",
     )
     parser.add_argument("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
+    add_behaviour_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -60,8 +63,11 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--timezone {args.timezone!r} is not an IANA time zone") from None
     bus, now = MqttBus(broker_from(args)), time.time()
     batteries = -(-args.devices // 10) if args.batteries is None else args.batteries
+    behaviour = read_behaviour(behaviour_name(args))
     days = pattern_days(Pattern(vehicles=args.devices), now, zone, args.seed)
-    fleet = SimFleet(days, DeviceDefaults(), now, batteries=batteries, seed=args.seed)
+    fleet = SimFleet(
+        days, DeviceDefaults(), now, batteries=batteries, behaviour=behaviour, seed=args.seed
+    )
     gateway = SimGateway(fleet, bus, Topics(args.prefix), args.name, time.time)
     gateway.advance()
     log.info("simulating", vehicles=args.devices, batteries=batteries, present=len(fleet.devices))

@@ -12,7 +12,7 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.signal import Signal
+from regfleet.models.signal import Signal, aggregate
 
 Kind = Literal["rega", "regd"]
 
@@ -87,3 +87,8 @@ def generate_signal(
     else:
         value = np.interp(elapsed_s, np.arange(len(value)) * _STEP_S, value)
     return Signal(start + elapsed_s, value, float(period_s))
+
+
+def kind_of(hours: Floats) -> Kind:
+    """Which product a signal is like, by the mileage of its first hours: RegA 6, RegD 24."""
+    return "regd" if np.mean([aggregate(hour).mileage for hour in hours[:6]]) > 12 else "rega"

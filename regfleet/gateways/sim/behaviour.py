@@ -1,13 +1,14 @@
 """How simulated devices fall short of ideal ones."""
 
-from dataclasses import dataclass
-from typing import Annotated, Self
+from pathlib import Path
+from typing import Annotated
 
 import msgspec
-import numpy as np
 from msgspec import Meta
 
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
+from regfleet.models.arrays import HOUR_S
+from regfleet.models.sessions import Pattern
+from regfleet.readers.toml import convert, read_toml
 
 Share = Annotated[float, Meta(ge=0, le=1)]
 Amount = Annotated[float, Meta(ge=0, le=1e6)]
@@ -30,6 +31,10 @@ class DeviceClass(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     sleeps: Share = 0.0  # of vehicles, which do not wake from a long pause
     sleeps_after_s: Amount = 1800.0
 
+    def __post_init__(self) -> None:
+        if not self.delay_s[0] <= self.delay_s[1] <= 600 or self.draw[0] > self.draw[1]:
+            raise ValueError("a range goes from low to high, and a delay is at most 600 s")
+
 
 class Behaviour(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     vehicles: Annotated[tuple[DeviceClass, ...], Meta(min_length=1)] = (DeviceClass(),)
@@ -41,12 +46,10 @@ class Behaviour(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     site_size: Annotated[int, Meta(ge=0)] = 0  # vehicles behind each fuse; 0 for none
     site_kw_per_vehicle: Amount = 0.0
 
-    def idealised(self) -> "Behaviour":
-        """The same ratings and sites, with every device doing at once what it is told."""
-        classes = tuple(DeviceClass(c.share, c.discharges) for c in self.vehicles)
-        return Behaviour(
-            classes, site_size=self.site_size, site_kw_per_vehicle=self.site_kw_per_vehicle
-        )
+    def prior(self, vehicles: int) -> Pattern:
+        """What to expect of such a fleet: its pattern, and nothing of what each driver will do."""
+        two_way = sum(c.share * c.discharges for c in self.vehicles)
+        return Pattern(vehicles, bidirectional_share=two_way / sum(c.share for c in self.vehicles))
 
 
 IDEAL = Behaviour()
@@ -80,69 +83,7 @@ REALISTIC = Behaviour(
 )
 
 
-@dataclass(eq=False)
-class Quirks(Columns):
-    """Each device's own draw from its class, and the command that it is working on."""
-
-    delay_s: Floats
-    ramp_kw_per_s: Floats
-    draw: Floats
-    taper_from: Floats
-    noise_kw: Floats
-    sleeps_after_s: Floats
-    hidden: Bools
-    deaf: Bools
-    asleep: Bools
-    accepted_kw: Floats
-    accepted_at: Floats
-    queue_kw: Floats  # [device, place]: commands on their way, oldest first
-    queue_due: Floats
-    obeying_kw: Floats
-    drew_at: Floats
-
-    @classmethod
-    def of(
-        cls, classes: list[DeviceClass], which: np.ndarray, deaf: float, rng: np.random.Generator
-    ) -> Self:
-        count = len(which)
-
-        def trait(name: str) -> Floats:
-            values: Floats = np.array([getattr(c, name) for c in classes], dtype=float)[which]
-            return rng.uniform(values[:, 0], values[:, 1]) if values.ndim == 2 else values
-
-        places = 2 + int(max(max(c.delay_s) for c in classes) // 2)
-        return cls(
-            delay_s=trait("delay_s"),
-            ramp_kw_per_s=trait("ramp_kw_per_s"),
-            draw=trait("draw"),
-            taper_from=trait("taper_from"),
-            noise_kw=trait("noise_kw"),
-            sleeps_after_s=np.where(
-                rng.random(count) < trait("sleeps"), trait("sleeps_after_s"), np.inf
-            ),
-            hidden=trait("reports_energy") == 0,
-            deaf=rng.random(count) < deaf,
-            asleep=np.zeros(count, dtype=bool),
-            accepted_kw=np.full(count, np.nan),
-            accepted_at=np.full(count, -np.inf),
-            queue_kw=np.zeros((count, places)),
-            queue_due=np.full((count, places), np.inf),
-            obeying_kw=np.zeros(count),
-            drew_at=np.full(count, np.inf),
-        )
-
-    def accept(self, now: float, rows: np.ndarray, setpoint_kw: Floats) -> None:
-        self.accepted_kw[rows], self.accepted_at[rows] = setpoint_kw, now
-        # In a full queue the newest command replaces the last.
-        place = np.minimum(
-            np.isfinite(self.queue_due[rows]).sum(axis=1), self.queue_due.shape[1] - 1
-        )
-        self.queue_kw[rows, place] = setpoint_kw
-        self.queue_due[rows, place] = now + self.delay_s[rows]
-
-    def obey(self, now: float) -> None:
-        while len(rows := np.flatnonzero(self.queue_due[:, 0] <= now)):
-            self.obeying_kw[rows] = self.queue_kw[rows, 0]
-            for queue in (self.queue_kw, self.queue_due):
-                queue[rows, :-1] = queue[rows, 1:]
-            self.queue_due[rows, -1] = np.inf
+def read_behaviour(name: str | Path) -> Behaviour:
+    """`ideal`, `realistic`, or the path of a TOML file."""
+    known = {"ideal": IDEAL, "realistic": REALISTIC}
+    return known.get(str(name)) or convert(read_toml(name), Behaviour, str(name))

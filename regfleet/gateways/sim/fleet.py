@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from regfleet.gateways.sim.behaviour import IDEAL, Behaviour, Quirks
+from regfleet.gateways.sim.behaviour import IDEAL, Behaviour
 from regfleet.gateways.sim.population import Population, taper
+from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
 from regfleet.models.envelope import Stays

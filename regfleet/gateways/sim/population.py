@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from regfleet.gateways.sim.behaviour import Behaviour, DeviceClass, Quirks
+from regfleet.gateways.sim.behaviour import Behaviour, DeviceClass
+from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.arrivals import plugged_in
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
