@@ -1,1 +1,21 @@
-"""The aggregator, on history."""
+"""The aggregator, on history. These names are regfleet's Python API; see docs/backtest.md."""
+
+from regfleet.backtest.case import Case
+from regfleet.backtest.experiments import compare, sweep
+from regfleet.backtest.report import write_report
+from regfleet.backtest.runner import Result, run
+from regfleet.backtest.tables import write_csv
+from regfleet.errors import InputError
+from regfleet.readers.options import ReadOptions
+
+__all__ = [
+    "Case",
+    "InputError",
+    "ReadOptions",
+    "Result",
+    "compare",
+    "run",
+    "sweep",
+    "write_csv",
+    "write_report",
+]

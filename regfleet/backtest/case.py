@@ -1,0 +1,189 @@
+"""What a backtest is asked, and the inputs that its files and defaults come to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from regfleet.controllers.settings import Bidding, Control, Settings
+from regfleet.errors import InputError
+from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
+from regfleet.gateways.sim.roster import completed
+from regfleet.models.arrays import DAY_S, Floats
+from regfleet.models.devices import DeviceDefaults
+from regfleet.models.generator import generate_signal, kind_of
+from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
+from regfleet.models.prices import Name, Prices
+from regfleet.models.sessions import Sessions
+from regfleet.models.signal import Signal
+from regfleet.readers.market import read_market
+from regfleet.readers.options import DEFAULT_OPTIONS, ReadOptions
+from regfleet.readers.prices import read_prices
+from regfleet.readers.sessions import read_sessions
+from regfleet.readers.signal import read_signal
+from regfleet.readers.toml import convert
+
+File = str | Path
+
+_ANY_START = date(2026, 6, 1)
+_LEARNING_DAYS = 28
+_WARM_UP_HOURS = 48
+_MOST_DAYS = 3660
+_MOST_DEVICES = 2_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """One backtest. The fields are the flags of `regfleet backtest`; see docs/backtest.md."""
+
+    signal: File | None = None
+    history: File | None = None
+    prices: Sequence[File] = ()
+    sessions: File | None = None
+    start: date | None = None
+    days: int = 7
+    devices: int = 1000
+    batteries: int = 0
+    strategy: str = Bidding().strategy
+    epsilon: float = Bidding().epsilon
+    score_floor: float = Bidding().score_floor
+    split: str = Control().split
+    feedback: bool = True
+    market: str = "paper"
+    wear: float = DeviceDefaults().wear_usd_per_kwh
+    seed: int = 0
+    uncapped: bool = False
+    hindsight: bool = False
+    behaviour: File = "ideal"  # or "realistic", or a TOML file
+    read_options: ReadOptions = DEFAULT_OPTIONS
+
+    def __post_init__(self) -> None:
+        limits = {
+            "days": (1, _MOST_DAYS),
+            "devices": (0, _MOST_DEVICES),
+            "batteries": (0, _MOST_DEVICES),
+        }
+        for name, (least, most) in limits.items():
+            if not least <= getattr(self, name) <= most:
+                raise InputError(
+                    f"{name} must be from {least} to {most:,}, not {getattr(self, name)}"
+                )
+        if not (self.devices or self.batteries or self.sessions):
+            raise InputError("the fleet is empty: give devices, batteries or sessions")
+        if self.hindsight and self.uncapped:
+            raise InputError("the hindsight bound covers capped runs only")
+        self.settings()
+
+    def settings(self) -> Settings:
+        given = {
+            "bidding": {
+                "strategy": self.strategy,
+                "epsilon": self.epsilon,
+                "score_floor": self.score_floor,
+                "seed": self.seed,
+            },
+            "control": {"split": self.split, "feedback": self.feedback},
+            "devices": {"wear_usd_per_kwh": self.wear},
+        }
+        return convert(given, Settings, "backtest")
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A case's files, read. Runs that differ only in settings share one."""
+
+    market: Market
+    start: date
+    signal_hours: Floats  # replayed in order, wrapping around
+    warm_up_hours: Floats  # of history, which end where the signal begins
+    history: SignalHistory
+    prices: Prices
+    sessions: Sessions | None
+    behaviour: Behaviour
+    warnings: tuple[str, ...]
+
+
+def load(case: Case) -> Inputs:
+    market, options = read_market(case.market), case.read_options
+    behaviour = read_behaviour(case.behaviour)
+    warnings: list[str] = []
+
+    def signal_from(path: File) -> Signal:
+        read = read_signal(Path(path), options)
+        warnings.extend(read.warnings)
+        try:
+            read.data.hours()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return read.data
+
+    past = signal_from(case.history) if case.history else None
+    if case.signal:
+        hours = signal_from(case.signal).hours()[: 25 * case.days]
+    else:
+        hours = generate_signal(
+            "rega" if past is None else kind_of(past.hours()), 24 * case.days + 1, case.seed + 1
+        ).hours()
+        warnings.append("no signal file: following a generated one")
+    if past is None:
+        past = generate_signal(kind_of(hours), 24 * _LEARNING_DAYS, seed=0)
+        warnings.append("no history file: starting from built-in signal statistics")
+    elif case.signal and Path(case.signal).resolve() == Path(case.history or "").resolve():
+        warnings.append("the history is the signal itself, so the result is in-sample")
+
+    prices, sessions = Prices({}), None
+    if case.prices:
+        read_money = read_prices([Path(path) for path in case.prices], options)
+        prices = read_money.data
+        warnings.extend(read_money.warnings)
+    needed: tuple[Name, ...] = ("energy_rt", "capability", "performance")
+    if missing := [name for name in needed if prices.get(name) is None]:
+        warnings.append(f"no {' or '.join(missing)} prices: using built-in ones")
+    if case.sessions:
+        read_stays = read_sessions(Path(case.sessions), options)
+        sessions = completed(read_stays.data, case.settings().devices)
+        warnings.extend(read_stays.warnings)
+
+    start = case.start or _usual_start(market, prices, sessions, case.days)
+    span = market.instant(start), market.instant(start + timedelta(days=case.days))
+    for name, series in prices.series.items():
+        if not len(series.between(*span)):
+            first, last = (market.day_of(ts) for ts in (series.start[0], series.start[-1]))
+            raise InputError(
+                f"the {name} prices run from {first} to {last}, so a run cannot start on {start}"
+            )
+    if sessions is not None and not sessions.arrival.min() <= span[0] <= sessions.arrival.max():
+        sessions, weeks = _moved(sessions, span[1], market)
+        warnings.append(
+            f"the sessions were moved by {weeks} weeks, so that their last days fall in the run"
+        )
+    history = SignalHistory.of(past, prior=not case.history)
+    warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
+    return Inputs(
+        market, start, hours, warm_up_hours, history, prices, sessions, behaviour, tuple(warnings)
+    )
+
+
+def _usual_start(market: Market, prices: Prices, sessions: Sessions | None, days: int) -> date:
+    """Late enough to have prices to learn from; or the last days of the sessions."""
+    if prices.series:
+        first = market.day_of(max(series.start[0] for series in prices.series.values()))
+        last = market.day_of(min(series.end[-1] for series in prices.series.values()))
+        return max(first, min(first + timedelta(_LEARNING_DAYS), last - timedelta(days)))
+    if sessions is not None:
+        first, last = (market.day_of(ts) for ts in (sessions.arrival.min(), sessions.arrival.max()))
+        return max(first + timedelta(1), last - timedelta(days))
+    return _ANY_START
+
+
+def _moved(sessions: Sessions, end: float, market: Market) -> tuple[Sessions, int]:
+    """Whole weeks by the local clock, so that weekdays and hours stay what they were."""
+    last = datetime.fromtimestamp(sessions.arrival.max(), market.zone)
+    weeks = int(np.ceil((end - last.timestamp()) / (7 * DAY_S)))
+    shift_s = (last + timedelta(weeks=weeks)).timestamp() - last.timestamp()
+    return replace(
+        sessions, arrival=sessions.arrival + shift_s, departure=sessions.departure + shift_s
+    ), weeks

@@ -1,0 +1,91 @@
+"""Several backtests of one case, side by side."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from multiprocessing import get_context
+from typing import get_args
+
+from regfleet.backtest.case import Case, load
+from regfleet.backtest.runner import Result, run_loaded
+from regfleet.controllers.settings import Strategy
+from regfleet.errors import InputError
+
+STRATEGIES: tuple[str, ...] = get_args(Strategy)
+EPSILONS = (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
+Progress = Callable[[float], None]
+
+
+def compare(
+    case: Case,
+    strategies: Sequence[str] = STRATEGIES,
+    *,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """The case under each strategy."""
+    return _run_all([replace(case, strategy=name) for name in strategies], jobs, cluster, progress)
+
+
+def sweep(
+    case: Case,
+    epsilons: Sequence[float] = EPSILONS,
+    *,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """The case at each epsilon."""
+    return _run_all([replace(case, epsilon=value) for value in epsilons], jobs, cluster, progress)
+
+
+def _run_all(
+    cases: list[Case], jobs: int | None, cluster: str | None, progress: Progress | None
+) -> list[Result]:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
+    if not cases:
+        return []
+    inputs = load(cases[0])  # once, and here: a cluster's workers need none of the files
+    results: list[Result] = []
+    with _mapper(min(jobs or _cores(), len(cases)), cluster) as each:
+        for result in each(run_loaded, cases, [inputs] * len(cases)):
+            results.append(result)
+            if progress:
+                progress(len(results) / len(cases))
+    return results
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _mapper(jobs: int, cluster: str | None) -> Iterator[Callable[..., Iterator[Result]]]:
+    if cluster:
+        with _cluster(cluster) as executor:
+            yield executor.map
+    elif jobs == 1:
+        yield map
+    else:
+        with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+            yield pool.map
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'a cluster needs Dask: install regfleet with the "cluster" extra'
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answered at {address}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)

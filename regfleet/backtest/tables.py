@@ -1,0 +1,91 @@
+"""Results as rows: for the terminal, the report and CSV."""
+
+import csv
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from regfleet.backtest.runner import Result
+from regfleet.models.settlement import CONSTRAINTS
+
+_SUMMARY = {
+    "offered_mwh_per_day": ("Offered, MWh a day", ",.1f"),
+    "score": ("Score", ".3f"),
+    "violation_ratio": ("Violation ratio", ".3f"),
+    "regulation_usd_per_day": ("Regulation pay, $ a day", ",.0f"),
+    "energy_usd_per_day": ("Energy cost, $ a day", ",.0f"),
+    "wear_usd_per_day": ("Wear, $ a day", ",.0f"),
+    "net_usd_per_day": ("Net, $ a day", ",.0f"),
+    "hindsight_usd_per_day": ("Hindsight, $ a day", ",.0f"),
+    "missed_departures": ("Missed departures", ",d"),
+    "commands_per_device_hour": ("Commands a device-hour", ".1f"),
+    "fallbacks": ("Fallback offers", ",d"),
+}
+_MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awarded_ticks")
+_MONEY = ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
+
+
+def label(result: Result) -> str:
+    takes_risk = result.case.strategy in ("chance", "ignore-efficiency", "empirical")
+    return result.case.strategy + (f", ε {result.case.epsilon:g}" if takes_risk else "")
+
+
+def summary_rows(results: Sequence[Result]) -> list[list[str]]:
+    """A heading, then a row for each run."""
+    keys = [key for key in _SUMMARY if key in results[0].summary]
+    rows = [["Strategy", *(_SUMMARY[key][0] for key in keys)]]
+    for result in results:
+        values = ((result.summary.get(key), _SUMMARY[key][1]) for key in keys)
+        rows.append([label(result), *("-" if v is None else format(v, spec) for v, spec in values)])
+    return rows
+
+
+def daily_rows(result: Result) -> list[list[str]]:
+    """A heading, then the accounts of each local day, and of the energy that was left."""
+    days: dict[str, list[float]] = {}
+    for block in result.intervals:
+        sums = days.setdefault(result.market.day_of(block.start).isoformat(), [0.0] * len(_MONEY))
+        sums[:] = [total + getattr(block, name) for total, name in zip(sums, _MONEY, strict=True)]
+    drained_usd = result.summary["drained_usd"]
+    days["Stored energy used"] = [0, drained_usd, 0, -drained_usd]
+    days["Total"] = [sum(column) for column in zip(*days.values(), strict=True)]
+    heading = ["Day", "Regulation pay, $", "Energy cost, $", "Wear, $", "Net, $"]
+    return [heading, *([day, *(f"{usd:,.2f}" for usd in sums)] for day, sums in days.items())]
+
+
+def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
+    """A row for each market interval of each run."""
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        out = csv.writer(file)
+        violations = (f"{name}_violations" for name in CONSTRAINTS)
+        out.writerow(
+            [
+                "strategy",
+                "epsilon",
+                "start",
+                "end",
+                *_MEANS,
+                *violations,
+                "mileage",
+                "energy_kwh",
+                *_MONEY,
+                "estimated",
+            ]
+        )
+        for result in [results] if isinstance(results, Result) else results:
+            for block in result.intervals:
+                values = [
+                    result.case.strategy,
+                    result.case.epsilon,
+                    *(
+                        datetime.fromtimestamp(ts, UTC).isoformat()
+                        for ts in (block.start, block.end)
+                    ),
+                    *(getattr(block, name) for name in _MEANS),
+                    *(block.violations[name] for name in CONSTRAINTS),
+                    block.signal.mileage,
+                    sum(period.energy_kwh for period in block.periods),
+                    *(getattr(block, name) for name in _MONEY),
+                    block.estimated,
+                ]
+                out.writerow([round(v, 6) if isinstance(v, float) else v for v in values])

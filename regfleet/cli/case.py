@@ -1,0 +1,128 @@
+"""What `backtest`, `compare` and `sweep` share: their flags and their output."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from regfleet.backtest import Case, InputError, Result, write_csv, write_report
+from regfleet.backtest.experiments import STRATEGIES
+from regfleet.backtest.report import check_can_plot
+from regfleet.backtest.tables import summary_rows
+from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.options import add_read_options, read_options
+
+
+def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> None:
+    usual = Case()
+
+    def add(name: str, about: str, **options: Any) -> None:
+        default = getattr(usual, name.replace("-", "_"))
+        if name != varied:
+            shown = (
+                f"{about} (default: {default})" if default and "action" not in options else about
+            )
+            parser.add_argument(f"--{name}", help=shown, default=default, **options)
+
+    add("signal", "the signal to follow (default: a generated one)", type=Path, metavar="FILE")
+    add("history", "the signal to learn from (default: built-in)", type=Path, metavar="FILE")
+    parser.add_argument(
+        "--prices",
+        type=Path,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="price files; repeatable (default: built-in prices)",
+    )
+    add("sessions", "recorded charging sessions, in place of --devices", type=Path, metavar="FILE")
+    add("start", "the first day, as YYYY-MM-DD", type=date.fromisoformat, metavar="DATE")
+    add("days", "how many", type=int, metavar="D")
+    add("devices", "simulated vehicles", type=int, metavar="N")
+    add("batteries", "stationary batteries of 5 kW and 13.5 kWh", type=int, metavar="N")
+    add("strategy", ", ".join(STRATEGIES), choices=STRATEGIES, metavar="S")
+    add("epsilon", "allowed chance of breaking each constraint", type=float, metavar="E")
+    add("score-floor", "the score that `empirical` and hindsight keep", type=float, metavar="X")
+    add("split", "how power is shared", choices=("merit", "proportional"))
+    add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
+    add("market", "paper, pjm-legacy, pjm or a TOML profile", metavar="M")
+    add("wear", "$ per kWh discharged", type=float, metavar="USD")
+    add("seed", "for the fleet and the scenarios", type=int, metavar="K")
+    add("uncapped", "offer beyond rated power, as the paper does", action="store_true")
+    add("hindsight", "also solve the same days with everything known", action="store_true")
+    add_behaviour_options(parser)
+    parser.add_argument("--report", type=Path, metavar="FILE", help="write an HTML report")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write each interval's results")
+    parser.add_argument("--json", action="store_true", help="print only JSON")
+    if varied:
+        parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: every core)")
+        parser.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
+    add_read_options(parser)
+
+
+def case_from(args: argparse.Namespace) -> Case:
+    """Also refuses outputs that could not be written, before the long wait and not after it."""
+    given = {f.name: getattr(args, f.name) for f in fields(Case) if hasattr(args, f.name)}
+    given.update(behaviour=behaviour_name(args), read_options=read_options(args))
+    case = Case(**given)
+    taken = {
+        Path(p).resolve() for p in (case.signal, case.history, case.sessions, *case.prices) if p
+    }
+    for path in filter(None, (args.report, args.csv)):
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this run already reads or writes that file")
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path}: cannot be written; check its folder")
+        taken.add(path.resolve())
+    if args.report:
+        check_can_plot()
+    return case
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Backtesting", total=1.0)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str, Any]) -> int:
+    for warning in dict.fromkeys(w for result in results for w in result.summary["warnings"]):
+        print(f"note: {warning}", file=sys.stderr)
+    if args.json:
+        print(msgspec.json.encode(as_json).decode())
+    else:
+        rows = summary_rows(results)
+        if len(results) == 1:
+            rows = [list(pair) for pair in zip(*rows, strict=True)]
+        table = Table(box=None, pad_edge=False)
+        for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):
+            width = max(len(text) for text in [*cells, *heading.split()])
+            table.add_column(
+                heading,
+                justify="right" if number else "left",
+                min_width=width,
+                max_width=width if len(results) > 1 else None,
+            )
+        for row in rows[1:]:
+            table.add_row(*row)
+        Console(width=120).print(table)
+    try:
+        if args.csv:
+            write_csv(results, args.csv)
+        if args.report:
+            write_report(results, args.report)
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
+    return 0

@@ -1,0 +1,27 @@
+"""`regfleet compare`: the paper's table of strategies."""
+
+import argparse
+
+from regfleet.backtest.experiments import STRATEGIES, compare
+from regfleet.cli.case import add_case_options, case_from, progress_bar, show
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--strategies",
+        nargs="+",
+        choices=STRATEGIES,
+        default=STRATEGIES,
+        metavar="S",
+        help="default: all",
+    )
+    add_case_options(parser, varied="strategy")
+
+
+def run(args: argparse.Namespace) -> int:
+    case = case_from(args)
+    with progress_bar() as progress:
+        results = compare(
+            case, args.strategies, jobs=args.jobs, cluster=args.cluster, progress=progress
+        )
+    return show(results, args, {"runs": [result.summary for result in results]})

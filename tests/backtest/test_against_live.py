@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from regfleet.backtest.runner import Replay, ticks
+from regfleet.demo.lockstep import Scenario, run_lockstep
+from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.roster import pattern_days
+from regfleet.models.generator import generate_signal
+from regfleet.models.settlement import weighted_score
+from tests.support.core import HOUR, NOON, aggregator
+
+
+def both_ways(start, hours, period_s, vehicles):
+    """The offers and settled blocks of the daemon over MQTT, and of the backtest."""
+    agg, end = aggregator(start, vehicles=vehicles), start + hours * HOUR
+    signal = generate_signal("rega", hours, seed=8, period_s=period_s).hours()
+
+    def fleet():
+        days = pattern_days(agg.settings.prior, start, agg.market.zone, seed=1)
+        return SimFleet(days, agg.settings.devices, start)
+
+    scenario = Scenario(agg.settings, agg.market, agg.prices, agg.history, fleet(), start)
+    live = run_lockstep(scenario, signal, end)
+    replay = Replay(agg, fleet())
+    replay.run(ticks(signal, start, start, end, period_s))
+    return live, (replay.offers, replay.settled + agg.finish(end))
+
+
+def test_a_day_live_and_in_the_backtest_give_the_same_offers_and_scores():
+    (offers, settled), (expected_offers, expected) = both_ways(NOON, 24, period_s=10, vehicles=50)
+    assert [offer.id for offer in offers] == [offer.id for offer in expected_offers]
+    for offer, twin in zip(offers, expected_offers, strict=True):
+        found, wanted = (
+            np.array([(i.baseline_kw, i.up_kw) for i in o.intervals]) for o in (offer, twin)
+        )
+        assert found == pytest.approx(wanted, abs=0.25)  # of 250 kW: messages round their numbers
+    assert len(settled) == len(expected) == 24
+    assert [b.score for b in settled] == pytest.approx([b.score for b in expected], abs=0.01)
+    assert weighted_score(settled) > 0.9

@@ -1,0 +1,122 @@
+import csv
+import json
+import re
+from functools import partial
+
+import numpy as np
+import pytest
+
+from regfleet import backtest
+from regfleet.backtest import Case, experiments, runner
+from regfleet.cli import main
+
+QUICK = ["--days", "1", "--devices", "20"]
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    """Ticks of a minute, for tests of what is around a run."""
+    monkeypatch.setattr(experiments, "run_loaded", partial(runner.run_loaded, tick_s=60))
+
+
+def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
+    profile = tmp_path / "market.toml"
+    profile.write_text('name = "<script>alert(1)</script>"')
+    page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
+    outputs = ["--report", str(page), "--csv", str(table), "--json"]
+    assert main(["backtest", *QUICK, "--market", str(profile), *outputs]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["ticks"] == 43_200
+    assert set(summary["violation_ratios"]) == {
+        "charge_power",
+        "discharge_power",
+        "energy_low",
+        "energy_high",
+    }
+    with table.open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 24
+    assert sum(float(row["regulation_usd"]) for row in rows) == pytest.approx(
+        summary["regulation_usd_per_day"]
+    )
+    html = page.read_text(encoding="utf-8")
+    assert "<script>" not in html
+    assert re.findall(r'(?:src|href)="(\w+):', html) == ["data"] * 3
+
+
+@pytest.mark.usefixtures("coarse")
+def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
+    page = tmp_path / "report.html"
+    common = [*QUICK, "--jobs", "1", "--report", str(page)]
+    assert main(["compare", *common, "--strategies", "robust", "no-regulation"]) == 0
+    assert re.search(r"no-regulation +0\.0 +- ", capsys.readouterr().out)
+    assert "<h2>Strategies" in page.read_text(encoding="utf-8")
+    assert (
+        main(["sweep", *common, "--strategy", "chance", "--epsilons", "0.4", "0.05", "--json"]) == 0
+    )
+    bold, careful = json.loads(capsys.readouterr().out)["runs"]
+    assert bold["offered_mwh_per_day"] > careful["offered_mwh_per_day"]
+    assert bold["expected_net_usd_per_day"] > bold["net_usd_per_day"]
+    assert "<h2>Risk against revenue" in page.read_text(encoding="utf-8")
+
+
+@pytest.mark.usefixtures("coarse")
+def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
+    from distributed import LocalCluster
+
+    case, epsilons = Case(days=1, devices=10), (0.3, 0.1)
+    alone = [r.summary for r in backtest.sweep(case, epsilons, jobs=1)]
+    assert [r.summary for r in backtest.sweep(case, epsilons, jobs=2)] == alone
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        results = backtest.sweep(case, epsilons, cluster=cluster.scheduler_address)
+    assert [r.summary for r in results] == alone
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--epsilon", "0.9"], "epsilon"),
+        (["--wear", "nan"], "wear"),
+        (["--days", "0"], "days must be"),
+        (["--devices", "0"], "fleet is empty"),
+        (["--market", "mars"], "mars"),
+        (["--signal", "absent.csv"], "absent.csv"),
+        (["--behaviour", "absent.toml"], "absent.toml"),
+        (["--hindsight", "--uncapped"], "capped"),
+        (["--report", "absent/report.html"], "cannot be written"),
+        (["--signal", "mine.csv", "--csv", "mine.csv"], "already reads"),
+    ],
+)
+def test_bad_input_exits_2_and_names_the_cause(flags, cause, capsys):
+    assert main(["backtest", *flags]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_a_start_outside_the_prices_is_refused(tmp_path, capsys):
+    path = tmp_path / "prices.csv"
+    path.write_text(
+        "datetime_beginning_utc,total_lmp_rt\n"
+        + "".join(f"2024-05-20 {h:02}:00,30\n" for h in range(6, 24))
+    )
+    assert main(["backtest", "--prices", str(path), "--start", "2025-01-01"]) == 2
+    assert "run from 2024-05-20 to 2024-05-20" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("market", "score", "intervals"),
+    [("paper", 0.8, 1), ("pjm", 1 - 0.1 / 0.75, 2), ("pjm-legacy", 2.8 / 3, 1)],
+)
+def test_score_reads_a_user_s_log(tmp_path, capsys, market, score, intervals):
+    seconds = np.arange(0, 3600, 2)
+    signal_mw = np.where(seconds // 100 % 2, 1.0, -1.0)
+    rows = (
+        f"2026-05-20 14:{s // 60:02}:{s % 60:02},{mw},{0.8 * mw},2"
+        for s, mw in zip(seconds, signal_mw, strict=True)
+    )
+    path = tmp_path / "log.csv"
+    path.write_text("time,signal_mw,response_mw,assigned_mw\n" + "\n".join(rows))
+    assert main(["score", str(path), "--market", market, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["score"], len(result["intervals"])) == (pytest.approx(score), intervals)

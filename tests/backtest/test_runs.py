@@ -1,0 +1,142 @@
+from dataclasses import replace
+from datetime import date
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from regfleet.backtest import Case
+from regfleet.backtest.case import load
+from regfleet.backtest.runner import run_loaded
+from regfleet.gateways.sim.roster import completed
+from regfleet.models.devices import DeviceDefaults
+from regfleet.models.prices import Prices, Series
+from regfleet.models.sessions import Pattern, Sessions
+from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
+
+DAY = MARKET.day_of(MIDNIGHT)
+SMALL = Case(days=1, devices=60, start=DAY)
+UP_DOWN = str(Path(__file__).parents[2] / "examples/up-down.toml")
+DATA = Path(__file__).parents[3] / "shared/data"
+
+
+@cache
+def run(tick_s=20, **changes):
+    case = replace(SMALL, **changes)
+    return run_loaded(case, load(case), tick_s=tick_s)
+
+
+def test_the_accounts_add_up_and_a_seed_repeats():
+    result = run(hindsight=True)
+    s = result.summary
+    assert s["net_usd_per_day"] == pytest.approx(
+        s["regulation_usd_per_day"] - s["energy_usd_per_day"] - s["wear_usd_per_day"]
+    )
+    assert s["net_usd_per_day"] == pytest.approx(
+        sum(b.net_usd for b in result.intervals) - s["drained_usd"]
+    )
+    assert (s["ticks"], s["intervals"], s["missed_departures"], s["fallbacks"]) == (4320, 24, 0, 0)
+    assert s["departures"] > 50
+    assert run().intervals == result.intervals
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"strategy": "empirical"},
+        {"strategy": "no-regulation"},
+        {"strategy": "empirical", "market": UP_DOWN, "devices": 200},
+        {
+            "strategy": "chance",
+            "market": "pjm-legacy",
+            "devices": 0,
+            "batteries": 100,
+            "tick_s": 10,
+        },
+    ],
+    ids=str,
+)
+def test_no_run_beats_hindsight(changes):
+    s = run(hindsight=True, **changes).summary
+    assert s["score"] is None or s["score"] >= 0.95
+    assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]
+    assert s["missed_departures"] == s["fallbacks"] == 0
+
+
+def test_hindsight_for_one_battery_worked_by_hand():
+    """At a constant signal a baseline cancels it, so all 5 kW is paid for and nothing moves."""
+    case = replace(
+        SMALL, devices=0, batteries=1, hindsight=True, wear=0.5, strategy="no-regulation"
+    )
+    prices = flat_prices(energy_rt=0, capability=100, performance=0)
+    inputs = replace(load(case), signal_hours=np.full((1, 1800), -0.5), prices=prices)
+    assert run_loaded(case, inputs, tick_s=60).summary["hindsight_usd_per_day"] == pytest.approx(
+        24 * 0.005 * 100, rel=1e-4
+    )
+
+
+def test_draining_the_batteries_is_no_profit():
+    case = replace(SMALL, devices=0, batteries=10, wear=0, strategy="no-regulation")
+    falling = np.where(np.arange(168) % 24 == 23, 120, 100)  # sells in the run's last hour
+    result = run_loaded(case, replace(load(case), prices=flat_prices(energy_rt=falling)), tick_s=60)
+    bought_kwh = sum(period.energy_kwh for b in result.intervals for period in b.periods)
+    assert result.summary["net_usd_per_day"] < 0.02 * 135  # the spread on one full cycle
+    assert result.summary["drained_usd"] >= -bought_kwh * 0.1 - 1e-6
+
+
+@pytest.mark.parametrize("strategy", ["chance", "empirical"])
+def test_changing_the_future_changes_no_earlier_decision(strategy):
+    case, cut = replace(SMALL, strategy=strategy), MIDNIGHT + 17 * HOUR
+    days = [
+        Pattern(40).draw(
+            date(2026, 5, 28 + n) if n < 4 else date(2026, 6, n - 3), MARKET.zone, 0, 0.92
+        )
+        for n in range(8)
+    ]
+    sessions = completed(Sessions.join(days), DeviceDefaults())
+    sessions = sessions.take(np.argsort(sessions.arrival))
+    prices = flat_prices(energy_rt=np.random.default_rng(0).uniform(20, 60, 168), capability=40)
+    inputs = replace(load(case), sessions=sessions, prices=prices)
+    other_prices = {
+        name: Series(s.start, s.end, np.where(s.end > cut, 900, s.value))
+        for name, s in prices.series.items()
+    }
+    other = replace(
+        inputs,
+        signal_hours=np.concatenate([inputs.signal_hours[:17], -inputs.signal_hours[17:]]),
+        prices=Prices(other_prices),
+        sessions=sessions.take((sessions.arrival <= cut) | (sessions.max_charge_kw > 5)),
+    )
+    one, two = (run_loaded(case, i, tick_s=60).offers for i in (inputs, other))
+    known = sum(offer.gate.opens <= cut for offer in one)
+    assert known > 30
+    assert one[:known] == two[:known]
+    assert one[known] != two[known]
+
+
+@pytest.mark.parametrize(("day", "hours"), [(date(2016, 3, 13), 23), (date(2016, 11, 6), 25)])
+def test_a_clock_change_settles_every_interval(day, hours):
+    result = run(start=day, tick_s=30)
+    assert np.diff([block.start for block in result.intervals]).tolist() == [HOUR] * (hours - 1)
+    assert {block.seconds for block in result.intervals} == {HOUR}
+    (bid,) = (offer for offer in result.offers if offer.id == MARKET.day_ahead_gate(day).id)
+    assert len(bid.intervals) == hours
+    assert result.summary["missed_departures"] == 0
+
+
+def test_realistic_devices_keep_the_score_their_sites_and_their_departures():
+    s = run(behaviour="realistic", market="pjm", devices=500, tick_s=4).summary
+    assert s["score"] > 0.9
+    assert s["offered_mwh_per_day"] > 3
+    assert s["missed_departures"] == s["site_overloads"] == 0
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="the real data is not distributed")
+def test_the_norwegian_sessions_run_on_2016_prices():
+    prices = tuple(sorted(DATA.glob("prices/2016_*")))
+    s = run(
+        sessions=DATA / "sessions/norway_residential.csv", prices=prices, start=date(2016, 11, 6)
+    ).summary
+    assert (s["intervals"], s["missed_departures"], s["fallbacks"]) == (25, 0, 0)
+    assert s["departures"] > 10
