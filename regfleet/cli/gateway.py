@@ -2,10 +2,33 @@
 
 import argparse
 import importlib
+import importlib.util
+import time
+from pathlib import Path
+from types import ModuleType
 
-KINDS = {
-    "sim": "a simulated fleet of vehicles and batteries",
+import structlog
+
+from regfleet.cli.process import (
+    add_broker_options,
+    broker_from,
+    configure_logging,
+    run_until_stopped,
+)
+from regfleet.errors import InputError
+from regfleet.gateways.driver import Driver
+from regfleet.gateways.runner import Runner
+from regfleet.protocol import Topics
+from regfleet.transport import MqttBus
+
+REAL_KINDS = {
+    "mqtt": "devices that speak MQTT: Victron, OpenEVSE, go-e, or a mapping of your own",
+    "ocpp": "chargers that speak OCPP 1.6J or 2.0.1",
+    "sunspec": "batteries that speak SunSpec over Modbus TCP",
 }
+KINDS = {"sim": "a simulated fleet of vehicles and batteries"} | REAL_KINDS
+
+log = structlog.get_logger()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +38,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    module = importlib.import_module(f"regfleet.cli.gateway_{args.kind}")
+    module = module_of(args.kind)
     parser = argparse.ArgumentParser(f"regfleet gateway {args.kind}", description=KINDS[args.kind])
-    module.configure(parser)
-    return int(module.run(parser.parse_args(args.options)))
+    if args.kind not in REAL_KINDS:
+        module.configure(parser)
+        return int(module.run(parser.parse_args(args.options)))
+    add_device_options(parser)
+    parser.add_argument("--shadow", action="store_true", help="report, but command no device")
+    options = parser.parse_args(args.options)
+    configure_logging()
+    _serve(module.load(options), options)
+    return 0
+
+
+def module_of(kind: str) -> ModuleType:
+    """That of a real kind has `load(args) -> Driver`."""
+    return importlib.import_module(f"regfleet.cli.gateway_{kind}")
+
+
+def add_device_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="TOML list of the devices"
+    )
+    add_broker_options(parser)
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    if not all(map(importlib.util.find_spec, modules)):
+        raise InputError(f"this needs the {extra} extra: pip install 'regfleet[{extra}]'")
+
+
+def _serve(driver: Driver, args: argparse.Namespace) -> None:
+    bus = MqttBus(broker_from(args))
+    runner = Runner(driver, bus, Topics(args.prefix), time.time, shadow=args.shadow)
+
+    async def serve() -> None:
+        async with driver.open(), bus.open(runner.subscriptions, runner.receive):
+            log.info("started", devices=len(driver.endpoints), shadow=args.shadow)
+            await runner.run()
+
+    run_until_stopped(serve())
+    log.info("stopped")

@@ -1,0 +1,79 @@
+"""`regfleet check-device`: try one device with a small step. It needs no daemon."""
+
+import argparse
+import json
+
+import msgspec
+
+from regfleet.cli.gateway import REAL_KINDS, add_device_options, module_of
+from regfleet.cli.process import configure_logging, number, run_until_stopped
+from regfleet.controllers.settings import Control
+from regfleet.errors import InputError
+from regfleet.gateways.driver import Driver, Endpoint
+from regfleet.gateways.probe import Finding, probe
+from regfleet.readers.text import listed
+
+INTERRUPTED = 130
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", choices=REAL_KINDS, help="the kind of gateway that the file is for")
+    add_device_options(parser)
+    parser.add_argument("--device", metavar="ID", help="needed if the file lists several")
+    parser.add_argument(
+        "--step",
+        type=number(float, -1000, 1000),
+        metavar="KW",
+        help="positive to consume more (default: 1 kW, and at least 2 A)",
+    )
+    for name, default, text in (
+        ("--hold", 30, "seconds at each of the two powers"),
+        ("--wait", 90, "seconds to wait for the first reading"),
+    ):
+        seconds = number(float, 1, 3600)
+        text += " (default: %(default)s)"
+        parser.add_argument(name, type=seconds, default=default, metavar="S", help=text)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.epilog = "Stop the device's gateway first. Exits 1 if it finds a problem."
+
+
+def run(args: argparse.Namespace) -> int:
+    configure_logging()
+    driver: Driver = module_of(args.kind).load(args)
+    endpoint = _chosen(driver, args)
+
+    async def check() -> Finding:
+        async with driver.open():
+            return await probe(endpoint, args.step, args.hold, args.wait, Control().settle_s)
+
+    finding = run_until_stopped(check())
+    if finding is None:
+        return INTERRUPTED
+    summary = msgspec.structs.asdict(finding) | {"ok": not finding.problems}
+    print(json.dumps(summary) if args.json else _text(finding))
+    return 1 if finding.problems else 0
+
+
+def _chosen(driver: Driver, args: argparse.Namespace) -> Endpoint:
+    endpoints = {endpoint.settings.id: endpoint for endpoint in driver.endpoints}
+    if args.device is None and len(endpoints) == 1:
+        return driver.endpoints[0]
+    if args.device not in endpoints:
+        raise InputError(f"{args.config}: --device must be one of {listed(list(endpoints))}")
+    return endpoints[args.device]
+
+
+def _text(finding: Finding) -> str:
+    def step(levels_kw: tuple[float, float] | None) -> str | None:
+        return levels_kw and f"{levels_kw[0]:.2f} kW, then {levels_kw[1]:.2f} kW"
+
+    rows = [
+        ("device", finding.device),
+        ("commanded", step(finding.commanded_kw)),
+        ("measured", step(finding.measured_kw)),
+        ("sign", finding.sign),
+        ("scale", None if finding.scale is None else f"{finding.scale:.3g}"),
+        ("delay", None if finding.delay_s is None else f"{finding.delay_s:.1f} s"),
+        *(("problem", problem) for problem in finding.problems or ["none"]),
+    ]
+    return "\n".join(f"{label:<10} {text}" for label, text in rows if text)

@@ -1,0 +1,1 @@
+"""Devices that speak MQTT in their own way, described by a mapping."""

@@ -1,0 +1,156 @@
+"""One mapped device: its messages into readings, and powers into its commands."""
+
+import math
+from collections.abc import Callable
+from string import Template
+from typing import Any, NamedTuple
+
+import msgspec
+
+from regfleet.errors import InputError
+from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.mqtt.mapping import Mapping, Source, Write, fill_topic, refuse_flash
+from regfleet.gateways.settings import DeviceSettings
+from regfleet.transport import Bus, Message
+
+WAKE_S = 5.0
+
+
+class _Value(NamedTuple):
+    value: Any
+    received: float
+
+
+class MappedDevice:
+    def __init__(
+        self,
+        settings: DeviceSettings,
+        mapping: Mapping,
+        params: dict[str, str],
+        bus: Bus,
+        clock: Callable[[], float],
+    ) -> None:
+        self.settings, self._mapping, self._bus, self._clock = settings, mapping, bus, clock
+        self.vehicle = mapping.read.plugged is not None
+        self.refresh_s = mapping.refresh_s
+        interval_s = settings.min_interval_s
+        self.min_interval_s = mapping.min_interval_s if interval_s is None else interval_s
+        command, params = mapping.command, mapping.params | params
+        if command.unit == "A" and not settings.max_amps:
+            raise InputError("its mapping commands amps, so it needs max_amps")
+        self._sources: dict[str, Source] = {
+            name: msgspec.structs.replace(source, topic=fill_topic(source.topic, params))
+            for name, source in msgspec.structs.asdict(mapping.read).items()
+            if source
+        }
+        self._set, self._pause, self._release = (
+            [filled for write in writes for filled in _fill(write, params, settings.phases)]
+            for writes in (command.set, command.pause, command.release)
+        )
+        for write, _ in self._set + self._pause:
+            refuse_flash(write.topic, write.memory)
+        self._keep_alive_topic = ""
+        if mapping.keep_alive:
+            self._keep_alive_topic = fill_topic(mapping.keep_alive.topic, params)
+            refuse_flash(self._keep_alive_topic, "volatile")
+        self._values: dict[str, _Value] = {}
+        self._heard_at = self._kept_alive_at = -math.inf
+        self._sent: dict[str, bytes] = {}
+        self._echoes = {w.echo: b"" for w, _ in self._set + self._pause + self._release if w.echo}
+        self.topics = {source.topic for source in self._sources.values()} | set(self._echoes)
+        self.command_topics = {write.topic for write, _ in self._set}
+
+    def receive(self, message: Message) -> None:
+        now = self._clock()
+        if message.topic in self._echoes:
+            self._echoes[message.topic] = message.payload
+        if not message.retained:
+            if now - self._heard_at > self._mapping.stale_s:
+                self._values.pop("power_kw", None)  # it may have changed during the silence
+            self._heard_at = now
+        for name, source in self._sources.items():
+            # A retained message has no age. It can tell a lasting state, but never the power.
+            lasting = source.on_change and name != "power_kw"
+            if source.topic == message.topic and (lasting or not message.retained):
+                self._values[name] = _Value(source.pick(message.payload), now)
+
+    def read(self) -> Reading:
+        if self._clock() - self._heard_at > self._mapping.stale_s:
+            return Reading(fault=f"no live message in {self._mapping.stale_s:g} s")
+        if fault := self._unready():
+            return Reading(fault=fault)
+        power_kw, topic = self._number("power_kw"), self._sources["power_kw"].topic
+        return Reading(
+            power_kw,
+            charge_share=self._number("charge_share"),
+            delivered_kwh=self._number("delivered_kwh"),
+            plugged=self._truth("plugged"),
+            fault=f"no fresh number on {topic}" if math.isnan(power_kw) else None,
+        )
+
+    def keep_alive(self) -> None:
+        """Ask the device to go on publishing, if that is due."""
+        if (rule := self._mapping.keep_alive) and self._bus.connected:
+            payload, every_s = rule.payload, rule.every_s
+            if rule.wake_payload is not None and self.read().fault:
+                payload, every_s = rule.wake_payload, min(WAKE_S, every_s)
+            if self._clock() - self._kept_alive_at >= every_s:
+                self._kept_alive_at = self._clock()
+                self._bus.publish(self._keep_alive_topic, payload.encode())
+
+    async def command(self, power_kw: float) -> None:
+        self._send(self._pause if power_kw == 0 and self._pause else self._set, power_kw)
+
+    async def release(self) -> None:
+        self._send(self._release, self.settings.rating_kw)
+
+    def _send(self, writes: list[tuple[Write, int]], power_kw: float) -> None:
+        if not self._bus.connected:
+            raise DeviceError("its broker is unreachable")
+        if fault := self._unready():  # another controller may be in charge
+            raise DeviceError(fault)
+        for write, parts in writes:
+            payload = Template(write.payload).substitute(value=self._text(power_kw, parts)).encode()
+            sent = self._sent.get(write.topic)
+            shown = self._echoes[write.echo] if write.echo else sent
+            if write.memory == "volatile" or shown != payload or sent not in (None, payload):
+                self._sent[write.topic] = payload
+                self._bus.publish(write.topic, payload)
+
+    def _text(self, power_kw: float, parts: int) -> str:
+        command = self._mapping.command
+        value = {
+            "A": self.settings.amps(power_kw),
+            "W": round(1000 * power_kw / parts),
+            "kW": power_kw / parts,
+        }[command.unit]
+        return f"{round(value * command.scale, 3) + 0.0:.12g}"  # adding 0 makes -0 plain 0
+
+    def _value(self, name: str) -> Any:
+        if name not in self._values:
+            return None
+        value, received = self._values[name]
+        fresh = self._clock() - received <= self._mapping.stale_s
+        return value if fresh or self._sources[name].on_change else None
+
+    def _number(self, name: str) -> float:
+        return self._sources[name].number(self._value(name)) if name in self._sources else math.nan
+
+    def _truth(self, name: str) -> bool | None:
+        return self._sources[name].truth(self._value(name)) if name in self._sources else None
+
+    def _unready(self) -> str | None:
+        if self._truth("ready") is False:
+            return f"not ready, according to {self._sources['ready'].topic}"
+        return None
+
+
+def _fill(write: Write, params: dict[str, str], phases: int) -> list[tuple[Write, int]]:
+    """A write for each phase if its topic has `$phase`, each with how many share the power."""
+    parts = phases if "phase" in Template(write.topic).get_identifiers() else 1
+    filled = []
+    for phase in range(1, parts + 1):
+        names = params | {"phase": str(phase)}
+        topic, echo = fill_topic(write.topic, names), write.echo and fill_topic(write.echo, names)
+        filled.append((msgspec.structs.replace(write, topic=topic, echo=echo), parts))
+    return filled

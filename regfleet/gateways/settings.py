@@ -1,0 +1,173 @@
+"""The settings file of a gateway to real devices: what is common to every kind."""
+
+import math
+from collections import Counter
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+from zoneinfo import ZoneInfo
+
+import msgspec
+from msgspec import Meta
+
+from regfleet.credentials import read_secret
+from regfleet.errors import InputError
+from regfleet.gateways.link import check_name
+from regfleet.models.devices import Efficiency
+from regfleet.protocol import MAX_GATEWAY_DEVICES, Amount, Device, Site, Total
+from regfleet.readers.toml import convert, read_toml
+
+Name = Annotated[str, Meta(min_length=1, max_length=128)]
+Seconds = Annotated[float, Meta(ge=0, le=3600)]
+Amps = Annotated[int, Meta(ge=1, le=1000)]
+
+_ROUNDING_STEPS = 0.05  # a setpoint arrives rounded, so it may lie just under its step
+
+
+class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    id: Name
+    site: Name | None = None
+    # An AC charger is rated in whole amps on each phase, and anything else in kW.
+    max_amps: Amps | None = None
+    min_amps: Amps = 6
+    volts: Annotated[float, Meta(ge=90, le=1000)] = 230.0
+    phases: Annotated[int, Meta(ge=1, le=3)] = 1
+    max_charge_kw: Amount | None = None
+    max_discharge_kw: Amount = 0.0
+    capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    min_energy_kwh: Amount | None = None
+    charge_efficiency: Efficiency | None = None
+    discharge_efficiency: Efficiency | None = None
+    wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] | None = None
+    safe_kw: Amount | None = None
+    min_interval_s: Seconds | None = None
+    departure: time = time(7)
+    need_kwh: Amount | None = None
+    target_kwh: Amount | None = None
+
+    def __post_init__(self) -> None:
+        if not self.id.isprintable():
+            raise ValueError("id must be printable text")
+        if (self.max_amps is None) == (self.max_charge_kw is None):
+            raise ValueError("give either max_amps or max_charge_kw")
+        if self.max_amps and self.max_amps < self.min_amps:
+            raise ValueError(f"max_amps is under min_amps, which is {self.min_amps}")
+        if self.max_amps and self.max_discharge_kw:
+            raise ValueError("a charger rated in amps cannot discharge")
+
+    @property
+    def kw_per_amp(self) -> float:
+        return self.volts * self.phases / 1000
+
+    @property
+    def least_kw(self) -> float:
+        """The lowest power at which it charges at all."""
+        return self.min_amps * self.kw_per_amp if self.max_amps else 0.0
+
+    @property
+    def rating_kw(self) -> float:
+        return self.max_amps * self.kw_per_amp if self.max_amps else self.max_charge_kw or 0.0
+
+    def amps(self, power_kw: float) -> int:
+        """The whole amps within a power, or 0 where that is under the minimum."""
+        amps = math.floor(power_kw / self.kw_per_amp + _ROUNDING_STEPS)
+        return amps if amps >= self.min_amps else 0
+
+    def allowed_kw(self, power_kw: float) -> float:
+        """The power that the device is set to when `power_kw` is asked of it."""
+        power_kw = min(max(power_kw, -self.max_discharge_kw), self.rating_kw)
+        return self.amps(power_kw) * self.kw_per_amp if self.max_amps else round(power_kw, 3)
+
+    def listed(self, **more: Any) -> Device:
+        """Its entry in the protocol's list, as a stationary device unless `more` says otherwise."""
+        entry = Device(
+            self.id,
+            self.rating_kw,
+            self.max_discharge_kw,
+            capacity_kwh=self.capacity_kwh,
+            min_energy_kwh=self.min_energy_kwh,
+            charge_efficiency=self.charge_efficiency,
+            discharge_efficiency=self.discharge_efficiency,
+            wear_usd_per_kwh=self.wear_usd_per_kwh,
+            min_charge_kw=self.least_kw or None,
+            step_kw=self.kw_per_amp if self.max_amps else None,
+            safe_kw=self.safe_kw,
+            site=self.site,
+        )
+        return msgspec.structs.replace(entry, **more)
+
+    def departure_after(self, arrival: float, zone: ZoneInfo | None) -> float:
+        day = datetime.fromtimestamp(arrival, zone).date()
+        days = (day, day + timedelta(days=1))
+        times = (datetime.combine(d, self.departure, self.departure.tzinfo or zone) for d in days)
+        return next((t for t in map(datetime.timestamp, times) if t > arrival), arrival)
+
+
+class SiteSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    id: Name
+    import_kw: Total | None = None
+    export_kw: Total | None = None
+
+
+class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    name: str
+    timezone: str | None = None  # of departure times; without one, this machine's
+    sites: tuple[SiteSettings, ...] = ()
+    devices: tuple[DeviceSettings, ...]
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        try:
+            _ = self.zone
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"timezone {self.timezone!r} is not an IANA time zone") from None
+        if not 1 <= len(self.devices) <= MAX_GATEWAY_DEVICES:
+            raise ValueError(f"a gateway has 1 to {MAX_GATEWAY_DEVICES} [[devices]]")
+        for what, entries in (("devices", self.devices), ("sites", self.sites)):
+            for id_, count in Counter(entry.id for entry in entries).items():
+                if count > 1:
+                    raise ValueError(f"{count} {what} have the id {id_!r}")
+        sites = {None, *(site.id for site in self.sites)}
+        for device in self.devices:
+            if device.site not in sites:
+                raise ValueError(f"device {device.id!r}: no [[sites]] has the id {device.site!r}")
+
+    @property
+    def zone(self) -> ZoneInfo | None:
+        return ZoneInfo(self.timezone) if self.timezone else None
+
+    @property
+    def listed_sites(self) -> list[Site]:
+        return [Site(site.id, site.import_kw, site.export_kw) for site in self.sites]
+
+
+G = TypeVar("G", bound=GatewaySettings)
+
+
+def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) -> G:
+    """Read a file whose `[defaults]` stand in for the keys that a device leaves out."""
+    data = read_toml(path)
+    defaults = data.pop("defaults", {})
+    # Checked by themselves, so that a fault is not blamed on the first device.
+    keys = [(key.name, key.type, None) for key in msgspec.structs.fields(device)]
+    shape = msgspec.defstruct("Defaults", keys, forbid_unknown_fields=True)
+    convert(defaults, shape, f"{path}: defaults")
+    entries = data.get("devices")
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError(f"{path}: expected a [[devices]] table for each device")
+    data["devices"] = [defaults | entry for entry in entries]
+    return convert(data, gateway, str(path))
+
+
+def beside(folder: Path, name: str | None) -> str | None:
+    """A path in a settings file starts from that file's folder."""
+    return name and str(folder / Path(name).expanduser())
+
+
+def read_password(file: str | None, variable: str | None) -> str | None:
+    """From whichever of `password_file` and `password_env` is given."""
+    password = read_secret(file, variable or "")
+    if variable and password is None:
+        # The name is not echoed, in case the password itself was written there.
+        raise InputError("the environment variable that password_env names is not set")
+    return password

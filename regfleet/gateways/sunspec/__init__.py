@@ -1,0 +1,1 @@
+"""Batteries that speak SunSpec over Modbus TCP."""
