@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CHARGER := tests/support/charger
 
 .PHONY: demo test lint
 
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
-test: .venv/dev.stamp
+test: .venv/dev.stamp $(if $(shell command -v npm),$(CHARGER)/node_modules)
 	$(BIN)/pytest -n 2
 
 lint: .venv/dev.stamp
@@ -18,4 +19,9 @@ lint: .venv/dev.stamp
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
+
+# The OCPP tests' charger. Without npm they skip.
+$(CHARGER)/node_modules: $(CHARGER)/package.json
+	npm install --prefix $(CHARGER) --no-package-lock --ignore-scripts --no-audit --no-fund
 	touch $@

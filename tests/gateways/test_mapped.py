@@ -1,0 +1,131 @@
+"""Mapped devices on a virtual clock."""
+
+import asyncio
+import math
+
+import pytest
+
+from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.mqtt.device import MappedDevice
+from regfleet.gateways.mqtt.mapping import read_mapping
+from regfleet.gateways.settings import DeviceSettings
+from regfleet.transport import Message
+
+PARAMS = {"serial": "1", "prefix": "go", "base": "evse", "portal": "p", "instance": "2"}
+NRG = "[230,230,230,0,6,6,6,1380,1380,1380,0,4140,99,99,99,0]"
+
+
+class Rig:
+    connected = True
+
+    def __init__(self, mapping, folder=None, **settings):
+        self.now, self.sent = 0.0, []
+        settings = DeviceSettings(id="it", **settings or {"max_amps": 16, "phases": 3})
+        mapping = read_mapping(mapping, folder)
+        self.device = MappedDevice(settings, mapping, PARAMS, self, lambda: self.now)
+
+    def publish(self, topic, payload):
+        self.sent.append((topic, payload.decode()))
+
+    def hear(self, topic, text, retained=False):
+        self.device.receive(Message(topic, text.encode(), retained))
+        return self.device.read()
+
+    def command(self, power_kw):
+        self.sent = []
+        asyncio.run(self.device.command(power_kw))
+        return self.sent
+
+
+def test_a_retained_power_is_never_believed_and_a_retained_state_only_from_a_live_device():
+    rig = Rig("go-e")
+    rig.hear("go/1/nrg", NRG, retained=True)
+    rig.hear("go/1/rbt", "1", retained=True)
+    assert rig.hear("go/1/car", "2", retained=True).plugged is None
+    reading = rig.hear("go/1/rbt", "2")
+    assert reading.plugged
+    assert math.isnan(reading.power_kw)
+    assert rig.hear("go/1/nrg", NRG).power_kw == pytest.approx(4.14)
+
+
+def test_a_power_stands_while_the_device_is_heard_and_not_across_a_silence():
+    rig = Rig("go-e")
+    rig.hear("go/1/nrg", NRG)
+    for rig.now in (8, 16, 24):
+        assert rig.hear("go/1/rbt", "1").power_kw == pytest.approx(4.14)
+    rig.now = 35
+    assert rig.device.read().fault == "no live message in 10 s"
+    assert rig.hear("go/1/rbt", "1").fault == "no fresh number on go/1/nrg"
+
+
+def test_a_last_will_ends_the_readings_at_once():
+    rig = Rig("go-e")
+    rig.hear("go/1/nrg", NRG)
+    assert math.isnan(rig.hear("go/1/mcc", "false").power_kw)
+
+
+def test_a_charger_in_error_is_neither_plugged_nor_empty():
+    rig = Rig("go-e")
+    assert [rig.hear("go/1/car", text).plugged for text in ("1", "4", "5", "null")] == [
+        False, True, None, None,
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "text", ["", "[]", "[" * 5000, *(f'{{"value": {v}}}' for v in ("null", "NaN", "true", "[1]"))]
+)
+def test_a_payload_without_a_number_is_unknown_and_not_zero(text):
+    rig = Rig("victron", max_charge_kw=5)
+    assert rig.hear("N/p/vebus/2/Ac/ActiveIn/P", '{"value": -900}').power_kw == -0.9
+    assert math.isnan(rig.hear("N/p/vebus/2/Ac/ActiveIn/P", text).power_kw)
+
+
+def test_a_stored_setting_is_written_only_when_it_differs():
+    rig = Rig("go-e")
+    rig.hear("go/1/amp", "16", retained=True)
+    rig.hear("go/1/frc", "2", retained=True)
+    assert rig.command(11.04) == []
+    assert rig.command(6.9) == [("go/1/amp/set", "10")]
+    assert rig.command(11.04) == [("go/1/amp/set", "16")]  # the echo of 10 may be on its way
+    assert rig.command(11.04) == []
+    rig.hear("go/1/amp", "6")  # somebody pressed its button
+    assert rig.command(11.04) == [("go/1/amp/set", "16")]
+
+
+def test_victron_is_not_commanded_outside_external_control():
+    rig = Rig("victron", max_charge_kw=5)
+    rig.hear("N/p/settings/0/Settings/CGwacs/Hub4Mode", '{"value": 1}')
+    with pytest.raises(DeviceError, match="Hub4Mode"):
+        rig.command(1)
+    assert rig.sent == []
+
+
+def test_victron_is_woken_until_it_answers_and_then_kept_alive():
+    rig = Rig("victron", max_charge_kw=5)
+    for rig.now in range(40):
+        if rig.now > 5:
+            rig.hear("N/p/vebus/2/Ac/ActiveIn/P", '{"value": 0}')
+        rig.device.keep_alive()
+    quiet = '{"keepalive-options": ["suppress-republish"]}'
+    assert rig.sent == [("R/p/keepalive", text) for text in ("", "", quiet)]
+
+
+def test_a_mapping_of_ones_own_sets_fields_units_and_signs(tmp_path):
+    (tmp_path / "own.toml").write_text("""
+        [read]
+        power_kw = { topic = "$base/state", field = "ac.0.watts", scale = -0.001 }
+        charge_share = { topic = "$base/soc", scale = 0.01 }
+        [command]
+        unit = "kW"
+        scale = -1
+        set = [{ topic = "$base/set", payload = "P=$value" }]
+        release = [{ topic = "$base/set", payload = "auto" }]
+    """)
+    rig = Rig("own.toml", tmp_path, max_charge_kw=5, max_discharge_kw=5)
+    assert rig.hear("evse/state", '{"ac": [{"watts": "1500"}]}').power_kw == -1.5
+    assert [rig.command(kw)[0][1] for kw in (-1.25, 0)] == ["P=1.25", "P=0"]
+    rig.now = 8
+    rig.hear("evse/soc", "40")
+    rig.now = 12
+    reading = rig.device.read()
+    assert (reading.charge_share, reading.fault) == (0.4, "no fresh number on evse/state")

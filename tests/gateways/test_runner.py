@@ -1,0 +1,216 @@
+"""The runner on a virtual clock, with devices that only remember what they are told."""
+
+import asyncio
+import json
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import pytest
+
+from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.runner import HANDOVER_S, Runner
+from regfleet.gateways.settings import DeviceSettings, GatewaySettings, SiteSettings
+from regfleet.protocol import Topics
+from regfleet.transport import Message
+from tests.support.bus import RecordingBus
+
+EVENING = datetime(2026, 6, 1, 18, tzinfo=UTC).timestamp()
+
+
+class Remembering:
+    refresh_s = 20.0
+
+    def __init__(self, settings):
+        self.settings, self.vehicle = settings, settings.max_amps is not None
+        self.min_interval_s = 5.0 if self.vehicle else 0.0
+        self.reading = Reading(0.0, plugged=True)
+        self.told, self.refuses, self.hangs = [], False, False
+
+    def read(self):
+        return self.reading
+
+    async def command(self, power_kw):
+        self.told.append(power_kw)
+        if self.refuses:
+            raise DeviceError("no")
+        if self.hangs:
+            await asyncio.Event().wait()
+
+    async def release(self):
+        self.told.append("release")
+
+
+def car(id_="car", **more):
+    return Remembering(DeviceSettings(id=id_, max_amps=32, volts=250, **more))
+
+
+def battery():
+    return Remembering(DeviceSettings(id="battery", max_charge_kw=5, max_discharge_kw=5))
+
+
+@pytest.fixture
+def gateway():
+    class Gateway:
+        def __init__(self, *endpoints, shadow=False, sites=()):
+            devices = tuple(endpoint.settings for endpoint in endpoints)
+            settings = GatewaySettings(name="g", timezone="UTC", sites=sites, devices=devices)
+            driver = SimpleNamespace(settings=settings, endpoints=endpoints)
+            self.now, self.seq, self.bus = EVENING, 0, RecordingBus()
+            self.runner = Runner(driver, self.bus, Topics(), lambda: self.now, shadow=shadow)
+            self._do(self.runner.step)
+
+        def _do(self, work):
+            async def inside():
+                work()
+                await asyncio.sleep(0)
+
+            loop.run(inside())
+
+        def wait(self, seconds):
+            for _ in range(int(seconds)):
+                self.now += 1
+                self._do(self.runner.step)
+
+        def order(self, **power_kw):
+            self.seq += 1
+            body = {"epoch": 1, "seq": self.seq, "ts": 0, "expires": 30, "ids": list(power_kw)}
+            payload = json.dumps(body | {"power_kw": list(power_kw.values())}).encode()
+            self._do(lambda: self.runner.receive(Message("regfleet/gw/g/setpoints", payload)))
+
+        def stop(self):
+            async def inside():
+                task = asyncio.create_task(self.runner.run())
+                await asyncio.sleep(0)
+                task.cancel()
+                await asyncio.wait([task])
+
+            loop.run(inside())
+
+        @property
+        def listed(self):
+            return self.bus.retained["regfleet/gw/g/devices"]["devices"]
+
+        @property
+        def reports(self):
+            return self.bus.sent["regfleet/gw/g/telemetry"]
+
+    with asyncio.Runner() as loop:
+        yield Gateway
+
+
+def test_changes_wait_for_the_write_interval_and_only_the_newest_is_sent(gateway):
+    it = gateway(charger := car())
+    for power_kw in (2, 3, 4):
+        it.order(car=power_kw)
+        it.wait(1)
+    assert charger.told == [2]
+    it.wait(2)
+    assert charger.told == [2, 4]
+
+
+def test_an_unchanged_setpoint_is_sent_only_as_a_refresh(gateway):
+    it = gateway(pack := battery())
+    it.order(battery=-3)
+    for _ in range(25):
+        it.wait(2)
+        it.order()
+    assert pack.told == [-3] * 3  # at 0, 20 and 40 s
+
+
+def test_an_expired_setpoint_gives_way_to_safe_power(gateway):
+    it = gateway(charger := car(), pack := battery())
+    it.order(car=0, battery=-3)
+    it.wait(29)
+    assert (charger.told[-1], pack.told[-1]) == (0, -3)
+    it.wait(1)
+    assert (charger.told[-1], pack.told[-1]) == (8, 0)
+
+
+@pytest.mark.parametrize(("asked_kw", "set_kw"), [(1.749, 1.75), (1.9, 1.75), (1.25, 0), (99, 8)])
+def test_a_charger_gets_whole_amps_within_its_range(gateway, asked_kw, set_kw):
+    gateway(charger := car()).order(car=asked_kw)
+    assert charger.told == [set_kw]
+
+
+def test_a_start_leaves_devices_alone_until_the_daemon_has_had_its_chance(gateway):
+    it = gateway(charger := car())
+    it.order(car=None)
+    it.wait(HANDOVER_S - 1)
+    assert charger.told == []
+    it.wait(1)
+    assert charger.told == [8]
+
+
+def test_shadow_reports_but_never_writes(gateway):
+    it = gateway(charger := car(), shadow=True)
+    it.order(car=2)
+    it.wait(60)
+    it.stop()
+    assert charger.told == []
+    assert len(it.reports) > 30
+
+
+def test_a_stop_hands_back_even_a_device_whose_write_hangs(gateway):
+    charger, pack = car(), battery()
+    charger.hangs = True
+    it = gateway(charger, pack, idle := car("idle"))
+    it.order(car=2, battery=1)
+    it.order(battery=2)
+    it.stop()
+    it.order(battery=3)
+    assert (charger.told, pack.told, idle.told) == ([2, "release"], [1, 2, "release"], [])
+    assert it.listed == []
+
+
+def test_a_refused_command_is_tried_again_at_a_measured_pace(gateway):
+    it = gateway(pack := battery())
+    pack.refuses = True
+    it.order(battery=1)
+    it.wait(5)
+    pack.refuses = False
+    it.wait(5)
+    assert pack.told == [1] * 4  # at 0, 2, 4 and 6 s
+
+
+def test_a_device_out_of_touch_is_unknown_and_is_told_again_on_its_return(gateway):
+    it = gateway(charger := car())
+    it.order(car=2)
+    stay = it.listed
+    charger.reading = Reading(fault="gone")
+    it.wait(6)
+    assert (it.listed, it.reports[-1]["power_kw"]) == (stay, [None])
+    charger.reading = Reading(8.0, plugged=True)
+    it.wait(1)
+    assert (it.listed, it.reports[-1]["power_kw"], charger.told) == (stay, [8], [2, 2])
+
+
+def test_a_vehicle_is_listed_only_while_plugged_in(gateway):
+    it = gateway(charger := car(need_kwh=12))
+    [entry] = it.listed
+    assert (entry["arrival"], entry["departure"]) == (EVENING, EVENING + 13 * 3600)
+    assert (entry["need_kwh"], entry["min_charge_kw"], entry["min_interval_s"]) == (12, 1.5, 5)
+    charger.reading = Reading(0.0, plugged=False)
+    it.wait(1)
+    assert it.listed == []
+
+
+@pytest.mark.parametrize("other", [{"transaction": "next"}, {"delivered_kwh": 0.5}])
+def test_a_vehicle_swapped_unseen_does_not_inherit_the_pause(gateway, other):
+    charger = car()
+    charger.reading = Reading(0.0, delivered_kwh=9, plugged=True)
+    it = gateway(charger)
+    it.order(car=0)
+    charger.reading = charger.reading._replace(**other)
+    it.wait(5)
+    assert (it.listed[0]["arrival"], charger.told) == (EVENING + 1, [0, 8])
+
+
+def test_uncommanded_chargers_share_their_site(gateway):
+    used, empty = car("used", site="yard"), car("empty", site="yard")
+    empty.reading = Reading(0.0, plugged=False)
+    it = gateway(used, empty, sites=(SiteSettings("yard", import_kw=6),))
+    it.wait(HANDOVER_S)
+    assert (used.told, empty.told) == ([6], [3])
+    empty.reading = used.reading
+    it.wait(5)
+    assert (used.told[-1], empty.told[-1]) == (3, 3)
