@@ -1,7 +1,9 @@
 """Offers made and awards received, and which of them holds at an instant."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 from math import inf
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -14,7 +16,7 @@ class Book:
 
     def __init__(self) -> None:
         self.offers: dict[str, Offer] = {}
-        self.awards: list[Interval] = []  # they never overlap
+        self.awards: list[Interval] = []  # in order of time, and never overlapping
         self._holding: tuple[float, float, Interval | None] = (inf, inf, None)
 
     def add(self, offer: Offer) -> None:
@@ -23,9 +25,12 @@ class Book:
 
     def award(self, intervals: Iterable[Interval]) -> None:
         for new in intervals:
-            kept = [replace(a, end=min(a.end, new.start)) for a in self.awards]
-            kept += [replace(a, start=max(a.start, new.end)) for a in self.awards]
-            self.awards = [a for a in [*kept, new] if a.start < a.end]
+            first = bisect_right(self.awards, new.start, key=attrgetter("end"))
+            last = bisect_left(self.awards, new.end, key=attrgetter("start"))
+            overlapped = self.awards[first:last]
+            before = [replace(a, end=new.start) for a in overlapped[:1]]
+            after = [replace(a, start=new.end) for a in overlapped[-1:]]
+            self.awards[first:last] = [a for a in (*before, new, *after) if a.start < a.end]
         self._holding = (inf, inf, None)
 
     def forget(self, now: float) -> None:

@@ -34,16 +34,20 @@ class Ledger:
         self.market = market
         self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
         self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
-        self._samples: list[Sample] = []
+        self._runs: list[list[Sample]] = []  # unsettled; time rises within each
         self.closes_at = np.inf  # when the oldest open block has all the data that it needs
 
+    @property
+    def unsettled(self) -> int:
+        """How many of the newest samples are in no settled block yet."""
+        return sum(map(len, self._runs))
+
     def add(self, sample: Sample) -> None:
-        """Samples come in order. One from before the last, after a clock step, is dropped."""
-        if self._samples:
-            if sample.ts > self._samples[-1].ts:
-                self._samples.append(sample)
-        elif not self.blocks or sample.ts >= self.blocks[-1].end:
-            self._samples.append(sample)
+        """When the clock steps back, what is open is settled, and its block gets a second part."""
+        if self._runs and sample.ts > self._runs[-1][-1].ts:
+            self._runs[-1].append(sample)
+        else:
+            self._runs.append([sample])
             self._schedule()
 
     def record(self, block: Settled) -> None:
@@ -64,20 +68,23 @@ class Ledger:
         return total / rule.rolling_blocks < rule.disqualify_below
 
     def running_score(self) -> float | None:
-        if not self._samples:
+        if not self._runs:
             return None
-        table = np.array(self._samples)
-        score = self._score(table, self.market.block_start(self._samples[-1].ts))
+        samples = self._runs[-1]
+        score = self._score(np.array(samples), self.market.block_start(samples[-1].ts))
         return score.over() if score else None
 
     def close(self, book: Book, usual_mileage_per_hour: float) -> Settled:
         """The oldest open block, not yet priced."""
-        table = np.array(self._samples)
-        start = self.market.block_start(self._samples[0].ts)
+        samples = self._runs[0]
+        table = np.array(samples)
+        start = self.market.block_start(samples[0].ts)
         end = start + self.market.block_s
         count = int(np.searchsorted(table[:, 0], end))
         score = self._score(table, start)
-        del self._samples[:count]
+        del samples[:count]
+        if not samples:
+            del self._runs[0]
         self._schedule()
 
         ts, seconds, signal, baseline_kw, up_kw, down_kw, _, rated_kw, wear_usd, violation = table[
@@ -114,8 +121,10 @@ class Ledger:
 
     def _schedule(self) -> None:
         self.closes_at = np.inf
-        if self._samples:
-            end = self.market.block_start(self._samples[0].ts) + self.market.block_s
+        if len(self._runs) > 1:
+            self.closes_at = self._runs[-1][0].ts
+        elif self._runs:
+            end = self.market.block_start(self._runs[0][0].ts) + self.market.block_s
             self.closes_at = end + tail_s(self.market.score)
 
     def _score(self, table: Floats, start: float) -> Score | None:
