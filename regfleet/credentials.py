@@ -9,6 +9,7 @@ import msgspec
 from regfleet.errors import InputError
 
 PASSWORD_VARIABLE = "REGFLEET_MQTT_PASSWORD"
+LOOPBACK = ("localhost", "127.0.0.1", "::1")  # where a secret may travel in clear
 MAX_SECRET_BYTES = 16_384  # room for a signed token
 
 

@@ -11,11 +11,11 @@ from urllib.parse import urlsplit
 import aiomqtt
 import structlog
 
+from regfleet.credentials import LOOPBACK as LOOPBACK
 from regfleet.credentials import Credentials
 from regfleet.errors import InputError
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
-LOOPBACK = ("localhost", "127.0.0.1", "::1")
 KEEPALIVE_S = 10
 TIMEOUT_S = 5.0
 RETRY_S = (0.1, 2.0)  # first and longest

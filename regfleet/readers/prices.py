@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
 }
 _NODE_COLUMNS = ("pnode_name", "pnode_id", "location_name", "location_id", "location", "node")
 _FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "usann", "onwaar")
+
+
+class Delivery(NamedTuple):
+    """What one look at a folder or a feed brought."""
+
+    prices: Prices
+    warnings: list[str]
+    failures: list[str]  # each names its source and a remedy
 
 
 @dataclass(eq=False)
