@@ -258,6 +258,7 @@ def decode_telemetry(payload: bytes) -> Telemetry:
         power_kw=column("power_kw"),
         energy_kwh=column("energy_kwh") if data.get("energy_kwh") else None,
         delivered_kwh=column("delivered_kwh") if data.get("delivered_kwh") else None,
+        seq=data["seq"] if type(data.get("seq")) is int else None,
     )
 
 

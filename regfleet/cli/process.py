@@ -47,13 +47,10 @@ def add_broker_options(parser: argparse.ArgumentParser, *, defaults: bool = True
         add(f"mqtt_{name}", "FILE" if name.endswith("_file") else "NAME", text)
 
 
-def credentials_from(args: argparse.Namespace) -> dict[str, str | None]:
-    return {name: getattr(args, f"mqtt_{name}") for name in _CREDENTIALS}
-
-
 def broker_from(args: argparse.Namespace) -> Broker:
     """The broker that `add_broker_options` describes, with its credentials checked."""
-    return Broker.parse(args.broker).using(Credentials(**credentials_from(args)))
+    credentials = Credentials(**{name: getattr(args, f"mqtt_{name}") for name in _CREDENTIALS})
+    return Broker.parse(args.broker).using(credentials)
 
 
 def number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:

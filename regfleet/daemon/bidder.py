@@ -1,5 +1,6 @@
 """One offer for each gate: solved, stored, and only then sent."""
 
+import asyncio
 from collections.abc import Callable
 
 import structlog
@@ -43,13 +44,14 @@ class Bidder:
         self._journal, self._metrics = journal, metrics
         self._epoch, self._clock = epoch, clock
         self._unstored: Offer | None = None
+        self._unsent: list[Gate] = []  # their offers wait for the broker
         self._checked = clock()
 
     def restore(self, offers: list[StoredOffer]) -> None:
         """Take up stored offers, and send the newest of each stage again, unchanged."""
         for stored in offers:
             self._aggregator.accept(stored.offer)
-            self._checked = stored.offer.gate.closes
+            self._checked = stored.offer.gate.opens
         for stored in {stored.offer.gate.stage: stored for stored in offers}.values():
             self._send(stored)
 
@@ -70,12 +72,14 @@ class Bidder:
 
     def count_missed(self, now: float) -> None:
         """Raise the alert for each gate that has closed without an offer since the last call."""
-        since, self._checked = max(self._checked, now - DAY_S), max(self._checked, now)
-        if since < now:
-            for gate in self._aggregator.market.gates(since, now):
-                if gate.closes <= now and self._owed(gate):
-                    self._metrics.missed_gates.labels(gate.stage).inc()
-                    log.error("gate_missed", gate=gate.id, closed=gate.closes)
+        since, self._checked = max(self._checked, now - DAY_S), now
+        gates = self._aggregator.market.gates(since, now) if since < now else []
+        for gate in [*self._unsent, *filter(self._owed, gates)]:
+            if gate.closes <= now:
+                self._metrics.missed_gates.labels(gate.stage).inc()
+                log.error("gate_missed", gate=gate.id, closed=gate.closes)
+        waiting = [gate for gate in self._unsent if gate.closes > now]
+        self._unsent = [] if self._bus.connected else waiting
 
     def _owed(self, gate: Gate) -> bool:
         """An hour-ahead offer is owed only where a day-ahead one stood before its gate closed."""
@@ -96,6 +100,8 @@ class Bidder:
         if stored:
             self._aggregator.accept(stored.offer)
             self._send(stored)
+            if not self._bus.connected or self._clock() >= gate.closes:
+                self._unsent.append(gate)
             up_kw = max((interval.up_kw for interval in stored.offer.intervals), default=0.0)
             log.info("offer_sent", gate=gate.id, largest_up_kw=up_kw)
         return stored is not None
@@ -108,7 +114,7 @@ class Bidder:
             with self._metrics.solve_seconds.labels(gate.stage).time():
                 offer = await self._solver.solve(request, limit_s)
         except SolveError as error:
-            offer = fallback(request, str(error))
+            offer = await asyncio.to_thread(fallback, request, str(error))
         if offer.fallback:
             self._metrics.fallbacks.inc()
             log.error("fallback_offer", gate=gate.id, cause=offer.fallback)

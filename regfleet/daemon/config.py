@@ -15,12 +15,15 @@ from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.models.generator import Kind
 from regfleet.protocol import Topics
+from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.toml import convert, read_toml
 from regfleet.transport import Broker
 
 ENV_PREFIX = "REGFLEET_"
-SECRET_VARIABLES = (PASSWORD_VARIABLE,)  # read where they are used, and never held in a `Config`
+SECRET_VARIABLES = (PASSWORD_VARIABLE, KEY_VARIABLE)  # never held in a `Config`
+
+Days = Annotated[float, Meta(ge=1, le=36_500)]
 
 log = structlog.get_logger()
 
@@ -39,6 +42,8 @@ class SignalConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     files: tuple[str, ...] = ()
+    folder: str | None = None  # watched for new and changed files
+    poll_s: SomeSeconds = 10.0
 
 
 class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -56,12 +61,16 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     prefix: str = "regfleet"
     market: str = "paper"
     state_dir: str = "regfleet-state"
-    keep_samples_days: Annotated[float, Meta(ge=1, le=36_500)] = 35.0
+    offers_dir: str | None = None
+    shadow: bool = False
+    keep_samples_days: Days = 35.0
+    keep_shares_days: Days = 400.0
     warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
     mqtt: Credentials = Credentials()
     http: Http = Http()
     signal: SignalConfig = SignalConfig()
     prices: PricesConfig = PricesConfig()
+    dataminer: DataMinerConfig = DataMinerConfig()
     read: ReadOptions = ReadOptions()
     limits: Limits = Limits()
     log: Log = Log()
@@ -72,7 +81,15 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
 
     @property
     def settings(self) -> Settings:
-        return Settings(**{name: getattr(self, name) for name in Settings.__struct_fields__})
+        tables = {name: getattr(self, name) for name in Settings.__struct_fields__}
+        if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
+            tables["control"] = msgspec.structs.replace(self.control, feedback=False)
+        return Settings(**tables)
+
+    @property
+    def own_topics(self) -> Topics:
+        """Where the daemon publishes. A shadow keeps off every topic that others act on."""
+        return Topics(f"{self.prefix}/shadow" if self.shadow else self.prefix)
 
 
 def load_config(
@@ -102,7 +119,7 @@ def _anchor_paths(data: dict[str, Any], config: Config, folder: Path) -> None:
 
     _put(data, "prices.files", [anchored(name) for name in config.prices.files])
     files = (key for key, _ in keys() if key.endswith("_file"))
-    for key in ("signal.history", *files):
+    for key in ("signal.history", "prices.folder", "offers_dir", *files):
         if name := attrgetter(key)(config):
             _put(data, key, anchored(name))
     if "state_dir" in data:

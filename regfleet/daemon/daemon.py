@@ -8,17 +8,21 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.accounts import Accounts
+from regfleet.daemon.attention import attention
 from regfleet.daemon.bidder import Bidder
 from regfleet.daemon.config import Config
+from regfleet.daemon.courier import Courier
 from regfleet.daemon.dispatcher import Dispatcher
 from regfleet.daemon.journal import Journal
 from regfleet.daemon.metrics import Metrics
 from regfleet.daemon.roster import Roster
 from regfleet.daemon.solver import Solver
-from regfleet.daemon.status import Status
-from regfleet.daemon.store import Store
+from regfleet.daemon.status import Chore, Earnings, Status
+from regfleet.daemon.store import Records, Store
 from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Interval
+from regfleet.models.settlement import foreseen
 from regfleet.protocol import MessageError, Reason, Topics
 from regfleet.transport import Bus, Message
 
@@ -48,15 +52,18 @@ class Daemon:
         now = clock()
         self.config, self.aggregator = config, aggregator
         self.topics, self.metrics = Topics(config.prefix), Metrics()
-        self._clock, self._bus = clock, bus
+        self.failing: dict[Chore, str] = {}  # with the cause; whoever runs the chores fills it
+        self._clock, self._bus, self._started = clock, bus, now
         self._epoch = store.begin_epoch(now)
-        self._roster = Roster(aggregator, config.limits, self._reject)
-        self.journal = Journal(store, executor, config.keep_samples_days * DAY_S)
+        self.roster = Roster(aggregator, config.limits, self._reject)
+        self.journal = Journal(config, store, executor, self.metrics, clock)
+        self.accounts = Accounts(aggregator, self.journal, self.metrics, self._epoch)
+        self._courier = Courier(config, aggregator.fleet, self.roster, bus, self._epoch)
         self.dispatcher = Dispatcher(
-            config, aggregator, self._roster, bus, self.journal, self.metrics, self._epoch, now
+            config, aggregator, self.roster, self._courier, self.accounts, bus, self.metrics, now
         )
         self.bidder = Bidder(
-            aggregator, self._roster, solver, bus, self.topics, self.journal, self.metrics,
+            aggregator, self.roster, solver, bus, config.own_topics, self.journal, self.metrics,
             self._epoch, clock,
         )  # fmt: skip
         self._awards: deque[Interval] = deque(maxlen=REMEMBERED_AWARDS)
@@ -77,10 +84,10 @@ class Daemon:
                 case ["signal"]:
                     self.dispatcher.follow(now, protocol.decode_signal(payload))
                 case ["gw", gateway, "telemetry"]:
-                    self._roster.observe(now, gateway, protocol.decode_telemetry(payload))
+                    self.roster.observe(now, gateway, protocol.decode_telemetry(payload))
                 case ["gw", gateway, "devices"]:
                     listing, faults = protocol.decode_devices(payload)
-                    self._roster.list_devices(now, gateway, listing)
+                    self.roster.list_devices(now, gateway, listing)
                     if faults:
                         raise MessageError("bad_device", f"{len(faults)} left out; {faults[0]}")
                 case ["award"] if payload:
@@ -92,6 +99,7 @@ class Daemon:
         now = self._clock()
         if not self._bus.connected:
             self._offline = now
+            self._courier.doubt()
         self.dispatcher.beat(now)
 
     async def bid(self) -> None:
@@ -102,54 +110,93 @@ class Daemon:
             await self.bidder.bid()
 
     def faults(self) -> tuple[str, ...]:
+        """Why the daemon is not doing its job."""
         faults = []
         idle_s = self._clock() - self.dispatcher.ticked
         if idle_s > self.config.warm_up_s + STALLED_PERIODS * self.config.signal.period_s:
             faults.append(f"the control loop has not ticked for {idle_s:.0f} s")
+        if blocked_s := self._courier.blocked_s():
+            faults.append(f"no setpoint is known to have reached a device for {blocked_s:.0f} s")
         if self.journal.failure:
             faults.append(f"the store is failing: {self.journal.failure}")
         return tuple(faults)
 
+    def warnings(self) -> tuple[str, ...]:
+        """What costs money although the daemon is doing its job."""
+        now, book = self._clock(), self.aggregator.book
+        warnings = list(self.failing.values())
+        plan, quiet_s = book.at(now), now - (self.dispatcher.signal_received or self._started)
+        if plan and plan.up_kw + plan.down_kw > 0 and quiet_s > self.config.control.signal_hold_s:
+            warnings.append(f"there is an award, but no signal for {quiet_s:.0f} s")
+        newest = {offer.gate.stage: offer for offer in book.offers.values()}.values()
+        warnings += [f"{o.id} is a fallback offer: {o.fallback}" for o in newest if o.fallback]
+        if self.aggregator.disqualified():
+            warnings.append("the rolling score disqualifies the fleet, so nothing is offered")
+        return tuple(warnings)
+
     def status(self) -> Status:
         now, aggregator, dispatcher = self._clock(), self.aggregator, self.dispatcher
         received, solving = dispatcher.signal_received, self.bidder.solving
+        market, bidding, week = aggregator.market, self.config.bidding, self.accounts.recent
+        midnight = market.instant(market.day_of(now))
+        requalified = bidding.requalified_at.timestamp() if bidding.requalified_at else 0.0
         return Status(
             now=now,
-            market=aggregator.market.name,
-            timezone=aggregator.market.timezone,
-            strategy=self.config.bidding.strategy,
+            started=self._started,
+            market=market.name,
+            timezone=market.timezone,
+            strategy=bidding.strategy,
+            epsilon=bidding.epsilon,
+            shadow=self.config.shadow,
             epoch=self._epoch,
             connected=self._bus.connected,
             faults=self.faults(),
-            signal_age_s=None if received is None else now - received,
+            warnings=self.warnings(),
+            failing=tuple(self.failing),
+            signal_age_s=None if received is None else abs(now - received),
             recent=tuple(dispatcher.recent),
             shortfall_kw=dispatcher.shortfall_kw,
             score=aggregator.score(),
-            rolling_score=aggregator.ledger.rolling_score(),
-            gateways=len(self._roster.gateways),
+            rolling_score=aggregator.ledger.rolling_score(requalified),
+            thresholds={
+                "floor": bidding.score_floor,
+                "qualify": market.score.qualify_from,
+                "disqualify": market.score.disqualify_below,
+                "forfeit": market.score.forfeit_below,
+            },
+            disqualified=aggregator.disqualified(),
+            gateways=len(self.roster.gateways),
+            unconfirmed_gateways=self._courier.unconfirmed(now),
             devices=aggregator.fleet.states(now),
+            attention=attention(aggregator.fleet, self.roster.labels, now),
             solving=solving.stage if solving else None,
             offers=tuple(aggregator.book.offers.values()),
-            settled=tuple(block for block in aggregator.ledger.blocks if block.end > now - DAY_S),
+            settled=tuple(block for block in week if block.end > now - DAY_S),
+            today=Earnings.of([block for block in week if block.start >= midnight]),
+            week=Earnings.of(week),
+            foreseen=foreseen(week),
+            price_age_s={
+                name: max(now - float(series.end[-1]), 0.0)
+                for name, series in aggregator.prices.series.items()
+            },
         )
 
     def _restore(self, store: Store, now: float) -> None:
         aggregator, records = self.aggregator, store.resume(now - RECALL_S)
-        unsettled = records.samples[0].ts if records.samples else now
+        unsettled = min(records.samples[0].ts, now) if records.samples else now
         self.bidder.restore(store.offers(min(unsettled, now - DAY_S)))
         aggregator.award(records.awards)
+        aggregator.book.forget(unsettled)
         self._awards.extend(records.awards)
-        for block in records.settled:
-            aggregator.recall(block)
-        for sample in records.samples:
-            aggregator.ledger.add(sample)
+        self.accounts.restore(records, now)
         if records.arrivals:
             aggregator.arrivals.load(records.arrivals)
         log.info(
             "started",
             epoch=self._epoch,
             offers=len(aggregator.book.offers),
-            awards=len(records.awards),
+            awards=len(aggregator.book.awards),
+            shadow=self.config.shadow,
         )
 
     def _award(self, intervals: list[Interval], retained: bool) -> None:
@@ -159,7 +206,7 @@ class Daemon:
         if intervals:
             self.aggregator.award(intervals)
             self._awards.extend(intervals)
-            self.journal.pending.awards.extend(intervals)
+            self.journal.add(Records(awards=intervals))
             log.info("award_received", intervals=len(intervals), start=intervals[0].start)
 
     def _reject(self, error: MessageError, source: str) -> None:

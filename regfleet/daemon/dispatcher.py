@@ -7,15 +7,17 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.accounts import Accounts
 from regfleet.daemon.config import Config
-from regfleet.daemon.journal import Journal
+from regfleet.daemon.courier import Courier
 from regfleet.daemon.metrics import Metrics
 from regfleet.daemon.roster import Roster
-from regfleet.protocol import MessageError, Response, Setpoints, SignalMessage, Topics
+from regfleet.protocol import MessageError, Response, SignalMessage
 from regfleet.transport import Bus
 
 RECENT_TICKS = 900
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
+BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
 
 log = structlog.get_logger()
 
@@ -26,10 +28,10 @@ class Dispatcher:
         config: Config,
         aggregator: Aggregator,
         roster: Roster,
+        courier: Courier,
+        accounts: Accounts,
         bus: Bus,
-        journal: Journal,
         metrics: Metrics,
-        epoch: int,
         now: float,
     ) -> None:
         self.recent: deque[Response] = deque(maxlen=RECENT_TICKS)
@@ -37,24 +39,24 @@ class Dispatcher:
         self.signal_received: float | None = None
         self.ticked = now
         self._config, self._aggregator, self._roster = config, aggregator, roster
-        self._bus, self._topics = bus, Topics(config.prefix)
-        self._journal, self._metrics = journal, metrics
-        self._epoch, self._seq = epoch, 0
+        self._courier, self._accounts = courier, accounts
+        self._bus, self._metrics = bus, metrics
+        self._response_topic = config.own_topics("response")
         self._last_stamped: SignalMessage | None = None
-        self._may_skip = True
+        self._first_signal: float | None = None
+        self._woke = -math.inf  # from a stall
         self._silent = False
         # The gateways still hold the last setpoints, so at a start there is time to listen.
         self._patience_s = max(config.warm_up_s, LATE_PERIODS * config.signal.period_s)
 
     def follow(self, now: float, signal: SignalMessage) -> None:
-        self._check_stamp(now, signal)
+        self._check_age(now, signal)
         self.signal_received = now
         if self._silent:
             self._silent = False
             log.info("signal_resumed")
-        may_skip, self._may_skip = self._may_skip, False
-        if may_skip and not all(gateway.reported for gateway in self._roster.gateways.values()):
-            return  # or those heard first would be given the whole fleet's target
+        if not self.recent and self._still_listening(now):
+            return
         if signal.value is None:
             value = self._aggregator.signal_from_mw(now, signal.mw or 0.0)
         else:
@@ -66,10 +68,11 @@ class Dispatcher:
         """Call several times a period. It ticks when the signal has not."""
         if abs(now - self.ticked) < self._patience_s:
             return
+        self._notice_stall(now)
         self.tick(now, None)
         self._patience_s = self._config.signal.period_s
         if self.signal_received is not None and not self._silent:
-            self._silent = now - self.signal_received > self._config.control.signal_hold_s
+            self._silent = abs(now - self.signal_received) > self._config.control.signal_hold_s
             if self._silent:
                 log.warning("signal_silent", since=self.signal_received)
 
@@ -77,31 +80,33 @@ class Dispatcher:
         with self._metrics.tick_seconds.time():
             self._roster.sync(now)
             tick = self._aggregator.tick(now, signal)
-            self._seq += 1
-            control = self._config.control
-            # Always the whole list: then no lost or replaced message leaves a stale setpoint.
-            for gateway, ids, power_kw in self._roster.split(tick.setpoint_kw):
-                # Releasing devices only because we have not heard them yet would be a spike.
-                if gateway.reported or now - gateway.listed > control.silent_after_s:
-                    expires = now + control.setpoint_ttl_s
-                    order = Setpoints(self._epoch, self._seq, now, expires, ids, power_kw.tolist())
-                    self._send(order, "gw", gateway.name, "setpoints")
-        numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
-        response = Response(now, *map(float, numbers))
-        self._send(response, "response")
-        self.recent.append(response)
-        self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
+            self._courier.send(now, tick.setpoint_kw)
+            numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
+            response = Response(now, *map(float, numbers))
+            self._bus.publish(self._response_topic, protocol.encode(response))
+            self.recent.append(response)
+            self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
+            self._accounts.record(now, tick, self._roster.labels)
 
-        pending = self._journal.pending
-        if tick.sample is not None:
-            pending.samples.append(tick.sample)
-        for block in tick.settled:
-            pending.settled.append(block)
-            pending.arrivals = self._aggregator.arrivals.dump()
-            log.info("block_settled", start=block.start, end=block.end, score=block.score)
+    def _still_listening(self, now: float) -> bool:
+        """Let the first signal pass, or the gateways heard first would get the whole target."""
+        if self._first_signal is None:
+            self._first_signal = now
+        if abs(now - self._first_signal) >= BURST_PERIODS * self._config.signal.period_s:
+            return False
+        gateways = self._roster.gateways.values()
+        resuming = self._aggregator.ledger.unsettled > 0
+        return not all(gateway.reported for gateway in gateways) if gateways else resuming
 
-    def _check_stamp(self, now: float, signal: SignalMessage) -> None:
+    def _notice_stall(self, now: float) -> None:
+        if now - self.ticked > self._patience_s + self._config.signal.max_skew_s:
+            self._woke = now
+
+    def _check_age(self, now: float, signal: SignalMessage) -> None:
+        self._notice_stall(now)
         if signal.ts is None:
+            if 0 <= now - self._woke < BURST_PERIODS * self._config.signal.period_s:
+                raise MessageError("late", "it has no stamp, and waited while the daemon stalled")
             return
         skew_s, last = self._config.signal.max_skew_s, self._last_stamped
         if abs(now - signal.ts) > skew_s:
@@ -112,6 +117,3 @@ class Dispatcher:
         if signal == last or signal.ts < last_ts <= now + skew_s:
             raise MessageError("out_of_order", "not newer than the last signal")
         self._last_stamped = signal
-
-    def _send(self, message: Setpoints | Response, *levels: str) -> None:
-        self._bus.publish(self._topics(*levels), protocol.encode(message))

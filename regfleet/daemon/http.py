@@ -35,11 +35,11 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def healthz(_: web.Request) -> web.Response:
-        return _verdict(daemon.faults())
+        return _verdict(daemon.faults(), daemon.warnings())
 
     async def readyz(_: web.Request) -> web.Response:
         offline = () if daemon.connected else ("not connected to the broker",)
-        return _verdict(daemon.faults() + offline)
+        return _verdict(daemon.faults() + offline, daemon.warnings())
 
     async def page(_: web.Request) -> web.Response:
         return web.Response(text=_page(daemon.status()), content_type="text/html")
@@ -61,15 +61,17 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
-def _verdict(faults: tuple[str, ...]) -> web.Response:
-    return web.Response(text="\n".join(faults or ["ok"]) + "\n", status=503 if faults else 200)
+def _verdict(faults: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response:
+    lines = [*(faults or ["ok"]), *(f"warning: {warning}" for warning in warnings)]
+    return web.Response(text="\n".join(lines) + "\n", status=503 if faults else 200)
 
 
 def _page(status: Status) -> str:
     facts = {
         "Time": f"{datetime.fromtimestamp(status.now, ZoneInfo(status.timezone)):%F %T %Z}",
         "Market": status.market,
-        "Health": "; ".join(status.faults) or "ok",
+        "Mode": "shadow: nothing is commanded or offered" if status.shadow else "live",
+        "Health": "; ".join(status.faults + status.warnings) or "ok",
         "Broker": "connected" if status.connected else "not connected",
         "Devices": ", ".join(f"{count:,} {state}" for state, count in status.devices.items()),
         "Score": "none yet" if status.score is None else f"{status.score:.3f}",

@@ -4,11 +4,14 @@ from pathlib import Path
 from typing import TypeVar
 
 import structlog
+from msgspec.structs import replace
 
+from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.config import Config
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.prices import Prices
+from regfleet.readers.market import read_market
 from regfleet.readers.options import Read
 from regfleet.readers.prices import read_prices
 from regfleet.readers.signal import read_signal
@@ -18,6 +21,13 @@ BUILT_IN_HOURS = 24 * 28
 T = TypeVar("T")
 
 log = structlog.get_logger()
+
+
+def load_aggregator(config: Config, now: float) -> Aggregator:
+    market = read_market(config.market)
+    if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
+        market = replace(market, score=replace(market.score, disqualify_below=0.0))
+    return Aggregator(market, config.settings, load_history(config), load_prices(config), now=now)
 
 
 def load_history(config: Config) -> SignalHistory:
@@ -30,7 +40,8 @@ def load_history(config: Config) -> SignalHistory:
 def load_prices(config: Config) -> Prices:
     if config.prices.files:
         return warned(read_prices([Path(name) for name in config.prices.files], config.read))
-    log.info("using built-in prices", setting="prices.files")
+    if not (config.prices.folder or config.dataminer.enabled):
+        log.info("using built-in prices", setting="prices.files")
     return Prices({})
 
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import Raw
+from numpy.typing import NDArray
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.config import Limits
+from regfleet.daemon.orders import Orders
 from regfleet.models.arrays import Floats
 from regfleet.models.devices import Devices
 from regfleet.protocol import (
@@ -26,7 +27,9 @@ from regfleet.protocol import (
 
 MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES  # for one gateway
 MAX_ENERGY_KWH = 1e6
+MAX_NAME_LENGTH = 128
 
+Labels = NDArray[np.object_]  # `gateway/id`, which names a device across stays and restarts
 Reject = Callable[[MessageError, str], None]
 
 
@@ -42,6 +45,8 @@ class Gateway:
     index: IdIndex = field(default_factory=lambda: IdIndex([]))
     keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
     table: Devices = field(default_factory=lambda: Devices.of([]))
+    labels: Labels = field(default_factory=lambda: np.empty(0, dtype=object))
+    orders: Orders = field(default_factory=Orders)
     first_row: int | None = None  # None while its list is newer than the aggregator's
     listed: float = 0.0  # when it first had devices
     reported: bool = False
@@ -52,6 +57,7 @@ class Gateway:
 class Roster:
     def __init__(self, aggregator: Aggregator, limits: Limits, reject: Reject) -> None:
         self.gateways: dict[str, Gateway] = {}
+        self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
         self._aggregator, self._limits, self._reject = aggregator, limits, reject
         self._keys = itertools.count()
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
@@ -68,7 +74,10 @@ class Roster:
         known, stays = gateway.keys, [(device.id, device.arrival) for device in listing.devices]
         gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
         gateway.table = listing.columns(list(gateway.keys.values()), gateway.first_site)
-        gateway.index = IdIndex([device.id for device in listing.devices])
+        ids = [device.id for device in listing.devices]
+        gateway.index = IdIndex(ids)
+        gateway.labels = np.array([f"{name}/{id_}" for id_ in ids], dtype=object)
+        gateway.orders.relist(ids)
         gateway.first_row = None
         self._devices, self._changed = devices, True
 
@@ -80,6 +89,7 @@ class Roster:
             raise MessageError("malformed", "its lists differ in length")
         if len(rows) > MAX_GATEWAY_DEVICES:
             raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} readings")
+        gateway.orders.echo(now, telemetry.seq)
         if not len(rows):
             return
         gateway.reported = True
@@ -94,6 +104,7 @@ class Roster:
         if self._changed:
             tables = [gateway.table for gateway in self.gateways.values()]
             self._aggregator.set_devices(now, Devices.join(tables))
+            self.labels = np.concatenate([gateway.labels for gateway in self.gateways.values()])
             self._changed = False
         first_row = 0
         for gateway in list(self.gateways.values()):
@@ -105,16 +116,19 @@ class Roster:
             if not gateway.keys:
                 del self.gateways[gateway.name]
 
-    def split(self, setpoint_kw: Floats) -> Iterator[tuple[Gateway, Raw, Floats]]:
-        """Each gateway with its ids and its part of a column. Valid right after `sync`."""
+    def spans(self) -> Iterator[tuple[Gateway, slice]]:
+        """Each gateway with its rows in the aggregator's table. Valid right after `sync`."""
         first = 0
         for gateway in self.gateways.values():
             last = first + len(gateway.keys)
-            yield gateway, gateway.index.encoded, setpoint_kw[first:last]
+            yield gateway, slice(first, last)
             first = last
 
     def _gateway(self, name: str) -> Gateway:
         if name not in self.gateways:
+            if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
+                wanted = f"1 to {MAX_NAME_LENGTH} printable characters"
+                raise MessageError("malformed", f"a gateway's name must be {wanted}")
             if len(self.gateways) >= self._limits.gateways:
                 raise MessageError("limit", f"more than {self._limits.gateways} gateways")
             self.gateways[name] = Gateway(name, next(self._first_sites))

@@ -6,24 +6,25 @@ import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 
 import structlog
 
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.chores import run_chores
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.http import serve_http
 from regfleet.daemon.schedule import Schedule
 from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.sqlite import SqliteStore
 from regfleet.daemon.store import StoreError
+from regfleet.daemon.stores import open_store
+from regfleet.daemon.systemd import Notifier
 from regfleet.errors import InputError
 from regfleet.protocol import Topics
 from regfleet.transport import Broker, MqttBus
 
 BEATS_PER_PERIOD = 20
-FLUSH_S = 0.2
+REST_S = 0.1  # between writes, so that a burst of records shares one
 
 log = structlog.get_logger()
 
@@ -44,10 +45,10 @@ async def open_service(
 ) -> AsyncIterator[Service]:
     """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid."""
     broker, topics = Broker.parse(config.broker).using(config.mqtt), Topics(config.prefix)
-    bus, solver = connect(broker, topics("status")), ProcessSolver()
+    bus, solver = connect(broker, config.own_topics("status")), ProcessSolver()
     signal_bus = connect(broker, None)  # so that a signal never queues behind telemetry
     async with contextlib.AsyncExitStack() as stack:
-        store = stack.enter_context(SqliteStore.open(Path(config.state_dir)))
+        store = stack.enter_context(open_store(config))
         executor = stack.enter_context(ThreadPoolExecutor(1, "store"))
         try:
             daemon = Daemon(
@@ -61,6 +62,7 @@ async def open_service(
         await solver.start()
         stack.push_async_callback(solver.stop)
         await stack.enter_async_context(_writing(daemon))
+        await stack.enter_async_context(run_chores(daemon, clock))
         await stack.enter_async_context(signal_bus.open({topics("signal"): 0}, daemon.receive))
         filters = {
             topics("award"): 1,
@@ -82,35 +84,47 @@ async def run_service(config: Config, aggregator: Aggregator) -> None:
     try:
         async with open_service(config, aggregator, time.time) as service:
             service.schedule.start()
-            pause_s = config.signal.period_s / BEATS_PER_PERIOD
-            while True:
-                try:
-                    service.daemon.beat()
-                except Exception:  # health shows the missing ticks; bids and storage go on
-                    log.exception("tick_failed")
-                    await asyncio.sleep(config.signal.period_s)
-                await asyncio.sleep(pause_s)
+            with Notifier() as notifier:
+                await _keep_beating(service, notifier)
     except asyncio.CancelledError:
         log.info("stopped")
         raise
 
 
+async def _keep_beating(service: Service, notifier: Notifier) -> None:
+    daemon = service.daemon
+    period_s, ticked = daemon.config.signal.period_s, daemon.dispatcher.ticked
+    while True:
+        try:
+            service.schedule.keep_time(time.time())
+            daemon.beat()
+        except Exception:  # health shows the missing ticks; bids and storage go on
+            log.exception("tick_failed")
+            await asyncio.sleep(period_s)
+        if daemon.dispatcher.ticked != ticked:
+            ticked = daemon.dispatcher.ticked
+            notifier.feed_watchdog()
+        await asyncio.sleep(period_s / BEATS_PER_PERIOD)
+
+
 @contextlib.asynccontextmanager
 async def _writing(daemon: Daemon) -> AsyncIterator[None]:
-    ending = False
+    journal, ending = daemon.journal, False
 
     async def write() -> None:
         while not ending:
-            await asyncio.sleep(FLUSH_S)
+            await journal.filled.wait()
             try:
-                await daemon.journal.flush()
+                await journal.flush()
             except Exception:
                 log.exception("write_failed")
+            await asyncio.sleep(REST_S)
 
     task = asyncio.create_task(write())
     try:
         yield
     finally:
         ending = True
+        daemon.accounts.save()
         await task
-        await daemon.journal.flush()
+        await journal.flush()

@@ -5,8 +5,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.store import StoreError
-from tests.support.bench import NOON, Bench, QuickSolver
+from tests.support.bench import NOON, Bench, FullDisk, QuickSolver
 
 
 def warmed(store, now=NOON, **options):
@@ -14,21 +13,6 @@ def warmed(store, now=NOON, **options):
     bench.now += 5
     bench.plug_in("a", "1", "2")
     return bench
-
-
-class FullDisk:
-    """A store that fails while `full` is set."""
-
-    def __init__(self, store):
-        self.store, self.full = store, False
-
-    def __getattr__(self, name):
-        def call(*arguments):
-            if self.full:
-                raise StoreError("database or disk is full")
-            return getattr(self.store, name)(*arguments)
-
-        return call
 
 
 def test_a_first_start_at_noon_bids_for_today_tomorrow_and_the_next_hour(store):
@@ -90,6 +74,34 @@ def test_an_answer_that_comes_after_the_gate_is_not_sent(store):
     assert not bench.bus.retained
 
 
+def test_an_offer_that_the_broker_cannot_take_in_time_counts_as_missed(store):
+    class Cut(QuickSolver):
+        async def solve(self, request, limit_s):
+            bench.bus.connected = request.gate.stage != "hour-ahead"
+            return await super().solve(request, limit_s)
+
+    bench = warmed(store, solver=Cut())
+    bench.bid()
+    for _ in range(3):
+        bench.now += 400
+        bench.bid()
+    missed = [bench.metric("missed_gates_total", stage=s) for s in ("day-ahead", "hour-ahead")]
+    assert missed == [0, 1]
+
+
+@pytest.mark.parametrize(("frozen_s", "bids", "alerts"), [(400, 1, 0), (1000, 0, 1)])
+def test_a_freeze_across_the_gate_bids_once_or_alerts(store, frozen_s, bids, alerts):
+    bench = warmed(store, NOON - 60)
+    bench.bid()
+    bench.now += frozen_s
+    for _ in range(3):
+        bench.daemon.beat()
+        bench.bid()
+    real = [g for g in bench.solver.gates if g.stage == "day-ahead" and not g.provisional]
+    assert (len(real), bench.metric("missed_gates_total", stage="day-ahead")) == (bids, alerts)
+    assert len(bench.sent("response")) == 1
+
+
 def test_on_a_full_disk_dispatch_goes_on_and_offers_and_records_wait(store):
     disk = FullDisk(store)
     bench = warmed(disk)
@@ -125,6 +137,7 @@ def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s
     (offer,) = bench.sent("offer/day-ahead")
     assert {interval["up_kw"] for interval in offer["intervals"]} == {0}
     assert bench.metric("fallbacks_total") == 1
+    assert "is a fallback offer" in bench.daemon.warnings()[0]
     assert (lines[0]["event"], cause in lines[0]["cause"]) == ("fallback_offer", True)
 
 

@@ -59,6 +59,17 @@ def test_signals_are_followed_after_the_clock_steps_back(bench):
     assert len(targets(bench)) == 2
 
 
+def test_unstamped_signals_that_queued_during_a_freeze_are_not_replayed(bench):
+    bench.signal(0.5)
+    bench.now += 60
+    for _ in range(30):
+        bench.send("signal", b"1")
+        bench.daemon.beat()
+    bench.now += 2
+    bench.send("signal", b"-1")
+    assert (targets(bench), bench.rejected("late")) == ([-5, 0, 10], 30)
+
+
 def test_a_silent_signal_is_held_and_then_dropped(bench):
     bench.signal(1)
     with capture_logs() as lines:
@@ -92,7 +103,7 @@ def test_a_device_keeps_its_state_as_lists_change(bench):
     bench.send("gw/b/devices", {"devices": [battery("new"), battery("x")]})
     bench.signal(0)
     assert bench.sent("response")[-1]["measured_kw"] == 4
-    assert bench.setpoints("b")["new"] is None
+    assert list(bench.setpoints("b")) == ["x"]
     assert (len(bench.sent("gw/a/setpoints")), bench.metric("gateways")) == (1, 1)
 
 
@@ -124,18 +135,17 @@ def test_limits_refuse_the_newcomer_and_keep_the_rest(store):
     assert sum(bench.daemon.status().devices.values()) == 3
 
 
+def test_a_gateway_with_an_unusable_name_is_refused(bench):
+    for name in ("", "x" * 129, "a\x1b[2J"):
+        bench.send(f"gw/{name}/devices", {"devices": [battery("1")]})
+    assert (bench.rejected("malformed"), bench.metric("gateways")) == (3, 1)
+
+
 def test_a_retained_award_that_comes_again_does_not_undo_a_later_one(bench):
     bench.award(4)
     bench.award(10, retained=True)
     bench.signal(1)
     assert targets(bench) == [-4]
-
-
-def test_health_fails_when_the_loop_stalls(bench):
-    bench.signal(0)
-    assert bench.daemon.faults() == ()
-    bench.now += 20
-    assert "has not ticked for 20 s" in bench.daemon.faults()[0]
 
 
 def test_a_restart_resumes_award_and_score_without_a_spike(bench, store):
@@ -158,6 +168,22 @@ def test_a_restart_resumes_award_and_score_without_a_spike(bench, store):
     assert again.sent("gw/a/setpoints")[0]["epoch"] > bench.sent("gw/a/setpoints")[0]["epoch"]
 
 
+def test_a_signal_that_beats_the_lists_after_a_restart_spoils_nothing(bench, store):
+    for _ in range(5):
+        bench.follow("a", 1)
+    bench.flush()
+    again = Bench(store, bench.now + 3)
+    again.signal(1)
+    again.send("gw/a/devices", {"devices": [battery("1"), battery("2")]}, retained=True)
+    again.report("a", {"1": -5})
+    again.signal(1)
+    assert list(again.setpoints("a")) == ["1"]  # the other keeps what it has, until it is heard
+    assert again.metric("performance_score") == pytest.approx(1)
+    for _ in range(5):
+        again.signal(1)
+    assert again.setpoints("a")["2"] is None
+
+
 def test_a_block_cut_short_by_a_stop_is_settled_once(bench, store):
     for _ in range(20):
         bench.follow("a", -1)
@@ -165,7 +191,8 @@ def test_a_block_cut_short_by_a_stop_is_settled_once(bench, store):
     for hours in (5, 6):
         again = Bench(store, NOON + 3600 * hours)
         again.signal(0)
+        again.signal(0)
         again.flush()
-    (block,) = store.resume(0).settled
+    (block,) = (account.block for account in store.resume(0).accounts.values())
     assert (block.start, block.score, block.up_kw) == (NOON, pytest.approx(1), pytest.approx(10))
     assert again.metric("rolling_score") == pytest.approx(1)

@@ -7,9 +7,10 @@ import pytest
 
 from regfleet.controllers.ledger import Sample
 from regfleet.daemon.sqlite import SqliteStore
-from regfleet.daemon.store import Records
+from regfleet.daemon.store import Records, Shares
 from regfleet.errors import InputError
 from regfleet.models.offer import Gate, Interval, Offer
+from tests.support.processes import command
 
 GATE = Gate("hour-ahead", 3600, 7200, 0, 600)
 
@@ -28,13 +29,44 @@ def test_the_first_offer_for_a_gate_stands(store):
 def test_records_come_back_in_order_and_old_samples_are_pruned(store):
     samples = [Sample(ts, 2, math.nan, 1 / 3, 5, 5, 0.25, 10, 0, 2) for ts in (10, 12)]
     whole, half, again = Interval(0, 60, 1), Interval(0, 30, 2), Interval(0, 60, 3)
-    store.write(Records([whole, half], samples, [], b"\x00learned"))
+    store.write(Records([whole, half], samples, arrivals=b"\x00learned", unsettled=2))
     store.write(Records([again]))
     records = store.resume(0)
     assert (records.awards, records.arrivals) == ([half, again], b"\x00learned")
     np.testing.assert_equal(records.samples, samples)
-    store.prune(11)
+    store.prune(11, 0)
     assert [sample.ts for sample in store.resume(0).samples] == [12]
+
+
+def test_shares_are_replaced_by_id_and_pruned(store):
+    def shares(start, kwh):
+        return Shares(start, ["a/é", "b/7"], np.array([[kwh, 0], [0, 0.5], [1, 2]]))
+
+    store.write(Records(shares={"x": shares(0, 1), "y": shares(60, 2)}))
+    store.write(Records(shares={"y": shares(60, 3)}))
+    store.prune(0, 60)
+    np.testing.assert_equal((store.shares(0), store.shares(60)), ([], [shares(60, 3)]))
+
+
+def test_a_backup_is_made_beside_a_writer_and_can_be_restored(store, tmp_path):
+    offer, copy = Offer(GATE, (Interval(3600, 7200, 1, 5, 5),)), tmp_path / "new/regfleet.sqlite"
+    store.add_offer(offer, 1)
+    copy.parent.mkdir()
+    backup = ["store", "backup", str(copy), "--state-dir", str(tmp_path / "state")]
+    assert command(*backup).returncode == 0
+    assert list(copy.parent.iterdir()) == [copy]
+    store.write(Records([Interval(0, 60, 1)]))
+
+    again = command(*backup)
+    assert (again.returncode, "never replaces" in again.stderr) == (2, True)
+    with SqliteStore.open(copy.parent) as restored:
+        assert (restored.offers(0), restored.resume(0).awards) == ([(offer, 1)], [])
+
+
+def test_reading_a_store_that_is_not_there_makes_none(tmp_path):
+    with pytest.raises(InputError, match=r"No such file.*--state-dir"), SqliteStore.read(tmp_path):
+        pass
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_two_daemons_cannot_share_a_folder(tmp_path):

@@ -1,17 +1,23 @@
 """The real daemon on a virtual clock, with no broker, thread or process."""
 
 import asyncio
+import contextlib
 import json
+import sqlite3
 from concurrent.futures import Executor, Future
 from datetime import datetime
 from functools import cache
+from pathlib import Path
 
+import structlog
 from msgspec.structs import replace
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.fallback import fallback
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.sqlite import SqliteStore, migrate
+from regfleet.daemon.store import StoreError
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
@@ -29,6 +35,38 @@ def history():
 
 def battery(id_, **fields):
     return {"id": id_, "max_charge_kw": 10, "max_discharge_kw": 10, "capacity_kwh": 100} | fields
+
+
+@contextlib.contextmanager
+def no_logs():
+    """For long runs, which would spend their time formatting lines."""
+    before = structlog.get_config()["wrapper_class"]
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("critical"))
+    try:
+        yield
+    finally:
+        structlog.configure(wrapper_class=before)
+
+
+def memory_store():
+    database = sqlite3.connect(":memory:")
+    migrate(database, Path("memory"))
+    return SqliteStore(database)
+
+
+class FullDisk:
+    """A store that fails while `full` is set."""
+
+    def __init__(self, store):
+        self.store, self.full = store, False
+
+    def __getattr__(self, name):
+        def call(*arguments):
+            if self.full:
+                raise StoreError("database or disk is full")
+            return getattr(self.store, name)(*arguments)
+
+        return call
 
 
 class Inline(Executor):
@@ -53,10 +91,14 @@ class QuickSolver:
 
 
 class Bench:
-    def __init__(self, store, now=NOON, solver=None, **config):
+    def __init__(
+        self, store, now=NOON, solver=None, *, rules=None, known=None, pool=None, **config
+    ):
         config = Config(**config)
         self.now, self.bus, self.solver = now, RecordingBus(), solver or QuickSolver()
-        aggregator = Aggregator(Market(), config.settings, history(), Prices({}), now=now)
+        aggregator = Aggregator(
+            rules or Market(), config.settings, history(), known or Prices({}), now=now
+        )
         self.daemon = Daemon(
             config,
             aggregator,
@@ -64,7 +106,7 @@ class Bench:
             bus=self.bus,
             solver=self.solver,
             store=store,
-            executor=Inline(),
+            executor=pool or Inline(),
         )
 
     def send(self, topic, payload, retained=False):
@@ -78,9 +120,11 @@ class Bench:
         self.send(f"gw/{gateway}/devices", {"devices": [battery(id_) for id_ in ids]})
         self.report(gateway, dict.fromkeys(ids, power_kw))
 
-    def report(self, gateway, power_kw):
+    def report(self, gateway, power_kw, **fields):
         columns = {"power_kw": list(power_kw.values()), "energy_kwh": [50] * len(power_kw)}
-        self.send(f"gw/{gateway}/telemetry", {"ts": self.now, "ids": list(power_kw), **columns})
+        self.send(
+            f"gw/{gateway}/telemetry", {"ts": self.now, "ids": list(power_kw)} | columns | fields
+        )
 
     def award(self, kw, retained=False):
         span = {"start": NOON, "end": NOON + 7200}

@@ -48,6 +48,11 @@ def peer(broker, *filters):
 
     client.on_message = on_message
     client.on_subscribe = lambda *args: granted.append(args)
+    login = broker.login()
+    if login["username"]:
+        client.username_pw_set(login["username"], login["password"])
+    if broker.tls:
+        client.tls_set_context(login["tls_context"])
     client.connect(broker.host, broker.port)
     client.loop_start()
     try:

@@ -10,6 +10,16 @@ import urllib.request
 COMMAND = (sys.executable, "-m", "regfleet")
 
 
+def command(*arguments, **environment):
+    """Run one to its end."""
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
+    )
+
+
 @contextlib.contextmanager
 def regfleet(*arguments, log, **environment):
     with log.open("ab") as sink:

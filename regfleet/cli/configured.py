@@ -1,0 +1,71 @@
+"""What the commands share that read the daemon's configuration or its store."""
+
+import argparse
+import math
+import os
+import sys
+from datetime import date, timedelta
+from pathlib import Path
+
+from regfleet.cli.process import configure_logging
+from regfleet.daemon.config import Config, keys, load_config
+from regfleet.daemon.exports import whole_file
+from regfleet.errors import InputError
+from regfleet.models.market import Market
+
+
+def add_config_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the daemon's TOML settings")
+    parser.add_argument("--market", metavar="M", help="a built-in market or a TOML profile")
+    parser.add_argument("--state-dir", metavar="DIR", help="where offers and accounts are kept")
+    parser.add_argument(
+        "--shadow",
+        action="store_true",
+        default=None,
+        help="shadow mode, which commands and offers nothing, and keeps records of its own",
+    )
+    parser.epilog = "A flag overrides the environment (REGFLEET_*), which overrides the file."
+
+
+def config_from(args: argparse.Namespace) -> Config:
+    """The configuration, with each flag that is named after a key. It also sets up logging."""
+    configure_logging()
+    flags = {key: getattr(args, key.replace(".", "_"), None) for key, _ in keys()}
+    config = load_config(args.config, os.environ, flags)
+    configure_logging(config.log.level, config.log.format)
+    return config
+
+
+def add_export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--start", type=_day, metavar="DATE", help="first day, in the market's time zone")
+    add("--end", type=_day, metavar="DATE", help="last day, which is included")
+    add("--output", type=Path, metavar="FILE", help="default: standard output")
+
+
+def period_from(args: argparse.Namespace, market: Market) -> tuple[float, float]:
+    if args.start and args.end and args.end < args.start:
+        raise InputError(f"--end {args.end} is before --start {args.start}")
+    return (
+        market.instant(args.start) if args.start else -math.inf,
+        market.instant(args.end + timedelta(days=1)) if args.end else math.inf,
+    )
+
+
+def export(args: argparse.Namespace, text: str) -> None:
+    if args.output:
+        with whole_file(args.output) as draft:
+            # Excel takes UTF-8 for a code page unless it is marked.
+            marked = args.output.suffix.lower() == ".csv" and not text.isascii()
+            draft.write_text(text, "utf-8-sig" if marked else "utf-8")
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def _day(text: str) -> date:
+    try:
+        if 1970 <= (day := date.fromisoformat(text)).year < 9999:
+            return day
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a date such as 2026-06-30")

@@ -1,0 +1,32 @@
+"""`regfleet offers`: stored offers as CSV."""
+
+import argparse
+from typing import get_args
+
+from regfleet.cli.configured import (
+    add_config_options,
+    add_export_options,
+    config_from,
+    export,
+    period_from,
+)
+from regfleet.daemon.exports import offers_csv
+from regfleet.daemon.stores import read_store
+from regfleet.models.offer import Stage
+from regfleet.readers.market import read_market
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_config_options(parser)
+    add_export_options(parser)
+    parser.add_argument("--stage", choices=get_args(Stage), help="default: both")
+
+
+def run(args: argparse.Namespace) -> int:
+    config = config_from(args)
+    market = read_market(config.market)
+    with read_store(config) as store:
+        stored = store.offers(*period_from(args, market))
+    offers = (offer for offer, _ in stored if args.stage in (None, offer.gate.stage))
+    export(args, offers_csv(offers, market.zone, shadow=config.shadow))
+    return 0

@@ -1,0 +1,34 @@
+"""`regfleet store`: look after the daemon's records."""
+
+import argparse
+from pathlib import Path
+
+from regfleet.cli.configured import add_config_options, config_from
+from regfleet.daemon.exports import whole_file
+from regfleet.daemon.store import StoreError
+from regfleet.daemon.stores import read_store
+from regfleet.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(required=True, metavar="ACTION")
+    summary = "copy the store to a new file, while the daemon runs"
+    backup = actions.add_parser("backup", help=summary, description=summary)
+    backup.add_argument("file", type=Path, metavar="FILE", help="which must not exist yet")
+    add_config_options(backup)
+    backup.set_defaults(action=_backup)
+
+
+def run(args: argparse.Namespace) -> int:
+    args.action(args)
+    return 0
+
+
+def _backup(args: argparse.Namespace) -> None:
+    with read_store(config_from(args)) as store, whole_file(args.file) as draft:
+        if args.file.exists():
+            raise InputError(f"{args.file} exists, and a backup never replaces a file")
+        try:
+            store.backup(draft)
+        except StoreError as error:
+            raise InputError(f"cannot back up to {args.file}: {error}") from None
