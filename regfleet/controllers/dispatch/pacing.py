@@ -26,7 +26,8 @@ def paced(
 ) -> tuple[Bounds, Bools]:
     """Narrower bounds that spare the devices, and which of them cannot be written to yet."""
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
-    since_switch_s = now - state.switched_at
+    # Distances in time, or a clock that steps back would hold every setpoint until it caught up.
+    since_switch_s = np.abs(now - state.switched_at)
     running = (state.setpoint_kw > 0) & (high_kw > 0)
     keep_kw = fleet.min_charge_kw * running
     stays_on = (keep_kw > 0) & (
@@ -34,8 +35,8 @@ def paced(
     )
     stays_off = ~running & (fleet.min_charge_kw > 0) & (since_switch_s < control.min_pause_s)
     slow = fleet.min_interval_s > 0
-    stays_off |= slow & (now - state.discharged_at < control.min_reversal_s)
-    no_discharge = slow & (now - state.charged_at < control.min_reversal_s)
+    stays_off |= slow & (np.abs(now - state.discharged_at) < control.min_reversal_s)
+    no_discharge = slow & (np.abs(now - state.charged_at) < control.min_reversal_s)
 
     rest_kw = bounds.resting_kw()
     high_kw = np.where(stays_off, rest_kw, high_kw)
@@ -43,7 +44,7 @@ def paced(
     low_kw = np.where(stays_on, np.minimum(np.maximum(low_kw, keep_kw), high_kw), low_kw)
     # A setpoint that a new rating has made too large is changed at once.
     locked = (
-        (now - state.changed_at < fleet.min_interval_s)
+        (np.abs(now - state.changed_at) < fleet.min_interval_s)
         & (state.setpoint_kw <= fleet.charge_kw + _SAME_KW)
         & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
     )

@@ -1,0 +1,13 @@
+"""Faults in the decision core that the simulation found, each on its own."""
+
+import numpy as np
+import pytest
+
+from tests.support.core import NOON, aggregator, ask, connect
+
+
+def test_a_clock_that_steps_back_does_not_lock_slow_devices_at_their_setpoint():
+    agg = connect(aggregator(), NOON, [20, 20], min_interval_s=[5, 0])
+    assert ask(agg, NOON, -20).setpoint_kw.sum() == pytest.approx(-20)
+    agg.observe(NOON - 600, slice(None), np.full(2, -10.0), np.full(2, 20.0))
+    assert ask(agg, NOON - 600, 20).setpoint_kw.sum() == pytest.approx(20)
