@@ -101,7 +101,9 @@ class Aggregator:
         settled = self._settle(now) if now >= self.ledger.closes_at else []
         plan = self.book.at(now) or _NO_PLAN
         target_kw = plan.target_kw(signal or 0.0)
-        decision = self._dispatcher.decide(now, sample.seconds if sample else 0.0, target_kw)
+        binding = plan.up_kw + plan.down_kw > 0 or plan in self.book.awards
+        elapsed_s = sample.seconds if sample else 0.0
+        decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
         self._open = (now, nan if signal is None else signal, plan, decision.violation)
         return Tick(
             target_kw,

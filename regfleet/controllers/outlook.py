@@ -114,16 +114,27 @@ class Outlook:
 
     def give_kwh(self, since: Floats, until: Floats, sign: int) -> Floats:
         """How much more (1) or less (-1) than expected can leave with departing vehicles."""
-        gone_kwh = np.diff(
-            [self.envelope.at(self.envelope.gone_above_kwh, ts) for ts in (since, until)], axis=0
-        )[0]
-        return np.asarray(gone_kwh * (1 - self._gift_share if sign > 0 else self._gift_share))
+        before_kwh, after_kwh = (
+            self.envelope.at(self.envelope.gone_above_kwh, ts) for ts in (since, until)
+        )
+        share = 1 - self._gift_share if sign > 0 else self._gift_share
+        return (after_kwh - before_kwh) * (share if self.informed else 0.0)
 
     def wanted_kwh(self) -> float:
         """The energy at the horizon that leaves no device short."""
         return float(
             self.envelope.wanted_kwh[-1] + self._gift_share * self.envelope.gone_above_kwh[-1]
         )
+
+    def committed_charge_kwh(self) -> float:
+        """What the committed intervals are expected to put into batteries, before any is taken."""
+        up, down = sides(self.request.history.slots.levels)
+        total_kwh = 0.0
+        for i in self.request.committed:
+            baseline_kw = i.baseline_kw - self.fixed_kw(np.array([i.start, i.end]))
+            charging_kw = np.maximum(baseline_kw - up * i.up_kw + down * i.down_kw, 0).mean()
+            total_kwh += float(charging_kw) * (i.end - i.start) / HOUR_S
+        return total_kwh * self.charge_efficiency
 
     def futures(self) -> tuple[Floats, Slots]:
         """Runs of the signal: the energy that each leaves at the first free block, and its rest."""
@@ -163,6 +174,8 @@ class Outlook:
         """Each run's final energy and mean error, and the share of the time outside the limits."""
         charge_kw, discharge_kw = self.envelope.ratings_kw(edges)
         lower_kwh, upper_kwh = self.energy_limits_kwh(self.envelope, edges[1:])
+        lower_kwh = lower_kwh - self.give_kwh(self.envelope.ts[:1], edges[1:], -1)
+        upper_kwh = upper_kwh + self.give_kwh(self.envelope.ts[:1], edges[1:], 1)
         hours = np.diff(edges) / HOUR_S
         up, down = sides(levels.transpose(0, 2, 1))
         target_kw = plan.baseline_kw - up * plan.up_kw + down * plan.down_kw

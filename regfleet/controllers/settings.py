@@ -17,7 +17,7 @@ SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]
 
 
 class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    strategy: Strategy = "chance"
+    strategy: Strategy = "empirical"
     epsilon: Annotated[float, Meta(gt=0, le=0.5)] = 0.2
     score_floor: Annotated[float, Meta(ge=0, lt=1)] = 0.95
     scenarios: Annotated[int, Meta(ge=1, le=1000)] = 30

@@ -60,6 +60,7 @@ class Envelope:
     upper_kwh: Floats
     gone_below_kwh: Floats  # the part of the band that lies below departed vehicles' targets
     gone_above_kwh: Floats  # and the part above them
+    needed_kwh: Floats  # the charging that must have happened, whatever else was discharged
     wanted_kwh: Floats  # brings every device that has arrived to its target
 
     def __add__(self, other: Self) -> "Envelope":
@@ -122,6 +123,8 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
     # Nobody discharges a vehicle just to bring it down to its target.
     kept_kwh = np.clip(0, last_kwh, top_kwh)
     wanted_kwh = np.where(np.isinf(stays.departure), reachable(target_kwh), kept_kwh)
+    needed_kwh = np.maximum(last_kwh, 0)
+    needed_h = hours_to(needed_kwh)
     return Envelope(
         ts=np.maximum(grid.origin + grid.hours * HOUR_S, start),
         charge_kwh=grid.ramps(arrival_h, stay_h, stays.charge_kw * stay_h),
@@ -130,6 +133,7 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
         upper_kwh=upper_kwh,
         gone_below_kwh=grid.steps(departure_h, kept_kwh - last_kwh),
         gone_above_kwh=grid.steps(departure_h, top_kwh - kept_kwh),
+        needed_kwh=grid.ramps(arrival_h + due_h - needed_h, needed_h, needed_kwh),
         wanted_kwh=grid.ramps(arrival_h, hours_to(wanted_kwh), wanted_kwh),
     )
 

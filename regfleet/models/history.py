@@ -12,6 +12,7 @@ SLOT_S = 300.0
 SLOTS_PER_HOUR = round(HOUR_S / SLOT_S)
 MEMORY_SLOTS = round(90 * DAY_S / SLOT_S)
 LEVELS = 10
+_PRIOR_HALF_LIFE_SLOTS = 8 * SLOTS_PER_HOUR
 RECENT_SLOTS = (1, 6, 12)  # the spans whose means say something about what comes next
 
 
@@ -49,9 +50,10 @@ class SignalHistory:
         return cls(slots, len(slots) if prior else 0)
 
     def extended(self, newer: Slots) -> "SignalHistory":
-        """With newly followed slots. Each pushes out four generated ones."""
+        """With newly followed slots, which also wear away the generated ones."""
         excess = len(self.slots) + len(newer) - MEMORY_SLOTS
-        dropped = max(excess, min(self.prior_slots, 4 * len(newer)))
+        lasting = int(self.prior_slots * 0.5 ** (len(newer) / _PRIOR_HALF_LIFE_SLOTS))
+        dropped = max(excess, self.prior_slots - lasting)
         kept = self.slots.take(slice(dropped, None))
         return SignalHistory(Slots.join([kept, newer]), max(self.prior_slots - dropped, 0))
 

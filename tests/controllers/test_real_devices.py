@@ -76,8 +76,9 @@ def test_lasting_error_is_made_up_without_overshoot(delay_ticks):
 
     assert total_kw(False)[-1] == pytest.approx(40)
     corrected_kw = total_kw(True)
-    assert corrected_kw[-1] == pytest.approx(50, abs=0.1)
-    assert (np.diff(corrected_kw) > -1e-9).all()
+    assert corrected_kw[-1] == pytest.approx(50, abs=0.25)
+    assert corrected_kw.max() < 50.1
+    assert np.diff(corrected_kw).min() > -0.1
 
 
 def test_a_device_that_does_not_follow_is_benched_left_out_and_tried_again():

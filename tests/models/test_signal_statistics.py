@@ -66,8 +66,9 @@ def test_history_keeps_the_moments_and_mileage_of_the_samples(kind):
 
 def test_followed_signal_replaces_the_built_in_one_and_memory_is_bounded():
     history = SignalHistory.of(generate_signal("rega", 40, seed=1), prior=True)
-    history = history.extended(Slots.of(np.full((120, 150), 0.25)))
-    assert history.slots.levels == pytest.approx(np.full((120, 10), 0.25))
+    history = history.extended(Slots.of(np.full((192, 150), 0.25)))
+    assert (history.prior_slots, len(history.slots)) == (120, 312)  # halved twice in 16 hours
+    assert history.slots.levels[120:] == pytest.approx(np.full((192, 10), 0.25))
     full = SignalHistory(Slots(np.zeros((MEMORY_SLOTS, 10)), np.zeros(MEMORY_SLOTS)))
     assert len(full.extended(history.slots).slots) == MEMORY_SLOTS
 

@@ -70,7 +70,10 @@ class Dispatcher:
         wear_usd_per_h = -float(np.minimum(power_kw, 0) @ ranking.wear_usd_per_kwh)
         return float(power_kw.sum()), wear_usd_per_h, max(ranking.charge_kw, ranking.discharge_kw)
 
-    def decide(self, now: float, elapsed_s: float, target_kw: float) -> Decision:
+    def decide(
+        self, now: float, elapsed_s: float, target_kw: float, *, binding: bool = True
+    ) -> Decision:
+        """A target that is not `binding` is not worth discharging one device to charge another."""
         ranking, state = self._ranked(now, elapsed_s), self._fleet.state
         fleet = ranking.fleet
         all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
@@ -87,6 +90,8 @@ class Dispatcher:
         else:
             loose_kw, released = 0.0, None
         share_kw = target_kw - loose_kw - self._feedback.error_kw
+        if not binding and target_kw >= 0:
+            bounds.low_kw = bounds.resting_kw()
         setpoint_kw, beyond_kw = split(
             share_kw, bounds, ranking.merit, fleet if ranking.slow else None
         )

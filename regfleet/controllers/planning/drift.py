@@ -11,8 +11,6 @@ from regfleet.models.history import SLOT_S, Slots, sides
 _BINS = np.array([0, 0.03, 0.1, 0.22, 0.45, 1])  # of probability, worst first
 WEIGHTS = np.diff(_BINS)
 _STRETCHES = 2
-_GIVE = 0.7  # of what departing vehicles could absorb: some leave before the drift comes
-_BUFFER_H = 0.05  # of the offer: single devices reach their limits before the sum does
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +56,6 @@ def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: 
         total_kwh = committed_kwh + likely_kw * peak.sum(axis=0)
         cases = _worst_first(np.vstack([committed_kwh, peak]), total_kwh, epsilon)
         own_h[:, :, 0] = cases[1:]
-        own_h += _BUFFER_H / 2 * pushed[:, None]
         by_up, by_down = earlier_h * last + own_h[..., None] * this
 
         share = (stretch[-1] + 1) / slots
@@ -67,7 +64,7 @@ def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: 
         matrices.append(np.concatenate([by_up, by_down, by_energy], axis=2))
         ts = outlook.edges[:-1] + share * np.diff(outlook.edges)
         limit_kwh = outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0]
-        give_kwh = _GIVE * outlook.give_kwh(outlook.edges[:-1] - lead * SLOT_S, ts, sign)
+        give_kwh = outlook.give_kwh(outlook.edges[:-1] - lead * SLOT_S, ts, sign)
         limits_kwh.append(
             sign * limit_kwh + np.outer(pushed, give_kwh) - np.outer(cases[0], this[0])
         )

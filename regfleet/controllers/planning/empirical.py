@@ -21,6 +21,9 @@ _LEVEL_BINS = np.array([0, 0.04, 0.1, 0.18, 0.28, 0.39, 0.5, 0.61, 0.72, 0.82, 0
 _RISK_SHARE = 0.9  # of epsilon; the rest is for what the envelope cannot see
 _SCORE_MARGIN = 0.008
 _CREDIT_H = 12.0  # a lead or lag on the score floor is spent or made up over this long
+_RESERVE_H = 0.3  # of usual capacity: the lead that is kept against one bad night
+_SHRINK_LAG = 0.2  # the lag in score at which the offer would have shrunk to nothing
+_LEAST_SHARE = 0.5
 _FLOOR_PRICE = 10.0  # times the pay that the same error loses anyway
 _PRICE_UPSIDE = 2.0
 _FLEET_UPSIDE = 1.25
@@ -89,6 +92,13 @@ class _Model:
             energy[0] == start_kwh.mean() / unit,
             energy[1:] == energy[:-1] + cp.multiply(outlook.hours, stored),
         ]
+        # The sum would let one vehicle lend another its charge for nothing. That takes discharging.
+        charged = outlook.charge_efficiency * cp.multiply(
+            outlook.hours, self.consumed + self.discharged
+        )
+        needed_kwh = outlook.envelope.at(outlook.envelope.needed_kwh, outlook.edges)
+        needed_kwh = needed_kwh[1:] - max(needed_kwh[0], outlook.committed_charge_kwh())
+        self.constraints.append(np.tri(blocks) @ charged + self.breach >= needed_kwh / unit)
         # Every energy limit is linear in these, so one matrix holds them all.
         known = cp.hstack([self.up, self.down, energy])
         regulates = outlook.most_up_kw.any() or outlook.most_down_kw.any()
@@ -115,8 +125,9 @@ class _Model:
             scale, scale_per_kw = (scale + sold) / 2, (scale_per_kw + 1) / 2
         pay_usd = regulation_usd * hours
         error_usd = np.maximum(pay_usd, 0) / scale_per_kw
+        allowed_error, share = _temper(outlook)
         constraints = list(self.constraints)
-        under_floor = program.excess(self.error - _allowed_error(outlook) * scale, constraints)
+        under_floor = program.excess(self.error - allowed_error * scale, constraints)
 
         day_ahead = outlook.request.gate.stage == "day-ahead"
         energy_usd = outlook.day_ahead_usd if day_ahead else outlook.real_time_usd
@@ -129,22 +140,34 @@ class _Model:
         profit = (
             pay_usd @ sold
             - error_usd @ self.error
-            - _FLOOR_PRICE * error_usd @ under_floor
+            - _FLOOR_PRICE * np.maximum(error_usd, error_usd.mean()) @ under_floor
             - (energy_usd * hours) @ self.consumed
             - (wear_usd * hours) @ self.discharged
             - outlook.leftover_usd * self.lacking
             - outlook.breach_usd * cp.sum(self.breach)
         )
         solver.maximise(profit, constraints, cp.HIGHS)
-        return Plan(*(outlook.unit_kw * x.value for x in (self.baseline, self.up, self.down)))
+        # A smaller offer keeps the planned consumption, so its baseline moves toward that.
+        share = 1.0 if day_ahead else share
+        baseline = share * self.baseline.value + (1 - share) * self.consumed.value
+        return Plan(
+            *(
+                outlook.unit_kw * x
+                for x in (baseline, share * self.up.value, share * self.down.value)
+            )
+        )
 
 
-def _allowed_error(outlook: Outlook) -> float:
-    """One less the score to aim for. Measured scores move it, so a wrong model cannot hide."""
+def _temper(outlook: Outlook) -> tuple[float, float]:
+    """The error to plan for, and the share of the planned offer to make.
+
+    Measured scores move both, so a wrong model cannot hide. A lag first tightens the plan; one
+    that a plan without error could not make up also shrinks the offer.
+    """
     request, spare = outlook.request, 1 - outlook.bidding.score_floor
     margin = min(_SCORE_MARGIN, spare / 2)
     lead_kwh = request.score_credit_kwh - margin * request.score_basis_kwh
     usual_kw = max(request.score_basis_kwh / max(request.score_basis_hours, 1), 1e-3)
-    return float(
-        np.clip(spare - margin + lead_kwh / (_CREDIT_H * usual_kw), spare / 10, 1.5 * spare)
-    )
+    error = spare - margin + (lead_kwh / usual_kw - _RESERVE_H) / _CREDIT_H
+    share = np.clip(1 + error / _SHRINK_LAG, _LEAST_SHARE, 1)
+    return float(np.clip(error, spare / 10, 1.5 * spare)), float(share)

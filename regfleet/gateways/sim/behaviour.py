@@ -5,6 +5,7 @@ from typing import Annotated
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
 from regfleet.models.arrays import HOUR_S
 from regfleet.models.sessions import Pattern
@@ -56,30 +57,31 @@ IDEAL = Behaviour()
 
 _VOLTS = 0.240
 _INVERTER = DeviceClass(delay_s=(2, 6), ramp_kw_per_s=1.0, taper_from=0.9, noise_kw=0.02)
+_AC_CHARGER = DeviceClass(
+    min_charge_kw=6 * _VOLTS,
+    step_kw=_VOLTS,
+    min_interval_s=5,
+    delay_s=(2, 6),
+    ramp_kw_per_s=1.5,
+    draw=(0.9, 1.0),
+    taper_from=0.85,
+    noise_kw=0.02,
+    sleeps=0.01,
+)
+# Most of the paper's fleet stays two-way, so that a run beside an ideal one shows the cost of
+# misbehaviour. examples/home-chargers.toml is a fleet of today's one-way chargers.
 REALISTIC = Behaviour(
     vehicles=(
-        DeviceClass(
-            share=0.85,
-            discharges=False,
-            reports_energy=False,
-            min_charge_kw=6 * _VOLTS,
-            step_kw=_VOLTS,
-            min_interval_s=5,
-            delay_s=(2, 6),
-            ramp_kw_per_s=1.5,
-            draw=(0.9, 1.0),
-            taper_from=0.85,
-            noise_kw=0.02,
-            sleeps=0.01,
-        ),
-        msgspec.structs.replace(_INVERTER, share=0.15),
+        replace(_AC_CHARGER, share=0.7),
+        replace(_AC_CHARGER, share=0.15, discharges=False, reports_energy=False),
+        replace(_INVERTER, share=0.15),
     ),
     batteries=_INVERTER,
     message_loss=0.02,
     deaf=0.05,
     leaves_early=0.02,
     site_size=20,
-    site_kw_per_vehicle=3.5,
+    site_kw_per_vehicle=4.4,
 )
 
 

@@ -190,6 +190,8 @@ class SimFleet:
             self._here = self._here.take(np.flatnonzero(~gone))
         if count:
             arrived = self._coming.take(slice(count))
+            arrived.devices.key = self._next_key + np.arange(count)
+            self._next_key += count
             self._here += arrived.take(arrived.cells.leaves > now)
             self._coming = self._coming.take(slice(count, None))
         self._next_change = min(
@@ -210,8 +212,6 @@ class SimFleet:
             day = Population.vehicles(
                 sessions, self._defaults, self._behaviour, self._start, self._draws
             )
-            day.devices.key += self._next_key
-            self._next_key += len(sessions)
             coming = self._coming + day
             self._coming = coming.take(np.argsort(coming.devices.arrival, kind="stable"))
 

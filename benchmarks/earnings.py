@@ -1,0 +1,179 @@
+"""The tables of docs/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
+
+About a minute a run, and 80 runs. Finished runs are kept in `--cache`, so it can be stopped and
+taken up again; empty that folder when the code changes.
+"""
+
+import argparse
+import hashlib
+import json
+import statistics
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from regfleet.backtest import Case, run
+
+SEEDS = (0, 1, 2)
+EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
+PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
+EXAMPLES = Path("examples")
+Summary = dict[str, Any]
+
+
+def cases(data: Path) -> dict[str, Case]:
+    rega_signal = data / "signals/rega_2017-08_32h.csv"
+    rega = Case(
+        signal=rega_signal,
+        history=rega_signal,
+        prices=sorted(data.glob("prices/2016_*")),
+        start=date(2016, 8, 1),
+        devices=5000,
+    )
+    regd = Case(
+        signal=data / "signals/regd_2020-07-23_29.csv",
+        history=data / "signals/regd_2020-07-16_22.csv",
+        prices=sorted(data.glob("prices/2022-07_*")),
+        start=date(2022, 7, 15),
+        devices=5000,
+    )
+    return {
+        "RegD, wear 0.05": replace(regd, wear=0.05),
+        "RegA, wear 0.02": replace(rega, wear=0.02),
+        "RegA, wear 0.171": replace(rega, wear=0.171),
+    }
+
+
+class Runs:
+    def __init__(self, cache: Path) -> None:
+        self._cache = cache
+        cache.mkdir(parents=True, exist_ok=True)
+
+    def __call__(self, case: Case, **changes: Any) -> Summary:
+        case = replace(case, **changes)
+        path = self._cache / f"{hashlib.sha256(repr(case).encode()).hexdigest()[:16]}.json"
+        if not path.exists():
+            path.write_text(json.dumps(run(case).summary))
+        return dict(json.loads(path.read_text()))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(title: str, *cells: str) -> None:
+    print(f"\n{title}\n")
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def spread(values: list[float], spec: str) -> str:
+    """The mean, and the range."""
+    return f"{statistics.fmean(values):{spec}} ({min(values):{spec}} to {max(values):{spec}})"
+
+
+def brief(s: Summary) -> str:
+    return f"{s['offered_mwh_per_day']:.0f} / {s['score']:.3f} / {s['net_usd_per_day']:,.0f}"
+
+
+def best_epsilon(runs: Runs, case: Case) -> float:
+    """The epsilon at which `chance` nets most on the first seed while keeping the floor."""
+    found = {epsilon: runs(case, strategy="chance", epsilon=epsilon) for epsilon in EPSILONS}
+    kept = [epsilon for epsilon, s in found.items() if s["score"] >= case.score_floor]
+    return max(kept, key=lambda epsilon: found[epsilon]["net_usd_per_day"])
+
+
+def strategies(runs: Runs, named: dict[str, Case]) -> None:
+    columns = ("Net, $ a day", "Lowest score", "MWh a day", "Worst constraint", "Missed")
+    for name, case in named.items():
+        heading(name, "Strategy", *columns)
+        variants: dict[str, dict[str, Any]] = {
+            "`empirical`": {"strategy": "empirical", "hindsight": True},
+            "`empirical`, proportional split": {"strategy": "empirical", "split": "proportional"},
+            **{
+                f"`chance`, ε {epsilon}": {"strategy": "chance", "epsilon": epsilon}
+                for epsilon in (0.2, best_epsilon(runs, case))
+            },
+            "`no-regulation`": {"strategy": "no-regulation"},
+        }
+        for label, changes in variants.items():
+            found = [runs(case, seed=seed, **changes) for seed in SEEDS]
+            scores = [s["score"] for s in found if s["score"] is not None]
+            row(
+                label,
+                spread([s["net_usd_per_day"] for s in found], ",.0f"),
+                f"{min(scores):.3f}" if scores else "",
+                f"{statistics.fmean(s['offered_mwh_per_day'] for s in found):.0f}",
+                f"{max(max(s['violation_ratios'].values()) for s in found):.3f}",
+                sum(s["missed_departures"] for s in found),
+            )
+        ours = [runs(case, seed=seed, **variants["`empirical`"]) for seed in SEEDS]
+        bounds = [s["hindsight_usd_per_day"] for s in ours]
+        shares = [s["net_usd_per_day"] / s["hindsight_usd_per_day"] for s in ours]
+        row("Hindsight", spread(bounds, ",.0f"), "", "", "", "")
+        row("`empirical` / hindsight", spread(shares, ".1%"), "", "", "", "")
+
+
+def risk(runs: Runs, named: dict[str, Case]) -> None:
+    heading("`chance`, capped: MWh a day / score / net $ a day", "ε", *named)
+    for epsilon in EPSILONS:
+        row(epsilon, *(brief(runs(c, strategy="chance", epsilon=epsilon)) for c in named.values()))
+
+
+def paper(runs: Runs, named: dict[str, Case]) -> None:
+    heading("Uncapped: MWh a day / score / net $ a day", "Strategy", *named)
+    for strategy in PAPER_STRATEGIES:
+        found = (runs(case, strategy=strategy, uncapped=True) for case in named.values())
+        row(f"`{strategy}`", *map(brief, found))
+
+
+def devices(runs: Runs, named: dict[str, Case]) -> None:
+    case = replace(named["RegA, wear 0.02"], market="pjm", days=2)
+    columns = (
+        "Score",
+        "MWh a day",
+        "Commands a device-hour",
+        "Missed",
+        "Excused",
+        "Site overloads",
+    )
+    heading("Real devices", "Fleet", *columns)
+    variants: dict[str, dict[str, Any]] = {
+        "Ideal": {},
+        "`--realistic`": {"behaviour": "realistic"},
+        "`--realistic --no-feedback`": {"behaviour": "realistic", "feedback": False},
+        "`home-chargers-ideal.toml`": {"behaviour": EXAMPLES / "home-chargers-ideal.toml"},
+        "`home-chargers.toml`": {"behaviour": EXAMPLES / "home-chargers.toml"},
+    }
+    for label, changes in variants.items():
+        s = runs(case, **changes)
+        commands = s.get("commands_per_device_hour")
+        row(
+            label,
+            f"{s['score']:.3f}",
+            f"{s['offered_mwh_per_day']:.0f}",
+            f"{commands:.1f}" if commands else "",
+            f"{s['missed_departures']} of {s['departures']:,}",
+            s["excused_departures"],
+            s["site_overloads"],
+        )
+
+
+TABLES = {"strategies": strategies, "risk": risk, "paper": paper, "devices": devices}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder with signals/ and prices/")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--case", default="", help="only the cases whose name holds this")
+    parser.add_argument("--cache", type=Path, default=Path("build/earnings"))
+    args = parser.parse_args()
+    named = {name: case for name, case in cases(args.data).items() if args.case in name}
+    for table in args.tables:
+        TABLES[table](Runs(args.cache), named)
+
+
+if __name__ == "__main__":
+    main()
