@@ -57,12 +57,14 @@ async def until(check):
 
 
 @each_version
-def test_a_stay_is_picked_up_again_after_a_restart(central, port, version):
+def test_a_stay_outlasts_a_stray_status_and_a_restart(central, port, version):
     async def first(endpoint):
         await until(lambda: endpoint.read().plugged is False)
         await endpoint.command(6.9)
         charger.do("plug")
         await until(lambda: endpoint.read().power_kw == pytest.approx(6.9))  # the safe default
+        charger.do("waver")
+        await until(lambda: charger.events("wavered") and endpoint.read().plugged)
         await endpoint.command(4.14)
 
     async def second(endpoint):

@@ -23,7 +23,8 @@ class Session16(Session, ChargePoint):
         connector = self.station.connector(connector_id)
         connector.suspended = status.startswith("Suspended")
         if status in ("Available", "Finishing"):
-            connector.end()
+            # Not the end of its transaction: this can cross a start, whose meter values undo it.
+            connector.plugged = False
         return call_result.StatusNotification()
 
     @on("StartTransaction")

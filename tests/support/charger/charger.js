@@ -1,6 +1,6 @@
 // A three-phase charger with a car that draws what it is offered. ocpp-rpc checks every message
 // both ways against the published schemas. It prints a JSON line for each event, and takes the
-// words `plug` and `unplug` on standard input.
+// words `plug`, `unplug` and `waver` on standard input.
 const readline = require("node:readline");
 const { setTimeout: sleep } = require("node:timers/promises");
 const { RPCClient } = require("ocpp-rpc");
@@ -27,6 +27,7 @@ const settings = new Map([
 ]);
 const [INTERVAL, MEASURANDS] = settings.keys();
 let transaction = null;
+let busy = false;
 let meterWh = 50000;
 let seqNo = 0;
 
@@ -74,7 +75,6 @@ function meter() {
 }
 
 function status() {
-  const busy = transaction !== null;
   return send(
     "StatusNotification",
     old
@@ -89,6 +89,7 @@ async function plug() {
   const verdict = (answer.idTagInfo ?? answer.idTokenInfo).status;
   say("card", { status: verdict });
   if (verdict !== "Accepted") return;
+  busy = true;
   if (old) {
     const start = { connectorId: 1, idTag: CARD, meterStart: meterWh, timestamp: now() };
     transaction = (await send("StartTransaction", start)).transactionId;
@@ -101,11 +102,20 @@ async function plug() {
 }
 
 async function unplug() {
+  busy = false;
   if (old) await send("StopTransaction", { transactionId: transaction, meterStop: meterWh, timestamp: now() });
   else await transactionEvent("Ended", "EVDeparted");
   transaction = null;
   for (const [id, profile] of profiles) if (profile.transactionId) profiles.delete(id);
   await status();
+}
+
+// A status from before the transaction, which arrives during it.
+async function waver() {
+  busy = false;
+  await status();
+  busy = true;
+  say("wavered");
 }
 
 const handlers = {
@@ -176,7 +186,7 @@ async function main() {
   let seconds = 0;
   setInterval(() => ++seconds % Number(settings.get(INTERVAL)) || meter(), 1000);
   for await (const word of readline.createInterface({ input: process.stdin })) {
-    await { plug, unplug }[word]();
+    await { plug, unplug, waver }[word]();
   }
   process.exit();
 }
