@@ -58,22 +58,22 @@ def judge(
     settle_s: float,
 ) -> Finding:
     ends = [[s.power_kw for s in held[len(held) * 2 // 3 :]] for held in (before, after)]
-    measured_kw = median(ends[0]), median(ends[1])
+    measured_kw = round(median(ends[0]), 6), round(median(ends[1]), 6)
     moved_kw = measured_kw[1] - measured_kw[0]
     if abs(moved_kw) <= max(max(end) - min(end) for end in ends):
         problem = "the power did not move by more than its noise, or had not settled"
         return Finding(device, [problem], commanded_kw, measured_kw)
     ratio = moved_kw / (commanded_kw[1] - commanded_kw[0])
     delay_s = next(s.after_s for s in after if (s.power_kw - measured_kw[0]) / moved_kw >= 0.9)
-    problems = []
+    scale, problems = round(abs(ratio), 6), []
     if ratio < 0:
         problems.append("the power moved the wrong way: the reading or the command is reversed")
-    if not SCALES[0] <= abs(ratio) <= SCALES[1]:
-        problems.append(f"the power moved {abs(ratio):.3g} times the step: check units and phases")
+    if not SCALES[0] <= scale <= SCALES[1]:
+        problems.append(f"the power moved {scale:.3g} times the step: check units and phases")
     if delay_s > settle_s:
         problems.append(f"it took over {settle_s:g} s: raise the daemon's control.settle_s")
     sign: Literal["right", "reversed"] = "right" if ratio > 0 else "reversed"
-    return Finding(device, problems, commanded_kw, measured_kw, sign, abs(ratio), delay_s)
+    return Finding(device, problems, commanded_kw, measured_kw, sign, scale, round(delay_s, 2))
 
 
 async def _first_reading(endpoint: Endpoint, wait_s: float) -> Reading:

@@ -32,7 +32,7 @@ def judged(response):
 def test_sign_scale_and_delay_are_told_apart(gain, delay_s, sign, problem):
     finding = judged(lambda s: gain * (2 + (s >= delay_s)))
     assert (finding.sign, finding.delay_s) == (sign, delay_s)
-    assert finding.scale == pytest.approx(abs(gain))
+    assert finding.scale == pytest.approx(abs(gain), rel=1e-4)
     assert [problem in text for text in finding.problems] == ([True] if problem else [])
 
 

@@ -75,6 +75,8 @@ class MappedDevice:
                 self._values[name] = _Value(source.pick(message.payload), now)
 
     def read(self) -> Reading:
+        if math.isinf(self._heard_at):
+            return Reading(fault="no live message yet")
         if self._clock() - self._heard_at > self._mapping.stale_s:
             return Reading(fault=f"no live message in {self._mapping.stale_s:g} s")
         if fault := self._unready():

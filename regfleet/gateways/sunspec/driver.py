@@ -33,7 +33,7 @@ class _Battery:
         self.refresh_s = settings.watchdog_s / 3 or REFRESH_S
         self._inverter = Inverter(settings)
         self._thread = ThreadPoolExecutor(1)
-        self._reading, self._read_at = Reading(), -math.inf
+        self._reading, self._read_at = Reading(fault="no answer yet"), -math.inf
 
     def read(self) -> Reading:
         if self._reading.fault or time.monotonic() - self._read_at <= STALE_S:
