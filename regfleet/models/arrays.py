@@ -1,8 +1,9 @@
 """Array aliases, time units, and the base of every table that is kept as columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
-from typing import Self
+from functools import wraps
+from typing import Any, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,10 @@ Bools = NDArray[np.bool_]
 
 HOUR_S = 3600.0
 DAY_S = 86400.0
+CHUNK_ROWS = 12_288
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -31,3 +36,36 @@ class Columns:
         return cls(
             **{name: np.concatenate([vars(t)[name] for t in tables]) for name in vars(tables[0])}
         )
+
+
+def in_chunks(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a row-by-row function on a large fleet a piece at a time, which keeps it in the cache.
+
+    Arrays and tables among the arguments are cut, also inside tuples, and the results are joined.
+    The first argument sets the length. The pieces are views, so changes in place are kept.
+    """
+
+    def cut(value: Any, rows: slice) -> Any:
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(cut(item, rows) for item in value)
+        if isinstance(value, Columns):
+            return value.take(rows)
+        return value[rows] if isinstance(value, np.ndarray) else value
+
+    def join(parts: Sequence[Any]) -> Any:
+        first = parts[0]
+        if isinstance(first, tuple):
+            return getattr(first, "_make", tuple)(map(join, zip(*parts, strict=True)))
+        if isinstance(first, Columns):
+            return first.join(parts)
+        return None if first is None else np.concatenate(parts)
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        count = len(cast(Sized, args[0]))
+        if count <= CHUNK_ROWS:
+            return function(*args, **kwargs)
+        pieces = (slice(first, first + CHUNK_ROWS) for first in range(0, count, CHUNK_ROWS))
+        return cast(T, join([function(*cut(args, rows), **kwargs) for rows in pieces]))
+
+    return run

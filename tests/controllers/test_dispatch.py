@@ -169,3 +169,25 @@ def test_a_violation_is_laid_to_the_limit_that_caused_it(energy, signal, broken)
     agg.tick(NOON, signal)
     (block,) = agg.finish(NOON + 2)
     assert {name for name, ticks in block.violations.items() if ticks} == {broken}
+
+
+def test_a_fleet_cut_into_chunks_gets_the_setpoints_that_it_would_get_whole(monkeypatch):
+    def setpoints_kw():
+        rng = np.random.default_rng(0)
+        energy, slow = rng.uniform(5, 39, 50), rng.random(50) < 0.7
+        columns = {"min_charge_kw": 1.44 * slow, "step_kw": 0.24 * slow, "min_interval_s": 5 * slow}
+        agg, found = (
+            connect(
+                aggregator(), NOON, energy, site=np.arange(50) % 4, site_import_kw=90, **columns
+            ),
+            [],
+        )
+        for tick in range(60):
+            found.append(ask(agg, NOON + 2 * tick, 300 * np.sin(tick / 9)).setpoint_kw)
+            drawn_kw = np.nan_to_num(found[-1]) * np.where(np.arange(50) % 9, 0.9, 0)
+            agg.observe(NOON + 2 * tick, slice(None), drawn_kw, energy)
+        return np.array(found)
+
+    whole_kw = setpoints_kw()
+    monkeypatch.setattr("regfleet.models.arrays.CHUNK_ROWS", 7)
+    assert setpoints_kw() == pytest.approx(whole_kw, nan_ok=True)

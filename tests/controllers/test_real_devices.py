@@ -78,7 +78,7 @@ def test_lasting_error_is_made_up_without_overshoot(delay_ticks):
     corrected_kw = total_kw(True)
     assert corrected_kw[-1] == pytest.approx(50, abs=0.25)
     assert corrected_kw.max() < 50.1
-    assert np.diff(corrected_kw).min() > -0.1
+    assert np.diff(corrected_kw).min() > -1  # a new ranking swaps the devices that run
 
 
 def test_a_device_that_does_not_follow_is_benched_left_out_and_tried_again():

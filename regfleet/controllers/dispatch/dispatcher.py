@@ -35,15 +35,16 @@ class _Ranking:
         self.guard_s = guard_s
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         self.limits = Limits.of(fleet, self.until, guard_s, control.departure_margin_s)
+        self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
+        dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
-            Merit.of(fleet, state.energy_kwh, state.setpoint_kw, now, usd_per_kwh)
+            Merit.of(fleet, state.energy_kwh, state.setpoint_kw, dearer_usd, now, usd_per_kwh)
             if control.split == "merit"
             else Merit.equal(len(fleet))
         )
         self.sites = Sites(of.devices, fleet, self.merit) if (of.devices.site >= 0).any() else None
         self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
-        self.wear_usd_per_kwh = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         self.charge_kw = float(fleet.shared_charge_kw.sum())
         self.discharge_kw = float(fleet.shared_discharge_kw.sum())
 
@@ -65,8 +66,8 @@ class Dispatcher:
         power_kw = state.power_kw
         lapsed_before = min(now - self._control.setpoint_ttl_s, self._fleet.silent_before(now))
         if state.heard_at.min(initial=np.inf) < lapsed_before:
-            lapsed = state.heard_at < lapsed_before
-            power_kw = np.where(lapsed, self._fleet.unheard_kw(now), power_kw)
+            lapsed, power_kw = np.flatnonzero(state.heard_at < lapsed_before), power_kw.copy()
+            power_kw[lapsed] = self._fleet.unheard_kw(now, lapsed)
         wear_usd_per_h = -float(np.minimum(power_kw, 0) @ ranking.wear_usd_per_kwh)
         return float(power_kw.sum()), wear_usd_per_h, max(ranking.charge_kw, ranking.discharge_kw)
 
@@ -84,14 +85,10 @@ class Dispatcher:
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
-        bounds = Bounds(*ranking.limits.bounds(state.energy_kwh))
-        if ranking.slow or ranking.sites or following is not None:
-            bounds, loose_kw, released = self._narrowed(ranking, bounds, following, now)
-        else:
-            loose_kw, released = 0.0, None
+        bounds, loose_kw, released = self._bounds(ranking, following, now)
         share_kw = target_kw - loose_kw - self._feedback.error_kw
         if not binding and target_kw >= 0:
-            bounds.low_kw = bounds.resting_kw()
+            bounds = bounds._replace(low_kw=bounds.resting_kw())
         setpoint_kw, beyond_kw = split(
             share_kw, bounds, ranking.merit, fleet if ranking.slow else None
         )
@@ -118,46 +115,41 @@ class Dispatcher:
             ranking = self._ranking = _Ranking(self._fleet, now, guard_s, self.stored_usd_per_kwh)
         return ranking
 
-    def _narrowed(
-        self, ranking: _Ranking, bounds: Bounds, following: Bools | None, now: float
+    def _bounds(
+        self, ranking: _Ranking, following: Bools | None, now: float
     ) -> tuple[Bounds, float, Bools | None]:
-        """Bounds for real devices, the power of those out of our hands, and which those are."""
-        fleet, state = ranking.fleet, self._fleet.state
+        """Each device's bounds, the power of those out of our hands, and which those are."""
+        state = self._fleet.state
         if ranking.slow:
-            bounds = pacing.whole_steps(bounds, fleet)
-        needed_kw = bounds.low_kw.copy()
-        held = np.zeros(len(fleet), dtype=bool)
-        if ranking.slow:
-            bounds, held = pacing.paced(bounds, fleet, state, self._control, now)
+            bounds, needed_kw, held = pacing.paced(
+                ranking.limits, ranking.fleet, state, self._control, now
+            )
+        else:
+            bounds = ranking.limits.bounds(state.energy_kwh)
+            needed_kw, held = bounds.low_kw, np.zeros(len(state), dtype=bool)
+        if following is None and not ranking.sites:
+            return bounds, 0.0, None
 
-        loose_kw = reserved_kw = np.zeros(len(fleet))
-        released = None
+        loose_kw, released = np.zeros(len(state)), np.zeros(len(state), dtype=bool)
         if following is not None:
+            rows = np.flatnonzero(~following)
+            heard_at, last_kw = state.heard_at[rows], state.setpoint_kw[rows]
             # A silent device keeps its last setpoint until that expires, so its share is not
             # given to another while it may still be drawing it.
-            silent = state.heard_at < self._fleet.silent_before(now)
-            holding = silent & (now < state.heard_at + self._control.setpoint_ttl_s)
-            lapsed = silent & ~holding
-            holding &= ~np.isnan(state.setpoint_kw)
-            released = ~following & ~holding
-            held = held & following | holding
-            pinned_kw = np.where(holding, state.setpoint_kw, 0)
-            bounds.low_kw = np.where(following, bounds.low_kw, pinned_kw)
-            bounds.high_kw = np.where(following, bounds.high_kw, pinned_kw)
-            loose_kw = state.power_kw * released
-            if lapsed.any():
-                loose_kw = np.where(lapsed, self._fleet.unheard_kw(now), loose_kw)
-            if ranking.sites:
-                # A device just released is about to go to its safe power.
-                soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))
-                reserved_kw = (
-                    np.where(soon, self._fleet.devices.safe_power_kw(), loose_kw)
-                    if soon.any()
-                    else loose_kw
-                )
+            silent = heard_at < self._fleet.silent_before(now)
+            lapsed = silent & (now >= heard_at + self._control.setpoint_ttl_s)
+            held[rows] = holding = silent & ~lapsed & ~np.isnan(last_kw)
+            released[rows] = ~holding
+            bounds.low_kw[rows] = bounds.high_kw[rows] = np.where(holding, last_kw, 0)
+            loose_kw[rows] = state.power_kw[rows] * ~holding
+            loose_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
         if ranking.sites:
-            held_kw = np.where(held, state.setpoint_kw, 0)
-            ranking.sites.limit(bounds, reserved_kw, held_kw, needed_kw)
+            # A device just released, or never heard, must be taken to be at its safe power.
+            soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))
+            reserved_kw = np.where(soon, self._fleet.safe_kw, loose_kw)
+            ranking.sites.limit(
+                bounds, reserved_kw, np.where(held, state.setpoint_kw, 0), needed_kw
+            )
         return bounds, float(loose_kw.sum()), released
 
 

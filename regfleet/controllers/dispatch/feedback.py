@@ -7,7 +7,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import Bools, Floats, Ints
+from regfleet.models.arrays import Bools, Floats, Ints, in_chunks
 from regfleet.models.fleet import Fleet
 
 _SMOOTHING_S = 4.0
@@ -46,33 +46,48 @@ class Feedback:
         if not np.count_nonzero(state.power_kw != state.setpoint_kw):
             self.error_kw = 0.0
             return False
-        # NaN spreads, so a device that was lately released is not judged.
-        least_kw = reduce(np.minimum, (kw for _, kw in self._sent))
-        most_kw = reduce(np.maximum, (kw for _, kw in self._sent))
-        nearest_kw = np.minimum(np.maximum(state.power_kw, least_kw), most_kw)
-        error_kw = state.power_kw - nearest_kw
-        error_kw[np.isnan(error_kw)] = 0
-        if following is not None:
-            error_kw *= following
+        recent_kw = tuple(kw for _, kw in self._sent)
+        error_kw, benched = _judge(
+            fleet, state, recent_kw, following, self._control, now, elapsed_s
+        )
         gain = elapsed_s / (elapsed_s + _SMOOTHING_S)
         self.error_kw += gain * (float(error_kw.sum()) - self.error_kw)
-
-        wrong = np.flatnonzero(np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(nearest_kw))
-        wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
-        # A slow device may still be waiting for its turn to be written to.
-        wrong = wrong[
-            ~(now - state.changed_at[wrong] < fleet.min_interval_s[wrong] + self._control.settle_s)
-        ]
-        counted_s = min(elapsed_s, self._control.settle_s)
-        evidence_s = state.wrong_s[wrong] + counted_s
-        np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)
-        state.wrong_s[wrong] = evidence_s
-        benched = wrong[evidence_s >= self._control.bench_after_s]
-        repeat = np.minimum(2 ** state.benchings[benched], _LONGEST_BENCH)
-        state.benched_until[benched] = now + self._control.bench_s * repeat
-        state.benchings[benched] += 1
-        state.wrong_s[benched] = 0
         return bool(len(benched))
+
+
+@in_chunks
+def _judge(
+    fleet: Fleet,
+    state: State,
+    recent_kw: tuple[Floats, ...],
+    following: Bools | None,
+    control: Control,
+    now: float,
+    elapsed_s: float,
+) -> tuple[Floats, Ints]:
+    """The summed error, and an entry for each device that has just been benched."""
+    # NaN spreads, so a device that was lately released is not judged.
+    least_kw, most_kw = reduce(np.minimum, recent_kw), reduce(np.maximum, recent_kw)
+    nearest_kw = np.minimum(np.maximum(state.power_kw, least_kw), most_kw)
+    error_kw = state.power_kw - nearest_kw
+    error_kw[np.isnan(error_kw)] = 0
+    if following is not None:
+        error_kw *= following
+
+    wrong = np.flatnonzero(np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(nearest_kw))
+    wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
+    # A slow device may still be waiting for its turn to be written to.
+    wrong = wrong[now - state.changed_at[wrong] >= fleet.min_interval_s[wrong] + control.settle_s]
+    counted_s = min(elapsed_s, control.settle_s)
+    evidence_s = state.wrong_s[wrong] + counted_s
+    np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)
+    state.wrong_s[wrong] = evidence_s
+    benched = wrong[evidence_s >= control.bench_after_s]
+    repeat = np.minimum(2 ** state.benchings[benched], _LONGEST_BENCH)
+    state.benched_until[benched] = now + control.bench_s * repeat
+    state.benchings[benched] += 1
+    state.wrong_s[benched] = 0
+    return error_kw.sum(keepdims=True), benched
 
 
 def _at_an_edge(

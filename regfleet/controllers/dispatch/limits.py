@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regfleet.models.arrays import HOUR_S, Columns, Floats
+from regfleet.controllers.dispatch.split import Bounds
+from regfleet.models.arrays import HOUR_S, Columns, Floats, in_chunks
 from regfleet.models.fleet import Fleet
 
 # A charger with coarse steps only caps the current, and cars draw less than the cap.
@@ -22,8 +23,9 @@ class Limits(Columns):
     charge_kw_per_kwh: Floats  # the power that closes a gap within the guard time
     discharge_kw_per_kwh: Floats
 
-    @classmethod
-    def of(cls, fleet: Fleet, until: float, guard_s: float, margin_s: float) -> "Limits":
+    @staticmethod
+    @in_chunks
+    def of(fleet: Fleet, until: float, guard_s: float, margin_s: float) -> "Limits":
         """A setpoint within these limits is safe for `guard_s` plus the device's write interval."""
         hold_s = guard_s + fleet.min_interval_s
         left_h = np.clip(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
@@ -33,7 +35,7 @@ class Limits(Columns):
         on_time_kwh = np.where(
             np.isinf(fleet.departure), -np.inf, fleet.target_kwh - rate_kw * left_h
         )
-        return cls(
+        return Limits(
             charge_kw=fleet.charge_kw,
             least_kw=-fleet.discharge_kw,
             must_hold_kwh=np.maximum(fleet.floor_kwh, on_time_kwh),
@@ -42,7 +44,8 @@ class Limits(Columns):
             discharge_kw_per_kwh=HOUR_S * fleet.discharge_efficiency / hold_s,
         )
 
-    def bounds(self, energy_kwh: Floats) -> tuple[Floats, Floats]:
+    @in_chunks
+    def bounds(self, energy_kwh: Floats) -> Bounds:
         """The lowest and highest power. A device out of its range is steered back into it."""
         lack_kwh = self.must_hold_kwh - energy_kwh
         low_kw = lack_kwh * self.charge_kw_per_kwh
@@ -54,4 +57,4 @@ class Limits(Columns):
         high_kw *= self.charge_kw_per_kwh
         np.minimum(high_kw, self.charge_kw, out=high_kw)
         np.maximum(high_kw, low_kw, out=high_kw)
-        return low_kw, high_kw
+        return Bounds(low_kw, high_kw)

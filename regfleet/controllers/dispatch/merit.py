@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regfleet.models.arrays import HOUR_S, Columns, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Columns, Floats, Ints, in_chunks
 from regfleet.models.fleet import Fleet
 
 TIERS = 512
@@ -33,11 +33,17 @@ class Merit(Columns):
     def equal(cls, count: int) -> "Merit":
         return cls(np.zeros(count, dtype=np.int64), np.zeros(count, dtype=np.int64))
 
-    @classmethod
+    @staticmethod
+    @in_chunks
     def of(
-        cls, fleet: Fleet, energy_kwh: Floats, setpoint_kw: Floats, now: float, usd_per_kwh: float
+        fleet: Fleet,
+        energy_kwh: Floats,
+        setpoint_kw: Floats,
+        dearer_usd: Floats,
+        now: float,
+        usd_per_kwh: float,
     ) -> "Merit":
-        """`usd_per_kwh` is what stored energy costs to replace."""
+        """`dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy."""
         per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
         over_target_h = np.clip((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
         left_h = (fleet.departure - now) / HOUR_S
@@ -50,11 +56,9 @@ class Merit(Columns):
         fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
         fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
 
-        wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
-        cheapest_usd = wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
-        wear_h = np.clip((wear_usd - cheapest_usd) / _USD_PER_KWH_PER_H, 0, _SPAN_H)
+        wear_h = np.clip(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
         slow = fleet.min_interval_s + fleet.min_charge_kw > 0
-        return cls(
+        return Merit(
             _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
             _tier(wear_h - fullness_h - _STICKY_H * (slow & (setpoint_kw < 0))),
         )

@@ -2,29 +2,32 @@
 
 import numpy as np
 
+from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import Bools, Floats
+from regfleet.models.arrays import Bools, Floats, in_chunks
 from regfleet.models.devices import allowed_kw
 from regfleet.models.fleet import Fleet, whole_steps_up
 
 _SAME_KW = 1e-6
 
 
-def whole_steps(bounds: Bounds, fleet: Fleet) -> Bounds:
+def _whole_steps(bounds: Bounds, fleet: Fleet) -> Bounds:
     """Bounds that the devices can be set to. A need to charge is rounded up."""
     low_kw = whole_steps_up(bounds.low_kw, fleet.step_kw)
-    low_kw = np.where(low_kw > 0, np.maximum(low_kw, fleet.min_charge_kw), low_kw)
+    np.maximum(low_kw, fleet.min_charge_kw, out=low_kw, where=low_kw > 0)
     low_kw = np.minimum(low_kw, fleet.charge_kw)
     high_kw = allowed_kw(bounds.high_kw, fleet.min_charge_kw, fleet.step_kw)
     return Bounds(low_kw, np.maximum(high_kw, low_kw))
 
 
+@in_chunks
 def paced(
-    bounds: Bounds, fleet: Fleet, state: State, control: Control, now: float
-) -> tuple[Bounds, Bools]:
-    """Narrower bounds that spare the devices, and which of them cannot be written to yet."""
+    limits: Limits, fleet: Fleet, state: State, control: Control, now: float
+) -> tuple[Bounds, Floats, Bools]:
+    """Bounds that spare the devices, the least that each needs, and which cannot be written to."""
+    bounds = _whole_steps(limits.bounds(state.energy_kwh), fleet)
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
     # Distances in time, or a clock that steps back would hold every setpoint until it caught up.
     since_switch_s = np.abs(now - state.switched_at)
@@ -49,9 +52,10 @@ def paced(
         & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
     )
     low_kw, high_kw = (np.where(locked, state.setpoint_kw, kw) for kw in (low_kw, high_kw))
-    return Bounds(low_kw, high_kw, keep_kw), locked
+    return Bounds(low_kw, high_kw, keep_kw), bounds.low_kw, locked
 
 
+@in_chunks
 def record(state: State, setpoint_kw: Floats, now: float) -> None:
     """Note what `setpoint_kw` changes. Unchanged devices get their old value back, to the bit."""
     same = np.abs(setpoint_kw - state.setpoint_kw) < _SAME_KW

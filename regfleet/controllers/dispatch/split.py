@@ -1,17 +1,17 @@
 """Sharing a target among devices."""
 
-from dataclasses import dataclass
+from math import copysign
+from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.controllers.dispatch.merit import TIERS, Merit
-from regfleet.models.arrays import Floats, Ints
+from regfleet.models.arrays import Floats, Ints, in_chunks
 from regfleet.models.devices import allowed_kw
 from regfleet.models.fleet import Fleet
 
 
-@dataclass(eq=False)
-class Bounds:
+class Bounds(NamedTuple):
     low_kw: Floats
     high_kw: Floats
     keep_kw: Floats | None = None  # the least that keeps a running charger from pausing
@@ -33,20 +33,19 @@ def split(
     """
     power_kw = bounds.resting_kw()
     wanted_kw = target_kw - float(power_kw.sum())
-    in_turn = stepped is not None
     if wanted_kw < 0:
-        beyond_kw = _move(power_kw, bounds.low_kw, wanted_kw, merit.discharge_tier, in_turn)
+        beyond_kw = _move(power_kw, bounds.low_kw, wanted_kw, merit.discharge_tier, stepped)
     else:
         beyond_kw = wanted_kw
         if bounds.keep_kw is not None:
-            keep_kw = np.clip(bounds.keep_kw, power_kw, bounds.high_kw)
-            beyond_kw = _move(power_kw, keep_kw, beyond_kw, merit.charge_tier, in_turn)
+            keep_kw = np.minimum(bounds.keep_kw, bounds.high_kw)
+            np.maximum(keep_kw, power_kw, out=keep_kw)
+            beyond_kw = _move(power_kw, keep_kw, beyond_kw, merit.charge_tier, stepped)
         if beyond_kw > 0:
-            beyond_kw = _move(power_kw, bounds.high_kw, beyond_kw, merit.charge_tier, in_turn)
+            beyond_kw = _move(power_kw, bounds.high_kw, beyond_kw, merit.charge_tier, stepped)
     if stepped is None:
         return power_kw, beyond_kw
 
-    power_kw = allowed_kw(power_kw, stepped.min_charge_kw, stepped.step_kw)
     remainder_kw = target_kw - float(power_kw.sum())
     if not beyond_kw and abs(remainder_kw) > 1e-6:
         stepless = stepped.min_charge_kw + stepped.step_kw == 0
@@ -55,35 +54,49 @@ def split(
             if remainder_kw > 0
             else (bounds.low_kw, merit.discharge_tier)
         )
-        _move(power_kw, np.where(stepless, limit_kw, power_kw), remainder_kw, tier, in_turn)
+        _move(power_kw, np.where(stepless, limit_kw, power_kw), remainder_kw, tier, stepped)
     return power_kw, beyond_kw
 
 
-def _move(power_kw: Floats, limit_kw: Floats, amount_kw: float, tier: Ints, in_turn: bool) -> float:
+def _move(
+    power_kw: Floats, limit_kw: Floats, amount_kw: float, tier: Ints, stepped: Fleet | None
+) -> float:
     """Move `power_kw` toward `limit_kw` by `amount_kw` in all, and return what did not fit.
 
-    Whole tiers move first, which needs no sort. The last tier shares what is left in proportion,
-    or `in_turn`, so that only one device is left between steps.
+    Whole tiers move first, which needs no sort. The last tier shares what is left in proportion;
+    or, if `stepped`, in turn, so that only one device falls between steps and is rounded.
     """
-    room_kw = limit_kw - power_kw
-    tier_kw = np.abs(np.bincount(tier, room_kw, TIERS))
+    tier_kw = np.abs(_room_kw(power_kw, limit_kw, tier).sum(axis=0))
     reach_kw = tier_kw.cumsum()
     last = int(reach_kw.searchsorted(abs(amount_kw)))
     if last == TIERS:
         power_kw[:] = limit_kw
-        return amount_kw - float(np.copysign(reach_kw[-1], amount_kw))
+        return amount_kw - copysign(reach_kw[-1], amount_kw)
     left_kw = abs(amount_kw) - (reach_kw[last] - tier_kw[last])
     share = np.zeros(TIERS)
     share[:last] = 1
-    if in_turn:
+    if stepped is not None:
         rows = np.flatnonzero(tier == last)
-        taken_kw = in_order(left_kw, np.abs(room_kw[rows]))
-        power_kw[rows] += np.copysign(taken_kw, amount_kw)
+        taken_kw = in_order(left_kw, np.abs(limit_kw[rows] - power_kw[rows]))
+        moved_kw = power_kw[rows] + np.copysign(taken_kw, amount_kw)
+        power_kw[rows] = allowed_kw(moved_kw, stepped.min_charge_kw[rows], stepped.step_kw[rows])
     elif left_kw > 0:
         share[last] = min(left_kw / tier_kw[last], 1)
-    room_kw *= share.take(tier)
-    power_kw += room_kw
+    _move_by_tier(power_kw, limit_kw, tier, share=share)
     return 0.0
+
+
+@in_chunks
+def _room_kw(power_kw: Floats, limit_kw: Floats, tier: Ints) -> Floats:
+    """[chunk, tier]"""
+    return np.asarray(np.bincount(tier, limit_kw - power_kw, TIERS)[None], dtype=float)
+
+
+@in_chunks
+def _move_by_tier(power_kw: Floats, limit_kw: Floats, tier: Ints, *, share: Floats) -> None:
+    step_kw = limit_kw - power_kw
+    step_kw *= share.take(tier)
+    power_kw += step_kw
 
 
 def in_order(budget_kw: Floats | float, wanted_kw: Floats) -> Floats:

@@ -51,6 +51,7 @@ class FleetState:
         self.state = State.new(0)
         self.ticked_at = -np.inf
         self._resolved: Fleet | None = None
+        self._safe_kw: Floats | None = None
         self._all_gauged = True
 
     @property
@@ -62,6 +63,12 @@ class FleetState:
             self._resolved = Fleet.of(self.devices, defaults, state.gauged, state.arrival_kwh)
         return self._resolved
 
+    @property
+    def safe_kw(self) -> Floats:
+        if self._safe_kw is None:
+            self._safe_kw = self.devices.safe_power_kw()
+        return self._safe_kw
+
     def set_devices(self, devices: Devices) -> Ints:
         """Take a new list. Returns each row's old row, or the old row count for a new device."""
         old_keys = self.devices.key
@@ -70,7 +77,7 @@ class FleetState:
         rows[np.append(old_keys, 0)[rows] != devices.key] = len(old_keys)
         self.state = State.join([self.state, State.new(1)]).take(rows)
         self.devices = devices
-        self._resolved = None
+        self._resolved = self._safe_kw = None
         self._all_gauged = bool(self.state.gauged.all())
         return rows
 
@@ -127,17 +134,13 @@ class FleetState:
     def following(self, now: float) -> Bools:
         return (self.state.heard_at >= self.silent_before(now)) & (self.state.benched_until <= now)
 
-    def unheard_kw(self, now: float) -> Floats:
-        """What each device draws if its setpoint lapsed when it fell silent."""
-        fleet, state = self.resolved, self.state
-        safe_kw = self.devices.safe_power_kw()
-        filling_s = (
-            HOUR_S
-            * (fleet.ceiling_kwh - state.energy_kwh)
-            / np.maximum(safe_kw * fleet.charge_efficiency, 1e-9)
-        )
-        lapsed_at = state.heard_at + self.settings.control.setpoint_ttl_s
-        return np.where(now < np.minimum(fleet.departure, lapsed_at + filling_s), safe_kw, 0.0)
+    def unheard_kw(self, now: float, rows: Ints) -> Floats:
+        """What these devices draw if their setpoints lapsed when they fell silent."""
+        fleet, state, safe_kw = self.resolved, self.state, self.safe_kw[rows]
+        room_kwh = fleet.ceiling_kwh[rows] - state.energy_kwh[rows]
+        filling_s = HOUR_S * room_kwh / np.maximum(safe_kw * fleet.charge_efficiency[rows], 1e-9)
+        full_at = state.heard_at[rows] + self.settings.control.setpoint_ttl_s + filling_s
+        return np.where(now < np.minimum(fleet.departure[rows], full_at), safe_kw, 0.0)
 
     def classes(self, now: float) -> Ints:
         """Each device's index into STATES."""
@@ -188,10 +191,10 @@ class FleetState:
         stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
         following = self.following(now)
         flexible = following & (fleet.ceiling_kwh < BOUNDLESS_KWH) & (fleet.departure > now)
-        fixed = stays.take(~following)
-        if len(fixed):
-            heard = state.heard_at >= self.silent_before(now)
-            drawn_kw = np.where(heard, state.power_kw, self.unheard_kw(now))
-            fixed.charge_kw = np.maximum(drawn_kw[~following], 0)
-            fixed.discharge_kw = np.zeros(len(fixed))
+        rows = np.flatnonzero(~following)
+        fixed = stays.take(rows)
+        if len(rows):
+            heard = state.heard_at[rows] >= self.silent_before(now)
+            drawn_kw = np.where(heard, state.power_kw[rows], self.unheard_kw(now, rows))
+            fixed.charge_kw, fixed.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
         return stays.take(flexible), fixed
