@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CHARGER := tests/support/charger
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
@@ -15,6 +15,15 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The peers stay out of .venv. Live rows need Mosquitto; GROUPS=dispatch runs one group.
+bench: build/bench/stamp
+	build/bench/bin/python -m benchmarks $(GROUPS)
+
+build/bench/stamp: pyproject.toml benchmarks/peers.txt
+	$(PYTHON) -m venv build/bench
+	build/bench/bin/pip install --quiet --editable ".[demo]" --requirement benchmarks/peers.txt
+	touch $@
 
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -1,0 +1,53 @@
+"""A month of backtest: its speed and its memory."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.row import Row, duration
+from regfleet.backtest import Case, run
+from regfleet.models.arrays import DAY_S
+
+DAYS, DEVICES = 31, 5000
+
+
+def _month() -> tuple[float, float, list[float]]:
+    """Seconds in all, seconds of solving, and the peak memory in MB after each hour."""
+    peaks_mb: list[float] = []
+
+    def note(_done: float) -> None:
+        with Path("/proc/self/status").open() as status:
+            peaks_mb.extend(int(line.split()[1]) / 1024 for line in status if "VmHWM" in line)
+
+    began = time.perf_counter()
+    result = run(Case(days=DAYS, devices=DEVICES), note)
+    return time.perf_counter() - began, result.solve_seconds, peaks_mb
+
+
+def rows() -> Iterator[Row]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # its memory is its own
+        total_s, solve_s, peaks_mb = fresh.submit(_month).result()
+    work, speed = (
+        f"Backtest, {DEVICES:,} devices for {DAYS} days",
+        DAYS * DAY_S / (total_s - solve_s),
+    )
+    yield Row(
+        f"{work}, without solves",
+        duration(total_s - solve_s),
+        "Real time",
+        f"{speed:,.0f} times faster",
+        "10,000 times",
+        speed >= 10_000,
+    )
+    yield Row(f"{work}, in all", duration(total_s), "", "", "Under 10 minutes", total_s < 600)
+    early_mb, last_mb = peaks_mb[10 * 24], peaks_mb[-1]
+    yield Row(
+        f"{work}, peak memory",
+        f"{last_mb:.0f} MB",
+        f"Itself after 10 days: {early_mb:.0f} MB",
+        f"{last_mb / early_mb:.2f} times",
+        "Under 1 GB, and flat",
+        last_mb < 1000 and last_mb < 1.2 * early_mb,
+    )

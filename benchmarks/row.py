@@ -1,0 +1,36 @@
+"""One line of the table."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    baseline: str
+    result: str
+    target: str
+    met: bool | None  # None where there is no target
+
+    def __str__(self) -> str:
+        verdict = {True: "met", False: "**missed**", None: ""}[self.met]
+        return "| " + " | ".join([*self[:-1], verdict]) + " |"
+
+
+HEADING = "| Work | regfleet | Baseline | Result | Target | |\n" + "| --- " * 6 + "|"
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """The median CPU time, which a busy machine disturbs less than the wall clock."""
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return statistics.median(times)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"

@@ -1,0 +1,97 @@
+"""The bids: against the integer program solved head-on, and against a smaller fleet."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.fleets import DAY, EVENING, MARKET, connected, teach_arrivals
+from benchmarks.row import Row, cpu_seconds, duration
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.bidding import solve
+from regfleet.controllers.outlook import Outlook
+from regfleet.controllers.planning import day_ahead
+from regfleet.controllers.planning.program import Solver
+from regfleet.errors import SolveError
+from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.offer import Gate
+from regfleet.models.prices import Prices, Series
+
+_GATE = MARKET.day_ahead_gate(DAY + timedelta(days=1))
+_PATIENCE_S = 60.0
+_WEAR_USD = 0.01  # low enough that burning energy pays at the negative price
+
+
+def _prices(night_usd: float) -> Prices:
+    start = np.arange(MARKET.instant(DAY) - 28 * DAY_S, EVENING, HOUR_S)
+    by_hour = np.interp(np.arange(24), [0, 1, 4, 7, 18, 23], [25, night_usd, night_usd, 35, 50, 28])
+    return Prices({"energy_da": Series(start, start + HOUR_S, np.resize(by_hour, len(start)))})
+
+
+def against_the_integer_program(label: str, night_usd: float) -> Row:
+    now = _GATE.opens
+    options = {"strategy": "chance", "scenarios": 100, "time_limit_s": _PATIENCE_S}
+    aggregator, _ = connected(100, now, prices=_prices(night_usd), wear=_WEAR_USD, **options)
+    teach_arrivals(aggregator, 5000, now)
+    outlook = Outlook(aggregator.request(_GATE, now))
+    model, profit = day_ahead.build(outlook)
+    values: dict[str, float] = {}
+
+    def ours() -> None:
+        values["ours"] = day_ahead.solve(outlook, model, profit)[1]
+
+    def head_on() -> None:
+        binaries = model.one_way(np.ones(model.scenarios.hours.shape, dtype=bool))
+        values["exact"] = Solver(_PATIENCE_S).maximise(
+            profit, model.constraints + binaries, cp.HIGHS
+        )
+
+    ours_s = cpu_seconds(ours)
+    try:
+        exact_s = cpu_seconds(head_on)
+    except SolveError:
+        exact_s = _PATIENCE_S
+    # Without the exact answer, the relaxation is a stricter yardstick.
+    best = values.get("exact") or Solver(_PATIENCE_S).maximise(profit, model.constraints, cp.HIGHS)
+    against = "it" if "exact" in values else "the relaxation"
+    gap, over = (best - values["ours"]) / abs(best), "" if "exact" in values else "over "
+    return Row(
+        f"Day-ahead bid, 100 scenarios, {label}",
+        duration(ours_s),
+        f"The MILP straight to HiGHS: {over}{duration(exact_s)}",
+        f"{over}{exact_s / ours_s:.1f} times faster, objective {max(gap, 0):.3%} under {against}",
+        "5 times, within 0.1%",
+        exact_s >= 5 * ours_s and gap <= 1e-3,
+    )
+
+
+def _bid(aggregator: Aggregator, gate: Gate, now: float) -> None:
+    if fallback := solve(aggregator.request(gate, now)).fallback:
+        raise RuntimeError(fallback)
+
+
+def against_a_smaller_fleet(strategy: str, gate: Gate) -> Row:
+    seconds = {}
+    for count in (5000, 100_000):
+        aggregator, _ = connected(count, gate.opens, strategy=strategy)
+        teach_arrivals(aggregator, count, gate.opens)
+        seconds[count] = cpu_seconds(partial(_bid, aggregator, gate, gate.opens), repeats=5)
+    ratio = seconds[100_000] / seconds[5000]
+    return Row(
+        f"`{strategy}` {gate.stage} solve with its envelope, 100,000 devices",
+        duration(seconds[100_000]),
+        f"Itself at 5,000: {duration(seconds[5000])}",
+        f"{ratio:.2f} times the time",
+        "At most twice",
+        ratio <= 2,
+    )
+
+
+def rows() -> Iterator[Row]:
+    yield against_the_integer_program("positive prices", 20)
+    yield against_the_integer_program("-100 $/MWh at night", -100)
+    for strategy in ("empirical", "chance"):
+        for gate in (_GATE, MARKET.hour_ahead_gate(EVENING + HOUR_S)):
+            yield against_a_smaller_fleet(strategy, gate)
