@@ -1,5 +1,7 @@
 """The bids: against the integer program solved head-on, and against a smaller fleet."""
 
+import time
+import warnings
 from collections.abc import Iterator
 from datetime import timedelta
 from functools import partial
@@ -13,15 +15,13 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding import solve
 from regfleet.controllers.outlook import Outlook
 from regfleet.controllers.planning import day_ahead
-from regfleet.controllers.planning.program import Solver
-from regfleet.errors import SolveError
+from regfleet.controllers.planning.program import TOLERANCE, Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.offer import Gate
 from regfleet.models.prices import Prices, Series
 
 _GATE = MARKET.day_ahead_gate(DAY + timedelta(days=1))
 _PATIENCE_S = 60.0
-_WEAR_USD = 0.01  # low enough that burning energy pays at the negative price
 
 
 def _prices(night_usd: float) -> Prices:
@@ -30,40 +30,42 @@ def _prices(night_usd: float) -> Prices:
     return Prices({"energy_da": Series(start, start + HOUR_S, np.resize(by_hour, len(start)))})
 
 
-def against_the_integer_program(label: str, night_usd: float) -> Row:
+def against_the_integer_program(night_usd: float, wear: float) -> Row:
     now = _GATE.opens
     options = {"strategy": "chance", "scenarios": 100, "time_limit_s": _PATIENCE_S}
-    aggregator, _ = connected(100, now, prices=_prices(night_usd), wear=_WEAR_USD, **options)
+    aggregator, _ = connected(100, now, prices=_prices(night_usd), wear=wear, **options)
     teach_arrivals(aggregator, 5000, now)
     outlook = Outlook(aggregator.request(_GATE, now))
     model, profit = day_ahead.build(outlook)
-    values: dict[str, float] = {}
+    began = time.process_time()
+    _, value = day_ahead.solve(outlook, model, profit)
+    ours_s = time.process_time() - began
 
-    def ours() -> None:
-        values["ours"] = day_ahead.solve(outlook, model, profit)[1]
-
-    def head_on() -> None:
-        binaries = model.one_way(np.ones(model.scenarios.hours.shape, dtype=bool))
-        values["exact"] = Solver(_PATIENCE_S).maximise(
-            profit, model.constraints + binaries, cp.HIGHS
+    binaries = model.one_way(np.ones(model.scenarios.hours.shape, dtype=bool))
+    head_on = cp.Problem(cp.Maximize(profit), model.constraints + binaries)
+    with warnings.catch_warnings(action="ignore"):
+        exact_s = cpu_seconds(
+            lambda: head_on.solve(cp.HIGHS, time_limit=_PATIENCE_S, mip_rel_gap=1e-3)
         )
-
-    ours_s = cpu_seconds(ours)
-    try:
-        exact_s = cpu_seconds(head_on)
-    except SolveError:
-        exact_s = _PATIENCE_S
-    # Without the exact answer, the relaxation is a stricter yardstick.
-    best = values.get("exact") or Solver(_PATIENCE_S).maximise(profit, model.constraints, cp.HIGHS)
-    against = "it" if "exact" in values else "the relaxation"
-    gap, over = (best - values["ours"]) / abs(best), "" if "exact" in values else "over "
+    finished = head_on.status == cp.OPTIMAL
+    # Out of time, its best answer so far is the baseline's answer, if it has one.
+    feasible = max(np.max(c.violation()) for c in head_on.constraints) < TOLERANCE
+    relaxed = (
+        None if finished else Solver(_PATIENCE_S).maximise(profit, model.constraints, cp.CLARABEL)
+    )
+    objective = (
+        f"{value / head_on.value - 1:+.3%} on its objective" if feasible else "it found no answer"
+    )
+    if relaxed is not None:
+        objective += f", {value / relaxed - 1:+.3%} on the relaxation's bound"
+    over = "" if finished else "over "
     return Row(
-        f"Day-ahead bid, 100 scenarios, {label}",
+        f"Day-ahead bid, 100 scenarios, {night_usd:g} $/MWh at night, wear {wear:g}",
         duration(ours_s),
         f"The MILP straight to HiGHS: {over}{duration(exact_s)}",
-        f"{over}{exact_s / ours_s:.1f} times faster, objective {max(gap, 0):.3%} under {against}",
+        f"{over}{exact_s / ours_s:.1f} times faster; {objective}",
         "5 times, within 0.1%",
-        exact_s >= 5 * ours_s and gap <= 1e-3,
+        exact_s >= 5 * ours_s and value >= 0.999 * (head_on.value if feasible else relaxed),
     )
 
 
@@ -90,8 +92,8 @@ def against_a_smaller_fleet(strategy: str, gate: Gate) -> Row:
 
 
 def rows() -> Iterator[Row]:
-    yield against_the_integer_program("positive prices", 20)
-    yield against_the_integer_program("-100 $/MWh at night", -100)
+    yield against_the_integer_program(20, wear=0.02)
+    yield against_the_integer_program(-100, wear=0.01)  # so low that burning energy would pay
     for strategy in ("empirical", "chance"):
         for gate in (_GATE, MARKET.hour_ahead_gate(EVENING + HOUR_S)):
             yield against_a_smaller_fleet(strategy, gate)

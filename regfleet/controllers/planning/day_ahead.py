@@ -1,6 +1,9 @@
 """The paper's day-ahead bid: a two-stage mixed-integer program."""
 
+from contextlib import suppress
+
 import cvxpy as cp
+import numpy as np
 
 from regfleet.controllers.outlook import Outlook, Plan
 from regfleet.controllers.planning.program import Expression, Solver
@@ -8,6 +11,8 @@ from regfleet.controllers.planning.two_stage import Scenarios, TwoStage
 from regfleet.errors import SolveError
 
 _GAP = 1e-3
+_BRANCH_GAP = 2.5e-3  # wider, since the bound itself lies above the optimum
+_ROUNDS = 3
 
 
 def plan(outlook: Outlook) -> Plan:
@@ -23,26 +28,39 @@ def build(outlook: Outlook) -> tuple[TwoStage, Expression]:
 def solve(outlook: Outlook, model: TwoStage, profit: Expression) -> tuple[Plan, float]:
     """The plan and its objective, which sees each scenario's signal in advance: it is no forecast.
 
-    The relaxation bounds the optimum from above. Fixing the direction wherever it charges and
-    discharges at once nearly always comes within the gap; only otherwise are binaries needed.
+    The relaxation bounds the optimum from above. Where it charges and discharges at once, fixing
+    each direction nearly always comes close to that bound; only otherwise are binaries needed.
     """
     solver = Solver(outlook.bidding.time_limit_s)
-    bound = solver.maximise(profit, model.constraints, cp.HIGHS)
+    bound = solver.maximise(profit, model.constraints, cp.CLARABEL)
     branched = model.overlap()
-    value = model.fix_directions(solver, profit, model.constraints, cp.HIGHS)
-    best = _read(outlook, model), bound if value is None else value
-    try:
-        while bound - best[1] > _GAP * abs(bound):
+    if not branched.any():
+        return _read(outlook, model), bound
+    value = _round(model, profit, solver, bound)
+    best = _read(outlook, model), value
+    with suppress(SolveError):  # `best` has passed its check; it is only not proven the optimum
+        while bound - best[1] > _BRANCH_GAP * abs(bound):
             bound = solver.maximise(profit, model.constraints + model.one_way(branched), cp.HIGHS)
-            branched |= model.overlap()
-            value = model.fix_directions(solver, profit, model.constraints, cp.HIGHS)
-            if value is None:
+            if not (model.overlap() & ~branched).any():
                 return _read(outlook, model), bound
+            branched |= model.overlap()
+            value = _round(model, profit, solver, bound)
             if value > best[1]:
                 best = _read(outlook, model), value
-    except SolveError:
-        pass  # `best` has passed its check; it is only not proven to be the optimum
     return best
+
+
+def _round(model: TwoStage, profit: Expression, solver: Solver, bound: float) -> float:
+    """Keep every net direction. One that ends at zero power is then tried the other way."""
+    charges = model.charges()
+    everywhere = np.ones(charges.shape, dtype=bool)
+    for _ in range(_ROUNDS):
+        fixed = model.one_way(everywhere, charges)
+        value = solver.maximise(profit, model.constraints + fixed, cp.CLARABEL)
+        if bound - value <= _GAP * abs(bound):
+            break
+        charges = charges ^ model.idle()
+    return value
 
 
 def _read(outlook: Outlook, model: TwoStage) -> Plan:

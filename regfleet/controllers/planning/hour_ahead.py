@@ -45,7 +45,9 @@ def plan(outlook: Outlook) -> Plan:
     )
     solver = Solver(outlook.bidding.time_limit_s)
     solver.maximise(profit, constraints, cp.CLARABEL)
-    model.fix_directions(solver, profit, constraints, cp.CLARABEL)
+    if model.overlap().any():  # Clarabel has no integers, so each net direction is kept
+        fixed = model.one_way(np.ones(model.overlap().shape, dtype=bool), model.charges())
+        solver.maximise(profit, constraints + fixed, cp.CLARABEL)
 
     up, down = model.up.value.mean(axis=0), model.down.value.mean(axis=0)
     if excess.value.max() > 10 * TOLERANCE:

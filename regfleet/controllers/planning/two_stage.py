@@ -118,6 +118,9 @@ class TwoStage:
         both = np.minimum(_values(self.charging), _values(self.discharging))
         return (both > program.TOLERANCE) & (self.scenarios.hours > 0)
 
+    def idle(self) -> Bools:
+        return _values(self.charging) + _values(self.discharging) < program.TOLERANCE / 10
+
     def charges(self) -> Bools:
         return _values(self.charging) >= _values(self.discharging)
 
@@ -137,22 +140,6 @@ class TwoStage:
                 self.discharging[side][mask] <= cp.multiply(self.most_discharge[mask], 1 - on),
             ]
         return constraints
-
-    def fix_directions(
-        self, solver: program.Solver, profit: Expression, constraints: list[Expression], name: str
-    ) -> float | None:
-        """Solve again until nothing overlaps, each overlap keeping its net direction."""
-        value = None
-        where = np.zeros(self.scenarios.hours.shape, dtype=bool)
-        charges = where.copy()
-        for attempt in range(3):
-            if not (overlap := self.overlap()).any():
-                break
-            new = ~where if attempt == 2 else overlap
-            charges = np.where(new, self.charges(), charges)
-            where |= new
-            value = solver.maximise(profit, constraints + self.one_way(where, charges), name)
-        return value
 
 
 def _values(variables: list[Expression]) -> Floats:
