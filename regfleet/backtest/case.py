@@ -141,7 +141,7 @@ def load(case: Case) -> Inputs:
         warnings.extend(read_money.warnings)
     needed: tuple[Name, ...] = ("energy_rt", "capability", "performance")
     if missing := [name for name in needed if prices.get(name) is None]:
-        warnings.append(f"no {' or '.join(missing)} prices: using built-in ones")
+        warnings.append(f"using built-in prices for {', '.join(missing)}")
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
         sessions = completed(read_stays.data, case.settings().devices)

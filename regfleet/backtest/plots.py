@@ -62,7 +62,7 @@ def day(result: Result) -> bytes:
     error_kw = np.abs(trace["target_kw"] - trace["measured_kw"])
     worst = np.bincount(hours.astype(np.int64), error_kw).argmax()
     for axes, rows in ((whole, slice(None, None, 15)), (close, np.floor(hours) == worst)):
-        axes.plot(hours[rows], trace["target_kw"][rows], color=_ORANGE, lw=1.4, label="target")
+        axes.plot(hours[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
         axes.plot(hours[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")
         axes.plot(hours[rows], trace["baseline_kw"][rows], color="black", lw=0.8, label="baseline")
         axes.set_ylabel("kW consumed")

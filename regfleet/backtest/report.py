@@ -38,8 +38,9 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
     case, summary = best.case, best.summary
     fleet = "recorded sessions" if case.sessions else f"{case.devices:,} vehicles"
     fleet += f" and {case.batteries:,} batteries" if case.batteries else ""
+    days = "One day" if case.days == 1 else f"{case.days} days"
     about = (
-        f"{case.days} days from {summary['start']}, market {summary['market']}, {fleet},"
+        f"{days} from {summary['start']}, market {summary['market']}, {fleet},"
         f" wear {case.wear:g} $/kWh, seed {case.seed}{', uncapped' if case.uncapped else ''}."
     )
     parts = [f"<h1>regfleet backtest</h1><p>{escape(about)}</p>", _table(summary_rows(runs))]
