@@ -20,6 +20,11 @@ KEEPALIVE_S = 10
 TIMEOUT_S = 5.0
 RETRY_S = (0.1, 2.0)  # first and longest
 
+_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+    # Behind a slow broker, messages should wait where newer ones can replace them.
+    _SOCKET_OPTIONS.append((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 16_384))
+
 log = structlog.get_logger()
 
 
@@ -201,7 +206,7 @@ class MqttBus:
             queue_type=Unqueued,
             keepalive=KEEPALIVE_S,
             timeout=TIMEOUT_S,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            socket_options=_SOCKET_OPTIONS,
         )
 
     async def _subscribe(self, client: aiomqtt.Client, filters: Mapping[str, int]) -> None:

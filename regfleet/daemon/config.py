@@ -13,6 +13,7 @@ from msgspec import Meta, inspect
 
 from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
+from regfleet.errors import InputError
 from regfleet.models.generator import Kind
 from regfleet.protocol import Topics
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
@@ -99,7 +100,7 @@ def load_config(
     data: dict[str, Any] = {}
     if path:
         data = read_toml(path)
-        _anchor_paths(data, convert(data, Config, str(path)), path.parent)
+        _anchor_paths(data, convert(data, Config, str(path)), path)
     overrides = [
         *_from_environment(environ),
         *(("--" + key.replace(".", "-").replace("_", "-"), key, v) for key, v in flags.items()),
@@ -111,11 +112,14 @@ def load_config(
     return convert(data, Config, "the configuration")
 
 
-def _anchor_paths(data: dict[str, Any], config: Config, folder: Path) -> None:
+def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
     """A path in a file starts from that file's folder, wherever the daemon is started."""
 
     def anchored(name: str) -> str:
-        return str(folder / Path(name).expanduser())
+        with contextlib.suppress(RuntimeError):  # no such user's home
+            if "\0" not in name:
+                return str(file.parent / Path(name).expanduser())
+        raise InputError(f"{file}: {name!r} is not a usable path")
 
     _put(data, "prices.files", [anchored(name) for name in config.prices.files])
     files = (key for key, _ in keys() if key.endswith("_file"))

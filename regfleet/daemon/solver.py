@@ -15,6 +15,7 @@ from regfleet.models.offer import Offer
 
 HEADER = struct.Struct("!Q")  # the length of the pickle that follows
 WORKER = (sys.executable, "-P", "-m", "regfleet.daemon.worker")
+SOLVES_PER_WORKER = 100  # native solvers do not give all their memory back
 
 
 class Solver(Protocol):
@@ -23,10 +24,11 @@ class Solver(Protocol):
 
 
 class ProcessSolver:
-    """Keeps one worker, so that cvxpy is imported once, and replaces it when it hangs or dies."""
+    """Keeps one worker, so that cvxpy is imported once, until it hangs, dies or grows old."""
 
     def __init__(self, command: Sequence[str] = WORKER) -> None:
         self._command = command
+        self._solves = 0
         self._worker: asyncio.subprocess.Process | None = None
 
     async def start(self) -> asyncio.subprocess.Process:
@@ -51,6 +53,9 @@ class ProcessSolver:
         except (OSError, EOFError) as error:
             await self.stop()
             raise SolveError(f"the solver process was lost ({type(error).__name__})") from None
+        self._solves += 1
+        if self._solves % SOLVES_PER_WORKER == 0:
+            await self.stop()
         if not isinstance(answer, Offer):
             raise SolveError(f"the solver failed: {answer}")
         return answer

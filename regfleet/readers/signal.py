@@ -74,7 +74,9 @@ def _day_columns(header: Header) -> list[int]:
     stamps = Stamps.parse(header.names)
     dated = stamps.form >= DATED
     serial = (stamps.form == NUMBER) & (stamps.seconds > 36_526) & (stamps.seconds < 73_051)
-    columns = np.flatnonzero((dated & (stamps.seconds == 0)) | (serial & (stamps.seconds % 1 == 0)))
+    columns = np.flatnonzero(
+        (dated & (stamps.seconds == 0)) | (serial & (np.modf(stamps.seconds)[0] == 0))
+    )
     days = [int(at) for at in columns]
     if not days or 2 * len(days) < len(named) or len(days) == len(header.names):
         return []

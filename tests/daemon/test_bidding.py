@@ -1,10 +1,15 @@
 import asyncio
+import re
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
+from regfleet.daemon import solver as solving
 from regfleet.daemon.solver import ProcessSolver
+from tests.support import core
 from tests.support.bench import NOON, Bench, FullDisk, QuickSolver
 
 
@@ -139,6 +144,27 @@ def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s
     assert bench.metric("fallbacks_total") == 1
     assert "is a fallback offer" in bench.daemon.warnings()[0]
     assert (lines[0]["event"], cause in lines[0]["cause"]) == ("fallback_offer", True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_full_size_fleet_solves_in_little_memory_and_old_workers_retire(monkeypatch):
+    monkeypatch.setattr(solving, "SOLVES_PER_WORKER", 2)
+    rng, now, count = np.random.default_rng(0), core.NOON, 100_000
+    departure = now + rng.uniform(2, 20, count) * core.HOUR
+    agg = core.connect(core.aggregator(), now, rng.uniform(10, 35, count), departure=departure)
+    request, solver = agg.request(agg.market.gates(now, now)[0], now), ProcessSolver()
+
+    async def scenario():
+        worker = await solver.start()
+        offer = await solver.solve(request, 200)
+        status = await asyncio.to_thread(Path(f"/proc/{worker.pid}/status").read_text)
+        await solver.solve(request, 200)
+        return offer, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1000, worker.returncode
+
+    offer, peak_mb, returncode = asyncio.run(scenario())
+    assert (offer.gate.stage, offer.fallback) == ("day-ahead", None)
+    assert peak_mb < 400
+    assert returncode is not None
 
 
 def test_the_solver_process_is_replaced_after_a_kill_and_no_tick_waits_for_it(store):

@@ -130,6 +130,19 @@ def test_the_simulator_and_replay_talk_only_mqtt(broker, tmp_path):
         eventually(lambda: client.last("site/a/gw/sim-1/devices") == {"devices": []})
 
 
+def test_a_shadow_says_nothing_on_the_real_topics_even_in_its_will(tmp_path):
+    with nats_broker() as broker, peer(broker, "regfleet/#") as client:
+        run = ("run", "--shadow", "--broker", broker, "--state-dir", tmp_path, "--http-port", 0)
+        gateway = ForeignGateway(client)
+        with regfleet(*run, log=tmp_path / "log", REGFLEET_WARM_UP_S="0"):
+            eventually(
+                lambda: gateway.report() or client.heard["regfleet/shadow/gw/depot/proposed"]
+            )
+        eventually(lambda: client.payloads("regfleet/shadow/status")[-1] == b"offline")
+    real = {topic for topic in client.heard if not topic.startswith("regfleet/shadow/")}
+    assert real == {"regfleet/gw/depot/devices", "regfleet/gw/depot/telemetry"}
+
+
 def test_the_daemon_waits_for_its_broker(tmp_path):
     http_port, mqtt_port = free_port(), free_port()
     where = ("--broker", f"mqtt://127.0.0.1:{mqtt_port}", "--http-port", http_port)

@@ -7,7 +7,7 @@ import pytest
 
 from regfleet.controllers.ledger import Sample
 from regfleet.daemon.sqlite import SqliteStore
-from regfleet.daemon.store import Records, Shares
+from regfleet.daemon.store import Records, Shares, StoreError
 from regfleet.errors import InputError
 from regfleet.models.offer import Gate, Interval, Offer
 from tests.support.processes import command
@@ -46,6 +46,18 @@ def test_shares_are_replaced_by_id_and_pruned(store):
     store.write(Records(shares={"y": shares(60, 3)}))
     store.prune(0, 60)
     np.testing.assert_equal((store.shares(0), store.shares(60)), ([], [shares(60, 3)]))
+
+
+def test_a_write_that_fills_the_disk_changes_nothing(store):
+    samples = [Sample(ts, 2, 0.1, 0.2, 5, 5, 0.3, 10, 0, 0) for ts in range(5000)]
+    records = Records([Interval(0, 60, 1)], samples, unsettled=5000)
+    store._database.execute("PRAGMA max_page_count = 20")
+    with pytest.raises(StoreError, match="disk is full"):
+        store.write(records)
+    assert not store.resume(0)
+    store._database.execute("PRAGMA max_page_count = 1000")
+    store.write(records)
+    assert store.resume(0).samples == samples
 
 
 def test_a_backup_is_made_beside_a_writer_and_can_be_restored(store, tmp_path):
