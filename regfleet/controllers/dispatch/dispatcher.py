@@ -104,14 +104,13 @@ class Dispatcher:
         return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
 
     def _ranked(self, now: float, elapsed_s: float) -> _Ranking:
-        ranking = self._ranking
+        ranking, guard_s = self._ranking, max(_GUARD_S, _GUARD_TICKS * elapsed_s)
         if (
             ranking is None
             or ranking.fleet is not self._fleet.resolved
             or not ranking.since <= now < ranking.until
-            or _GUARD_TICKS * elapsed_s > ranking.guard_s
+            or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
-            guard_s = max(_GUARD_S, _GUARD_TICKS * elapsed_s)
             ranking = self._ranking = _Ranking(self._fleet, now, guard_s, self.stored_usd_per_kwh)
         return ranking
 
