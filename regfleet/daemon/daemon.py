@@ -154,6 +154,7 @@ class Daemon:
             warnings=self.warnings(),
             failing=tuple(self.failing),
             signal_age_s=None if received is None else abs(now - received),
+            signal_hold_s=self.config.control.signal_hold_s,
             recent=tuple(dispatcher.recent),
             shortfall_kw=dispatcher.shortfall_kw,
             score=aggregator.score(),

@@ -48,6 +48,7 @@ class Status(msgspec.Struct, frozen=True):
     warnings: tuple[str, ...]  # what costs money, though the daemon itself is well
     failing: tuple[Chore, ...]
     signal_age_s: float | None  # None before the first signal
+    signal_hold_s: float  # how long a silent signal is still followed
     recent: tuple[Response, ...]  # the last ticks, oldest first
     shortfall_kw: float
     score: float | None  # of the running block
