@@ -68,9 +68,10 @@ def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> I
     """The award to test. By default, what the devices that stay could hold for half the test."""
     devices, margin_s = fleet.resolved, fleet.settings.control.departure_margin_s
     limits = Limits.of(devices, now + TEST_S / 2, TEST_S / 2, margin_s)
+    bounds = limits.bounds(fleet.state.energy_kwh)
     low_kw, high_kw = (
         np.clip(kw, -devices.shared_discharge_kw, devices.shared_charge_kw)
-        for kw in limits.bounds(fleet.state.energy_kwh)
+        for kw in (bounds.low_kw, bounds.high_kw)
     )
     staying = fleet.following(now) & (devices.departure > now + TEST_S)
     least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
