@@ -140,3 +140,10 @@ def test_a_site_serves_departures_first_and_limits_the_offer():
     assert tick.shortfall_kw == pytest.approx(18)
     stays = agg.request(agg.due(NOON)[0], NOON).flexible
     assert (stays.charge_kw.sum(), stays.discharge_kw.sum()) == pytest.approx((12, 6))
+
+
+def test_silence_is_still_noticed_after_the_clock_steps_back():
+    agg = connect(aggregator(), NOON, [20])
+    for now in (NOON, *np.arange(NOON - 600, NOON - 580, 2)):
+        agg.tick(now, 0)
+    assert agg.fleet.states(NOON - 580)["silent"] == 1

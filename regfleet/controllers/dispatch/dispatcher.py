@@ -100,7 +100,7 @@ class Dispatcher:
             pacing.record(state, setpoint_kw, now)
         state.setpoint_kw = setpoint_kw
         self._feedback.sent(now, setpoint_kw)
-        self._fleet.ticked_at = now
+        self._fleet.ticked(now)
         return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
 
     def _ranked(self, now: float, elapsed_s: float) -> _Ranking:

@@ -126,6 +126,12 @@ class FleetState:
         state.heard_at[index] = now
         return index[first]
 
+    def ticked(self, now: float) -> None:
+        if now < self.ticked_at:  # a clock that steps back must not hide silence or prolong a bench
+            np.minimum(self.state.heard_at, now, out=self.state.heard_at)
+            self.state.benched_until -= self.ticked_at - now
+        self.ticked_at = now
+
     def silent_before(self, now: float) -> float:
         """A device last heard before this is silent. A slow tick is no fault of the device's."""
         quiet_s = self.settings.control.silent_after_s
