@@ -42,7 +42,7 @@ def test_the_demo_bids_follows_and_sums_up():
     assert result.returncode == 0, result.stderr
     assert "/metrics" in result.stderr
     summary = json.loads(result.stdout)
-    assert (summary["strategy"], summary["market"], summary["ticks"]) == ("chance", "paper", 450)
+    assert (summary["strategy"], summary["market"], summary["ticks"]) == ("empirical", "paper", 450)
     assert min(summary["day_ahead_offers"], summary["hour_ahead_offers"]) >= 1
     assert (summary["fallback_offers"], summary["missed_departures"]) == (0, 0)
     assert summary["score"] >= 0.9
