@@ -17,7 +17,6 @@ from regfleet.models.settlement import regulation_price
 _PATHS = 240
 _GIFT_SHARE = 0.25  # of the room above its target, which a regulating vehicle leaves with
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
-_SAMPLED_DEVICES = 5000  # enough for the fleet's mean efficiency and wear
 _PRICES: tuple[Name, ...] = ("energy_da", "energy_rt", "capability", "performance", "mileage")
 
 
@@ -31,7 +30,7 @@ class Plan:
 
 
 class Outlook:
-    """Arrays are per block of `edges`; those named in the plural have a row per fleet scenario."""
+    """Arrays have an entry for each block of `edges`."""
 
     def __init__(self, request: Request) -> None:
         self.request, self.market, self.bidding = request, request.market, request.settings.bidding
@@ -60,13 +59,12 @@ class Outlook:
         self.unit_kw = max(float(self.rated_kw.max()), 1e-3)  # solvers work in this unit
 
         cap_kw = self.rated_kw * (1 if request.capped else _UNCAPPED)
+        cap_kw = cap_kw * (cap_kw >= self.market.minimum_kw)
         self.most_up_kw = np.minimum(request.most_up_kw, cap_kw)
         self.most_down_kw = np.minimum(request.most_down_kw, cap_kw)
         self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else 2 * cap_kw
 
-        stride = 1 + len(request.flexible) // _SAMPLED_DEVICES
-        every = request.flexible.take(slice(None, None, stride | 1)).scaled(stride | 1)
-        both, defaults = Stays.join([every, coming[0]]), settings.devices
+        both, defaults = Stays.join([request.flexible, coming[0]]), settings.devices
         self.charge_efficiency = _mean(
             both.charge_efficiency, both.charge_kw, defaults.charge_efficiency
         )
@@ -209,7 +207,13 @@ class Outlook:
         up_kw, down_kw = (
             self.market.tradable_kw(kw * (kw > 1e-4 * self.unit_kw)) for kw in (up_kw, down_kw)
         )
-        baseline_kw = np.round(plan.baseline_kw + self.fixed_kw(self.edges), 3) + 0.0
+        own_kw = plan.baseline_kw
+        if gate.stage == "hour-ahead" and (self.market.step_kw or self.market.minimum_kw):
+            # The baseline offset the mean signal, also on the capacity that was rounded away.
+            up, down = (side.mean() for side in sides(self.request.history.slots.levels))
+            own_kw = own_kw - up * (plan.up_kw - up_kw) + down * (plan.down_kw - down_kw)
+            own_kw = np.clip(own_kw, -self.discharge_kw, self.charge_kw)
+        baseline_kw = np.round(own_kw + self.fixed_kw(self.edges), 3) + 0.0
         ends = self.edges[1:]
         rows = (ends > gate.start) & (ends <= gate.end)
         table = np.stack([ends - self.market.block_s, ends, baseline_kw, up_kw, down_kw], axis=1)
@@ -218,7 +222,7 @@ class Outlook:
             gate=gate,
             intervals=tuple(Interval(*row) for row in table[rows].tolist()),
             fallback=fallback,
-            prediction=self.predict(Plan(plan.baseline_kw, up_kw, down_kw)) if firm else None,
+            prediction=self.predict(Plan(own_kw, up_kw, down_kw)) if firm else None,
             rated_kw=tuple(self.rated_kw[rows].round(3).tolist()),
         )
 

@@ -95,3 +95,13 @@ def test_a_low_rolling_score_stops_the_offers_until_requalified():
     assert offered_kw(150)[0] is False  # (150 / 3 + 50 * 0.75) / 200 = 0.44
     assert offered_kw(180) == (True, 0)
     assert offered_kw(180, requalified_at=datetime.fromtimestamp(NOON, UTC))[1] > 0
+
+
+@pytest.mark.parametrize("devices", [9, 11])
+def test_capacity_that_is_too_small_to_sell_leaves_no_trace_in_the_baseline(devices):
+    """RegA mostly charges, so selling it takes a discharging baseline. Selling nothing must not."""
+    now, prices = NOON + 15 * 60, flat_prices(energy_rt=30, capability=50)
+    agg = aggregator(now, market=PJM, prices=prices, epsilon=0.01)
+    (firm,) = bid(connect(agg, now, [2.2] * devices, capacity_kwh=4), now)[-1].intervals
+    assert firm.up_kw == 0
+    assert abs(firm.baseline_kw) < 5
