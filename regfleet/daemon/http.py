@@ -2,27 +2,35 @@
 
 import asyncio
 import contextlib
-import html
 import os
 from collections.abc import AsyncIterator
-from datetime import datetime
-from zoneinfo import ZoneInfo
+from importlib import resources
 
+import msgspec
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from regfleet.daemon.config import Http
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.status import Status
+from regfleet.daemon.overview import Overview, Trace
 from regfleet.errors import InputError
 
-_PAGE = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta http-equiv="refresh" content="2">
-<title>regfleet</title>
-<h1>regfleet</h1>
-<table>{rows}</table>
-<p><a href="metrics">metrics</a> <a href="healthz">healthz</a> <a href="readyz">readyz</a></p>
-</html>"""
+_ASSETS = {
+    "index.html": "text/html",
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "charts.js": "text/javascript",
+    "icon.svg": "image/svg+xml",
+}
+_HEADERS = {
+    # Trusted types make the browser refuse any string that a script would parse as HTML.
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self';"
+    " img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none';"
+    " frame-ancestors 'none'; require-trusted-types-for 'script'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
 
 @contextlib.asynccontextmanager
@@ -41,11 +49,24 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         offline = () if daemon.connected else ("not connected to the broker",)
         return _verdict(daemon.faults() + offline, daemon.warnings())
 
-    async def page(_: web.Request) -> web.Response:
-        return web.Response(text=_page(daemon.status()), content_type="text/html")
+    async def status(_: web.Request) -> web.Response:
+        aggregator = daemon.aggregator
+        return _json(Overview.of(daemon.status(), aggregator.market, aggregator.book))
+
+    async def trace(_: web.Request) -> web.Response:
+        return _json(Trace.of(daemon.dispatcher.recent, daemon.dispatcher.ticked))
 
     app = web.Application()
-    routes = {"/": page, "/metrics": metrics, "/healthz": healthz, "/readyz": readyz}
+    app.on_response_prepare.append(_add_headers)
+    routes: dict[str, Handler] = {
+        "/": _asset("index.html"),
+        **{f"/{name}": _asset(name) for name in _ASSETS},
+        "/api/status": status,
+        "/api/trace": trace,
+        "/metrics": metrics,
+        "/healthz": healthz,
+        "/readyz": readyz,
+    }
     app.add_routes(web.get(path, handler) for path, handler in routes.items())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
@@ -66,20 +87,18 @@ def _verdict(faults: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response
     return web.Response(text="\n".join(lines) + "\n", status=503 if faults else 200)
 
 
-def _page(status: Status) -> str:
-    facts = {
-        "Time": f"{datetime.fromtimestamp(status.now, ZoneInfo(status.timezone)):%F %T %Z}",
-        "Market": status.market,
-        "Mode": "shadow: nothing is commanded or offered" if status.shadow else "live",
-        "Health": "; ".join(status.faults + status.warnings) or "ok",
-        "Broker": "connected" if status.connected else "not connected",
-        "Devices": ", ".join(f"{count:,} {state}" for state, count in status.devices.items()),
-        "Score": "none yet" if status.score is None else f"{status.score:.3f}",
-    }
-    if status.recent:
-        last = status.recent[-1]
-        facts["Award"] = f"{last.up_kw:,.0f} kW up, {last.down_kw:,.0f} kW down"
-        facts["Target"] = f"{last.target_kw:,.1f} kW"
-        facts["Measured"] = f"{last.measured_kw:,.1f} kW"
-    rows = (f'<tr><th align="left">{k}<td>{html.escape(v)}' for k, v in facts.items())
-    return _PAGE.format(rows="".join(rows))
+def _json(value: msgspec.Struct) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")
+
+
+def _asset(name: str) -> Handler:
+    body = (resources.files("regfleet.daemon") / "page" / name).read_bytes()
+
+    async def handler(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=_ASSETS[name], charset="utf-8")
+
+    return handler
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

@@ -85,7 +85,7 @@ def test_a_foreign_gateway_is_driven_through_a_kill_and_a_clean_stop(broker, tmp
             first = client.last("regfleet/gw/depot/setpoints")
 
             assert get(port, "/healthz") == get(port, "/readyz") == (200, "ok\n")
-            assert "60 kW up" in get(port, "/")[1]
+            assert json.loads(get(port, "/api/status")[1])["tick"]["up_kw"] == 60
             metrics = get(port, "/metrics")[1]
             assert [name for name in METRICS if f"\n{name}" not in metrics] == []
             assert "depot" not in metrics

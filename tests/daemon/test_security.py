@@ -163,7 +163,7 @@ def test_the_commands_work_together_over_tls_and_show_no_secret(site, tmp_path):
 
         eventually(commanded)
         assert len(depot.last("regfleet/gw/depot/setpoints")["ids"]) == 2000
-        pages = [get(port, path)[1] for path in ("/", "/metrics", "/healthz")]
+        pages = [get(port, path)[1] for path in ("/api/status", "/metrics", "/healthz")]
         depot.send("regfleet/gw/depot/devices", b"", qos=1, retain=True).wait_for_publish()
     assert all(pages)
     assert not [text for text in (*pages, log.read_text()) for s in secrets if s in text]

@@ -1,0 +1,141 @@
+// Polls the JSON API and fills the page. Text is only ever set as text, never parsed as HTML.
+
+import { drawOffers, drawTrace } from "./charts.js";
+
+const POLL_MS = 2000;
+const TIMEOUT_MS = 5000;
+const NONE = "–";
+
+const byId = (id) => document.getElementById(id);
+const format = (options) => new Intl.NumberFormat("en-US", { signDisplay: "negative", ...options }).format;
+const whole = format({ maximumFractionDigits: 0 });
+const tenths = format({ minimumFractionDigits: 1, maximumFractionDigits: 1 });
+const usd = format({ style: "currency", currency: "USD" });
+const kw = (value) => `${(Math.abs(value) < 100 ? tenths : whole)(value)} kW`;
+const score = (value) => value?.toFixed(3) ?? NONE;
+const capacity = (span) => (span ? `${whole(span.up_kw)} / ${whole(span.down_kw)}` : NONE);
+const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+const words = (name) => name.replaceAll("_", " ");
+
+function element(tag, className, ...children) {
+  const node = Object.assign(document.createElement(tag), { className });
+  node.append(...children);
+  return node;
+}
+
+const row = (cells, className = "") =>
+  element("tr", className, ...cells.map((cell) => element("td", "", cell)));
+
+// Leaves unchanged content alone, so that a selection survives and a screen reader stays quiet.
+function fill(id, ...children) {
+  const node = byId(id);
+  const draft = node.cloneNode();
+  draft.append(...children);
+  if (!draft.isEqualNode(node)) node.replaceChildren(...draft.childNodes);
+}
+
+function localTime(timeZone, options) {
+  const layout = { timeZone, hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...options };
+  const { format } = new Intl.DateTimeFormat("en-US", layout);
+  return (ts) => format(ts * 1000);
+}
+
+function showBanner(level, headline, problems) {
+  byId("banner").className = level;
+  fill("headline", headline);
+  fill("problems", ...problems.map((problem) => element("li", "", problem)));
+  document.title = `${level === "ok" ? "" : "⚠ "}${headline} · regfleet`;
+}
+
+function showTiles({ tick, thresholds, today, ...status }) {
+  const signal = status.signal_age_s === null ? "no signal yet" : `signal ${whole(status.signal_age_s)} s ago`;
+  fill("measured", tick ? kw(tick.measured_kw) : NONE);
+  fill("target", tick ? `Target ${kw(tick.target_kw)}, ${signal}` : "");
+  fill("score", score(status.score));
+  const tone = status.score < thresholds.qualify ? "fault" : status.score < thresholds.floor ? "warning" : "ok";
+  byId("score").className = status.score === null ? "figure" : `figure ${tone}`;
+  fill("rolling", `Rolling ${score(status.rolling_score)}, aiming above ${thresholds.floor}`);
+  fill("award", capacity(tick));
+  fill("baseline", tick ? `Around a baseline of ${kw(tick.baseline_kw)}` : "");
+  fill("pay", usd(today.regulation_usd));
+  fill("net", `${usd(today.net_usd)} after energy and wear`);
+}
+
+function showMoney({ today, week, blocks, now }, clock) {
+  const parts = [["Regulation", 1], ["Energy", -1], ["Wear", -1], ["Net", 1]];
+  fill("earnings", ...parts.map(([name, sign]) =>
+    row([name, ...[today, week].map((period) => usd(sign * period[`${name.toLowerCase()}_usd`]))])));
+  const waiting = week.estimated_blocks;
+  fill("estimated", waiting ? `Estimated for ${counted(waiting, "block")} with no published price.` : "");
+  fill("blocks", ...blocks.map((block) => row([
+    clock(block.start),
+    ...[block.day_ahead, block.hour_ahead, block.held].map(capacity),
+    score(block.score),
+    block.regulation_usd === null ? NONE : usd(block.regulation_usd),
+  ], block.start <= now && now < block.end ? "now" : "")));
+}
+
+function showFleet({ devices, gateways, attention, timezone }) {
+  const states = Object.entries(devices);
+  const total = states.reduce((sum, [, count]) => sum + count, 0);
+  fill("size", `${counted(total, "device")}, ${counted(gateways, "gateway")}`);
+  fill("states", ...states.map(([state, count]) => element("li", state, `${whole(count)} ${state}`)));
+  fill("shares", ...states.map(([state, count]) => {
+    const share = element("span", state);
+    share.style.flexGrow = count;
+    return share;
+  }));
+  const troubles = Object.entries(attention.counts).filter(([, count]) => count);
+  fill("troubles", troubles.map(([why, count]) => `${words(why)}: ${whole(count)}`).join(", "));
+  byId("untroubled").hidden = troubles.length > 0;
+  byId("attention").hidden = !troubles.length;
+  const leaves = localTime(timezone, { weekday: "short" });
+  fill("troubled", ...attention.devices.map((device) => row([
+    `${device.gateway}/${device.id}`,
+    words(device.reasons.join(", ")),
+    device.short_kwh ? `${tenths(device.short_kwh)} kWh` : NONE,
+    device.departure === null ? NONE : leaves(device.departure),
+  ])));
+}
+
+const stamp = ({ timezone, now }) =>
+  localTime(timezone, { weekday: "short", second: "2-digit", timeZoneName: "short" })(now);
+
+function drawCharts({ status, trace }) {
+  const clock = localTime(status.timezone);
+  drawTrace(byId("trace"), trace, clock, whole);
+  drawOffers(byId("offers"), status.blocks, status.now, clock, whole);
+}
+
+function show({ status, trace }) {
+  document.querySelector("main").hidden = false;
+  fill("context", `${status.market} market · ${status.strategy} strategy · ${stamp(status)}`);
+  showBanner(status.level, status.headline, status.problems);
+  showTiles(status);
+  showMoney(status, localTime(status.timezone));
+  showFleet(status);
+  drawCharts({ status, trace });
+}
+
+async function get(path) {
+  const reply = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!reply.ok) throw new Error(`HTTP ${reply.status}`);
+  return reply.json();
+}
+
+let last = null;
+
+async function poll() {
+  try {
+    const [status, trace] = await Promise.all([get("api/status"), get("api/trace")]);
+    last = { status, trace };
+    show(last);
+  } catch (error) {
+    const stale = last ? [`The figures below are from ${stamp(last.status)}.`] : [];
+    showBanner("lost", "No answer from the daemon", [...stale, `${error.message}. Trying again.`]);
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+addEventListener("resize", () => last && drawCharts(last));
+poll();
