@@ -1,0 +1,80 @@
+"""Many gateways in one process, cheap enough to leave the machine to what is being measured."""
+
+import itertools
+
+import numpy as np
+
+from regfleet.gateways.link import Link
+from regfleet.models.arrays import HOUR_S
+from regfleet.protocol import Award, Device, DeviceList, Topics
+from regfleet.transport import Bus, Message
+
+PERIOD_S = 2.0
+STAY_S = 10 * HOUR_S  # so that among 100,000 vehicles about three leave and three come each second
+TOPICS = Topics()
+
+
+class Depot:
+    """One gateway. Its vehicles draw a little less than they are told."""
+
+    def __init__(self, link: Link, vehicles: list[Device], energy_kwh: np.ndarray) -> None:
+        self.link, self.vehicles, self.energy_kwh = link, vehicles, energy_kwh
+        self.inbox: list[Message] = []  # read at the next report, so as not to delay other receipts
+
+    def announce(self) -> None:
+        self.link.announce(DeviceList(self.vehicles))
+
+    def report(self, now: float) -> None:
+        for message in self.inbox:
+            self.link.receive(now, message)
+        self.inbox.clear()
+        power_kw = 0.97 * self.link.power_kw(now)
+        self.energy_kwh += power_kw * PERIOD_S / HOUR_S
+        self.link.report(now, power_kw.round(3), self.energy_kwh.round(3))
+
+
+class Crowd:
+    """The vehicles of `benchmarks.fleets`: four in five are slow AC chargers."""
+
+    def __init__(self, bus: Bus, devices: int, gateways: int, now: float) -> None:
+        self.devices, self.swaps = devices, 0
+        self._rng, self._numbers = np.random.default_rng(0), itertools.count()
+        size = devices // gateways
+        self.depots = [
+            Depot(
+                Link(bus, TOPICS, f"depot-{number}"),
+                [self._vehicle(now) for _ in range(size)],
+                self._rng.uniform(6, 21, size),
+            )
+            for number in range(gateways)
+        ]
+        self._by_topic = {depot.link.setpoints_topic: depot for depot in self.depots}
+
+    def award(self, now: float) -> Award:
+        """One that the fleet can follow, so that the load does not depend on the bids."""
+        return Award(now, now + HOUR_S, 2.5 * self.devices, 1.5 * self.devices, 1.5 * self.devices)
+
+    def receive(self, message: Message) -> None:
+        self._by_topic[message.topic].inbox.append(message)
+
+    def turn(self, depot: Depot, now: float) -> None:
+        """Once a period for each gateway: perhaps one vehicle replaces another; then it reports."""
+        if self._rng.random() < len(depot.vehicles) * PERIOD_S / STAY_S:
+            row = self._rng.integers(len(depot.vehicles))
+            depot.vehicles[row] = self._vehicle(now)
+            depot.energy_kwh[row] = self._rng.uniform(6, 21)
+            depot.announce()
+            self.swaps += 1
+        depot.report(now)
+
+    def _vehicle(self, now: float) -> Device:
+        rating_kw, slow = (3.3, 6.6)[self._rng.integers(2)], self._rng.random() < 0.8
+        return Device(
+            f"ev-{next(self._numbers):06}",
+            rating_kw,
+            rating_kw,
+            capacity_kwh=24.0,
+            arrival=round(now),
+            departure=round(now + self._rng.normal(STAY_S, 1.3 * HOUR_S)),
+            **({"min_charge_kw": 1.44, "step_kw": 0.24, "min_interval_s": 5.0} if slow else {}),
+        )
