@@ -83,6 +83,10 @@ class Aggregator:
 
     # Every two seconds
 
+    def prepare(self, now: float, period_s: float) -> None:
+        """Optional: rank a fleet that has changed now, so that the coming tick need not."""
+        self._dispatcher.prepare(now, period_s)
+
     def tick(self, now: float, signal: float | None) -> Tick:
         """Dispatch. With no signal the last one is held briefly, and then the baseline."""
         if signal is not None and isfinite(signal):

@@ -60,6 +60,9 @@ class Dispatcher:
     def set_devices(self, devices: Devices) -> None:
         self._feedback.reorder(self._fleet.set_devices(devices))
 
+    def prepare(self, now: float, period_s: float) -> None:
+        self._ranked(now, period_s)
+
     def measure(self, now: float, elapsed_s: float) -> tuple[float, float, float]:
         """The fleet's power in kW, its wear in $ an hour, and its rated power in kW."""
         ranking, state = self._ranked(now, elapsed_s), self._fleet.state
