@@ -10,6 +10,7 @@ import numpy as np
 from regfleet.controllers import agenda
 from regfleet.controllers.book import Book
 from regfleet.controllers.dispatch.dispatcher import Dispatcher
+from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.ledger import Ledger, Sample
 from regfleet.controllers.request import Request
@@ -177,9 +178,11 @@ class Aggregator:
         """The gates to solve now, in order. Ask again after accepting each offer."""
         following = self.fleet.following(now)
         fleet = self.fleet.resolved
-        rated_kw = max(fleet.shared_charge_kw @ following, fleet.shared_discharge_kw @ following)
+        rated_kw = max(
+            dot(kw, following) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)
+        )
         expects_fleet = bool(following.any() or self.settings.prior.vehicles or self.arrivals)
-        return agenda.due(self.market, self.book, now, float(rated_kw), expects_fleet=expects_fleet)
+        return agenda.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:
         committed, edges = agenda.horizon(self.market, self.book, gate, now)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.dispatch import pacing
+from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
@@ -71,7 +72,7 @@ class Dispatcher:
         if state.heard_at.min(initial=np.inf) < lapsed_before:
             lapsed, power_kw = np.flatnonzero(state.heard_at < lapsed_before), power_kw.copy()
             power_kw[lapsed] = self._fleet.unheard_kw(now, lapsed)
-        wear_usd_per_h = -float(np.minimum(power_kw, 0) @ ranking.wear_usd_per_kwh)
+        wear_usd_per_h = -dot(np.minimum(power_kw, 0), ranking.wear_usd_per_kwh)
         return float(power_kw.sum()), wear_usd_per_h, max(ranking.charge_kw, ranking.discharge_kw)
 
     def decide(
