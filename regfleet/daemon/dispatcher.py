@@ -18,6 +18,8 @@ from regfleet.transport import Bus
 RECENT_TICKS = 900
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
+PREPARE_PERIODS = (0.8, 1.2)  # the span after a tick in which the next signal is expected
+PREPARE_FROM_DEVICES = 10_000  # a smaller fleet takes in a change within a few milliseconds
 
 log = structlog.get_logger()
 
@@ -67,6 +69,7 @@ class Dispatcher:
     def beat(self, now: float) -> None:
         """Call several times a period. It ticks when the signal has not."""
         if abs(now - self.ticked) < self._patience_s:
+            self._prepare(now)
             return
         self._notice_stall(now)
         self.tick(now, None)
@@ -79,6 +82,7 @@ class Dispatcher:
     def tick(self, now: float, signal: float | None) -> None:
         with self._metrics.tick_seconds.time():
             self._roster.sync(now)
+            self._roster.unseal()
             tick = self._aggregator.tick(now, signal)
             self._courier.send(now, tick.setpoint_kw)
             numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
@@ -87,6 +91,15 @@ class Dispatcher:
             self.recent.append(response)
             self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
             self._accounts.record(now, tick, self._roster.labels)
+
+    def _prepare(self, now: float) -> None:
+        """A large fleet changes between any two ticks. Take that in ahead of the signal."""
+        roster, period_s = self._roster, self._config.signal.period_s
+        since, until = (self.ticked + periods * period_s for periods in PREPARE_PERIODS)
+        large = len(roster.labels) >= PREPARE_FROM_DEVICES
+        if large and self.recent and since <= now < until and not roster.sealed(now):
+            roster.seal(now, until)
+            self._aggregator.prepare(now, period_s)
 
     def _still_listening(self, now: float) -> bool:
         """Let the first signal pass, or the gateways heard first would get the whole target."""

@@ -54,6 +54,7 @@ class Meter:
         for row in np.delete(np.arange(len(self._keys)), old).tolist():
             label = self._labels[row]
             self._gone[label] = self._gone.get(label, 0.0) + self._totals[:, row]
-        totals = np.zeros((3, len(keys)))
-        totals[:, new] = self._totals[:, old]
+        rows = np.full(len(keys), -1)  # a newcomer takes the column of zeros added at the end
+        rows[new] = old
+        totals = np.pad(self._totals, ((0, 0), (0, 1))).take(rows, axis=1)
         self._keys, self._labels, self._totals = keys, labels, totals

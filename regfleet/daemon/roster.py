@@ -1,6 +1,7 @@
 """Which device is which row: the gateways' lists joined into the aggregator's one table.
 
 Work per device is done when a list changes. A tick costs a few array operations per gateway.
+While the roster is sealed for a tick, whatever would change the table waits for the next one.
 """
 
 import itertools
@@ -14,10 +15,11 @@ from numpy.typing import NDArray
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.config import Limits
 from regfleet.daemon.orders import Orders
-from regfleet.models.arrays import Floats
+from regfleet.models.arrays import Floats, Ints
 from regfleet.models.devices import Devices
 from regfleet.protocol import (
     MAX_GATEWAY_DEVICES,
+    Column,
     DeviceList,
     Id,
     IdIndex,
@@ -49,6 +51,7 @@ class Gateway:
     orders: Orders = field(default_factory=Orders)
     first_row: int | None = None  # None while its list is newer than the aggregator's
     listed: float = 0.0  # when it first had devices
+    waiting: DeviceList | None = None  # a newer list, which came while the roster was sealed
     reported: bool = False
     held: dict[bytes, _Reading] = field(default_factory=dict)  # the newest for each list of ids
     held_count: int = 0
@@ -63,23 +66,20 @@ class Roster:
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
         self._changed = False
+        self._sealed = (0.0, 0.0)  # since and until
 
     def list_devices(self, now: float, name: str, listing: DeviceList) -> None:
         gateway = self._gateway(name)
-        devices = self._devices - len(gateway.keys) + len(listing.devices)
+        before = len(gateway.waiting.devices if gateway.waiting else gateway.keys)
+        devices = self._devices - before + len(listing.devices)
         if devices > self._limits.devices:
             raise MessageError("limit", f"the fleet would exceed {self._limits.devices} devices")
-        if not gateway.keys:
-            gateway.listed = now
-        known, stays = gateway.keys, [(device.id, device.arrival) for device in listing.devices]
-        gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
-        gateway.table = listing.columns(list(gateway.keys.values()), gateway.first_site)
-        ids = [device.id for device in listing.devices]
-        gateway.index = IdIndex(ids)
-        gateway.labels = np.array([f"{name}/{id_}" for id_ in ids], dtype=object)
-        gateway.orders.relist(ids)
-        gateway.first_row = None
-        self._devices, self._changed = devices, True
+        self._devices = devices
+        if self.sealed(now):
+            gateway.waiting, gateway.first_row = listing, None
+            gateway.orders.doubt()
+        else:
+            self._adopt(now, gateway, listing)
 
     def observe(self, now: float, name: str, telemetry: Telemetry) -> None:
         gateway = self._gateway(name)
@@ -94,13 +94,23 @@ class Roster:
             return
         gateway.reported = True
         # Readings can overtake the list that they refer to, which travels at another QoS.
-        if gateway.first_row is None or gateway.held or rows.min() < 0:
+        if (
+            gateway.first_row is None
+            or gateway.held
+            or rows.min() < 0
+            or (self.sealed(now) and self._introduces(gateway.first_row + rows, telemetry.power_kw))
+        ):
             self._hold(gateway, _Reading(now, telemetry))
         else:
             self._apply(gateway, gateway.first_row, _Reading(now, telemetry))
 
     def sync(self, now: float) -> None:
-        """Bring the aggregator up to date. Call it before each decision."""
+        """Bring the aggregator up to date, unless sealed. Call it before each decision."""
+        if self.sealed(now):
+            return
+        for gateway in self.gateways.values():
+            if gateway.waiting:
+                self._adopt(now, gateway, gateway.waiting)
         if self._changed:
             tables = [gateway.table for gateway in self.gateways.values()]
             self._aggregator.set_devices(now, Devices.join(tables))
@@ -116,12 +126,24 @@ class Roster:
             if not gateway.keys:
                 del self.gateways[gateway.name]
 
+    def seal(self, now: float, until: float) -> None:
+        """Sync, and then keep the aggregator's table as it is."""
+        self.sync(now)
+        self._sealed = (now, until)
+
+    def unseal(self) -> None:
+        self._sealed = (0.0, 0.0)
+
+    def sealed(self, now: float) -> bool:
+        return self._sealed[0] <= now < self._sealed[1]
+
     def spans(self) -> Iterator[tuple[Gateway, slice]]:
         """Each gateway with its rows in the aggregator's table. Valid right after `sync`."""
         first = 0
         for gateway in self.gateways.values():
             last = first + len(gateway.keys)
-            yield gateway, slice(first, last)
+            if gateway.keys:
+                yield gateway, slice(first, last)
             first = last
 
     def _gateway(self, name: str) -> Gateway:
@@ -133,6 +155,24 @@ class Roster:
                 raise MessageError("limit", f"more than {self._limits.gateways} gateways")
             self.gateways[name] = Gateway(name, next(self._first_sites))
         return self.gateways[name]
+
+    def _adopt(self, now: float, gateway: Gateway, listing: DeviceList) -> None:
+        if not gateway.keys:
+            gateway.listed = now
+        known, stays = gateway.keys, [(device.id, device.arrival) for device in listing.devices]
+        gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
+        gateway.table = listing.columns(list(gateway.keys.values()), gateway.first_site)
+        ids = [device.id for device in listing.devices]
+        gateway.index = IdIndex(ids)
+        gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
+        gateway.orders.relist(ids)
+        gateway.first_row = gateway.waiting = None
+        self._changed = True
+
+    def _introduces(self, rows: Ints, power_kw: Column) -> bool:
+        """Whether a device is heard for the first time, after which the fleet is ranked again."""
+        unheard = np.flatnonzero(np.isinf(self._aggregator.fleet.state.heard_at[rows]))
+        return any(power_kw[place] is not None for place in unheard.tolist())
 
     def _hold(self, gateway: Gateway, reading: _Reading) -> None:
         def drop(ids: bytes) -> None:
