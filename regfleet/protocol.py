@@ -1,5 +1,6 @@
 """The MQTT topics and messages that the daemon and the gateways share. See docs/protocol.md."""
 
+import contextlib
 import json
 import re
 from collections.abc import Sequence
@@ -220,6 +221,11 @@ def decode_awards(payload: bytes) -> list[Interval]:
 
 def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
     """A gateway's list, and why each device left out of it was left out."""
+    with contextlib.suppress(MessageError):  # a faultless list is read in one quick pass
+        listing = decode(payload, DeviceList)
+        distinct = len({device.id for device in listing.devices}) == len(listing.devices)
+        if distinct and max(len(listing.devices), len(listing.sites)) <= MAX_GATEWAY_DEVICES:
+            return listing, []
     data = _parse(payload) if payload else {"devices": []}
     if not isinstance(data, dict) or not isinstance(data.get("devices"), list):
         raise MessageError("malformed", "expected an object with a list of `devices`")
