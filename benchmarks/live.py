@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import math
+import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,7 +21,7 @@ from regfleet.demo.broker import free_port
 
 DEVICES, GATEWAYS = 100_000, 200
 SECONDS, BASELINE_PERIODS = 600, 45
-LONE_STEPS, LONE_PERIODS = (1000, 2000, 4000, 6000, 8000), 6  # of one-device gateways
+LONE_STEPS, LONE_PERIODS = (1000, 2000, 3000, 4000, 6000), 6  # of one-device gateways
 # Neither is a multiple of the period, so that they meet the tick at every phase.
 POLLS_S = {"/metrics": 4.9, "/api/status": 2.1}
 PARTS = ("fleet", "costs", "gateways")
@@ -33,6 +34,7 @@ class Phase:
     latency_s: list[float] = field(default_factory=list)
     sent_bytes: list[int] = field(default_factory=list)
     cpu_s: float = 0.0  # a period
+    load_cpu_s: float = 0.0  # of this process, which plays the gateways
 
     def add(self, period: Period) -> None:
         self.latency_s.append(period.latency_s)
@@ -59,13 +61,14 @@ async def _poll(port: int, path: str, every_s: float) -> None:
 
 async def _drive(load: Load, pid: int, periods: int, keep: int = 0) -> tuple[Phase, list[Period]]:
     """The phase, and `keep` of its periods, evenly spaced."""
-    phase, kept, began_s = Phase(), [], rig.cpu_s(pid)
+    phase, kept, began_s, load_began_s = Phase(), [], rig.cpu_s(pid), rig.cpu_s(os.getpid())
     wanted = set(np.linspace(0, periods - 1, keep).round().tolist())
     for count in range(periods):
         phase.add(period := await load.period())
         if count in wanted:
             kept.append(period)
     phase.cpu_s = (rig.cpu_s(pid) - began_s) / periods
+    phase.load_cpu_s = (rig.cpu_s(os.getpid()) - load_began_s) / periods
     return phase, kept
 
 
@@ -181,8 +184,11 @@ def _lone_rows(steps: tuple[int, ...]) -> Iterator[Row]:
         if phase is None:
             yield Row(work, "No two ticks in a row were complete", "", "Does not fit", "", None)
             return
-        median = duration(phase.percentile_s(50))
-        ours = f"Median {median} to the last setpoint, {phase.cpu_s / PERIOD_S:.0%} of a core"
+        ours = (
+            f"Median {duration(phase.percentile_s(50))} to the last setpoint;"
+            f" {phase.cpu_s / PERIOD_S:.0%} of a core, and the simulated gateways"
+            f" {phase.load_cpu_s / PERIOD_S:.0%}"
+        )
         missed = f"Does not fit: {phase.missed} of {LONE_PERIODS} ticks missed"
         yield Row(work, ours, "", missed if phase.missed else "Fits", "", None)
         if phase.missed:

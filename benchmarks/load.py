@@ -15,7 +15,7 @@ from regfleet.models.generator import generate_signal
 from regfleet.protocol import Response, SignalMessage
 from regfleet.transport import Broker, Message, MqttBus
 
-START_PERIODS = 15
+START_PERIODS = 10
 
 
 @dataclass
