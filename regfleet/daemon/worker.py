@@ -11,6 +11,8 @@ from regfleet.daemon.solver import HEADER
 
 
 def main() -> None:
+    if hasattr(os, "nice"):
+        os.nice(10)  # a bid has minutes to spare, and a tick has none
     questions, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a solver prints must not land among the answers
     with contextlib.suppress(BrokenPipeError), answers:

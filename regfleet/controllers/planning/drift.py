@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from regfleet.controllers.outlook import Outlook
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import HOUR_S, Floats, Ints
 from regfleet.models.history import SLOT_S, Slots, sides
 
 _BINS = np.array([0, 0.03, 0.1, 0.22, 0.45, 1])  # of probability, worst first
@@ -15,14 +16,34 @@ _STRETCHES = 2
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Stored energy against one limit: `matrix @ [up, down, energy at each edge] <= limit_kwh`.
+    """Stored energy against one limit, with the axes [stretch of a block, case, block].
 
-    The axes are [stretch of a block, case, block]. The cases are the pushes weighted by WEIGHTS,
-    then the push that is exceeded with chance epsilon, and last no push at all.
+    The cases are the pushes weighted by WEIGHTS, then the push that is exceeded with chance
+    epsilon, and last no push at all.
     """
 
-    matrix: Floats
+    factors: Floats  # [..., 6]: on the last block's up and down, this one's, and its two energies
     limit_kwh: Floats
+
+    def inequalities(self, cases: Ints) -> tuple[csr_array, Floats]:
+        """`matrix @ [up, down, energy at each edge] <= limit_kwh`, a row for each of `cases`."""
+        factors, limit_kwh = self.factors[:, cases], self.limit_kwh[:, cases].ravel()
+        blocks = factors.shape[2]
+        columns = np.arange(blocks)[:, None] + [
+            -1,
+            blocks - 1,
+            0,
+            blocks,
+            2 * blocks,
+            2 * blocks + 1,
+        ]
+        columns = np.broadcast_to(columns, factors.shape)
+        row = np.broadcast_to(
+            np.arange(len(limit_kwh)).reshape(*factors.shape[:3], 1), factors.shape
+        )
+        used = factors != 0
+        shape = (len(limit_kwh), 3 * blocks + 1)
+        return csr_array((factors[used], (row[used], columns[used])), shape=shape), limit_kwh
 
 
 def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: float) -> Rows:
@@ -44,31 +65,28 @@ def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: 
     committed_kwh = sign * (start_kwh - start_kwh.mean())
     likely_kw = max(float(outlook.most_up_kw[0] + outlook.most_down_kw[0]) / 3, 1e-6)
     blocks = len(outlook.hours)
-    this, last = np.eye(blocks), np.eye(blocks, k=-1)
     pushed = np.append(np.ones(len(WEIGHTS) + 1), 0)
-    matrices, limits_kwh = [], []
-    for stretch in np.array_split(np.arange(slots), min(_STRETCHES, slots)):
+    stretches = np.array_split(np.arange(slots), min(_STRETCHES, slots))
+    shape = (len(stretches), len(pushed), blocks)
+    found = Rows(np.zeros((*shape, 6)), np.zeros(shape))
+    for stretch, factors, limit_kwh in zip(stretches, found.factors, found.limit_kwh, strict=True):
+        share = (stretch[-1] + 1) / slots
+        factors[..., 4:] = sign * (1 - share), sign * share
+        ts = outlook.edges[:-1] + share * np.diff(outlook.edges)
+        give_kwh = outlook.give_kwh(outlook.edges[:-1] - lead * SLOT_S, ts, sign)
+        limit_kwh += sign * outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0]
+        limit_kwh += np.outer(pushed, give_kwh)
+
         peak = _at_peak(within_later[:, :, stretch])
         cases = _worst_first(np.concatenate([before, peak]), (before + peak).sum(axis=0), epsilon)
-        earlier_h, own_h = cases[:2, :, None, None], np.repeat(cases[2:, :, None], blocks, axis=2)
+        factors[:, 1:, :4] = cases.T[:, None]
         # What comes before the first block is already committed, and is no longer a choice.
         peak = _at_peak(within_first[:, :, stretch])
         total_kwh = committed_kwh + likely_kw * peak.sum(axis=0)
         cases = _worst_first(np.vstack([committed_kwh, peak]), total_kwh, epsilon)
-        own_h[:, :, 0] = cases[1:]
-        by_up, by_down = earlier_h * last + own_h[..., None] * this
-
-        share = (stretch[-1] + 1) / slots
-        between = (1 - share) * np.eye(blocks, blocks + 1) + share * np.eye(blocks, blocks + 1, 1)
-        by_energy = np.broadcast_to(sign * between, (len(by_up), blocks, blocks + 1))
-        matrices.append(np.concatenate([by_up, by_down, by_energy], axis=2))
-        ts = outlook.edges[:-1] + share * np.diff(outlook.edges)
-        limit_kwh = outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0]
-        give_kwh = outlook.give_kwh(outlook.edges[:-1] - lead * SLOT_S, ts, sign)
-        limits_kwh.append(
-            sign * limit_kwh + np.outer(pushed, give_kwh) - np.outer(cases[0], this[0])
-        )
-    return Rows(np.array(matrices), np.array(limits_kwh))
+        factors[:, 0, 2:4] = cases[1:].T
+        limit_kwh[:, 0] -= cases[0]
+    return found
 
 
 def bin_means(ordered: Floats, edges: Floats) -> Floats:

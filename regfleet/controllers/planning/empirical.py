@@ -8,6 +8,7 @@ is error, which costs pay and counts against the score floor.
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from regfleet.controllers.outlook import Outlook, Plan
 from regfleet.controllers.planning import drift, program
@@ -108,11 +109,15 @@ class _Model:
             over = cp.Variable(len(drift.WEIGHTS) * blocks, nonneg=True)
             hard = np.array([-1, -2] if regulates else [-1])
             for slack, chosen in ((over, np.arange(len(drift.WEIGHTS))), (self.breach, hard)):
-                matrix, limit_kwh = rows.matrix[:, chosen], rows.limit_kwh[:, chosen]
+                matrix, limit_kwh = rows.inequalities(chosen)
                 each = np.tile(np.arange(slack.size), limit_kwh.size // slack.size)
-                beyond = matrix.reshape(-1, known.size) @ known - limit_kwh.ravel() / unit
+                beyond = matrix @ known - limit_kwh / unit
                 self.constraints.append(slack[each] >= beyond)
-            refused = refused + np.kron(drift.WEIGHTS, np.diag(1 / outlook.hours)) @ over
+            refused = (
+                refused
+                + sparse.kron(drift.WEIGHTS[None], sparse.diags_array(1 / outlook.hours), "csr")
+                @ over
+            )
         wanted = outlook.wanted_kwh() / unit
         return program.excess(wanted - energy[-1], self.constraints), refused
 
