@@ -18,6 +18,7 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="the daemon's TOML settings")
     parser.add_argument("--market", metavar="M", help="a built-in market or a TOML profile")
     parser.add_argument("--state-dir", metavar="DIR", help="where offers and accounts are kept")
+    parser.add_argument("--store-url", metavar="URL", help="keep them in PostgreSQL instead")
     parser.add_argument(
         "--shadow",
         action="store_true",

@@ -41,7 +41,7 @@ def add_broker_options(parser: argparse.ArgumentParser, *, defaults: bool = True
             f"--{name.replace('_', '-')}", default=default, metavar=metavar, help=text
         )
 
-    add("broker", "URL", "mqtt://HOST:PORT, or mqtts:// for TLS", "mqtt://127.0.0.1:1883")
+    add("broker", "URL", "mqtt[s]://HOST:PORT, or several with commas", "mqtt://127.0.0.1:1883")
     add("prefix", "PREFIX", "start of every topic", "regfleet")
     for name, text in _CREDENTIALS.items():
         add(f"mqtt_{name}", "FILE" if name.endswith("_file") else "NAME", text)

@@ -3,10 +3,15 @@
 import argparse
 import time
 
+import structlog
+
 from regfleet.cli.configured import add_config_options, config_from
 from regfleet.cli.process import add_broker_options, run_until_stopped
-from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.inputs import load_inputs
 from regfleet.daemon.service import run_service
+from regfleet.daemon.standby import run_in_turns
+
+log = structlog.get_logger()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,5 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = config_from(args)
-    run_until_stopped(run_service(config, load_aggregator(config, time.time())))
+    new_aggregator = load_inputs(config)
+    if config.shares_store:
+        run_until_stopped(run_in_turns(config, new_aggregator))
+    else:
+        run_until_stopped(run_service(config, new_aggregator(time.time())))
+    log.info("stopped")
     return 0

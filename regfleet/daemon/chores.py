@@ -28,6 +28,17 @@ log = structlog.get_logger()
 
 @contextlib.asynccontextmanager
 async def run_chores(daemon: Daemon, clock: Callable[[], float]) -> AsyncIterator[None]:
+    chores = plan_chores(daemon, clock)
+    tasks = [asyncio.create_task(_repeat(daemon, name, *job)) for name, job in chores.items()]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+
+def plan_chores(daemon: Daemon, clock: Callable[[], float]) -> dict[Chore, tuple[Work, float]]:
     """A folder or key that is missing at the start is an `InputError`; later, it is a warning."""
     config = daemon.config
     chores: dict[Chore, tuple[Work, float]] = {
@@ -46,13 +57,7 @@ async def run_chores(daemon: Daemon, clock: Callable[[], float]) -> AsyncIterato
         offers = OfferFolder(Path(config.offers_dir), zone, clock(), shadow=config.shadow)
         chores["offer_folder"] = partial(_export, daemon, offers), EXPORT_S
 
-    tasks = [asyncio.create_task(_repeat(daemon, name, *job)) for name, job in chores.items()]
-    try:
-        yield
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
+    return chores
 
 
 async def _repeat(daemon: Daemon, name: Chore, work: Work, pause_s: float) -> None:

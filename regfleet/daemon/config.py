@@ -1,11 +1,13 @@
 """The daemon's settings: defaults, then a TOML file, then the environment, then flags."""
 
 import contextlib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import unquote
 
 import msgspec
 import structlog
@@ -22,7 +24,9 @@ from regfleet.readers.toml import convert, read_toml
 from regfleet.transport import Broker
 
 ENV_PREFIX = "REGFLEET_"
-SECRET_VARIABLES = (PASSWORD_VARIABLE, KEY_VARIABLE)  # never held in a `Config`
+STORE_PASSWORD_VARIABLE = "REGFLEET_STORE_PASSWORD"
+# These are never held in a `Config`.
+SECRET_VARIABLES = (PASSWORD_VARIABLE, STORE_PASSWORD_VARIABLE, KEY_VARIABLE)
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
 
@@ -47,6 +51,23 @@ class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     poll_s: SomeSeconds = 10.0
 
 
+class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    url: str | None = None  # of PostgreSQL; without it, the store is SQLite in `state_dir`
+    password_file: str | None = None
+    lease_s: Annotated[float, Meta(ge=2, le=600)] = 4.0
+
+    def __post_init__(self) -> None:
+        if self.url is None:
+            return
+        # The URL is not echoed here. Once it has passed, any message may hold it.
+        if not re.fullmatch(r"postgres(ql)?://[!-~]*", self.url):
+            raise InputError("url is not of the form postgresql://USER@HOST:PORT/DATABASE")
+        if re.search(r"//.*:.*@|password=", unquote(self.url), re.IGNORECASE):
+            raise InputError(
+                f"url must not hold a password; use password_file or {STORE_PASSWORD_VARIABLE}"
+            )
+
+
 class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     gateways: Annotated[int, Meta(ge=1)] = 10_000
     devices: Annotated[int, Meta(ge=1)] = 250_000
@@ -58,7 +79,7 @@ class Log(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Config(Settings, frozen=True, forbid_unknown_fields=True):
-    broker: str = "mqtt://127.0.0.1:1883"
+    broker: str | tuple[str, ...] = "mqtt://127.0.0.1:1883"
     prefix: str = "regfleet"
     market: str = "paper"
     state_dir: str = "regfleet-state"
@@ -68,6 +89,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     keep_shares_days: Days = 400.0
     warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
     mqtt: Credentials = Credentials()
+    store: StoreConfig = StoreConfig()
     http: Http = Http()
     signal: SignalConfig = SignalConfig()
     prices: PricesConfig = PricesConfig()
@@ -86,6 +108,11 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
         if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
             tables["control"] = msgspec.structs.replace(self.control, feedback=False)
         return Settings(**tables)
+
+    @property
+    def shares_store(self) -> bool:
+        """A shadow keeps its own, or it would take the lease from the live daemon."""
+        return self.store.url is not None and not self.shadow
 
     @property
     def own_topics(self) -> Topics:

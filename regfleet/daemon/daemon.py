@@ -53,18 +53,19 @@ class Daemon:
         self.config, self.aggregator = config, aggregator
         self.topics, self.metrics = Topics(config.prefix), Metrics()
         self.failing: dict[Chore, str] = {}  # with the cause; whoever runs the chores fills it
+        self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
-        self._epoch = store.begin_epoch(now)
+        self.epoch = store.begin_epoch(now)
         self.roster = Roster(aggregator, config.limits, self._reject)
         self.journal = Journal(config, store, executor, self.metrics, clock)
-        self.accounts = Accounts(aggregator, self.journal, self.metrics, self._epoch)
-        self._courier = Courier(config, aggregator.fleet, self.roster, bus, self._epoch)
+        self.accounts = Accounts(aggregator, self.journal, self.metrics, self.epoch)
+        self._courier = Courier(config, aggregator.fleet, self.roster, bus, self.epoch)
         self.dispatcher = Dispatcher(
             config, aggregator, self.roster, self._courier, self.accounts, bus, self.metrics, now
         )
         self.bidder = Bidder(
             aggregator, self.roster, solver, bus, config.own_topics, self.journal, self.metrics,
-            self._epoch, clock,
+            self.epoch, clock,
         )  # fmt: skip
         self._awards: deque[Interval] = deque(maxlen=REMEMBERED_AWARDS)
         self._logged: dict[Reason, float] = {}
@@ -148,7 +149,8 @@ class Daemon:
             strategy=bidding.strategy,
             epsilon=bidding.epsilon,
             shadow=self.config.shadow,
-            epoch=self._epoch,
+            standby=self.standby,
+            epoch=self.epoch,
             connected=self._bus.connected,
             faults=self.faults(),
             warnings=self.warnings(),
@@ -194,7 +196,7 @@ class Daemon:
             aggregator.arrivals.load(records.arrivals)
         log.info(
             "started",
-            epoch=self._epoch,
+            epoch=self.epoch,
             offers=len(aggregator.book.offers),
             awards=len(aggregator.book.awards),
             shadow=self.config.shadow,

@@ -43,11 +43,11 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def healthz(_: web.Request) -> web.Response:
-        return _verdict(daemon.faults(), daemon.warnings())
+        return _verdict(daemon, daemon.faults())
 
     async def readyz(_: web.Request) -> web.Response:
         offline = () if daemon.connected else ("not connected to the broker",)
-        return _verdict(daemon.faults() + offline, daemon.warnings())
+        return _verdict(daemon, daemon.faults() + offline)
 
     async def status(_: web.Request) -> web.Response:
         aggregator = daemon.aggregator
@@ -82,8 +82,10 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
-def _verdict(faults: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response:
-    lines = [*(faults or ["ok"]), *(f"warning: {warning}" for warning in warnings)]
+def _verdict(daemon: Daemon, faults: tuple[str, ...]) -> web.Response:
+    lines = [*(faults or ["ok"]), *(f"warning: {warning}" for warning in daemon.warnings())]
+    if daemon.standby:
+        lines.append("standing by")
     return web.Response(text="\n".join(lines) + "\n", status=503 if faults else 200)
 
 

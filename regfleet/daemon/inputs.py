@@ -1,5 +1,7 @@
 """The files that the daemon learns from, or the built-in figures in their place."""
 
+import copy
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -24,10 +26,16 @@ log = structlog.get_logger()
 
 
 def load_aggregator(config: Config, now: float) -> Aggregator:
+    return load_inputs(config)(now)
+
+
+def load_inputs(config: Config) -> Callable[[float], Aggregator]:
+    """Read the files now, and make from them a new aggregator at any later instant."""
     market = read_market(config.market)
     if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
         market = replace(market, score=replace(market.score, disqualify_below=0.0))
-    return Aggregator(market, config.settings, load_history(config), load_prices(config), now=now)
+    history, prices = load_history(config), load_prices(config)
+    return lambda now: Aggregator(market, config.settings, copy.deepcopy(history), prices, now=now)
 
 
 def load_history(config: Config) -> SignalHistory:

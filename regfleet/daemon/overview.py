@@ -37,6 +37,7 @@ class Overview(msgspec.Struct, frozen=True):
     market: str
     strategy: str
     shadow: bool
+    standby: bool
     level: Level
     headline: str
     problems: tuple[str, ...]  # the gravest first
@@ -63,6 +64,7 @@ class Overview(msgspec.Struct, frozen=True):
             market=status.market,
             strategy=status.strategy,
             shadow=status.shadow,
+            standby=status.standby,
             level=level,
             headline="Not working" if faults else _activity(status),
             problems=faults + warnings,
@@ -95,6 +97,8 @@ class Trace(msgspec.Struct, frozen=True):
 
 
 def _activity(status: Status) -> str:
+    if status.standby:
+        return "Standing by: the active daemon has the fleet and the accounts"
     if status.shadow:
         return "Shadow mode: nothing is commanded or offered"
     if not any(status.devices.values()):

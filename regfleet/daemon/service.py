@@ -1,4 +1,4 @@
-"""The daemon in its real surroundings: broker, solver process, SQLite, scheduler and HTTP."""
+"""The daemon in its real surroundings: broker, solver process, store, scheduler and HTTP."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import structlog
 
@@ -16,7 +17,7 @@ from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.http import serve_http
 from regfleet.daemon.schedule import Schedule
 from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.store import StoreError
+from regfleet.daemon.store import Store, StoreError
 from regfleet.daemon.stores import open_store
 from regfleet.daemon.systemd import Notifier
 from regfleet.errors import InputError
@@ -42,21 +43,23 @@ async def open_service(
     aggregator: Aggregator,
     clock: Callable[[], float],
     connect: Callable[[Broker, str | None], MqttBus] = MqttBus,
+    shared: Store | None = None,
 ) -> AsyncIterator[Service]:
-    """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid."""
+    """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid.
+
+    It uses the store in its state folder, unless given a `shared` one. Raises `StoreError`.
+    """
     broker, topics = Broker.parse(config.broker).using(config.mqtt), Topics(config.prefix)
     bus, solver = connect(broker, config.own_topics("status")), ProcessSolver()
     signal_bus = connect(broker, None)  # so that a signal never queues behind telemetry
     async with contextlib.AsyncExitStack() as stack:
-        store = stack.enter_context(open_store(config))
+        store = shared or stack.enter_context(open_store(config))
         executor = stack.enter_context(ThreadPoolExecutor(1, "store"))
-        try:
-            daemon = Daemon(
-                config, aggregator, clock=clock, bus=bus, solver=solver, store=store,
-                executor=executor,
-            )  # fmt: skip
-        except StoreError as error:
-            raise InputError(f"state folder {config.state_dir}: {error}") from None
+        resume = partial(
+            Daemon, config, aggregator, clock=clock, bus=bus, solver=solver, store=store,
+            executor=executor,
+        )  # fmt: skip
+        daemon = await asyncio.wrap_future(executor.submit(resume))  # a lease is renewed meanwhile
         url = await stack.enter_async_context(serve_http(daemon, config.http))
         log.info("http_listening", url=url)
         await solver.start()
@@ -83,15 +86,14 @@ async def run_service(config: Config, aggregator: Aggregator) -> None:
     """
     try:
         async with open_service(config, aggregator, time.time) as service:
-            service.schedule.start()
             with Notifier() as notifier:
-                await _keep_beating(service, notifier)
-    except asyncio.CancelledError:
-        log.info("stopped")
-        raise
+                await keep_beating(service, notifier)
+    except StoreError as error:
+        raise InputError(f"state folder {config.state_dir}: {error}") from None
 
 
-async def _keep_beating(service: Service, notifier: Notifier) -> None:
+async def keep_beating(service: Service, notifier: Notifier) -> None:
+    service.schedule.start()
     daemon = service.daemon
     period_s, ticked = daemon.config.signal.period_s, daemon.dispatcher.ticked
     while True:

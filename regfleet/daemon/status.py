@@ -42,6 +42,7 @@ class Status(msgspec.Struct, frozen=True):
     strategy: str
     epsilon: float
     shadow: bool
+    standby: bool  # waiting for another daemon's lease, with no fleet and no records
     epoch: int
     connected: bool
     faults: tuple[str, ...]  # empty while healthy

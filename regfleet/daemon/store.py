@@ -16,7 +16,7 @@ from regfleet.models.settlement import Settled
 
 
 class StoreError(RuntimeError):
-    """The store could not do what it was asked, and changed nothing."""
+    """The store could not do what it was asked. It did all of it or none, so ask again."""
 
 
 class StoredOffer(NamedTuple):
@@ -100,4 +100,16 @@ class Store(Protocol):
         """Drop old detail. Offers, awards and accounts are kept for good."""
 
     def backup(self, path: Path) -> None:
-        """Write a consistent copy to an empty file, while others go on writing."""
+        """Write a consistent SQLite copy to an empty file, while others go on writing."""
+
+
+class Lease(Protocol):
+    """The right to write to a shared store, timed by its clock. Calls block, as a `Store`'s do."""
+
+    def claim(self, *, expired_too: bool) -> bool:
+        """Take it if nobody has it, or with `expired_too` if its holder has let it run out."""
+
+    def renew(self) -> bool:
+        """False once another has claimed it, and only then."""
+
+    def release(self) -> None: ...

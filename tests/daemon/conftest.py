@@ -2,12 +2,26 @@ import pytest
 
 from regfleet.daemon.sqlite import SqliteStore
 from tests.support.bench import no_logs
+from tests.support.postgres import PASSWORD, postgres_server
 
 
 @pytest.fixture
 def store(tmp_path):
     with SqliteStore.open(tmp_path / "state") as opened:
         yield opened
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with postgres_server() as server:
+        yield server
+
+
+@pytest.fixture
+def database(postgres, monkeypatch):
+    """The settings of an empty database, whose password is in the environment."""
+    monkeypatch.setenv("REGFLEET_STORE_PASSWORD", PASSWORD)
+    return postgres.new_database()
 
 
 @pytest.fixture

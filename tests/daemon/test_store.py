@@ -1,3 +1,5 @@
+"""What every kind of store must do, and then what only SQLite does."""
+
 import contextlib
 import math
 import sqlite3
@@ -10,9 +12,30 @@ from regfleet.daemon.sqlite import SqliteStore
 from regfleet.daemon.store import Records, Shares, StoreError
 from regfleet.errors import InputError
 from regfleet.models.offer import Gate, Interval, Offer
+from tests.support.postgres import leading
 from tests.support.processes import command
 
 GATE = Gate("hour-ahead", 3600, 7200, 0, 600)
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def store(kind, request, tmp_path):
+    shared = kind == "postgres" and leading(request.getfixturevalue("database"))
+    with shared or SqliteStore.open(tmp_path / "state") as opened:
+        yield opened
+
+
+@pytest.fixture
+def where(kind, request, tmp_path):
+    """The options that name `store`."""
+    if kind == "postgres":
+        return "--store-url", request.getfixturevalue("database").url
+    return "--state-dir", tmp_path / "state"
 
 
 def test_the_epoch_rises_even_when_the_clock_steps_back(store):
@@ -48,6 +71,19 @@ def test_shares_are_replaced_by_id_and_pruned(store):
     np.testing.assert_equal((store.shares(0), store.shares(60)), ([], [shares(60, 3)]))
 
 
+def test_of_awards_for_one_span_in_one_write_the_last_stands(store):
+    whole, half, again = Interval(0, 60, 1), Interval(0, 30, 2), Interval(0, 60, 3)
+    store.write(Records([whole, half, again]))
+    assert store.resume(0).awards == [half, again]
+
+
+def test_an_id_that_looks_like_sql_stays_text(store):
+    shares = Shares(0, ["a/1"], np.ones((3, 1)))
+    store.write(Records(shares={"?%s'); DROP TABLE shares; --": shares}))
+    np.testing.assert_equal(store.shares(0), [shares])
+
+
+@pytest.mark.parametrize("kind", ["sqlite"])
 def test_a_write_that_fills_the_disk_changes_nothing(store):
     samples = [Sample(ts, 2, 0.1, 0.2, 5, 5, 0.3, 10, 0, 0) for ts in range(5000)]
     records = Records([Interval(0, 60, 1)], samples, unsettled=5000)
@@ -60,11 +96,11 @@ def test_a_write_that_fills_the_disk_changes_nothing(store):
     assert store.resume(0).samples == samples
 
 
-def test_a_backup_is_made_beside_a_writer_and_can_be_restored(store, tmp_path):
+def test_a_backup_is_made_beside_a_writer_and_can_be_restored(store, where, tmp_path):
     offer, copy = Offer(GATE, (Interval(3600, 7200, 1, 5, 5),)), tmp_path / "new/regfleet.sqlite"
     store.add_offer(offer, 1)
     copy.parent.mkdir()
-    backup = ["store", "backup", str(copy), "--state-dir", str(tmp_path / "state")]
+    backup = ["store", "backup", copy, *where]
     assert command(*backup).returncode == 0
     assert list(copy.parent.iterdir()) == [copy]
     store.write(Records([Interval(0, 60, 1)]))

@@ -1,7 +1,9 @@
 import asyncio
 
+import aiomqtt
 import pytest
 
+from regfleet import transport
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
 from regfleet.transport import Broker, MqttBus
@@ -75,6 +77,63 @@ def test_a_failing_handler_costs_one_message(broker):
                 assert await until(lambda: heard) == [7]
 
     asyncio.run(scenario())
+
+
+def test_a_muted_bus_drops_what_is_fleeting_and_keeps_what_is_state(broker):
+    asked, allowed = [], []
+
+    def may_send():
+        asked.append(True)
+        return bool(allowed)
+
+    async def scenario():
+        with peer(broker, "t/#") as other:
+            async with MqttBus(broker, "t/status", may_send).open() as bus:
+                await bus.wait_connected()
+                bus.publish("t/out", b"stale")
+                await until(lambda: len(asked) > 3)
+                allowed.append(True)
+                await until(lambda: other.heard["t/status"])
+                bus.publish("t/next", b"fresh")
+                await until(lambda: other.heard["t/next"])
+                allowed.clear()
+            other.send("t/status", "marker", qos=1)
+            await until(lambda: other.payloads("t/status")[-1] == b"marker")
+            assert other.payloads("t/status") == [b"online", b"marker"]  # no goodbye, and no will
+            assert other.payloads("t/out") == []
+
+    asyncio.run(scenario())
+
+
+def test_a_cluster_is_asked_again_for_retained_messages_which_count_once(broker, monkeypatch):
+    heard, asked, subscribe = [], [], aiomqtt.Client.subscribe
+
+    async def forgetful(client, *arguments):
+        if asked:
+            await subscribe(client, *arguments)
+        asked.append(True)
+
+    async def scenario():
+        with peer(broker) as other:
+            other.send("t/state", "kept", qos=1, retain=True).wait_for_publish()
+            async with MqttBus(Broker.parse([str(broker)] * 2)).open({"t/#": 1}, heard.append):
+                await until(lambda: len(asked) == 4)
+                other.send("t/state", "newer", qos=1, retain=True)
+                await until(lambda: heard and heard[-1].payload == b"newer")
+        assert [message.payload for message in heard] == [b"kept", b"newer"]
+
+    monkeypatch.setattr(transport, "RECAP_S", (0, 0, 0, 600))
+    monkeypatch.setattr(aiomqtt.Client, "subscribe", forgetful)
+    asyncio.run(scenario())
+
+
+def test_a_list_of_brokers():
+    both = Broker.parse("mqtt://a, mqtt://[::1]:1884")
+    assert both.nodes == [Broker("a", 1883), Broker("::1", 1884)]
+    assert Broker.parse(["mqtt://a", "mqtt://[::1]:1884"]) == Broker.parse(str(both)) == both
+    for urls, cause in [([], "HOST:PORT"), ("mqtt://a,", "HOST"), ("mqtts://a,mqtt://b", "mixes")]:
+        with pytest.raises(InputError, match=cause):
+            Broker.parse(urls)
 
 
 def test_broker_urls():

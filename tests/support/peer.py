@@ -37,7 +37,7 @@ class Peer:
 
 
 @contextlib.contextmanager
-def peer(broker, *filters):
+def peer(broker, *filters, qos=1):
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
     it, granted = Peer(client), []
 
@@ -57,7 +57,7 @@ def peer(broker, *filters):
     client.loop_start()
     try:
         for topic in filters:
-            client.subscribe(topic, qos=1)
+            client.subscribe(topic, qos=qos)
         eventually(lambda: client.is_connected() and len(granted) == len(filters), "the broker")
         yield it
     finally:
