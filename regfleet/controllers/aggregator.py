@@ -176,12 +176,12 @@ class Aggregator:
 
     def due(self, now: float) -> list[Gate]:
         """The gates to solve now, in order. Ask again after accepting each offer."""
-        following = self.fleet.following(now)
-        fleet = self.fleet.resolved
+        fleet, flexible = self.fleet.resolved, self.fleet.flexible(now)
         rated_kw = max(
-            dot(kw, following) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)
+            dot(kw, flexible) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)
         )
-        expects_fleet = bool(following.any() or self.settings.prior.vehicles or self.arrivals)
+        heard = self.fleet.following(now).any()
+        expects_fleet = bool(heard or self.settings.prior.vehicles or self.arrivals)
         return agenda.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:

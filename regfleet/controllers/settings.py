@@ -34,6 +34,7 @@ class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     silent_after_s: SomeSeconds = 10.0
     settle_s: SomeSeconds = 12.0  # the longest that a healthy device takes to obey and report
     departure_margin_s: Seconds = 300.0
+    departure_power_share: Annotated[float, Meta(gt=0, le=1)] = 0.8  # cars draw less, and taper
     min_run_s: Seconds = 300.0
     min_pause_s: Seconds = 60.0
     max_pauses: Annotated[int, Meta(ge=0)] = 20  # in one stay

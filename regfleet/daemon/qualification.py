@@ -67,7 +67,8 @@ def recorded_wave(signal: Signal, period_s: float, source: str) -> Floats:
 def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> Interval:
     """The award to test. By default, what the devices that stay could hold for half the test."""
     devices, margin_s = fleet.resolved, fleet.settings.control.departure_margin_s
-    limits = Limits.of(devices, now + TEST_S / 2, TEST_S / 2, margin_s)
+    sure_kw = fleet.settings.control.departure_power_share * devices.shared_charge_kw
+    limits = Limits.of(devices, sure_kw, now + TEST_S / 2, TEST_S / 2, margin_s)
     bounds = limits.bounds(fleet.state.energy_kwh)
     low_kw, high_kw = (
         np.clip(kw, -devices.shared_discharge_kw, devices.shared_charge_kw)

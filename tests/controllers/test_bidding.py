@@ -174,3 +174,11 @@ def test_a_later_award_overrides_only_its_own_span():
     agg.award([Interval(NOON + 4000, NOON + 6000, 1), Interval(NOON + 4500, NOON + 5000, 2)])
     found = [agg.book.at(NOON + s).baseline_kw for s in (3999, 4000, 4500, 5000, 6000, 4600)]
     assert found == [ours.baseline_kw, 1, 2, 1, ours.baseline_kw, 2]
+
+
+def test_devices_that_no_plan_can_use_do_not_bring_a_provisional_solve_every_minute():
+    now = EVENING + 1200
+    agg = connect(aggregator(now), now, [np.nan] * 5, capacity_kwh=np.nan)
+    assert len(bid(agg, now)) == 1
+    agg.observe(now + 120, slice(None), np.zeros(5), np.full(5, np.nan))
+    assert agg.due(now + 120) == []

@@ -147,3 +147,28 @@ def test_silence_is_still_noticed_after_the_clock_steps_back():
     for now in (NOON, *np.arange(NOON - 600, NOON - 580, 2)):
         agg.tick(now, 0)
     assert agg.fleet.states(NOON - 580)["silent"] == 1
+
+
+def left_with_kwh(agg, arrivals, draw=1.0, **columns):
+    """Cars that come with 24 and 34 kWh, want 54 by hour 13, and are charged only when due."""
+    energy_kwh, count = np.array([24.0, 34.0][: len(arrivals)]), 0
+    for now in np.arange(NOON, NOON + 13 * HOUR, 30):
+        if count < (here := sum(NOON + hour * HOUR <= now for hour in arrivals)):
+            count = here
+            connect(
+                agg, now, energy_kwh[:count], capacity_kwh=60, departure=NOON + 13 * HOUR, **columns
+            )
+        kw = draw * agg.tick(now, None).setpoint_kw
+        energy_kwh[:count] += 0.92 * kw * 30 / HOUR
+        agg.observe(now, slice(None), kw, energy_kwh[:count])
+    return energy_kwh
+
+
+def test_a_car_that_draws_less_than_its_rating_is_still_on_time():
+    found_kwh = left_with_kwh(aggregator(), [0], draw=0.85, max_discharge_kw=0)
+    assert found_kwh == pytest.approx([54], abs=0.05)
+
+
+def test_a_car_is_not_put_off_until_a_later_one_has_taken_its_share_of_the_site():
+    site = {"max_charge_kw": 7.2, "max_discharge_kw": 0, "site": 0, "site_import_kw": 7.2}
+    assert left_with_kwh(aggregator(), [0, 6], **site) == pytest.approx([54, 54], abs=0.05)

@@ -9,10 +9,10 @@ from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
-from regfleet.controllers.dispatch.sites import Sites
+from regfleet.controllers.dispatch.sites import Crowds, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.models.arrays import Bools, Floats
+from regfleet.models.arrays import HOUR_S, Bools, Floats
 from regfleet.models.devices import Devices
 from regfleet.models.settlement import CONSTRAINTS
 
@@ -30,12 +30,15 @@ class Decision(NamedTuple):
 class _Ranking:
     """What changes slowly, worked out once a minute and when the fleet changes."""
 
-    def __init__(self, of: FleetState, now: float, guard_s: float, usd_per_kwh: float) -> None:
+    def __init__(
+        self, of: FleetState, crowds: Crowds, now: float, guard_s: float, usd_per_kwh: float
+    ) -> None:
         control, state = of.settings.control, of.state
         self.fleet = fleet = of.resolved
         self.guard_s = guard_s
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
-        self.limits = Limits.of(fleet, self.until, guard_s, control.departure_margin_s)
+        sure_kw = control.departure_power_share * crowds.sure_kw(of.devices, fleet)
+        self.limits = Limits.of(fleet, sure_kw, self.until, guard_s, control.departure_margin_s)
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
@@ -43,7 +46,13 @@ class _Ranking:
             if control.split == "merit"
             else Merit.equal(len(fleet))
         )
-        self.sites = Sites(of.devices, fleet, self.merit) if (of.devices.site >= 0).any() else None
+        self.sites: Sites | None = None
+        if (of.devices.site >= 0).any():
+            lack_kwh = np.maximum(fleet.target_kwh - state.energy_kwh, 0)
+            charging_s = (
+                HOUR_S * lack_kwh / np.maximum(fleet.charge_kw * fleet.charge_efficiency, 1e-9)
+            )
+            self.sites = Sites(of.devices, fleet, self.merit, fleet.departure - now - charging_s)
         self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
         self.charge_kw = float(fleet.shared_charge_kw.sum())
@@ -55,6 +64,7 @@ class Dispatcher:
         self._fleet = fleet
         self._control = fleet.settings.control
         self._feedback = Feedback(self._control)
+        self._crowds = Crowds()
         self._ranking: _Ranking | None = None
         self.stored_usd_per_kwh = 0.0
 
@@ -115,7 +125,9 @@ class Dispatcher:
             or not ranking.since <= now < ranking.until
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
-            ranking = self._ranking = _Ranking(self._fleet, now, guard_s, self.stored_usd_per_kwh)
+            ranking = self._ranking = _Ranking(
+                self._fleet, self._crowds, now, guard_s, self.stored_usd_per_kwh
+            )
         return ranking
 
     def _bounds(

@@ -8,9 +8,6 @@ from regfleet.controllers.dispatch.split import Bounds
 from regfleet.models.arrays import HOUR_S, Columns, Floats, in_chunks
 from regfleet.models.fleet import Fleet
 
-# A charger with coarse steps only caps the current, and cars draw less than the cap.
-_STEPPED_DRAW = 0.8
-
 
 @dataclass(eq=False)
 class Limits(Columns):
@@ -25,13 +22,16 @@ class Limits(Columns):
 
     @staticmethod
     @in_chunks
-    def of(fleet: Fleet, until: float, guard_s: float, margin_s: float) -> "Limits":
-        """A setpoint within these limits is safe for `guard_s` plus the device's write interval."""
+    def of(
+        fleet: Fleet, sure_kw: Floats, until: float, guard_s: float, margin_s: float
+    ) -> "Limits":
+        """A setpoint within these limits is safe for `guard_s` plus the device's write interval.
+
+        `sure_kw` is the charging power that a departure can count on.
+        """
         hold_s = guard_s + fleet.min_interval_s
         left_h = np.clip(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
-        stepped = fleet.min_charge_kw + fleet.step_kw > 0
-        rate_kw = fleet.shared_charge_kw * fleet.charge_efficiency
-        rate_kw[stepped] *= _STEPPED_DRAW
+        rate_kw = sure_kw * fleet.charge_efficiency
         on_time_kwh = np.where(
             np.isinf(fleet.departure), -np.inf, fleet.target_kwh - rate_kw * left_h
         )

@@ -4,19 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from regfleet.controllers.dispatch.merit import Merit
+from regfleet.controllers.dispatch.merit import TIERS, Merit
 from regfleet.controllers.dispatch.split import Bounds, in_order
 from regfleet.models.arrays import Floats, Ints
 from regfleet.models.devices import Devices, allowed_kw
 from regfleet.models.fleet import Fleet
 
+_URGENT_S = 7200.0  # with less than this to spare, the most pressed vehicle goes first
+
 
 class _Queue:
-    """The devices behind limits in one direction, by site and then by merit."""
+    """The devices behind limits in one direction, by site and then by `rank`."""
 
-    def __init__(self, site: Ints, limit_kw: Floats, tier: Ints, fleet: Fleet, sign: int) -> None:
+    def __init__(self, site: Ints, limit_kw: Floats, rank: Ints, fleet: Fleet, sign: int) -> None:
         rows = np.flatnonzero((site >= 0) & ~np.isnan(limit_kw))
-        self.rows = rows[np.lexsort((tier[rows], site[rows]))]
+        self.rows = rows[np.lexsort((rank[rows], site[rows]))]
         _, self.first, self.site = np.unique(
             site[self.rows], return_index=True, return_inverse=True
         )
@@ -40,8 +42,11 @@ class _Queue:
 class Sites:
     """Import and export are limited apart: no device counts on a neighbour to offset it."""
 
-    def __init__(self, devices: Devices, fleet: Fleet, merit: Merit) -> None:
-        self._import = _Queue(devices.site, devices.site_import_kw, merit.charge_tier, fleet, 1)
+    def __init__(self, devices: Devices, fleet: Fleet, merit: Merit, spare_s: Floats) -> None:
+        """`spare_s` is how long each device could wait and still reach its target."""
+        urgency = (np.clip(spare_s, 0, _URGENT_S) // 60).astype(np.int64)
+        rank = urgency * TIERS + merit.charge_tier
+        self._import = _Queue(devices.site, devices.site_import_kw, rank, fleet, 1)
         self._export = _Queue(devices.site, devices.site_export_kw, merit.discharge_tier, fleet, -1)
 
     def limit(self, bounds: Bounds, loose_kw: Floats, held_kw: Floats, needed_kw: Floats) -> None:
@@ -61,3 +66,29 @@ class Sites:
             most_kw = self._export.grant(np.maximum(-loose_kw, 0), (-held_kw, -high_kw, -low_kw))
             low_kw[rows] = np.maximum(low_kw[rows], -most_kw)
             high_kw[rows] = np.maximum(high_kw[rows], -most_kw)
+
+
+class Crowds:
+    """The most charging power ever plugged in at each site. Tonight's may not have come yet."""
+
+    def __init__(self) -> None:
+        self._sites: Ints = np.empty(0, dtype=np.int64)
+        self._most_kw: Floats = np.empty(0)
+
+    def sure_kw(self, devices: Devices, fleet: Fleet) -> Floats:
+        """Each device's share of its site when that is at its fullest, with one more like it."""
+        rows = np.flatnonzero((devices.site >= 0) & ~np.isnan(devices.site_import_kw))
+        if not len(rows):
+            return fleet.charge_kw
+        known = len(self._sites)
+        self._sites, site = np.unique(
+            np.append(self._sites, devices.site[rows]), return_inverse=True
+        )
+        rating_kw = fleet.charge_kw[rows]
+        most_kw = np.bincount(site[known:], rating_kw, len(self._sites)).astype(float)
+        most_kw[site[:known]] = np.maximum(most_kw[site[:known]], self._most_kw)
+        self._most_kw = most_kw
+        crowd_kw = np.maximum(most_kw[site[known:]] + rating_kw, 1e-9)
+        sure_kw = fleet.charge_kw.copy()
+        sure_kw[rows] *= np.minimum(1, devices.site_import_kw[rows] / crowd_kw)
+        return sure_kw

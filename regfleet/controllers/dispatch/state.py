@@ -190,17 +190,20 @@ class FleetState:
         stays = fleet.stays(np.fmin(devices.arrival, now), arrival_kwh, margin_s)
         return stays.take(np.searchsorted(near, rows))
 
+    def flexible(self, now: float) -> Bools:
+        """The devices that a plan can move."""
+        fleet = self.resolved
+        return self.following(now) & (fleet.ceiling_kwh < BOUNDLESS_KWH) & (fleet.departure > now)
+
     def stays(self, now: float) -> tuple[Stays, Stays]:
-        """The devices that a plan can move, and the charging that goes on whatever it says."""
+        """The flexible devices, and the charging that goes on whatever it says."""
         fleet, state = self.resolved, self.state
         margin_s = self.settings.control.departure_margin_s
         stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
-        following = self.following(now)
-        flexible = following & (fleet.ceiling_kwh < BOUNDLESS_KWH) & (fleet.departure > now)
-        rows = np.flatnonzero(~following)
+        rows = np.flatnonzero(~self.following(now))
         fixed = stays.take(rows)
         if len(rows):
             heard = state.heard_at[rows] >= self.silent_before(now)
             drawn_kw = np.where(heard, state.power_kw[rows], self.unheard_kw(now, rows))
             fixed.charge_kw, fixed.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
-        return stays.take(flexible), fixed
+        return stays.take(self.flexible(now)), fixed

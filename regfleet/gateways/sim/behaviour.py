@@ -47,6 +47,17 @@ class Behaviour(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     site_size: Annotated[int, Meta(ge=0)] = 0  # vehicles behind each fuse; 0 for none
     site_kw_per_vehicle: Amount = 0.0
 
+    def __post_init__(self) -> None:
+        if self.site_size and not self.site_kw_per_vehicle:
+            raise ValueError("site_size needs a site_kw_per_vehicle above 0")
+
+    @property
+    def obedient(self) -> bool:
+        """Whether every device does at once exactly what it is told."""
+        classes = (*self.vehicles, self.batteries)
+        exact = all(c == DeviceClass(c.share, c.discharges) for c in classes)
+        return exact and not (self.message_loss or self.deaf)
+
     def prior(self, vehicles: int) -> Pattern:
         """What to expect of such a fleet: its pattern, and nothing of what each driver will do."""
         two_way = sum(c.share * c.discharges for c in self.vehicles)

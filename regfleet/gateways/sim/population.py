@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from regfleet.gateways.sim.behaviour import Behaviour, DeviceClass
+from regfleet.gateways.sim.behaviour import Behaviour
 from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.arrivals import plugged_in
@@ -120,9 +120,6 @@ class Population:
         for name in ("min_charge_kw", "step_kw", "min_interval_s"):
             setattr(devices, name, np.array([float(getattr(c, name)) for c in classes])[which])
         devices.max_discharge_kw *= np.array([c.discharges for c in classes])[which]
-        ideal = all(c == DeviceClass(c.share, c.discharges) for c in classes) and not (
-            behaviour.message_loss or behaviour.deaf
-        )
         count = len(devices)
         cells = Cells(
             capacity_kwh=devices.capacity_kwh.copy(),
@@ -133,7 +130,9 @@ class Population:
             leaves=np.full(count, np.inf),
         )
         return cls(
-            devices, cells, None if ideal else Quirks.of(classes, which, behaviour.deaf, rng)
+            devices,
+            cells,
+            None if behaviour.obedient else Quirks.of(classes, which, behaviour.deaf, rng),
         )
 
 

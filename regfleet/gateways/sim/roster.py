@@ -15,6 +15,7 @@ from regfleet.models.sessions import Pattern, Sessions
 _USUAL_CHARGER_KW = 7.2
 _LARGEST_CHARGER_KW = 50.0
 _USUAL_CAPACITY_KWH = 60.0
+_HEADROOM = 1.1  # no real charger runs flat out from plug-in to plug-out
 
 
 def pattern_days(pattern: Pattern, start: float, zone: ZoneInfo, seed: int) -> Iterator[Sessions]:
@@ -34,15 +35,18 @@ def recorded_days(sessions: Sessions, start: float) -> Iterator[Sessions]:
 def completed(sessions: Sessions, defaults: DeviceDefaults) -> Sessions:
     """Sessions with a charge-only charger and a battery assumed wherever the record has none.
 
-    Both are made large enough for the energy that was really delivered.
+    An assumed charger, and any battery, is made large enough for the energy that was delivered.
     """
     hours = np.maximum(sessions.departure - sessions.arrival, 60) / 3600
-    charge_kw = np.clip(sessions.energy_kwh / hours, _USUAL_CHARGER_KW, _LARGEST_CHARGER_KW)
+    charge_kw = np.clip(
+        _HEADROOM * sessions.energy_kwh / hours, _USUAL_CHARGER_KW, _LARGEST_CHARGER_KW
+    )
     usable = max(defaults.target_share - defaults.floor_share, 0.1)
-    capacity_kwh = np.maximum(sessions.energy_kwh / usable, _USUAL_CAPACITY_KWH)
+    given_kwh = np.nan_to_num(sessions.capacity_kwh, nan=_USUAL_CAPACITY_KWH)
+    capacity_kwh = np.maximum(given_kwh, sessions.energy_kwh * defaults.charge_efficiency / usable)
     return replace(
         sessions,
         max_charge_kw=np.where(np.isnan(sessions.max_charge_kw), charge_kw, sessions.max_charge_kw),
         max_discharge_kw=np.nan_to_num(sessions.max_discharge_kw),
-        capacity_kwh=np.where(np.isnan(sessions.capacity_kwh), capacity_kwh, sessions.capacity_kwh),
+        capacity_kwh=capacity_kwh,
     )
