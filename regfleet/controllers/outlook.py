@@ -1,8 +1,10 @@
 """The future as one bid sees it: fleet envelopes, prices, and the energy that it starts from."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import astuple
 
 from regfleet.controllers.request import Request
 from regfleet.models import arrivals, forecast
@@ -16,6 +18,7 @@ from regfleet.models.settlement import regulation_price
 
 _PATHS = 240
 _GIFT_SHARE = 0.25  # of the room above its target, which a regulating vehicle leaves with
+_CHANCY_SHARE = 0.03  # of the fleet's peak rating
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 _PRICES: tuple[Name, ...] = ("energy_da", "energy_rt", "capability", "performance", "mileage")
 
@@ -54,6 +57,12 @@ class Outlook:
         present = envelope(request.flexible, now, end)
         self.envelopes = [present + envelope(stays, now, end) for stays in coming]
         self.envelope = Envelope.mean(self.envelopes)
+        ratings_kw = np.array([e.ratings_kw(self.edges)[0] for e in self.envelopes])
+        first_kw = ratings_kw[:, 0]
+        self.chancy = np.abs(first_kw - first_kw.mean()).max() > _CHANCY_SHARE * ratings_kw.max()
+        if self.chancy and self.informed and request.gate.stage == "hour-ahead":
+            # Few vehicles come and go by chance, and a firm offer cannot rest on their average.
+            self.envelope = self.envelopes[first_kw.argmin()]
         self.charge_kw, self.discharge_kw = self.envelope.ratings_kw(self.edges)
         self.rated_kw = np.maximum(self.charge_kw, self.discharge_kw)
         self.unit_kw = max(float(self.rated_kw.max()), 1e-3)  # solvers work in this unit
@@ -152,7 +161,15 @@ class Outlook:
         return energy_kwh, Slots(paths.levels[:, count:], paths.mileage[:, count:])
 
     def predict(self, plan: Plan) -> Prediction:
-        """Follow the first block through runs of the signal."""
+        """Follow the first block through runs of the signal, and each fleet that may turn up."""
+        found = []
+        for fleet in self.envelopes if self.chancy else [self.envelope]:
+            view = copy(self)
+            view.envelope = fleet
+            found.append(astuple(view._predict(plan)))
+        return Prediction(*np.mean(found, axis=0).tolist())
+
+    def _predict(self, plan: Plan) -> Prediction:
         energy_kwh, paths = self.futures()
         edges = _slot_edges(*self.edges[:2])
         first = Plan(*(np.full(len(edges) - 1, kw[0]) for kw in vars(plan).values()))

@@ -34,7 +34,13 @@ def plan(outlook: Outlook) -> Plan:
     solver = program.Solver(outlook.bidding.time_limit_s)
     model = _Model(outlook)
     expected = model.solve(solver, outlook.regulation_usd)
-    if outlook.request.gate.stage == "hour-ahead" or not outlook.most_up_kw.any():
+    firm = outlook.request.gate.stage == "hour-ahead"
+    least = max(outlook.bidding.score_floor, 1 - 2 * _temper(outlook)[0])
+    if firm and outlook.chancy and outlook.predict(expected).score < least:
+        # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
+        outlook.most_up_kw[0] = outlook.most_down_kw[0] = 0
+        return _Model(outlook).solve(solver, outlook.regulation_usd)
+    if firm or not outlook.most_up_kw.any():
         return expected
     # An offer can only be lowered later, so it leaves room for dearer regulation and more vehicles.
     dear = model.solve(solver, _PRICE_UPSIDE * outlook.regulation_usd)
