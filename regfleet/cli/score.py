@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from regfleet.cli.options import add_read_options, read_options
-from regfleet.models.score import Track, score_blocks
+from regfleet.models.score import Track, assigned_kwh, score_blocks
 from regfleet.readers.market import read_market
 from regfleet.readers.response_log import read_response_log
 
@@ -33,7 +33,8 @@ def run(args: argparse.Namespace) -> int:
     read = read_response_log(args.file, read_options(args))
     log = read.data
     track = Track(log.ts, 1000 * log.signal_mw, 1000 * log.response_mw, 1000 * log.assigned_mw)
-    blocks = list(score_blocks(market, track.take(~np.isnan(track.assigned_kw))))
+    track = track.take(~np.isnan(track.assigned_kw))
+    blocks = list(score_blocks(market, track))
     intervals = [
         {
             "start": start,
@@ -41,19 +42,23 @@ def run(args: argparse.Namespace) -> int:
             "time": datetime.fromtimestamp(start, UTC).isoformat(),
             "score": score.over(),
             **score.parts,
-            "assigned_mwh": assigned_kwh / 1000,
+            "assigned_mwh": kwh / 1000,
             "forfeited": (score.over() or 0) < market.score.forfeit_below,
         }
-        for start, score, assigned_kwh in blocks
+        for start, score, kwh in blocks
     ]
     weight = sum(kwh for _, _, kwh in blocks)
     overall = sum((s.over() or 0) * kwh for _, s, kwh in blocks) / weight if weight else None
+    coverage = weight / float(assigned_kwh(track).sum()) if weight else 0.0
+    if 0 < coverage < 0.99:
+        read.warnings.append(f"the score covers only {coverage:.0%} of the assignment in the log")
     for warning in read.warnings:
         print(f"note: {warning}", file=sys.stderr)
     if args.json:
         result = {
             "market": market.name,
             "score": overall,
+            "coverage": coverage,
             "intervals": intervals,
             "warnings": read.warnings,
         }

@@ -26,10 +26,11 @@ class Slots(Columns):
         """From evenly spaced samples, a row per slot. Slots under half recorded are left out."""
         counts = (~np.isnan(samples)).sum(axis=1)
         enough = 2 * counts >= samples.shape[1]
+        in_order = samples.ravel()
+        steps = np.abs(np.diff(in_order, prepend=np.nan)).reshape(samples.shape)[enough]
         samples, counts = samples[enough], counts[enough]
         ranks = (np.arange(15 * LEVELS) + 0.5) / (15 * LEVELS) * counts[:, None]
         ordered = np.take_along_axis(np.sort(samples, axis=1), ranks.astype(np.int64), axis=1)
-        steps = np.abs(np.diff(samples, axis=1))
         known_steps = np.maximum((~np.isnan(steps)).sum(axis=1), 1)
         return cls(
             levels=ordered.reshape(len(samples), LEVELS, 15).mean(axis=2),

@@ -26,6 +26,10 @@ class ScoreRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     rolling_blocks: Annotated[int, Meta(ge=1, le=10_000)] = 100
     qualify_from: Share = 0.75
 
+    def __post_init__(self) -> None:
+        if self.rule == "three-part" and self.sample_s < 10:  # its cost is cubic in the rate
+            raise ValueError("the three-part rule needs a sample_s of at least 10")
+
 
 class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The defaults are the paper's market."""

@@ -99,9 +99,10 @@ def score_block(
 
 
 def score_blocks(market: Market, track: Track) -> Iterator[tuple[float, Score, float]]:
-    """The start, score and assigned kWh of each block of a long track that has a score."""
+    """The start, score and recorded kWh of assignment of each scored block of a long track."""
     rule, period_s, first = market.score, _period_s(track), 0
     context_s = 60 * rule.lead_in_minutes + _WINDOW_S  # to see when the assignment began
+    known_kwh = assigned_kwh(track) * ~np.isnan(track.requested_kw + track.response_kw)
     while first < len(track):
         start = market.block_start(float(track.ts[first]))
         end = start + market.block_s
@@ -109,8 +110,15 @@ def score_blocks(market: Market, track: Track) -> Iterator[tuple[float, Score, f
             track.ts, [start - context_s, end, end + tail_s(rule) + period_s]
         )
         if score := score_block(rule, track.take(slice(since, until)), start, end):
-            yield start, score, float(track.assigned_kw[first:last].sum()) * period_s / HOUR_S
+            yield start, score, float(known_kwh[first:last].sum())
         first = int(last)
+
+
+def assigned_kwh(track: Track) -> Floats:
+    """For each sample, its assignment over the time until the next. A gap counts as one period."""
+    period_s = _period_s(track)
+    seconds = np.diff(track.ts, append=track.ts[-1:] + period_s)
+    return track.assigned_kw * np.where(seconds > max(60, period_s), period_s, seconds) / HOUR_S
 
 
 def _period_s(track: Track) -> float:
@@ -119,7 +127,7 @@ def _period_s(track: Track) -> float:
 
 def _least_error_kw(track: Track, asked: Track, latency_s: float, period_s: float) -> Floats:
     """The errors at the one delay, up to `latency_s`, that fits the block best."""
-    delays_s = np.linspace(0, latency_s, int(latency_s / max(period_s, 1) + 0.5) + 1)
+    delays_s = np.append(np.arange(0, latency_s, max(period_s, 1)), latency_s)
     errors = [
         np.abs(track.at(asked.ts + delay_s, 1.5 * period_s).response_kw - asked.requested_kw)
         for delay_s in delays_s

@@ -109,10 +109,22 @@ def test_a_long_log_is_cut_into_the_market_s_blocks():
     response = np.where(TS < 1800, 1, 0.8) * SQUARE * assigned
     no_latency = msgspec.structs.replace(PJM, score=msgspec.structs.replace(PJM.score, latency_s=0))
     found = [
-        (start, s.over(), kwh)
+        (start, s.over(), round(kwh, 6))
         for start, s, kwh in score_blocks(
             no_latency, Track(TS, SQUARE * assigned, response, assigned)
         )
     ]
     weak = pytest.approx(1 - 0.1 / 0.75)
     assert found == [(0, 1, 500), (1800, weak, 1500), (3600, weak, 1000)]
+
+
+def test_a_block_weighs_what_was_recorded_of_it_at_any_sample_rate():
+    ts = np.concatenate([np.arange(0.0, 3600), np.arange(3600.0, 10_800, 10)])
+    asked = np.full(len(ts), 500.0)
+    track = Track(ts, asked, np.where(ts < 9000, asked, np.nan), 2 * asked)
+    assert [kwh for _, _, kwh in score_blocks(PAPER, track)] == pytest.approx([1000, 1000, 500])
+
+
+def test_latency_is_forgiven_in_a_log_of_four_second_rows():
+    track = Track(TS, NOISE, late(NOISE, 8), np.ones(len(TS))).take(slice(None, None, 2))
+    assert score_block(PJM.score, track, 0, 1800).over() == pytest.approx(1)

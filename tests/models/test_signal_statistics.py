@@ -80,3 +80,9 @@ def test_paths_lean_toward_a_signal_that_persists():
     )
     assert high > 0.4
     assert low < -0.5
+
+
+def test_mileage_counts_the_steps_between_slots():
+    ts = np.arange(0.0, 36_000, 300)
+    history = SignalHistory.of(Signal(ts, np.resize([0.25, -0.25], len(ts)), 300.0))
+    assert history.mileage_per_hour() == pytest.approx(6, rel=0.01)
