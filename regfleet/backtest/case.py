@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date, timedelta
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
 from regfleet.gateways.sim.roster import completed
-from regfleet.models.arrays import DAY_S, Floats
+from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.history import SignalHistory
@@ -52,7 +53,7 @@ class Case:
     score_floor: float = Bidding().score_floor
     split: str = Control().split
     feedback: bool = True
-    market: str = "paper"
+    market: File = "paper"
     wear: float = DeviceDefaults().wear_usd_per_kwh
     seed: int = 0
     uncapped: bool = False
@@ -61,16 +62,23 @@ class Case:
     read_options: ReadOptions = DEFAULT_OPTIONS
 
     def __post_init__(self) -> None:
+        if isinstance(self.prices, str | Path):
+            raise InputError("prices must be a list of files, even if there is only one")
+        if self.start is not None and not (
+            type(self.start) is date and 1970 < self.start.year < 3000
+        ):
+            raise InputError(f"start must be a date from 1971 to 2999, not {self.start!r}")
         limits = {
             "days": (1, _MOST_DAYS),
             "devices": (0, _MOST_DEVICES),
             "batteries": (0, _MOST_DEVICES),
         }
         for name, (least, most) in limits.items():
-            if not least <= getattr(self, name) <= most:
-                raise InputError(
-                    f"{name} must be from {least} to {most:,}, not {getattr(self, name)}"
-                )
+            if (
+                not isinstance(value := getattr(self, name), Integral)
+                or not least <= int(value) <= most
+            ):
+                raise InputError(f"{name} must be from {least} to {most:,}, not {value!r}")
         if not (self.devices or self.batteries or self.sessions):
             raise InputError("the fleet is empty: give devices, batteries or sessions")
         if self.hindsight and self.uncapped:
@@ -107,7 +115,7 @@ class Inputs:
 
 
 def load(case: Case) -> Inputs:
-    market, options = read_market(case.market), case.read_options
+    market, options = read_market(str(case.market)), case.read_options
     behaviour = read_behaviour(case.behaviour)
     warnings: list[str] = []
 
@@ -115,9 +123,13 @@ def load(case: Case) -> Inputs:
         read = read_signal(Path(path), options)
         warnings.extend(read.warnings)
         try:
-            read.data.hours()
+            kept_h = len(read.data.hours())
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        if (skipped_h := int(np.ptp(read.data.ts) // HOUR_S) - kept_h) > 0:
+            warnings.append(
+                f"{path}: {skipped_h} hours are under half recorded, and are skipped over"
+            )
         return read.data
 
     past = signal_from(case.history) if case.history else None
@@ -155,11 +167,8 @@ def load(case: Case) -> Inputs:
             raise InputError(
                 f"the {name} prices run from {first} to {last}, so a run cannot start on {start}"
             )
-    if sessions is not None and not sessions.arrival.min() <= span[0] <= sessions.arrival.max():
-        sessions, weeks = _moved(sessions, span[1], market)
-        warnings.append(
-            f"the sessions were moved by {weeks} weeks, so that their last days fall in the run"
-        )
+    if sessions is not None:
+        sessions = _within(sessions, start, case.days, market, warnings)
     history = SignalHistory.of(past, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
     return Inputs(
@@ -174,16 +183,35 @@ def _usual_start(market: Market, prices: Prices, sessions: Sessions | None, days
         last = market.day_of(min(series.end[-1] for series in prices.series.values()))
         return max(first, min(first + timedelta(_LEARNING_DAYS), last - timedelta(days)))
     if sessions is not None:
-        first, last = (market.day_of(ts) for ts in (sessions.arrival.min(), sessions.arrival.max()))
-        return max(first + timedelta(1), last - timedelta(days))
+        first, last = _days_of(sessions, market)
+        return max(first, last - timedelta(days))
     return _ANY_START
 
 
-def _moved(sessions: Sessions, end: float, market: Market) -> tuple[Sessions, int]:
-    """Whole weeks by the local clock, so that weekdays and hours stay what they were."""
-    last = datetime.fromtimestamp(sessions.arrival.max(), market.zone)
-    weeks = int(np.ceil((end - last.timestamp()) / (7 * DAY_S)))
-    shift_s = (last + timedelta(weeks=weeks)).timestamp() - last.timestamp()
-    return replace(
-        sessions, arrival=sessions.arrival + shift_s, departure=sessions.departure + shift_s
-    ), weeks
+def _days_of(sessions: Sessions, market: Market) -> tuple[date, date]:
+    return market.day_of(sessions.arrival.min()), market.day_of(sessions.arrival.max())
+
+
+def _within(
+    sessions: Sessions, start: date, days: int, market: Market, warnings: list[str]
+) -> Sessions:
+    """Sessions of other dates are moved by whole weeks, which keeps weekdays and hours."""
+    (first, last), end = _days_of(sessions, market), start + timedelta(days)
+    if not first <= start <= last:
+        # Their last days fill the run; or, if they are too few, they begin within its first week.
+        weeks = min(-((last - end).days // 7), -((first - start).days // 7))
+        weeks = max(weeks, -((last - start).days // 7))
+        shift_s = market.instant(last + timedelta(weeks=weeks)) - market.instant(last)
+        sessions = replace(
+            sessions, arrival=sessions.arrival + shift_s, departure=sessions.departure + shift_s
+        )
+        first, last = _days_of(sessions, market)
+        warnings.append(f"the sessions were moved by {weeks} weeks, to meet the run")
+    span = f"the sessions begin from {first} to {last}"
+    if not (
+        (sessions.departure > market.instant(start)) & (sessions.arrival < market.instant(end))
+    ).any():
+        raise InputError(f"{span}, and none falls in the run: choose another start or more days")
+    if first > start or last < end - timedelta(1):
+        warnings.append(f"{span}, so the figures a day include days without any")
+    return sessions

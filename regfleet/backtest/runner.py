@@ -7,8 +7,8 @@ from math import inf, isnan
 from time import perf_counter
 from typing import Any
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.hindsight import hindsight_usd
@@ -146,13 +146,18 @@ def run_loaded(
         summary["warnings"].append(
             f"{guessed} intervals lacked a price and were settled on its forecast"
         )
+    if (
+        case.strategy == "empirical"
+        and summary["score"] is not None
+        and summary["score"] < case.score_floor
+    ):
+        summary["warnings"].append(f"the score ended under the floor of {case.score_floor:g}")
     if replay.arrivals is not None:
         signal = np.array([s for _, s in ticks(inputs.signal_hours, start, start, end, TICK_S)])
         stays = Stays.join(replay.arrivals)
         best_usd = hindsight_usd(replay.aggregator, blocks, stays, signal, stored_usd_per_kwh)
-        summary["hindsight_usd_per_day"] = (
-            best_usd + first_stays.to_target_kwh.sum() * stored_usd_per_kwh
-        ) / days
+        owed_usd = float(first_stays.to_target_kwh.sum()) * stored_usd_per_kwh
+        summary["hindsight_usd_per_day"] = (best_usd + owed_usd) / days
     trace = _trace([sample for sample in replay.samples if sample.ts >= start])
     return Result(case, summary, blocks, replay.offers, trace, market, replay.solve_seconds)
 
@@ -168,12 +173,10 @@ def ticks(
 
 
 def _assemble(case: Case, inputs: Inputs, now: float) -> Replay:
-    settings, market = (
-        msgspec.structs.replace(
-            case.settings(), prior=inputs.behaviour.prior(0 if case.sessions else case.devices)
-        ),
-        inputs.market,
-    )
+    settings, market, behaviour = case.settings(), inputs.market, inputs.behaviour
+    settings = replace(settings, prior=behaviour.prior(0 if case.sessions else case.devices))
+    if behaviour.obedient:
+        settings = replace(settings, control=replace(settings.control, departure_power_share=1.0))
     aggregator = Aggregator(
         market, settings, inputs.history, inputs.prices, now=now, capped=not case.uncapped
     )
@@ -190,7 +193,7 @@ def _assemble(case: Case, inputs: Inputs, now: float) -> Replay:
         settings.devices,
         now,
         batteries=case.batteries,
-        behaviour=inputs.behaviour,
+        behaviour=behaviour,
         seed=case.seed,
     )
     return Replay(aggregator, fleet)

@@ -23,10 +23,11 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     profile = tmp_path / "market.toml"
     profile.write_text('name = "<script>alert(1)</script>"')
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
-    outputs = ["--report", str(page), "--csv", str(table), "--json"]
+    outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
     assert main(["backtest", *QUICK, "--market", str(profile), *outputs]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert summary["ticks"] == 43_200
+    assert summary["hindsight_usd_per_day"] > summary["net_usd_per_day"]
     assert set(summary["violation_ratios"]) == {
         "charge_power",
         "discharge_power",

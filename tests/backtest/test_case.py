@@ -1,0 +1,48 @@
+from datetime import date, timedelta
+
+import pytest
+
+from regfleet.backtest import Case, InputError
+from regfleet.backtest.case import load
+
+MONDAY = date(2026, 3, 16)
+
+
+def loaded(tmp_path, recorded_days, **case):
+    """The run's start, the first and last day of its sessions, and its notes on them."""
+    path, days = tmp_path / "sessions.csv", [MONDAY + timedelta(n) for n in range(recorded_days)]
+    rows = (f"{day} 09:00,{day} 17:00,60,60\n" for day in days)
+    path.write_text("arrival,departure,energy_kwh,capacity_kwh\n" + "".join(rows))
+    inputs = load(Case(sessions=path, **case))
+    assert inputs.sessions.capacity_kwh * 0.8 == pytest.approx([60 * 0.92] * recorded_days)
+    first, last = (inputs.market.day_of(ts) for ts in inputs.sessions.arrival[[0, -1]])
+    return inputs.start, first, last, [w for w in inputs.warnings if w.startswith("the sessions")]
+
+
+def test_a_run_may_start_on_the_first_day_of_the_sessions(tmp_path):
+    assert loaded(tmp_path, 30, start=MONDAY) == (MONDAY, MONDAY, MONDAY + timedelta(29), [])
+    assert loaded(tmp_path, 1, days=1) == (MONDAY, MONDAY, MONDAY, [])
+
+
+def test_a_run_that_outlasts_the_sessions_says_so(tmp_path):
+    start, _, _, (note,) = loaded(tmp_path, 3, days=4)
+    assert start == MONDAY
+    assert "days without any" in note
+
+
+def test_sessions_of_other_dates_keep_their_weekdays_and_cover_the_run(tmp_path):
+    start, first, last, _ = loaded(tmp_path, 30, start=date(2016, 8, 3))
+    assert first.weekday() == 0
+    assert first <= start < start + timedelta(7) <= last < start + timedelta(14)
+    with pytest.raises(InputError, match="none falls in the run"):
+        loaded(tmp_path, 1, start=date(2016, 8, 3), days=1)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"start": "2026-07-01"}, {"start": date.max}, {"prices": "a.csv"}, {"days": 1.5}],
+    ids=str,
+)
+def test_a_wrong_field_is_named(fields):
+    with pytest.raises(InputError, match=next(iter(fields))):
+        Case(**fields)
