@@ -10,6 +10,14 @@ groups:
           summary: Prometheus cannot reach the daemon
           runbook: docs/runbook.md#regfleetdown
 
+      - alert: RegfleetNoLeader
+        expr: min(regfleet_standby{job="regfleet"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Every daemon is standing by, and none commands the fleet
+          runbook: docs/runbook.md#regfleetnoleader
+
       - alert: RegfleetUnhealthy
         expr: regfleet_healthy{job="regfleet"} == 0
         for: 1m

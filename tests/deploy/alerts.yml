@@ -212,3 +212,20 @@ tests:
       - expr: sum by (instance) (ALERTS{alertname="RegfleetChoreFailing", alertstate="firing"})
         eval_time: 36m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: No daemon leads
+    interval: 1m
+    input_series:
+      - series: regfleet_standby{job="regfleet", instance="a"}
+        values: 0 0 0 1 1 1
+      - series: regfleet_standby{job="regfleet", instance="b"}
+        values: 1 1 1 1 1 1
+    alert_rule_test:
+      - {eval_time: 2m, alertname: RegfleetNoLeader}
+      - eval_time: 5m
+        alertname: RegfleetNoLeader
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Every daemon is standing by, and none commands the fleet
+              runbook: docs/runbook.md#regfleetnoleader
