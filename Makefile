@@ -16,13 +16,13 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The peers stay out of .venv. Live rows need Mosquitto; GROUPS=dispatch runs one group.
+# The peers stay out of .venv. Some rows need Mosquitto and PostgreSQL; GROUPS=dispatch runs one group.
 bench: build/bench/stamp
 	build/bench/bin/python -m benchmarks $(GROUPS)
 
 build/bench/stamp: pyproject.toml benchmarks/peers.txt
 	$(PYTHON) -m venv build/bench
-	build/bench/bin/pip install --quiet --editable ".[demo]" --requirement benchmarks/peers.txt
+	build/bench/bin/pip install --quiet --editable ".[demo,postgres]" pytest --requirement benchmarks/peers.txt
 	touch $@
 
 .venv/%.stamp: pyproject.toml

@@ -5,7 +5,7 @@ import importlib
 
 from benchmarks.row import HEADING
 
-GROUPS = ("dispatch", "solves", "startup", "backtest", "live")
+GROUPS = ("dispatch", "solves", "startup", "backtest", "failover", "live")
 
 
 def main() -> None:

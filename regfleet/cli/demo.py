@@ -66,7 +66,10 @@ def run(args: argparse.Namespace) -> int:
 
     async def demo() -> dict[str, Any]:
         async with open_lockstep(scenario, http_port=args.http_port) as lockstep:
-            console.print(f"Metrics are at {lockstep.url}/metrics while the demo runs.")
+            console.print(
+                f"While it runs: the status page is {lockstep.url}, metrics {lockstep.url}/metrics",
+                soft_wrap=True,
+            )
             day = Day(lockstep, scenario, signal_hours, args.hours, speed)
             async with watch(day, console) if watching else contextlib.nullcontext():
                 return await day.play()
