@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from regfleet.backtest.runner import Replay, ticks
@@ -27,13 +26,8 @@ def both_ways(start, hours, period_s, vehicles):
 
 
 def test_a_day_live_and_in_the_backtest_give_the_same_offers_and_scores():
-    (offers, settled), (expected_offers, expected) = both_ways(NOON, 24, period_s=10, vehicles=50)
-    assert [offer.id for offer in offers] == [offer.id for offer in expected_offers]
-    for offer, twin in zip(offers, expected_offers, strict=True):
-        found, wanted = (
-            np.array([(i.baseline_kw, i.up_kw) for i in o.intervals]) for o in (offer, twin)
-        )
-        assert found == pytest.approx(wanted, abs=0.25)  # of 250 kW: messages round their numbers
+    (offers, settled), (expected_offers, expected) = both_ways(NOON, 24, period_s=8, vehicles=50)
+    assert offers == expected_offers
     assert len(settled) == len(expected) == 24
     assert [b.score for b in settled] == pytest.approx([b.score for b in expected], abs=0.01)
     assert weighted_score(settled) > 0.9

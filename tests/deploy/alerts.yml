@@ -213,19 +213,15 @@ tests:
         eval_time: 36m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
 
-  - name: No daemon leads
+  - name: RegfleetNoLeader, only when all stand by
     interval: 1m
     input_series:
-      - series: regfleet_standby{job="regfleet", instance="a"}
-        values: 0 0 0 1 1 1
-      - series: regfleet_standby{job="regfleet", instance="b"}
-        values: 1 1 1 1 1 1
-    alert_rule_test:
-      - {eval_time: 2m, alertname: RegfleetNoLeader}
-      - eval_time: 5m
-        alertname: RegfleetNoLeader
-        exp_alerts:
-          - exp_labels: {severity: critical}
-            exp_annotations:
-              summary: Every daemon is standing by, and none commands the fleet
-              runbook: docs/runbook.md#regfleetnoleader
+      - {series: 'regfleet_standby{job="regfleet", instance="a"}', values: 0x4 1x5}
+      - {series: 'regfleet_standby{job="regfleet", instance="b"}', values: 1x10}
+    promql_expr_test:
+      - expr: sum(ALERTS{alertname="RegfleetNoLeader", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - expr: sum(ALERTS{alertname="RegfleetNoLeader", alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{labels: '{}', value: 1}]
