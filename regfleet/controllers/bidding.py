@@ -1,6 +1,7 @@
 """From a request to an offer, by the configured strategy."""
 
 from regfleet.controllers.fallback import fallback
+from regfleet.controllers.offering import offer_from
 from regfleet.controllers.outlook import Outlook
 from regfleet.controllers.planning import day_ahead, empirical, hour_ahead
 from regfleet.controllers.planning.program import vet
@@ -24,4 +25,4 @@ def solve(request: Request) -> Offer:
         vet(plan, outlook)
     except SolveError as error:
         return fallback(request, str(error))
-    return outlook.offer(plan)
+    return offer_from(outlook, plan)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from regfleet.controllers.offering import offer_from
 from regfleet.controllers.outlook import Outlook, Plan
+from regfleet.controllers.rehearsal import futures
 from regfleet.controllers.request import Request
 from regfleet.models.offer import Offer
 
@@ -12,7 +14,7 @@ def fallback(request: Request, reason: str) -> Offer:
     outlook = Outlook(request)
     envelope, edges = outlook.envelope, outlook.edges
     lower_kwh, upper_kwh = outlook.energy_limits_kwh(envelope, edges[1:])
-    energy_kwh = float(outlook.futures()[0].mean())
+    energy_kwh = float(futures(outlook)[0].mean())
     efficiency = outlook.charge_efficiency
     baseline_kw = np.zeros(len(outlook.hours))
     for block, hours in enumerate(outlook.hours):
@@ -21,4 +23,4 @@ def fallback(request: Request, reason: str) -> Offer:
         baseline_kw[block] = np.clip(stored_kw / efficiency, 0, outlook.charge_kw[block])
         energy_kwh += baseline_kw[block] * efficiency * hours
     nothing = np.zeros(len(baseline_kw))
-    return outlook.offer(Plan(baseline_kw, nothing, nothing), reason)
+    return offer_from(outlook, Plan(baseline_kw, nothing, nothing), reason)

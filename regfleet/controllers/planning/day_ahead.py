@@ -8,6 +8,7 @@ import numpy as np
 from regfleet.controllers.outlook import Outlook, Plan
 from regfleet.controllers.planning.program import Expression, Solver
 from regfleet.controllers.planning.two_stage import Scenarios, TwoStage
+from regfleet.controllers.rehearsal import futures
 from regfleet.errors import SolveError
 
 _GAP = 1e-3
@@ -20,7 +21,7 @@ def plan(outlook: Outlook) -> Plan:
 
 
 def build(outlook: Outlook) -> tuple[TwoStage, Expression]:
-    scenarios = Scenarios.draw(outlook, outlook.bidding.scenarios, outlook.futures()[0])
+    scenarios = Scenarios.draw(outlook, outlook.bidding.scenarios, futures(outlook)[0])
     model = TwoStage(outlook, scenarios)
     return model, model.profit - (outlook.day_ahead_usd * outlook.hours) @ model.baseline
 

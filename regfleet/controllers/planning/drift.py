@@ -73,7 +73,7 @@ def rows(outlook: Outlook, start_kwh: Floats, first: Slots, sign: int, epsilon: 
         share = (stretch[-1] + 1) / slots
         factors[..., 4:] = sign * (1 - share), sign * share
         ts = outlook.edges[:-1] + share * np.diff(outlook.edges)
-        give_kwh = outlook.give_kwh(outlook.edges[:-1] - lead * SLOT_S, ts, sign)
+        give_kwh = outlook.give_kwh(outlook.envelope, outlook.edges[:-1] - lead * SLOT_S, ts, sign)
         limit_kwh += sign * outlook.energy_limits_kwh(outlook.envelope, ts)[sign > 0]
         limit_kwh += np.outer(pushed, give_kwh)
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from regfleet.controllers.outlook import Outlook, Plan
 from regfleet.controllers.planning import drift, program
 from regfleet.controllers.planning.program import Expression
+from regfleet.controllers.rehearsal import committed_charge_kwh, futures, predict
 from regfleet.models.arrays import Floats
 from regfleet.models.history import sides
 
@@ -36,7 +37,7 @@ def plan(outlook: Outlook) -> Plan:
     expected = model.solve(solver, outlook.regulation_usd)
     firm = outlook.request.gate.stage == "hour-ahead"
     least = max(outlook.bidding.score_floor, 1 - 2 * _temper(outlook)[0])
-    if firm and outlook.chancy and outlook.predict(expected).score < least:
+    if firm and outlook.chancy and predict(outlook, expected).score < least:
         # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
         outlook.most_up_kw[0] = outlook.most_down_kw[0] = 0
         return _Model(outlook).solve(solver, outlook.regulation_usd)
@@ -91,7 +92,7 @@ class _Model:
     def _energy(self) -> tuple[Expression, Expression]:
         """Energy lacking at the horizon, and each block's mean power refused for want of room."""
         outlook, unit, blocks = self.outlook, self.outlook.unit_kw, len(self.outlook.hours)
-        start_kwh, first_runs = outlook.futures()
+        start_kwh, first_runs = futures(outlook)
         loss = 1 / outlook.discharge_efficiency - outlook.charge_efficiency
         stored = outlook.charge_efficiency * self.consumed - loss * self.discharged
         energy = cp.Variable(blocks + 1)
@@ -104,7 +105,7 @@ class _Model:
             outlook.hours, self.consumed + self.discharged
         )
         needed_kwh = outlook.envelope.at(outlook.envelope.needed_kwh, outlook.edges)
-        needed_kwh = needed_kwh[1:] - max(needed_kwh[0], outlook.committed_charge_kwh())
+        needed_kwh = needed_kwh[1:] - max(needed_kwh[0], committed_charge_kwh(outlook))
         self.constraints.append(np.tri(blocks) @ charged + self.breach >= needed_kwh / unit)
         # Every energy limit is linear in these, so one matrix holds them all.
         known = cp.hstack([self.up, self.down, energy])

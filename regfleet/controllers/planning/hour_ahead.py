@@ -16,6 +16,7 @@ from regfleet.controllers.planning.chance import (
 )
 from regfleet.controllers.planning.program import TOLERANCE, Expression, Solver
 from regfleet.controllers.planning.two_stage import LIMIT_DEVIATION, Scenarios, TwoStage
+from regfleet.controllers.rehearsal import futures
 from regfleet.models import risk
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.history import SLOT_S, sides
@@ -26,7 +27,7 @@ _ROBUST_DEVIATIONS = 3.0
 
 
 def plan(outlook: Outlook) -> Plan:
-    start_kwh, _ = outlook.futures()
+    start_kwh, _ = futures(outlook)
     model = TwoStage(outlook, Scenarios.draw(outlook, _SCENARIOS, start_kwh), firm_first=True)
     first = model.baseline[0], model.up[0, 0], model.down[0, 0]
     excess = cp.hstack(_excesses(outlook, uncertainty(outlook, start_kwh), first))
