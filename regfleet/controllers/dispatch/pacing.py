@@ -11,15 +11,17 @@ from regfleet.models.devices import allowed_kw
 from regfleet.models.fleet import Fleet, whole_steps_up
 
 _SAME_KW = 1e-6
+_NO_LIMIT_KW = 1e18
 
 
-def _whole_steps(bounds: Bounds, fleet: Fleet) -> Bounds:
-    """Bounds that the devices can be set to. A need to charge is rounded up."""
-    low_kw = whole_steps_up(bounds.low_kw, fleet.step_kw)
-    np.maximum(low_kw, fleet.min_charge_kw, out=low_kw, where=low_kw > 0)
-    low_kw = np.minimum(low_kw, fleet.charge_kw)
-    high_kw = allowed_kw(bounds.high_kw, fleet.min_charge_kw, fleet.step_kw)
-    return Bounds(low_kw, np.maximum(high_kw, low_kw))
+def _round_to_steps(bounds: Bounds, limits: Limits, fleet: Fleet) -> None:
+    """A need to charge is rounded up. Most devices are bound by their ratings, which are whole."""
+    rows = np.flatnonzero((bounds.low_kw != limits.least_kw) | (bounds.high_kw != limits.charge_kw))
+    least_kw, step_kw = fleet.min_charge_kw[rows], fleet.step_kw[rows]
+    low_kw = whole_steps_up(bounds.low_kw[rows], step_kw)
+    np.maximum(low_kw, least_kw, out=low_kw, where=low_kw > 0)
+    bounds.low_kw[rows] = low_kw = np.minimum(low_kw, fleet.charge_kw[rows])
+    bounds.high_kw[rows] = np.maximum(allowed_kw(bounds.high_kw[rows], least_kw, step_kw), low_kw)
 
 
 @in_chunks
@@ -27,7 +29,8 @@ def paced(
     limits: Limits, fleet: Fleet, state: State, control: Control, now: float
 ) -> tuple[Bounds, Floats, Bools]:
     """Bounds that spare the devices, the least that each needs, and which cannot be written to."""
-    bounds = _whole_steps(limits.bounds(state.energy_kwh), fleet)
+    bounds = limits.bounds(state.energy_kwh)
+    _round_to_steps(bounds, limits, fleet)
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
     # Distances in time, or a clock that steps back would hold every setpoint until it caught up.
     since_switch_s = np.abs(now - state.switched_at)
@@ -41,17 +44,18 @@ def paced(
     stays_off |= slow & (np.abs(now - state.discharged_at) < control.min_reversal_s)
     no_discharge = slow & (np.abs(now - state.charged_at) < control.min_reversal_s)
 
-    rest_kw = bounds.resting_kw()
-    high_kw = np.where(stays_off, rest_kw, high_kw)
-    low_kw = np.where(no_discharge, rest_kw, low_kw)
-    low_kw = np.where(stays_on, np.minimum(np.maximum(low_kw, keep_kw), high_kw), low_kw)
+    # Arithmetic on the masks is several times faster than choosing by them.
+    high_kw = np.minimum(high_kw, np.maximum(low_kw, _NO_LIMIT_KW * ~stays_off))
+    floor_kw = keep_kw * stays_on - _NO_LIMIT_KW * ~(stays_on | no_discharge)
+    low_kw = np.maximum(low_kw, np.minimum(floor_kw, high_kw))
     # A setpoint that a new rating has made too large is changed at once.
     locked = (
         (np.abs(now - state.changed_at) < fleet.min_interval_s)
         & (state.setpoint_kw <= fleet.charge_kw + _SAME_KW)
         & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
     )
-    low_kw, high_kw = (np.where(locked, state.setpoint_kw, kw) for kw in (low_kw, high_kw))
+    rows = np.flatnonzero(locked)
+    low_kw[rows] = high_kw[rows] = state.setpoint_kw[rows]
     return Bounds(low_kw, high_kw, keep_kw), bounds.low_kw, locked
 
 
