@@ -185,7 +185,7 @@ def _lone_rows(steps: tuple[int, ...]) -> Iterator[Row]:
             yield Row(work, "No two ticks in a row were complete", "", "Does not fit", "", None)
             return
         ours = (
-            f"Median {duration(phase.percentile_s(50))} to the last setpoint;"
+            f"Last setpoint, at the median: {duration(phase.percentile_s(50))};"
             f" {phase.cpu_s / PERIOD_S:.0%} of a core, and the simulated gateways"
             f" {phase.load_cpu_s / PERIOD_S:.0%}"
         )

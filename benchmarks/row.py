@@ -33,4 +33,6 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def duration(seconds: float) -> str:
+    if seconds == float("inf"):
+        return "never"
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"

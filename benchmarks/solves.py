@@ -1,5 +1,6 @@
 """The bids: against the integer program solved head-on, and against a smaller fleet."""
 
+import statistics
 import time
 import warnings
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding import solve
 from regfleet.controllers.outlook import Outlook
 from regfleet.controllers.planning import day_ahead
-from regfleet.controllers.planning.program import TOLERANCE, Solver
+from regfleet.controllers.planning.program import Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.offer import Gate
 from regfleet.models.prices import Prices, Series
@@ -48,16 +49,12 @@ def against_the_integer_program(night_usd: float, wear: float) -> Row:
             lambda: head_on.solve(cp.HIGHS, time_limit=_PATIENCE_S, mip_rel_gap=1e-3)
         )
     finished = head_on.status == cp.OPTIMAL
-    # Out of time, its best answer so far is the baseline's answer, if it has one.
-    feasible = max(np.max(c.violation()) for c in head_on.constraints) < TOLERANCE
-    relaxed = (
-        None if finished else Solver(_PATIENCE_S).maximise(profit, model.constraints, cp.CLARABEL)
-    )
-    objective = (
-        f"{value / head_on.value - 1:+.3%} on its objective" if feasible else "it found no answer"
-    )
-    if relaxed is not None:
-        objective += f", {value / relaxed - 1:+.3%} on the relaxation's bound"
+    # Where it cannot finish, the relaxation stands in for its objective, which is stricter.
+    best = head_on.value
+    if not finished:
+        best = Solver(_PATIENCE_S).maximise(profit, model.constraints, cp.CLARABEL)
+    gap = max(1 - value / best, 0)
+    objective = f"objective {gap:.3%} under " + ("it" if finished else "the relaxation's bound")
     over = "" if finished else "over "
     return Row(
         f"Day-ahead bid, 100 scenarios, {night_usd:g} $/MWh at night, wear {wear:g}",
@@ -65,7 +62,7 @@ def against_the_integer_program(night_usd: float, wear: float) -> Row:
         f"The MILP straight to HiGHS: {over}{duration(exact_s)}",
         f"{over}{exact_s / ours_s:.1f} times faster; {objective}",
         "5 times, within 0.1%",
-        exact_s >= 5 * ours_s and value >= 0.999 * (head_on.value if feasible else relaxed),
+        exact_s >= 5 * ours_s and gap <= 1e-3,
     )
 
 
@@ -75,11 +72,14 @@ def _bid(aggregator: Aggregator, gate: Gate, now: float) -> None:
 
 
 def against_a_smaller_fleet(strategy: str, gate: Gate) -> Row:
-    seconds = {}
+    bids = {}
     for count in (5000, 100_000):
         aggregator, _ = connected(count, gate.opens, strategy=strategy)
         teach_arrivals(aggregator, count, gate.opens)
-        seconds[count] = cpu_seconds(partial(_bid, aggregator, gate, gate.opens), repeats=5)
+        bids[count] = partial(_bid, aggregator, gate, gate.opens)
+    # In turn, so that a slow spell of the machine falls on both.
+    turns = [{count: cpu_seconds(bid) for count, bid in bids.items()} for _ in range(7)]
+    seconds = {count: statistics.median(turn[count] for turn in turns) for count in bids}
     ratio = seconds[100_000] / seconds[5000]
     return Row(
         f"`{strategy}` {gate.stage} solve with its envelope, 100,000 devices",
