@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.devices import Devices
@@ -91,7 +92,7 @@ class FleetState:
     ) -> Ints | None:
         """Take telemetry. Returns the rows heard for the first time, if there can be any."""
         state = self.state
-        if self._all_gauged and not np.isnan(power_kw @ energy_kwh):
+        if self._all_gauged and not np.isnan(dot(power_kw, energy_kwh)):
             state.power_kw[rows], state.energy_kwh[rows] = power_kw, energy_kwh
             state.heard_at[rows] = now
             return None
