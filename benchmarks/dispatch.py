@@ -57,7 +57,7 @@ def frequenz_s(count: int) -> float:
         inverter = SimpleNamespace(component_id=2 * number + 1, **active)
         pairs.append(peer.InvBatPair(peer.AggregatedBatteryData([battery]), [inverter]))
     algorithm, power = peer.BatteryDistributionAlgorithm(), Power.from_kilowatts(TARGET_KW * count)
-    return cpu_seconds(lambda: algorithm.distribute_power(power, pairs), repeats=5)
+    return cpu_seconds(lambda: algorithm.distribute_power(power, pairs))
 
 
 def acnportal_s(count: int) -> float:
@@ -74,7 +74,7 @@ def acnportal_s(count: int) -> float:
         battery = acnsim.Battery(24, energy_kwh, 6.6)
         periods = int(12 * rng.normal(10.5, 1.3))
         network.plugin(acnsim.EV(0, periods, 21.6 - energy_kwh, station, station, battery))
-    return cpu_seconds(algorithm.run, repeats=3)
+    return cpu_seconds(algorithm.run)
 
 
 def rows() -> Iterator[Row]:
@@ -83,7 +83,9 @@ def rows() -> Iterator[Row]:
         (1000, "acnportal least laxity first", acnportal_s, 1000),
     )
     for count, name, peer_s, target in peers:
-        ours, theirs = ours_s(count), peer_s(count)
+        # In turn, so that a slow spell of the machine falls on both.
+        turns = [(ours_s(count), peer_s(count)) for _ in range(7)]
+        ours, theirs = map(statistics.median, zip(*turns, strict=True))
         yield Row(
             f"Dispatch, {count:,} devices",
             duration(ours),

@@ -1,6 +1,5 @@
 """One line of the table."""
 
-import statistics
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,14 +21,11 @@ class Row(NamedTuple):
 HEADING = "| Work | regfleet | Baseline | Result | Target | |\n" + "| --- " * 6 + "|"
 
 
-def cpu_seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    """The median CPU time, which a busy machine disturbs less than the wall clock."""
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return statistics.median(times)
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """CPU time, which a busy machine disturbs less than the wall clock."""
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def duration(seconds: float) -> str:
