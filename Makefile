@@ -8,7 +8,7 @@ demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
 test: .venv/dev.stamp $(if $(shell command -v npm),$(CHARGER)/node_modules)
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
