@@ -8,13 +8,12 @@ from regfleet.controllers.request import Request
 from regfleet.models import arrivals, forecast
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.envelope import Envelope, Stays, envelope
-from regfleet.models.prices import Name
+from regfleet.models.prices import NAMES
 from regfleet.models.settlement import regulation_price
 
 _GIFT_SHARE = 0.25  # of the room above its target, which a regulating vehicle leaves with
 _CHANCY_SHARE = 0.03  # of the fleet's peak rating
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
-_PRICES: tuple[Name, ...] = ("energy_da", "energy_rt", "capability", "performance", "mileage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ class Outlook:
         """All in $/kWh, regulation per kW of capacity for an hour."""
         request = self.request
         expect = forecast.nowcast if self.informed else forecast.usual
-        self.price = {n: expect(request.prices, n, self.edges, self.market.zone) for n in _PRICES}
+        self.price = {n: expect(request.prices, n, self.edges, self.market.zone) for n in NAMES}
         self.day_ahead_usd = self.price["energy_da"] / 1000
         self.real_time_usd = self.price["energy_rt"] / 1000
         self.regulation_usd = self.regulation_at(request.history.mileage_per_hour())

@@ -1,7 +1,7 @@
 """Published prices: energy in $/MWh, regulation in $/MW per hour."""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from regfleet.models.arrays import Columns, Floats
 
 # `mileage` is not a price: it is RegA's mileage an hour, the base of the legacy mileage ratio.
 Name = Literal["energy_da", "energy_rt", "capability", "performance", "mileage"]
+NAMES: tuple[Name, ...] = get_args(Name)
 
 _STAND_IN: dict[Name, Name] = {"energy_da": "energy_rt", "energy_rt": "energy_da"}
 

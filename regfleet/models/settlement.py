@@ -11,7 +11,7 @@ from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.forecast import known_at, usual
 from regfleet.models.market import Market
 from regfleet.models.offer import Prediction
-from regfleet.models.prices import Name, Prices
+from regfleet.models.prices import NAMES, Name, Prices
 from regfleet.models.signal import Aggregate
 
 # The paper's four chance constraints, in its order.
@@ -86,7 +86,7 @@ def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name,
     """Each price between `edges`, and whether a forecast had to stand in for any."""
     found: dict[Name, Floats] = {}
     estimated = False
-    for name in ("energy_da", "energy_rt", "capability", "performance", "mileage"):
+    for name in NAMES:
         series = prices.get(name)
         values = np.full(len(edges) - 1, np.nan) if series is None else series.mean_over(edges)
         missing = np.isnan(values)

@@ -6,6 +6,8 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
+from regfleet.models.prices import NAMES
+
 T = TypeVar("T")
 
 DateOrder = Literal["mdy", "dmy", "ymd"]
@@ -16,7 +18,7 @@ PJM_TIMEZONE = "America/New_York"
 # What `ReadOptions.columns` can map. One set of options serves every file of a run.
 FIELDS = (
     *("time", "signal"),
-    *("energy_da", "energy_rt", "capability", "performance", "mileage"),
+    *NAMES,
     *("arrival", "departure", "energy_kwh", "max_charge_kw", "max_discharge_kw", "capacity_kwh"),
     *("signal_mw", "response_mw", "assigned_mw"),
 )
