@@ -1,0 +1,46 @@
+"""All that these tests know of regfleet's internals. When a module moves, mend this file."""
+
+from unittest import mock
+
+from regfleet.backtest.runner import run_loaded
+from regfleet.daemon.sqlite import SqliteStore
+from tests.support.bench import Bench
+
+open_sqlite = SqliteStore.open
+
+_BLOCK = ("start", "end", "ticks", "score", "regulation_usd", "energy_usd", "wear_usd")
+_AWARD = ("start", "end", "baseline_kw", "up_kw", "down_kw")
+_STAY = ("arrival", "departure", "to_target_kwh", "charge_kw")
+
+
+def coarse_backtests():
+    """A tick a minute. The names are the same, and a day takes a second and not twenty."""
+    return mock.patch.object(run_loaded, "__defaults__", (None, 60.0))
+
+
+def recalled(store, now):
+    """What a daemon knows once it has started on a store."""
+    bench = Bench(store, now)
+    aggregator, accounts = bench.daemon.aggregator, bench.daemon.accounts
+    arrivals = aggregator.arrivals.log()
+    known = {
+        "offers": sorted(aggregator.book.offers),
+        "sent_again": {s: bench.sent(f"offer/{s}") for s in ("day-ahead", "hour-ahead")},
+        "awards": [_fields(award, _AWARD) for award in aggregator.book.awards],
+        "accounts": [_fields(block, _BLOCK) for block in accounts.recent],
+        "rolling_score": bench.metric("rolling_score"),
+        "arrivals_since": aggregator.arrivals.since,
+        "arrivals": {name: getattr(arrivals, name).tolist() for name in _STAY},
+    }
+    # The block that was left open can be settled only from the stored samples.
+    bench.now += 3600
+    bench.signal(0)  # the first after a start is let pass
+    bench.signal(0)
+    bench.flush()
+    assert not bench.daemon.journal.failure
+    (block,) = (block for block in accounts.recent if block.start <= now < block.end)
+    return known | {"left_open": _fields(block, ("start", "ticks", "awarded_ticks"))}
+
+
+def _fields(record, names):
+    return {name: getattr(record, name) for name in names}

@@ -1,0 +1,83 @@
+"""A store that the release wrote still opens, and still says the same."""
+
+import csv
+import json
+from functools import partial
+
+import pytest
+
+from tests.release.internals import open_sqlite, recalled
+from tests.release.product import (
+    FIXTURES,
+    READ_ONLY,
+    STOPPED,
+    postgres_copy,
+    printed,
+    sqlite_copy,
+)
+from tests.support.postgres import PASSWORD, leading, postgres_server
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    with postgres_server() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def copy(request, tmp_path, monkeypatch):
+    """The flags that name a new copy of the store, and a way to open it as a daemon does."""
+    if request.param == "sqlite":
+        return ("--state-dir", sqlite_copy(tmp_path / "state")), partial(
+            open_sqlite, tmp_path / "state"
+        )
+    monkeypatch.setenv("REGFLEET_STORE_PASSWORD", PASSWORD)
+    database = postgres_copy(request.getfixturevalue("postgres"))
+    return ("--store-url", database.url), partial(leading, database)
+
+
+def assert_keeps(now, then, place):
+    """The same values. There may be more keys, but not more rows."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert key in now, f"{place} has lost {key}"
+            assert_keeps(now[key], value, f"{place}.{key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), place
+        for row, value in enumerate(then):
+            assert_keeps(now[row], value, f"{place}[{row}]")
+    else:
+        assert now == (pytest.approx(then, 1e-12) if isinstance(then, float) else then), place
+
+
+def assert_prints_the_same(flags):
+    def parsed(name, text):
+        return json.loads(text) if ".json" in name else list(csv.DictReader(text.splitlines()))
+
+    for name, arguments in READ_ONLY.items():
+        now, then = printed(*arguments, *flags), (FIXTURES / name).read_text()
+        assert_keeps(parsed(name, now), parsed(name, then), name)
+
+
+def test_it_prints_the_same_once_a_daemon_has_opened_it(copy):
+    flags, opened = copy
+    with opened():
+        pass
+    assert_prints_the_same(flags)
+
+
+def test_it_prints_the_same_before_any_daemon_has_opened_it(copy):
+    assert_prints_the_same(copy[0])
+
+
+def test_it_can_be_backed_up_before_any_daemon_has_opened_it(copy, tmp_path):
+    printed("store", "backup", tmp_path / "regfleet.sqlite", *copy[0])
+    with open_sqlite(tmp_path):
+        pass
+    assert_prints_the_same(("--state-dir", tmp_path))
+
+
+def test_a_daemon_takes_up_where_the_release_left_off(copy):
+    with copy[1]() as store:
+        now = recalled(store, STOPPED)
+    assert_keeps(now, json.loads((FIXTURES / "recalled.json").read_text()), "recalled")
