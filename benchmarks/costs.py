@@ -11,12 +11,12 @@ from benchmarks.crowd import PERIOD_S, TOPICS, Crowd
 from benchmarks.fleets import EVENING
 from benchmarks.row import Row, duration
 from regfleet import protocol
+from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
-from regfleet.daemon.courier import Courier
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.inputs import load_aggregator
-from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.stores import open_store
+from regfleet.daemon.store.backends import open_store
 from regfleet.models.generator import generate_signal
 from regfleet.transport import Message
 
@@ -54,7 +54,7 @@ def per_period(devices: int, gateways: int, periods: int) -> dict[str, float]:
         tempfile.TemporaryDirectory() as folder,
         open_store(config := Config(state_dir=folder)) as store,
         ThreadPoolExecutor(1) as executor,
-        mock.patch.object(Courier, "send", timed("send_s", Courier.send)),
+        mock.patch.object(SetpointSender, "send", timed("send_s", SetpointSender.send)),
     ):
         daemon = Daemon(
             config, load_aggregator(config, now), clock=lambda: now, bus=ours,

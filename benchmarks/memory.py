@@ -16,14 +16,14 @@ import numpy as np
 
 from regfleet.cli.process import number
 from regfleet.controllers.settings import Bidding
+from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.inputs import load_aggregator
-from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.stores import open_store
+from regfleet.daemon.store.backends import open_store
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
-from regfleet.gateways.sim.roster import pattern_days
+from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.generator import generate_signal
 from regfleet.models.prices import Prices, Series
 from regfleet.models.sessions import Pattern
@@ -73,7 +73,7 @@ async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]
                     gateway.receive(message)
                 if now % 300 == 0:
                     await daemon.bid()
-                    await daemon.journal.flush()
+                    await daemon.write_queue.flush()
                     daemon.metrics.show(daemon.status())
                     daemon.receive(Message(f"regfleet/gw/stranger-{now}/telemetry", b"{"))
                 if now % 3600 == 0:

@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.fleets import DAY, EVENING, MARKET, connected, teach_arrivals
 from benchmarks.row import Row, cpu_seconds, duration
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.bidding import solve
-from regfleet.controllers.outlook import Outlook
-from regfleet.controllers.planning import day_ahead
-from regfleet.controllers.planning.program import Solver
+from regfleet.controllers.bidding.solve import solve
+from regfleet.controllers.bidding.strategies.paper import day_ahead
+from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
+from regfleet.controllers.bidding.strategies.program import Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.offer import Gate
 from regfleet.models.prices import Prices, Series
@@ -36,10 +36,10 @@ def against_the_integer_program(night_usd: float, wear: float) -> Row:
     options = {"strategy": "chance", "scenarios": 100, "time_limit_s": _PATIENCE_S}
     aggregator, _ = connected(100, now, prices=_prices(night_usd), wear=wear, **options)
     teach_arrivals(aggregator, 5000, now)
-    outlook = Outlook(aggregator.request(_GATE, now))
-    model, profit = day_ahead.build(outlook)
+    forecast = PaperForecast(aggregator.request(_GATE, now))
+    model, profit = day_ahead.build(forecast)
     began = time.process_time()
-    _, value = day_ahead.solve(outlook, model, profit)
+    _, value = day_ahead.solve(forecast, model, profit)
     ours_s = time.process_time() - began
 
     binaries = model.one_way(np.ones(model.scenarios.hours.shape, dtype=bool))

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
-from regfleet.gateways.sim.roster import completed
+from regfleet.gateways.sim.sessions import completed
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.generator import generate_signal, kind_of
@@ -83,7 +84,7 @@ class Case:
             raise InputError("the fleet is empty: give devices, batteries or sessions")
         if self.hindsight and self.uncapped:
             raise InputError("the hindsight bound covers capped runs only")
-        self.settings()
+        strategy_named(self.settings().bidding.strategy)
 
     def settings(self) -> Settings:
         given = {

@@ -6,21 +6,19 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from multiprocessing import get_context
-from typing import get_args
 
 from regfleet.backtest.case import Case, load
 from regfleet.backtest.runner import Result, run_loaded
-from regfleet.controllers.settings import Strategy
+from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.errors import InputError
 
-STRATEGIES: tuple[str, ...] = get_args(Strategy)
 EPSILONS = (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 Progress = Callable[[float], None]
 
 
 def compare(
     case: Case,
-    strategies: Sequence[str] = STRATEGIES,
+    strategies: Sequence[str] = tuple(STRATEGIES),
     *,
     jobs: int | None = None,
     cluster: str | None = None,

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.planning.program import Expression, Solver
+from regfleet.controllers.bidding.strategies.program import Expression, Solver
 from regfleet.models.arrays import Floats
 from regfleet.models.envelope import Stays, envelope
 from regfleet.models.history import sides
@@ -74,8 +74,8 @@ def hindsight_usd(
         cp.sum(cp.multiply(weights * step_h, x), axis=1) for x in (charging, discharging)
     )
     drawn = discharged / defaults.discharge_efficiency
-    # `energy` leaves out what vehicles took with them beyond their targets, which is `gift`.
-    energy, gift = cp.Variable(steps + 1), cp.Variable(steps)
+    # `energy` leaves out what vehicles took with them beyond their targets, which is `surplus`.
+    energy, surplus = cp.Variable(steps + 1), cp.Variable(steps)
     above, below = (
         fleet.at(kwh, edges) / unit for kwh in (fleet.gone_above_kwh, fleet.gone_below_kwh)
     )
@@ -88,9 +88,9 @@ def hindsight_usd(
         error >= target - charging + discharging,
         error >= charging - discharging - target,
         energy[0] == 0,
-        energy[1:] == energy[:-1] + defaults.charge_efficiency * charged - drawn - gift,
-        gift <= np.diff(above),
-        gift >= -np.diff(below),
+        energy[1:] == energy[:-1] + defaults.charge_efficiency * charged - drawn - surplus,
+        surplus <= np.diff(above),
+        surplus >= -np.diff(below),
         energy[1:] >= (fleet.at(fleet.lower_kwh, edges) / unit + below)[1:] - 1e-6,
         energy[1:] <= (fleet.at(fleet.upper_kwh, edges) / unit - above)[1:] + 1e-6,
     ]

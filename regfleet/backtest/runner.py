@@ -12,11 +12,12 @@ from msgspec.structs import replace
 
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.hindsight import hindsight_usd
+from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.bidding import solve
-from regfleet.controllers.ledger import Sample
+from regfleet.controllers.bidding.solve import solve
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
-from regfleet.gateways.sim.roster import pattern_days, recorded_days
+from regfleet.gateways.sim.sessions import pattern_days, recorded_days
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.arrivals import stays_of
 from regfleet.models.envelope import Stays
@@ -147,7 +148,7 @@ def run_loaded(
             f"{guessed} intervals lacked a price and were settled on its forecast"
         )
     if (
-        case.strategy == "empirical"
+        strategy_named(case.strategy).keeps_score_floor
         and summary["score"] is not None
         and summary["score"] < case.score_floor
     ):

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from regfleet.backtest.runner import Result
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.settlement import CONSTRAINTS
 
 _SUMMARY = {
@@ -26,7 +27,7 @@ _MONEY = ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
 
 
 def label(result: Result) -> str:
-    takes_risk = result.case.strategy in ("chance", "ignore-efficiency", "empirical")
+    takes_risk = strategy_named(result.case.strategy).uses_epsilon
     return result.case.strategy + (f", ε {result.case.epsilon:g}" if takes_risk else "")
 
 

@@ -16,11 +16,11 @@ from rich.progress import Progress
 from rich.table import Table
 
 from regfleet.backtest import Case, InputError, Result, write_csv, write_report
-from regfleet.backtest.experiments import STRATEGIES
 from regfleet.backtest.report import check_can_plot
 from regfleet.backtest.tables import summary_rows
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
 from regfleet.cli.options import add_read_options, read_options
+from regfleet.controllers.bidding.strategies import STRATEGIES
 
 
 def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> None:

@@ -11,7 +11,7 @@ from regfleet.controllers.settings import Control
 from regfleet.errors import InputError
 from regfleet.gateways.driver import Driver, Endpoint
 from regfleet.gateways.probe import Finding, probe
-from regfleet.readers.text import listed
+from regfleet.readers.tables.text import listed
 
 INTERRUPTED = 130
 

@@ -2,8 +2,9 @@
 
 import argparse
 
-from regfleet.backtest.experiments import STRATEGIES, compare
+from regfleet.backtest.experiments import compare
 from regfleet.cli.case import add_case_options, case_from, progress_bar, show
+from regfleet.controllers.bidding.strategies import STRATEGIES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -11,7 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--strategies",
         nargs="+",
         choices=STRATEGIES,
-        default=STRATEGIES,
+        default=tuple(STRATEGIES),
         metavar="S",
         help="default: all",
     )

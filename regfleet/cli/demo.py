@@ -20,7 +20,7 @@ from regfleet.demo.lockstep import Scenario, open_lockstep
 from regfleet.demo.view import summary_view, watch
 from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.fleet import SimFleet
-from regfleet.gateways.sim.roster import pattern_days
+from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import Floats
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.prices import Prices

@@ -18,7 +18,7 @@ from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
-from regfleet.gateways.sim.roster import pattern_days
+from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.market import Market
 from regfleet.models.sessions import Pattern

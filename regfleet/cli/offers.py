@@ -10,8 +10,8 @@ from regfleet.cli.configured import (
     export,
     period_from,
 )
-from regfleet.daemon.exports import offers_csv
-from regfleet.daemon.stores import read_store
+from regfleet.daemon.bidding.offer_files import offers_csv
+from regfleet.daemon.store.backends import read_store
 from regfleet.models.offer import Stage
 from regfleet.readers.market import read_market
 

@@ -9,8 +9,8 @@ from regfleet.cli.configured import add_config_options, config_from
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import add_broker_options, number, run_until_stopped
 from regfleet.daemon.inputs import warned
-from regfleet.daemon.qualification import Terms, Verdict, built_in_wave, recorded_wave
-from regfleet.daemon.trial import run_trial
+from regfleet.daemon.qualification.runner import run_qualification
+from regfleet.daemon.qualification.terms import Terms, Verdict, built_in_wave, recorded_wave
 from regfleet.readers.signal import read_signal
 
 
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         wave = built_in_wave(config.signal.period_s)
     terms = Terms(wave, args.kw, args.baseline_kw, args.abandon_award, args.speed)
-    verdict = run_until_stopped(run_trial(config, terms))
+    verdict = run_until_stopped(run_qualification(config, terms))
     if verdict is None:
         return 130
     print(msgspec.json.encode(verdict).decode() if args.json else _text(verdict))

@@ -12,8 +12,8 @@ from regfleet.cli.configured import (
     export,
     period_from,
 )
-from regfleet.daemon.statement import statement
-from regfleet.daemon.stores import read_store
+from regfleet.daemon.accounting.statement import statement
+from regfleet.daemon.store.backends import read_store
 from regfleet.readers.market import read_market
 
 log = structlog.get_logger()

@@ -18,8 +18,8 @@ from rich.text import Text
 
 from regfleet.cli.process import configure_logging
 from regfleet.daemon.config import load_config
-from regfleet.daemon.overview import Overview
-from regfleet.daemon.status import Earnings
+from regfleet.daemon.monitoring.status import Earnings
+from regfleet.daemon.web.api import Overview
 from regfleet.errors import InputError
 from regfleet.models.offer import Interval
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from regfleet.cli.configured import add_config_options, config_from
 from regfleet.daemon.exports import whole_file
-from regfleet.daemon.store import StoreError
-from regfleet.daemon.stores import move_store, read_store
+from regfleet.daemon.store.backends import move_store, read_store
+from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
 
 

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regfleet.controllers import agenda
-from regfleet.controllers.book import Book
+from regfleet.controllers.accounting.book import Book
+from regfleet.controllers.accounting.ledger import Ledger, Sample
+from regfleet.controllers.bidding import gates
+from regfleet.controllers.bidding.request import Request
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Dispatcher
 from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.ledger import Ledger, Sample
-from regfleet.controllers.request import Request
 from regfleet.controllers.settings import Settings
-from regfleet.models import forecast
+from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.arrivals import Arrivals
 from regfleet.models.devices import Devices
@@ -58,6 +59,7 @@ class Aggregator:
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
         self._capped = capped
+        self._strategy = strategy_named(settings.bidding.strategy)
         self._dispatcher = Dispatcher(self.fleet)
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
@@ -166,9 +168,9 @@ class Aggregator:
         return settled
 
     def _value_energy(self, now: float) -> None:
-        known = forecast.known_at(self.prices, now)
+        known = price_forecast.known_at(self.prices, now)
         day = now + np.arange(0, DAY_S + 1, HOUR_S)
-        usd_per_mwh = forecast.usual(known, "energy_rt", day, self.market.zone).mean()
+        usd_per_mwh = price_forecast.usual(known, "energy_rt", day, self.market.zone).mean()
         self._dispatcher.stored_usd_per_kwh = max(float(usd_per_mwh), 0.0) / 1000
         self._valued_at = now
 
@@ -182,15 +184,15 @@ class Aggregator:
         )
         heard = self.fleet.following(now).any()
         expects_fleet = bool(heard or self.settings.prior.vehicles or self.arrivals)
-        return agenda.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
+        return gates.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:
-        committed, edges = agenda.horizon(self.market, self.book, gate, now)
-        schedule_kw, most_up_kw, most_down_kw = agenda.terms(
+        committed, edges = gates.horizon(self.market, self.book, gate, now)
+        schedule_kw, most_up_kw, most_down_kw = gates.terms(
             self.market, self.book, gate, edges, now
         )
         bidding = self.settings.bidding
-        if bidding.strategy == "no-regulation" or self.disqualified():
+        if not self._strategy.sells_capacity or self.disqualified():
             most_up_kw = most_down_kw = np.zeros(len(schedule_kw))
         scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
         flexible, fixed = self.fleet.stays(now)
@@ -206,7 +208,7 @@ class Aggregator:
             arrivals_since=self.arrivals.since,
             history=self.history,
             recent_signal=self._recent_signal(now),
-            prices=forecast.known_at(self.prices, now),
+            prices=price_forecast.known_at(self.prices, now),
             score_credit_kwh=sum(kwh * (score - bidding.score_floor) for kwh, score in scored),
             score_basis_kwh=sum(kwh for kwh, _ in scored),
             score_basis_hours=len(scored) * self.market.block_s / HOUR_S,

@@ -9,15 +9,12 @@ from msgspec import Meta
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.sessions import Pattern
 
-Strategy = Literal[
-    "chance", "robust", "deterministic", "ignore-efficiency", "no-regulation", "empirical"
-]
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]
 
 
 class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    strategy: Strategy = "empirical"
+    strategy: str = "empirical"  # a name in `bidding.strategies.STRATEGIES`
     epsilon: Annotated[float, Meta(gt=0, le=0.5)] = 0.2
     score_floor: Annotated[float, Meta(ge=0, lt=1)] = 0.95
     scenarios: Annotated[int, Meta(ge=1, le=1000)] = 30

@@ -13,6 +13,7 @@ import msgspec
 import structlog
 from msgspec import Meta, inspect
 
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.errors import InputError
@@ -101,6 +102,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         Broker.parse(self.broker)
         Topics(self.prefix)
+        strategy_named(self.bidding.strategy)
 
     @property
     def settings(self) -> Settings:

@@ -8,18 +8,18 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.accounts import Accounts
-from regfleet.daemon.attention import attention
-from regfleet.daemon.bidder import Bidder
+from regfleet.daemon.accounting.accounts import Accounts
+from regfleet.daemon.bidding.bidder import Bidder
+from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.config import Config
-from regfleet.daemon.courier import Courier
-from regfleet.daemon.dispatcher import Dispatcher
-from regfleet.daemon.journal import Journal
-from regfleet.daemon.metrics import Metrics
-from regfleet.daemon.roster import Roster
-from regfleet.daemon.solver import Solver
-from regfleet.daemon.status import Chore, Earnings, Status
-from regfleet.daemon.store import Records, Store
+from regfleet.daemon.following.control_loop import ControlLoop
+from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.setpoints import SetpointSender
+from regfleet.daemon.monitoring.attention import attention
+from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.status import Earnings, Job, Status
+from regfleet.daemon.store.interface import Records, Store
+from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Interval
 from regfleet.models.settlement import foreseen
@@ -52,20 +52,27 @@ class Daemon:
         now = clock()
         self.config, self.aggregator = config, aggregator
         self.topics, self.metrics = Topics(config.prefix), Metrics()
-        self.failing: dict[Chore, str] = {}  # with the cause; whoever runs the chores fills it
+        self.failing: dict[Job, str] = {}  # with the cause; whoever runs the jobs fills it
         self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
         self.epoch = store.begin_epoch(now)
-        self.roster = Roster(aggregator, config.limits, self._reject)
-        self.journal = Journal(config, store, executor, self.metrics, clock)
-        self.accounts = Accounts(aggregator, self.journal, self.metrics, self.epoch)
-        self._courier = Courier(config, aggregator.fleet, self.roster, bus, self.epoch)
-        self.dispatcher = Dispatcher(
-            config, aggregator, self.roster, self._courier, self.accounts, bus, self.metrics, now
+        self.device_table = DeviceTable(aggregator, config.limits, self._reject)
+        self.write_queue = WriteQueue(config, store, executor, self.metrics, clock)
+        self.accounts = Accounts(aggregator, self.write_queue, self.metrics, self.epoch)
+        self._sender = SetpointSender(config, aggregator.fleet, self.device_table, bus, self.epoch)
+        self.control_loop = ControlLoop(
+            config,
+            aggregator,
+            self.device_table,
+            self._sender,
+            self.accounts,
+            bus,
+            self.metrics,
+            now,
         )
         self.bidder = Bidder(
-            aggregator, self.roster, solver, bus, config.own_topics, self.journal, self.metrics,
-            self.epoch, clock,
+            aggregator, self.device_table, solver, bus, config.own_topics, self.write_queue,
+            self.metrics, self.epoch, clock,
         )  # fmt: skip
         self._awards: deque[Interval] = deque(maxlen=REMEMBERED_AWARDS)
         self._logged: dict[Reason, float] = {}
@@ -83,12 +90,12 @@ class Daemon:
                 case ["signal"] | ["gw", _, "telemetry"] if message.retained:
                     raise MessageError("retained", "a retained message is of unknown age")
                 case ["signal"]:
-                    self.dispatcher.follow(now, protocol.decode_signal(payload))
+                    self.control_loop.follow(now, protocol.decode_signal(payload))
                 case ["gw", gateway, "telemetry"]:
-                    self.roster.observe(now, gateway, protocol.decode_telemetry(payload))
+                    self.device_table.observe(now, gateway, protocol.decode_telemetry(payload))
                 case ["gw", gateway, "devices"]:
                     listing, faults = protocol.decode_devices(payload)
-                    self.roster.list_devices(now, gateway, listing)
+                    self.device_table.list_devices(now, gateway, listing)
                     if faults:
                         raise MessageError("bad_device", f"{len(faults)} left out; {faults[0]}")
                 case ["award"] if payload:
@@ -100,8 +107,8 @@ class Daemon:
         now = self._clock()
         if not self._bus.connected:
             self._offline = now
-            self._courier.doubt()
-        self.dispatcher.beat(now)
+            self._sender.doubt()
+        self.control_loop.beat(now)
 
     async def bid(self) -> None:
         now = self._clock()
@@ -113,20 +120,20 @@ class Daemon:
     def faults(self) -> tuple[str, ...]:
         """Why the daemon is not doing its job."""
         faults = []
-        idle_s = self._clock() - self.dispatcher.ticked
+        idle_s = self._clock() - self.control_loop.ticked
         if idle_s > self.config.warm_up_s + STALLED_PERIODS * self.config.signal.period_s:
             faults.append(f"the control loop has not ticked for {idle_s:.0f} s")
-        if blocked_s := self._courier.blocked_s():
+        if blocked_s := self._sender.blocked_s():
             faults.append(f"no setpoint is known to have reached a device for {blocked_s:.0f} s")
-        if self.journal.failure:
-            faults.append(f"the store is failing: {self.journal.failure}")
+        if self.write_queue.failure:
+            faults.append(f"the store is failing: {self.write_queue.failure}")
         return tuple(faults)
 
     def warnings(self) -> tuple[str, ...]:
         """What costs money although the daemon is doing its job."""
         now, book = self._clock(), self.aggregator.book
         warnings = list(self.failing.values())
-        plan, quiet_s = book.at(now), now - (self.dispatcher.signal_received or self._started)
+        plan, quiet_s = book.at(now), now - (self.control_loop.signal_received or self._started)
         if plan and plan.up_kw + plan.down_kw > 0 and quiet_s > self.config.control.signal_hold_s:
             warnings.append(f"there is an award, but no signal for {quiet_s:.0f} s")
         newest = {offer.gate.stage: offer for offer in book.offers.values()}.values()
@@ -136,8 +143,8 @@ class Daemon:
         return tuple(warnings)
 
     def status(self) -> Status:
-        now, aggregator, dispatcher = self._clock(), self.aggregator, self.dispatcher
-        received, solving = dispatcher.signal_received, self.bidder.solving
+        now, aggregator, control_loop = self._clock(), self.aggregator, self.control_loop
+        received, solving = control_loop.signal_received, self.bidder.solving
         market, bidding, week = aggregator.market, self.config.bidding, self.accounts.recent
         midnight = market.instant(market.day_of(now))
         requalified = bidding.requalified_at.timestamp() if bidding.requalified_at else 0.0
@@ -157,8 +164,8 @@ class Daemon:
             failing=tuple(self.failing),
             signal_age_s=None if received is None else abs(now - received),
             signal_hold_s=self.config.control.signal_hold_s,
-            recent=tuple(dispatcher.recent),
-            shortfall_kw=dispatcher.shortfall_kw,
+            recent=tuple(control_loop.recent),
+            shortfall_kw=control_loop.shortfall_kw,
             score=aggregator.score(),
             rolling_score=aggregator.ledger.rolling_score(requalified),
             thresholds={
@@ -168,10 +175,10 @@ class Daemon:
                 "forfeit": market.score.forfeit_below,
             },
             disqualified=aggregator.disqualified(),
-            gateways=len(self.roster.gateways),
-            unconfirmed_gateways=self._courier.unconfirmed(now),
+            gateways=len(self.device_table.gateways),
+            unconfirmed_gateways=self._sender.unconfirmed(now),
             devices=aggregator.fleet.states(now),
-            attention=attention(aggregator.fleet, self.roster.labels, now),
+            attention=attention(aggregator.fleet, self.device_table.labels, now),
             solving=solving.stage if solving else None,
             offers=tuple(aggregator.book.offers.values()),
             settled=tuple(block for block in week if block.end > now - DAY_S),
@@ -209,7 +216,7 @@ class Daemon:
         if intervals:
             self.aggregator.award(intervals)
             self._awards.extend(intervals)
-            self.journal.add(Records(awards=intervals))
+            self.write_queue.add(Records(awards=intervals))
             log.info("award_received", intervals=len(intervals), start=intervals[0].start)
 
     def _reject(self, error: MessageError, source: str) -> None:

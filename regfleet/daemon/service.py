@@ -11,15 +11,15 @@ from functools import partial
 import structlog
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.chores import run_chores
+from regfleet.daemon.background import run_jobs
+from regfleet.daemon.bidding.schedule import Schedule
+from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.http import serve_http
-from regfleet.daemon.schedule import Schedule
-from regfleet.daemon.solver import ProcessSolver
-from regfleet.daemon.store import Store, StoreError
-from regfleet.daemon.stores import open_store
+from regfleet.daemon.store.backends import open_store
+from regfleet.daemon.store.interface import Store, StoreError
 from regfleet.daemon.systemd import Notifier
+from regfleet.daemon.web.routes import serve_http
 from regfleet.errors import InputError
 from regfleet.protocol import Topics
 from regfleet.transport import Broker, MqttBus
@@ -65,7 +65,7 @@ async def open_service(
         await solver.start()
         stack.push_async_callback(solver.stop)
         await stack.enter_async_context(_writing(daemon))
-        await stack.enter_async_context(run_chores(daemon, clock))
+        await stack.enter_async_context(run_jobs(daemon, clock))
         await stack.enter_async_context(signal_bus.open({topics("signal"): 0}, daemon.receive))
         filters = {
             topics("award"): 1,
@@ -95,7 +95,7 @@ async def run_service(config: Config, aggregator: Aggregator) -> None:
 async def keep_beating(service: Service, notifier: Notifier) -> None:
     service.schedule.start()
     daemon = service.daemon
-    period_s, ticked = daemon.config.signal.period_s, daemon.dispatcher.ticked
+    period_s, ticked = daemon.config.signal.period_s, daemon.control_loop.ticked
     while True:
         try:
             service.schedule.keep_time(time.time())
@@ -103,21 +103,21 @@ async def keep_beating(service: Service, notifier: Notifier) -> None:
         except Exception:  # health shows the missing ticks; bids and storage go on
             log.exception("tick_failed")
             await asyncio.sleep(period_s)
-        if daemon.dispatcher.ticked != ticked:
-            ticked = daemon.dispatcher.ticked
+        if daemon.control_loop.ticked != ticked:
+            ticked = daemon.control_loop.ticked
             notifier.feed_watchdog()
         await asyncio.sleep(period_s / BEATS_PER_PERIOD)
 
 
 @contextlib.asynccontextmanager
 async def _writing(daemon: Daemon) -> AsyncIterator[None]:
-    journal, ending = daemon.journal, False
+    write_queue, ending = daemon.write_queue, False
 
     async def write() -> None:
         while not ending:
-            await journal.filled.wait()
+            await write_queue.filled.wait()
             try:
-                await journal.flush()
+                await write_queue.flush()
             except Exception:
                 log.exception("write_failed")
             await asyncio.sleep(REST_S)
@@ -129,4 +129,4 @@ async def _writing(daemon: Daemon) -> AsyncIterator[None]:
         ending = True
         daemon.accounts.save()
         await task
-        await journal.flush()
+        await write_queue.flush()

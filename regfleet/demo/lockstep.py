@@ -82,7 +82,7 @@ class Lockstep:
         await self._service.schedule.step(now)
         self._offers |= self.daemon.aggregator.book.offers
         if signal is None:
-            self.daemon.dispatcher.tick(now, None)
+            self.daemon.control_loop.tick(now, None)
         else:
             payload = protocol.encode(SignalMessage(now, signal))
             self._outside.publish(self.daemon.topics("signal"), payload)

@@ -15,7 +15,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from regfleet.daemon.status import Status
+from regfleet.daemon.monitoring.status import Status
 from regfleet.demo.day import Day
 from regfleet.models.offer import Interval
 

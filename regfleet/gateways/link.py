@@ -75,18 +75,18 @@ class Link:
         """Take a setpoint message, and say whether it was applied."""
         self._expire(now)
         try:
-            order = protocol.decode(message.payload, Setpoints)
-            rows = self._index.rows(order.ids)
-            if len(rows) != len(order.power_kw):
+            setpoints = protocol.decode(message.payload, Setpoints)
+            rows = self._index.rows(setpoints.ids)
+            if len(rows) != len(setpoints.power_kw):
                 raise MessageError("malformed", "`ids` and `power_kw` differ in length")
         except MessageError as error:
             log.warning("setpoints_rejected", gateway=self.name, cause=str(error))
             return False
-        if message.retained or (self._last and (order.epoch, order.seq) <= self._last):
+        if message.retained or (self._last and (setpoints.epoch, setpoints.seq) <= self._last):
             return False
-        self._last = order.epoch, order.seq
-        self._received, self._expires = now, now + order.expires - order.ts
-        self._held_kw[rows[rows >= 0]] = np.array(order.power_kw, dtype=float)[rows >= 0]
+        self._last = setpoints.epoch, setpoints.seq
+        self._received, self._expires = now, now + setpoints.expires - setpoints.ts
+        self._held_kw[rows[rows >= 0]] = np.array(setpoints.power_kw, dtype=float)[rows >= 0]
         return True
 
     def setpoint_kw(self, now: float) -> Floats:

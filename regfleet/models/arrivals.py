@@ -13,6 +13,7 @@ from regfleet.models.envelope import Stays
 from regfleet.models.fleet import Fleet
 from regfleet.models.sessions import Pattern, Sessions
 
+# More days and scenarios steady the forecast, and are slower to follow a changing fleet.
 _MEMORY_DAYS = 28
 _SCENARIOS = 6
 # Beyond these, a sample of the rows is scaled up to stand for all of them.

@@ -6,10 +6,11 @@ from typing import Annotated, Self
 import msgspec
 import numpy as np
 from msgspec import Meta
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from regfleet.models.arrays import Columns, Floats, Ints
 
+Labels = NDArray[np.object_]  # `gateway/id`, which names a device across stays and restarts
 Share = Annotated[float, Meta(ge=0, le=1)]
 Efficiency = Annotated[float, Meta(ge=0.3, le=1)]
 

@@ -33,12 +33,12 @@ class Fleet(Columns):
 
     @classmethod
     def of(
-        cls, devices: Devices, defaults: DeviceDefaults, gauged: Bools, arrival_kwh: Floats
+        cls, devices: Devices, defaults: DeviceDefaults, reports_energy: Bools, arrival_kwh: Floats
     ) -> Self:
-        """`gauged` devices report their stored energy, and held `arrival_kwh` on arrival."""
+        """A device that `reports_energy` held `arrival_kwh` on arrival."""
         d = devices
         vehicle = ~np.isnan(d.departure)
-        sized = gauged & ~np.isnan(d.capacity_kwh)
+        sized = reports_energy & ~np.isnan(d.capacity_kwh)
         charge_efficiency = _given(d.charge_efficiency, defaults.charge_efficiency)
 
         floor_kwh = _given(d.min_energy_kwh, defaults.floor_share * d.capacity_kwh)
@@ -46,7 +46,7 @@ class Fleet(Columns):
         by_need_kwh = arrival_kwh + charge_efficiency * _given(d.need_kwh, defaults.need_kwh)
         by_size = sized & np.isnan(d.need_kwh)
         target_kwh = np.where(by_size, defaults.target_share * d.capacity_kwh, by_need_kwh)
-        target_kwh = np.where(gauged, _given(d.target_kwh, target_kwh), target_kwh)
+        target_kwh = np.where(reports_energy, _given(d.target_kwh, target_kwh), target_kwh)
         ceiling_kwh = np.where(sized, d.capacity_kwh, np.where(vehicle, target_kwh, BOUNDLESS_KWH))
         target_kwh = np.where(vehicle, target_kwh, (floor_kwh + ceiling_kwh) / 2)
 

@@ -12,6 +12,7 @@ SLOT_S = 300.0
 SLOTS_PER_HOUR = round(HOUR_S / SLOT_S)
 MEMORY_SLOTS = round(90 * DAY_S / SLOT_S)
 LEVELS = 10
+# Shorter trusts the followed signal sooner, while there is still little of it.
 _PRIOR_HALF_LIFE_SLOTS = 8 * SLOTS_PER_HOUR
 RECENT_SLOTS = (1, 6, 12)  # the spans whose means say something about what comes next
 

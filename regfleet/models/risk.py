@@ -7,13 +7,13 @@ import numpy as np
 
 from regfleet.models.arrays import Floats
 
-_BINS = 10
+_BINS = 10  # more see finer departures from the Gaussian, and count more noise as one
 _ENOUGH_HOURS = 500
 _DEFAULT_RHO = 0.05
 
 
 def learn_rho(hourly_means: Floats) -> float:
-    """The chi-squared divergence of the hourly means from their Gaussian fit.
+    """Equation 34: the chi-squared divergence of the hourly means from their Gaussian fit.
 
     From a short history the estimate is mostly sampling noise, so a cautious value stands in.
     """
@@ -26,16 +26,16 @@ def learn_rho(hourly_means: Floats) -> float:
 
 
 def adjusted_epsilon(epsilon: float, rho: float) -> float:
-    """The Gaussian risk that keeps every distribution within `rho` of it under `epsilon`."""
+    """Proposition 3's eps': the Gaussian risk that holds all within `rho` of it to `epsilon`."""
     root = sqrt(rho**2 + 4 * rho * (epsilon - epsilon**2))
     return epsilon - (root - (1 - 2 * epsilon) * rho) / (2 * rho + 2)
 
 
 def gaussian_factor(epsilon: float, rho: float) -> float:
-    """Standard deviations of margin for a nearly Gaussian quantity."""
+    """Equation 38: standard deviations of margin for a nearly Gaussian quantity."""
     return -NormalDist().inv_cdf(max(adjusted_epsilon(epsilon, rho), 1e-15))
 
 
 def moment_factor(epsilon: float) -> float:
-    """Standard deviations of margin when only the mean and variance are known (Cantelli)."""
+    """Equation 37: deviations of margin when only the mean and variance are known (Cantelli)."""
     return sqrt((1 - epsilon) / epsilon)

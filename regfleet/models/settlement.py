@@ -8,9 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.forecast import known_at, usual
 from regfleet.models.market import Market
 from regfleet.models.offer import Prediction
+from regfleet.models.price_forecast import known_at, usual
 from regfleet.models.prices import NAMES, Name, Prices
 from regfleet.models.signal import Aggregate
 

@@ -42,7 +42,7 @@ class Aggregate(msgspec.Struct, frozen=True):
 
 
 def aggregate(values: Floats) -> Aggregate:
-    """Summarise samples. Zeros count as up, and a side with no samples is all zero."""
+    """The paper's section II-A. Zeros count as up, and a side with no samples is all zero."""
     values = values[~np.isnan(values)]
     up, down = values[values >= 0], values[values < 0]
     count = max(len(values), 1)

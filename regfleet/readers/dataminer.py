@@ -18,7 +18,7 @@ from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.prices import Prices
 from regfleet.readers.prices import Delivery, prices_from_items
-from regfleet.readers.text import MB
+from regfleet.readers.tables.text import MB
 
 KEY_VARIABLE = "REGFLEET_DATAMINER_KEY"
 PAST_S = 42 * DAY_S  # asked for each time, which brings late postings and corrections

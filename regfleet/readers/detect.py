@@ -7,8 +7,8 @@ from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
 from regfleet.readers import prices, sessions, signal
 from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
-from regfleet.readers.sources import open_tables
-from regfleet.readers.table import Header
+from regfleet.readers.tables.sources import open_tables
+from regfleet.readers.tables.table import Header
 
 _WANTED = f"{signal.WANTED}, {prices.WANTED} or {sessions.WANTED}"
 

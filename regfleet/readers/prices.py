@@ -11,13 +11,13 @@ import numpy as np
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.prices import Name, Prices, Series
-from regfleet.readers.dates import date_order
-from regfleet.readers.numbers import Numbers
 from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
-from regfleet.readers.sources import only, open_tables, record_table
-from regfleet.readers.table import Header, Labels, Table, squashed
-from regfleet.readers.text import listed, quoted
-from regfleet.readers.times import Times, time_column
+from regfleet.readers.tables.dates import date_order
+from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.sources import only, open_tables, record_table
+from regfleet.readers.tables.table import Header, Labels, Table, squashed
+from regfleet.readers.tables.text import listed, quoted
+from regfleet.readers.tables.times import Times, time_column
 
 WANTED = "prices (a time, and a column such as total_lmp_da, total_lmp_rt, rmccp or reg_ccp)"
 

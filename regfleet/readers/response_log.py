@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from regfleet.models.arrays import Columns, Floats
-from regfleet.readers.numbers import Numbers
 from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
-from regfleet.readers.sources import only, open_tables
-from regfleet.readers.table import Header
-from regfleet.readers.times import Times, in_time_order, time_column
+from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.table import Header
+from regfleet.readers.tables.times import Times, in_time_order, time_column
 
 _FIELDS = ("signal_mw", "response_mw", "assigned_mw")
 _WANTED = f"columns time, {', '.join(_FIELDS)}"

@@ -9,14 +9,14 @@ import numpy as np
 from regfleet.errors import InputError
 from regfleet.models.arrays import Floats, Ints
 from regfleet.models.sessions import Sessions
-from regfleet.readers import zones
-from regfleet.readers.dates import date_order
-from regfleet.readers.numbers import Numbers
 from regfleet.readers.options import DEFAULT_OPTIONS, PJM_TIMEZONE, Read, ReadOptions
-from regfleet.readers.sources import only, open_tables
-from regfleet.readers.table import Header, Labels, Table, words
-from regfleet.readers.text import listed
-from regfleet.readers.times import Times
+from regfleet.readers.tables import zones
+from regfleet.readers.tables.dates import date_order
+from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.table import Header, Labels, Table, words
+from regfleet.readers.tables.text import listed
+from regfleet.readers.tables.times import Times
 
 WANTED = "charging sessions (columns arrival, departure and energy_kwh)"
 

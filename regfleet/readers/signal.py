@@ -9,14 +9,14 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, Columns, Floats, Ints
 from regfleet.models.signal import Signal
-from regfleet.readers import dates, zones
-from regfleet.readers.numbers import Numbers
 from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
-from regfleet.readers.sources import only, open_tables
-from regfleet.readers.stamps import BLANK, CLOCK, DATED, NUMBER, Stamps
-from regfleet.readers.table import Header, Table
-from regfleet.readers.text import listed
-from regfleet.readers.times import Times, in_time_order, time_column
+from regfleet.readers.tables import dates, zones
+from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, NUMBER, Stamps
+from regfleet.readers.tables.table import Header, Table
+from regfleet.readers.tables.text import listed
+from regfleet.readers.tables.times import Times, in_time_order, time_column
 
 WANTED = "a signal (columns time and value, or a column per day under its date)"
 

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import inspect
 
 from regfleet.errors import InputError
-from regfleet.readers.text import MB, open_text, quoted
+from regfleet.readers.tables.text import MB, open_text, quoted
 
 T = TypeVar("T")
 

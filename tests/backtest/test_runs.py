@@ -9,7 +9,7 @@ import pytest
 from regfleet.backtest import Case
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
-from regfleet.gateways.sim.roster import completed
+from regfleet.gateways.sim.sessions import completed
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.prices import Prices, Series
 from regfleet.models.sessions import Pattern, Sessions

@@ -1,6 +1,6 @@
 import pytest
 
-from regfleet.daemon.sqlite import SqliteStore
+from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import no_logs
 from tests.support.postgres import PASSWORD, postgres_server
 

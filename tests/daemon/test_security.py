@@ -55,9 +55,9 @@ def site(tmp_path_factory):
 
 def test_each_user_writes_and_reads_only_its_own_topics(site):
     lists = {"gw/depot/devices", "gw/depot/telemetry"}
-    orders, sales = {"gw/depot/setpoints", "gw/x/setpoints"}, {"offer/day-ahead", "status"}
+    setpoints, sales = {"gw/depot/setpoints", "gw/x/setpoints"}, {"offer/day-ahead", "status"}
     writes = {
-        "daemon": orders | sales | {"response"},
+        "daemon": setpoints | sales | {"response"},
         "market": {"signal", "award"},
         "shadow": {"shadow/status"},
         "observer": set(),

@@ -7,7 +7,7 @@ from collections import Counter, deque
 
 import numpy as np
 
-from regfleet.daemon.statement import statement
+from regfleet.daemon.accounting.statement import statement
 from regfleet.models.offer import Interval
 
 DEPTH_KWH = 0.1  # that a device may sink under its floor, on a setpoint held until it expires
@@ -48,7 +48,7 @@ class Invariants:
 
     def ticks(self):
         daemon = self.world.daemon
-        recent = daemon.dispatcher.recent
+        recent = daemon.control_loop.recent
         if not recent or (self._ticks and recent[-1] is self._ticks[-1]):
             return
         response = recent[-1]
@@ -69,7 +69,7 @@ class Invariants:
             assert not (setpoint_kw > fleet.devices.max_charge_kw + 1e-6).any(), "over a rating"
             assert not (setpoint_kw < -fleet.devices.max_discharge_kw - 1e-6).any(), "over a rating"
             heard = np.isfinite(fleet.state.heard_at)
-            decided = zip(world.daemon.roster.labels[heard], setpoint_kw[heard], strict=True)
+            decided = zip(world.daemon.device_table.labels[heard], setpoint_kw[heard], strict=True)
             self._decided[body["epoch"], body["seq"]] = dict(decided), world.now
 
     def applied(self, gateway, message):
@@ -96,7 +96,7 @@ class Invariants:
         world = self.world
         if world.disk.full:
             return
-        assert not world.daemon.journal.failure, "health still blames the store"
+        assert not world.daemon.write_queue.failure, "health still blames the store"
         fresh = self._ticks[max(self._flushed - 1, 0) :]
         for tick, following in itertools.pairwise(fresh):
             if 0 < following.ts - tick.ts <= 120:
@@ -120,7 +120,7 @@ class Invariants:
         assert response.target_kw == plan.target_kw(signal), "not following what was sold"
         if not any(world.daemon.aggregator.fleet.states(world.now)[s] for s in UNCOMMANDED):
             drawn_kw = sum(gateway.fleet.power_kw.sum() for gateway in world.gateways)
-            error_kw = drawn_kw + world.daemon.dispatcher.shortfall_kw - response.target_kw
+            error_kw = drawn_kw + world.daemon.control_loop.shortfall_kw - response.target_kw
             assert abs(error_kw) < 0.5, f"the fleet is {error_kw} kW off"
             world.counts["tracked_ticks"] += 1
 

@@ -10,8 +10,8 @@ import threading
 import time
 from datetime import UTC, datetime
 
-from regfleet.daemon.sqlite import SqliteStore
-from regfleet.daemon.statement import statement
+from regfleet.daemon.accounting.statement import statement
+from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import battery
 from tests.support.brokers import mosquitto_broker
 from tests.support.peer import eventually, peer
@@ -147,8 +147,8 @@ def _check(state, lives, depot):
     sent = depot.heard("offer/day-ahead") + depot.heard("offer/hour-ahead")
     assert len({json.dumps(offer) for offer in sent}) == len({offer["id"] for offer in sent})
     assert {offer["id"] for offer in sent} <= offers.keys()
-    orders = [(order["epoch"], order["seq"]) for order in depot.heard("left/setpoints")]
-    assert all(a < b for a, b in itertools.pairwise(orders))
+    numbers = [(order["epoch"], order["seq"]) for order in depot.heard("left/setpoints")]
+    assert all(a < b for a, b in itertools.pairwise(numbers))
 
     unrecorded, skipped, spike_kw, kept = [], [], 0.0, set(recorded)
     for life in lives:

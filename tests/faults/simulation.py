@@ -14,9 +14,9 @@ import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Control
+from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.schedule import Schedule
 from regfleet.errors import SolveError
 from regfleet.models.market import Market
 from regfleet.models.offer import Interval, Offer
@@ -94,7 +94,7 @@ class Simulation:
                 error.add_note(f"{tick * PERIOD_S} s into a run with {self.faults}")
                 raise
         self.daemon.accounts.save()
-        await self.daemon.journal.flush()
+        await self.daemon.write_queue.flush()
         self.check.at_the_end()
         await self._kill()
 
@@ -140,7 +140,7 @@ class Simulation:
     async def _work(self):
         self.daemon.beat()
         self._from_daemon()
-        await self.daemon.journal.flush()
+        await self.daemon.write_queue.flush()
         self.check.records()
         try:
             await self.schedule.step(self.clock())

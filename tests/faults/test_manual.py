@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-from regfleet.daemon.metrics import Metrics
+from regfleet.daemon.monitoring.metrics import Metrics
 
 ROOT = Path(__file__).parents[2]
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from regfleet.daemon.bidder import Bidder
+from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.dispatcher import Dispatcher
-from regfleet.daemon.journal import Journal
-from regfleet.daemon.orders import Orders
+from regfleet.daemon.following.control_loop import ControlLoop
+from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.store.write_queue import WriteQueue
 from tests.faults.simulation import KINDS, Simulation, simulate
 
 SEEDS = range(20)
@@ -46,9 +46,9 @@ def skipped(_):
 @pytest.mark.parametrize(
     ("owner", "method", "sabotage", "kind", "caught"),
     [
-        (Orders, "next", trusting, "loss", "kW and not"),
-        (Journal, "flush", forgetful, "disk_full", "a tick was lost"),
-        (Dispatcher, "_check_age", skipped, "bad_signals", "stale or false"),
+        (SetpointDeltas, "next", trusting, "loss", "kW and not"),
+        (WriteQueue, "flush", forgetful, "disk_full", "a tick was lost"),
+        (ControlLoop, "_check_age", skipped, "bad_signals", "stale or false"),
         (Daemon, "_restore", skipped, "kill", "lost its score"),
         (Bidder, "count_missed", skipped, "broker_down", "missed in silence"),
     ],

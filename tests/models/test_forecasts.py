@@ -3,7 +3,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from regfleet.models import arrivals, forecast
+from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrivals import Arrivals, stays_of
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.prices import Prices, Series
@@ -22,8 +22,8 @@ def hourly(first, values):
 def test_the_forecast_is_the_mean_of_the_last_28_days_at_that_hour():
     day, hour = np.divmod(np.arange(50 * 24), 24)
     prices = Prices({"energy_rt": hourly(MIDNIGHT - 40 * DAY, 100 * day + hour)})
-    known = forecast.known_at(prices, MIDNIGHT)
-    found = forecast.usual(known, "energy_da", MIDNIGHT + HOUR * np.arange(4), ZONE)
+    known = price_forecast.known_at(prices, MIDNIGHT)
+    found = price_forecast.usual(known, "energy_da", MIDNIGHT + HOUR * np.arange(4), ZONE)
     assert found == pytest.approx(100 * np.mean(range(12, 40)) + np.arange(3))
 
 
@@ -36,7 +36,8 @@ def test_a_nowcast_carries_a_surprise_only_where_surprises_last():
         surprise[-1] = 10
         known = Prices({"energy_rt": hourly(MIDNIGHT - 28 * DAY, 30 + surprise)})
         now, usual = (
-            f(known, "energy_rt", edges, ZONE) for f in (forecast.nowcast, forecast.usual)
+            f(known, "energy_rt", edges, ZONE)
+            for f in (price_forecast.nowcast, price_forecast.usual)
         )
         lifts.append(float(now[0] - usual[0]))
     assert lifts[0] < 1

@@ -3,7 +3,7 @@
 from unittest import mock
 
 from regfleet.backtest.runner import run_loaded
-from regfleet.daemon.sqlite import SqliteStore
+from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import Bench
 
 open_sqlite = SqliteStore.open
@@ -37,7 +37,7 @@ def recalled(store, now):
     bench.signal(0)  # the first after a start is let pass
     bench.signal(0)
     bench.flush()
-    assert not bench.daemon.journal.failure
+    assert not bench.daemon.write_queue.failure
     (block,) = (block for block in accounts.recent if block.start <= now < block.end)
     return known | {"left_open": _fields(block, ("start", "ticks", "awarded_ticks"))}
 

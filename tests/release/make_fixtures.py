@@ -38,11 +38,12 @@ def use(release):
 
 async def run_a_day(file, end):
     """Bid at noon, and follow a generated signal from 19:00 until within a block."""
+    from regfleet.gateways.sim.roster import pattern_days
+
     from regfleet.controllers.settings import Settings
     from regfleet.demo.day import DAY, EVENING, opening
     from regfleet.demo.lockstep import Scenario, open_lockstep, sample
     from regfleet.gateways.sim.fleet import SimFleet
-    from regfleet.gateways.sim.roster import pattern_days
     from regfleet.models.generator import generate_signal
     from regfleet.models.market import Market
     from regfleet.models.prices import Prices

@@ -93,6 +93,18 @@ def settings(folder):
     offers = ("offers", "--state-dir", folder / "none")
     daemon = list(_keys("daemon", _shape(*offers, "--config", probe)))
     yield from daemon
+    choice = folder / "choice.toml"
+    for name in (
+        "chance",
+        "robust",
+        "deterministic",
+        "ignore-efficiency",
+        "no-regulation",
+        "empirical",
+    ):
+        choice.write_text(f'[bidding]\nstrategy = "{name}"\n')
+        if "strategy" not in cli(*offers, "--config", choice).err:
+            yield f"daemon bidding: strategy = {name}"
     yield from _keys("market", _shape(*offers, "--market", probe))
     yield from _keys("behaviour", _shape("backtest", "--behaviour", probe))
     log = _response_log(folder)
@@ -390,7 +402,7 @@ def _running(*arguments, prefix):
             yield client, port
 
 
-def _conversation(client, prefix, orders):
+def _conversation(client, prefix, setpoints):
     """Play the market and a gateway. Unknown fields are ignored, so each must be seen to act."""
 
     def answered(signal, **expected):
@@ -419,7 +431,7 @@ def _conversation(client, prefix, orders):
     yield from _paths("heeds regfleet/gw/g/telemetry", readings)
 
     yield f"topic {prefix}/status = {client.payloads(f'{prefix}/status')[0].decode()}"
-    for levels in (f"gw/g/{orders}", "response", "offer/day-ahead", "offer/hour-ahead"):
+    for levels in (f"gw/g/{setpoints}", "response", "offer/day-ahead", "offer/hour-ahead"):
         yield from _paths(f"topic {prefix}/{levels}", client.last(f"{prefix}/{levels}"))
 
 

@@ -13,11 +13,11 @@ import structlog
 from msgspec.structs import replace
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.fallback import fallback
+from regfleet.controllers.bidding.fallback import fallback
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.sqlite import SqliteStore, migrate
-from regfleet.daemon.store import StoreError
+from regfleet.daemon.store.interface import StoreError
+from regfleet.daemon.store.sqlite import SqliteStore, migrate
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
@@ -147,7 +147,7 @@ class Bench:
         asyncio.run(self.daemon.bid())
 
     def flush(self):
-        asyncio.run(self.daemon.journal.flush())
+        asyncio.run(self.daemon.write_queue.flush())
 
     def metric(self, name, **labels):
         self.daemon.metrics.show(self.daemon.status())

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.bidding import solve
+from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.models.devices import DeviceDefaults, Devices
 from regfleet.models.generator import generate_signal

@@ -57,7 +57,7 @@ class Site:
     def heard(self, topic):
         return [json.loads(payload) for payload in self.client.payloads(f"regfleet/{topic}")]
 
-    def orders(self):
+    def setpoints_sent(self):
         return self.heard("gw/sim-1/setpoints")
 
     def status(self):
@@ -66,7 +66,7 @@ class Site:
     def commanded(self, above=0):
         """Wait for setpoints of a later epoch, and return that."""
         return eventually(
-            lambda: next((o["epoch"] for o in self.orders() if o["epoch"] > above), None),
+            lambda: next((o["epoch"] for o in self.setpoints_sent() if o["epoch"] > above), None),
             f"an epoch above {above}",
         )
 

@@ -18,7 +18,7 @@ import psycopg
 import pytest
 
 from regfleet.daemon.config import StoreConfig
-from regfleet.daemon.postgres import PostgresStore
+from regfleet.daemon.store.postgres import PostgresStore
 from regfleet.demo.broker import free_port
 from tests.support.peer import eventually
 

@@ -9,7 +9,7 @@ from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
-from regfleet.controllers.dispatch.sites import Crowds, Sites
+from regfleet.controllers.dispatch.sites import PeakOccupancy, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.models.arrays import HOUR_S, Bools, Floats
@@ -31,14 +31,19 @@ class _Ranking:
     """What changes slowly, worked out once a minute and when the fleet changes."""
 
     def __init__(
-        self, of: FleetState, crowds: Crowds, now: float, guard_s: float, usd_per_kwh: float
+        self,
+        of: FleetState,
+        occupancy: PeakOccupancy,
+        now: float,
+        guard_s: float,
+        usd_per_kwh: float,
     ) -> None:
         control, state = of.settings.control, of.state
         self.fleet = fleet = of.resolved
         self.guard_s = guard_s
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
-        sure_kw = control.departure_power_share * crowds.sure_kw(of.devices, fleet)
-        self.limits = Limits.of(fleet, sure_kw, self.until, guard_s, control.departure_margin_s)
+        firm_kw = control.departure_power_share * occupancy.firm_kw(of.devices, fleet)
+        self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.departure_margin_s)
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
@@ -64,7 +69,7 @@ class Dispatcher:
         self._fleet = fleet
         self._control = fleet.settings.control
         self._feedback = Feedback(self._control)
-        self._crowds = Crowds()
+        self._occupancy = PeakOccupancy()
         self._ranking: _Ranking | None = None
         self.stored_usd_per_kwh = 0.0
 
@@ -99,8 +104,8 @@ class Dispatcher:
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
-        bounds, loose_kw, released = self._bounds(ranking, following, now)
-        share_kw = target_kw - loose_kw - self._feedback.error_kw
+        bounds, uncontrolled_kw, released = self._bounds(ranking, following, now)
+        share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
         if not binding and target_kw >= 0:
             bounds = bounds._replace(low_kw=bounds.resting_kw())
         setpoint_kw, beyond_kw = split(
@@ -126,7 +131,7 @@ class Dispatcher:
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
             ranking = self._ranking = _Ranking(
-                self._fleet, self._crowds, now, guard_s, self.stored_usd_per_kwh
+                self._fleet, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
         return ranking
 
@@ -145,7 +150,7 @@ class Dispatcher:
         if following is None and not ranking.sites:
             return bounds, 0.0, None
 
-        loose_kw, released = np.zeros(len(state)), np.zeros(len(state), dtype=bool)
+        uncontrolled_kw, released = np.zeros(len(state)), np.zeros(len(state), dtype=bool)
         if following is not None:
             rows = np.flatnonzero(~following)
             heard_at, last_kw = state.heard_at[rows], state.setpoint_kw[rows]
@@ -156,16 +161,16 @@ class Dispatcher:
             held[rows] = holding = silent & ~lapsed & ~np.isnan(last_kw)
             released[rows] = ~holding
             bounds.low_kw[rows] = bounds.high_kw[rows] = np.where(holding, last_kw, 0)
-            loose_kw[rows] = state.power_kw[rows] * ~holding
-            loose_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
+            uncontrolled_kw[rows] = state.power_kw[rows] * ~holding
+            uncontrolled_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
         if ranking.sites:
             # A device just released, or never heard, must be taken to be at its safe power.
             soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))
-            reserved_kw = np.where(soon, self._fleet.safe_kw, loose_kw)
+            reserved_kw = np.where(soon, self._fleet.safe_kw, uncontrolled_kw)
             ranking.sites.limit(
                 bounds, reserved_kw, np.where(held, state.setpoint_kw, 0), needed_kw
             )
-        return bounds, float(loose_kw.sum()), released
+        return bounds, float(uncontrolled_kw.sum()), released
 
 
 def _violation(ranking: _Ranking, share_kw: float, beyond_kw: float) -> int:

@@ -10,7 +10,8 @@ from regfleet.controllers.settings import Control
 from regfleet.models.arrays import Bools, Floats, Ints, in_chunks
 from regfleet.models.fleet import Fleet
 
-_SMOOTHING_S = 4.0
+_SMOOTHING_S = 4.0  # longer sends fewer commands for noise, and corrects later
+# Wider benches fewer weak but honest devices, and keeps a wrong one in the offers for longer.
 _NOISE_KW = 0.2
 _TOLERATED_SHARE = 0.3
 _EDGE_SHARE = 0.15  # of its range, where a battery may taper or stop

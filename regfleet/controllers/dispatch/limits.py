@@ -23,15 +23,15 @@ class Limits(Columns):
     @staticmethod
     @in_chunks
     def of(
-        fleet: Fleet, sure_kw: Floats, until: float, guard_s: float, margin_s: float
+        fleet: Fleet, firm_kw: Floats, until: float, guard_s: float, margin_s: float
     ) -> "Limits":
         """A setpoint within these limits is safe for `guard_s` plus the device's write interval.
 
-        `sure_kw` is the charging power that a departure can count on.
+        `firm_kw` is the charging power that a departure can count on.
         """
         hold_s = guard_s + fleet.min_interval_s
         left_h = np.clip(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
-        rate_kw = sure_kw * fleet.charge_efficiency
+        rate_kw = firm_kw * fleet.charge_efficiency
         on_time_kwh = np.where(
             np.isinf(fleet.departure), -np.inf, fleet.target_kwh - rate_kw * left_h
         )

@@ -14,12 +14,13 @@ from regfleet.models.fleet import Fleet
 TIERS = 512
 _SPAN_H = 10.0  # tiers cover this much either side of zero
 
-_URGENT_H = 2.0  # a deadline starts to count when there is this little time to spare
-_NEARLY_EMPTY_H = 1.0
+# Each of these gives up some evenness for something else, and more of it the larger it is.
+_URGENT_H = 2.0  # for deadlines, which count from this little time to spare
+_NEARLY_EMPTY_H = 1.0  # for keeping devices off their limits, where their power is lost
 _NEARLY_FULL_H = 0.3
 _SCARCITY_H = 3.0  # the handicap of a device that is quite empty or full
-_USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness
-_STICKY_H = 0.5  # keeps slow chargers from swapping places at every ranking
+_STICKY_H = 0.5  # for fewer commands: slow chargers do not swap places at every ranking
+_USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
 
 
 @dataclass(eq=False)
@@ -49,8 +50,8 @@ class Merit(Columns):
         left_h = (fleet.departure - now) / HOUR_S
         urgency_h = np.clip(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
         # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
-        gift_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
-        fullness_h = over_target_h + np.where(over_target_h < 0, -urgency_h, gift_h)
+        surplus_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
+        fullness_h = over_target_h + np.where(over_target_h < 0, -urgency_h, surplus_h)
         to_empty_h = (energy_kwh - fleet.floor_kwh) * per_kw
         to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
         fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)

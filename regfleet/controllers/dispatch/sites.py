@@ -49,33 +49,37 @@ class Sites:
         self._import = _Queue(devices.site, devices.site_import_kw, rank, fleet, 1)
         self._export = _Queue(devices.site, devices.site_export_kw, merit.discharge_tier, fleet, -1)
 
-    def limit(self, bounds: Bounds, loose_kw: Floats, held_kw: Floats, needed_kw: Floats) -> None:
+    def limit(
+        self, bounds: Bounds, uncontrolled_kw: Floats, held_kw: Floats, needed_kw: Floats
+    ) -> None:
         """Narrow `bounds` so that any setpoints within them fit every site.
 
-        `loose_kw` is drawn by devices that take no commands, whose bounds are zero here. Then come
-        the setpoints that cannot be changed yet, what departures need, and the rest by merit.
+        `uncontrolled_kw` is drawn by devices that take no commands, whose bounds are zero here.
+        Then come setpoints that cannot be changed yet, what departures need, and the rest by merit.
         """
         low_kw, high_kw = bounds.low_kw, bounds.high_kw
         if len(rows := self._import.rows):
             keep_kw = low_kw if bounds.keep_kw is None else np.minimum(bounds.keep_kw, high_kw)
             claims = (held_kw, np.minimum(needed_kw, high_kw), low_kw, keep_kw, high_kw)
-            most_kw = self._import.grant(np.maximum(loose_kw, 0), claims)
+            most_kw = self._import.grant(np.maximum(uncontrolled_kw, 0), claims)
             high_kw[rows] = np.minimum(high_kw[rows], most_kw)
             low_kw[rows] = np.minimum(low_kw[rows], most_kw)
         if len(rows := self._export.rows):
-            most_kw = self._export.grant(np.maximum(-loose_kw, 0), (-held_kw, -high_kw, -low_kw))
+            most_kw = self._export.grant(
+                np.maximum(-uncontrolled_kw, 0), (-held_kw, -high_kw, -low_kw)
+            )
             low_kw[rows] = np.maximum(low_kw[rows], -most_kw)
             high_kw[rows] = np.maximum(high_kw[rows], -most_kw)
 
 
-class Crowds:
+class PeakOccupancy:
     """The most charging power ever plugged in at each site. Tonight's may not have come yet."""
 
     def __init__(self) -> None:
         self._sites: Ints = np.empty(0, dtype=np.int64)
         self._most_kw: Floats = np.empty(0)
 
-    def sure_kw(self, devices: Devices, fleet: Fleet) -> Floats:
+    def firm_kw(self, devices: Devices, fleet: Fleet) -> Floats:
         """Each device's share of its site when that is at its fullest, with one more like it."""
         rows = np.flatnonzero((devices.site >= 0) & ~np.isnan(devices.site_import_kw))
         if not len(rows):
@@ -88,7 +92,7 @@ class Crowds:
         most_kw = np.bincount(site[known:], rating_kw, len(self._sites)).astype(float)
         most_kw[site[:known]] = np.maximum(most_kw[site[:known]], self._most_kw)
         self._most_kw = most_kw
-        crowd_kw = np.maximum(most_kw[site[known:]] + rating_kw, 1e-9)
-        sure_kw = fleet.charge_kw.copy()
-        sure_kw[rows] *= np.minimum(1, devices.site_import_kw[rows] / crowd_kw)
-        return sure_kw
+        occupied_kw = np.maximum(most_kw[site[known:]] + rating_kw, 1e-9)
+        firm_kw = fleet.charge_kw.copy()
+        firm_kw[rows] *= np.minimum(1, devices.site_import_kw[rows] / occupied_kw)
+        return firm_kw

@@ -20,7 +20,7 @@ class State(Columns):
     heard_at: Floats
     power_kw: Floats
     energy_kwh: Floats
-    gauged: Bools  # has reported its stored energy
+    reports_energy: Bools
     arrival_kwh: Floats
     setpoint_kw: Floats  # NaN while released
     changed_at: Floats
@@ -35,7 +35,7 @@ class State(Columns):
     @classmethod
     def new(cls, count: int) -> Self:
         def column(name: str) -> np.ndarray:
-            if name == "gauged":
+            if name == "reports_energy":
                 return np.zeros(count, dtype=bool)
             never = name.endswith(("_at", "_until"))
             return np.full(count, np.nan if name == "setpoint_kw" else -np.inf if never else 0.0)
@@ -53,7 +53,7 @@ class FleetState:
         self.ticked_at = -np.inf
         self._resolved: Fleet | None = None
         self._safe_kw: Floats | None = None
-        self._all_gauged = True
+        self._all_report_energy = True
 
     @property
     def resolved(self) -> Fleet:
@@ -61,7 +61,9 @@ class FleetState:
         if self._resolved is None:
             state = self.state
             defaults = self.settings.devices
-            self._resolved = Fleet.of(self.devices, defaults, state.gauged, state.arrival_kwh)
+            self._resolved = Fleet.of(
+                self.devices, defaults, state.reports_energy, state.arrival_kwh
+            )
         return self._resolved
 
     @property
@@ -79,7 +81,7 @@ class FleetState:
         self.state = State.join([self.state, State.new(1)]).take(rows)
         self.devices = devices
         self._resolved = self._safe_kw = None
-        self._all_gauged = bool(self.state.gauged.all())
+        self._all_report_energy = bool(self.state.reports_energy.all())
         return rows
 
     def observe(
@@ -92,7 +94,7 @@ class FleetState:
     ) -> Ints | None:
         """Take telemetry. Returns the rows heard for the first time, if there can be any."""
         state = self.state
-        if self._all_gauged and not np.isnan(dot(power_kw, energy_kwh)):
+        if self._all_report_energy and not np.isnan(dot(power_kw, energy_kwh)):
             state.power_kw[rows], state.energy_kwh[rows] = power_kw, energy_kwh
             state.heard_at[rows] = now
             return None
@@ -112,17 +114,17 @@ class FleetState:
         )
         if delivered_kwh is not None:
             metered_kwh = state.arrival_kwh[index] + charging * delivered_kwh[heard]
-            trusted = ~np.isnan(metered_kwh) & ~state.gauged[index]
+            trusted = ~np.isnan(metered_kwh) & ~state.reports_energy[index]
             counted_kwh = np.where(trusted, metered_kwh, counted_kwh)
-        gauged = ~np.isnan(energy_kwh)
-        newly = gauged & ~state.gauged[index]
+        reports_energy = ~np.isnan(energy_kwh)
+        newly = reports_energy & ~state.reports_energy[index]
         if newly.any():
             state.arrival_kwh[index[newly]] = (energy_kwh - counted_kwh)[newly]
-            state.gauged[index[newly]] = True
-            self._all_gauged = bool(state.gauged.all())
+            state.reports_energy[index[newly]] = True
+            self._all_report_energy = bool(state.reports_energy.all())
         if newly.any() or first.any():
             self._resolved = None
-        state.energy_kwh[index] = np.where(gauged, energy_kwh, counted_kwh)
+        state.energy_kwh[index] = np.where(reports_energy, energy_kwh, counted_kwh)
         state.power_kw[index] = power_kw
         state.heard_at[index] = now
         return index[first]
@@ -186,7 +188,9 @@ class FleetState:
             np.union1d(rows, np.flatnonzero(np.isin(site, sited))) if len(sited) else np.sort(rows)
         )
         devices, arrival_kwh = self.devices.take(near), self.state.arrival_kwh[near]
-        fleet = Fleet.of(devices, self.settings.devices, self.state.gauged[near], arrival_kwh)
+        fleet = Fleet.of(
+            devices, self.settings.devices, self.state.reports_energy[near], arrival_kwh
+        )
         margin_s = self.settings.control.departure_margin_s
         stays = fleet.stays(np.fmin(devices.arrival, now), arrival_kwh, margin_s)
         return stays.take(np.searchsorted(near, rows))

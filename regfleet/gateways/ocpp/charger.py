@@ -4,8 +4,8 @@ import math
 import time
 
 from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.ocpp.connection import Connection, Profile, Station
 from regfleet.gateways.ocpp.connector import CHARGE, CURRENT, MAX_SKEW_S, POWER
-from regfleet.gateways.ocpp.session import Profile, Session, Station
 from regfleet.gateways.ocpp.settings import ChargerSettings
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
@@ -26,7 +26,7 @@ class Charger:
         self._default = Profile(settings, settings.allowed_kw(resting_kw))
 
     def read(self) -> Reading:
-        if self._session is None:
+        if self._connection is None:
             return Reading(fault=_AWAY)
         connector, now = self._connector, time.time()
         if connector.plugged is False:
@@ -50,12 +50,12 @@ class Charger:
         )
 
     async def command(self, power_kw: float) -> None:
-        session = self._connected()
-        if self.settings.connector not in session.defaulted:
-            await session.set_profile(self._default)
-            session.defaulted.add(self.settings.connector)
+        connection = self._connected()
+        if self.settings.connector not in connection.defaulted:
+            await connection.set_profile(self._default)
+            connection.defaulted.add(self.settings.connector)
         if self._connector.plugged:
-            await session.set_profile(self._expiring(power_kw))
+            await connection.set_profile(self._expiring(power_kw))
 
     async def release(self) -> None:
         """The default profile stays, since it keeps the site within its limit."""
@@ -66,11 +66,11 @@ class Charger:
         return Profile(self.settings, power_kw, self._connector.transaction)
 
     @property
-    def _session(self) -> Session | None:
-        session = self._station.session
-        return session if session and session.ready else None
+    def _connection(self) -> Connection | None:
+        connection = self._station.connection
+        return connection if connection and connection.ready else None
 
-    def _connected(self) -> Session:
-        if self._session is None:
+    def _connected(self) -> Connection:
+        if self._connection is None:
             raise DeviceError(_AWAY)
-        return self._session
+        return self._connection

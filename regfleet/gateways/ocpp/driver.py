@@ -1,4 +1,4 @@
-"""The central system: it listens, checks who connects, and gives each station a session."""
+"""The central system: it listens, checks who connects, and gives each station a connection."""
 
 import base64
 import contextlib
@@ -18,15 +18,15 @@ from websockets.typing import Subprotocol
 from regfleet.errors import InputError
 from regfleet.gateways.driver import in_background, resting_kw
 from regfleet.gateways.ocpp.charger import Charger
-from regfleet.gateways.ocpp.session import QUIET, Session, Station
+from regfleet.gateways.ocpp.connection import QUIET, Connection, Station
 from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings
-from regfleet.gateways.ocpp.v16 import Session16
-from regfleet.gateways.ocpp.v201 import Session201
+from regfleet.gateways.ocpp.v16 import Connection16
+from regfleet.gateways.ocpp.v201 import Connection201
 from regfleet.gateways.settings import beside, read_password, read_settings
-from regfleet.readers.text import MB, open_text, quoted
+from regfleet.readers.tables.text import MB, open_text, quoted
 from regfleet.transport import LOOPBACK
 
-SESSIONS: dict[str, type[Session]] = {"ocpp2.0.1": Session201, "ocpp1.6": Session16}
+CONNECTIONS: dict[str, type[Connection]] = {"ocpp2.0.1": Connection201, "ocpp1.6": Connection16}
 CLOSE_S = 2.0
 
 log = structlog.get_logger()
@@ -56,7 +56,7 @@ class OcppDriver:
                 host,
                 port,
                 ssl=self._tls,
-                subprotocols=[Subprotocol(name) for name in SESSIONS],
+                subprotocols=[Subprotocol(name) for name in CONNECTIONS],
                 process_request=self._check_login,
                 close_timeout=CLOSE_S,
                 server_header=None,
@@ -103,39 +103,39 @@ class OcppDriver:
             raise InputError(f"{' and '.join(filter(None, (cert, key)))}: {cause}") from None
         return context
 
-    def _check_login(self, connection: ServerConnection, request: Request) -> Response | None:
+    def _check_login(self, websocket: ServerConnection, request: Request) -> Response | None:
         identity = _identity(request)
         station = self._stations.get(identity)
         if station and _logs_in(station, request):
             return None
         cause = "wrong or missing password" if station else "not in the settings"
         log.warning("station_refused", station=quoted(identity), cause=cause)
-        response = connection.respond(HTTPStatus.UNAUTHORIZED, "Unauthorized\n")
+        response = websocket.respond(HTTPStatus.UNAUTHORIZED, "Unauthorized\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
         return response
 
-    async def _serve(self, connection: ServerConnection) -> None:
-        assert connection.request  # the handshake is over
-        station = self._stations[_identity(connection.request)]
-        session = SESSIONS[str(connection.subprotocol)](station, connection, self._accepts)
-        if station.session:  # it came back before we noticed that it had gone
-            station.session.connection.transport.abort()
-        _attach(station, session)
-        log.info("station_connected", station=station.identity, protocol=connection.subprotocol)
+    async def _serve(self, websocket: ServerConnection) -> None:
+        assert websocket.request  # the handshake is over
+        station = self._stations[_identity(websocket.request)]
+        connection = CONNECTIONS[str(websocket.subprotocol)](station, websocket, self._accepts)
+        if station.connection:  # it came back before we noticed that it had gone
+            station.connection.websocket.transport.abort()
+        _attach(station, connection)
+        log.info("station_connected", station=station.identity, protocol=websocket.subprotocol)
         try:
-            async with in_background([session.keep_prepared()]):
-                await session.start()
+            async with in_background([connection.keep_prepared()]):
+                await connection.start()
         except ConnectionClosed:
             log.info("station_disconnected", station=station.identity)
         except Exception as error:  # its text may quote a message
             log.warning("station_dropped", station=station.identity, cause=type(error).__name__)
         finally:
-            if station.session is session:
+            if station.connection is connection:
                 _attach(station, None)
 
 
-def _attach(station: Station, session: Session | None) -> None:
-    station.session = session
+def _attach(station: Station, connection: Connection | None) -> None:
+    station.connection = connection
     for connector in station.connectors.values():
         connector.lose_touch()
 

@@ -6,14 +6,14 @@ import time
 from ocpp.routing import on
 from ocpp.v16 import ChargePoint, call, call_result
 
+from regfleet.gateways.ocpp.connection import Connection, Profile
 from regfleet.gateways.ocpp.connector import Payload
-from regfleet.gateways.ocpp.session import Profile, Session
 
 # In 1.6 we number the transactions. Starting from the time keeps them apart across restarts.
 _transactions = itertools.count(int(time.time()) % 2**30)
 
 
-class Session16(Session, ChargePoint):
+class Connection16(Connection, ChargePoint):
     @on("Authorize")
     def on_authorize(self, id_tag: str, **_: object) -> object:
         return call_result.Authorize(self.card_status(id_tag))

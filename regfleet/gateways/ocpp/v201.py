@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from ocpp.routing import on
 from ocpp.v201 import ChargePoint, call, call_result
 
+from regfleet.gateways.ocpp.connection import Connection, Profile
 from regfleet.gateways.ocpp.connector import Connector, Payload
-from regfleet.gateways.ocpp.session import Profile, Session
 
 
-class Session201(Session, ChargePoint):
+class Connection201(Connection, ChargePoint):
     @on("Authorize")
     def on_authorize(self, id_token: Payload, **_: object) -> object:
         return call_result.Authorize(self.card_status(id_token["id_token"]))

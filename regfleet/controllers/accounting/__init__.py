@@ -1,0 +1,1 @@
+"""Offers and awards in force, scores and settlement."""

@@ -1,0 +1,185 @@
+"""From ticks to scored and settled blocks."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.controllers.accounting.book import Book
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.history import SLOT_S, Slots
+from regfleet.models.market import Market
+from regfleet.models.score import Score, Track, score_block, tail_s
+from regfleet.models.settlement import CONSTRAINTS, Period, Settled
+from regfleet.models.signal import aggregate
+
+
+class Sample(NamedTuple):
+    """One tick, with the power that was measured after its setpoints went out."""
+
+    ts: float
+    seconds: float
+    signal: float  # NaN when there was none
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+    measured_kw: float
+    rated_kw: float
+    wear_usd: float
+    violation: int  # 0, or 1 + an index into CONSTRAINTS
+
+
+class Ledger:
+    def __init__(self, market: Market) -> None:
+        self.market = market
+        self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
+        self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
+        self._runs: list[list[Sample]] = []  # unsettled; time rises within each
+        self.closes_at = np.inf  # when the oldest open block has all the data that it needs
+
+    @property
+    def unsettled(self) -> int:
+        """How many of the newest samples are in no settled block yet."""
+        return sum(map(len, self._runs))
+
+    def add(self, sample: Sample) -> None:
+        """When the clock steps back, what is open is settled, and its block gets a second part."""
+        if self._runs and sample.ts > self._runs[-1][-1].ts:
+            self._runs[-1].append(sample)
+        else:
+            self._runs.append([sample])
+            self._schedule()
+
+    def record(self, block: Settled) -> None:
+        self.blocks.append(block)
+        if block.score is not None:
+            self._scores.append((block.start, block.score))
+
+    def rolling_score(self, since: float = -np.inf) -> float | None:
+        scores = [score for start, score in self._scores if start >= since]
+        return sum(scores) / len(scores) if scores else None
+
+    def disqualified(self, since: float = -np.inf) -> bool:
+        """Until the window fills, the blocks that are missing count at the qualifying score."""
+        rule = self.market.score
+        scores = [score for start, score in self._scores if start >= since]
+        missing = rule.rolling_blocks - len(scores)
+        total = sum(scores) + missing * rule.qualify_from
+        return total / rule.rolling_blocks < rule.disqualify_below
+
+    def running_score(self) -> float | None:
+        if not self._runs:
+            return None
+        samples = self._runs[-1]
+        score = self._score(np.array(samples), self.market.block_start(samples[-1].ts))
+        return score.over() if score else None
+
+    def close(self, book: Book, usual_mileage_per_hour: float) -> Settled:
+        """The oldest open block, not yet priced."""
+        samples = self._runs[0]
+        table = np.array(samples)
+        start = self.market.block_start(samples[0].ts)
+        end = start + self.market.block_s
+        count = int(np.searchsorted(table[:, 0], end))
+        score = self._score(table, start)
+        del samples[:count]
+        if not samples:
+            del self._runs[0]
+        self._schedule()
+
+        ts, seconds, signal, baseline_kw, up_kw, down_kw, _, rated_kw, wear_usd, violation = table[
+            :count
+        ].T
+        capacity_kw = self.market.capacity_kw(up_kw, down_kw)
+        awarded = (up_kw + down_kw > 0) & ~np.isnan(signal)
+        violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
+        weights = seconds / max(seconds.sum(), 1e-9)
+        slots = _slots(ts, seconds, signal, start, end)
+        firm = book.offer("hour-ahead", start)
+        return Settled(
+            start=start,
+            end=end,
+            seconds=float(seconds.sum()),
+            ticks=count,
+            awarded_ticks=int(awarded.sum()),
+            baseline_kw=float(weights @ baseline_kw),
+            up_kw=float(weights @ up_kw),
+            down_kw=float(weights @ down_kw),
+            capacity_kw=float(weights @ capacity_kw),
+            rated_kw=float(weights @ rated_kw),
+            score=score.over() if score else None,
+            score_parts=score.parts if score else {},
+            violations=dict(zip(CONSTRAINTS, violations.tolist(), strict=True)),
+            signal=aggregate(signal),
+            signal_levels=slots.levels.round(4).tolist(),
+            signal_mileage=slots.mileage.round(4).tolist(),
+            usual_mileage_per_hour=usual_mileage_per_hour,
+            periods=self._periods(table[:count], start, score, book.bought_kw(start)),
+            prediction=firm.prediction if firm else None,
+            wear_usd=float(wear_usd.sum()),
+        )
+
+    def _schedule(self) -> None:
+        self.closes_at = np.inf
+        if len(self._runs) > 1:
+            self.closes_at = self._runs[-1][0].ts
+        elif self._runs:
+            end = self.market.block_start(self._runs[0][0].ts) + self.market.block_s
+            self.closes_at = end + tail_s(self.market.score)
+
+    def _score(self, table: Floats, start: float) -> Score | None:
+        ts, _, signal, baseline_kw, up_kw, down_kw, measured_kw, *_ = table.T
+        track = Track(
+            ts=ts,
+            requested_kw=signal * np.where(signal >= 0, up_kw, down_kw),
+            response_kw=baseline_kw - measured_kw,
+            assigned_kw=self.market.capacity_kw(up_kw, down_kw),
+        )
+        last = self.blocks[-1] if self.blocks else None
+        continued = bool(last and last.capacity_kw and ts[0] - last.end < self.market.block_s)
+        end = start + self.market.block_s
+        return score_block(self.market.score, track, start, end, continued=continued)
+
+    def _periods(
+        self, table: Floats, start: float, score: Score | None, bought_kw: float
+    ) -> list[Period]:
+        ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
+        length_s = 60 * self.market.settlement_minutes
+        count = self.market.block_minutes // self.market.settlement_minutes
+        period = ((ts - start) // length_s).astype(np.int64)
+        hours = seconds / HOUR_S
+        signalled_h = hours * ~np.isnan(signal)
+        steps = np.nan_to_num(np.abs(np.diff(signal, prepend=signal[0])))
+        capacity_kw = self.market.capacity_kw(up_kw, down_kw)
+        sums = (
+            np.bincount(period, amount, count).tolist()
+            for amount in (
+                capacity_kw * signalled_h,
+                steps,
+                signalled_h,
+                measured_kw * hours,
+                hours,
+            )
+        )
+
+        def paid_score(number: int) -> float:
+            """An unscored period takes its block's score, and an unscored block the past's."""
+            since = start + number * length_s
+            own = (score.over(since, since + length_s), score.over()) if score else ()
+            return next(s for s in (*own, self.rolling_score(), 1.0) if s is not None)
+
+        return [
+            Period(
+                capacity_kwh, paid_score(n), miles / (live_h or 1), energy_kwh, bought_kw * all_h
+            )
+            for n, (capacity_kwh, miles, live_h, energy_kwh, all_h) in enumerate(
+                zip(*sums, strict=True)
+            )
+        ]
+
+
+def _slots(ts: Floats, seconds: Floats, signal: Floats, start: float, end: float) -> Slots:
+    grid = np.arange(start + 1, end, 2.0)
+    rows = np.searchsorted(ts, grid, side="right") - 1
+    held = (rows >= 0) & (grid - ts[rows] <= seconds[rows])
+    return Slots.of(np.where(held, signal[rows], np.nan).reshape(-1, round(SLOT_S / 2)))

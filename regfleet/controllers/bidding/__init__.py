@@ -1,0 +1,1 @@
+"""Which gates are due, the forecast, the offer and the fallback."""

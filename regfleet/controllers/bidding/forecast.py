@@ -1,0 +1,144 @@
+"""The future as one bid sees it: fleet envelopes and prices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regfleet.controllers.bidding.request import Request
+from regfleet.models import arrivals, price_forecast
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.envelope import Envelope, Stays, envelope
+from regfleet.models.prices import NAMES, Name
+from regfleet.models.settlement import regulation_price
+
+# Of the room above its target, which a regulating vehicle leaves with. More keeps more room for
+# the signal, and buys energy that earns nothing.
+_SURPLUS_SHARE = 0.25
+# Of the fleet's peak rating. Lower guards larger fleets against an odd day, and offers less.
+_ERRATIC_SHARE = 0.03
+_UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """For each block from the first that can change. The baseline leaves out fixed load."""
+
+    baseline_kw: Floats
+    up_kw: Floats
+    down_kw: Floats
+
+
+class Forecast:
+    """Arrays have an entry for each block of `edges`. A strategy may subclass it."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.market, self.bidding = request, request.market, request.settings.bidding
+        self.edges = request.edges
+        self.hours = np.diff(self.edges) / HOUR_S
+        self.rng = np.random.default_rng([self.bidding.seed, int(abs(request.gate.start))])
+        self.recent_signal = request.recent_signal
+        sells = request.most_up_kw.any() or request.most_down_kw.any()
+        self._surplus_share = _SURPLUS_SHARE if sells else 0.0
+        self._see_fleet()
+        self._see_prices()
+
+    def _see_fleet(self) -> None:
+        request, settings = self.request, self.request.settings
+        now, end, zone = request.now, float(self.edges[-1]), self.market.zone
+        coming = arrivals.from_log(
+            request.arrivals, request.arrivals_since, now, end, zone
+        ) or arrivals.from_prior(
+            settings.prior, settings.devices, now, end, zone, settings.control.departure_margin_s
+        )
+        present = envelope(request.flexible, now, end)
+        self.envelopes = [present + envelope(stays, now, end) for stays in coming]
+        ratings_kw = np.array([e.ratings_kw(self.edges)[0] for e in self.envelopes])
+        first_kw = ratings_kw[:, 0]
+        self.erratic = np.abs(first_kw - first_kw.mean()).max() > _ERRATIC_SHARE * ratings_kw.max()
+        self.envelope = self._planned_envelope(first_kw)
+        self.charge_kw, self.discharge_kw = self.envelope.ratings_kw(self.edges)
+        self.rated_kw = np.maximum(self.charge_kw, self.discharge_kw)
+        self.unit_kw = max(float(self.rated_kw.max()), 1e-3)  # solvers work in this unit
+
+        cap_kw = self.rated_kw * (1 if request.capped else _UNCAPPED)
+        cap_kw = cap_kw * (cap_kw >= self.market.minimum_kw)
+        self.most_up_kw = np.minimum(request.most_up_kw, cap_kw)
+        self.most_down_kw = np.minimum(request.most_down_kw, cap_kw)
+        self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else 2 * cap_kw
+
+        both, defaults = Stays.join([request.flexible, coming[0]]), settings.devices
+        self.charge_efficiency, self.discharge_efficiency = self._efficiencies(both)
+        self.wear_usd_per_kwh = _mean(
+            both.wear_usd_per_kwh, both.discharge_kw, defaults.wear_usd_per_kwh
+        )
+        self._fixed = envelope(request.fixed, now, end)
+
+    def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
+        if self.erratic and self.request.gate.stage == "hour-ahead":
+            # Few vehicles come and go by chance, and a firm offer cannot rest on their average.
+            return self.envelopes[first_block_kw.argmin()]
+        return Envelope.mean(self.envelopes)
+
+    def _efficiencies(self, stays: Stays) -> tuple[float, float]:
+        defaults = self.request.settings.devices
+        return (
+            _mean(stays.charge_efficiency, stays.charge_kw, defaults.charge_efficiency),
+            _mean(stays.discharge_efficiency, stays.discharge_kw, defaults.discharge_efficiency),
+        )
+
+    def _expected_price(self, name: Name) -> Floats:
+        return price_forecast.nowcast(self.request.prices, name, self.edges, self.market.zone)
+
+    def _see_prices(self) -> None:
+        """All in $/kWh, regulation per kW of capacity for an hour."""
+        request = self.request
+        self.price = {name: self._expected_price(name) for name in NAMES}
+        self.day_ahead_usd = self.price["energy_da"] / 1000
+        self.real_time_usd = self.price["energy_rt"] / 1000
+        self.regulation_usd = self.regulation_at(request.history.mileage_per_hour())
+        # Worth more than any use of the energy, so that limits give way only when they must.
+        dearest = np.abs([self.day_ahead_usd, self.real_time_usd, self.regulation_usd]).max()
+        self.breach_usd = 50 * (float(dearest) + self.wear_usd_per_kwh + 0.01)
+        self.leftover_usd = max(float(self.real_time_usd.mean()), 0) / self.charge_efficiency
+
+    @property
+    def regulates(self) -> bool:
+        return bool(self.most_up_kw.any() or self.most_down_kw.any())
+
+    def regulation_at(self, mileage_per_hour: Floats | float) -> Floats:
+        usual_miles = self.request.history.mileage_per_hour(days=30)
+        return regulation_price(self.market, self.price, mileage_per_hour, usual_miles) / 1000
+
+    def fixed_kw(self, edges: Floats) -> Floats:
+        stored_kwh = np.diff(self._fixed.at(self._fixed.upper_kwh, edges))
+        return (
+            stored_kwh / (np.diff(edges) / HOUR_S) / self.request.settings.devices.charge_efficiency
+        )
+
+    def energy_limits_kwh(self, of: Envelope, ts: Floats) -> tuple[Floats, Floats]:
+        """A vehicle that has left keeps its expected energy, and none of its band."""
+        surplus_kwh = self._surplus_share * of.gone_above_kwh
+        lower_kwh = of.lower_kwh + of.gone_below_kwh + surplus_kwh
+        upper_kwh = of.upper_kwh - of.gone_above_kwh + surplus_kwh
+        return of.at(lower_kwh, ts), of.at(upper_kwh, ts)
+
+    def surplus_range_kwh(self, of: Envelope, since: Floats, until: Floats, sign: int) -> Floats:
+        """How much more (1) or less (-1) than expected can leave with departing vehicles."""
+        before_kwh, after_kwh = (of.at(of.gone_above_kwh, ts) for ts in (since, until))
+        share = 1 - self._surplus_share if sign > 0 else self._surplus_share
+        return (after_kwh - before_kwh) * share
+
+    def wanted_kwh(self) -> float:
+        """The energy at the horizon that leaves no device short."""
+        return float(
+            self.envelope.wanted_kwh[-1] + self._surplus_share * self.envelope.gone_above_kwh[-1]
+        )
+
+    def within_sum(self, up_kw: Floats, down_kw: Floats) -> tuple[Floats, Floats]:
+        """Both offers, scaled down where together they exceed the two ratings."""
+        fits = np.minimum(1, self.most_sum_kw / np.maximum(up_kw + down_kw, 1e-9))
+        return up_kw * fits, down_kw * fits
+
+
+def _mean(values: Floats, weights: Floats, default: float) -> float:
+    return float(values @ weights / weights.sum()) if weights.sum() > 0 else default

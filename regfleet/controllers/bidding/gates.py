@@ -1,0 +1,91 @@
+"""Which bids are due, and the span and terms of each."""
+
+from datetime import time, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from regfleet.controllers.accounting.book import Book
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.market import Market
+from regfleet.models.offer import Gate, Interval
+
+_LOOK_AHEAD_S = 18 * HOUR_S  # from an early arrival through the next morning's departures
+# A provisional offer is solved again when the fleet is this much larger. Less solves more often.
+_OUTGROWN = 1.5
+_RETRY_S = 60.0
+
+
+def due(
+    market: Market, book: Book, now: float, rated_kw: float, *, expects_fleet: bool
+) -> list[Gate]:
+    gates = [gate for gate in market.gates(now, now) if gate.id not in book.offers]
+    provisional = _provisional(market, book, now, rated_kw) if expects_fleet else None
+    if provisional:
+        gates.insert(0, provisional)
+    # An hour-ahead offer only firms up a day-ahead one.
+    return [
+        gate
+        for gate in gates
+        if gate.stage == "day-ahead" or provisional or book.offer("day-ahead", gate.start)
+    ]
+
+
+def _provisional(market: Market, book: Book, now: float, rated_kw: float) -> Gate | None:
+    """A stand-in for the days whose gate closed without a bid."""
+    today = market.day_of(now)
+    days = [market.day_ahead_gate(today + timedelta(days=n)) for n in (0, 1)]
+    missed = [gate for gate in days if gate.closes <= now and gate.id not in book.offers]
+    if not missed:
+        return None
+    start = max(missed[0].start, market.block_start(now))
+    standing = book.offer("day-ahead", start)
+    if standing and standing.gate.end >= missed[-1].end:
+        if now - standing.gate.opens < _RETRY_S:
+            return None
+        block = int((now - standing.gate.start) // market.block_s)
+        counted_kw = standing.rated_kw[max(block, 0) : block + 2]
+        if rated_kw <= _OUTGROWN * max(counted_kw, default=np.inf):
+            return None
+    return Gate("day-ahead", start, missed[-1].end, now, now + 60 * market.solve_lead_minutes, True)
+
+
+def horizon(
+    market: Market, book: Book, gate: Gate, now: float
+) -> tuple[tuple[Interval, ...], Floats]:
+    """The intervals that are fixed from now on, and the edges of the blocks that follow them."""
+    if gate.stage == "hour-ahead":
+        start, end = gate.start, gate.start + _LOOK_AHEAD_S
+    else:
+        # Through the morning after, so that stays over midnight are planned to their end.
+        start, end = now, market.instant(market.day_of(gate.end), time(12))
+        while start < gate.start and _firm(market, book, start, now):
+            start = market.block_start(start) + market.block_s
+    fixed = market.edges(now, start).tolist() if start > now else []
+    committed = []
+    for since, until in pairwise(fixed):
+        plan = book.at(since) or Interval(since, until, 0.0)
+        committed.append(Interval(since, until, plan.baseline_kw, plan.up_kw, plan.down_kw))
+    return tuple(committed), market.edges(start, end)
+
+
+def terms(
+    market: Market, book: Book, gate: Gate, edges: Floats, now: float
+) -> tuple[Floats, Floats, Floats]:
+    """Each block's day-ahead baseline, and the most that it may still offer up and down."""
+    rows = []
+    for start in edges[:-1].tolist():
+        ours = gate.stage == "day-ahead" and gate.start <= start < gate.end
+        bid = None if ours else book.offered("day-ahead", start)
+        closed = market.hour_ahead_gate(market.block_start(start)).closes <= now
+        if bid:
+            rows.append((bid.baseline_kw, bid.up_kw, bid.down_kw))
+        else:
+            rows.append((np.nan, 0.0, 0.0) if closed else (np.nan, np.inf, np.inf))
+    schedule_kw, most_up_kw, most_down_kw = np.array(rows).T
+    return schedule_kw, most_up_kw, most_down_kw
+
+
+def _firm(market: Market, book: Book, ts: float, now: float) -> bool:
+    gate = market.hour_ahead_gate(market.block_start(ts))
+    return gate.closes <= now or gate.id in book.offers

@@ -1,0 +1,99 @@
+"""Following an offer through runs of the signal's history, with the fleet as one battery."""
+
+import numpy as np
+from msgspec.structs import astuple
+
+from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.envelope import Envelope
+from regfleet.models.fleet import stored_kw
+from regfleet.models.history import SLOT_S, Slots, sides
+from regfleet.models.offer import Prediction
+
+_PATHS = 240  # more steadies the tails, and slows every bid
+
+
+def committed_charge_kwh(forecast: Forecast) -> float:
+    """What the committed intervals are expected to put into batteries, before any is taken."""
+    up, down = sides(forecast.request.history.slots.levels)
+    total_kwh = 0.0
+    for i in forecast.request.committed:
+        baseline_kw = i.baseline_kw - forecast.fixed_kw(np.array([i.start, i.end]))
+        charging_kw = np.maximum(baseline_kw - up * i.up_kw + down * i.down_kw, 0).mean()
+        total_kwh += float(charging_kw) * (i.end - i.start) / HOUR_S
+    return total_kwh * forecast.charge_efficiency
+
+
+def committed_runs(forecast: Forecast, fleet: Envelope | None = None) -> tuple[Floats, Slots]:
+    """Runs of the signal: the energy that each leaves at the first free block, and its rest."""
+    request = forecast.request
+    lead = _slot_edges(request.now, float(forecast.edges[0]))
+    count = len(lead) - 1
+    length = count + round(forecast.market.block_s / SLOT_S)
+    paths = request.history.paths(_PATHS, length, forecast.rng, forecast.recent_signal)
+    energy_kwh = np.zeros(_PATHS)
+    if count:
+        terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in request.committed])
+        rows = np.searchsorted([i.end for i in request.committed], lead[:-1], side="right")
+        baseline_kw, up_kw, down_kw = terms[rows].T
+        plan = Plan(baseline_kw - forecast.fixed_kw(lead), up_kw, down_kw)
+        energy_kwh, _, _ = _follow(
+            forecast, fleet or forecast.envelope, energy_kwh, lead, paths.levels[:, :count], plan
+        )
+    return energy_kwh, Slots(paths.levels[:, count:], paths.mileage[:, count:])
+
+
+def predict(forecast: Forecast, plan: Plan) -> Prediction:
+    """Follow the first block through runs of the signal, and each fleet that may turn up."""
+    fleets = forecast.envelopes if forecast.erratic else [forecast.envelope]
+    found = [astuple(_predict(forecast, fleet, plan)) for fleet in fleets]
+    return Prediction(*np.mean(found, axis=0).tolist())
+
+
+def _predict(forecast: Forecast, fleet: Envelope, plan: Plan) -> Prediction:
+    energy_kwh, paths = committed_runs(forecast, fleet)
+    edges = _slot_edges(*forecast.edges[:2])
+    first = Plan(*(np.full(len(edges) - 1, kw[0]) for kw in vars(plan).values()))
+    _, error_kw, violated = _follow(forecast, fleet, energy_kwh, edges, paths.levels, first)
+    up, down = sides(paths.levels)
+    asked_kw = (up * plan.up_kw[0] + down * plan.down_kw[0]).mean(axis=(1, 2))
+    capacity_kw = float(forecast.market.capacity_kw(plan.up_kw, plan.down_kw)[0])
+    rule = forecast.market.score.rule
+    scale_kw = (asked_kw + capacity_kw) / 2 if rule == "error" else asked_kw
+    score = float(np.maximum(1 - error_kw / np.maximum(scale_kw, 1e-9), 0).mean())
+    pay_usd = float(forecast.regulation_usd[0] * forecast.hours[0]) * capacity_kw * score
+    return Prediction(score, pay_usd, violated)
+
+
+def _follow(
+    forecast: Forecast,
+    fleet: Envelope,
+    energy_kwh: Floats,
+    edges: Floats,
+    levels: Floats,
+    plan: Plan,
+) -> tuple[Floats, Floats, float]:
+    """Each run's final energy and mean error, and the share of the time outside the limits."""
+    charge_kw, discharge_kw = fleet.ratings_kw(edges)
+    lower_kwh, upper_kwh = forecast.energy_limits_kwh(fleet, edges[1:])
+    lower_kwh = lower_kwh - forecast.surplus_range_kwh(fleet, fleet.ts[:1], edges[1:], -1)
+    upper_kwh = upper_kwh + forecast.surplus_range_kwh(fleet, fleet.ts[:1], edges[1:], 1)
+    hours = np.diff(edges) / HOUR_S
+    up, down = sides(levels.transpose(0, 2, 1))
+    target_kw = plan.baseline_kw - up * plan.up_kw + down * plan.down_kw
+    power_kw = np.clip(target_kw, -discharge_kw, charge_kw)
+    error_kwh = np.abs(target_kw - power_kw).mean(axis=1) @ hours
+    violated = (np.abs(target_kw - power_kw) > 1e-6 * forecast.unit_kw).mean(axis=1)
+    stored = stored_kw(power_kw, forecast.charge_efficiency, forecast.discharge_efficiency)
+    for slot, step_kwh in enumerate((stored.mean(axis=1) * hours).T):
+        wanted_kwh = energy_kwh + step_kwh
+        energy_kwh = np.clip(wanted_kwh, lower_kwh[slot], upper_kwh[slot])
+        refused_kwh = np.abs(wanted_kwh - energy_kwh)
+        error_kwh += refused_kwh
+        stuck = np.minimum(refused_kwh / (np.abs(step_kwh) + 1e-6 * forecast.unit_kw), 1)
+        violated[:, slot] = np.maximum(violated[:, slot], stuck)
+    return energy_kwh, error_kwh / hours.sum(), float(violated.mean())
+
+
+def _slot_edges(start: float, end: float) -> Floats:
+    return np.append(start, np.arange((start // SLOT_S + 1) * SLOT_S, end + 1, SLOT_S))

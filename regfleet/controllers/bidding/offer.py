@@ -1,0 +1,59 @@
+"""From a plan to what the market is told."""
+
+import numpy as np
+
+from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.monte_carlo import predict
+from regfleet.errors import SolveError
+from regfleet.models.history import sides
+from regfleet.models.offer import Interval, Offer
+
+_SLACK_SHARE = 1e-3  # of the fleet's rating: ten times a solver's own tolerance
+
+
+def validate(plan: Plan, forecast: Forecast) -> None:
+    """Check a plan against the fleet and the caps, knowing nothing of how it was made."""
+    slack_kw = _SLACK_SHARE * forecast.unit_kw
+    checks = {
+        "the baseline is above the charge rating": plan.baseline_kw - forecast.charge_kw,
+        "the baseline is below the discharge rating": -plan.baseline_kw - forecast.discharge_kw,
+        "an offer is negative": -np.minimum(plan.up_kw, plan.down_kw),
+        "the up offer is above its cap": plan.up_kw - forecast.most_up_kw,
+        "the down offer is above its cap": plan.down_kw - forecast.most_down_kw,
+        "the offers exceed both ratings together": plan.up_kw + plan.down_kw - forecast.most_sum_kw,
+    }
+    for fault, excess_kw in checks.items():
+        if not (excess_kw <= slack_kw).all():  # NaN fails too
+            raise SolveError(f"the answer was refused: {fault}")
+
+
+def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> Offer:
+    """The part of a plan that the gate asks for, in the market's own steps."""
+    gate = forecast.request.gate
+    up_kw = np.clip(plan.up_kw, 0, forecast.most_up_kw)
+    down_kw = np.clip(plan.down_kw, 0, forecast.most_down_kw)
+    up_kw, down_kw = forecast.within_sum(up_kw, down_kw)
+    if forecast.market.symmetric:
+        up_kw = down_kw = np.minimum(up_kw, down_kw)
+    # A solver's dust is no offer.
+    up_kw, down_kw = (
+        forecast.market.tradable_kw(kw * (kw > 1e-4 * forecast.unit_kw)) for kw in (up_kw, down_kw)
+    )
+    own_kw = plan.baseline_kw
+    if gate.stage == "hour-ahead" and (forecast.market.step_kw or forecast.market.minimum_kw):
+        # The baseline offset the mean signal, also on the capacity that was rounded away.
+        up, down = (side.mean() for side in sides(forecast.request.history.slots.levels))
+        own_kw = own_kw - up * (plan.up_kw - up_kw) + down * (plan.down_kw - down_kw)
+        own_kw = np.clip(own_kw, -forecast.discharge_kw, forecast.charge_kw)
+    baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
+    ends = forecast.edges[1:]
+    rows = (ends > gate.start) & (ends <= gate.end)
+    table = np.stack([ends - forecast.market.block_s, ends, baseline_kw, up_kw, down_kw], axis=1)
+    firm = gate.stage == "hour-ahead" and up_kw[0] + down_kw[0] > 0
+    return Offer(
+        gate=gate,
+        intervals=tuple(Interval(*row) for row in table[rows].tolist()),
+        fallback=fallback,
+        prediction=predict(forecast, Plan(own_kw, up_kw, down_kw)) if firm else None,
+        rated_kw=tuple(forecast.rated_kw[rows].round(3).tolist()),
+    )

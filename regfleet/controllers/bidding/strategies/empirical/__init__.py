@@ -1,0 +1,1 @@
+"""Our own method: expected settled profit on the signal's history."""

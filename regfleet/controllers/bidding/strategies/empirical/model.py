@@ -1,0 +1,155 @@
+"""Expected settled profit, on the signal's own history.
+
+One baseline and one offer serve every run of the signal, so nothing is known in advance. Power
+limits meet the signal's quantiles. Energy limits meet its drift from a block's gate to its end,
+since older drift will have been undone by moving a later baseline. What falls outside the limits
+is error, which costs pay and counts against the score floor.
+"""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.monte_carlo import committed_charge_kwh, committed_runs
+from regfleet.controllers.bidding.strategies import program
+from regfleet.controllers.bidding.strategies.empirical import drift
+from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
+from regfleet.controllers.bidding.strategies.program import Expression
+from regfleet.models.arrays import Floats
+from regfleet.models.history import sides
+
+# Edges of the probability bins that stand for the signal, finer where limits bite. More bins
+# price the tails better, and each adds two variables for every block.
+_LEVEL_BINS = np.array([0, 0.04, 0.1, 0.18, 0.28, 0.39, 0.5, 0.61, 0.72, 0.82, 0.9, 0.96, 1])
+# Of epsilon. The rest covers what the envelope cannot see: more offers more, and violates more.
+_RISK_SHARE = 0.9
+# Times the pay that the same error loses anyway. Higher holds the floor harder, and would let an
+# unavoidable error in one block distort the others.
+_FLOOR_PRICE = 10.0
+
+
+class ProfitModel:
+    """The linear program of docs/method.md. Powers are in units of `forecast.unit_kw`."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        self.forecast = forecast
+        self.baseline = program.baseline(forecast)
+        self.up, self.down, self.constraints = program.capacity(forecast)
+        self.breach = cp.Variable(len(forecast.hours), nonneg=True)
+        self.epsilon = _RISK_SHARE * forecast.bidding.epsilon
+        self.levels = np.sort(forecast.request.history.slots.levels, axis=None)
+        self.mean_up, self.mean_down = (float(side.mean()) for side in sides(self.levels))
+        self.terms = cp.vstack([self.baseline, self.up, self.down])  # [term, block]
+        self.consumed = np.array([1, -self.mean_up, self.mean_down]) @ self.terms
+        self.discharged, power_error = self._power()
+        start_kwh, first_block = committed_runs(forecast)
+        energy = self._energy_balance(float(start_kwh.mean()))
+        self._charge_what_is_needed()
+        self.error = power_error + sum(
+            self._refused(
+                drift.energy_limit(forecast, start_kwh, first_block, sign, self.epsilon), energy
+            )
+            for sign in (-1, 1)
+        )
+        wanted = forecast.wanted_kwh() / forecast.unit_kw
+        self.lacking = program.excess(wanted - energy[-1], self.constraints)
+
+    def _power(self) -> tuple[Expression, Expression]:
+        """Each block's mean discharge, and the mean power asked beyond its ratings."""
+        forecast = self.forecast
+        charge, discharge = (
+            kw / forecast.unit_kw for kw in (forecast.charge_kw, forecast.discharge_kw)
+        )
+        up, down = (drift.bin_means(side, _LEVEL_BINS) for side in sides(self.levels))
+        target = np.column_stack([np.ones(len(up)), -up, down]) @ self.terms  # [level, block]
+        up, down = sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon]))
+        highest, lowest = (np.array([1, -up[n], down[n]]) @ self.terms for n in range(2))
+        discharging, missed = (cp.Variable(target.shape, nonneg=True) for _ in range(2))
+        self.constraints += [
+            # Wear is charged on the instructed power, or the plan would be to ignore the signal.
+            discharging >= -target,
+            missed >= target - np.broadcast_to(charge, target.shape),
+            missed >= discharging - np.broadcast_to(discharge, target.shape),
+            highest <= charge,
+            lowest >= -discharge,
+        ]
+        weights = np.diff(_LEVEL_BINS)
+        return weights @ discharging, weights @ missed
+
+    def _energy_balance(self, start_kwh: float) -> Expression:
+        """The expected stored energy at each edge."""
+        forecast = self.forecast
+        loss = 1 / forecast.discharge_efficiency - forecast.charge_efficiency
+        stored = forecast.charge_efficiency * self.consumed - loss * self.discharged
+        energy = cp.Variable(len(forecast.edges))
+        self.constraints += [
+            energy[0] == start_kwh / forecast.unit_kw,
+            energy[1:] == energy[:-1] + cp.multiply(forecast.hours, stored),
+        ]
+        return energy
+
+    def _charge_what_is_needed(self) -> None:
+        """The sum would let one vehicle lend another its charge for nothing. That takes wear."""
+        forecast, fleet = self.forecast, self.forecast.envelope
+        charging = self.consumed + self.discharged
+        charged = forecast.charge_efficiency * cp.multiply(forecast.hours, charging)
+        needed_kwh = fleet.at(fleet.needed_kwh, forecast.edges)
+        needed_kwh = needed_kwh[1:] - max(needed_kwh[0], committed_charge_kwh(forecast))
+        so_far = np.tri(len(forecast.hours))
+        self.constraints.append(so_far @ charged + self.breach >= needed_kwh / forecast.unit_kw)
+
+    def _refused(self, limit: drift.EnergyLimit, energy: Expression) -> Expression:
+        """Each block's expected mean power that is refused at one energy limit."""
+        forecast = self.forecast
+        decisions = cp.hstack([self.up, self.down, energy])
+        overrun = cp.Variable(len(drift.TAIL_CASES) * len(forecast.hours), nonneg=True)
+        kept = [drift.NO_DRIFT, drift.AT_EPSILON] if forecast.regulates else [drift.NO_DRIFT]
+        for slack, cases in ((overrun, drift.TAIL_CASES), (self.breach, np.array(kept))):
+            matrix, limit_kwh = limit.inequalities(cases)
+            slack_of_row = np.tile(np.arange(slack.size), limit_kwh.size // slack.size)
+            beyond = matrix @ decisions - limit_kwh / forecast.unit_kw
+            self.constraints.append(slack[slack_of_row] >= beyond)
+        per_hour = sparse.diags_array(1 / forecast.hours)
+        return sparse.kron(drift.TAIL_WEIGHTS[None], per_hour, "csr") @ overrun
+
+    def solve(self, solver: program.Solver, regulation_usd: Floats) -> Plan:
+        forecast, hours = self.forecast, self.forecast.hours
+        sold = forecast.market.capacity_kw(self.up, self.down)
+        scale = self.mean_up * self.up + self.mean_down * self.down  # what the score divides by
+        scale_per_kw = max(self.mean_up + self.mean_down, 0.01)
+        if forecast.market.score.rule == "error":
+            scale, scale_per_kw = (scale + sold) / 2, (scale_per_kw + 1) / 2
+        pay_usd = regulation_usd * hours
+        error_usd = np.maximum(pay_usd, 0) / scale_per_kw
+        allowed_error, share = error_budget(forecast.request)
+        constraints = list(self.constraints)
+        under_floor = program.excess(self.error - allowed_error * scale, constraints)
+
+        day_ahead = forecast.request.gate.stage == "day-ahead"
+        energy_usd = forecast.day_ahead_usd if day_ahead else forecast.real_time_usd
+        # At a negative price the program would burn energy by charging and discharging at once.
+        burnt = 1 / forecast.discharge_efficiency / forecast.charge_efficiency - 1
+        wear_usd = np.maximum(
+            forecast.wear_usd_per_kwh / forecast.discharge_efficiency,
+            1e-4 - burnt * min(energy_usd.min(), 0),
+        )
+        profit = (
+            pay_usd @ sold
+            - error_usd @ self.error
+            - _FLOOR_PRICE * np.maximum(error_usd, error_usd.mean()) @ under_floor
+            - (energy_usd * hours) @ self.consumed
+            - (wear_usd * hours) @ self.discharged
+            - forecast.leftover_usd * self.lacking
+            - forecast.breach_usd * cp.sum(self.breach)
+        )
+        solver.maximise(profit, constraints, cp.HIGHS)
+        # A smaller offer keeps the planned consumption, so its baseline moves toward that.
+        share = 1.0 if day_ahead else share
+        baseline = share * self.baseline.value + (1 - share) * self.consumed.value
+        return Plan(
+            *(
+                forecast.unit_kw * x
+                for x in (baseline, share * self.up.value, share * self.down.value)
+            )
+        )

@@ -1,0 +1,37 @@
+"""How the linear program's answer becomes each stage's plan."""
+
+import numpy as np
+
+from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.monte_carlo import predict
+from regfleet.controllers.bidding.strategies.empirical.model import ProfitModel
+from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
+from regfleet.controllers.bidding.strategies.program import Solver
+
+# A day-ahead offer can only be lowered later. Higher values keep more of a surprise in reach, and
+# make the offer a poorer guide to what will be sold.
+_PRICE_UPSIDE = 2.0  # times the expected regulation price
+_FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
+
+
+def day_ahead(forecast: Forecast) -> Plan:
+    solver, model = Solver(forecast.bidding.time_limit_s), ProfitModel(forecast)
+    expected = model.solve(solver, forecast.regulation_usd)
+    if not forecast.most_up_kw.any():
+        return expected
+    dear = model.solve(solver, _PRICE_UPSIDE * forecast.regulation_usd)
+    up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
+    down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
+    capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
+    return Plan(expected.baseline_kw, *forecast.within_sum(*capped_kw))
+
+
+def hour_ahead(forecast: Forecast) -> Plan:
+    solver = Solver(forecast.bidding.time_limit_s)
+    plan = ProfitModel(forecast).solve(solver, forecast.regulation_usd)
+    least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
+    if forecast.erratic and predict(forecast, plan).score < least_score:
+        # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
+        forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
+        return ProfitModel(forecast).solve(solver, forecast.regulation_usd)
+    return plan

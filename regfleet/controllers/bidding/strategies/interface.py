@@ -1,0 +1,27 @@
+"""What a strategy must provide."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.request import Request
+
+
+class Strategy(ABC):
+    """A way to bid. Its plan is checked, rounded to the market's steps and sent by the caller.
+
+    Import cvxpy only inside `plan`: the daemon loads these classes, and leaves the solver's time
+    and memory to another process.
+    """
+
+    sells_capacity: ClassVar[bool] = True
+    uses_epsilon: ClassVar[bool] = False
+    keeps_score_floor: ClassVar[bool] = False
+
+    def forecast(self, request: Request) -> Forecast:
+        """What this strategy expects of the fleet and the prices."""
+        return Forecast(request)
+
+    @abstractmethod
+    def plan(self, forecast: Forecast) -> Plan:
+        """The baseline and capacity of each block, at either stage. Raises `SolveError`."""

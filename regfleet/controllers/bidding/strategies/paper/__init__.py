@@ -1,0 +1,4 @@
+"""The method of Zhang et al., and the variants that it is compared with.
+
+Equation numbers are those of the paper's main text. docs/method.md lists where we depart from it.
+"""

@@ -1,0 +1,37 @@
+"""What the paper assumes, where that differs from our own forecast."""
+
+import numpy as np
+
+from regfleet.controllers.bidding.forecast import Forecast
+from regfleet.controllers.bidding.request import Request
+from regfleet.models import price_forecast
+from regfleet.models.arrays import Floats
+from regfleet.models.envelope import Envelope, Stays
+from regfleet.models.prices import Name
+
+
+class PaperForecast(Forecast):
+    """The last hour says nothing of the next, and a departed vehicle keeps its energy band."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.recent_signal = None
+        self._surplus_share = 0.0
+
+    def energy_limits_kwh(self, of: Envelope, ts: Floats) -> tuple[Floats, Floats]:
+        """e- and e+ of equation 8."""
+        return of.at(of.lower_kwh, ts), of.at(of.upper_kwh, ts)
+
+    def surplus_range_kwh(self, of: Envelope, since: Floats, until: Floats, sign: int) -> Floats:
+        return np.zeros(len(until))
+
+    def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
+        return Envelope.mean(self.envelopes)
+
+    def _expected_price(self, name: Name) -> Floats:
+        return price_forecast.usual(self.request.prices, name, self.edges, self.market.zone)
+
+
+class LosslessForecast(PaperForecast):
+    def _efficiencies(self, stays: Stays) -> tuple[float, float]:
+        return 1.0, 1.0

@@ -1,1 +1,0 @@
-"""The programs behind each bid. They import cvxpy, so the daemon runs them apart."""

@@ -1,0 +1,1 @@
+"""Each block's account, each device's share, and statements."""

@@ -1,0 +1,151 @@
+"""The books: each tick recorded, each block's account, and its money put right as prices come."""
+
+import asyncio
+import itertools
+from math import inf, isnan
+
+import numpy as np
+import structlog
+
+from regfleet.controllers.accounting.ledger import Sample
+from regfleet.controllers.aggregator import Aggregator, Tick
+from regfleet.daemon.accounting.shares import ShareMeter
+from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.store.interface import Account, Records, Shares
+from regfleet.daemon.store.write_queue import WriteQueue
+from regfleet.models.arrays import DAY_S
+from regfleet.models.devices import Labels
+from regfleet.models.market import Market
+from regfleet.models.price_forecast import MEMORY_S
+from regfleet.models.prices import Prices, Series
+from regfleet.models.settlement import CONSTRAINTS, Settled, priced, published
+
+RECENT_S = 7 * DAY_S
+KEEP_PRICES_S = MEMORY_S + 42 * DAY_S  # the slowest feed is posted once a month
+SAVE_SHARES_S = 60.0
+
+log = structlog.get_logger()
+
+
+class Accounts:
+    def __init__(
+        self, aggregator: Aggregator, write_queue: WriteQueue, metrics: Metrics, epoch: int
+    ) -> None:
+        self._aggregator, self._write_queue, self._metrics = aggregator, write_queue, metrics
+        self._ids = (f"{epoch}-{number}" for number in itertools.count())
+        self._recent: dict[str, Account] = {}
+        self._meter: tuple[str, ShareMeter] | None = None
+        self._saved_at = -inf
+        self._repricing = asyncio.Lock()
+        self._news = _changes(Prices({}), aggregator.prices)  # spans with prices not yet applied
+
+    @property
+    def recent(self) -> list[Settled]:
+        """The blocks of the last week, oldest first."""
+        return [account.block for account in self._recent.values()]
+
+    def restore(self, records: Records, now: float) -> None:
+        for account in records.accounts.values():
+            self._aggregator.recall(account.block)
+        for sample in records.samples:
+            self._aggregator.ledger.add(sample)
+        self._remember(records.accounts, now)
+
+    def record(self, now: float, tick: Tick, labels: Labels) -> None:
+        aggregator = self._aggregator
+        records = Records(unsettled=aggregator.ledger.unsettled)
+        if sample := tick.sample:
+            records.samples.append(sample)
+            records.shares = self._meter_devices(now, sample, labels)
+            if sample.up_kw + sample.down_kw > 0 and not isnan(sample.signal):
+                self._metrics.awarded_ticks.inc()
+                if sample.violation:
+                    self._metrics.violations.labels(CONSTRAINTS[int(sample.violation) - 1]).inc()
+        for block in tick.settled:
+            records.accounts[next(self._ids)] = _account(
+                block, aggregator.prices, aggregator.market
+            )
+            log.info("block_settled", start=block.start, end=block.end, score=block.score)
+        if tick.settled:
+            records.shares |= self._shares()
+            records.arrivals = aggregator.arrivals.dump()
+            self._remember(records.accounts, now)
+        self._write_queue.add(records)
+
+    def save(self) -> None:
+        """Before a stop: the devices' totals are otherwise saved only once a minute."""
+        self._write_queue.add(Records(shares=self._shares()))
+
+    def take_prices(self, newer: Prices) -> None:
+        self._news += _changes(self._aggregator.prices, newer)
+        self._aggregator.prices = self._aggregator.prices.updated(newer)
+
+    async def settle_again(self, now: float) -> None:
+        """Apply new and corrected prices to the stored blocks. Raises `StoreError`."""
+        aggregator = self._aggregator
+        async with self._repricing:
+            while news := list(self._news):
+                since, until = min(start for start, _ in news), max(end for _, end in news)
+                stored = await self._write_queue.accounts(
+                    aggregator.market.block_start(since), until
+                )
+                better = await asyncio.to_thread(
+                    _repriced, stored, aggregator.prices, aggregator.market
+                )
+                del self._news[: len(news)]
+                if better:
+                    self._write_queue.add(Records(accounts=better))
+                    self._recent |= {id_: better[id_] for id_ in better.keys() & self._recent}
+                    log.info("blocks_settled_again", blocks=len(better))
+            series = aggregator.prices.series
+            aggregator.prices = Prices({name: _latest(series[name], now) for name in series})
+
+    def _meter_devices(self, now: float, sample: Sample, labels: Labels) -> dict[str, Shares]:
+        market, due = self._aggregator.market, {}
+        if not self._meter or not 0 <= sample.ts - self._meter[1].start < market.block_s:
+            due = self._shares()
+            self._meter = next(self._ids), ShareMeter(market.block_start(sample.ts))
+        self._meter[1].add(now, sample, self._aggregator.fleet, labels)
+        if abs(now - self._saved_at) >= SAVE_SHARES_S:
+            due, self._saved_at = due | self._shares(), now
+        return due
+
+    def _shares(self) -> dict[str, Shares]:
+        return {self._meter[0]: self._meter[1].shares()} if self._meter else {}
+
+    def _remember(self, accounts: dict[str, Account], now: float) -> None:
+        known = self._recent | accounts
+        self._recent = {id_: a for id_, a in known.items() if a.block.end > now - RECENT_S}
+
+
+def _account(block: Settled, prices: Prices, market: Market) -> Account:
+    price, _ = published(prices, market, np.array([block.start, block.end]))
+    return Account(block, float(price["energy_rt"][0]))
+
+
+def _repriced(stored: dict[str, Account], prices: Prices, market: Market) -> dict[str, Account]:
+    """Published prices never give way to an estimate, as they could after a restart."""
+    blocks = ((id_, a.block, priced(a.block, prices, market)) for id_, a in stored.items())
+    return {
+        id_: _account(new, prices, market)
+        for id_, old, new in blocks
+        if new != old and (old.estimated or not new.estimated)
+    }
+
+
+def _changes(known: Prices, newer: Prices) -> list[tuple[float, float]]:
+    """For each series, the span over which `newer` says anything new."""
+    spans = []
+    for name, series in newer.series.items():
+        if old := known.series.get(name):
+            same = old.take(np.minimum(np.searchsorted(old.start, series.start), len(old) - 1))
+            series = series.take((same.start != series.start) | (same.value != series.value))
+        if len(series):
+            spans.append((float(series.start[0]), float(series.end[-1])))
+    return spans
+
+
+def _latest(series: Series, now: float) -> Series:
+    """Counted from the newest past price, since forecasts use those however old they are."""
+    newest = series.end[series.end <= now].max(initial=-inf)
+    return series.take(series.end > newest - KEEP_PRICES_S)

@@ -1,0 +1,133 @@
+"""A period's accounts, and each device's share of them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import tzinfo
+
+import msgspec
+import numpy as np
+
+from regfleet.daemon.exports import csv_text, iso
+from regfleet.daemon.store.interface import Account, Shares, Store
+from regfleet.models.arrays import Floats, Ints
+from regfleet.models.settlement import Settled, weighted_score
+
+_MICRO = 1_000_000  # amounts are added as whole millionths, so that the lines add up exactly
+
+
+class Line(msgspec.Struct, frozen=True):
+    """Energy and wear are costs. Energy is net of what was fed back."""
+
+    energy_kwh: float
+    regulation_usd: float
+    energy_usd: float
+    wear_usd: float
+    net_usd: float
+
+
+class DeviceLine(Line, frozen=True):
+    gateway: str
+    id: str
+
+
+class BlockLine(Line, frozen=True):
+    start: float
+    end: float
+    capacity_kw: float
+    score: float | None
+    estimated: bool
+
+
+class Statement(msgspec.Struct, frozen=True):
+    """`devices` and `unassigned` add up to `total`, and so do `blocks`."""
+
+    start: float
+    end: float
+    shadow: bool
+    score: float | None
+    estimated_blocks: int
+    total: Line
+    unassigned: Line  # the day-ahead position, and what no device's meter accounts for
+    devices: list[DeviceLine]
+    blocks: list[BlockLine]
+
+    def devices_csv(self) -> str:
+        # As in its topic. A spreadsheet takes nothing that starts so for a formula, date or number.
+        lines: list[tuple[str, Line]] = [(f"gw/{d.gateway}/{d.id}", d) for d in self.devices]
+        lines += [("unassigned", self.unassigned), ("total", self.total)]
+        rows = ((name, *_cells(line), int(self.shadow)) for name, line in lines)
+        return csv_text(("device", *Line.__struct_fields__, "shadow"), rows)
+
+    def blocks_csv(self, zone: tzinfo) -> str:
+        header = ("start_utc", "start_local", "capacity_kw", "score", *Line.__struct_fields__)
+        rows = (
+            (
+                *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
+                *(*_cells(b), int(b.estimated), int(self.shadow)),
+            )
+            for b in self.blocks
+        )
+        return csv_text((*header, "estimated", "shadow"), rows)
+
+
+def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statement:
+    """Of the settled blocks that start in a span."""
+    by_start: dict[float, list[Account]] = defaultdict(list)
+    for account in store.accounts(start, end).values():
+        by_start[account.block.start].append(account)
+    places: dict[str, int] = {}
+    amounts = np.zeros((4, 0))
+    for block_start, accounts in by_start.items():
+        if metered := store.shares(block_start):
+            labels = (label for shares in metered for label in shares.labels)
+            place = np.array([places.setdefault(label, len(places)) for label in labels], int)
+            amounts = np.pad(amounts, [(0, 0), (0, len(places) - amounts.shape[1])])
+            amounts += [np.bincount(place, row, len(places)) for row in _split(accounts, metered)]
+
+    blocks = [account.block for _, accounts in sorted(by_start.items()) for account in accounts]
+    by_block = _whole(np.array([_amounts(block) for block in blocks]).reshape(-1, 4))
+    by_device, total = _whole(amounts.T), by_block.sum(axis=0)
+    return Statement(
+        start=start,
+        end=end,
+        shadow=shadow,
+        score=weighted_score(blocks),
+        estimated_blocks=sum(block.estimated for block in blocks),
+        total=Line(*_figures(total)),
+        unassigned=Line(*_figures(total - by_device.sum(axis=0))),
+        devices=[
+            DeviceLine(*_figures(by_device[places[label]]), *label.split("/", 1))
+            for label in sorted(places)
+        ],
+        blocks=[
+            BlockLine(*_figures(row), b.start, b.end, b.capacity_kw, b.score, b.estimated)
+            for b, row in zip(blocks, by_block, strict=True)
+        ],
+    )
+
+
+def _split(accounts: Sequence[Account], metered: Sequence[Shares]) -> tuple[Floats, ...]:
+    """One block's `_amounts` for each label."""
+    energy_kwh, wear_usd, claim = np.hstack([shares.totals for shares in metered])
+    regulation_usd = sum(account.block.regulation_usd for account in accounts)
+    energy_usd = energy_kwh * accounts[-1].energy_usd_per_mwh / 1000
+    return energy_kwh, regulation_usd * claim / (claim.sum() or 1), energy_usd, wear_usd
+
+
+def _amounts(block: Settled) -> tuple[float, ...]:
+    energy_kwh = sum(period.energy_kwh for period in block.periods)
+    return energy_kwh, block.regulation_usd, block.energy_usd, block.wear_usd
+
+
+def _whole(amounts: Floats) -> Ints:
+    return np.rint(amounts * _MICRO).astype(np.int64)
+
+
+def _figures(whole: Ints) -> tuple[float, float, float, float, float]:
+    kwh, regulation, energy, wear = whole.tolist()
+    net = regulation - energy - wear
+    return kwh / _MICRO, regulation / _MICRO, energy / _MICRO, wear / _MICRO, net / _MICRO
+
+
+def _cells(line: Line) -> tuple[float, ...]:
+    return msgspec.structs.astuple(line)[: len(Line.__struct_fields__)]

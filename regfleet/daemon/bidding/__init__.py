@@ -1,0 +1,1 @@
+"""The schedule of gates, the solver process, and sending offers."""

@@ -1,0 +1,1 @@
+"""Signal in, device table, setpoints out."""

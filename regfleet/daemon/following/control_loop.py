@@ -1,0 +1,132 @@
+"""The 2-second loop: a signal in, setpoints out. Nothing here waits."""
+
+import math
+from collections import deque
+
+import structlog
+
+from regfleet import protocol
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.accounting.accounts import Accounts
+from regfleet.daemon.config import Config
+from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.setpoints import SetpointSender
+from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.protocol import MessageError, Response, SignalMessage
+from regfleet.transport import Bus
+
+RECENT_TICKS = 900
+LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
+BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
+PREPARE_PERIODS = (0.8, 1.2)  # the span after a tick in which the next signal is expected
+PREPARE_FROM_DEVICES = 10_000  # a smaller fleet takes in a change within a few milliseconds
+
+log = structlog.get_logger()
+
+
+class ControlLoop:
+    def __init__(
+        self,
+        config: Config,
+        aggregator: Aggregator,
+        device_table: DeviceTable,
+        sender: SetpointSender,
+        accounts: Accounts,
+        bus: Bus,
+        metrics: Metrics,
+        now: float,
+    ) -> None:
+        self.recent: deque[Response] = deque(maxlen=RECENT_TICKS)
+        self.shortfall_kw = 0.0
+        self.signal_received: float | None = None
+        self.ticked = now
+        self._config, self._aggregator, self._device_table = config, aggregator, device_table
+        self._sender, self._accounts = sender, accounts
+        self._bus, self._metrics = bus, metrics
+        self._response_topic = config.own_topics("response")
+        self._last_stamped: SignalMessage | None = None
+        self._first_signal: float | None = None
+        self._woke = -math.inf  # from a stall
+        self._silent = False
+        # The gateways still hold the last setpoints, so at a start there is time to listen.
+        self._patience_s = max(config.warm_up_s, LATE_PERIODS * config.signal.period_s)
+
+    def follow(self, now: float, signal: SignalMessage) -> None:
+        self._check_age(now, signal)
+        self.signal_received = now
+        if self._silent:
+            self._silent = False
+            log.info("signal_resumed")
+        if not self.recent and self._still_listening(now):
+            return
+        if signal.value is None:
+            value = self._aggregator.signal_from_mw(now, signal.mw or 0.0)
+        else:
+            value = min(1.0, max(-1.0, signal.value))
+        self.tick(now, value)
+        self._patience_s = LATE_PERIODS * self._config.signal.period_s
+
+    def beat(self, now: float) -> None:
+        """Call several times a period. It ticks when the signal has not."""
+        if abs(now - self.ticked) < self._patience_s:
+            self._prepare(now)
+            return
+        self._notice_stall(now)
+        self.tick(now, None)
+        self._patience_s = self._config.signal.period_s
+        if self.signal_received is not None and not self._silent:
+            self._silent = abs(now - self.signal_received) > self._config.control.signal_hold_s
+            if self._silent:
+                log.warning("signal_silent", since=self.signal_received)
+
+    def tick(self, now: float, signal: float | None) -> None:
+        with self._metrics.tick_seconds.time():
+            self._device_table.sync(now)
+            self._device_table.unfreeze()
+            tick = self._aggregator.tick(now, signal)
+            self._sender.send(now, tick.setpoint_kw)
+            numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
+            response = Response(now, *map(float, numbers))
+            self._bus.publish(self._response_topic, protocol.encode(response))
+            self.recent.append(response)
+            self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
+            self._accounts.record(now, tick, self._device_table.labels)
+
+    def _prepare(self, now: float) -> None:
+        """A large fleet changes between any two ticks. Take that in ahead of the signal."""
+        device_table, period_s = self._device_table, self._config.signal.period_s
+        since, until = (self.ticked + periods * period_s for periods in PREPARE_PERIODS)
+        large = len(device_table.labels) >= PREPARE_FROM_DEVICES
+        if large and self.recent and since <= now < until and not device_table.frozen(now):
+            device_table.freeze(now, until)
+            self._aggregator.prepare(now, period_s)
+
+    def _still_listening(self, now: float) -> bool:
+        """Let the first signal pass, or the gateways heard first would get the whole target."""
+        if self._first_signal is None:
+            self._first_signal = now
+        if abs(now - self._first_signal) >= BURST_PERIODS * self._config.signal.period_s:
+            return False
+        gateways = self._device_table.gateways.values()
+        resuming = self._aggregator.ledger.unsettled > 0
+        return not all(gateway.reported for gateway in gateways) if gateways else resuming
+
+    def _notice_stall(self, now: float) -> None:
+        if now - self.ticked > self._patience_s + self._config.signal.max_skew_s:
+            self._woke = now
+
+    def _check_age(self, now: float, signal: SignalMessage) -> None:
+        self._notice_stall(now)
+        if signal.ts is None:
+            if 0 <= now - self._woke < BURST_PERIODS * self._config.signal.period_s:
+                raise MessageError("late", "it has no stamp, and waited while the daemon stalled")
+            return
+        skew_s, last = self._config.signal.max_skew_s, self._last_stamped
+        if abs(now - signal.ts) > skew_s:
+            cause = f"stamped {signal.ts - now:+.1f} s from now"
+            raise MessageError("late" if signal.ts < now else "future", cause)
+        last_ts = last.ts if last and last.ts is not None else -math.inf
+        # A last stamp beyond the skew means that the clock has stepped back: start afresh.
+        if signal == last or signal.ts < last_ts <= now + skew_s:
+            raise MessageError("out_of_order", "not newer than the last signal")
+        self._last_stamped = signal

@@ -1,0 +1,139 @@
+"""Prometheus metrics. Every label takes a few fixed values, never text from outside."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from regfleet.daemon.monitoring.status import Job, Status
+from regfleet.models.offer import Stage
+from regfleet.models.prices import Name
+from regfleet.models.settlement import CONSTRAINTS
+from regfleet.protocol import Reason
+
+TICK_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2)
+SOLVE_BUCKETS_S = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
+
+_GAUGES = {
+    "performance_score": "Score of the running block, from measured power; NaN without one",
+    "rolling_score": "Mean score of the recent settled blocks",
+    "target_kw": "Power that the signal asks for, positive when consuming",
+    "measured_kw": "Power that the devices report",
+    "baseline_kw": "Power at a signal of zero",
+    "shortfall_kw": "The part of the target that no device could take",
+    "signal_age_seconds": "Time since the last signal that was followed, or since the start",
+    "broker_connected": "1 while connected to the broker",
+    "healthy": "1 while /healthz passes",
+    "gateways": "Gateways that list a device",
+    "gateways_unconfirmed": "Gateways that have stopped echoing their setpoints",
+    "shadow": "1 in shadow mode, where nothing is commanded or offered",
+    "standby": "1 while this daemon waits for the lease, and so commands nothing",
+    "disqualified": "1 while the rolling score is below the market's limit",
+    "epsilon": "Allowed chance of breaking each constraint",
+    "departure_short_kwh": "Energy that the departures at risk will lack",
+    "estimated_blocks": "Blocks of the last seven days that wait for a published price",
+}
+_LABELLED_GAUGES = {
+    "offer_kw": ("Capacity offered for now", "stage", "direction"),
+    "award_kw": ("Capacity being followed", "direction"),
+    "devices": ("Connected devices", "state"),
+    "devices_troubled": ("Devices that need attention", "reason"),
+    "score_threshold": ("Scores at which something changes", "kind"),
+    "earnings_usd": ("Money of settled blocks; energy and wear are costs", "period", "part"),
+    "violation_ratio": ("Awarded ticks beyond the fleet's limits, over seven days", "kind"),
+    "regulation_usd": ("Pay for the blocks that had a prediction, over seven days", "kind"),
+    "price_age_seconds": ("Time since the newest price ended; NaN without one", "series"),
+    "chore_failing": ("1 while a background job fails", "chore"),
+}
+
+
+class Metrics:
+    """Counts are made as things happen; gauges are set from a `Status` at each scrape."""
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(name, text, labels, "regfleet", registry=self.registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(name, text, labels, "regfleet", registry=self.registry)
+
+        def histogram(name: str, text: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+            return Histogram(
+                name, text, labels, "regfleet", registry=self.registry, buckets=buckets
+            )
+
+        self.tick_seconds = histogram("tick_seconds", "Time to decide a tick", TICK_BUCKETS_S)
+        self.solve_seconds = histogram("solve_seconds", "Time to solve", SOLVE_BUCKETS_S, "stage")
+        self.fallbacks = counter("fallbacks", "Safe offers made in place of solved ones")
+        self.missed_gates = counter("missed_gates", "Gates that closed without an offer", "stage")
+        self.rejected = counter("rejected_messages", "Messages refused, whole or in part", "reason")
+        self.awarded_ticks = counter("awarded_ticks", "Ticks with an award and a signal")
+        self.violations = counter("violations", "Awarded ticks beyond a limit", "constraint")
+        self.dropped_records = counter("dropped_records", "Detail lost while the store failed")
+        self._gauges = {name: gauge(name, text) for name, text in _GAUGES.items()}
+        self._gauges |= {name: gauge(name, *rest) for name, rest in _LABELLED_GAUGES.items()}
+        # A series that first appears at 1 shows no increase, and so raises no alert.
+        for stage in get_args(Stage):
+            self.solve_seconds.labels(stage)
+            self.missed_gates.labels(stage)
+        for reason in get_args(Reason):
+            self.rejected.labels(reason)
+        for constraint in CONSTRAINTS:
+            self.violations.labels(constraint)
+
+    def show(self, status: Status) -> None:
+        for name, value in _values(status).items():
+            self._gauges[name].set(math.nan if value is None else value)
+        for name, *labels, value in _labelled_values(status):
+            self._gauges[name].labels(*labels).set(value)
+
+
+def _values(status: Status) -> dict[str, float | None]:
+    last, age_s = status.recent[-1] if status.recent else None, status.signal_age_s
+    return {
+        "performance_score": status.score,
+        "rolling_score": status.rolling_score,
+        "target_kw": last.target_kw if last else None,
+        "measured_kw": last.measured_kw if last else None,
+        "baseline_kw": last.baseline_kw if last else None,
+        "shortfall_kw": status.shortfall_kw,
+        "signal_age_seconds": status.now - status.started if age_s is None else age_s,
+        "broker_connected": status.connected,
+        "healthy": not status.faults,
+        "gateways": status.gateways,
+        "gateways_unconfirmed": status.unconfirmed_gateways,
+        "shadow": status.shadow,
+        "standby": status.standby,
+        "disqualified": status.disqualified,
+        "epsilon": status.epsilon,
+        "departure_short_kwh": status.attention.short_kwh,
+        "estimated_blocks": status.week.estimated_blocks,
+    }
+
+
+def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
+    """A gauge's name, its labels and its value."""
+    last = status.recent[-1] if status.recent else None
+    yield "award_kw", "up", last.up_kw if last else 0
+    yield "award_kw", "down", last.down_kw if last else 0
+    for stage in get_args(Stage):
+        offered = status.offered(stage)
+        yield "offer_kw", stage, "up", offered.up_kw if offered else 0
+        yield "offer_kw", stage, "down", offered.down_kw if offered else 0
+    yield from (("devices", *item) for item in status.devices.items())
+    yield from (("devices_troubled", *item) for item in status.attention.counts.items())
+    yield from (("score_threshold", *item) for item in status.thresholds.items())
+    for period, earnings in (("today", status.today), ("week", status.week)):
+        for part in ("regulation", "energy", "wear", "net"):
+            yield "earnings_usd", period, part, getattr(earnings, f"{part}_usd")
+    for name in ("violation_ratio", "regulation_usd"):
+        for kind in ("predicted", "actual"):
+            yield name, kind, status.foreseen[f"{kind}_{name}"]
+    for series in get_args(Name):
+        yield "price_age_seconds", series, status.price_age_s.get(series, math.nan)
+    for chore in get_args(Job):
+        yield "chore_failing", chore, chore in status.failing

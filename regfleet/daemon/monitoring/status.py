@@ -1,0 +1,75 @@
+"""A read-only picture of the daemon, for metrics, pages and terminals."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import msgspec
+
+from regfleet.daemon.monitoring.attention import Attention
+from regfleet.models.offer import Interval, Offer, Stage
+from regfleet.models.prices import Name
+from regfleet.models.settlement import Settled
+from regfleet.protocol import Response
+
+Job = Literal["price_folder", "dataminer", "repricing", "offer_folder"]
+
+
+class Earnings(msgspec.Struct, frozen=True):
+    """Of settled blocks. Energy and wear are costs."""
+
+    regulation_usd: float
+    energy_usd: float
+    wear_usd: float
+    net_usd: float
+    estimated_blocks: int  # which still wait for a published price
+
+    @classmethod
+    def of(cls, blocks: Sequence[Settled]) -> Self:
+        return cls(
+            regulation_usd=sum(block.regulation_usd for block in blocks),
+            energy_usd=sum(block.energy_usd for block in blocks),
+            wear_usd=sum(block.wear_usd for block in blocks),
+            net_usd=sum(block.net_usd for block in blocks),
+            estimated_blocks=sum(block.estimated for block in blocks),
+        )
+
+
+class Status(msgspec.Struct, frozen=True):
+    now: float
+    started: float
+    market: str
+    timezone: str
+    strategy: str
+    epsilon: float
+    shadow: bool
+    standby: bool  # waiting for another daemon's lease, with no fleet and no records
+    epoch: int
+    connected: bool
+    faults: tuple[str, ...]  # empty while healthy
+    warnings: tuple[str, ...]  # what costs money, though the daemon itself is well
+    failing: tuple[Job, ...]
+    signal_age_s: float | None  # None before the first signal
+    signal_hold_s: float  # how long a silent signal is still followed
+    recent: tuple[Response, ...]  # the last ticks, oldest first
+    shortfall_kw: float
+    score: float | None  # of the running block
+    rolling_score: float | None
+    thresholds: dict[str, float]  # of the score: our own floor, and the market's three
+    disqualified: bool
+    gateways: int
+    unconfirmed_gateways: int
+    devices: dict[str, int]  # by state
+    attention: Attention
+    solving: Stage | None
+    offers: tuple[Offer, ...]  # of the last day and those to come, oldest first
+    settled: tuple[Settled, ...]  # within the last day, oldest first
+    today: Earnings  # since the market's midnight
+    week: Earnings  # of the last seven days
+    foreseen: dict[str, float]  # predicted beside actual, over the same days
+    price_age_s: dict[Name, float]  # since each series' newest price ended; absent without one
+
+    def offered(self, stage: Stage) -> Interval | None:
+        """What was offered for the present instant at one stage."""
+        offers = (offer for offer in reversed(self.offers) if offer.gate.stage == stage)
+        intervals = (interval for offer in offers for interval in offer.intervals)
+        return next((i for i in intervals if i.start <= self.now < i.end), None)

@@ -1,0 +1,1 @@
+"""The market's test that admits a fleet."""

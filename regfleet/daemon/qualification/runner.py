@@ -1,0 +1,183 @@
+"""Runs a qualification test over MQTT, with the daemon's own dispatch and a store of its own.
+
+A fleet has one commander, so the test refuses to run beside a live daemon. It makes no bid, and
+leaves nothing in the accounts, the rolling score or the learned signal.
+"""
+
+import asyncio
+import contextlib
+import math
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import structlog
+from msgspec.structs import replace
+
+from regfleet import protocol
+from regfleet.controllers.accounting.book import Book
+from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.config import Config
+from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.exports import iso
+from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.qualification.terms import TEST_S, Terms, Verdict, assignment, score_test
+from regfleet.daemon.store.backends import open_store, read_store
+from regfleet.errors import InputError
+from regfleet.models.offer import Interval
+from regfleet.protocol import MessageError, OfferMessage, Response
+from regfleet.transport import Broker, Message, MqttBus
+
+PATIENCE_S = 30.0  # for the broker, and then for the fleet
+_OUTRANKED = ("day-ahead", "hour-ahead", "award")  # each by the next
+
+log = structlog.get_logger()
+
+
+async def run_qualification(config: Config, terms: Terms) -> Verdict:
+    if config.shadow:
+        raise InputError("shadow mode commands nothing, so it cannot run a test")
+    broker = Broker.parse(config.broker).using(config.mqtt)
+    bus, clock = MqttBus(broker), _Clock()
+    with (
+        tempfile.TemporaryDirectory(prefix="regfleet-qualify-") as folder,
+        open_store(replace(config, state_dir=folder)) as store,
+        ThreadPoolExecutor(1) as executor,
+    ):
+        daemon = Daemon(
+            config, load_aggregator(config, clock()), clock=clock, bus=bus,
+            solver=ProcessSolver(), store=store, executor=executor,
+        )  # fmt: skip
+        test, topics = _QualificationTest(daemon, terms, clock), daemon.topics
+        filters = {
+            **dict.fromkeys([topics("status"), topics("award"), topics("offer", "+")], 1),
+            topics("gw", "+", "devices"): 1,
+            topics("gw", "+", "telemetry"): 0,
+        }
+        async with bus.open(filters, test.receive):
+            if not await _within(PATIENCE_S, lambda: bus.connected):
+                raise InputError(f"broker {broker}: {bus.failure or 'no answer'}")
+            return await test.run()
+
+
+class _Clock:
+    """The wall clock, until a rehearsal sets it."""
+
+    set_to: float | None = None
+
+    def __call__(self) -> float:
+        return self.set_to or time.time()
+
+
+class _QualificationTest:
+    def __init__(self, daemon: Daemon, terms: Terms, clock: _Clock) -> None:
+        self._daemon, self._terms, self._clock = daemon, terms, clock
+        self._sold: dict[str, list[Interval]] = {name: [] for name in _OUTRANKED}
+        self._daemon_online = False
+        self._recall_sold(clock())
+
+    def receive(self, message: Message) -> None:
+        with contextlib.suppress(MessageError):
+            match self._daemon.topics.levels(message.topic):
+                case ["status"]:
+                    self._daemon_online = message.payload == b"online"
+                case ["award"]:
+                    self._sold["award"] += protocol.decode_awards(message.payload)
+                case ["offer", "day-ahead" | "hour-ahead" as stage]:
+                    self._sold[stage] += protocol.decode(message.payload, OfferMessage).intervals
+                case _:
+                    self._daemon.receive(message)
+
+    async def run(self) -> Verdict:
+        aggregator, config = self._daemon.aggregator, self._daemon.config
+        market, period_s = aggregator.market, config.signal.period_s
+        await asyncio.sleep(config.warm_up_s)
+        await _within(PATIENCE_S, lambda: self._daemon_online or self._heard() > 0)
+        self._check_free(self._clock())
+        if not (devices := self._heard()):
+            raise InputError(f"no device has reported under {config.prefix}/gw/; start a gateway")
+        award = assignment(aggregator.fleet, market, self._terms, self._clock())
+        aggregator.award([award])
+        log.info("test_started", devices=devices, capacity_kw=award.up_kw)
+
+        # The fleet is brought to its baseline first, and watched for as long as a reply may take.
+        before = [0.0] * math.ceil(config.control.settle_s / period_s)
+        after = [0.0] * (math.ceil(market.score.latency_s / period_s) + 1)
+        responses = await self._play([*before, *self._terms.wave.tolist(), *after])
+        start = responses[len(before)].ts
+        score = score_test(market, responses, start)
+        overall = (score and score.over()) or 0.0
+        return Verdict(
+            passed=overall >= market.score.qualify_from,
+            score=overall,
+            score_parts=score.parts if score else {},
+            qualify_from=market.score.qualify_from,
+            market=market.name,
+            start=start,
+            capacity_kw=award.up_kw,
+            baseline_kw=award.baseline_kw,
+            minimum_kw=market.minimum_kw,
+            devices=devices,
+            rehearsal=self._terms.speed > 1,
+        )
+
+    async def _play(self, values: list[float]) -> list[Response]:
+        control_loop, period_s = self._daemon.control_loop, self._daemon.config.signal.period_s
+        start, began = self._clock(), time.monotonic()
+        responses: list[Response] = []
+        for step, value in enumerate(values):
+            await asyncio.sleep(began + step * period_s / self._terms.speed - time.monotonic())
+            if self._terms.speed > 1:  # the clock waits for the simulator
+                await _within(period_s, lambda: not responses or self._answered())
+                self._clock.set_to = start + step * period_s
+            if self._daemon_online:
+                raise InputError("a daemon has started and taken the fleet, so the test is void")
+            control_loop.tick(self._clock(), value)
+            responses.append(control_loop.recent[-1])
+        return responses
+
+    def _heard(self) -> int:
+        now = self._clock()
+        self._daemon.device_table.sync(now)
+        return int(self._daemon.aggregator.fleet.following(now).sum())
+
+    def _answered(self) -> bool:
+        gateways, ticked = (
+            self._daemon.device_table.gateways.values(),
+            self._daemon.control_loop.ticked,
+        )
+        return all(g.deltas.confirmed_at >= ticked for g in gateways if g.reported)
+
+    def _recall_sold(self, now: float) -> None:
+        """The broker keeps only the newest offers, which need not be those for the present."""
+        try:
+            with read_store(self._daemon.config) as store:
+                for offer, _ in store.offers(now):
+                    self._sold[offer.gate.stage] += offer.intervals
+                self._sold["award"] += store.resume(now).awards
+        except InputError as error:
+            log.info("only the broker is asked for standing awards", cause=str(error))
+
+    def _check_free(self, now: float) -> None:
+        if self._daemon_online:
+            raise InputError(
+                "a daemon is commanding this fleet; stop it, or run it with --shadow, for the test"
+            )
+        book = Book()
+        book.award(interval for name in _OUTRANKED for interval in self._sold[name])
+        live = [a for a in book.awards if a.start < now + TEST_S and a.end > now]
+        sold = next((a for a in live if a.up_kw + a.down_kw > 0), None)
+        if sold and not self._terms.abandon_award:
+            raise InputError(
+                f"an award or offer of {max(sold.up_kw, sold.down_kw):,.0f} kW stands until"
+                f" {iso(sold.end)}, and the test would not follow it; see --abandon-award"
+            )
+
+
+async def _within(limit_s: float, condition: Callable[[], bool]) -> bool:
+    deadline, pause_s = time.monotonic() + limit_s, 0.001
+    while not (met := condition()) and time.monotonic() < deadline:
+        await asyncio.sleep(pause_s)
+        pause_s = min(2 * pause_s, 0.1)
+    return met

@@ -1,0 +1,97 @@
+"""A qualification test: its wave, its size and its verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.state import FleetState
+from regfleet.errors import InputError
+from regfleet.models.arrays import Floats
+from regfleet.models.market import Market
+from regfleet.models.offer import Interval
+from regfleet.models.score import Score, Track, score_block
+from regfleet.models.signal import Signal
+from regfleet.protocol import Response
+
+TEST_S = 2400.0
+
+# Minutes and values: both limits held, half steps, and then a fast swing. It is energy-neutral.
+_MINUTES = (0, 2, 7, 11, 16, 18, 20, 21, 24, 26, 29, 30, 31, 33, 35, 37, 38, 40)
+_VALUES = (0, 1, 1, -1, -1, 0, 0, -0.5, -0.5, 0.5, 0.5, 0, 1, 1, -1, -1, 0, 0)
+_LONGEST_GAP_PERIODS = 5
+_USED_SHARE = 0.8  # of the fleet's range; the rest makes up for devices that fall short
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    wave: Floats  # a value for each tick
+    capacity_kw: float | None = None
+    baseline_kw: float | None = None
+    abandon_award: bool = False
+    speed: float = 1.0
+
+
+class Verdict(msgspec.Struct, frozen=True):
+    passed: bool
+    score: float
+    score_parts: dict[str, float]
+    qualify_from: float
+    market: str
+    start: float
+    capacity_kw: float
+    baseline_kw: float
+    minimum_kw: float
+    devices: int
+    rehearsal: bool
+
+
+def built_in_wave(period_s: float) -> Floats:
+    return np.interp(np.arange(0, TEST_S, period_s) / 60, _MINUTES, _VALUES)
+
+
+def recorded_wave(signal: Signal, period_s: float, source: str) -> Floats:
+    ts = signal.ts[0] + np.arange(0, TEST_S, period_s)
+    rows = np.searchsorted(signal.ts, ts + 1e-3) - 1
+    missing = ts - signal.ts[rows] > _LONGEST_GAP_PERIODS * signal.period_s
+    if missing.any():
+        minutes = (signal.ts[rows[missing.argmax()]] - ts[0]) / 60
+        raise InputError(f"{source}: a test needs 40 minutes, and it stops after {minutes:.1f}")
+    if np.abs(signal.value[rows]).mean() < 0.05:
+        raise InputError(f"{source}: its first 40 minutes are too near zero to test anything")
+    return np.asarray(np.clip(signal.value[rows], -1, 1))
+
+
+def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> Interval:
+    """The award to test. By default, what the devices that stay could hold for half the test."""
+    devices, margin_s = fleet.resolved, fleet.settings.control.departure_margin_s
+    firm_kw = fleet.settings.control.departure_power_share * devices.shared_charge_kw
+    limits = Limits.of(devices, firm_kw, now + TEST_S / 2, TEST_S / 2, margin_s)
+    bounds = limits.bounds(fleet.state.energy_kwh)
+    low_kw, high_kw = (
+        np.clip(kw, -devices.shared_discharge_kw, devices.shared_charge_kw)
+        for kw in (bounds.low_kw, bounds.high_kw)
+    )
+    staying = fleet.following(now) & (devices.departure > now + TEST_S)
+    least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
+    usable_kw = _USED_SHARE * (most_kw - least_kw) / 2
+    capacity_kw = terms.capacity_kw or float(market.tradable_kw(np.array(usable_kw))) or usable_kw
+    if capacity_kw < 1e-3:
+        raise InputError("no device can move for 40 minutes: all are full, leaving or must charge")
+    middle_kw = (least_kw + most_kw) / 2 + float(fleet.stays(now)[1].charge_kw.sum())
+    baseline_kw = middle_kw if terms.baseline_kw is None else terms.baseline_kw
+    return Interval(now, now + 2 * TEST_S, baseline_kw, capacity_kw, capacity_kw)
+
+
+def score_test(market: Market, responses: Sequence[Response], start: float) -> Score | None:
+    """All 40 minutes count: the lead-in that a market forgives belongs to its awards."""
+    table = np.array([msgspec.structs.astuple(response) for response in responses])
+    ts, target_kw, measured_kw, baseline_kw, up_kw, _ = table.T
+    # Each tick's measurement answers the tick before.
+    track = Track(
+        ts[:-1], (baseline_kw - target_kw)[:-1], baseline_kw[:-1] - measured_kw[1:], up_kw[:-1]
+    )
+    rule = msgspec.structs.replace(market.score, lead_in_minutes=0)
+    return score_block(rule, track, start, start + TEST_S)

@@ -1,0 +1,1 @@
+"""A second daemon that takes over from the first."""

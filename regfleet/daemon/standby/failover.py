@@ -1,0 +1,170 @@
+"""Daemons that share a store take turns: each stands by until it has the lease, and then leads."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from math import inf
+
+import structlog
+from msgspec.structs import replace
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.background import plan_jobs
+from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.config import Config
+from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.monitoring.status import Status
+from regfleet.daemon.service import keep_beating, open_service
+from regfleet.daemon.standby.leadership import STALL_S, Leadership
+from regfleet.daemon.store.backends import open_shared_store
+from regfleet.daemon.store.interface import Lease, Store, StoreError
+from regfleet.daemon.store.sqlite import SqliteStore
+from regfleet.daemon.systemd import Notifier
+from regfleet.daemon.web.routes import serve_http
+from regfleet.transport import Broker, Message, MqttBus
+
+ASK_S = 0.5  # between claims, and between renewals
+LOOK_S = 0.1
+
+log = structlog.get_logger()
+
+
+async def run_with_failover(config: Config, new_aggregator: Callable[[float], Aggregator]) -> None:
+    """Run until cancelled. Each term starts afresh from the store, exactly as a restart does."""
+    broker = Broker.parse(config.broker).using(config.mqtt)
+    with (
+        open_shared_store(config) as store,
+        ThreadPoolExecutor(1, "lease") as thread,
+        Notifier() as notifier,
+    ):
+        failover = _Failover(config, broker, store, store.lease, thread, notifier)
+        try:
+            while True:
+                leadership = await failover.stand_by(new_aggregator(time.time()))
+                await failover.lead(new_aggregator(time.time()), leadership)
+        finally:
+            with contextlib.suppress(StoreError):  # it then runs out by itself
+                await asyncio.wrap_future(thread.submit(store.lease.release))
+
+
+class _Standby(Daemon):
+    """What the HTTP routes show meanwhile: a daemon with no fleet and no records."""
+
+    failure: str | None = None
+
+    def faults(self) -> tuple[str, ...]:
+        return (f"cannot take over: the store is failing: {self.failure}",) if self.failure else ()
+
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
+    def status(self) -> Status:
+        return replace(super().status(), epoch=0)
+
+    def _restore(self, store: Store, now: float) -> None:
+        self.standby = True
+
+
+class _Failover:
+    def __init__(
+        self,
+        config: Config,
+        broker: Broker,
+        store: Store,
+        lease: Lease,
+        thread: ThreadPoolExecutor,
+        notifier: Notifier,
+    ) -> None:
+        self._config, self._broker, self._store, self._lease = config, broker, store, lease
+        self._thread, self._notifier = thread, notifier
+
+    async def stand_by(self, aggregator: Aggregator) -> Leadership:
+        """Until the lease is ours. The broker and the jobs are tried, to find faults early."""
+        bus = MqttBus(self._broker)  # with no presence, and so no last will
+        with SqliteStore.single_file(":memory:") as nothing:
+            standby = _Standby(
+                self._config, aggregator, clock=time.time, bus=bus, solver=ProcessSolver(),
+                store=nothing, executor=self._thread,
+            )  # fmt: skip
+        plan_jobs(standby, time.time)
+        async with serve_http(standby, self._config.http) as url, bus.open():
+            log.info("standing_by", url=url)
+            claimed_at = await self._claim(standby)
+        log.info("lease_taken")
+        return Leadership(self._config.store.lease_s, claimed_at, time.monotonic)
+
+    async def lead(self, aggregator: Aggregator, leadership: Leadership) -> None:
+        """Until the lease is another's."""
+        renewing = asyncio.create_task(self._renew(leadership))
+        try:
+            await self._serve(aggregator, leadership)
+        except StoreError as error:
+            log.error("takeover_failed", cause=str(error))
+        finally:
+            renewing.cancel()
+        with contextlib.suppress(StoreError):
+            await self._ask(self._lease.release)
+        await asyncio.sleep(2 * ASK_S)  # after a failure, the other daemon goes first
+
+    async def _claim(self, standby: _Standby) -> float:
+        lease_s, steady_since, asked_at = self._config.store.lease_s, inf, -inf
+        while True:
+            self._notifier.feed_watchdog()
+            now = time.monotonic()
+            if standby.failure or now - asked_at > STALL_S:
+                steady_since = now
+            # After an outage every lease has run out. The leader, which holds the records of
+            # that time, gets the length of one to renew it.
+            asked_at, patient = now, now - steady_since < lease_s
+            try:
+                if await self._ask(partial(self._lease.claim, expired_too=not patient)):
+                    return asked_at
+                standby.failure = None
+            except StoreError as error:
+                if not standby.failure:
+                    log.error("store_failing", cause=str(error))
+                standby.failure = str(error)
+            await asyncio.sleep(ASK_S)
+
+    async def _renew(self, leadership: Leadership) -> None:
+        """Driven by the event loop, so that a daemon whose loop hangs loses the lease."""
+        while not leadership.deposed:
+            asked_at = time.monotonic()
+            with contextlib.suppress(StoreError):
+                if await self._ask(self._lease.renew):
+                    leadership.renewed(asked_at)
+                else:
+                    leadership.deposed = True
+            await asyncio.sleep(ASK_S)
+
+    async def _serve(self, aggregator: Aggregator, leadership: Leadership) -> None:
+        topic, newest_epoch = self._config.own_topics("epoch"), 0
+
+        def connect(broker: Broker, presence: str | None) -> MqttBus:
+            return MqttBus(broker, presence, leadership.may_send)
+
+        def hear(message: Message) -> None:
+            nonlocal newest_epoch
+            with contextlib.suppress(ValueError):
+                newest_epoch = int(message.payload)
+
+        async with (
+            open_service(self._config, aggregator, time.time, connect, self._store) as service,
+            connect(self._broker, None).open({topic: 0}, hear) as bus,
+        ):
+            daemon = service.daemon
+            bus.publish(topic, b"%d" % daemon.epoch, retain=True)
+            beating = asyncio.create_task(keep_beating(service, self._notifier))
+            try:
+                while not leadership.deposed:
+                    await asyncio.sleep(LOOK_S)
+                    leadership.look(connected=bus.connected, outranked=newest_epoch > daemon.epoch)
+            finally:
+                beating.cancel()
+            log.error("lease_lost", epoch=daemon.epoch)
+
+    async def _ask(self, question: Callable[[], bool | None]) -> bool | None:
+        return await asyncio.wrap_future(self._thread.submit(question))

@@ -1,0 +1,115 @@
+"""What the daemon keeps across restarts, and the interface of a place to keep it."""
+
+import math
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
+
+import msgspec
+import numpy as np
+
+from regfleet.controllers.accounting.ledger import Sample
+from regfleet.models.arrays import Floats
+from regfleet.models.offer import Interval, Offer
+from regfleet.models.settlement import Settled
+
+
+class StoreError(RuntimeError):
+    """The store could not do what it was asked. It did all of it or none, so ask again."""
+
+
+class StoredOffer(NamedTuple):
+    offer: Offer
+    epoch: int  # of the daemon that made it
+
+
+class Account(msgspec.Struct, frozen=True):
+    """A settled block. One that the clock stepped back over has an account for each pass."""
+
+    block: Settled
+    energy_usd_per_mwh: float  # its mean real-time price, at which devices are charged
+
+
+class Shares(NamedTuple):
+    """What each device did in one block, or in the part of it that one process saw."""
+
+    start: float
+    labels: list[str]  # `gateway/id`; a device that came back can appear twice
+    totals: Floats  # a column per label: energy in kWh, wear in $, claim on the regulation pay
+
+    def packed(self) -> bytes:
+        numbers = self.totals.astype("<f4").tobytes()
+        return zlib.compress(msgspec.msgpack.encode((self.labels, numbers)), 1)
+
+    @classmethod
+    def unpacked(cls, start: float, packed: bytes) -> Self:
+        labels, numbers = msgspec.msgpack.decode(
+            zlib.decompress(packed), type=tuple[list[str], bytes]
+        )
+        return cls(start, labels, np.frombuffer(numbers, "<f4").astype(float).reshape(3, -1))
+
+
+@dataclass
+class Records:
+    """Each is in the order in which it happened. One with a known id replaces the earlier one."""
+
+    awards: list[Interval] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)
+    accounts: dict[str, Account] = field(default_factory=dict)
+    shares: dict[str, Shares] = field(default_factory=dict)
+    arrivals: bytes | None = None
+    unsettled: int | None = None  # how many of the newest samples are in no account yet
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def extend(self, newer: Self) -> None:
+        self.awards += newer.awards
+        self.samples += newer.samples
+        self.accounts |= newer.accounts
+        self.shares |= newer.shares
+        self.arrivals = newer.arrivals or self.arrivals
+        self.unsettled = self.unsettled if newer.unsettled is None else newer.unsettled
+
+
+class Store(Protocol):
+    """Every call may block, is one transaction, and raises `StoreError` when it fails."""
+
+    def begin_epoch(self, now: float) -> int:
+        """A number above every one given before, and no less than `now`."""
+
+    def add_offer(self, offer: Offer, epoch: int) -> StoredOffer:
+        """Keep an offer unless its gate has one already. Returns the one that stands."""
+
+    def offers(self, since: float, until: float = math.inf) -> list[StoredOffer]:
+        """The offers that overlap a span, oldest first."""
+
+    def write(self, records: Records) -> None: ...
+
+    def resume(self, since: float) -> Records:
+        """The awards and accounts from an instant on, the unsettled samples and the arrivals."""
+
+    def accounts(self, since: float, until: float) -> dict[str, Account]:
+        """Those whose block starts in a span, by id, oldest first."""
+
+    def shares(self, start: float) -> list[Shares]:
+        """All that were kept for the block that starts then."""
+
+    def prune(self, samples_before: float, shares_before: float) -> None:
+        """Drop old detail. Offers, awards and accounts are kept for good."""
+
+    def backup(self, path: Path) -> None:
+        """Write a consistent SQLite copy to an empty file, while others go on writing."""
+
+
+class Lease(Protocol):
+    """The right to write to a shared store, timed by its clock. Calls block, as a `Store`'s do."""
+
+    def claim(self, *, expired_too: bool) -> bool:
+        """Take it if nobody has it, or with `expired_too` if its holder has let it run out."""
+
+    def renew(self) -> bool:
+        """False once another has claimed it, and only then."""
+
+    def release(self) -> None: ...

@@ -1,0 +1,53 @@
+"""The store's tables, and the migrations that make them."""
+
+from regfleet.controllers.accounting.ledger import Sample
+from regfleet.errors import InputError
+
+# Step n takes the schema from version n to n + 1. Append; never edit a step.
+MIGRATIONS = (
+    """
+    CREATE TABLE state (seq {serial}, name TEXT NOT NULL UNIQUE, number BIGINT, bytes {bytes});
+    CREATE TABLE offers (
+        seq {serial}, id TEXT NOT NULL UNIQUE, epoch BIGINT NOT NULL,
+        start_ts FLOAT NOT NULL, end_ts FLOAT NOT NULL, json TEXT NOT NULL
+    );
+    CREATE INDEX offers_by_end ON offers (end_ts);
+    CREATE TABLE awards (
+        seq {serial}, start_ts FLOAT NOT NULL, end_ts FLOAT NOT NULL,
+        baseline_kw FLOAT NOT NULL, up_kw FLOAT NOT NULL, down_kw FLOAT NOT NULL,
+        UNIQUE (end_ts, start_ts)
+    );
+    CREATE TABLE samples (
+        seq {serial}, ts FLOAT NOT NULL, seconds FLOAT, signal FLOAT, baseline_kw FLOAT,
+        up_kw FLOAT, down_kw FLOAT, measured_kw FLOAT, rated_kw FLOAT, wear_usd FLOAT,
+        violation INTEGER
+    );
+    CREATE TABLE accounts (
+        seq {serial}, id TEXT NOT NULL UNIQUE, start_ts FLOAT NOT NULL, json TEXT NOT NULL
+    );
+    CREATE INDEX accounts_by_start ON accounts (start_ts);
+    CREATE TABLE shares (
+        seq {serial}, id TEXT NOT NULL UNIQUE, start_ts FLOAT NOT NULL, packed {bytes} NOT NULL
+    );
+    CREATE INDEX shares_by_start ON shares (start_ts);
+    """,
+)
+
+# Those after `seq`, which only keeps the rows in order.
+COLUMNS = {
+    "state": ("name", "number", "bytes"),
+    "offers": ("id", "epoch", "start_ts", "end_ts", "json"),
+    "awards": ("start_ts", "end_ts", "baseline_kw", "up_kw", "down_kw"),
+    "samples": Sample._fields,
+    "accounts": ("id", "start_ts", "json"),
+    "shares": ("id", "start_ts", "packed"),
+}
+
+
+def check_version(version: int, place: object) -> int:
+    if version > len(MIGRATIONS):
+        raise InputError(
+            f"{place}: its schema is version {version}, and this regfleet knows up to"
+            f" {len(MIGRATIONS)}; upgrade regfleet"
+        )
+    return version

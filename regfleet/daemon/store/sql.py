@@ -1,0 +1,143 @@
+"""The store's statements, in the SQL that SQLite and PostgreSQL have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Protocol
+
+import msgspec
+
+from regfleet.controllers.accounting.ledger import Sample
+from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
+from regfleet.daemon.store.schema import COLUMNS
+from regfleet.models.offer import Interval, Offer
+
+Row = Sequence[Any]
+
+
+class Sql(Protocol):
+    """An open transaction. A parameter is written `?`."""
+
+    def execute(self, statement: str, values: Row = ..., /) -> Iterable[Row]: ...
+
+    def executemany(self, statement: str, rows: Iterable[Row], /) -> object: ...
+
+
+class SqlStore(ABC):
+    """A `Store`. Use it from one thread at a time."""
+
+    @abstractmethod
+    def transaction(self, *, writing: bool = False) -> AbstractContextManager[Sql]:
+        """Any failure within it becomes a `StoreError`."""
+
+    @abstractmethod
+    def backup(self, path: Path) -> None: ...
+
+    def begin_epoch(self, now: float) -> int:
+        with self.transaction(writing=True) as sql:
+            last = sql.execute("SELECT number FROM state WHERE name = 'epoch'")
+            epoch: int = max([int(now), *(number + 1 for (number,) in last)])
+            sql.execute(_upsert("state"), ("epoch", epoch, None))
+        return epoch
+
+    def add_offer(self, offer: Offer, epoch: int) -> StoredOffer:
+        with self.transaction(writing=True) as sql:
+            sql.execute(
+                f"{insert('offers')} ON CONFLICT (id) DO NOTHING",
+                (offer.id, epoch, offer.gate.start, offer.gate.end, _json(offer)),
+            )
+            (row,) = sql.execute("SELECT json, epoch FROM offers WHERE id = ?", (offer.id,))
+            return _stored_offer(*row)
+
+    def offers(self, since: float, until: float = math.inf) -> list[StoredOffer]:
+        with self.transaction() as sql:
+            query = "SELECT json, epoch FROM offers WHERE end_ts > ? AND start_ts < ? ORDER BY seq"
+            return [_stored_offer(*row) for row in sql.execute(query, (since, until))]
+
+    def write(self, records: Records) -> None:
+        awards: dict[tuple[float, float], Interval] = {}
+        for award in records.awards:  # the newest for each span, in the order of their coming
+            awards.pop((award.start, award.end), None)
+            awards[award.start, award.end] = award
+        shares = [(id_, shares.start, shares.packed()) for id_, shares in records.shares.items()]
+        state = [("arrivals", None, records.arrivals), ("unsettled", records.unsettled, None)]
+        with self.transaction(writing=True) as sql:
+            sql.executemany("DELETE FROM awards WHERE start_ts = ? AND end_ts = ?", awards)
+            sql.executemany(insert("awards"), map(msgspec.structs.astuple, awards.values()))
+            sql.executemany(insert("samples"), map(_cells, self._unwritten(sql, records.samples)))
+            sql.executemany(
+                _upsert("accounts"),
+                ((id_, a.block.start, _json(a)) for id_, a in records.accounts.items()),
+            )
+            sql.executemany(_upsert("shares"), shares)
+            sql.executemany(_upsert("state"), (row for row in state if row[1:] != (None, None)))
+
+    def resume(self, since: float) -> Records:
+        with self.transaction() as sql:
+            rows = sql.execute("SELECT name, number, bytes FROM state")
+            state = {name: data or number for name, number, data in rows}
+            awards = sql.execute("SELECT * FROM awards WHERE end_ts > ? ORDER BY seq", (since,))
+            newest = sql.execute(
+                "SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (state.get("unsettled", 0),)
+            )
+            return Records(
+                awards=[Interval(*row[1:]) for row in awards],
+                samples=[_sample(row[1:]) for row in newest][::-1],
+                accounts=_accounts(sql, since, math.inf),
+                arrivals=state.get("arrivals"),
+            )
+
+    def accounts(self, since: float, until: float) -> dict[str, Account]:
+        with self.transaction() as sql:
+            return _accounts(sql, since, until)
+
+    def shares(self, start: float) -> list[Shares]:
+        with self.transaction() as sql:
+            rows = sql.execute(
+                "SELECT packed FROM shares WHERE start_ts = ? ORDER BY seq", (start,)
+            )
+            return [Shares.unpacked(start, packed) for (packed,) in rows]
+
+    def prune(self, samples_before: float, shares_before: float) -> None:
+        with self.transaction(writing=True) as sql:
+            oldest_kept = "SELECT seq FROM samples WHERE ts >= ? ORDER BY seq LIMIT 1"
+            sql.execute(f"DELETE FROM samples WHERE seq < ({oldest_kept})", (samples_before,))
+            sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
+
+    def _unwritten(self, sql: Sql, samples: list[Sample]) -> list[Sample]:
+        return samples
+
+
+def insert(table: str) -> str:
+    columns = COLUMNS[table]
+    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+
+
+def _upsert(table: str) -> str:
+    key, *rest = COLUMNS[table]
+    changes = ", ".join(f"{column} = excluded.{column}" for column in rest)
+    return f"{insert(table)} ON CONFLICT ({key}) DO UPDATE SET {changes}"
+
+
+def _accounts(sql: Sql, since: float, until: float) -> dict[str, Account]:
+    query = "SELECT id, json FROM accounts WHERE start_ts >= ? AND start_ts < ? ORDER BY seq"
+    rows = sql.execute(query, (since, until))
+    return {id_: msgspec.json.decode(body, type=Account) for id_, body in rows}
+
+
+def _json(record: msgspec.Struct) -> str:
+    return msgspec.json.encode(record).decode()
+
+
+def _cells(sample: Sample) -> Row:
+    return [None if math.isnan(cell) else float(cell) for cell in sample]  # SQLite has no NaN
+
+
+def _sample(row: Row) -> Sample:
+    return Sample._make(math.nan if cell is None else cell for cell in row)
+
+
+def _stored_offer(body: str, epoch: int) -> StoredOffer:
+    return StoredOffer(msgspec.json.decode(body, type=Offer), epoch)

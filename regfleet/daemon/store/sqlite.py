@@ -1,0 +1,104 @@
+"""The store, as one SQLite file in the state folder."""
+
+import contextlib
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from regfleet.daemon.store.interface import StoreError
+from regfleet.daemon.store.schema import MIGRATIONS, check_version
+from regfleet.daemon.store.sql import SqlStore
+from regfleet.errors import InputError
+
+FILE_NAME = "regfleet.sqlite"
+
+_TYPES = {"serial": "INTEGER PRIMARY KEY", "bytes": "BLOB"}
+
+
+class SqliteStore(SqlStore):
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    @classmethod
+    @contextlib.contextmanager
+    def read(cls, folder: Path) -> Iterator[Self]:
+        """Open an existing store for reading, whether or not a daemon is using it."""
+        path = folder / FILE_NAME
+        try:
+            uri = f"{path.resolve(strict=True).as_uri()}?mode=ro"
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}; see --state-dir") from None
+        try:
+            with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
+                if _version(database, path) < len(MIGRATIONS):
+                    raise InputError(f"{path}: its schema is old; `regfleet run` upgrades it")
+                yield cls(database)
+        except (sqlite3.Error, StoreError) as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, folder: Path) -> Iterator[Self]:
+        """Open or create the store, and keep any other daemon out of its folder."""
+        path = folder / FILE_NAME
+        with contextlib.ExitStack() as stack:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                # SQLite's own lock is portable, and the system drops it when the process dies.
+                lock = sqlite3.connect(folder / "daemon.lock", timeout=0)
+                stack.callback(lock.close)
+                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+                database = sqlite3.connect(path, check_same_thread=False)
+                stack.callback(database.close)
+                migrate(database, path)
+            except OSError as error:
+                raise InputError(f"state folder {folder}: {error.strerror}") from None
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                    raise InputError(f"state folder {folder} is in use by another daemon") from None
+                raise InputError(f"{path}: {error}") from None
+            yield cls(database)
+
+    @classmethod
+    @contextlib.contextmanager
+    def single_file(cls, path: Path | str) -> Iterator[Self]:
+        """A new store that nobody shares, with no lock or journal left beside it."""
+        try:
+            with contextlib.closing(sqlite3.connect(path)) as database:
+                migrate(database, Path(path))
+                database.execute("PRAGMA journal_mode = DELETE")
+                yield cls(database)
+        except sqlite3.Error as error:
+            raise StoreError(str(error)) from error
+
+    def backup(self, path: Path) -> None:
+        with self.transaction() as sql, contextlib.closing(sqlite3.connect(path)) as copy:
+            sql.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")  # so that the copy is a single file
+            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise StoreError(f"the copy failed its check: {verdict}")
+
+    @contextlib.contextmanager
+    def transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._database:
+                yield self._database
+        except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
+            raise StoreError(str(error)) from error
+
+
+def migrate(database: sqlite3.Connection, path: Path) -> None:
+    version = _version(database, path)
+    database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+    for reached, step in enumerate(MIGRATIONS[version:], version + 1):
+        script = step.format_map(_TYPES)
+        database.executescript(f"BEGIN; {script} PRAGMA user_version = {reached}; COMMIT")
+
+
+def _version(database: sqlite3.Connection, path: Path) -> int:
+    return check_version(database.execute("PRAGMA user_version").fetchone()[0], path)

@@ -1,0 +1,1 @@
+"""The read-only HTTP routes and the status page."""

@@ -1,0 +1,1 @@
+"""Text, workbooks, numbers, dates and zones, whatever the kind of file."""

@@ -1,0 +1,79 @@
+"""The status page in headless Chromium."""
+
+import pytest
+from selenium.common import JavascriptException
+
+from regfleet.demo.broker import free_port
+from tests.support.bench import Bench, memory_store
+from tests.support.page import chromium, following, served, set_width
+from tests.support.peer import eventually
+
+HTML_ID = """<img src=x onerror="window.ran=1"><script>window.ran=1</script></td>&amp;"""
+
+
+@pytest.fixture(scope="module")
+def driver():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def browser(driver):
+    driver.get("about:blank")
+    driver.get_log("browser")
+    set_width(driver, 1200)
+    return driver
+
+
+def text(browser, id_):
+    return browser.execute_script("return document.getElementById(arguments[0]).innerText", id_)
+
+
+def count(browser, selector):
+    return browser.execute_script("return document.querySelectorAll(arguments[0]).length", selector)
+
+
+def headline_becomes(browser, headline):
+    eventually(lambda: text(browser, "headline") == headline, headline)
+
+
+def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
+    bench = following()
+    with served(bench) as url:
+        browser.get(url)
+        headline_becomes(browser, "Following the signal")
+        assert text(browser, "target").startswith("Target -5.0 kW")
+        assert text(browser, "measured") == f"{bench.metric('measured_kw'):.1f} kW"
+        assert text(browser, "score") == f"{bench.metric('performance_score'):.3f}"
+        assert text(browser, "award") == "10 / 10"
+        assert "2 discharging" in text(browser, "states")
+        assert "12:01:00 EDT" in text(browser, "context")
+        assert (count(browser, "#trace path"), count(browser, "#offers rect.held")) == (3, 2)
+        loaded = browser.execute_script("return performance.getEntriesByType('resource')")
+        assert {entry["name"].startswith(url) for entry in loaded} == {True}
+        assert browser.get_log("browser") == []
+
+
+def test_an_id_that_is_html_stays_text_and_fits_a_phone(browser):
+    set_width(browser, 360)
+    with served(following(HTML_ID, "w" * 128)) as url:
+        browser.get(url)
+        eventually(lambda: f"b/{HTML_ID}" in text(browser, "troubled"), "the id, as text")
+        assert "departure at risk" in text(browser, "troubled")
+        assert count(browser, "#troubled td *") == 0
+        assert browser.execute_script("return window.ran") is None
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+        with pytest.raises(JavascriptException, match="TrustedHTML"):  # the second defence
+            browser.execute_script("document.body.innerHTML = '<b>bold</b>'")
+
+
+def test_it_says_when_the_daemon_is_lost_and_recovers(browser):
+    port = free_port()
+    with served(following(), port) as url:
+        browser.get(url)
+        headline_becomes(browser, "Following the signal")
+    headline_becomes(browser, "No answer from the daemon")
+    assert "12:01:00 EDT" in text(browser, "problems")
+    with served(Bench(memory_store()), port):
+        headline_becomes(browser, "No device is connected")
+        assert (text(browser, "problems"), count(browser, "#trace path")) == ("", 0)

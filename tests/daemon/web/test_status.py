@@ -1,0 +1,117 @@
+"""The JSON API, and `regfleet status`."""
+
+import json
+import socket
+import urllib.error
+import urllib.request
+from datetime import datetime
+
+import pytest
+
+from regfleet.cli import main
+from regfleet.daemon.web.api import Overview
+from regfleet.demo.broker import free_port
+from regfleet.models.market import Market
+from tests.support.bench import NOON, Bench, memory_store, no_logs
+from tests.support.page import following, served
+from tests.support.processes import get
+
+CONTROL_ID = "\x1b[2J\x9b1m\u202e\n[bold]x"
+
+
+@pytest.fixture(autouse=True)
+def plain_terminal(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "160")
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
+    monkeypatch.setattr("regfleet.cli.status.configure_logging", lambda: None)  # it is global
+    with no_logs():
+        yield
+
+
+def overview(bench):
+    aggregator = bench.daemon.aggregator
+    return Overview.of(bench.daemon.status(), aggregator.market, aggregator.book)
+
+
+def test_status_prints_what_the_api_gives(capsys):
+    port = free_port()
+    with served(following(), port):
+        assert main(["status", "--http-port", str(port), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out) == json.loads(get(port, "/api/status")[1])
+        assert main(["status", "--http-port", str(port)]) == 0
+        trace = json.loads(get(port, "/api/trace")[1])
+    printed = capsys.readouterr().out
+    for part in ("Following the signal", "-5.0 kW target", "12:00 now", "10 / 10", "2 discharging"):
+        assert part in printed
+    assert (trace["ts"][-1], trace["target_kw"][-1]) == (NOON + 60, -5)
+
+
+def test_an_id_cannot_drive_the_terminal(capsys):
+    bench = following("car")
+    bench.daemon.device_table.labels[-1] = (
+        f"b/{CONTROL_ID}"  # as if the protocol had let it through
+    )
+    with served(bench) as url:
+        main(["status", "--url", url])
+        table = capsys.readouterr().out
+        main(["status", "--url", url, "--json"])
+        line = capsys.readouterr().out
+    assert r"b/\x1b[2J\x9b1m\u202e\n[bold]x" in table
+    assert (table + line).replace("\n", "").isprintable()
+    assert json.loads(line)["attention"]["devices"][0]["id"] == CONTROL_ID
+
+
+def test_a_fault_exits_1(capsys):
+    bench = following()
+    bench.bus.connected = False
+    with served(bench) as url:
+        assert main(["status", "--url", url]) == 1
+    assert "Not working\n! not connected to the broker" in capsys.readouterr().out
+
+
+def test_a_wrong_address_exits_2_and_says_why(capsys):
+    with socket.socket() as closed, served(following()) as url:
+        closed.bind(("127.0.0.1", 0))
+        for address, cause in {
+            f"http://127.0.0.1:{closed.getsockname()[1]}": "no daemon answers at http://127.0.0.1",
+            f"{url}/elsewhere": "Not Found",
+            f"{url}/healthz?": "did not send a regfleet status",
+            url.removeprefix("http://"): "--url: expected http://",
+        }.items():
+            assert main(["status", "--url", address]) == 2
+            assert cause in capsys.readouterr().err
+
+
+def test_nothing_can_be_posted():
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with served(following()) as url, pytest.raises(urllib.error.HTTPError, match="405"):
+        opener.open(f"{url}/api/status", b"{}")
+
+
+def test_silence_a_low_score_and_late_vehicles_are_warnings():
+    bench = following()
+    assert overview(bench).level == "ok"
+    bench.now += 12
+    bench.daemon.beat()
+    view = overview(bench)
+    assert (view.level, view.headline) == ("warning", "Awarded, but there is no signal")
+    assert "2 of 2 devices do not report or do not obey" in view.problems
+    view = overview(following("car", "van"))  # whose charging the batteries cannot offset
+    assert view.headline == "Not keeping up with the signal"
+    assert view.problems[-1].startswith("departures at risk: 2")
+
+
+def test_a_settled_block_shows_its_score_and_pay():
+    bench = following()
+    while bench.now < NOON + 3700:
+        bench.follow("a", 0.2)
+    view = overview(bench)
+    [block] = [block for block in view.blocks if block.regulation_usd is not None]
+    assert (block.start, block.held.up_kw, block.score) == (NOON, 10, view.rolling_score)
+    assert block.regulation_usd == view.today.regulation_usd > 0
+
+
+@pytest.mark.parametrize(("month", "day", "hours"), [(3, 9, 23), (6, 10, 24), (11, 2, 25)])
+def test_today_follows_the_markets_clock(month, day, hours):
+    now = datetime(2025, month, day, 12, tzinfo=Market().zone).timestamp()
+    assert len(overview(Bench(memory_store(), now)).blocks) == hours

@@ -1,0 +1,163 @@
+"""The central system against ocpp-rpc in strict mode, and its reading of meter values."""
+
+import asyncio
+import math
+import subprocess
+import time
+from datetime import datetime
+
+import pytest
+
+from regfleet.demo.broker import free_port
+from regfleet.gateways.ocpp.connection import stamp
+from regfleet.gateways.ocpp.connector import CURRENT, POWER, Connector
+from regfleet.gateways.ocpp.driver import OcppDriver
+from tests.support.ocpp_charger import CARD, VERSIONS, ocpp_charger
+from tests.support.peer import eventually
+
+each_version = pytest.mark.parametrize("version", VERSIONS)
+
+
+@pytest.fixture
+def port():
+    return free_port()
+
+
+@pytest.fixture
+def central(tmp_path, port):
+    """Runs a scenario, which gets the one charger, against a fresh central system."""
+
+    def run(scenario, listen="", more=""):
+        (tmp_path / "password").write_text("secret\n")
+        (tmp_path / "g.toml").write_text(f"""
+            name = "g"
+            listen = {{ port = {port} {listen} }}
+            {more}
+            [[devices]]
+            id = "cp"
+            password_file = "password"
+            max_amps = 16
+            phases = 3
+            safe_kw = 7
+            meter_interval_s = 1
+        """)
+        driver = OcppDriver(tmp_path / "g.toml")
+
+        async def inside():
+            async with driver.open():
+                await scenario(driver.endpoints[0])
+
+        asyncio.run(inside())
+
+    return run
+
+
+async def until(check):
+    return await asyncio.to_thread(eventually, check)
+
+
+@each_version
+def test_a_stay_outlasts_a_stray_status_and_a_restart(central, port, version):
+    async def first(endpoint):
+        await until(lambda: endpoint.read().plugged is False)
+        await endpoint.command(6.9)
+        charger.do("plug")
+        await until(lambda: endpoint.read().power_kw == pytest.approx(6.9))  # the safe default
+        charger.do("waver")
+        await until(lambda: charger.events("wavered") and endpoint.read().plugged)
+        await endpoint.command(4.14)
+
+    async def second(endpoint):
+        await until(lambda: endpoint.read().power_kw == pytest.approx(4.14))
+        await endpoint.command(11.04)
+        await until(lambda: charger.amps == 16)
+        charger.do("unplug")
+        await until(lambda: endpoint.read().plugged is False)
+
+    with ocpp_charger(version, port, "cp", "secret") as charger:
+        started = time.time()
+        central(first)
+        central(second)
+    assert len(charger.events("ChangeConfiguration", "SetVariables")) == 2  # none the second time
+    assert len(charger.profiles("TxProfile")) == 2
+    for profile in charger.profiles("TxProfile"):
+        schedule = profile["chargingSchedule"]
+        schedule = schedule if version == "ocpp1.6" else schedule[0]
+        ends = datetime.fromisoformat(schedule["startSchedule"]).timestamp() + schedule["duration"]
+        assert started + 59 <= ends <= time.time() + 60
+
+
+@pytest.mark.parametrize(("identity", "password"), [("cp", "wrong"), ("cp", None), ("x", "secret")])
+def test_a_station_without_its_password_is_refused(central, port, identity, password):
+    async def scenario(endpoint):
+        assert (await until(lambda: charger.events("refused")))[0]["code"] == 401
+        assert endpoint.read().fault == "the station is not connected"
+
+    with ocpp_charger("ocpp1.6", port, identity, password) as charger:
+        central(scenario)
+
+
+@pytest.mark.parametrize(
+    ("version", "listed", "status"),
+    [("ocpp1.6", CARD.lower(), "Accepted"), *((v, "other", "Invalid") for v in VERSIONS)],
+)
+def test_only_listed_cards_charge_and_tls_carries_it(
+    central, tmp_path, port, version, listed, status
+):
+    command = (
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
+        " -addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out cert.pem"
+    )
+    subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    (tmp_path / "cards").write_text(f"first\n{listed}\n")
+
+    async def scenario(_endpoint):
+        charger.do("plug")
+        assert (await until(lambda: charger.events("card")))[0]["status"] == status
+
+    with ocpp_charger(
+        version, port, "cp", "secret", (tmp_path / "cert.pem").read_text()
+    ) as charger:
+        central(
+            scenario, ', cert_file = "cert.pem", key_file = "key.pem"', 'id_tags_file = "cards"'
+        )
+
+
+def metered(*samples, age_s=0):
+    connector = Connector()
+    connector.meter(1e9, [{"timestamp": stamp(1e9 - age_s), "sampled_value": samples}])
+    return connector
+
+
+def power(value, **more):
+    return {"measurand": POWER, "value": value} | more
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        [power("3000")],
+        [power("3", unit="kW")],
+        [power(30, unit_of_measure={"multiplier": 2})],
+        [power("1500", phase="L1-N"), power("1500", phase="L2-N"), power("9", phase="N")],
+        [power("3000"), power("1000", phase="L1")],
+        [power("3000", location="Outlet"), power("3100", location="Inlet")],
+        [power("3000"), power("AB12==", format="SignedData"), power("NaN")],
+    ],
+)
+def test_meter_values_in_every_form_give_the_same_power(samples):
+    assert metered(*samples).sample(POWER, 1e9, stale_s=10) == 3
+
+
+def test_old_meter_values_are_unknown():
+    assert math.isnan(metered(power("3000"), age_s=600).sample(POWER, 1e9, stale_s=10))
+    assert math.isnan(metered(power("3000")).sample(POWER, 1e9 + 11, stale_s=10))
+    assert math.isnan(metered(power("3000")).sample(CURRENT, 1e9, stale_s=10))
+
+
+def test_a_late_message_does_not_revive_a_transaction():
+    connector = Connector()
+    connector.begin("7")
+    connector.end()
+    connector.begin("7")
+    assert connector.plugged is False
