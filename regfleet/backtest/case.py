@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from numbers import Integral
 from pathlib import Path
+from typing import cast, get_args
 
 import numpy as np
 
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.controllers.settings import Bidding, Control, Settings
+from regfleet.controllers.settings import Bidding, Control, Drivers, Settings
 from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
+from regfleet.gateways.sim.disclosure import Disclosure, Knows
 from regfleet.gateways.sim.sessions import completed
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.devices import DeviceDefaults
+from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
@@ -61,6 +64,8 @@ class Case:
     hindsight: bool = False
     behaviour: File = "ideal"  # or "realistic", or a TOML file
     read_options: ReadOptions = DEFAULT_OPTIONS
+    knows: str | None = None  # "stated" with sessions, and otherwise "all"
+    driver_risk: float = Drivers().risk
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -82,9 +87,18 @@ class Case:
                 raise InputError(f"{name} must be from {least} to {most:,}, not {value!r}")
         if not (self.devices or self.batteries or self.sessions):
             raise InputError("the fleet is empty: give devices, batteries or sessions")
+        if self.knows not in (None, *get_args(Knows)):
+            raise InputError(
+                f"knows must be one of {', '.join(get_args(Knows))}, not {self.knows!r}"
+            )
         if self.hindsight and self.uncapped:
             raise InputError("the hindsight bound covers capped runs only")
         strategy_named(self.settings().bidding.strategy)
+
+    @property
+    def disclosure(self) -> Disclosure:
+        knows = self.knows or ("stated" if self.sessions else "all")
+        return Disclosure(cast(Knows, knows), recorded=bool(self.sessions))
 
     def settings(self) -> Settings:
         given = {
@@ -96,6 +110,7 @@ class Case:
             },
             "control": {"split": self.split, "feedback": self.feedback},
             "devices": {"wear_usd_per_kwh": self.wear},
+            "drivers": {"risk": self.driver_risk},
         }
         return convert(given, Settings, "backtest")
 
@@ -136,6 +151,11 @@ def load(case: Case) -> Inputs:
     past = signal_from(case.history) if case.history else None
     if case.signal:
         hours = signal_from(case.signal).hours()[: 25 * case.days]
+        if len(hours) < 24 * case.days - 1:  # a day of 23 hours repeats nothing
+            warnings.append(
+                f"the signal has {len(hours)} hours and wraps around, so the run sees them"
+                f" {24 * case.days / len(hours):.1f} times and learns what is coming"
+            )
     else:
         hours = generate_signal(
             "rega" if past is None else kind_of(past.hours()), 24 * case.days + 1, case.seed + 1
@@ -157,8 +177,9 @@ def load(case: Case) -> Inputs:
         warnings.append(f"using built-in prices for {', '.join(missing)}")
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
-        sessions = completed(read_stays.data, case.settings().devices)
-        warnings.extend(read_stays.warnings)
+        foreseen = case.disclosure.knows == "all"
+        sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
+        warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
 
     start = case.start or _usual_start(market, prices, sessions, case.days)
     span = market.instant(start), market.instant(start + timedelta(days=case.days))
@@ -175,6 +196,21 @@ def load(case: Case) -> Inputs:
     return Inputs(
         market, start, hours, warm_up_hours, history, prices, sessions, behaviour, tuple(warnings)
     )
+
+
+def _assumed(read: Sessions, sessions: Sessions, knows: Knows) -> list[str]:
+    """Where keeping the future from the controller changes the fleet, or tells it nothing."""
+    could_kwh = sessions.max_charge_kw * (sessions.departure - sessions.arrival) / HOUR_S
+    counts = {
+        "took more than their assumed charger can give, and get less here; add a max_charge_kw"
+        " column": (np.isnan(read.max_charge_kw) & (sessions.energy_kwh > could_kwh + SHORT_KWH)),
+        "do not discharge, for want of a capacity_kwh": sessions.max_discharge_kw
+        < read.max_discharge_kw,
+    }
+    notes = [f"{rows.sum():,} sessions {what}" for what, rows in counts.items() if rows.any()]
+    if knows == "stated" and np.isnan(np.fmin(read.stated_departure, read.stated_kwh)).all():
+        notes.append("the sessions state no departure or need, so the controller is told nothing")
+    return notes
 
 
 def _usual_start(market: Market, prices: Prices, sessions: Sessions | None, days: int) -> date:
@@ -204,7 +240,10 @@ def _within(
         weeks = max(weeks, -((last - start).days // 7))
         shift_s = market.instant(last + timedelta(weeks=weeks)) - market.instant(last)
         sessions = replace(
-            sessions, arrival=sessions.arrival + shift_s, departure=sessions.departure + shift_s
+            sessions,
+            arrival=sessions.arrival + shift_s,
+            departure=sessions.departure + shift_s,
+            stated_departure=sessions.stated_departure + shift_s,
         )
         first, last = _days_of(sessions, market)
         warnings.append(f"the sessions were moved by {weeks} weeks, to meet the run")

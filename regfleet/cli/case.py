@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from rich.console import Console
@@ -21,6 +21,7 @@ from regfleet.backtest.tables import summary_rows
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.controllers.bidding.strategies import STRATEGIES
+from regfleet.gateways.sim.disclosure import Knows
 
 
 def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> None:
@@ -52,6 +53,12 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("batteries", "stationary batteries of 5 kW and 13.5 kWh", type=int, metavar="N")
     add("strategy", ", ".join(STRATEGIES), choices=STRATEGIES, metavar="S")
     add("epsilon", "allowed chance of breaking each constraint", type=float, metavar="E")
+    add("driver-risk", "share of drivers' energy that may go undelivered", type=float, metavar="R")
+    add(
+        "knows",
+        "what is told of each departure and need (default: stated with --sessions, else all)",
+        choices=get_args(Knows),
+    )
     add("score-floor", "the score that `empirical` and hindsight keep", type=float, metavar="X")
     add("split", "how power is shared", choices=("merit", "proportional"))
     add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)

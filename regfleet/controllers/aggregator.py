@@ -10,16 +10,21 @@ import numpy as np
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding import gates
+from regfleet.controllers.bidding.fleet import connected, on_arrival
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Dispatcher
 from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.settings import Settings
 from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.arrivals import Arrivals
 from regfleet.models.devices import Devices
+from regfleet.models.drivers.model import DriverModel
+from regfleet.models.envelope import Stays
+from regfleet.models.fleet import Fleet
 from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market import Market
 from regfleet.models.offer import Gate, Interval, Offer
@@ -60,16 +65,21 @@ class Aggregator:
         self.arrivals = Arrivals(now)
         self._capped = capped
         self._strategy = strategy_named(settings.bidding.strategy)
-        self._dispatcher = Dispatcher(self.fleet)
+        self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
+        self._tracker = StayTracker(self.fleet, self.drivers, defers=self._strategy.defers)
+        self._dispatcher = Dispatcher(self.fleet, self._tracker)
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
 
     # Devices
 
-    def set_devices(self, now: float, devices: Devices) -> None:
-        """Take the whole present list. What is known of a device follows its key."""
-        self._dispatcher.set_devices(devices)
+    def set_devices(self, now: float, devices: Devices) -> Departures:
+        """Take the whole present list. What is known of a device follows its key.
+
+        Returns the stays of the vehicles that are no longer listed, which it has learned from.
+        """
+        return self._dispatcher.set_devices(now, devices)
 
     def observe(
         self,
@@ -81,8 +91,28 @@ class Aggregator:
     ) -> None:
         """Take telemetry for some rows. NaN is unknown."""
         new = self.fleet.observe(now, rows, power_kw, energy_kwh, delivered_kwh)
-        if new is not None and len(new):
-            self.arrivals.add(self.fleet.on_arrival(new, now), now)
+        if new is None or not len(new):
+            return
+        self._tracker.begin(new, now)
+        arrival = np.fmin(self.fleet.devices.arrival[new], now)
+        logged = self.arrivals.is_new(arrival)
+        devices, fleet = self.fleet.as_arrived(new[logged])
+        energy_kwh = self.fleet.state.arrival_kwh[new[logged]]
+        self.arrivals.add(self._on_arrival(devices, fleet, arrival[logged], energy_kwh), now)
+
+    def teach_arrivals(
+        self, devices: Devices, energy_kwh: Floats, since: float, now: float
+    ) -> None:
+        """Start from every vehicle that plugged in over a span, as it was listed and reported."""
+        self.drivers.learn(now)
+        energy_kwh, reported = np.nan_to_num(energy_kwh), ~np.isnan(energy_kwh)
+        fleet = Fleet.of(devices, self.settings.devices, reported, energy_kwh)
+        stays = self._on_arrival(devices, fleet, devices.arrival, energy_kwh)
+        self.arrivals.teach(stays, since, now)
+
+    def _on_arrival(self, devices: Devices, fleet: Fleet, arrival: Floats, kwh: Floats) -> Stays:
+        margin_s = self.settings.control.departure_margin_s
+        return on_arrival(devices, fleet, arrival, kwh, self._tracker, margin_s)
 
     # Every two seconds
 
@@ -195,15 +225,13 @@ class Aggregator:
         if not self._strategy.sells_capacity or self.disqualified():
             most_up_kw = most_down_kw = np.zeros(len(schedule_kw))
         scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
-        flexible, fixed = self.fleet.stays(now)
         return Request(
             gate=gate,
             now=now,
             market=self.market,
             settings=self.settings,
             capped=self._capped,
-            flexible=flexible,
-            fixed=fixed,
+            connected=connected(self.fleet, self._tracker, now),
             arrivals=self.arrivals.log(),
             arrivals_since=self.arrivals.since,
             history=self.history,

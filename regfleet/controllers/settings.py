@@ -34,10 +34,15 @@ class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     departure_power_share: Annotated[float, Meta(gt=0, le=1)] = 0.8  # cars draw less, and taper
     min_run_s: Seconds = 300.0
     min_pause_s: Seconds = 60.0
+    max_pause_s: SomeSeconds = 1500.0  # some cars do not wake from a longer one
     max_pauses: Annotated[int, Meta(ge=0)] = 20  # in one stay
     min_reversal_s: Seconds = 60.0
     bench_after_s: SomeSeconds = 60.0
     bench_s: SomeSeconds = 600.0  # doubles each time the device fails again
+
+
+class Drivers(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    risk: Annotated[float, Meta(ge=0, le=0.5)] = 0.01  # the share of energy that may go undelivered
 
 
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -45,3 +50,4 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     control: Control = Control()
     devices: DeviceDefaults = DeviceDefaults()
     prior: Pattern = Pattern()  # expected arrivals, until a full day has been seen
+    drivers: Drivers = Drivers()

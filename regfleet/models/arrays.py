@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
+from datetime import datetime
 from functools import wraps
 from typing import Any, ParamSpec, Self, TypeVar, cast
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,14 @@ CHUNK_ROWS = 12_288
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def local_seconds(ts: Floats, zone: ZoneInfo) -> Floats:
+    """Each instant as the zone's clocks show it, in seconds since their 1970."""
+    hours, which = np.unique(ts // HOUR_S, return_inverse=True)
+    offsets = [datetime.fromtimestamp(h * HOUR_S, zone).utcoffset() for h in hours.tolist()]
+    offset_s = np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])
+    return np.asarray(ts + offset_s[which])
 
 
 @dataclass(eq=False)

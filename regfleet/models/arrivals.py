@@ -7,15 +7,15 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats
 from regfleet.models.devices import DeviceDefaults, Devices
 from regfleet.models.envelope import Stays
 from regfleet.models.fleet import Fleet
 from regfleet.models.sessions import Pattern, Sessions
 
 # More days and scenarios steady the forecast, and are slower to follow a changing fleet.
-_MEMORY_DAYS = 28
-_SCENARIOS = 6
+MEMORY_DAYS = 28
+SCENARIOS = 6
 # Beyond these, a sample of the rows is scaled up to stand for all of them.
 _ROWS_AN_HOUR = 500
 _PRIOR_ROWS = 5000
@@ -33,8 +33,11 @@ class Arrivals:
     def __bool__(self) -> bool:
         return bool(self._hours)
 
+    def is_new(self, arrival: Floats) -> Bools:
+        return arrival > self._logged_until
+
     def add(self, stays: Stays, now: float) -> None:
-        stays = stays.take((stays.arrival > self._logged_until) & np.isfinite(stays.departure))
+        stays = stays.take(self.is_new(stays.arrival) & np.isfinite(stays.departure))
         hour = (stays.arrival // HOUR_S).astype(np.int64)
         for h in np.unique(hour).tolist():
             self._hours.setdefault(h, []).append(stays.take(hour == h))
@@ -43,7 +46,7 @@ class Arrivals:
             self._hours = {
                 h: [_thinned(parts)] if h < self._thinned_until else parts
                 for h, parts in self._hours.items()
-                if h >= self._thinned_until - 24 * (_MEMORY_DAYS + 1)
+                if h >= self._thinned_until - 24 * (MEMORY_DAYS + 1)
             }
 
     def teach(self, stays: Stays, since: float, now: float) -> None:
@@ -64,20 +67,18 @@ class Arrivals:
     def load(self, dumped: bytes) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
         since = float(columns.pop("since"))
+        columns.setdefault("paced_from", np.full(len(columns["arrival"]), np.inf))  # schema 1
         stays = Stays(**columns)
         self.teach(stays, since, float(stays.arrival.max(initial=since)))
 
 
 def _thinned(parts: list[Stays]) -> Stays:
-    stays = parts[0] if len(parts) == 1 else Stays.join(parts)
-    if len(stays) <= _ROWS_AN_HOUR:
-        return stays
-    alike = np.lexsort((stays.to_target_kwh, stays.charge_kw))
-    picks = ((np.arange(_ROWS_AN_HOUR) + 0.5) * len(stays) / _ROWS_AN_HOUR).astype(np.int64)
-    return stays.take(alike[picks]).scaled(len(stays) / _ROWS_AN_HOUR)
+    return (parts[0] if len(parts) == 1 else Stays.join(parts)).thinned(_ROWS_AN_HOUR)
 
 
-def from_log(log: Stays, since: float, now: float, end: float, zone: ZoneInfo) -> list[Stays]:
+def from_log(
+    log: Stays, since: float, now: float, end: float, zone: ZoneInfo, count: int = SCENARIOS
+) -> list[Stays]:
     """Scenarios of the arrivals from `now` to `end`; none until a whole day has been logged.
 
     Each coming day replays a past one by the local clock, weekends for weekends where it can.
@@ -90,10 +91,10 @@ def from_log(log: Stays, since: float, now: float, end: float, zone: ZoneInfo) -
     def kind(days: int) -> list[bool]:
         return [(local + timedelta(days=days + d)).weekday() >= 5 for d in (0, 1)]
 
-    past = [-back for back in range(1, _MEMORY_DAYS + 1) if instant(-back) >= since]
+    past = [-back for back in range(1, MEMORY_DAYS + 1) if instant(-back) >= since]
     if not past:
         return []
-    scenarios: list[list[Stays]] = [[] for _ in range(min(_SCENARIOS, len(past)))]
+    scenarios: list[list[Stays]] = [[] for _ in range(min(count, len(past)))]
     for ahead in range(int(np.ceil((end - now) / DAY_S))):
         alike = [day for day in past if kind(day) == kind(ahead)] or past
         for number, scenario in enumerate(scenarios):
@@ -147,6 +148,7 @@ def plugged_in(sessions: Sessions, defaults: DeviceDefaults) -> tuple[Devices, n
         arrival=sessions.arrival,
         departure=sessions.departure,
         target_kwh=target_kwh,
+        driver=sessions.driver,
     )
     need_kwh = sessions.energy_kwh * defaults.charge_efficiency
     return devices, np.maximum(target_kwh - need_kwh, floor_kwh)

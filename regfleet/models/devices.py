@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import ArrayLike, NDArray
 
-from regfleet.models.arrays import Columns, Floats, Ints
+from regfleet.models.arrays import Bools, Columns, Floats, Ints
 
 Labels = NDArray[np.object_]  # `gateway/id`, which names a device across stays and restarts
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -23,7 +23,7 @@ class DeviceDefaults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] = 0.02
     floor_share: Share = 0.1
     target_share: Share = 0.9
-    need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0
+    need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0  # for plans, until one is learned
 
 
 @dataclass(eq=False)
@@ -49,6 +49,9 @@ class Devices(Columns):
     step_kw: Floats
     min_interval_s: Floats
     safe_kw: Floats
+    vehicle: Floats  # 1 for a vehicle, which one with a departure is anyway
+    stated: Floats  # 1 where the departure and the need are only the driver's own guess
+    driver: Floats  # see `drivers.stays.driver_number`
 
     @classmethod
     def of(cls, key: ArrayLike, site: ArrayLike = -1, **given: ArrayLike) -> Self:
@@ -60,6 +63,10 @@ class Devices(Columns):
             np.full(len(keys), site, dtype=np.int64),
             **{name: np.full(len(keys), value, dtype=float) for name, value in columns.items()},
         )
+
+    @property
+    def is_vehicle(self) -> Bools:
+        return np.asarray((self.vehicle == 1) | ~np.isnan(self.departure))
 
     def site_share(self, rating_kw: Floats, limit_kw: Floats) -> Floats:
         """The part of its rating that each device can use while all at its site do the same."""
@@ -73,7 +80,7 @@ class Devices(Columns):
 
     def safe_power_kw(self) -> Floats:
         """Where a device goes when nobody commands it: a vehicle charges, a battery idles."""
-        default_kw = np.where(np.isnan(self.departure), 0.0, self.max_charge_kw)
+        default_kw = np.where(self.is_vehicle, self.max_charge_kw, 0.0)
         wanted_kw = np.where(np.isnan(self.safe_kw), default_kw, self.safe_kw)
         wanted_kw = np.clip(wanted_kw, -self.max_discharge_kw, self.max_charge_kw)
         share = self.site_share(np.maximum(wanted_kw, 0), self.site_import_kw)

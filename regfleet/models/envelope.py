@@ -6,9 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from regfleet.models.arrays import HOUR_S, Columns, Floats
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.history import SLOT_S
 
+# The share of its rating at which a vehicle can move as far up as down. Lower takes longer over
+# the same capacity; higher sells less of it.
+PACE = 0.5
 _SLOT_H = SLOT_S / HOUR_S
 
 
@@ -27,12 +30,14 @@ class Stays(Columns):
     to_ceiling_kwh: Floats
     to_floor_kwh: Floats
     to_target_kwh: Floats  # a stationary device's target is only where it is best left
+    paced_from: Floats  # when it should begin to charge at PACE; infinite if it need not
 
     def shifted(self, seconds: float) -> Self:
         return replace(
             self,
             arrival=self.arrival + seconds,
             ready=self.ready + seconds,
+            paced_from=self.paced_from + seconds,
             departure=self.departure + seconds,
         )
 
@@ -40,6 +45,23 @@ class Stays(Columns):
         """Each row standing for `factor` devices like it."""
         sized = ("charge_kw", "discharge_kw", "to_ceiling_kwh", "to_floor_kwh", "to_target_kwh")
         return replace(self, **{name: getattr(self, name) * factor for name in sized})
+
+    @property
+    def one_way(self) -> Bools:
+        return np.isfinite(self.departure) & (self.discharge_kw <= 0)
+
+    @property
+    def charging_s(self) -> Floats:
+        """How long each takes to reach its target at full power; below 0 if it is above that."""
+        return HOUR_S * self.to_target_kwh / (self.charge_kw * self.charge_efficiency + 1e-9)
+
+    def thinned(self, rows: int) -> Self:
+        """At most `rows` of them, scaled up to stand for all."""
+        if len(self) <= rows:
+            return self
+        alike = np.lexsort((self.to_target_kwh, self.charge_kw))
+        picks = ((np.arange(rows) + 0.5) * len(self) / rows).astype(np.int64)
+        return self.take(alike[picks]).scaled(len(self) / rows)
 
     @classmethod
     def none(cls) -> Self:
@@ -62,6 +84,9 @@ class Envelope:
     gone_above_kwh: Floats  # and the part above them
     needed_kwh: Floats  # the charging that must have happened, whatever else was discharged
     wanted_kwh: Floats  # brings every device that has arrived to its target
+    paced_kwh: Floats  # the lower limit, with each vehicle keeping its pace
+    usable_kwh: Floats  # `charge_kwh`, without the one-way vehicles that this has filled
+    must_run_kwh: Floats  # the integral of the power under which a hurried vehicle cannot go
 
     def __add__(self, other: Self) -> "Envelope":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
@@ -76,14 +101,12 @@ class Envelope:
     def at(self, curve: Floats, ts: Floats) -> Floats:
         return np.interp(ts, self.ts, curve)
 
+    def mean_kw(self, curve: Floats, edges: Floats) -> Floats:
+        return np.maximum(np.diff(self.at(curve, edges)) / (np.diff(edges) / HOUR_S), 0)
+
     def ratings_kw(self, edges: Floats) -> tuple[Floats, Floats]:
         """The charge and discharge ratings, each weighted by its connected share of an interval."""
-        hours = np.diff(edges) / HOUR_S
-        charge, discharge = (
-            np.maximum(np.diff(self.at(curve, edges)) / hours, 0)
-            for curve in (self.charge_kwh, self.discharge_kwh)
-        )
-        return charge, discharge
+        return self.mean_kw(self.charge_kwh, edges), self.mean_kw(self.discharge_kwh, edges)
 
 
 def envelope(stays: Stays, start: float, end: float) -> Envelope:
@@ -92,9 +115,9 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
     Each device's limits are a few straight ramps, so the cost is linear in devices plus slots.
     """
     grid = _Grid(start, end)
-    arrival_h, ready_h, departure_h = (
+    arrival_h, ready_h, departure_h, paced_h = (
         np.clip((ts - grid.origin) / HOUR_S, (start - grid.origin) / HOUR_S, 1e4)
-        for ts in (stays.arrival, stays.ready, stays.departure)
+        for ts in (stays.arrival, stays.ready, stays.departure, stays.paced_from)
     )
     departure_h = np.maximum(departure_h, arrival_h)
     stay_h = departure_h - arrival_h
@@ -111,20 +134,33 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
     floor_kwh = np.minimum(stays.to_floor_kwh, top_kwh)
     target_kwh = np.clip(stays.to_target_kwh, floor_kwh, top_kwh)
     last_kwh = reachable(np.where(np.isinf(stays.departure), floor_kwh, target_kwh))
-    # The lower limit falls to a trough, waits, and climbs at full power to end on the target.
     due_h = np.clip(ready_h - arrival_h, hours_to(last_kwh), stay_h)
-    trough_kwh = -fall_kw * (rise_kw * due_h - last_kwh) / (rise_kw + fall_kw + 1e-12)
-    trough_kwh = np.minimum(np.maximum(floor_kwh, trough_kwh), last_kwh)
-    climb_kwh = last_kwh - trough_kwh
-    climb_h = hours_to(climb_kwh)
-    lower_kwh = grid.ramps(arrival_h, hours_to(trough_kwh), trough_kwh)
-    lower_kwh += grid.ramps(arrival_h + due_h - climb_h, climb_h, climb_kwh)
+
+    def lower_limit_kwh(due_h: Floats, climb_kw: Floats) -> Floats:
+        """It falls to a trough, waits, and climbs to end on the target."""
+        trough_kwh = -fall_kw * (climb_kw * due_h - last_kwh) / (climb_kw + fall_kw + 1e-12)
+        trough_kwh = np.minimum(np.maximum(floor_kwh, trough_kwh), last_kwh)
+        climb_kwh = last_kwh - trough_kwh
+        climb_h = climb_kwh / (climb_kw + 1e-12)
+        falling_kwh = grid.ramps(arrival_h, hours_to(trough_kwh), trough_kwh)
+        return falling_kwh + grid.ramps(arrival_h + due_h - climb_h, climb_h, climb_kwh)
+
+    lower_kwh = lower_limit_kwh(due_h, rise_kw)
     upper_kwh = grid.ramps(arrival_h, hours_to(top_kwh), top_kwh)
     # Nobody discharges a vehicle just to bring it down to its target.
     kept_kwh = np.clip(0, last_kwh, top_kwh)
     wanted_kwh = np.where(np.isinf(stays.departure), reachable(target_kwh), kept_kwh)
     needed_kwh = np.maximum(last_kwh, 0)
     needed_h = hours_to(needed_kwh)
+    # A vehicle keeps PACE from its time on, or as much more as it takes to be ready.
+    idle_h = np.maximum(paced_h - arrival_h, 0)
+    pace = np.clip(needed_h / np.maximum(due_h - idle_h, 1e-9), PACE, 1)
+    pace = np.where(np.isfinite(stays.paced_from), pace, 1)
+    pace_kw, pacing_h = pace * rise_kw, needed_h / pace
+    paced_due_h = np.clip(idle_h + pacing_h, hours_to(last_kwh), due_h)
+    usable_h = np.where(stays.one_way, paced_due_h * (needed_kwh > 0), stay_h)
+    hurry = (pace - PACE) / (1 - PACE) * np.isfinite(stays.paced_from)
+    must_run_kwh = hurry * stays.charge_kw * pacing_h
     return Envelope(
         ts=np.maximum(grid.origin + grid.hours * HOUR_S, start),
         charge_kwh=grid.ramps(arrival_h, stay_h, stays.charge_kw * stay_h),
@@ -135,6 +171,9 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
         gone_above_kwh=grid.steps(departure_h, top_kwh - kept_kwh),
         needed_kwh=grid.ramps(arrival_h + due_h - needed_h, needed_h, needed_kwh),
         wanted_kwh=grid.ramps(arrival_h, hours_to(wanted_kwh), wanted_kwh),
+        paced_kwh=np.minimum(lower_limit_kwh(paced_due_h, pace_kw), upper_kwh),
+        usable_kwh=grid.ramps(arrival_h, usable_h, stays.charge_kw * usable_h),
+        must_run_kwh=grid.ramps(arrival_h + paced_due_h - pacing_h, pacing_h, must_run_kwh),
     )
 
 

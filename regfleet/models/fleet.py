@@ -9,13 +9,14 @@ from regfleet.models.arrays import Bools, Columns, Floats
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
 from regfleet.models.envelope import Stays
 
-BOUNDLESS_KWH = 1e9  # the ceiling of a stationary device that gives no size
+BOUNDLESS_KWH = 1e9  # the ceiling of a device that gives neither its size nor its need
 
 
 @dataclass(eq=False)
 class Fleet(Columns):
     """Where a device hides its state of charge, its energy is what it has stored since arrival."""
 
+    vehicle: Bools
     charge_kw: Floats
     discharge_kw: Floats
     shared_charge_kw: Floats  # what its site can give it while all there charge
@@ -24,9 +25,10 @@ class Fleet(Columns):
     discharge_efficiency: Floats
     wear_usd_per_kwh: Floats
     floor_kwh: Floats
-    target_kwh: Floats  # mid-range for a stationary device, which is never forced there
+    # Mid-range for a stationary device, which is never forced there. The floor where unknown.
+    target_kwh: Floats
     ceiling_kwh: Floats
-    departure: Floats  # infinite for a stationary device
+    departure: Floats  # infinite for a stationary device, and where nobody has said
     min_charge_kw: Floats
     step_kw: Floats
     min_interval_s: Floats
@@ -37,17 +39,21 @@ class Fleet(Columns):
     ) -> Self:
         """A device that `reports_energy` held `arrival_kwh` on arrival."""
         d = devices
-        vehicle = ~np.isnan(d.departure)
+        vehicle, stated = d.is_vehicle, d.stated == 1
         sized = reports_energy & ~np.isnan(d.capacity_kwh)
         charge_efficiency = _given(d.charge_efficiency, defaults.charge_efficiency)
 
         floor_kwh = _given(d.min_energy_kwh, defaults.floor_share * d.capacity_kwh)
         floor_kwh = np.where(sized, np.fmin(floor_kwh, d.capacity_kwh), -BOUNDLESS_KWH)
-        by_need_kwh = arrival_kwh + charge_efficiency * _given(d.need_kwh, defaults.need_kwh)
-        by_size = sized & np.isnan(d.need_kwh)
-        target_kwh = np.where(by_size, defaults.target_share * d.capacity_kwh, by_need_kwh)
+        by_need_kwh = arrival_kwh + charge_efficiency * d.need_kwh
+        by_size_kwh = np.where(sized, defaults.target_share * d.capacity_kwh, np.nan)
+        target_kwh = np.where(stated, np.fmax(by_need_kwh, by_size_kwh), by_need_kwh)
+        target_kwh = _given(target_kwh, by_size_kwh)
         target_kwh = np.where(reports_energy, _given(d.target_kwh, target_kwh), target_kwh)
-        ceiling_kwh = np.where(sized, d.capacity_kwh, np.where(vehicle, target_kwh, BOUNDLESS_KWH))
+        # Only a firm need stops a charge. Otherwise the vehicle itself says when it has enough.
+        stops_kwh = _given(np.where(vehicle & ~stated, target_kwh, np.nan), BOUNDLESS_KWH)
+        ceiling_kwh = np.where(sized, d.capacity_kwh, stops_kwh)
+        target_kwh = _given(target_kwh, -BOUNDLESS_KWH)
         target_kwh = np.where(vehicle, target_kwh, (floor_kwh + ceiling_kwh) / 2)
 
         step_kw = _given(d.step_kw, 0.0)
@@ -57,6 +63,7 @@ class Fleet(Columns):
             charge_kw = allowed_kw(charge_kw, min_charge_kw, step_kw)
             discharge_kw = -allowed_kw(-discharge_kw, min_charge_kw, step_kw)
         return cls(
+            vehicle=vehicle,
             charge_kw=charge_kw,
             discharge_kw=discharge_kw,
             shared_charge_kw=charge_kw * d.site_share(charge_kw, d.site_import_kw),
@@ -73,6 +80,15 @@ class Fleet(Columns):
             min_interval_s=_given(d.min_interval_s, 0.0),
         )
 
+    @property
+    def open_ended(self) -> Bools:
+        """The vehicles whose need shows only when they stop drawing."""
+        return self.vehicle & (self.ceiling_kwh >= BOUNDLESS_KWH)
+
+    @property
+    def one_way(self) -> Bools:
+        return self.vehicle & (self.discharge_kw <= 0)
+
     def stays(self, since: Floats, energy_kwh: Floats, margin_s: float) -> Stays:
         """What each device can do from `since`, when it holds `energy_kwh`."""
         return Stays(
@@ -87,6 +103,7 @@ class Fleet(Columns):
             to_ceiling_kwh=self.ceiling_kwh - energy_kwh,
             to_floor_kwh=self.floor_kwh - energy_kwh,
             to_target_kwh=self.target_kwh - energy_kwh,
+            paced_from=np.full(len(self), np.inf),
         )
 
 

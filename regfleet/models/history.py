@@ -99,6 +99,11 @@ class SignalHistory:
         return Slots(np.clip(runs.levels + shift[:, :, None], -1, 1), runs.mileage)
 
 
+def slot_edges(start: float, end: float) -> Floats:
+    """`start`, then every slot boundary up to `end`."""
+    return np.append(start, np.arange((start // SLOT_S + 1) * SLOT_S, end + 1, SLOT_S))
+
+
 def sides(levels: Floats) -> tuple[Floats, Floats]:
     """The signal's up and down parts, both at least 0."""
     return np.maximum(levels, 0), np.maximum(-levels, 0)

@@ -20,6 +20,7 @@ class ScoreRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     rule: Literal["precision", "three-part", "error"] = "precision"
     sample_s: Annotated[float, Meta(ge=0, le=60)] = 0.0  # 0 scores every sample
     latency_s: Annotated[float, Meta(ge=0, le=60)] = 0.0
+    fixed_latency: bool = False  # the response is taken that late, not at its best delay up to it
     lead_in_minutes: Minutes = 0  # unscored, after an assignment begins
     forfeit_below: Share = 0.0
     disqualify_below: Share = 0.0

@@ -1,11 +1,10 @@
 """Price forecasts from what had been published at the time."""
 
-from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, local_seconds
 from regfleet.models.prices import Name, Prices, Series
 
 MEMORY_S = 28 * DAY_S
@@ -66,7 +65,4 @@ def _by_hour(series: Series, zone: ZoneInfo) -> Floats:
 
 
 def _local_hour(ts: Floats, zone: ZoneInfo) -> Ints:
-    hours, which = np.unique(ts // HOUR_S, return_inverse=True)
-    offsets = [datetime.fromtimestamp(h * HOUR_S, zone).utcoffset() for h in hours.tolist()]
-    offset_s = np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])
-    return np.asarray((ts + offset_s[which]) // HOUR_S % 24, dtype=np.int64)
+    return (local_seconds(ts, zone) // HOUR_S % 24).astype(np.int64)

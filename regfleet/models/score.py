@@ -79,7 +79,7 @@ def score_block(
     if scale_kw <= (_FLAT_SHARE if rule.rule == "three-part" else 1e-9) * assigned_kw:
         return None
 
-    error_kw = _least_error_kw(track, asked, rule.latency_s, period_s)
+    error_kw = _least_error_kw(track, asked, rule, period_s)
     known = ~np.isnan(error_kw)
     if not known.any():
         return None
@@ -125,9 +125,10 @@ def _period_s(track: Track) -> float:
     return float(np.median(np.diff(track.ts))) if len(track) > 1 else 2.0
 
 
-def _least_error_kw(track: Track, asked: Track, latency_s: float, period_s: float) -> Floats:
+def _least_error_kw(track: Track, asked: Track, rule: ScoreRule, period_s: float) -> Floats:
     """The errors at the one delay, up to `latency_s`, that fits the block best."""
-    delays_s = np.append(np.arange(0, latency_s, max(period_s, 1)), latency_s)
+    sooner_s = np.arange(0, 0 if rule.fixed_latency else rule.latency_s, max(period_s, 1))
+    delays_s = np.append(sooner_s, rule.latency_s)
     errors = [
         np.abs(track.at(asked.ts + delay_s, 1.5 * period_s).response_kw - asked.requested_kw)
         for delay_s in delays_s

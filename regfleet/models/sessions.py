@@ -1,6 +1,6 @@
 """Charging sessions, recorded or drawn from a driving pattern."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from typing import Annotated
 from zoneinfo import ZoneInfo
@@ -17,9 +17,13 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Hour = Annotated[float, Meta(ge=0, le=24)]
 
 
+def _left_out() -> Floats:
+    return np.empty(0)
+
+
 @dataclass(eq=False)
 class Sessions(Columns):
-    """A row per plug-in. The last three columns are NaN where the source does not say."""
+    """A row per plug-in. All but the first three columns are NaN where the source does not say."""
 
     arrival: Floats
     departure: Floats
@@ -27,6 +31,14 @@ class Sessions(Columns):
     max_charge_kw: Floats
     max_discharge_kw: Floats
     capacity_kwh: Floats
+    driver: Floats = field(default_factory=_left_out)  # see `drivers.stays.driver_number`
+    stated_departure: Floats = field(default_factory=_left_out)  # by the driver, at plug-in
+    stated_kwh: Floats = field(default_factory=_left_out)
+
+    def __post_init__(self) -> None:
+        for name, column in vars(self).items():
+            if not len(column):
+                setattr(self, name, np.full(len(self), np.nan))
 
 
 class Pattern(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -64,4 +76,5 @@ class Pattern(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             max_charge_kw=charge_kw,
             max_discharge_kw=charge_kw * bidirectional,
             capacity_kwh=np.full(count, self.capacity_kwh),
+            driver=np.arange(count, dtype=float),
         )

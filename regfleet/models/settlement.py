@@ -130,11 +130,14 @@ def summarise(blocks: Sequence[Settled]) -> dict[str, Any]:
         name: sum(block.violations[name] for block in blocks) / awarded_ticks
         for name in CONSTRAINTS
     }
+    scores = [block.score for block in blocks if block.score is not None]
     return {
         "ticks": sum(block.ticks for block in blocks),
         "offered_mwh_per_day": sum(block.capacity_kwh for block in blocks) / 1000 / days,
         "rated_mwh_per_day": sum(b.rated_kw * b.seconds for b in blocks) / HOUR_S / 1000 / days,
+        "charged_mwh_per_day": sum(p.energy_kwh for b in blocks for p in b.periods) / 1000 / days,
         "score": weighted_score(blocks),
+        "mean_score": sum(scores) / len(scores) if scores else None,
         "violation_ratio": sum(violations.values()),
         "violation_ratios": violations,
         **{

@@ -20,6 +20,7 @@ FIELDS = (
     *("time", "signal"),
     *NAMES,
     *("arrival", "departure", "energy_kwh", "max_charge_kw", "max_discharge_kw", "capacity_kwh"),
+    *("driver", "stated_departure", "stated_kwh"),
     *("signal_mw", "response_mw", "assigned_mw"),
 )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import Floats, Ints
+from regfleet.models.drivers.stays import driver_number
 from regfleet.models.sessions import Sessions
 from regfleet.readers.options import DEFAULT_OPTIONS, PJM_TIMEZONE, Read, ReadOptions
 from regfleet.readers.tables import zones
@@ -47,11 +48,18 @@ _ENERGY_NAMES = (
     ),
     "wh",
 )
-_RATINGS = {
+_AMOUNTS = {
     "max_charge_kw": ("charger_kw", "max_power_kw", "rated_power_kw"),
     "max_discharge_kw": (),
     "capacity_kwh": ("battery_kwh", "battery_capacity_kwh"),
+    "stated_kwh": ("user_inputs_kwh_requested", "kwh_requested", "requested_kwh"),
 }
+_DRIVER_NAMES = ("driver", "driver_id", "user_id")
+_STATED_DEPARTURE_NAMES = (
+    "stated_departure",
+    "user_inputs_requested_departure",
+    "requested_departure",
+)
 _LARGEST_KWH = 2000  # more than any road vehicle holds
 
 
@@ -71,23 +79,33 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     header = table.header
     plug_in, plug_out = (_event_times(table, event) for event in _EVENTS)
     energy = Numbers(table, header.find(*_ENERGY_NAMES) or 0)
-    columns = {name: header.find(name, *others) for name, others in _RATINGS.items()}
-    ratings = {name: Numbers(table, at) for name, at in columns.items() if at is not None}
+    columns = {name: header.find(name, *others) for name, others in _AMOUNTS.items()}
+    amounts = {name: Numbers(table, at) for name, at in columns.items() if at is not None}
     table.check_columns(
-        [*_EVENTS, "energy_kwh", *_RATINGS],
+        [*_EVENTS, "energy_kwh", *_AMOUNTS, "driver", "stated_departure"],
         [plug_in.column, plug_out.column, energy.column, *columns.values()],
     )
     site_zone = None if (at := header.find("timezone")) is None else Labels(at)
-    lines = table.scan(plug_in, plug_out, energy, site_zone, *ratings.values())
+    driver = None if (at := header.find(*_DRIVER_NAMES)) is None else Labels(at)
+    stated = None if (at := header.find(*_STATED_DEPARTURE_NAMES)) is None else Times(table, at)
+    lines = table.scan(plug_in, plug_out, energy, site_zone, driver, stated, *amounts.values())
 
     if site_zone:
         named = site_zone.distinct(np.ones(len(lines), dtype=bool))
         if set(named) - {table.options.timezone}:
             table.warn(f"the sites are in {listed(named)}, not {table.options.timezone}")
-    arrival, departure = _instants(table, plug_in, plug_out, lines)
+    arrival, departure, *said = _instants(
+        table, [plug_in, plug_out, *filter(None, [stated])], lines
+    )
     unknown = np.full(len(lines), np.nan)
-    rated = {n: _rating(ratings[n], lines) if n in ratings else unknown.copy() for n in _RATINGS}
+    rated = {n: _amount(amounts[n], lines) if n in amounts else unknown.copy() for n in _AMOUNTS}
     sessions = Sessions(arrival, departure, _energy_kwh(energy), **rated)
+    if driver:
+        sessions.driver = driver.numbers(driver_number)
+    if said:
+        early = said[0] <= arrival
+        table.warn_rows(early, lines, "stated departures before the plug-in read as not stated")
+        sessions.stated_departure = np.where(early, np.nan, said[0])
     keep = np.ones(len(lines), dtype=bool)
     for bad, cause in (
         (np.isnan(arrival), "no plug-in time"),
@@ -120,10 +138,11 @@ def _event_times(table: Table, event: str) -> Times:
     return Times(table, column, header.find(f"{stem}_date"))
 
 
-def _instants(table: Table, plug_in: Times, plug_out: Times, lines: Ints) -> list[Floats]:
-    order = date_order(table, [plug_in.stamps, plug_out.stamps], lines)
+def _instants(table: Table, columns: Sequence[Times], lines: Ints) -> list[Floats]:
+    """The plug-in comes first."""
+    order = date_order(table, [times.stamps for times in columns], lines)
     instants: list[Floats] = []
-    for times in (plug_in, plug_out):
+    for times in columns:
         wall_s, local = times.wall(lines, order)
         ts, rows, shift_s = zones.offsets(wall_s, times.zone)
         if instants:  # a plug-out in the repeated hour that seems to precede its plug-in
@@ -149,7 +168,7 @@ def _energy_kwh(numbers: Numbers) -> Floats:
     return values
 
 
-def _rating(numbers: Numbers, lines: Ints) -> Floats:
+def _amount(numbers: Numbers, lines: Ints) -> Floats:
     values = numbers.values()
     may_be_zero = numbers.column == numbers.table.header.find("max_discharge_kw")
     bad = values < 0 if may_be_zero else values <= 0

@@ -1,6 +1,6 @@
 import pytest
 
-from regfleet.backtest.runner import Replay, ticks
+from regfleet.backtest.replay import Replay, ticks
 from regfleet.demo.lockstep import Scenario, run_lockstep
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days

@@ -24,6 +24,7 @@ def random_stays(rng, count):
         to_ceiling_kwh=24 - energy,
         to_floor_kwh=2.4 - energy,
         to_target_kwh=rng.uniform(10, 24, count) - energy,
+        paced_from=np.full(count, np.inf),
     )
 
 

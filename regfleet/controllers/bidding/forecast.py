@@ -1,13 +1,17 @@
 """The future as one bid sees it: fleet envelopes and prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from regfleet.controllers.bidding.capability import Capability, capability
 from regfleet.controllers.bidding.request import Request
 from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.envelope import Envelope, Stays, envelope
+from regfleet.models.drivers.model import DRAWS
+from regfleet.models.envelope import PACE, Envelope, Stays, envelope
+from regfleet.models.history import sides, slot_edges
 from regfleet.models.prices import NAMES, Name
 from regfleet.models.settlement import regulation_price
 
@@ -36,25 +40,32 @@ class Forecast:
         self.edges = request.edges
         self.hours = np.diff(self.edges) / HOUR_S
         self.rng = np.random.default_rng([self.bidding.seed, int(abs(request.gate.start))])
+        self.firm = request.gate.stage == "hour-ahead"
         self.recent_signal = request.recent_signal
-        sells = request.most_up_kw.any() or request.most_down_kw.any()
-        self._surplus_share = _SURPLUS_SHARE if sells else 0.0
+        self._sells = bool(request.most_up_kw.any() or request.most_down_kw.any())
+        self._surplus_share = _SURPLUS_SHARE if self._sells else 0.0
         self._see_fleet()
         self._see_prices()
 
     def _see_fleet(self) -> None:
         request, settings = self.request, self.request.settings
-        now, end, zone = request.now, float(self.edges[-1]), self.market.zone
-        coming = arrivals.from_log(
-            request.arrivals, request.arrivals_since, now, end, zone
-        ) or arrivals.from_prior(
-            settings.prior, settings.devices, now, end, zone, settings.control.departure_margin_s
+        now, end = request.now, float(self.edges[-1])
+        here, coming = request.connected, self._arrivals(end, arrivals.SCENARIOS)
+        known = envelope(self._paced(here.flexible), now, end)
+        count = max(len(coming), min(len(here.estimated), arrivals.SCENARIOS))
+        self.envelopes = [
+            known + envelope(self._paced(self._unknown(coming, number)), now, end)
+            for number in range(count)
+        ]
+        both = Stays.join([here.flexible, self._unknown(coming, 0)])
+        # Where this does not hold, the ratings and the envelope say all that there is to say.
+        self.vehicle_by_vehicle = bool(
+            here.estimated or here.pausing.charge_share or both.one_way.any()
         )
-        present = envelope(request.flexible, now, end)
-        self.envelopes = [present + envelope(stays, now, end) for stays in coming]
         ratings_kw = np.array([e.ratings_kw(self.edges)[0] for e in self.envelopes])
         first_kw = ratings_kw[:, 0]
-        self.erratic = np.abs(first_kw - first_kw.mean()).max() > _ERRATIC_SHARE * ratings_kw.max()
+        spread_kw = np.abs(first_kw - first_kw.mean()).max()
+        self.erratic = spread_kw > _ERRATIC_SHARE * ratings_kw.max() and not self.vehicle_by_vehicle
         self.envelope = self._planned_envelope(first_kw)
         self.charge_kw, self.discharge_kw = self.envelope.ratings_kw(self.edges)
         self.rated_kw = np.maximum(self.charge_kw, self.discharge_kw)
@@ -66,15 +77,53 @@ class Forecast:
         self.most_down_kw = np.minimum(request.most_down_kw, cap_kw)
         self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else 2 * cap_kw
 
-        both, defaults = Stays.join([request.flexible, coming[0]]), settings.devices
+        defaults = settings.devices
         self.charge_efficiency, self.discharge_efficiency = self._efficiencies(both)
         self.wear_usd_per_kwh = _mean(
             both.wear_usd_per_kwh, both.discharge_kw, defaults.wear_usd_per_kwh
         )
-        self._fixed = envelope(request.fixed, now, end)
+        self._fixed = envelope(here.fixed, now, end)
+
+    def _arrivals(self, end: float, count: int) -> list[Stays]:
+        request, settings, zone = self.request, self.request.settings, self.market.zone
+        now, margin_s = request.now, settings.control.departure_margin_s
+        return arrivals.from_log(
+            request.arrivals, request.arrivals_since, now, end, zone, count
+        ) or arrivals.from_prior(settings.prior, settings.devices, now, end, zone, margin_s)
+
+    def _unknown(self, coming: list[Stays], number: int) -> Stays:
+        """One scenario of the arrivals, and of the connected vehicles that had to be estimated."""
+        estimated = self.request.connected.estimated or (Stays.none(),)
+        return Stays.join([estimated[number % len(estimated)], coming[number % len(coming)]])
+
+    def _paced(self, stays: Stays) -> Stays:
+        """A one-way vehicle can regulate only if it begins in time to charge at PACE."""
+        if not self._sells:
+            return stays
+        in_time = np.where(stays.one_way, stays.ready - stays.charging_s / PACE, np.inf)
+        return replace(stays, paced_from=np.minimum(stays.paced_from, in_time))
+
+    @cached_property
+    def capability(self) -> Capability:
+        """In the slots of the first block."""
+        request, start, end = self.request, float(self.edges[0]), float(self.edges[1])
+        edges = np.append(slot_edges(request.now, start)[:-1], slot_edges(start, end))
+        baseline_kw = np.full(len(edges) - 1, np.nan)
+        up, down = (side.mean() for side in sides(request.history.slots.levels))
+        for i in request.committed:
+            within = (edges[:-1] >= i.start) & (edges[:-1] < i.end)
+            baseline_kw[within] = i.baseline_kw - up * i.up_kw + down * i.down_kw
+        coming = self._arrivals(end, DRAWS)
+        scenarios = [
+            Stays.join([request.connected.flexible, self._unknown(coming, number)])
+            for number in range(max(len(coming), len(request.connected.estimated)))
+        ]
+        found = capability(scenarios, edges, baseline_kw - self.fixed_kw(edges))
+        first = edges[:-1] >= start
+        return Capability(found.low_kw[:, first], found.high_kw[:, first])
 
     def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
-        if self.erratic and self.request.gate.stage == "hour-ahead":
+        if self.erratic and self.firm:
             # Few vehicles come and go by chance, and a firm offer cannot rest on their average.
             return self.envelopes[first_block_kw.argmin()]
         return Envelope.mean(self.envelopes)
@@ -93,13 +142,17 @@ class Forecast:
         """All in $/kWh, regulation per kW of capacity for an hour."""
         request = self.request
         self.price = {name: self._expected_price(name) for name in NAMES}
-        self.day_ahead_usd = self.price["energy_da"] / 1000
-        self.real_time_usd = self.price["energy_rt"] / 1000
-        self.regulation_usd = self.regulation_at(request.history.mileage_per_hour())
+        self.day_ahead_usd_per_kwh = self.price["energy_da"] / 1000
+        self.real_time_usd_per_kwh = self.price["energy_rt"] / 1000
+        self.regulation_usd_per_kwh = self.regulation_at(request.history.mileage_per_hour())
         # Worth more than any use of the energy, so that limits give way only when they must.
-        dearest = np.abs([self.day_ahead_usd, self.real_time_usd, self.regulation_usd]).max()
-        self.breach_usd = 50 * (float(dearest) + self.wear_usd_per_kwh + 0.01)
-        self.leftover_usd = max(float(self.real_time_usd.mean()), 0) / self.charge_efficiency
+        dearest = np.abs(
+            [self.day_ahead_usd_per_kwh, self.real_time_usd_per_kwh, self.regulation_usd_per_kwh]
+        ).max()
+        self.breach_usd_per_kwh = 50 * (float(dearest) + self.wear_usd_per_kwh + 0.01)
+        self.terminal_usd_per_kwh = (
+            max(float(self.real_time_usd_per_kwh.mean()), 0) / self.charge_efficiency
+        )
 
     @property
     def regulates(self) -> bool:
@@ -121,6 +174,30 @@ class Forecast:
         lower_kwh = of.lower_kwh + of.gone_below_kwh + surplus_kwh
         upper_kwh = of.upper_kwh - of.gone_above_kwh + surplus_kwh
         return of.at(lower_kwh, ts), of.at(upper_kwh, ts)
+
+    def power_limits_kw(self) -> tuple[Floats, Floats]:
+        """The least and the most that each block is expected to be able to draw."""
+        if not self.vehicle_by_vehicle:
+            return -self.discharge_kw, self.charge_kw
+        fleet = self.envelope
+        low_kw = fleet.mean_kw(fleet.must_run_kwh, self.edges) - self.discharge_kw
+        high_kw = fleet.mean_kw(fleet.usable_kwh, self.edges)
+        if self.firm:
+            low_kw[0], high_kw[0] = self.capability.low_kw.mean(), self.capability.high_kw.mean()
+        high_kw = np.clip(high_kw, 0, self.charge_kw)
+        return np.clip(low_kw, -self.discharge_kw, high_kw), high_kw
+
+    @property
+    def held_share(self) -> float:
+        """Of the chargers that a peak of the signal starts, those that may not pause after it."""
+        cycle_s = 4 * HOUR_S / max(self.request.history.mileage_per_hour(), 1)
+        run_s = self.request.connected.pausing.run_s
+        return run_s / (run_s + cycle_s)
+
+    def paced_kwh(self, ts: Floats) -> Floats:
+        """The lower limit, if every vehicle keeps its pace."""
+        of = self.envelope
+        return self.energy_limits_kwh(of, ts)[0] + of.at(of.paced_kwh - of.lower_kwh, ts)
 
     def surplus_range_kwh(self, of: Envelope, since: Floats, until: Floats, sign: int) -> Floats:
         """How much more (1) or less (-1) than expected can leave with departing vehicles."""

@@ -7,7 +7,7 @@ from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.envelope import Envelope
 from regfleet.models.fleet import stored_kw
-from regfleet.models.history import SLOT_S, Slots, sides
+from regfleet.models.history import SLOT_S, Slots, sides, slot_edges
 from regfleet.models.offer import Prediction
 
 _PATHS = 240  # more steadies the tails, and slows every bid
@@ -27,18 +27,23 @@ def committed_charge_kwh(forecast: Forecast) -> float:
 def committed_runs(forecast: Forecast, fleet: Envelope | None = None) -> tuple[Floats, Slots]:
     """Runs of the signal: the energy that each leaves at the first free block, and its rest."""
     request = forecast.request
-    lead = _slot_edges(request.now, float(forecast.edges[0]))
-    count = len(lead) - 1
+    committed = slot_edges(request.now, float(forecast.edges[0]))
+    count = len(committed) - 1
     length = count + round(forecast.market.block_s / SLOT_S)
     paths = request.history.paths(_PATHS, length, forecast.rng, forecast.recent_signal)
     energy_kwh = np.zeros(_PATHS)
     if count:
         terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in request.committed])
-        rows = np.searchsorted([i.end for i in request.committed], lead[:-1], side="right")
+        rows = np.searchsorted([i.end for i in request.committed], committed[:-1], side="right")
         baseline_kw, up_kw, down_kw = terms[rows].T
-        plan = Plan(baseline_kw - forecast.fixed_kw(lead), up_kw, down_kw)
+        plan = Plan(baseline_kw - forecast.fixed_kw(committed), up_kw, down_kw)
         energy_kwh, _, _ = _follow(
-            forecast, fleet or forecast.envelope, energy_kwh, lead, paths.levels[:, :count], plan
+            forecast,
+            fleet or forecast.envelope,
+            energy_kwh,
+            committed,
+            paths.levels[:, :count],
+            plan,
         )
     return energy_kwh, Slots(paths.levels[:, count:], paths.mileage[:, count:])
 
@@ -52,7 +57,7 @@ def predict(forecast: Forecast, plan: Plan) -> Prediction:
 
 def _predict(forecast: Forecast, fleet: Envelope, plan: Plan) -> Prediction:
     energy_kwh, paths = committed_runs(forecast, fleet)
-    edges = _slot_edges(*forecast.edges[:2])
+    edges = slot_edges(*forecast.edges[:2])
     first = Plan(*(np.full(len(edges) - 1, kw[0]) for kw in vars(plan).values()))
     _, error_kw, violated = _follow(forecast, fleet, energy_kwh, edges, paths.levels, first)
     up, down = sides(paths.levels)
@@ -61,7 +66,7 @@ def _predict(forecast: Forecast, fleet: Envelope, plan: Plan) -> Prediction:
     rule = forecast.market.score.rule
     scale_kw = (asked_kw + capacity_kw) / 2 if rule == "error" else asked_kw
     score = float(np.maximum(1 - error_kw / np.maximum(scale_kw, 1e-9), 0).mean())
-    pay_usd = float(forecast.regulation_usd[0] * forecast.hours[0]) * capacity_kw * score
+    pay_usd = float(forecast.regulation_usd_per_kwh[0] * forecast.hours[0]) * capacity_kw * score
     return Prediction(score, pay_usd, violated)
 
 
@@ -93,7 +98,3 @@ def _follow(
         stuck = np.minimum(refused_kwh / (np.abs(step_kwh) + 1e-6 * forecast.unit_kw), 1)
         violated[:, slot] = np.maximum(violated[:, slot], stuck)
     return energy_kwh, error_kwh / hours.sum(), float(violated.mean())
-
-
-def _slot_edges(start: float, end: float) -> Floats:
-    return np.append(start, np.arange((start // SLOT_S + 1) * SLOT_S, end + 1, SLOT_S))

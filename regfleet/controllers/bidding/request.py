@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from regfleet.controllers.bidding.fleet import Connected
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import Floats
 from regfleet.models.envelope import Stays
@@ -19,8 +20,7 @@ class Request:
     settings: Settings
     capped: bool
 
-    flexible: Stays  # connected now
-    fixed: Stays  # connected, and charging out of our hands
+    connected: Connected
     arrivals: Stays  # of past days
     arrivals_since: float
 

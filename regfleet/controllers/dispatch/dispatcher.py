@@ -12,7 +12,9 @@ from regfleet.controllers.dispatch.merit import Merit
 from regfleet.controllers.dispatch.sites import PeakOccupancy, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.models.arrays import HOUR_S, Bools, Floats
+from regfleet.controllers.dispatch.stays import Departures, Schedule, StayTracker
+from regfleet.controllers.dispatch.times import Times
+from regfleet.models.arrays import Bools, Floats
 from regfleet.models.devices import Devices
 from regfleet.models.settlement import CONSTRAINTS
 
@@ -33,6 +35,7 @@ class _Ranking:
     def __init__(
         self,
         of: FleetState,
+        schedule: Schedule,
         occupancy: PeakOccupancy,
         now: float,
         guard_s: float,
@@ -44,20 +47,28 @@ class _Ranking:
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         firm_kw = control.departure_power_share * occupancy.firm_kw(of.devices, fleet)
         self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.departure_margin_s)
+        self.limits.keep_to(schedule, fleet, self.until)
+        times = Times.of(fleet, state.energy_kwh, schedule, now)
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
-            Merit.of(fleet, state.energy_kwh, state.setpoint_kw, dearer_usd, now, usd_per_kwh)
+            Merit.of(
+                fleet,
+                state.energy_kwh,
+                state.setpoint_kw,
+                times.due_s,
+                times.idle_s,
+                dearer_usd,
+                usd_per_kwh,
+            )
             if control.split == "merit"
             else Merit.equal(len(fleet))
         )
         self.sites: Sites | None = None
         if (of.devices.site >= 0).any():
-            lack_kwh = np.maximum(fleet.target_kwh - state.energy_kwh, 0)
-            charging_s = (
-                HOUR_S * lack_kwh / np.maximum(fleet.charge_kw * fleet.charge_efficiency, 1e-9)
-            )
-            self.sites = Sites(of.devices, fleet, self.merit, fleet.departure - now - charging_s)
+            self.sites = Sites(of.devices, fleet, self.merit, times.slack_s)
+        self.run_s = pacing.shortest_run_s(fleet, state, times.left_s, control)
+        self.any_full = bool(state.full.any())
         self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
         self.charge_kw = float(fleet.shared_charge_kw.sum())
@@ -65,16 +76,23 @@ class _Ranking:
 
 
 class Dispatcher:
-    def __init__(self, fleet: FleetState) -> None:
-        self._fleet = fleet
+    def __init__(self, fleet: FleetState, tracker: StayTracker) -> None:
+        self._fleet, self._tracker = fleet, tracker
         self._control = fleet.settings.control
         self._feedback = Feedback(self._control)
         self._occupancy = PeakOccupancy()
         self._ranking: _Ranking | None = None
         self.stored_usd_per_kwh = 0.0
 
-    def set_devices(self, devices: Devices) -> None:
-        self._feedback.reorder(self._fleet.set_devices(devices))
+    def set_devices(self, now: float, devices: Devices) -> Departures:
+        old_rows = self._fleet.old_rows(devices)
+        gone = np.ones(len(self._fleet.devices) + 1, dtype=bool)
+        gone[old_rows] = False
+        departures = self._tracker.finish(np.flatnonzero(gone[:-1]), now)
+        self._fleet.set_devices(devices, old_rows)
+        self._feedback.reorder(old_rows)
+        self._tracker.reorder(old_rows)
+        return departures
 
     def prepare(self, now: float, period_s: float) -> None:
         self._ranked(now, period_s)
@@ -96,17 +114,23 @@ class Dispatcher:
         """A target that is not `binding` is not worth discharging one device to charge another."""
         ranking, state = self._ranked(now, elapsed_s), self._fleet.state
         fleet = ranking.fleet
+        if self._tracker.watch(now):
+            ranking.any_full = bool(state.full.any())
         all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
         following = (
-            None if all_heard and ranking.benched_until <= now else self._fleet.following(now)
+            None
+            if all_heard and ranking.benched_until <= now and not ranking.any_full
+            else self._fleet.following(now)
         )
         if self._feedback.update(fleet, state, following, now, elapsed_s):
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
-        bounds, uncontrolled_kw, released = self._bounds(ranking, following, now)
+        bounds, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
         share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
-        if not binding and target_kw >= 0:
+        if not binding and not self._tracker.defers:
+            bounds = Bounds(bounds.resting_kw(), bounds.resting_kw())
+        elif not binding and target_kw >= 0:
             bounds = bounds._replace(low_kw=bounds.resting_kw())
         setpoint_kw, beyond_kw = split(
             share_kw, bounds, ranking.merit, fleet if ranking.slow else None
@@ -130,22 +154,31 @@ class Dispatcher:
             or not ranking.since <= now < ranking.until
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
+            schedule = self._tracker.update(now)
             ranking = self._ranking = _Ranking(
-                self._fleet, self._occupancy, now, guard_s, self.stored_usd_per_kwh
+                self._fleet, schedule, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
+            if not self._tracker.defers:
+                ranking.limits.charge_at_once(ranking.fleet)
         return ranking
 
     def _bounds(
-        self, ranking: _Ranking, following: Bools | None, now: float
+        self, ranking: _Ranking, following: Bools | None, now: float, binding: bool
     ) -> tuple[Bounds, float, Bools | None]:
         """Each device's bounds, the power of those out of our hands, and which those are."""
         state = self._fleet.state
         if ranking.slow:
             bounds, needed_kw, held = pacing.paced(
-                ranking.limits, ranking.fleet, state, self._control, now
+                ranking.limits,
+                ranking.fleet,
+                state,
+                ranking.run_s,
+                self._control,
+                now,
+                binding=binding,
             )
         else:
-            bounds = ranking.limits.bounds(state.energy_kwh)
+            bounds = ranking.limits.bounds(state.energy_kwh, binding=binding)
             needed_kw, held = bounds.low_kw, np.zeros(len(state), dtype=bool)
         if following is None and not ranking.sites:
             return bounds, 0.0, None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regfleet.controllers.dispatch.split import Bounds
+from regfleet.controllers.dispatch.stays import Schedule
 from regfleet.models.arrays import HOUR_S, Columns, Floats, in_chunks
 from regfleet.models.fleet import Fleet
 
@@ -17,6 +18,7 @@ class Limits(Columns):
     least_kw: Floats  # the discharge rating, negative
     must_hold_kwh: Floats
     ceiling_kwh: Floats
+    enough_kwh: Floats  # the ceiling, less any room from which energy could never come back
     charge_kw_per_kwh: Floats  # the power that closes a gap within the guard time
     discharge_kw_per_kwh: Floats
 
@@ -40,12 +42,27 @@ class Limits(Columns):
             least_kw=-fleet.discharge_kw,
             must_hold_kwh=np.maximum(fleet.floor_kwh, on_time_kwh),
             ceiling_kwh=fleet.ceiling_kwh,
+            enough_kwh=np.where(
+                fleet.one_way & ~fleet.open_ended, fleet.target_kwh, fleet.ceiling_kwh
+            ),
             charge_kw_per_kwh=HOUR_S / (hold_s * fleet.charge_efficiency),
             discharge_kw_per_kwh=HOUR_S * fleet.discharge_efficiency / hold_s,
         )
 
+    def keep_to(self, schedule: Schedule, fleet: Fleet, until: float) -> None:
+        """Also hold each vehicle to the line on which its chance of leaving short is reached."""
+        rows, efficiency = schedule.rows, fleet.charge_efficiency[schedule.rows]
+        hold_h = 1 / (self.charge_kw_per_kwh[rows] * efficiency)
+        late_h = (until - schedule.latest_start) / HOUR_S + hold_h
+        line_kwh = schedule.held_kwh + late_h * self.charge_kw[rows] * efficiency
+        line_kwh = np.minimum(line_kwh, _wanted_kwh(fleet)[rows])
+        self.must_hold_kwh[rows] = np.maximum(self.must_hold_kwh[rows], line_kwh)
+
+    def charge_at_once(self, fleet: Fleet) -> None:
+        self.must_hold_kwh = np.where(fleet.vehicle, _wanted_kwh(fleet), self.must_hold_kwh)
+
     @in_chunks
-    def bounds(self, energy_kwh: Floats) -> Bounds:
+    def bounds(self, energy_kwh: Floats, *, binding: bool = True) -> Bounds:
         """The lowest and highest power. A device out of its range is steered back into it."""
         lack_kwh = self.must_hold_kwh - energy_kwh
         low_kw = lack_kwh * self.charge_kw_per_kwh
@@ -53,8 +70,17 @@ class Limits(Columns):
         np.maximum(low_kw, lack_kwh, out=low_kw)
         np.maximum(low_kw, self.least_kw, out=low_kw)
         np.minimum(low_kw, self.charge_kw, out=low_kw)
-        high_kw = np.subtract(self.ceiling_kwh, energy_kwh, out=lack_kwh)
+        top_kwh = (
+            self.ceiling_kwh
+            if binding
+            else np.maximum(self.enough_kwh, np.minimum(energy_kwh, self.ceiling_kwh))
+        )
+        high_kw = np.subtract(top_kwh, energy_kwh, out=lack_kwh)
         high_kw *= self.charge_kw_per_kwh
         np.minimum(high_kw, self.charge_kw, out=high_kw)
         np.maximum(high_kw, low_kw, out=high_kw)
         return Bounds(low_kw, high_kw)
+
+
+def _wanted_kwh(fleet: Fleet) -> Floats:
+    return np.where(fleet.open_ended, fleet.ceiling_kwh, fleet.target_kwh)

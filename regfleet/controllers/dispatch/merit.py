@@ -40,14 +40,18 @@ class Merit(Columns):
         fleet: Fleet,
         energy_kwh: Floats,
         setpoint_kw: Floats,
+        left_s: Floats,
+        idle_s: Floats,
         dearer_usd: Floats,
-        now: float,
         usd_per_kwh: float,
     ) -> "Merit":
-        """`dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy."""
+        """`left_s` is the time to each deadline, and `idle_s` to when each should keep its pace.
+
+        `dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy.
+        """
         per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
         over_target_h = np.clip((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
-        left_h = (fleet.departure - now) / HOUR_S
+        left_h = left_s / HOUR_S
         urgency_h = np.clip(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
         # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
         surplus_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
@@ -56,6 +60,13 @@ class Merit(Columns):
         to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
         fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
         fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
+        # Energy cannot pass between one-way vehicles, so they charge by how far behind they are.
+        idle_h = idle_s / HOUR_S
+        behind_h = np.where(
+            idle_h < 0, idle_h, _URGENT_H * (1 - 1 / (1 + np.abs(idle_h) / _URGENT_H))
+        )
+        wants = fleet.one_way & (fleet.open_ended | (over_target_h < 0))
+        fullness_h = np.where(wants, behind_h - _URGENT_H, fullness_h)
 
         wear_h = np.clip(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
         slow = fleet.min_interval_s + fleet.min_charge_kw > 0

@@ -12,6 +12,7 @@ from regfleet.models.fleet import Fleet, whole_steps_up
 
 _SAME_KW = 1e-6
 _NO_LIMIT_KW = 1e18
+_SPREAD = 0.5  # of the time between pauses: more saves pauses, and holds more chargers on
 
 
 def _round_to_steps(bounds: Bounds, limits: Limits, fleet: Fleet) -> None:
@@ -26,23 +27,36 @@ def _round_to_steps(bounds: Bounds, limits: Limits, fleet: Fleet) -> None:
 
 @in_chunks
 def paced(
-    limits: Limits, fleet: Fleet, state: State, control: Control, now: float
+    limits: Limits,
+    fleet: Fleet,
+    state: State,
+    run_s: Floats,
+    control: Control,
+    now: float,
+    *,
+    binding: bool,
 ) -> tuple[Bounds, Floats, Bools]:
     """Bounds that spare the devices, the least that each needs, and which cannot be written to."""
-    bounds = limits.bounds(state.energy_kwh)
+    bounds = limits.bounds(state.energy_kwh, binding=binding)
     _round_to_steps(bounds, limits, fleet)
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
     # Distances in time, or a clock that steps back would hold every setpoint until it caught up.
     since_switch_s = np.abs(now - state.switched_at)
     running = (state.setpoint_kw > 0) & (high_kw > 0)
     keep_kw = fleet.min_charge_kw * running
-    stays_on = (keep_kw > 0) & (
-        (since_switch_s < control.min_run_s) | (state.pauses >= control.max_pauses)
-    )
+    stays_on = (keep_kw > 0) & ((since_switch_s < run_s) | (state.pauses >= control.max_pauses))
     stays_off = ~running & (fleet.min_charge_kw > 0) & (since_switch_s < control.min_pause_s)
     slow = fleet.min_interval_s > 0
     stays_off |= slow & (np.abs(now - state.discharged_at) < control.min_reversal_s)
     no_discharge = slow & (np.abs(now - state.charged_at) < control.min_reversal_s)
+    # A vehicle that still needs energy is woken before it can fall asleep.
+    rested_s = now - state.charged_at
+    wakes = (rested_s >= control.max_pause_s) & (rested_s < np.inf) & (fleet.min_charge_kw > 0)
+    if wakes.any():
+        wakes &= fleet.open_ended | (fleet.vehicle & (state.energy_kwh < fleet.target_kwh))
+        low_kw = np.where(
+            wakes, np.maximum(low_kw, np.minimum(fleet.min_charge_kw, high_kw)), low_kw
+        )
 
     # Arithmetic on the masks is several times faster than choosing by them.
     high_kw = np.minimum(high_kw, np.maximum(low_kw, _NO_LIMIT_KW * ~stays_off))
@@ -57,6 +71,13 @@ def paced(
     rows = np.flatnonzero(locked)
     low_kw[rows] = high_kw[rows] = state.setpoint_kw[rows]
     return Bounds(low_kw, high_kw, keep_kw), bounds.low_kw, locked
+
+
+def shortest_run_s(fleet: Fleet, state: State, left_s: Floats, control: Control) -> Floats:
+    """A two-way vehicle regulates until it leaves, so it spreads its pauses over that time."""
+    spread_s = left_s / np.maximum(control.max_pauses - state.pauses, 1)
+    spreads = fleet.vehicle & (fleet.discharge_kw > 0) & np.isfinite(left_s)
+    return np.maximum(np.where(spreads, _SPREAD * spread_s, 0), control.min_run_s)
 
 
 @in_chunks

@@ -12,7 +12,7 @@ from regfleet.models.devices import Devices
 from regfleet.models.envelope import Stays
 from regfleet.models.fleet import BOUNDLESS_KWH, Fleet, stored_kw
 
-STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched")
+STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
 
 
 @dataclass(eq=False)
@@ -31,11 +31,12 @@ class State(Columns):
     wrong_s: Floats  # evidence that it does not follow
     benched_until: Floats
     benchings: Floats
+    full: Bools  # has stopped drawing by itself, and is left free to begin again
 
     @classmethod
     def new(cls, count: int) -> Self:
         def column(name: str) -> np.ndarray:
-            if name == "reports_energy":
+            if name in ("reports_energy", "full"):
                 return np.zeros(count, dtype=bool)
             never = name.endswith(("_at", "_until"))
             return np.full(count, np.nan if name == "setpoint_kw" else -np.inf if never else 0.0)
@@ -72,17 +73,20 @@ class FleetState:
             self._safe_kw = self.devices.safe_power_kw()
         return self._safe_kw
 
-    def set_devices(self, devices: Devices) -> Ints:
-        """Take a new list. Returns each row's old row, or the old row count for a new device."""
+    def old_rows(self, devices: Devices) -> Ints:
+        """Each device's present row, or the present row count for a new one."""
         old_keys = self.devices.key
         order = np.append(np.argsort(old_keys, kind="stable"), len(old_keys))
         rows = order[np.searchsorted(old_keys[order[:-1]], devices.key)]
         rows[np.append(old_keys, 0)[rows] != devices.key] = len(old_keys)
+        return rows
+
+    def set_devices(self, devices: Devices, rows: Ints) -> None:
+        """Take a new list, whose `old_rows` are given."""
         self.state = State.join([self.state, State.new(1)]).take(rows)
         self.devices = devices
         self._resolved = self._safe_kw = None
         self._all_report_energy = bool(self.state.reports_energy.all())
-        return rows
 
     def observe(
         self,
@@ -141,12 +145,15 @@ class FleetState:
         return min(now - quiet_s, self.ticked_at) if np.isfinite(self.ticked_at) else now - quiet_s
 
     def following(self, now: float) -> Bools:
-        return (self.state.heard_at >= self.silent_before(now)) & (self.state.benched_until <= now)
+        state = self.state
+        return (
+            (state.heard_at >= self.silent_before(now)) & (state.benched_until <= now) & ~state.full
+        )
 
     def unheard_kw(self, now: float, rows: Ints) -> Floats:
         """What these devices draw if their setpoints lapsed when they fell silent."""
         fleet, state, safe_kw = self.resolved, self.state, self.safe_kw[rows]
-        room_kwh = fleet.ceiling_kwh[rows] - state.energy_kwh[rows]
+        room_kwh = self._room_kwh(rows)
         filling_s = HOUR_S * room_kwh / np.maximum(safe_kw * fleet.charge_efficiency[rows], 1e-9)
         full_at = state.heard_at[rows] + self.settings.control.setpoint_ttl_s + filling_s
         return np.where(now < np.minimum(fleet.departure[rows], full_at), safe_kw, 0.0)
@@ -158,11 +165,15 @@ class FleetState:
             [
                 np.isinf(state.heard_at),
                 state.heard_at < self.silent_before(now),
+                state.full,
                 state.benched_until > now,
                 state.power_kw > 0.1,
                 state.power_kw < -0.1,
             ],
-            [STATES.index(s) for s in ("waiting", "silent", "benched", "charging", "discharging")],
+            [
+                STATES.index(s)
+                for s in ("waiting", "silent", "full", "benched", "charging", "discharging")
+            ],
             STATES.index("idle"),
         )
 
@@ -173,14 +184,14 @@ class FleetState:
     def short_kwh(self, now: float) -> Floats:
         """How far under its target each vehicle will leave, even at full power from now."""
         fleet, state = self.resolved, self.state
-        rows = np.isfinite(fleet.departure) & np.isfinite(state.heard_at)
+        rows = np.isfinite(fleet.departure) & np.isfinite(state.heard_at) & ~state.full
         left_h = np.where(rows, np.maximum(fleet.departure - now, 0), 0) / HOUR_S
         rate_kw = np.where(self.following(now), fleet.charge_kw, np.maximum(state.power_kw, 0))
         best_kwh = state.energy_kwh + left_h * rate_kw * fleet.charge_efficiency
         return np.where(rows, np.maximum(fleet.target_kwh - best_kwh, 0), 0.0)
 
-    def on_arrival(self, rows: Ints, now: float) -> Stays:
-        """The stays of newly heard devices, as they stood when they plugged in."""
+    def as_arrived(self, rows: Ints) -> tuple[Devices, Fleet]:
+        """Some devices, without the cost of resolving them all."""
         site = self.devices.site
         # Only their neighbours are needed to work out their share of a site.
         sited = site[rows][site[rows] >= 0]
@@ -191,24 +202,31 @@ class FleetState:
         fleet = Fleet.of(
             devices, self.settings.devices, self.state.reports_energy[near], arrival_kwh
         )
-        margin_s = self.settings.control.departure_margin_s
-        stays = fleet.stays(np.fmin(devices.arrival, now), arrival_kwh, margin_s)
-        return stays.take(np.searchsorted(near, rows))
+        return self.devices.take(rows), fleet.take(np.searchsorted(near, rows))
 
     def flexible(self, now: float) -> Bools:
         """The devices that a plan can move."""
         fleet = self.resolved
-        return self.following(now) & (fleet.ceiling_kwh < BOUNDLESS_KWH) & (fleet.departure > now)
+        bounded = fleet.vehicle | (fleet.ceiling_kwh < BOUNDLESS_KWH)
+        return self.following(now) & bounded & (fleet.departure > now)
 
-    def stays(self, now: float) -> tuple[Stays, Stays]:
-        """The flexible devices, and the charging that goes on whatever it says."""
-        fleet, state = self.resolved, self.state
+    def uncontrolled(self, now: float) -> Stays:
+        """The charging that goes on whatever a plan says."""
+        state, rows = self.state, np.flatnonzero(~self.following(now))
         margin_s = self.settings.control.departure_margin_s
-        stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
-        rows = np.flatnonzero(~self.following(now))
-        fixed = stays.take(rows)
-        if len(rows):
-            heard = state.heard_at[rows] >= self.silent_before(now)
-            drawn_kw = np.where(heard, state.power_kw[rows], self.unheard_kw(now, rows))
-            fixed.charge_kw, fixed.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
-        return stays.take(self.flexible(now)), fixed
+        fleet = self.resolved.take(rows)
+        stays = fleet.stays(np.full(len(rows), now), state.energy_kwh[rows], margin_s)
+        heard = state.heard_at[rows] >= self.silent_before(now)
+        drawn_kw = np.where(heard, state.power_kw[rows], self.unheard_kw(now, rows))
+        stays.charge_kw, stays.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
+        stays.to_ceiling_kwh = self._room_kwh(rows)
+        return stays
+
+    def _room_kwh(self, rows: Ints) -> Floats:
+        """A vehicle of unknown need is guessed to want the usual one, less as it draws less."""
+        fleet, state = self.resolved, self.state
+        power_share = np.clip(state.power_kw[rows] / np.maximum(fleet.charge_kw[rows], 1e-9), 0, 1)
+        guess_kwh = self.settings.devices.need_kwh * power_share**2
+        room_kwh = fleet.ceiling_kwh[rows] - state.energy_kwh[rows]
+        open_ended = fleet.vehicle[rows] & (fleet.ceiling_kwh[rows] >= BOUNDLESS_KWH)
+        return np.where(open_ended, guess_kwh, room_kwh) * ~state.full[rows]

@@ -80,7 +80,7 @@ def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> I
     capacity_kw = terms.capacity_kw or float(market.tradable_kw(np.array(usable_kw))) or usable_kw
     if capacity_kw < 1e-3:
         raise InputError("no device can move for 40 minutes: all are full, leaving or must charge")
-    middle_kw = (least_kw + most_kw) / 2 + float(fleet.stays(now)[1].charge_kw.sum())
+    middle_kw = (least_kw + most_kw) / 2 + float(fleet.uncontrolled(now).charge_kw.sum())
     baseline_kw = middle_kw if terms.baseline_kw is None else terms.baseline_kw
     return Interval(now, now + 2 * TEST_S, baseline_kw, capacity_kw, capacity_kw)
 

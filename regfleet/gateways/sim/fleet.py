@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from regfleet.gateways.sim.behaviour import IDEAL, Behaviour
+from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.population import Population, taper
 from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
@@ -30,6 +31,7 @@ class SimFleet:
         batteries: int = 0,
         behaviour: Behaviour = IDEAL,
         seed: int = 0,
+        disclosure: Disclosure = EVERYTHING,
     ) -> None:
         self.departures = 0
         self.missed_departures = 0  # left on time, under a target that it could have reached
@@ -37,8 +39,10 @@ class SimFleet:
         self.commands = 0
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
+        self.gained_kwh: dict[int, float] | None = None  # by key, at departure; set it to keep them
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
+        self._disclosure, self._any_hidden = disclosure, False
         self._start = self._now = start
         self._draws, self._luck = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
         self._here = Population.batteries(batteries, behaviour, self._draws)
@@ -66,14 +70,13 @@ class SimFleet:
 
     @property
     def reported_kwh(self) -> Floats:
-        quirks = self._here.quirks
-        return (
-            self.energy_kwh if quirks is None else np.where(quirks.hidden, np.nan, self.energy_kwh)
-        )
+        return np.where(self._here.cells.hidden, np.nan, self.energy_kwh)
 
     def read(self, now: float) -> tuple[Ints | slice, Floats, Floats, Floats | None]:
         """What the meters report: rows, power, stored energy and delivered energy."""
         quirks = self._here.quirks
+        if quirks is None and self._any_hidden:
+            return _EVERY_ROW, self.power_kw, self.reported_kwh, self.delivered_kwh
         if quirks is None:
             return _EVERY_ROW, self.power_kw, self.energy_kwh, None
         rows = np.flatnonzero(self._luck.random(len(quirks)) >= self._behaviour.message_loss)
@@ -96,9 +99,10 @@ class SimFleet:
             charge_efficiency=defaults.charge_efficiency * same,
             discharge_efficiency=defaults.discharge_efficiency * same,
             wear_usd_per_kwh=defaults.wear_usd_per_kwh * same,
-            to_ceiling_kwh=cells.capacity_kwh - cells.energy_kwh,
+            to_ceiling_kwh=cells.full_kwh - cells.energy_kwh,
             to_floor_kwh=defaults.floor_share * cells.capacity_kwh - cells.energy_kwh,
             to_target_kwh=np.nan_to_num(cells.promised_kwh) - cells.energy_kwh,
+            paced_from=np.inf * same,
         )
 
     def advance(self, now: float) -> bool:
@@ -114,10 +118,11 @@ class SimFleet:
                 defaults.charge_efficiency * hours,
                 defaults.discharge_efficiency / hours,
             )
-            np.minimum(cells.energy_kwh, cells.capacity_kwh, out=cells.energy_kwh)
+            np.minimum(cells.energy_kwh, cells.full_kwh, out=cells.energy_kwh)
             np.maximum(cells.energy_kwh, 0, out=cells.energy_kwh)
-            if self._here.quirks is not None:
+            if self._here.quirks is not None or self._any_hidden:
                 cells.delivered_kwh += hours * cells.power_kw
+            if self._here.quirks is not None:
                 self._respond(self._here.quirks, seconds)
         return now >= self._next_change and self._come_and_go()
 
@@ -164,7 +169,7 @@ class SimFleet:
 
     def _stop_at_the_ends(self, power_kw: Floats) -> None:
         cells = self._here.cells
-        stopped = (cells.energy_kwh >= cells.capacity_kwh) | (cells.energy_kwh <= 0)
+        stopped = (cells.energy_kwh >= cells.full_kwh) | (cells.energy_kwh <= 0)
         if np.count_nonzero(stopped):
             power_kw[stopped & ((power_kw > 0) == (cells.energy_kwh > 0))] = 0
 
@@ -198,7 +203,7 @@ class SimFleet:
             self._here.cells.leaves.min(initial=np.inf),
             self._coming.devices.arrival[:1].min(initial=now + HOUR_S),
         )
-        self._safe_kw = None
+        self._safe_kw, self._any_hidden = None, bool(self._here.cells.hidden.any())
         self._least_kw = -self.devices.max_discharge_kw
         return bool(first or count or gone.any())
 
@@ -210,16 +215,24 @@ class SimFleet:
                 return
             self._drawn_until = float(sessions.arrival.min())
             day = Population.vehicles(
-                sessions, self._defaults, self._behaviour, self._start, self._draws
+                sessions,
+                self._defaults,
+                self._behaviour,
+                self._start,
+                self._draws,
+                self._disclosure,
             )
             coming = self._coming + day
             self._coming = coming.take(np.argsort(coming.devices.arrival, kind="stable"))
 
     def _see_off(self, gone: Population) -> None:
         short = gone.cells.energy_kwh < gone.cells.promised_kwh - _SHORT_KWH
-        excused = gone.cells.leaves < gone.devices.departure
+        excused = gone.cells.leaves < gone.cells.meant_to_leave
         if gone.quirks is not None:
             excused |= gone.quirks.deaf | gone.quirks.asleep
+        if self.gained_kwh is not None:
+            gained_kwh = gone.cells.energy_kwh - gone.cells.arrived_kwh
+            self.gained_kwh.update(zip(gone.devices.key.tolist(), gained_kwh.tolist(), strict=True))
         self.departures += len(short)
         self.missed_departures += int((short & ~excused).sum())
         self.excused_departures += int((short & excused).sum())

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from regfleet.gateways.sim.behaviour import Behaviour
+from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.arrivals import plugged_in
@@ -20,11 +21,15 @@ class Cells(Columns):
     """The truth about each battery, which its gateway may not tell."""
 
     capacity_kwh: Floats
+    arrived_kwh: Floats
     energy_kwh: Floats
     delivered_kwh: Floats
     power_kw: Floats
     promised_kwh: Floats  # its target, or as near as it could get; NaN if stationary
     leaves: Floats
+    meant_to_leave: Floats
+    hidden: Bools  # its state of charge is not reported
+    full_kwh: Floats  # where it stops drawing
 
 
 @dataclass(eq=False)
@@ -63,13 +68,21 @@ class Population:
         behaviour: Behaviour,
         start: float,
         rng: np.random.Generator,
+        disclosure: Disclosure = EVERYTHING,
     ) -> Self:
         """Times fall on whole minutes. One already connected at `start` is partly charged."""
         devices, energy_kwh = plugged_in(sessions, defaults)
+        if disclosure.recorded:  # it takes what its driver took, and is then full
+            devices.capacity_kwh = devices.target_kwh.copy()
         devices.arrival = np.ceil(devices.arrival / 60) * 60
         devices.departure = np.maximum(np.ceil(devices.departure / 60) * 60, devices.arrival + 60)
         passed = np.clip((start - devices.arrival) / (devices.departure - devices.arrival), 0, 1)
-        energy_kwh += passed * (devices.target_kwh - energy_kwh)
+        charged_kwh = passed * (devices.target_kwh - energy_kwh)
+        if disclosure.knows != "all":  # it charged on arrival, which says nothing of its departure
+            could_kwh = devices.max_charge_kw * np.maximum(start - devices.arrival, 0) / HOUR_S
+            could_kwh *= defaults.charge_efficiency
+            charged_kwh = np.minimum(could_kwh, devices.target_kwh - energy_kwh)
+        energy_kwh += charged_kwh
 
         # A row is the same vehicle every day, and so of the same class and at the same site.
         row = np.arange(len(devices))
@@ -99,12 +112,15 @@ class Population:
         cells.leaves = np.maximum(
             devices.departure - np.ceil(early_s / 60) * 60, devices.arrival + 60
         )
-        if self.quirks is not None:
-            hidden = self.quirks.hidden
-            devices.need_kwh[hidden] = (devices.target_kwh - energy_kwh)[
-                hidden
-            ] / defaults.charge_efficiency
-            devices.target_kwh[hidden] = devices.capacity_kwh[hidden] = np.nan
+        cells.arrived_kwh -= charged_kwh
+        cells.meant_to_leave = devices.departure.copy()
+        cells.hidden |= disclosure.hides_energy(devices)
+        cells.full_kwh[cells.hidden] = devices.target_kwh[cells.hidden]
+        need_kwh = (devices.target_kwh - energy_kwh) / defaults.charge_efficiency
+        if disclosure.knows != "all":
+            cells.delivered_kwh = charged_kwh / defaults.charge_efficiency
+            need_kwh += cells.delivered_kwh
+        disclosure.tell(devices, sessions, need_kwh, cells.hidden)
         return self
 
     @classmethod
@@ -123,11 +139,15 @@ class Population:
         count = len(devices)
         cells = Cells(
             capacity_kwh=devices.capacity_kwh.copy(),
+            arrived_kwh=energy_kwh.copy(),
             energy_kwh=energy_kwh,
             delivered_kwh=np.zeros(count),
             power_kw=np.zeros(count),
             promised_kwh=np.full(count, np.nan),
             leaves=np.full(count, np.inf),
+            meant_to_leave=np.full(count, np.inf),
+            hidden=~np.array([c.reports_energy for c in classes])[which],
+            full_kwh=devices.capacity_kwh.copy(),
         )
         return cls(
             devices,

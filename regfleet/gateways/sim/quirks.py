@@ -19,7 +19,6 @@ class Quirks(Columns):
     taper_from: Floats
     noise_kw: Floats
     sleeps_after_s: Floats
-    hidden: Bools
     deaf: Bools
     asleep: Bools
     accepted_kw: Floats
@@ -49,7 +48,6 @@ class Quirks(Columns):
             sleeps_after_s=np.where(
                 rng.random(count) < trait("sleeps"), trait("sleeps_after_s"), np.inf
             ),
-            hidden=trait("reports_energy") == 0,
             deaf=rng.random(count) < deaf,
             asleep=np.zeros(count, dtype=bool),
             accepted_kw=np.full(count, np.nan),

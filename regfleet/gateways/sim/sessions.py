@@ -1,5 +1,6 @@
 """Who plugs in on each simulated day."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -8,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S
+from regfleet.models.arrays import DAY_S, Floats
 from regfleet.models.devices import DeviceDefaults
 from regfleet.models.sessions import Pattern, Sessions
 
@@ -32,21 +33,41 @@ def recorded_days(sessions: Sessions, start: float) -> Iterator[Sessions]:
     return (sessions.take(day == number) for number in np.unique(day))
 
 
-def completed(sessions: Sessions, defaults: DeviceDefaults) -> Sessions:
+def completed(sessions: Sessions, defaults: DeviceDefaults, *, foreseen: bool = True) -> Sessions:
     """Sessions with a charge-only charger and a battery assumed wherever the record has none.
 
-    An assumed charger, and any battery, is made large enough for the energy that was delivered.
+    Any battery is made large enough for the energy that was delivered. So is an assumed charger,
+    but unless a session is `foreseen` that would give it away: its charger then fits only that
+    driver's earlier sessions, and with no battery size it does not discharge.
     """
     hours = np.maximum(sessions.departure - sessions.arrival, 60) / 3600
-    charge_kw = np.clip(
-        _HEADROOM * sessions.energy_kwh / hours, _USUAL_CHARGER_KW, _LARGEST_CHARGER_KW
-    )
+    fitting_kw = _HEADROOM * sessions.energy_kwh / hours
+    if not foreseen:
+        fitting_kw = _most_so_far(sessions, fitting_kw)
+    charge_kw = np.clip(fitting_kw, _USUAL_CHARGER_KW, _LARGEST_CHARGER_KW)
     usable = max(defaults.target_share - defaults.floor_share, 0.1)
     given_kwh = np.nan_to_num(sessions.capacity_kwh, nan=_USUAL_CAPACITY_KWH)
     capacity_kwh = np.maximum(given_kwh, sessions.energy_kwh * defaults.charge_efficiency / usable)
+    discharges = foreseen | ~np.isnan(sessions.capacity_kwh)
     return replace(
         sessions,
         max_charge_kw=np.where(np.isnan(sessions.max_charge_kw), charge_kw, sessions.max_charge_kw),
-        max_discharge_kw=np.nan_to_num(sessions.max_discharge_kw),
+        max_discharge_kw=np.nan_to_num(sessions.max_discharge_kw) * discharges,
         capacity_kwh=capacity_kwh,
     )
+
+
+def _most_so_far(sessions: Sessions, power_kw: Floats) -> Floats:
+    """For each session, the most among those of its driver that had ended before it began."""
+    named = np.flatnonzero(~np.isnan(sessions.driver))
+    ends = ((ts, 1, row) for ts, row in zip(sessions.departure[named], named, strict=True))
+    starts = ((ts, 0, row) for ts, row in zip(sessions.arrival[named], named, strict=True))
+    most_kw: dict[float, float] = defaultdict(float)
+    found_kw = np.zeros(len(sessions))
+    for _, ended, row in sorted([*ends, *starts]):
+        driver = sessions.driver[row]
+        if ended:
+            most_kw[driver] = max(most_kw[driver], power_kw[row])
+        else:
+            found_kw[row] = most_kw[driver]
+    return found_kw

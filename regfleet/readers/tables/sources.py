@@ -67,7 +67,7 @@ def record_table(
     for number, record in enumerate(records, 1):
         if not isinstance(record, Mapping):
             raise InputError(f"{source}, item {number}: expected an object")
-        items.append(record)
+        items.append(_flat(record))
     if not items:
         raise InputError(f"{source}: has no items")
     names = list(dict.fromkeys(chain.from_iterable(items)))
@@ -76,6 +76,17 @@ def record_table(
         raise _no_header(source, [names], wanted)
     rows = ([_text(item.get(name), options) for name in names] for item in items)
     return Table(source, header, _numbered(rows, 1, len(names)), options, [], "item")
+
+
+def _flat(record: Mapping[str, object]) -> Mapping[str, object]:
+    """With the fields of the first object in each nested list, as `list.field`."""
+    nested = {
+        f"{name}.{field}": inner
+        for name, value in record.items()
+        if isinstance(value, list) and value and isinstance(value[0], Mapping)
+        for field, inner in value[0].items()
+    }
+    return {**record, **nested}
 
 
 def _records(path: Path, head: list[str], file: TextIO) -> Sequence[object]:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import Bools, Ints
+from regfleet.models.arrays import Bools, Floats, Ints
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.tables.text import listed, quoted
 
@@ -170,6 +170,11 @@ class Labels:
         codes = self._codes
         block = [codes.setdefault(cell, len(codes)) for cell in columns[self.column]]
         self._blocks.append(np.array(block, dtype=np.int64))
+
+    def numbers(self, number: Callable[[str], float]) -> Floats:
+        """Each row's text as a number, and NaN where it is blank."""
+        found = np.array([number(text.strip()) if text.strip() else np.nan for text in self._codes])
+        return np.asarray(found[np.concatenate(self._blocks)], dtype=float)
 
     def where(self, test: Callable[[str], object]) -> Bools:
         """The rows whose squashed text passes a test."""

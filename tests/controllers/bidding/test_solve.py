@@ -33,7 +33,7 @@ def test_noon_brings_three_offers_within_the_caps(strategy):
     (hour,) = firm.intervals
     assert (hour.start, hour.end) == (NOON + HOUR, NOON + 2 * HOUR)
     assert hour.up_kw == hour.down_kw <= provisional.intervals[1].up_kw
-    assert (hour.up_kw > 30) == (strategy != "no-regulation")
+    assert (hour.up_kw > 30) == STRATEGIES[strategy].sells_capacity
     assert agg.book.at(NOON + HOUR) == hour
     assert bid(agg, NOON + 60) == []
 

@@ -88,7 +88,7 @@ def test_a_device_that_does_not_follow_is_benched_left_out_and_tried_again():
     assert np.isnan(setpoints[-1]).tolist() == [True, False, False, False]
     assert powers[-1].sum() == pytest.approx(20, abs=0.1)
     assert agg.fleet.states(now)["benched"] == 1
-    assert len(agg.request(agg.due(now)[0], now).flexible) == 3
+    assert len(agg.request(agg.due(now)[0], now).connected.flexible) == 3
     agg.observe(now + 700, slice(None), powers[-1], np.full(4, 20.0))
     assert not np.isnan(agg.tick(now + 700, 0).setpoint_kw).any()
 
@@ -138,7 +138,7 @@ def test_a_site_serves_departures_first_and_limits_the_offer():
     tick = ask(agg, NOON, 30)
     assert tick.setpoint_kw == pytest.approx([2, 10, 0])
     assert tick.shortfall_kw == pytest.approx(18)
-    stays = agg.request(agg.due(NOON)[0], NOON).flexible
+    stays = agg.request(agg.due(NOON)[0], NOON).connected.flexible
     assert (stays.charge_kw.sum(), stays.discharge_kw.sum()) == pytest.approx((12, 6))
 
 

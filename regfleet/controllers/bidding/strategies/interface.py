@@ -14,9 +14,10 @@ class Strategy(ABC):
     and memory to another process.
     """
 
-    sells_capacity: ClassVar[bool] = True
-    uses_epsilon: ClassVar[bool] = False
-    keeps_score_floor: ClassVar[bool] = False
+    defers: ClassVar[bool] = True  # or every vehicle charges at once, whatever the plan
+    sells_capacity: ClassVar[bool] = True  # or its offers are capped at nothing
+    uses_epsilon: ClassVar[bool] = False  # so reports show it beside the name
+    keeps_score_floor: ClassVar[bool] = False  # so a backtest warns if it did not
 
     def forecast(self, request: Request) -> Forecast:
         """What this strategy expects of the fleet and the prices."""

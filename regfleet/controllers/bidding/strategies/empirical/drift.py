@@ -72,12 +72,12 @@ def energy_limit(
     """
     market, edges = forecast.market, forecast.edges
     runs, slots = first_block.mileage.shape
-    lead = round(60 * (market.offer_close_minutes + market.solve_lead_minutes) / SLOT_S)
+    gate_slots = round(60 * (market.offer_close_minutes + market.solve_lead_minutes) / SLOT_S)
 
     # A later block inherits the drift since its gate. Older drift is undone by its own baseline.
-    later = forecast.request.history.paths(runs, lead + slots, forecast.rng).levels
-    inherited_h = _drift_h(forecast, later[:, :lead], sign).sum(axis=2)
-    later_h = _drift_h(forecast, later[:, lead:], sign).cumsum(axis=2)
+    later = forecast.request.history.paths(runs, gate_slots + slots, forecast.rng).levels
+    inherited_h = _drift_h(forecast, later[:, :gate_slots], sign).sum(axis=2)
+    later_h = _drift_h(forecast, later[:, gate_slots:], sign).cumsum(axis=2)
     # What the first block inherits is already committed, so it is in kWh and moves the limit.
     committed_kwh = sign * (start_kwh - start_kwh.mean())
     first_h = _drift_h(forecast, first_block.levels, sign).cumsum(axis=2)
@@ -91,7 +91,7 @@ def energy_limit(
         ts = edges[:-1] + elapsed[checkpoint] * np.diff(edges)
         lower_kwh, upper_kwh = forecast.energy_limits_kwh(forecast.envelope, ts)
         limit_kwh[checkpoint] = upper_kwh if sign > 0 else -lower_kwh
-        gates = edges[:-1] - lead * SLOT_S
+        gates = edges[:-1] - gate_slots * SLOT_S
         leaving_kwh = forecast.surplus_range_kwh(forecast.envelope, gates, ts, sign)
         limit_kwh[checkpoint, :NO_DRIFT] += leaving_kwh
 

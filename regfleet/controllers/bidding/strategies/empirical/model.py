@@ -27,6 +27,10 @@ _RISK_SHARE = 0.9
 # Times the pay that the same error loses anyway. Higher holds the floor harder, and would let an
 # unavoidable error in one block distort the others.
 _FLOOR_PRICE = 10.0
+_LIMIT_CASES = 9  # of the first block's power limits; more see further into the tails
+# For each hour that a kWh lags behind its pace, as a share of the mean regulation or energy price.
+# Lower follows cheap energy further, at the cost of the drivers' risk and of later regulation.
+_LAG_PRICE = 0.5
 
 
 class ProfitModel:
@@ -42,6 +46,7 @@ class ProfitModel:
         self.mean_up, self.mean_down = (float(side.mean()) for side in sides(self.levels))
         self.terms = cp.vstack([self.baseline, self.up, self.down])  # [term, block]
         self.consumed = np.array([1, -self.mean_up, self.mean_down]) @ self.terms
+        self.sells = self._whole_steps()
         self.discharged, power_error = self._power()
         start_kwh, first_block = committed_runs(forecast)
         energy = self._energy_balance(float(start_kwh.mean()))
@@ -52,30 +57,81 @@ class ProfitModel:
             )
             for sign in (-1, 1)
         )
+        self.lagging = 0
+        if forecast.vehicle_by_vehicle:
+            paced = forecast.paced_kwh(forecast.edges[1:]) / forecast.unit_kw
+            self.lagging = forecast.hours @ program.excess(paced - energy[1:], self.constraints)
         wanted = forecast.wanted_kwh() / forecast.unit_kw
         self.lacking = program.excess(wanted - energy[-1], self.constraints)
 
     def _power(self) -> tuple[Expression, Expression]:
-        """Each block's mean discharge, and the mean power asked beyond its ratings."""
+        """Each block's mean discharge, and the mean power asked beyond its limits."""
         forecast = self.forecast
-        charge, discharge = (
-            kw / forecast.unit_kw for kw in (forecast.charge_kw, forecast.discharge_kw)
-        )
+        low, high = (kw / forecast.unit_kw for kw in forecast.power_limits_kw())
         up, down = (drift.bin_means(side, _LEVEL_BINS) for side in sides(self.levels))
         target = np.column_stack([np.ones(len(up)), -up, down]) @ self.terms  # [level, block]
         up, down = sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon]))
         highest, lowest = (np.array([1, -up[n], down[n]]) @ self.terms for n in range(2))
+        held_on, lost_range = self._held_on(highest, low, high)
+
+        def each_level(by_block: Expression) -> Expression:
+            return np.ones((target.shape[0], 1)) @ cp.reshape(by_block, (1, len(low)), order="C")
+
         discharging, missed = (cp.Variable(target.shape, nonneg=True) for _ in range(2))
+        offset = cp.multiply(held_on, forecast.discharge_kw > 0)
         self.constraints += [
             # Wear is charged on the instructed power, or the plan would be to ignore the signal.
-            discharging >= -target,
-            missed >= target - np.broadcast_to(charge, target.shape),
-            missed >= discharging - np.broadcast_to(discharge, target.shape),
-            highest <= charge,
-            lowest >= -discharge,
+            discharging >= each_level(offset) - target,
+            missed >= target - each_level(high),
+            missed >= each_level(low + lost_range) - target,
+            highest <= high,
+            lowest >= low + lost_range,
         ]
         weights = np.diff(_LEVEL_BINS)
-        return weights @ discharging, weights @ missed
+        error = weights @ missed
+        if forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates:
+            error = cp.hstack(
+                [weights @ self._first_missed(target[:, 0], lost_range[0]), error[1:]]
+            )
+        return weights @ discharging, error
+
+    def _held_on(self, highest: Expression, low: Floats, high: Floats) -> tuple[Expression, ...]:
+        """What chargers that may not pause still draw in a trough, and the range lost to them."""
+        forecast, pausing = self.forecast, self.forecast.request.connected.pausing
+        if not pausing.charge_share:
+            return np.zeros(len(low)), np.zeros(len(low))
+        unpaused = np.maximum(low, 0) + (1 - pausing.charge_share) * high
+        held = forecast.held_share * program.excess(highest - unpaused, self.constraints)
+        return pausing.minimum_share * held, (
+            pausing.minimum_share + pausing.discharge_share
+        ) * held
+
+    def _first_missed(self, target: Expression, lost_range: Expression) -> Expression:
+        """[level]: the first block's error, over the limits that it may turn out to have."""
+        cases = self.forecast.capability.cases(_LIMIT_CASES)
+        low, high = (np.tile(kw / self.forecast.unit_kw, (target.size, 1)) for kw in cases)
+        asked = cp.reshape(target, (target.size, 1), order="C") @ np.ones((1, _LIMIT_CASES))
+        forgiven = (1 - self.sells) * float(np.ptp([low, high]))
+        over = program.excess(asked - high - forgiven, self.constraints)
+        under = program.excess(low + lost_range - asked - forgiven, self.constraints)
+        return cp.sum(over + under, axis=1) / _LIMIT_CASES
+
+    def _whole_steps(self) -> Expression:
+        """Make the firm offer tradable. Returns whether it sells anything, as 1 or 0."""
+        forecast, market = self.forecast, self.forecast.market
+        if not (forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates):
+            return 1
+        sells = cp.Variable(boolean=True)
+        offers = [(self.up, forecast.most_up_kw), (self.down, forecast.most_down_kw)]
+        for offer, most_kw in offers[: 1 if market.symmetric else 2]:
+            self.constraints.append(offer[0] <= sells * most_kw[0] / forecast.unit_kw)
+            if market.step_kw:
+                self.constraints.append(
+                    offer[0] == cp.Variable(integer=True) * market.step_kw / forecast.unit_kw
+                )
+            if market.symmetric:
+                self.constraints.append(offer[0] >= sells * market.minimum_kw / forecast.unit_kw)
+        return sells
 
     def _energy_balance(self, start_kwh: float) -> Expression:
         """The expected stored energy at each edge."""
@@ -126,8 +182,8 @@ class ProfitModel:
         constraints = list(self.constraints)
         under_floor = program.excess(self.error - allowed_error * scale, constraints)
 
-        day_ahead = forecast.request.gate.stage == "day-ahead"
-        energy_usd = forecast.day_ahead_usd if day_ahead else forecast.real_time_usd
+        day_ahead = not forecast.firm
+        energy_usd = forecast.day_ahead_usd_per_kwh if day_ahead else forecast.real_time_usd_per_kwh
         # At a negative price the program would burn energy by charging and discharging at once.
         burnt = 1 / forecast.discharge_efficiency / forecast.charge_efficiency - 1
         wear_usd = np.maximum(
@@ -140,8 +196,11 @@ class ProfitModel:
             - _FLOOR_PRICE * np.maximum(error_usd, error_usd.mean()) @ under_floor
             - (energy_usd * hours) @ self.consumed
             - (wear_usd * hours) @ self.discharged
-            - forecast.leftover_usd * self.lacking
-            - forecast.breach_usd * cp.sum(self.breach)
+            - _LAG_PRICE
+            * max(forecast.regulation_usd_per_kwh.mean(), energy_usd.mean(), 0)
+            * self.lagging
+            - forecast.terminal_usd_per_kwh * self.lacking
+            - forecast.breach_usd_per_kwh * cp.sum(self.breach)
         )
         solver.maximise(profit, constraints, cp.HIGHS)
         # A smaller offer keeps the planned consumption, so its baseline moves toward that.

@@ -16,22 +16,24 @@ _FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
 
 def day_ahead(forecast: Forecast) -> Plan:
     solver, model = Solver(forecast.bidding.time_limit_s), ProfitModel(forecast)
-    expected = model.solve(solver, forecast.regulation_usd)
+    expected = model.solve(solver, forecast.regulation_usd_per_kwh)
     if not forecast.most_up_kw.any():
         return expected
-    dear = model.solve(solver, _PRICE_UPSIDE * forecast.regulation_usd)
+    dear = model.solve(solver, _PRICE_UPSIDE * forecast.regulation_usd_per_kwh)
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
     down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
+    if step_kw := forecast.market.step_kw:
+        up_kw, down_kw = (np.ceil(kw / step_kw - 1e-3) * step_kw for kw in (up_kw, down_kw))
     capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
     return Plan(expected.baseline_kw, *forecast.within_sum(*capped_kw))
 
 
 def hour_ahead(forecast: Forecast) -> Plan:
     solver = Solver(forecast.bidding.time_limit_s)
-    plan = ProfitModel(forecast).solve(solver, forecast.regulation_usd)
+    plan = ProfitModel(forecast).solve(solver, forecast.regulation_usd_per_kwh)
     least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
     if forecast.erratic and predict(forecast, plan).score < least_score:
         # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
         forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
-        return ProfitModel(forecast).solve(solver, forecast.regulation_usd)
+        return ProfitModel(forecast).solve(solver, forecast.regulation_usd_per_kwh)
     return plan

@@ -13,8 +13,7 @@ class Empirical(Strategy):
     def plan(self, forecast: Forecast) -> Plan:
         from regfleet.controllers.bidding.strategies.empirical import stages
 
-        firm = forecast.request.gate.stage == "hour-ahead"
-        return stages.hour_ahead(forecast) if firm else stages.day_ahead(forecast)
+        return stages.hour_ahead(forecast) if forecast.firm else stages.day_ahead(forecast)
 
 
 class NoRegulation(Empirical):

@@ -26,7 +26,7 @@ def build(forecast: Forecast) -> tuple[TwoStage, Expression]:
     """The constraints, and the objective of equation 1."""
     scenarios = Scenarios.draw(forecast, forecast.bidding.scenarios, committed_runs(forecast)[0])
     model = TwoStage(forecast, scenarios)
-    return model, model.profit - (forecast.day_ahead_usd * forecast.hours) @ model.baseline
+    return model, model.profit - (forecast.day_ahead_usd_per_kwh * forecast.hours) @ model.baseline
 
 
 def solve(forecast: Forecast, model: TwoStage, profit: Expression) -> tuple[Plan, float]:

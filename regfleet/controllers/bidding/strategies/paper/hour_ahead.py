@@ -32,9 +32,9 @@ def plan(forecast: Forecast, margins: Callable[[Forecast, Uncertainty], list[Mar
     moved = cp.abs(model.baseline - np.nan_to_num(schedule_kw) / forecast.unit_kw)
     profit = (
         model.profit
-        - (np.abs(forecast.real_time_usd) * forecast.hours * scheduled) @ moved
-        - (forecast.day_ahead_usd * forecast.hours * ~scheduled) @ model.baseline
-        - forecast.breach_usd * len(forecast.hours) * cp.sum(breach)
+        - (np.abs(forecast.real_time_usd_per_kwh) * forecast.hours * scheduled) @ moved
+        - (forecast.day_ahead_usd_per_kwh * forecast.hours * ~scheduled) @ model.baseline
+        - forecast.breach_usd_per_kwh * len(forecast.hours) * cp.sum(breach)
     )
     solver = Solver(forecast.bidding.time_limit_s)
     solver.maximise(profit, constraints, cp.CLARABEL)

@@ -112,8 +112,8 @@ class TwoStage:
         self.profit = (  # equation 1, before the cost of energy
             cp.sum(cp.multiply(s.regulation_usd * forecast.hours, sold))
             - forecast.wear_usd_per_kwh * cp.sum(drawn)
-            - forecast.breach_usd * cp.sum(breach + over + under)
-            - forecast.leftover_usd * cp.sum(lacking)
+            - forecast.breach_usd_per_kwh * cp.sum(breach + over + under)
+            - forecast.terminal_usd_per_kwh * cp.sum(lacking)
         ) / count
 
     def overlap(self) -> Bools:

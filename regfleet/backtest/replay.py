@@ -1,0 +1,128 @@
+"""An aggregator wired straight to a simulated fleet."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from math import inf, isnan
+from time import perf_counter
+
+import numpy as np
+from msgspec.structs import replace
+
+from regfleet.backtest.case import Case, Inputs
+from regfleet.controllers.accounting.ledger import Sample
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.bidding.solve import solve
+from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.population import Population
+from regfleet.gateways.sim.sessions import pattern_days, recorded_days
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.arrivals import MEMORY_DAYS
+from regfleet.models.drivers.stays import FinishedStays
+from regfleet.models.envelope import Stays
+from regfleet.models.offer import Offer
+from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.settlement import Settled
+
+_SIMULATED_PAST_DAYS = 7
+
+
+@dataclass(eq=False)
+class Replay:
+    aggregator: Aggregator
+    fleet: SimFleet
+    offers: list[Offer] = field(default_factory=list)
+    settled: list[Settled] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)  # whoever reads them empties it
+    arrivals: list[Stays] | None = None  # recorded only if this is a list
+    solve_seconds: float = 0.0
+    _next_gate: float = -inf
+    _now: float = -inf
+
+    def run(self, ticks: Iterable[tuple[float, float]]) -> None:
+        """Take each (time, signal) in turn. A NaN signal is a missing one."""
+        aggregator, fleet = self.aggregator, self.fleet
+        for now, signal in ticks:
+            self.advance(now)
+            if now >= self._next_gate:
+                self._bid(now)
+            tick = aggregator.tick(now, None if isnan(signal) else signal)
+            fleet.command(now, tick.setpoint_kw)
+            aggregator.observe(now, *fleet.read(now))
+            self.settled += tick.settled
+            if tick.sample:
+                self.samples.append(tick.sample)
+
+    def advance(self, now: float) -> None:
+        if self.fleet.advance(now):
+            self.aggregator.set_devices(now, self.fleet.devices)
+            self.aggregator.observe(now, *self.fleet.read(now))
+            if self.arrivals is not None:
+                self.arrivals.append(self.fleet.stays(arrived_after=self._now))
+        self._now = now
+
+    def _bid(self, now: float) -> None:
+        began = perf_counter()
+        while gates := self.aggregator.due(now):
+            self.offers.append(solve(self.aggregator.request(gates[0], now)))
+            self.aggregator.accept(self.offers[-1])
+        self._next_gate = self.aggregator.market.next_opening(now)
+        self.solve_seconds += perf_counter() - began
+
+
+def ticks(
+    hours: Floats, origin: float, start: float, end: float, tick_s: float
+) -> Iterator[tuple[float, float]]:
+    """Times and signal values from `start` to `end`, with the first of `hours` at `origin`."""
+    ts = np.arange(start, end, tick_s)
+    hour, within_s = np.divmod(ts - origin, HOUR_S)
+    column = (within_s * hours.shape[1] / HOUR_S + 1e-6).astype(np.int64)
+    return zip(ts.tolist(), hours[hour.astype(np.int64) % len(hours), column].tolist(), strict=True)
+
+
+def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
+    settings, market, behaviour = case.settings(), inputs.market, inputs.behaviour
+    settings = replace(settings, prior=behaviour.prior(0 if case.sessions else case.devices))
+    if behaviour.obedient:
+        settings = replace(settings, control=replace(settings.control, departure_power_share=1.0))
+    aggregator = Aggregator(
+        market, settings, inputs.history, inputs.prices, now=now, capped=not case.uncapped
+    )
+    past, pattern = inputs.sessions, Pattern(vehicles=case.devices)
+    if inputs.sessions is not None:
+        days = recorded_days(inputs.sessions, now)
+    else:
+        days = pattern_days(pattern, now, market.zone, case.seed)
+        if case.disclosure.knows != "all" and case.devices:
+            since = now - _SIMULATED_PAST_DAYS * DAY_S
+            earlier = pattern_days(pattern, since, market.zone, case.seed)
+            past = Sessions.join(list(islice(earlier, _SIMULATED_PAST_DAYS + 3)))
+    if past is not None:
+        _teach(aggregator, past.take(past.arrival <= now), case, inputs, now)
+    fleet = SimFleet(
+        days,
+        settings.devices,
+        now,
+        batteries=case.batteries,
+        behaviour=behaviour,
+        seed=case.seed,
+        disclosure=case.disclosure,
+    )
+    return Replay(aggregator, fleet)
+
+
+def _teach(aggregator: Aggregator, past: Sessions, case: Case, inputs: Inputs, now: float) -> None:
+    """Earlier sessions, as an operator who had been watching them would know them."""
+    ended = past.take(past.departure <= now)
+    if case.disclosure.knows == "nothing":
+        ended.stated_departure[:] = ended.stated_kwh[:] = np.nan
+    elif not case.sessions:
+        ended.stated_departure, ended.stated_kwh = ended.departure, ended.energy_kwh
+    aggregator.drivers.add(FinishedStays.recorded(ended))
+    recent = past.take(past.arrival > now - (MEMORY_DAYS + 1) * DAY_S)
+    if len(past):
+        defaults, rng = aggregator.settings.devices, np.random.default_rng([case.seed, 3])
+        seen = Population.vehicles(recent, defaults, inputs.behaviour, 0, rng, case.disclosure)
+        seen.devices.site[:] = -1  # they were not all there at once
+        reported_kwh = np.where(seen.cells.hidden, np.nan, seen.cells.energy_kwh)
+        aggregator.teach_arrivals(seen.devices, reported_kwh, float(past.arrival.min()), now)

@@ -1,0 +1,1 @@
+"""What finished stays say about when drivers leave and what they need."""
