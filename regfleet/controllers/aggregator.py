@@ -111,7 +111,7 @@ class Aggregator:
         self.arrivals.teach(stays, since, now)
 
     def _on_arrival(self, devices: Devices, fleet: Fleet, arrival: Floats, kwh: Floats) -> Stays:
-        margin_s = self.settings.control.departure_margin_s
+        margin_s = self.settings.control.ready_before_s
         return on_arrival(devices, fleet, arrival, kwh, self._tracker, margin_s)
 
     # Every two seconds

@@ -12,6 +12,8 @@ from regfleet.models.sessions import Pattern
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]
 
+_TAPER_S = 5400.0  # so 18 minutes at the usual share; more is safer, and takes time from regulation
+
 
 class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     strategy: str = "empirical"  # a name in `bidding.strategies.STRATEGIES`
@@ -39,6 +41,11 @@ class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     min_reversal_s: Seconds = 60.0
     bench_after_s: SomeSeconds = 60.0
     bench_s: SomeSeconds = 600.0  # doubles each time the device fails again
+
+    @property
+    def ready_before_s(self) -> float:
+        """How long before its departure a target is due. A car that draws less also tapers."""
+        return self.departure_margin_s + _TAPER_S * (1 - self.departure_power_share)
 
 
 class Drivers(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -12,6 +12,9 @@ from regfleet.models.history import SLOT_S
 # The share of its rating at which a vehicle can move as far up as down. Lower takes longer over
 # the same capacity; higher sells less of it.
 PACE = 0.5
+# A paced charge ends this long before it must. Less moves more of it to cheap hours, and lets
+# the signal push more vehicles into charging flat out.
+PACE_LEAD_S = 1800.0
 _SLOT_H = SLOT_S / HOUR_S
 
 
@@ -54,6 +57,11 @@ class Stays(Columns):
     def charging_s(self) -> Floats:
         """How long each takes to reach its target at full power; below 0 if it is above that."""
         return HOUR_S * self.to_target_kwh / (self.charge_kw * self.charge_efficiency + 1e-9)
+
+    @property
+    def pace_in_time(self) -> Floats:
+        """The last moment from which charging at PACE is enough."""
+        return self.ready - PACE_LEAD_S - self.charging_s / PACE
 
     def thinned(self, rows: int) -> Self:
         """At most `rows` of them, scaled up to stand for all."""

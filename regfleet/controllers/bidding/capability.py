@@ -38,18 +38,23 @@ class Capability:
         return fitted(self.low_kw), fitted(self.high_kw)
 
 
-def capability(scenarios: list[Stays], edges: Floats, baseline_kw: Floats) -> Capability:
+def capability(
+    scenarios: list[Stays], edges: Floats, baseline_kw: Floats, firm_share: float
+) -> Capability:
     """Over the slots between `edges`. Where the baseline is NaN, each vehicle keeps its pace."""
-    found = [_follow(stays.thinned(MOST_ROWS), edges, baseline_kw) for stays in scenarios]
+    found = [
+        _follow(stays.thinned(MOST_ROWS), edges, baseline_kw, firm_share) for stays in scenarios
+    ]
     low_kw, high_kw = np.stack(found, axis=1)
     return Capability(low_kw, high_kw)
 
 
-def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
+def _follow(stays: Stays, edges: Floats, baseline_kw: Floats, firm_share: float) -> Floats:
     stays = stays.take(stays.arrival < edges[-1])
     rise_kw = stays.charge_kw * stays.charge_efficiency
-    ready = np.where(np.isinf(stays.departure), np.inf, stays.ready)
-    paced_from = np.minimum(stays.paced_from, ready - stays.charging_s / PACE)
+    # The split plans a told departure on part of the rating, and an estimate on all of it.
+    firm_kw = rise_kw * np.where(np.isinf(stays.paced_from), firm_share, 1)
+    paced_from = np.minimum(stays.paced_from, stays.pace_in_time)
     stored_kwh, limits_kw = np.zeros(len(stays)), np.zeros((2, len(baseline_kw)))
     for slot, target_kw in enumerate(baseline_kw.tolist()):
         start, end = edges[slot : slot + 2]
@@ -58,7 +63,7 @@ def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
         present = np.maximum(present_s, 0) / (end - start)
         room_kw = (stays.to_ceiling_kwh - stored_kwh) / stays.charge_efficiency / hours
         high_kw = np.clip(room_kw, 0, stays.charge_kw * present)
-        due_kwh = stays.to_target_kwh - rise_kw * np.clip((ready - end) / HOUR_S, 0, 1e6)
+        due_kwh = stays.to_target_kwh - firm_kw * np.clip((stays.ready - end) / HOUR_S, 0, 1e6)
         lack_kw = (np.maximum(due_kwh, stays.to_floor_kwh) - stored_kwh) / hours
         low_kw = np.clip(lack_kw / stays.charge_efficiency, -stays.discharge_kw * present, high_kw)
         limits_kw[:, slot] = low_kw.sum(), high_kw.sum()

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from regfleet.controllers.dispatch.pacing import shortest_run_s
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import StayTracker, open_stays
-from regfleet.models.arrays import HOUR_S, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DRAWS, Estimates
-from regfleet.models.envelope import PACE, Stays
+from regfleet.models.envelope import Stays
 from regfleet.models.fleet import BOUNDLESS_KWH, Fleet
 
 _MOST_ESTIMATES = 3000  # beyond this a sample stands for all; more is steadier, and slower
@@ -23,6 +24,7 @@ class Pausing:
     minimum_share: float = 0.0  # their minimum, over their charge rating
     discharge_share: float = 0.0  # their discharge rating, over the same
     run_s: float = 0.0  # how long each charge must last, so that the pauses last the stay
+    stuck_kw: float = 0.0  # the range lost to those that have no pause left
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,12 @@ class Connected:
     estimated: tuple[Stays, ...]  # the others, once for each draw of how they may end
     fixed: Stays  # charging out of our hands
     pausing: Pausing
+    firm_share: float  # of what vehicles really draw, that a told departure is planned on
 
 
 def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
     fleet, state = of.resolved, of.state
-    margin_s = of.settings.control.departure_margin_s
+    margin_s = of.settings.control.ready_before_s
     stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
     stays.charge_kw = stays.charge_kw * np.where(fleet.vehicle, tracker.draw, 1)
     uncertain, flexible = tracker.uncertain(of.devices, fleet), of.flexible(now)
@@ -50,8 +53,9 @@ def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
             for draw in range(DRAWS)
         )
     known = stays.take(flexible & ~uncertain)
-    every = Stays.join([known, *estimated[:1]])
-    return Connected(known, estimated, of.uncontrolled(now), _pausing(of, flexible, every, now))
+    firm_share = min(of.settings.control.departure_power_share / tracker.draw, 1)
+    pausing = _pausing(of, tracker.departures() - now, flexible)
+    return Connected(known, estimated, of.uncontrolled(now), pausing, firm_share)
 
 
 def on_arrival(
@@ -93,19 +97,18 @@ def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
     return drawn
 
 
-def _pausing(of: FleetState, flexible: np.ndarray, stays: Stays, now: float) -> Pausing:
-    fleet, control = of.resolved.take(flexible), of.settings.control
-    pausing = fleet.take(fleet.min_charge_kw > 0)
-    charge_kw = float(pausing.shared_charge_kw.sum())
-    if not charge_kw:
+def _pausing(of: FleetState, left_s: Floats, flexible: Bools) -> Pausing:
+    fleet, state, control = of.resolved, of.state, of.settings.control
+    pausing = flexible & (fleet.min_charge_kw > 0)
+    charge_kw = fleet.shared_charge_kw * pausing
+    if not (total_kw := float(charge_kw.sum())):
         return Pausing()
-    # A one-way vehicle needs its pauses only until it is full.
-    left_s = np.where(stays.one_way, stays.charging_s / PACE, stays.departure - now)
-    left_s = left_s[np.isfinite(left_s) & (left_s > 0)]
-    pauses_left = np.maximum(control.max_pauses - of.state.pauses[flexible].mean(), 1)
+    range_kw = fleet.min_charge_kw + fleet.shared_discharge_kw
+    stuck = pausing & (state.pauses >= control.max_pauses) & (state.setpoint_kw > 0)
     return Pausing(
-        charge_share=charge_kw / float(fleet.shared_charge_kw.sum()),
-        minimum_share=min(float(pausing.min_charge_kw.sum()) / charge_kw, 1),
-        discharge_share=float(pausing.shared_discharge_kw.sum()) / charge_kw,
-        run_s=max(control.min_run_s, float(left_s.mean() / pauses_left) if len(left_s) else 0),
+        charge_share=total_kw / float(fleet.shared_charge_kw[flexible].sum()),
+        minimum_share=min(float(fleet.min_charge_kw[pausing].sum()) / total_kw, 1),
+        discharge_share=float(fleet.shared_discharge_kw[pausing].sum()) / total_kw,
+        run_s=float((shortest_run_s(fleet, state, left_s, control) * charge_kw).sum()) / total_kw,
+        stuck_kw=float(range_kw[stuck].sum()),
     )

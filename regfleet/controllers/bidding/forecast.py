@@ -10,7 +10,7 @@ from regfleet.controllers.bidding.request import Request
 from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.drivers.model import DRAWS
-from regfleet.models.envelope import PACE, Envelope, Stays, envelope
+from regfleet.models.envelope import Envelope, Stays, envelope
 from regfleet.models.history import sides, slot_edges
 from regfleet.models.prices import NAMES, Name
 from regfleet.models.settlement import regulation_price
@@ -20,6 +20,7 @@ from regfleet.models.settlement import regulation_price
 _SURPLUS_SHARE = 0.25
 # Of the fleet's peak rating. Lower guards larger fleets against an odd day, and offers less.
 _ERRATIC_SHARE = 0.03
+_CYCLES = 2.0
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 
 
@@ -86,7 +87,7 @@ class Forecast:
 
     def _arrivals(self, end: float, count: int) -> list[Stays]:
         request, settings, zone = self.request, self.request.settings, self.market.zone
-        now, margin_s = request.now, settings.control.departure_margin_s
+        now, margin_s = request.now, settings.control.ready_before_s
         return arrivals.from_log(
             request.arrivals, request.arrivals_since, now, end, zone, count
         ) or arrivals.from_prior(settings.prior, settings.devices, now, end, zone, margin_s)
@@ -100,7 +101,7 @@ class Forecast:
         """A one-way vehicle can regulate only if it begins in time to charge at PACE."""
         if not self._sells:
             return stays
-        in_time = np.where(stays.one_way, stays.ready - stays.charging_s / PACE, np.inf)
+        in_time = np.where(stays.one_way, stays.pace_in_time, np.inf)
         return replace(stays, paced_from=np.minimum(stays.paced_from, in_time))
 
     @cached_property
@@ -118,7 +119,9 @@ class Forecast:
             Stays.join([request.connected.flexible, self._unknown(coming, number)])
             for number in range(max(len(coming), len(request.connected.estimated)))
         ]
-        found = capability(scenarios, edges, baseline_kw - self.fixed_kw(edges))
+        found = capability(
+            scenarios, edges, baseline_kw - self.fixed_kw(edges), request.connected.firm_share
+        )
         first = edges[:-1] >= start
         return Capability(found.low_kw[:, first], found.high_kw[:, first])
 
@@ -192,7 +195,7 @@ class Forecast:
         """Of the chargers that a peak of the signal starts, those that may not pause after it."""
         cycle_s = 4 * HOUR_S / max(self.request.history.mileage_per_hour(), 1)
         run_s = self.request.connected.pausing.run_s
-        return run_s / (run_s + cycle_s)
+        return run_s / (run_s + _CYCLES * cycle_s)
 
     def paced_kwh(self, ts: Floats) -> Floats:
         """The lower limit, if every vehicle keeps its pace."""

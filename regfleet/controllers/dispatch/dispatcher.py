@@ -12,7 +12,7 @@ from regfleet.controllers.dispatch.merit import Merit
 from regfleet.controllers.dispatch.sites import PeakOccupancy, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import Departures, Schedule, StayTracker
+from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.dispatch.times import Times
 from regfleet.models.arrays import Bools, Floats
 from regfleet.models.devices import Devices
@@ -35,20 +35,22 @@ class _Ranking:
     def __init__(
         self,
         of: FleetState,
-        schedule: Schedule,
+        tracker: StayTracker,
         occupancy: PeakOccupancy,
         now: float,
         guard_s: float,
         usd_per_kwh: float,
     ) -> None:
-        control, state = of.settings.control, of.state
+        control, state, schedule = of.settings.control, of.state, tracker.update(now)
         self.fleet = fleet = of.resolved
         self.guard_s = guard_s
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         firm_kw = control.departure_power_share * occupancy.firm_kw(of.devices, fleet)
-        self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.departure_margin_s)
+        self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.ready_before_s)
         self.limits.keep_to(schedule, fleet, self.until)
-        times = Times.of(fleet, state.energy_kwh, schedule, now)
+        if not tracker.defers:
+            self.limits.charge_at_once(fleet)
+        times = Times.of(fleet, state.energy_kwh, schedule, now, control.ready_before_s)
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
@@ -58,6 +60,8 @@ class _Ranking:
                 state.setpoint_kw,
                 times.due_s,
                 times.idle_s,
+                now - state.charged_at,
+                state.pauses / max(control.max_pauses, 1),
                 dearer_usd,
                 usd_per_kwh,
             )
@@ -67,7 +71,7 @@ class _Ranking:
         self.sites: Sites | None = None
         if (of.devices.site >= 0).any():
             self.sites = Sites(of.devices, fleet, self.merit, times.slack_s)
-        self.run_s = pacing.shortest_run_s(fleet, state, times.left_s, control)
+        self.run_s = pacing.shortest_run_s(fleet, state, tracker.departures() - now, control)
         self.any_full = bool(state.full.any())
         self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
@@ -154,12 +158,9 @@ class Dispatcher:
             or not ranking.since <= now < ranking.until
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
-            schedule = self._tracker.update(now)
             ranking = self._ranking = _Ranking(
-                self._fleet, schedule, self._occupancy, now, guard_s, self.stored_usd_per_kwh
+                self._fleet, self._tracker, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
-            if not self._tracker.defers:
-                ranking.limits.charge_at_once(ranking.fleet)
         return ranking
 
     def _bounds(

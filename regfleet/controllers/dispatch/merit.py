@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regfleet.models.arrays import HOUR_S, Columns, Floats, Ints, in_chunks
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, in_chunks
 from regfleet.models.fleet import Fleet
 
 TIERS = 512
@@ -20,6 +20,9 @@ _NEARLY_EMPTY_H = 1.0  # for keeping devices off their limits, where their power
 _NEARLY_FULL_H = 0.3
 _SCARCITY_H = 3.0  # the handicap of a device that is quite empty or full
 _STICKY_H = 0.5  # for fewer commands: slow chargers do not swap places at every ranking
+_BEHIND = 2.0
+_PAUSES_H = 0.7  # for finishing a vehicle that has used all its pauses
+_WAKE_H, _WAKE_AFTER_S = 1.0, 900.0  # for ending a long pause on the signal, and not against it
 _USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
 
 
@@ -29,10 +32,14 @@ class Merit(Columns):
 
     charge_tier: Ints
     discharge_tier: Ints
+    pressed: (
+        Bools  # worth starting, and so spending a pause, before running chargers are at their most
+    )
 
     @classmethod
     def equal(cls, count: int) -> "Merit":
-        return cls(np.zeros(count, dtype=np.int64), np.zeros(count, dtype=np.int64))
+        tier = np.zeros(count, dtype=np.int64)
+        return cls(tier, tier, np.ones(count, dtype=bool))
 
     @staticmethod
     @in_chunks
@@ -42,6 +49,8 @@ class Merit(Columns):
         setpoint_kw: Floats,
         left_s: Floats,
         idle_s: Floats,
+        rested_s: Floats,
+        paused_share: Floats,
         dearer_usd: Floats,
         usd_per_kwh: float,
     ) -> "Merit":
@@ -60,11 +69,14 @@ class Merit(Columns):
         to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
         fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
         fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
-        # Energy cannot pass between one-way vehicles, so they charge by how far behind they are.
+        # Energy cannot pass between one-way vehicles, so they go by how far behind they are. Of the
+        # others, those that have begun go first, and finish before their pauses run out.
         idle_h = idle_s / HOUR_S
-        behind_h = np.where(
-            idle_h < 0, idle_h, _URGENT_H * (1 - 1 / (1 + np.abs(idle_h) / _URGENT_H))
-        )
+        ahead = 1 - 1 / (1 + np.abs(idle_h) / _URGENT_H)
+        behind_h = _BEHIND * np.minimum(idle_h, 0) - _PAUSES_H * paused_share
+        behind_h += (idle_h > 0) * np.where(np.isinf(rested_s), 0.5 + ahead, ahead / 10)
+        drowsy = np.isfinite(rested_s) & (rested_s > _WAKE_AFTER_S)
+        behind_h -= _WAKE_H * drowsy
         wants = fleet.one_way & (fleet.open_ended | (over_target_h < 0))
         fullness_h = np.where(wants, behind_h - _URGENT_H, fullness_h)
 
@@ -73,6 +85,7 @@ class Merit(Columns):
         return Merit(
             _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
             _tier(wear_h - fullness_h - _STICKY_H * (slow & (setpoint_kw < 0))),
+            (idle_s < 0) | (drowsy & (wants | (over_target_h < 0))),
         )
 
 

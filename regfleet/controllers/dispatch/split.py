@@ -41,6 +41,15 @@ def split(
             keep_kw = np.minimum(bounds.keep_kw, bounds.high_kw)
             np.maximum(keep_kw, power_kw, out=keep_kw)
             beyond_kw = _move(power_kw, keep_kw, beyond_kw, merit.charge_tier, stepped)
+        if beyond_kw > 0 and stepped is not None:
+            starts = (stepped.min_charge_kw > 0) & (power_kw <= 0) & ~merit.pressed
+            beyond_kw = _move(
+                power_kw,
+                np.where(starts, power_kw, bounds.high_kw),
+                beyond_kw,
+                merit.charge_tier,
+                stepped,
+            )
         if beyond_kw > 0:
             beyond_kw = _move(power_kw, bounds.high_kw, beyond_kw, merit.charge_tier, stepped)
     if stepped is None:

@@ -213,7 +213,7 @@ class FleetState:
     def uncontrolled(self, now: float) -> Stays:
         """The charging that goes on whatever a plan says."""
         state, rows = self.state, np.flatnonzero(~self.following(now))
-        margin_s = self.settings.control.departure_margin_s
+        margin_s = self.settings.control.ready_before_s
         fleet = self.resolved.take(rows)
         stays = fleet.stays(np.full(len(rows), now), state.energy_kwh[rows], margin_s)
         heard = state.heard_at[rows] >= self.silent_before(now)

@@ -22,6 +22,8 @@ _LOWEST_LIMIT = 0.5  # of its capacity; a vehicle that stops under this is not t
 _WAKING_S = 120.0  # beyond `max_pause_s`, for the command that ends a pause to take effect
 # A driver who comes to unplug stops the charge first, so a shorter rest does not prove it full.
 _FULL_BEFORE_S = 120.0
+_TAPERED_SHARE = 0.8  # of what it has drawn before; higher takes more noise for a taper
+_TAPER_H = 0.25  # at its present power, for a tapering battery to fill
 _DRAW_MEMORY_S = 3600.0  # longer is steadier, and slower to follow a change of vehicles
 
 
@@ -30,6 +32,8 @@ class _Progress(Columns):
     arrival: Floats  # NaN until first heard
     withheld_kwh: Floats  # what it could have drawn, had it not been held back
     drew_at: Floats
+    peak_kw: Floats
+    tapered_kw: Floats  # what it last took when offered more, if that was well under its peak
     stopped_at: Floats  # since when it draws nothing although it may; NaN while it draws
     estimated_at: Floats
     estimated_kwh: Floats  # what it held then
@@ -54,7 +58,6 @@ class Schedule(NamedTuple):
     held_kwh: Floats
     latest_start: Floats  # of charging flat out, from `held_kwh`
     paced_from: Floats  # from what it holds now
-    departure: Floats  # expected
 
 
 def open_stays(
@@ -127,6 +130,8 @@ class StayTracker:
         for part in np.array_split(unknown, len(unknown) // _ESTIMATES_AT_ONCE + 1):
             if len(part):
                 lack_kwh[part] = self.model.lack_kwh(stays.take(part), now, withheld_kwh[part])
+        tail_kwh = np.fmin(lack_kwh, _TAPER_H * progress.tapered_kw[rows])
+        lack_kwh[unknown] = tail_kwh[unknown]
         surplus_kwh = np.fmax(-stays.wanted_kwh, 0)
         need_kwh = np.maximum(stays.delivered_kwh - surplus_kwh + lack_kwh, 0)
         finished = FinishedStays.of(stays, np.full(len(rows), now), need_kwh, lack_kwh)
@@ -152,11 +157,23 @@ class StayTracker:
         stopped_at = np.where(stopped, np.fmin(progress.stopped_at[rows], now), np.nan)
         progress.stopped_at[rows] = stopped_at
         progress.drew_at[rows[drawing]] = now
+        self._watch_taper(rows[drawing], now)
         # A vehicle cannot fill up while it is paused, so one that fails to resume is asleep.
         awake = stopped_at - progress.drew_at[rows] <= control.max_pause_s + _WAKING_S
         patience_s = control.settle_s + of.resolved.min_interval_s[rows]
         state.full[rows] = full = awake & (now - stopped_at >= patience_s)
         return bool((full != was_full).any())
+
+    def _watch_taper(self, rows: Ints, now: float) -> None:
+        state, progress = self._fleet.state, self._progress
+        power_kw = state.power_kw[rows]
+        progress.peak_kw[rows] = peak_kw = np.fmax(progress.peak_kw[rows], power_kw)
+        setpoint_kw = state.setpoint_kw[rows]
+        offered_kw = np.where(np.isnan(setpoint_kw), self._fleet.safe_kw[rows], setpoint_kw)
+        settled = now - state.changed_at[rows] >= self._control.settle_s
+        tapers = settled & (power_kw < _TAPERED_SHARE * np.minimum(offered_kw, peak_kw))
+        progress.tapered_kw[rows[tapers]] = power_kw[tapers]
+        progress.tapered_kw[rows[power_kw > 1.2 * progress.tapered_kw[rows]]] = np.nan
 
     def update(self, now: float) -> Schedule:
         """Call it about once a minute, and when the fleet changes."""
@@ -182,6 +199,12 @@ class StayTracker:
             due = min((age_s >= _ESTIMATE_EVERY_S * 2 / 3).sum(), _ESTIMATES_AT_ONCE)
             self._estimate(rows[np.argsort(-age_s, kind="stable")[:due]], now)
         return self._schedule(rows, now)
+
+    def departures(self) -> Floats:
+        """Each device's, as estimated or else as told."""
+        progress = self._progress
+        estimated = progress.estimated_at + progress.left_h * HOUR_S
+        return np.where(np.isnan(estimated), self._fleet.resolved.departure, estimated)
 
     def estimates(self, rows: Ints, now: float) -> Estimates:
         """With new draws, but the limits that the split is keeping to."""
@@ -210,10 +233,7 @@ class StayTracker:
         slack_h, idle_h = np.where(new, -1, [progress.slack_h, progress.idle_h])
         pace_kw = PACE * fleet.charge_kw[rows] * fleet.charge_efficiency[rows]
         idle_h += (energy_kwh - held_kwh) / np.maximum(pace_kw, 1e-9)
-        departure = since + np.nan_to_num(progress.left_h) * HOUR_S
-        return Schedule(
-            rows, held_kwh, since + slack_h * HOUR_S, since + idle_h * HOUR_S, departure
-        )
+        return Schedule(rows, held_kwh, since + slack_h * HOUR_S, since + idle_h * HOUR_S)
 
     def _measure(self, rows: Ints, now: float, elapsed_s: float) -> None:
         """Add up what is withheld from unfinished vehicles, and learn how much they draw."""

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
-from regfleet.models.drivers.analogs import FLEET_ANALOGS, FLEET_WEIGHT, Analogs
+from regfleet.models.drivers.analogs import FLEET_ANALOGS, FLEET_WEIGHT, Analogs, Outcomes
 from regfleet.models.drivers.risk import allowed_chance
 from regfleet.models.drivers.stays import FinishedStays, OpenStays
 from regfleet.models.envelope import PACE
@@ -32,7 +32,6 @@ _CAUTION = 1.5 * FLEET_WEIGHT / FLEET_ANALOGS
 _IDLE_CHANCE_SHARE = 0.02
 _IDLE_ANALOGS = 0.75 * FLEET_ANALOGS  # fewer cannot show that a chance is as small as that
 _GUESSED_STAY_H = 8.0  # for plans, where no analog is left
-_LACK_ANALOGS = 2000
 
 
 @dataclass(eq=False)
@@ -97,8 +96,7 @@ class DriverModel:
         guess.left_h[sure] = np.maximum(firm_h[sure, None], 0)
         if not len(self._log) or not len(stays):
             return guess
-        self._analogs = self._analogs or Analogs(self._log, self._zone)
-        outcomes = self._analogs.outcomes(stays)
+        outcomes = self._outcomes(stays)
         left_h = outcomes.stay_h - ((now - stays.arrival) / HOUR_S)[:, None]
         left_h[sure] = firm_h[sure, None]
         wanted_kwh = outcomes.need_kwh - stays.delivered_kwh[:, None]
@@ -130,15 +128,21 @@ class DriverModel:
     def lack_kwh(self, stays: OpenStays, now: float, withheld_kwh: Floats) -> Floats:
         """What vehicles that left still drawing would have taken, of what was withheld from them.
 
-        Stays of a like length that needed more of it than these got show how much more.
+        Analogs of a like length that needed more of it than these got show how much more.
         """
-        log = self._log.take(slice(None, None, len(self._log) // _LACK_ANALOGS + 1))
-        stay_h = np.maximum(now - stays.arrival, 60)[:, None] / HOUR_S
-        more_kwh = log.busy_share * stays.rate_kw[:, None] * stay_h - stays.delivered_kwh[:, None]
-        weight = (more_kwh > 0) * np.exp(-0.5 * np.log(log.stay_h / stay_h) ** 2)
-        lacked_kwh = (weight * np.minimum(more_kwh, withheld_kwh[:, None])).sum(axis=1)
         guess_kwh = np.minimum(withheld_kwh, self._usual_need_kwh)
-        return np.asarray((lacked_kwh + guess_kwh) / (weight.sum(axis=1) + 1))
+        if not len(self._log):
+            return guess_kwh
+        outcomes = self._outcomes(stays)
+        longer = np.maximum(now - stays.arrival, 60)[:, None] / HOUR_S / outcomes.stay_h
+        more_kwh = outcomes.need_kwh * longer - stays.delivered_kwh[:, None]
+        weight = outcomes.weight * (more_kwh > 0) * np.exp(-0.5 * np.log(longer) ** 2)
+        lacked_kwh = (weight * np.minimum(more_kwh, withheld_kwh[:, None])).sum(axis=1)
+        return np.asarray((lacked_kwh + _CAUTION * guess_kwh) / (weight.sum(axis=1) + _CAUTION))
+
+    def _outcomes(self, stays: OpenStays) -> Outcomes:
+        self._analogs = self._analogs or Analogs(self._log, self._zone)
+        return self._analogs.outcomes(stays)
 
 
 def _quantiles(values: Floats, weight: Floats, *below: Floats) -> list[Floats]:

@@ -46,7 +46,8 @@ class ProfitModel:
         self.mean_up, self.mean_down = (float(side.mean()) for side in sides(self.levels))
         self.terms = cp.vstack([self.baseline, self.up, self.down])  # [term, block]
         self.consumed = np.array([1, -self.mean_up, self.mean_down]) @ self.terms
-        self.sells = self._whole_steps()
+        self.in_steps = forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates
+        self.sells = self._whole_steps() if self.in_steps else 1
         self.discharged, power_error = self._power()
         start_kwh, first_block = committed_runs(forecast)
         energy = self._energy_balance(float(start_kwh.mean()))
@@ -85,11 +86,11 @@ class ProfitModel:
             missed >= target - each_level(high),
             missed >= each_level(low + lost_range) - target,
             highest <= high,
-            lowest >= low + lost_range,
+            lowest >= low,
         ]
         weights = np.diff(_LEVEL_BINS)
         error = weights @ missed
-        if forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates:
+        if self.in_steps:
             error = cp.hstack(
                 [weights @ self._first_missed(target[:, 0], lost_range[0]), error[1:]]
             )
@@ -102,9 +103,9 @@ class ProfitModel:
             return np.zeros(len(low)), np.zeros(len(low))
         unpaused = np.maximum(low, 0) + (1 - pausing.charge_share) * high
         held = forecast.held_share * program.excess(highest - unpaused, self.constraints)
-        return pausing.minimum_share * held, (
-            pausing.minimum_share + pausing.discharge_share
-        ) * held
+        stuck = pausing.stuck_kw / forecast.unit_kw * (np.arange(len(low)) == 0) * self.in_steps
+        lost = (pausing.minimum_share + pausing.discharge_share) * held + stuck
+        return pausing.minimum_share * held, lost
 
     def _first_missed(self, target: Expression, lost_range: Expression) -> Expression:
         """[level]: the first block's error, over the limits that it may turn out to have."""
@@ -119,8 +120,6 @@ class ProfitModel:
     def _whole_steps(self) -> Expression:
         """Make the firm offer tradable. Returns whether it sells anything, as 1 or 0."""
         forecast, market = self.forecast, self.forecast.market
-        if not (forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates):
-            return 1
         sells = cp.Variable(boolean=True)
         offers = [(self.up, forecast.most_up_kw), (self.down, forecast.most_down_kw)]
         for offer, most_kw in offers[: 1 if market.symmetric else 2]:
@@ -203,12 +202,14 @@ class ProfitModel:
             - forecast.breach_usd_per_kwh * cp.sum(self.breach)
         )
         solver.maximise(profit, constraints, cp.HIGHS)
-        # A smaller offer keeps the planned consumption, so its baseline moves toward that.
-        share = 1.0 if day_ahead else share
-        baseline = share * self.baseline.value + (1 - share) * self.consumed.value
-        return Plan(
-            *(
-                forecast.unit_kw * x
-                for x in (baseline, share * self.up.value, share * self.down.value)
-            )
+        baseline, up, down, consumed = (
+            forecast.unit_kw * x.value for x in (self.baseline, self.up, self.down, self.consumed)
         )
+        if day_ahead or not up[0] + down[0]:
+            return Plan(baseline, up, down)
+        if self.in_steps and (step_kw := forecast.market.step_kw):
+            # Rounding down after a slight cut would cost a whole step.
+            steps = max(up[0], down[0]) / step_kw
+            share = round(share * steps) / max(round(steps), 1)
+        # A smaller offer keeps the planned consumption, so its baseline moves toward that.
+        return Plan(share * baseline + (1 - share) * consumed, share * up, share * down)

@@ -22,6 +22,10 @@ def day_ahead(forecast: Forecast) -> Plan:
     dear = model.solve(solver, _PRICE_UPSIDE * forecast.regulation_usd_per_kwh)
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
     down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
+    if forecast.vehicle_by_vehicle:  # its charging can be moved to any block that turns out to pay
+        low_kw, high_kw = forecast.power_limits_kw()
+        range_kw = (_FLEET_UPSIDE * high_kw - low_kw) * (forecast.regulation_usd_per_kwh > 0)
+        up_kw, down_kw = (np.maximum(kw, _FLEET_UPSIDE * range_kw / 2) for kw in (up_kw, down_kw))
     if step_kw := forecast.market.step_kw:
         up_kw, down_kw = (np.ceil(kw / step_kw - 1e-3) * step_kw for kw in (up_kw, down_kw))
     capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
