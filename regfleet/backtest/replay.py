@@ -13,6 +13,7 @@ from regfleet.backtest.case import Case, Inputs
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
+from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.population import Population
 from regfleet.gateways.sim.sessions import pattern_days, recorded_days
@@ -107,6 +108,7 @@ def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
         behaviour=behaviour,
         seed=case.seed,
         disclosure=case.disclosure,
+        uncontrolled=not strategy_named(case.strategy).defers,
     )
     return Replay(aggregator, fleet)
 

@@ -23,7 +23,6 @@ from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.arrivals import Arrivals
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DriverModel
-from regfleet.models.envelope import Stays
 from regfleet.models.fleet import Fleet
 from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market import Market
@@ -98,7 +97,10 @@ class Aggregator:
         logged = self.arrivals.is_new(arrival)
         devices, fleet = self.fleet.as_arrived(new[logged])
         energy_kwh = self.fleet.state.arrival_kwh[new[logged]]
-        self.arrivals.add(self._on_arrival(devices, fleet, arrival[logged], energy_kwh), now)
+        stays = on_arrival(
+            devices, fleet, arrival[logged], energy_kwh, self._tracker, self.settings.control
+        )
+        self.arrivals.add(stays, now)
 
     def teach_arrivals(
         self, devices: Devices, energy_kwh: Floats, since: float, now: float
@@ -107,12 +109,10 @@ class Aggregator:
         self.drivers.learn(now)
         energy_kwh, reported = np.nan_to_num(energy_kwh), ~np.isnan(energy_kwh)
         fleet = Fleet.of(devices, self.settings.devices, reported, energy_kwh)
-        stays = self._on_arrival(devices, fleet, devices.arrival, energy_kwh)
+        stays = on_arrival(
+            devices, fleet, devices.arrival, energy_kwh, self._tracker, self.settings.control
+        )
         self.arrivals.teach(stays, since, now)
-
-    def _on_arrival(self, devices: Devices, fleet: Fleet, arrival: Floats, kwh: Floats) -> Stays:
-        margin_s = self.settings.control.ready_before_s
-        return on_arrival(devices, fleet, arrival, kwh, self._tracker, margin_s)
 
     # Every two seconds
 

@@ -67,7 +67,8 @@ class Arrivals:
     def load(self, dumped: bytes) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
         since = float(columns.pop("since"))
-        columns.setdefault("paced_from", np.full(len(columns["arrival"]), np.inf))  # schema 1
+        for name, before_it in (("paced_from", np.inf), ("firm_share", 1.0)):  # not in schema 1
+            columns.setdefault(name, np.full(len(columns["arrival"]), before_it))
         stays = Stays(**columns)
         self.teach(stays, since, float(stays.arrival.max(initial=since)))
 

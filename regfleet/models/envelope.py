@@ -34,6 +34,7 @@ class Stays(Columns):
     to_floor_kwh: Floats
     to_target_kwh: Floats  # a stationary device's target is only where it is best left
     paced_from: Floats  # when it should begin to charge at PACE; infinite if it need not
+    firm_share: Floats  # of `charge_kw`, which its target is planned on
 
     def shifted(self, seconds: float) -> Self:
         return replace(
@@ -153,17 +154,19 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
         falling_kwh = grid.ramps(arrival_h, hours_to(trough_kwh), trough_kwh)
         return falling_kwh + grid.ramps(arrival_h + due_h - climb_h, climb_h, climb_kwh)
 
-    lower_kwh = lower_limit_kwh(due_h, rise_kw)
+    needed_kwh = np.maximum(last_kwh, 0)
+    firm_share = np.clip(hours_to(needed_kwh) / np.maximum(due_h, 1e-9), stays.firm_share, 1)
+    lower_kwh = lower_limit_kwh(due_h, firm_share * rise_kw)
     upper_kwh = grid.ramps(arrival_h, hours_to(top_kwh), top_kwh)
     # Nobody discharges a vehicle just to bring it down to its target.
     kept_kwh = np.clip(0, last_kwh, top_kwh)
     wanted_kwh = np.where(np.isinf(stays.departure), reachable(target_kwh), kept_kwh)
-    needed_kwh = np.maximum(last_kwh, 0)
     needed_h = hours_to(needed_kwh)
+    firm_h = needed_h / firm_share
     # A vehicle keeps PACE from its time on, or as much more as it takes to be ready.
     idle_h = np.maximum(paced_h - arrival_h, 0)
     pace = np.clip(needed_h / np.maximum(due_h - idle_h, 1e-9), PACE, 1)
-    pace = np.where(np.isfinite(stays.paced_from), pace, 1)
+    pace = np.where(np.isfinite(stays.paced_from), pace, firm_share)
     pace_kw, pacing_h = pace * rise_kw, needed_h / pace
     paced_due_h = np.clip(idle_h + pacing_h, hours_to(last_kwh), due_h)
     usable_h = np.where(stays.one_way, paced_due_h * (needed_kwh > 0), stay_h)
@@ -177,7 +180,7 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
         upper_kwh=upper_kwh,
         gone_below_kwh=grid.steps(departure_h, kept_kwh - last_kwh),
         gone_above_kwh=grid.steps(departure_h, top_kwh - kept_kwh),
-        needed_kwh=grid.ramps(arrival_h + due_h - needed_h, needed_h, needed_kwh),
+        needed_kwh=grid.ramps(arrival_h + due_h - firm_h, firm_h, needed_kwh),
         wanted_kwh=grid.ramps(arrival_h, hours_to(wanted_kwh), wanted_kwh),
         paced_kwh=np.minimum(lower_limit_kwh(paced_due_h, pace_kw), upper_kwh),
         usable_kwh=grid.ramps(arrival_h, usable_h, stays.charge_kw * usable_h),

@@ -104,6 +104,7 @@ class Fleet(Columns):
             to_floor_kwh=self.floor_kwh - energy_kwh,
             to_target_kwh=self.target_kwh - energy_kwh,
             paced_from=np.full(len(self), np.inf),
+            firm_share=np.ones(len(self)),
         )
 
 

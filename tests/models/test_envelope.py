@@ -25,6 +25,7 @@ def random_stays(rng, count):
         to_floor_kwh=2.4 - energy,
         to_target_kwh=rng.uniform(10, 24, count) - energy,
         paced_from=np.full(count, np.inf),
+        firm_share=np.ones(count),
     )
 
 

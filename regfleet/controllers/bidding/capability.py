@@ -38,22 +38,17 @@ class Capability:
         return fitted(self.low_kw), fitted(self.high_kw)
 
 
-def capability(
-    scenarios: list[Stays], edges: Floats, baseline_kw: Floats, firm_share: float
-) -> Capability:
+def capability(scenarios: list[Stays], edges: Floats, baseline_kw: Floats) -> Capability:
     """Over the slots between `edges`. Where the baseline is NaN, each vehicle keeps its pace."""
-    found = [
-        _follow(stays.thinned(MOST_ROWS), edges, baseline_kw, firm_share) for stays in scenarios
-    ]
+    found = [_follow(stays.thinned(MOST_ROWS), edges, baseline_kw) for stays in scenarios]
     low_kw, high_kw = np.stack(found, axis=1)
     return Capability(low_kw, high_kw)
 
 
-def _follow(stays: Stays, edges: Floats, baseline_kw: Floats, firm_share: float) -> Floats:
+def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
     stays = stays.take(stays.arrival < edges[-1])
     rise_kw = stays.charge_kw * stays.charge_efficiency
-    # The split plans a told departure on part of the rating, and an estimate on all of it.
-    firm_kw = rise_kw * np.where(np.isinf(stays.paced_from), firm_share, 1)
+    firm_kw = rise_kw * stays.firm_share
     paced_from = np.minimum(stays.paced_from, stays.pace_in_time)
     stored_kwh, limits_kw = np.zeros(len(stays)), np.zeros((2, len(baseline_kw)))
     for slot, target_kw in enumerate(baseline_kw.tolist()):

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from regfleet.controllers.dispatch.pacing import shortest_run_s
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import StayTracker, open_stays
+from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DRAWS, Estimates
@@ -23,7 +23,6 @@ class Pausing:
     charge_share: float = 0.0  # of the fleet's charge rating
     minimum_share: float = 0.0  # their minimum, over their charge rating
     discharge_share: float = 0.0  # their discharge rating, over the same
-    run_s: float = 0.0  # how long each charge must last, so that the pauses last the stay
     stuck_kw: float = 0.0  # the range lost to those that have no pause left
 
 
@@ -33,14 +32,11 @@ class Connected:
     estimated: tuple[Stays, ...]  # the others, once for each draw of how they may end
     fixed: Stays  # charging out of our hands
     pausing: Pausing
-    firm_share: float  # of what vehicles really draw, that a told departure is planned on
 
 
 def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
     fleet, state = of.resolved, of.state
-    margin_s = of.settings.control.ready_before_s
-    stays = fleet.stays(np.full(len(fleet), now), state.energy_kwh, margin_s)
-    stays.charge_kw = stays.charge_kw * np.where(fleet.vehicle, tracker.draw, 1)
+    stays = _stays(fleet, np.full(len(fleet), now), state.energy_kwh, tracker, of.settings.control)
     uncertain, flexible = tracker.uncertain(of.devices, fleet), of.flexible(now)
 
     rows = np.flatnonzero(uncertain & of.following(now))
@@ -53,9 +49,8 @@ def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
             for draw in range(DRAWS)
         )
     known = stays.take(flexible & ~uncertain)
-    firm_share = min(of.settings.control.departure_power_share / tracker.draw, 1)
-    pausing = _pausing(of, tracker.departures() - now, flexible)
-    return Connected(known, estimated, of.uncontrolled(now), pausing, firm_share)
+    pausing = _pausing(of, flexible)
+    return Connected(known, estimated, of.uncontrolled(now), pausing)
 
 
 def on_arrival(
@@ -64,11 +59,10 @@ def on_arrival(
     arrival: Floats,
     energy_kwh: Floats,
     tracker: StayTracker,
-    margin_s: float,
+    control: Control,
 ) -> Stays:
     """Stays as they stood at plug-in, each with one draw of what was not known of it."""
-    stays = fleet.stays(arrival, energy_kwh, margin_s)
-    stays.charge_kw = stays.charge_kw * tracker.draw
+    stays = _stays(fleet, arrival, energy_kwh, tracker, control)
     uncertain = tracker.uncertain(devices, fleet)
     opened = open_stays(devices, fleet, arrival, 0 * energy_kwh, energy_kwh, tracker.draw)
     parts, rows = [stays.take(~uncertain)], np.flatnonzero(uncertain)
@@ -80,6 +74,16 @@ def on_arrival(
     return Stays.join(parts)
 
 
+def _stays(
+    fleet: Fleet, since: Floats, energy_kwh: Floats, tracker: StayTracker, control: Control
+) -> Stays:
+    """At the power that vehicles really draw, and due when the split will want them ready."""
+    stays = fleet.stays(since, energy_kwh, control.ready_before_s)
+    stays.charge_kw = stays.charge_kw * np.where(fleet.vehicle, tracker.draw, 1)
+    stays.firm_share[:] = min(control.departure_power_share / tracker.draw, 1)
+    return stays
+
+
 def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
     """Whatever the estimate says, a stated energy is still due by the stated departure."""
     target_kwh = found.wanted_kwh[:, draw] * stays.charge_efficiency
@@ -88,6 +92,7 @@ def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
         stays,
         departure=stays.arrival + found.left_h[:, draw] * HOUR_S,
         to_target_kwh=target_kwh,
+        firm_share=np.ones(len(stays)),
         to_ceiling_kwh=np.where(open_ended, target_kwh, stays.to_ceiling_kwh),
     )
     stated_start = np.where(stays.to_target_kwh > 0, stays.ready - stays.charging_s, np.inf)
@@ -97,7 +102,7 @@ def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
     return drawn
 
 
-def _pausing(of: FleetState, left_s: Floats, flexible: Bools) -> Pausing:
+def _pausing(of: FleetState, flexible: Bools) -> Pausing:
     fleet, state, control = of.resolved, of.state, of.settings.control
     pausing = flexible & (fleet.min_charge_kw > 0)
     charge_kw = fleet.shared_charge_kw * pausing
@@ -109,6 +114,5 @@ def _pausing(of: FleetState, left_s: Floats, flexible: Bools) -> Pausing:
         charge_share=total_kw / float(fleet.shared_charge_kw[flexible].sum()),
         minimum_share=min(float(fleet.min_charge_kw[pausing].sum()) / total_kw, 1),
         discharge_share=float(fleet.shared_discharge_kw[pausing].sum()) / total_kw,
-        run_s=float((shortest_run_s(fleet, state, left_s, control) * charge_kw).sum()) / total_kw,
         stuck_kw=float(range_kw[stuck].sum()),
     )

@@ -20,7 +20,9 @@ from regfleet.models.settlement import regulation_price
 _SURPLUS_SHARE = 0.25
 # Of the fleet's peak rating. Lower guards larger fleets against an odd day, and offers less.
 _ERRATIC_SHARE = 0.03
-_CYCLES = 2.0
+# Of the signal, which a run must outlast for half the chargers to be caught by the next trough.
+# More offers more, and misses more of the troughs.
+_HELD_CYCLES = 2.0
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 
 
@@ -52,17 +54,17 @@ class Forecast:
         request, settings = self.request, self.request.settings
         now, end = request.now, float(self.edges[-1])
         here, coming = request.connected, self._arrivals(end, arrivals.SCENARIOS)
+        both = Stays.join([here.flexible, self._unknown(coming, 0)])
+        # Where this does not hold, the ratings and the envelope say all that there is to say.
+        self.vehicle_by_vehicle = bool(
+            here.estimated or here.pausing.charge_share or both.one_way.any()
+        )
         known = envelope(self._paced(here.flexible), now, end)
         count = max(len(coming), min(len(here.estimated), arrivals.SCENARIOS))
         self.envelopes = [
             known + envelope(self._paced(self._unknown(coming, number)), now, end)
             for number in range(count)
         ]
-        both = Stays.join([here.flexible, self._unknown(coming, 0)])
-        # Where this does not hold, the ratings and the envelope say all that there is to say.
-        self.vehicle_by_vehicle = bool(
-            here.estimated or here.pausing.charge_share or both.one_way.any()
-        )
         ratings_kw = np.array([e.ratings_kw(self.edges)[0] for e in self.envelopes])
         first_kw = ratings_kw[:, 0]
         spread_kw = np.abs(first_kw - first_kw.mean()).max()
@@ -119,9 +121,7 @@ class Forecast:
             Stays.join([request.connected.flexible, self._unknown(coming, number)])
             for number in range(max(len(coming), len(request.connected.estimated)))
         ]
-        found = capability(
-            scenarios, edges, baseline_kw - self.fixed_kw(edges), request.connected.firm_share
-        )
+        found = capability(scenarios, edges, baseline_kw - self.fixed_kw(edges))
         first = edges[:-1] >= start
         return Capability(found.low_kw[:, first], found.high_kw[:, first])
 
@@ -194,8 +194,8 @@ class Forecast:
     def held_share(self) -> float:
         """Of the chargers that a peak of the signal starts, those that may not pause after it."""
         cycle_s = 4 * HOUR_S / max(self.request.history.mileage_per_hour(), 1)
-        run_s = self.request.connected.pausing.run_s
-        return run_s / (run_s + _CYCLES * cycle_s)
+        run_s = self.request.settings.control.min_run_s
+        return run_s / (run_s + _HELD_CYCLES * cycle_s)
 
     def paced_kwh(self, ts: Floats) -> Floats:
         """The lower limit, if every vehicle keeps its pace."""

@@ -71,7 +71,6 @@ class _Ranking:
         self.sites: Sites | None = None
         if (of.devices.site >= 0).any():
             self.sites = Sites(of.devices, fleet, self.merit, times.slack_s)
-        self.run_s = pacing.shortest_run_s(fleet, state, tracker.departures() - now, control)
         self.any_full = bool(state.full.any())
         self.slow = bool((fleet.min_charge_kw + fleet.step_kw + fleet.min_interval_s).any())
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
@@ -173,7 +172,6 @@ class Dispatcher:
                 ranking.limits,
                 ranking.fleet,
                 state,
-                ranking.run_s,
                 self._control,
                 now,
                 binding=binding,

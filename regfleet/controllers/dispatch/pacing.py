@@ -12,7 +12,6 @@ from regfleet.models.fleet import Fleet, whole_steps_up
 
 _SAME_KW = 1e-6
 _NO_LIMIT_KW = 1e18
-_SPREAD = 0.5  # of the time between pauses: more saves pauses, and holds more chargers on
 
 
 def _round_to_steps(bounds: Bounds, limits: Limits, fleet: Fleet) -> None:
@@ -30,7 +29,6 @@ def paced(
     limits: Limits,
     fleet: Fleet,
     state: State,
-    run_s: Floats,
     control: Control,
     now: float,
     *,
@@ -44,7 +42,9 @@ def paced(
     since_switch_s = np.abs(now - state.switched_at)
     running = (state.setpoint_kw > 0) & (high_kw > 0)
     keep_kw = fleet.min_charge_kw * running
-    stays_on = (keep_kw > 0) & ((since_switch_s < run_s) | (state.pauses >= control.max_pauses))
+    stays_on = (keep_kw > 0) & (
+        (since_switch_s < control.min_run_s) | (state.pauses >= control.max_pauses)
+    )
     stays_off = ~running & (fleet.min_charge_kw > 0) & (since_switch_s < control.min_pause_s)
     slow = fleet.min_interval_s > 0
     stays_off |= slow & (np.abs(now - state.discharged_at) < control.min_reversal_s)
@@ -71,13 +71,6 @@ def paced(
     rows = np.flatnonzero(locked)
     low_kw[rows] = high_kw[rows] = state.setpoint_kw[rows]
     return Bounds(low_kw, high_kw, keep_kw), bounds.low_kw, locked
-
-
-def shortest_run_s(fleet: Fleet, state: State, left_s: Floats, control: Control) -> Floats:
-    """A two-way vehicle regulates until it leaves, so it spreads its pauses over that time."""
-    spread_s = left_s / np.maximum(control.max_pauses - state.pauses, 1)
-    spreads = fleet.vehicle & (fleet.discharge_kw > 0) & np.isfinite(left_s)
-    return np.maximum(np.where(spreads, _SPREAD * spread_s, 0), control.min_run_s)
 
 
 @in_chunks

@@ -39,7 +39,6 @@ class _Progress(Columns):
     estimated_kwh: Floats  # what it held then
     slack_h: Floats
     idle_h: Floats
-    left_h: Floats  # the mean
 
     @classmethod
     def new(cls, count: int) -> Self:
@@ -200,12 +199,6 @@ class StayTracker:
             self._estimate(rows[np.argsort(-age_s, kind="stable")[:due]], now)
         return self._schedule(rows, now)
 
-    def departures(self) -> Floats:
-        """Each device's, as estimated or else as told."""
-        progress = self._progress
-        estimated = progress.estimated_at + progress.left_h * HOUR_S
-        return np.where(np.isnan(estimated), self._fleet.resolved.departure, estimated)
-
     def estimates(self, rows: Ints, now: float) -> Estimates:
         """With new draws, but the limits that the split is keeping to."""
         found, schedule = self.model.estimate(self.open(rows), now), self._schedule(rows, now)
@@ -221,7 +214,6 @@ class StayTracker:
         progress.estimated_at[rows] = now
         progress.estimated_kwh[rows] = self._fleet.state.energy_kwh[rows]
         progress.slack_h[rows], progress.idle_h[rows] = found.slack_h, found.idle_h
-        progress.left_h[rows] = found.left_h.mean(axis=1)
 
     def _schedule(self, rows: Ints, now: float) -> Schedule:
         """A vehicle that has no estimate yet is an hour behind, and so charges at once."""

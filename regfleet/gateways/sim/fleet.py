@@ -32,7 +32,9 @@ class SimFleet:
         behaviour: Behaviour = IDEAL,
         seed: int = 0,
         disclosure: Disclosure = EVERYTHING,
+        uncontrolled: bool = False,
     ) -> None:
+        """An `uncontrolled` vehicle stops at its target by itself."""
         self.departures = 0
         self.missed_departures = 0  # left on time, under a target that it could have reached
         self.excused_departures = 0  # left under its target, but early, deaf or asleep
@@ -43,6 +45,7 @@ class SimFleet:
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
         self._disclosure, self._any_hidden = disclosure, False
+        self._uncontrolled = uncontrolled
         self._start = self._now = start
         self._draws, self._luck = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
         self._here = Population.batteries(batteries, behaviour, self._draws)
@@ -103,6 +106,7 @@ class SimFleet:
             to_floor_kwh=defaults.floor_share * cells.capacity_kwh - cells.energy_kwh,
             to_target_kwh=np.nan_to_num(cells.promised_kwh) - cells.energy_kwh,
             paced_from=np.inf * same,
+            firm_share=same,
         )
 
     def advance(self, now: float) -> bool:
@@ -222,6 +226,8 @@ class SimFleet:
                 self._draws,
                 self._disclosure,
             )
+            if self._uncontrolled:
+                day.cells.full_kwh = np.fmin(day.cells.full_kwh, day.devices.target_kwh)
             coming = self._coming + day
             self._coming = coming.take(np.argsort(coming.devices.arrival, kind="stable"))
 

@@ -31,6 +31,9 @@ _CAUTION = 1.5 * FLEET_WEIGHT / FLEET_ANALOGS
 # More moves more energy to cheap hours, and leaves less of the risk for regulation.
 _IDLE_CHANCE_SHARE = 0.02
 _IDLE_ANALOGS = 0.75 * FLEET_ANALOGS  # fewer cannot show that a chance is as small as that
+# Early departures beyond the risk that may put this much at stake before firm times are doubted.
+# Less learns sooner, and lets a morning's first few leavers send the whole fleet to full power.
+_BAD_LUCK_KWH = 40.0
 _GUESSED_STAY_H = 8.0  # for plans, where no analog is left
 
 
@@ -87,7 +90,8 @@ class DriverModel:
         firm = log.take(log.firm & (log.departure > now - 28 * DAY_S))
         early_kwh = firm.rate_kw * np.maximum(firm.stated_departure - firm.departure, 0) / HOUR_S
         exposed_kwh = np.minimum(early_kwh, firm.need_kwh).sum()
-        self.trusts_firm_departures = bool(exposed_kwh <= self._risk * firm.need_kwh.sum())
+        borne_kwh = self._risk * firm.need_kwh.sum() + _BAD_LUCK_KWH
+        self.trusts_firm_departures = bool(exposed_kwh <= borne_kwh)
 
     def estimate(self, stays: OpenStays, now: Floats | float) -> Estimates:
         guess = Estimates.cautious(stays, self._usual_need_kwh)

@@ -11,8 +11,8 @@ from regfleet.models.drivers.stays import FinishedStays
 # where the feedback starts: higher earns more at first, and may have to be paid back.
 _CHANCE_PER_SHARE = 10.0
 _MOST_CHANCE = 0.5
-_LUMP_KWH = 8.0  # what a short stay lacks, weighted by its lack: larger leaves more margin
-_DEVIATIONS = 1.64  # so that about one week in twenty passes the risk
+_LUMP_KWH = 14.0  # what a short stay lacks, weighted by its lack: larger leaves more margin
+_DEVIATIONS = 2.0  # of a week's share, kept under the risk: more is surer, and earns less
 _LEAST_AIM = 0.2  # of the risk; a fleet too small for even that would never be controlled
 _MEMORY_S, _MEMORY_STAYS = 14 * DAY_S, 2000  # whichever holds more; longer repays a bad week later
 # The budget of this many stays, or of this part of a day's, halves or doubles the chance.

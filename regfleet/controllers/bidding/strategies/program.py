@@ -24,11 +24,14 @@ class Solver:
     def __init__(self, time_limit_s: float) -> None:
         self._left_s = time_limit_s
 
-    def maximise(self, profit: Expression, constraints: list[Expression], name: str) -> float:
+    def maximise(
+        self, profit: Expression, constraints: list[Expression], name: str, **options: object
+    ) -> float:
         if self._left_s <= 0:
             raise SolveError("the time limit was reached")
         problem = cp.Problem(cp.Maximize(profit), constraints)
-        options = {"mip_rel_gap": 5e-4} if name == cp.HIGHS else {}
+        if name == cp.HIGHS:
+            options["mip_rel_gap"] = 5e-4
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the checks below say it better

@@ -27,6 +27,17 @@ _RISK_SHARE = 0.9
 # Times the pay that the same error loses anyway. Higher holds the floor harder, and would let an
 # unavoidable error in one block distort the others.
 _FLOOR_PRICE = 10.0
+# With two or three integers, HiGHS's heuristics take longer than the whole search.
+_BRANCH_AT_ONCE = dict.fromkeys(
+    (
+        *(
+            f"mip_heuristic_run_{name}"
+            for name in ("rins", "rens", "feasibility_jump", "root_reduced_cost")
+        ),
+        *("mip_allow_restart", "mip_detect_symmetry"),
+    ),
+    False,
+)
 _LIMIT_CASES = 9  # of the first block's power limits; more see further into the tails
 # For each hour that a kWh lags behind its pace, as a share of the mean regulation or energy price.
 # Lower follows cheap energy further, at the cost of the drivers' risk and of later regulation.
@@ -201,7 +212,7 @@ class ProfitModel:
             - forecast.terminal_usd_per_kwh * self.lacking
             - forecast.breach_usd_per_kwh * cp.sum(self.breach)
         )
-        solver.maximise(profit, constraints, cp.HIGHS)
+        solver.maximise(profit, constraints, cp.HIGHS, **_BRANCH_AT_ONCE)
         baseline, up, down, consumed = (
             forecast.unit_kw * x.value for x in (self.baseline, self.up, self.down, self.consumed)
         )
