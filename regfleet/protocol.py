@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isnan
 from operator import attrgetter
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from msgspec import Meta, Raw
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import DAY_S, Ints
+from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.devices import Devices, Efficiency
 from regfleet.models.offer import Interval
 
@@ -98,13 +99,17 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
     min_interval_s: Amount | None = None
     safe_kw: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
     site: Id | None = None
+    vehicle: bool | None = None  # for one without a departure
+    driver: Id | None = None
+    stated: bool | None = None  # the departure and the need are the driver's own guess
 
     def __post_init__(self) -> None:
         if isinstance(self.id, str) and not self.id.isprintable():
             raise ValueError("`id` must be printable text")
 
 
-_NUMBERS = Device.__struct_fields__[1:-1]
+_AMOUNTS = Device.__struct_fields__[1 : Device.__struct_fields__.index("site")]
+_NUMBERS = (*_AMOUNTS, "vehicle", "stated")
 
 
 class Site(msgspec.Struct):
@@ -116,9 +121,10 @@ class Site(msgspec.Struct):
 class DeviceList(msgspec.Struct, omit_defaults=True):
     devices: list[Device]
     sites: list[Site] = []
+    started: Instant | None = None  # when it changes, the vehicles that go were not seen to leave
 
     def columns(self, keys: Sequence[int], first_site: int = 0) -> Devices:
-        """The list as a table, with its sites numbered from `first_site`."""
+        """The list as a table, with its sites numbered from `first_site`, and no drivers."""
         numbers = np.array(list(map(attrgetter(*_NUMBERS), self.devices)), dtype=float)
         columns = dict(zip(_NUMBERS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True))
         places: dict[Id | None, int] = {site.id: n for n, site in enumerate(self.sites)}
@@ -135,11 +141,16 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
             numbers = np.column_stack([getattr(table, name) for name in names])
             return np.where(np.isnan(numbers), np.array(None), numbers).tolist()
 
+        def flags(column: Floats) -> list[bool | None]:
+            return [flag or None for flag in (column == 1).tolist()]
+
         sites = [None if site < 0 else f"site-{site}" for site in table.site.tolist()]
         limits = dict(zip(sites, cells("site_import_kw", "site_export_kw"), strict=True))
-        rows: Any = zip(ids, cells(*_NUMBERS), sites, strict=True)
+        drivers = [None if isnan(driver) else int(driver) for driver in table.driver.tolist()]
+        last = zip(sites, flags(table.vehicle), drivers, flags(table.stated), strict=True)
+        rows: Any = zip(ids, cells(*_AMOUNTS), last, strict=True)
         return cls(
-            [Device(*(id_, *numbers, site)) for id_, numbers, site in rows],
+            [Device(*(id_, *amounts, *rest)) for id_, amounts, rest in rows],
             [Site(site, *limit_kw) for site, limit_kw in limits.items() if site],
         )
 
@@ -232,6 +243,7 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
     sites = _convert(data.get("sites") or [], list[Site])
     if max(len(data["devices"]), len(sites)) > MAX_GATEWAY_DEVICES:
         raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
+    started = _convert({"devices": [], "started": data.get("started")}, DeviceList).started
     devices: dict[Id, Device] = {}
     faults = []
     for place, entry in enumerate(data["devices"]):
@@ -242,7 +254,7 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
             continue
         if devices.setdefault(device.id, device) is not device:
             faults.append(f"devices[{place}]: its id is already listed")
-    return DeviceList(list(devices.values()), sites), faults
+    return DeviceList(list(devices.values()), sites, started), faults
 
 
 def decode_telemetry(payload: bytes) -> Telemetry:

@@ -69,6 +69,8 @@ def test_an_impossible_award_is_refused(fault):
         ({"max_discharge_kw": -3}, "max_discharge_kw"),
         ({"charge_efficiency": 92}, "charge_efficiency"),
         ({"departure": 1.7e12}, "departure"),
+        ({"vehicle": "yes"}, "vehicle"),
+        ({"driver": "x" * 129}, "driver"),
         ({"id": "car"}, "already listed"),
         ({"id": "\x1b[2J"}, "id"),
         ({"id": "\ud800"}, ""),
@@ -98,10 +100,23 @@ def test_a_table_crosses_the_wire_unchanged():
         max_discharge_kw=0,
         departure=[1.75e9 + 1 / 7, np.nan, 1.76e9],
         safe_kw=[0, np.nan, 2],
+        vehicle=[np.nan, 1, np.nan],
+        stated=[1, np.nan, np.nan],
     )
     listing, faults = protocol.decode_devices(protocol.encode(DeviceList.of("abc", table)))
     assert not faults
     np.testing.assert_equal(vars(listing.columns([0, 1, 2])), vars(table))
+
+
+def test_a_list_names_only_the_drivers_that_its_table_knows():
+    table = Devices.of([0, 1], max_charge_kw=7, max_discharge_kw=0, driver=[0, np.nan])
+    listed = json.loads(protocol.encode(DeviceList.of(["car", "van"], table)))
+    assert listed == {"devices": [CAR | {"driver": 0}, CAR | {"id": "van"}]}
+
+
+def test_a_bad_device_does_not_hide_when_its_gateway_started():
+    listing, faults = protocol.decode_devices(wire({"devices": [CAR, {}], "started": 5}))
+    assert (listing.started, len(faults)) == (5, 1)
 
 
 def test_a_reading_that_is_no_number_marks_only_its_device():

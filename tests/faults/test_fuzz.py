@@ -40,6 +40,9 @@ OPTIONAL = {
         "min_charge_kw",
         "step_kw",
         "min_interval_s",
+        "vehicle",
+        "driver",
+        "stated",
     ],
 }
 EDGES = [0, -1, 1, 5e-324, 1e-9, 1e6, 1e9, 1e10, 1e308, 10**30, math.nan, math.inf]
@@ -67,7 +70,8 @@ def test_no_message_stops_dispatch_or_reaches_another_gateways_devices(damage):
     assert None not in bench.sent("response")[-1].values()
     assert bench.metric("healthy") == 1
     request = bench.daemon.aggregator.request(bench.daemon.aggregator.due(bench.now)[0], bench.now)
-    assert np.isfinite(request.flexible.to_target_kwh).all()
+    for stays in (request.connected.flexible, *request.connected.estimated):
+        assert np.isfinite(stays.to_target_kwh).all()
 
 
 def workbook():

@@ -35,6 +35,7 @@ class SimGateway:
         self._parts: dict[str, _Part] = {}  # by the topic of their setpoints
         self._commanded: set[str] = set()
         self._reported = -np.inf
+        self._started = clock()
 
     def advance(self) -> bool:
         """Move the fleet to the present, and say whether its devices changed."""
@@ -108,7 +109,9 @@ class SimGateway:
             if part.table is None or not _same(table, part.table):
                 part.table = table
                 ids = [f"sim-{key}" for key in table.key.tolist()]
-                part.link.announce(DeviceList.of(ids, table))
+                listing = DeviceList.of(ids, table)
+                listing.started = self._started
+                part.link.announce(listing)
 
 
 def _same(one: Devices, other: Devices) -> bool:
