@@ -28,6 +28,7 @@ class Reading(NamedTuple):
     plugged: bool | None = None
     transaction: str | None = None  # where the device names each stay
     fault: str | None = None  # why the power is unknown
+    driver: str | None = None  # a keyed hash, never a card's number
 
 
 class Endpoint(Protocol):
@@ -64,7 +65,7 @@ class Driver(Protocol):
 def resting_kw(settings: GatewaySettings, vehicles: Sequence[bool]) -> list[float]:
     """Each device's safe power with a vehicle at every charger, which suits any occupancy."""
     entries = [
-        device.listed(departure=0.0 if vehicle else None)
+        device.listed(vehicle=vehicle)
         for device, vehicle in zip(settings.devices, vehicles, strict=True)
     ]
     table = DeviceList(entries, settings.listed_sites).columns(range(len(entries)))

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -18,6 +19,7 @@ STEP_S = 0.25
 REPORT_S = 2.0
 HANDOVER_S = 30.0  # after a start, for the daemon to take over without a spike to safe power
 _METER_RESET_KWH = 0.1
+_SHARED_CARDS = 100  # the newest are remembered
 
 log = structlog.get_logger()
 
@@ -31,11 +33,12 @@ class _Slot:
     capacity_kwh: float | None = None
     arrival: float | None = None  # of the vehicle that is plugged in
     transaction: str | None = None
+    driver: str | None = None
     delivered_kwh: float = 0.0
 
     def observe(self, now: float) -> bool:
         """Take a reading, and say whether the device's entry in the list has changed."""
-        before = self.arrival, self.capacity_kwh
+        before = self.arrival, self.capacity_kwh, self.driver
         last, reading = self.reading, self.endpoint.read()
         self.reading = reading
         if reading.fault != last.fault:
@@ -48,7 +51,7 @@ class _Slot:
             self.capacity_kwh = reading.capacity_kwh
         if self.endpoint.vehicle and reading.plugged is not None:
             self._follow_stay(now, reading)
-        return before != (self.arrival, self.capacity_kwh)
+        return before != (self.arrival, self.capacity_kwh, self.driver)
 
     def _follow_stay(self, now: float, reading: Reading) -> None:
         # One vehicle can take another's place while the charger is out of touch.
@@ -60,7 +63,9 @@ class _Slot:
             self.arrival = None
         elif self.arrival is None or swapped:
             self.arrival, self.transaction, self.delivered_kwh = now, reading.transaction, 0.0
+            self.driver = None
             self.writer.forget()
+        self.driver = reading.driver or self.driver
         if not math.isnan(reading.delivered_kwh):
             self.delivered_kwh = reading.delivered_kwh
 
@@ -86,6 +91,7 @@ class Runner:
             for endpoint, kw in zip(driver.endpoints, resting, strict=True)
         ]
         self._listed: list[_Slot] = []  # in the order of the link's rows
+        self._shared_cards: deque[str] = deque(maxlen=_SHARED_CARDS)
         self._started: float | None = None
         self._reported = -math.inf
         self._reported_kw = np.empty(0)
@@ -100,9 +106,8 @@ class Runner:
         now = self._clock()
         changes = [slot.observe(now) for slot in self._slots]
         if any(changes) or self._started is None:
+            self._started = now if self._started is None else self._started
             self._announce()
-        if self._started is None:
-            self._started = now
         if not self._shadow:
             self._drive(now, handing_over=abs(now - self._started) < HANDOVER_S)
         self._report(now)
@@ -115,14 +120,22 @@ class Runner:
                 await asyncio.sleep(STEP_S)
         finally:
             self._stopping = True
-            self._link.announce(DeviceList([]))
+            self._link.announce(DeviceList([]))  # with no `started`, since nobody has left
             await asyncio.gather(*(slot.writer.release() for slot in self._slots))
 
     def _announce(self) -> None:
         self._listed = [s for s in self._slots if s.arrival is not None or not s.endpoint.vehicle]
+        self._note_shared_cards()
         entries = [self._entry(slot) for slot in self._listed]
-        self._link.announce(DeviceList(entries, self._settings.listed_sites))
+        self._link.announce(DeviceList(entries, self._settings.listed_sites, self._started))
         self._reported = -math.inf
+
+    def _note_shared_cards(self) -> None:
+        """A card at two chargers at once, such as a free-vend tag, is not one driver."""
+        in_use = Counter(slot.driver for slot in self._listed if slot.reading.plugged)
+        for driver, count in in_use.items():
+            if driver and count > 1 and driver not in self._shared_cards:
+                self._shared_cards.append(driver)
 
     def _entry(self, slot: _Slot) -> Device:
         settings = slot.endpoint.settings
@@ -132,6 +145,8 @@ class Runner:
         if slot.arrival is not None:
             entry.arrival = slot.arrival
             entry.departure = settings.departure_after(slot.arrival, self._settings.zone)
+            entry.vehicle = True if entry.departure is None else None
+            entry.driver = None if slot.driver in self._shared_cards else slot.driver
             entry.need_kwh, entry.target_kwh = settings.need_kwh, settings.target_kwh
         return entry
 

@@ -41,7 +41,7 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] | None = None
     safe_kw: Amount | None = None
     min_interval_s: Seconds | None = None
-    departure: time = time(7)
+    departure: time | None = None
     need_kwh: Amount | None = None
     target_kwh: Amount | None = None
 
@@ -96,7 +96,9 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
         )
         return msgspec.structs.replace(entry, **more)
 
-    def departure_after(self, arrival: float, zone: ZoneInfo | None) -> float:
+    def departure_after(self, arrival: float, zone: ZoneInfo | None) -> float | None:
+        if self.departure is None:
+            return None
         day = datetime.fromtimestamp(arrival, zone).date()
         days = (day, day + timedelta(days=1))
         times = (datetime.combine(d, self.departure, self.departure.tzinfo or zone) for d in days)
@@ -164,10 +166,10 @@ def beside(folder: Path, name: str | None) -> str | None:
     return name and str(folder / Path(name).expanduser())
 
 
-def read_password(file: str | None, variable: str | None) -> str | None:
-    """From whichever of `password_file` and `password_env` is given."""
+def read_password(file: str | None, variable: str | None, key: str = "password") -> str | None:
+    """From whichever of the settings `<key>_file` and `<key>_env` is given."""
     password = read_secret(file, variable or "")
     if variable and password is None:
         # The name is not echoed, in case the password itself was written there.
-        raise InputError("the environment variable that password_env names is not set")
+        raise InputError(f"the environment variable that {key}_env names is not set")
     return password

@@ -99,7 +99,7 @@ def test_victron_on_a_broker_of_its_own(fleet, tmp_path):
             capacity_kwh = 20
         """
         with fleet.gateway("mqtt", tmp_path, settings) as listed:
-            assert "departure" not in listed
+            assert not listed.keys() & {"departure", "vehicle"}
             fleet.follows(lambda: device.power_kw, baseline_kw=0, band_kw=6)
             assert fleet.reported("energy_kwh") == pytest.approx(11)
         eventually(lambda: device.watts == {"L1": 0, "L2": 0, "L3": 0})

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time
 from types import SimpleNamespace
 
 import pytest
@@ -185,13 +185,51 @@ def test_a_device_out_of_touch_is_unknown_and_is_told_again_on_its_return(gatewa
 
 
 def test_a_vehicle_is_listed_only_while_plugged_in(gateway):
-    it = gateway(charger := car(need_kwh=12))
+    it = gateway(charger := car(need_kwh=12, departure=time(7)))
     [entry] = it.listed
     assert (entry["arrival"], entry["departure"]) == (EVENING, EVENING + 13 * 3600)
     assert (entry["need_kwh"], entry["min_charge_kw"], entry["min_interval_s"]) == (12, 1.5, 5)
     charger.reading = Reading(0.0, plugged=False)
     it.wait(1)
     assert it.listed == []
+
+
+def test_what_the_operator_did_not_set_is_unknown(gateway):
+    [entry] = gateway(car()).listed
+    assert entry["vehicle"] is True
+    assert not entry.keys() & {"departure", "need_kwh", "driver"}
+
+
+def test_a_driver_is_named_once_known_and_only_for_that_stay(gateway):
+    it = gateway(charger := car())
+    it.order(car=2)
+    for reading in (Reading(2.0, plugged=True, driver="ab12"), Reading(fault="gone")):
+        charger.reading = reading
+        it.wait(5)
+        assert (it.listed[0]["driver"], it.listed[0]["arrival"]) == ("ab12", EVENING)
+    assert set(charger.told) == {2}
+    charger.reading = Reading(0.0, plugged=True, transaction="next")
+    it.wait(1)
+    assert "driver" not in it.listed[0]
+
+
+def test_a_card_in_use_at_two_chargers_is_nobody_from_then_on(gateway):
+    chargers = [car(id_) for id_ in "abc"]
+    for charger, driver in zip(chargers, ("free", "free", "own"), strict=True):
+        charger.reading = Reading(0.0, plugged=True, driver=driver)
+    it = gateway(*chargers)
+    chargers[0].reading = Reading(0.0, plugged=False)
+    it.wait(1)
+    assert [entry.get("driver") for entry in it.listed] == [None, "own"]
+
+
+def test_a_stop_is_told_from_the_last_vehicle_leaving(gateway):
+    it = gateway(charger := car())
+    charger.reading = Reading(0.0, plugged=False)
+    it.wait(1)
+    assert it.bus.retained["regfleet/gw/g/devices"] == {"devices": [], "started": EVENING}
+    it.stop()
+    assert it.bus.retained["regfleet/gw/g/devices"] == {"devices": []}
 
 
 @pytest.mark.parametrize("other", [{"transaction": "next"}, {"delivered_kwh": 0.5}])

@@ -62,7 +62,8 @@ def test_a_device_overrides_the_defaults(tmp_path):
 def test_departure_is_the_next_such_local_time(arrival, hours):
     zone = ZoneInfo("America/New_York")
     start = datetime.fromisoformat(arrival).replace(tzinfo=zone).timestamp()
-    assert DeviceSettings(id="a", max_amps=16).departure_after(start, zone) == start + hours * 3600
+    settings = DeviceSettings(id="a", max_amps=16, departure=time(7))
+    assert settings.departure_after(start, zone) == start + hours * 3600
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ class Charger:
             delivered_kwh=connector.delivered_kwh,
             plugged=connector.plugged,
             transaction=connector.transaction,
+            driver=connector.driver,
             fault=fault if math.isnan(power_kw) else None,
         )
 

@@ -6,7 +6,6 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
 from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.ocpp.cards import Cards
 from regfleet.gateways.ocpp.connector import ENERGY, MAX_SKEW_S, POWER, Connector, Payload
 from regfleet.gateways.ocpp.settings import MAX_CONNECTORS, ChargerSettings
 
@@ -88,11 +88,9 @@ def stamp(instant: float) -> str:
 
 
 class Connection(ChargePoint, ABC):
-    def __init__(
-        self, station: Station, websocket: ServerConnection, accepts: Callable[[str], bool]
-    ) -> None:
+    def __init__(self, station: Station, websocket: ServerConnection, cards: Cards) -> None:
         super().__init__(station.identity, websocket, ANSWER_S, QUIET)
-        self.station, self.websocket, self._accepts = station, websocket, accepts
+        self.station, self.websocket, self.cards = station, websocket, cards
         self.ready = False  # for commands
         self.defaulted: set[int] = set()  # connectors given their default profile since the boot
         self._booted = asyncio.Event()
@@ -133,7 +131,7 @@ class Connection(ChargePoint, ABC):
             raise DeviceError(f"{type(request).__name__} failed: {type(error).__name__}") from None
 
     def card_status(self, id_tag: str) -> Payload:
-        return {"status": "Accepted" if self._accepts(id_tag) else "Invalid"}
+        return {"status": "Accepted" if self.cards.accepts(id_tag) else "Invalid"}
 
     @on("BootNotification")
     def on_boot(self, **_: object) -> object:

@@ -20,6 +20,7 @@ class Connector:
     def __init__(self) -> None:
         self.plugged: bool | None = None
         self.transaction: str | None = None
+        self.driver: str | None = None
         self.suspended = False
         self.late = False  # its last meter values were stamped far from now
         self._ended: str | None = None
@@ -30,13 +31,17 @@ class Connector:
     def delivered_kwh(self) -> float:
         return self._meter_kwh - self._start_kwh
 
-    def begin(self, transaction: str, start_kwh: float = math.nan) -> None:
+    def begin(
+        self, transaction: str, start_kwh: float = math.nan, driver: str | None = None
+    ) -> None:
         """Note a running transaction. One that began before we did counts from its next sample."""
         if transaction == self._ended:
             return
         if transaction != self.transaction:
             self.transaction, self._start_kwh, self._meter_kwh = transaction, start_kwh, start_kwh
+            self.driver = None
             self._samples.clear()
+        self.driver = self.driver or driver  # a later card is somebody who came to stop it
         self.plugged = True
 
     def end(self) -> None:

@@ -17,13 +17,14 @@ from websockets.typing import Subprotocol
 
 from regfleet.errors import InputError
 from regfleet.gateways.driver import in_background, resting_kw
+from regfleet.gateways.ocpp.cards import Cards
 from regfleet.gateways.ocpp.charger import Charger
 from regfleet.gateways.ocpp.connection import QUIET, Connection, Station
 from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings
 from regfleet.gateways.ocpp.v16 import Connection16
 from regfleet.gateways.ocpp.v201 import Connection201
 from regfleet.gateways.settings import beside, read_password, read_settings
-from regfleet.readers.tables.text import MB, open_text, quoted
+from regfleet.readers.tables.text import quoted
 from regfleet.transport import LOOPBACK
 
 CONNECTIONS: dict[str, type[Connection]] = {"ocpp2.0.1": Connection201, "ocpp1.6": Connection16}
@@ -44,7 +45,7 @@ class OcppDriver:
                 self.endpoints.append(Charger(device, self._station_of(device), power_kw))
             except InputError as error:
                 raise InputError(f"{path}: device {device.id!r}: {error}") from None
-        self._id_tags = self._read_id_tags()
+        self._cards = Cards(settings, self._folder)
         self._tls = self._tls_context()
 
     @contextlib.asynccontextmanager
@@ -67,6 +68,8 @@ class OcppDriver:
         log.info("listening", host=host, port=port, tls=self._tls is not None)
         if self._tls is None and host not in LOOPBACK:
             log.warning("passwords_unencrypted", remedy="set listen.cert_file")
+        if not self._cards.keyed:
+            log.info("each charger stands for its driver", setting="driver_key_file")
         async with server:
             yield
 
@@ -79,15 +82,6 @@ class OcppDriver:
             raise InputError(f"connector {device.connector} of {station.identity!r} is taken")
         station.chargers.append(device)
         return station
-
-    def _read_id_tags(self) -> frozenset[str] | None:
-        if path := beside(self._folder, self.settings.id_tags_file):
-            with open_text(Path(path), 20 * MB, None, log.warning) as file:
-                return frozenset(filter(None, (line.strip().casefold() for line in file)))
-        return None
-
-    def _accepts(self, id_tag: str) -> bool:
-        return self._id_tags is None or id_tag.casefold() in self._id_tags
 
     def _tls_context(self) -> ssl.SSLContext | None:
         listen = self.settings.listen
@@ -117,7 +111,7 @@ class OcppDriver:
     async def _serve(self, websocket: ServerConnection) -> None:
         assert websocket.request  # the handshake is over
         station = self._stations[_identity(websocket.request)]
-        connection = CONNECTIONS[str(websocket.subprotocol)](station, websocket, self._accepts)
+        connection = CONNECTIONS[str(websocket.subprotocol)](station, websocket, self._cards)
         if station.connection:  # it came back before we noticed that it had gone
             station.connection.websocket.transport.abort()
         _attach(station, connection)

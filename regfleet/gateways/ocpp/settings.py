@@ -48,3 +48,10 @@ class OcppSettings(GatewaySettings, frozen=True, kw_only=True):
     devices: tuple[ChargerSettings, ...]
     listen: Listen = Listen()
     id_tags_file: str | None = None  # without one, any card may charge
+    driver_key_file: str | None = None  # without a key, no driver is named to the daemon
+    driver_key_env: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.driver_key_file and self.driver_key_env:
+            raise ValueError("give either driver_key_file or driver_key_env")

@@ -29,9 +29,9 @@ class Connection16(Connection, ChargePoint):
 
     @on("StartTransaction")
     def on_start(self, connector_id: int, id_tag: str, meter_start: int, **_: object) -> object:
-        transaction = next(_transactions)
+        transaction, driver = next(_transactions), self.cards.driver(id_tag)
         # Even with a refused card, since it is for the station to stop the charge.
-        self.station.connector(connector_id).begin(str(transaction), meter_start / 1000)
+        self.station.connector(connector_id).begin(str(transaction), meter_start / 1000, driver)
         return call_result.StartTransaction(transaction, self.card_status(id_tag))
 
     @on("StopTransaction")

@@ -36,7 +36,7 @@ class Connection201(Connection, ChargePoint):
         transaction = transaction_info["transaction_id"]
         connector = self.station.connector(evse["id"]) if evse else self._running(transaction)
         if event_type != "Ended":
-            connector.begin(transaction)
+            connector.begin(transaction, driver=self._driver(id_token))
             connector.meter(time.time(), meter_value)
             if state := transaction_info.get("charging_state"):
                 connector.suspended = state != "Charging"
@@ -57,6 +57,11 @@ class Connection201(Connection, ChargePoint):
     @on("SecurityEventNotification")
     def on_security_event(self, **_: object) -> object:
         return call_result.SecurityEventNotification()
+
+    def _driver(self, id_token: Payload | None) -> str | None:
+        if not id_token or id_token["type"] == "NoAuthorization":
+            return None
+        return self.cards.driver(id_token["id_token"])
 
     def _running(self, transaction: str) -> Connector:
         """Only a transaction's first event need name its EVSE, and we may have missed that."""

@@ -1,17 +1,22 @@
 """The central system against ocpp-rpc in strict mode, and its reading of meter values."""
 
 import asyncio
+import hmac
 import math
 import subprocess
 import time
 from datetime import datetime
+from types import SimpleNamespace
 
 import pytest
+from structlog.testing import capture_logs
 
 from regfleet.demo.broker import free_port
-from regfleet.gateways.ocpp.connection import stamp
+from regfleet.errors import InputError
+from regfleet.gateways.ocpp.connection import Station, stamp
 from regfleet.gateways.ocpp.connector import CURRENT, POWER, Connector
 from regfleet.gateways.ocpp.driver import OcppDriver
+from regfleet.gateways.ocpp.v201 import Connection201
 from tests.support.ocpp_charger import CARD, VERSIONS, ocpp_charger
 from tests.support.peer import eventually
 
@@ -121,6 +126,44 @@ def test_only_listed_cards_charge_and_tls_carries_it(
         central(
             scenario, ', cert_file = "cert.pem", key_file = "key.pem"', 'id_tags_file = "cards"'
         )
+
+
+@pytest.mark.parametrize(("version", "keyed"), [*((v, True) for v in VERSIONS), ("ocpp1.6", False)])
+def test_a_card_is_passed_on_only_as_a_keyed_hash(central, tmp_path, port, capfd, version, keyed):
+    key = b"sixteen or more characters"
+    (tmp_path / "key").write_bytes(key)
+    hashed = hmac.digest(key, CARD.lower().encode(), "sha256")[:12].hex()
+
+    async def scenario(endpoint):
+        charger.do("plug")
+        await until(lambda: endpoint.read().plugged)
+        assert endpoint.read().driver == (hashed if keyed else None)
+
+    with ocpp_charger(version, port, "cp", "secret") as charger, capture_logs() as logs:
+        central(scenario, more='driver_key_file = "key"' * keyed)
+    assert CARD.lower() not in f"{logs}{capfd.readouterr()}".lower()
+    assert str(logs).count("driver_key_file") == (not keyed)
+
+
+def test_a_key_that_would_not_hide_a_card_is_refused(central, monkeypatch):
+    with pytest.raises(InputError, match="driver_key_env names is not set"):
+        central(None, more='driver_key_env = "TEST_DRIVER_KEY"')
+    monkeypatch.setenv("TEST_DRIVER_KEY", "1234")
+    with pytest.raises(InputError, match="16 characters"):
+        central(None, more='driver_key_env = "TEST_DRIVER_KEY"')
+
+
+def test_the_first_real_token_of_a_transaction_names_its_driver():
+    station = Station("cp", None)
+    connection = Connection201(station, None, SimpleNamespace(accepts=bool, driver=str.upper))
+
+    def driver_after(transaction, token=None, kind="ISO14443"):
+        id_token = token and {"id_token": token, "type": kind}
+        connection.on_transaction("Updated", {"transaction_id": transaction}, {"id": 1}, id_token)
+        return station.connector(1).driver
+
+    assert [driver_after("1", token) for token in (None, "a", None, "b")] == [None, "A", "A", "A"]
+    assert driver_after("2", "free", "NoAuthorization") is None
 
 
 def metered(*samples, age_s=0):

@@ -1,0 +1,45 @@
+"""Drivers' cards: which may charge, and the id that stands for each outside this gateway."""
+
+import hmac
+from pathlib import Path
+
+import structlog
+
+from regfleet.errors import InputError
+from regfleet.gateways.ocpp.settings import OcppSettings
+from regfleet.gateways.settings import beside, read_password
+from regfleet.readers.tables.text import MB, open_text
+
+MIN_KEY_LENGTH = 16  # card numbers are few enough to try them all, so only the key hides them
+_ID_BYTES = 12
+
+log = structlog.get_logger()
+
+
+class Cards:
+    def __init__(self, settings: OcppSettings, folder: Path) -> None:
+        self._accepted: frozenset[str] | None = None
+        if path := beside(folder, settings.id_tags_file):
+            with open_text(Path(path), 20 * MB, None, log.warning) as file:
+                self._accepted = frozenset(filter(None, (line.strip().casefold() for line in file)))
+        key_file = beside(folder, settings.driver_key_file)
+        self._key = read_password(key_file, settings.driver_key_env, "driver_key")
+        if self._key is not None and len(self._key) < MIN_KEY_LENGTH:
+            raise InputError(
+                f"the driver key needs {MIN_KEY_LENGTH} characters; use `openssl rand -hex 32`"
+            )
+
+    @property
+    def keyed(self) -> bool:
+        return self._key is not None
+
+    def accepts(self, id_tag: str) -> bool:
+        return self._accepted is None or id_tag.casefold() in self._accepted
+
+    def driver(self, id_tag: str) -> str | None:
+        """The same wherever the key is the same. OCPP's tags ignore case."""
+        if self._key is None or not id_tag:
+            return None
+        key = self._key.encode(errors="surrogateescape")
+        card = id_tag.casefold().encode(errors="replace")
+        return hmac.digest(key, card, "sha256")[:_ID_BYTES].hex()
