@@ -18,6 +18,7 @@ from rich.text import Text
 
 from regfleet.cli.process import configure_logging
 from regfleet.daemon.config import load_config
+from regfleet.daemon.monitoring.drivers import Served
 from regfleet.daemon.monitoring.status import Earnings
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import InputError
@@ -124,6 +125,16 @@ def _view(view: Overview) -> RenderableType:
         )
         for device in view.attention.devices
     ]
+    drivers = view.drivers
+    served = [("24 hours", *_served(drivers.day)), ("Seven days", *_served(drivers.week))]
+    short = [
+        (
+            f"{stay.gateway}/{stay.id}",
+            local(stay.departure, "%a %H:%M"),
+            f"about {stay.estimated_undelivered_kwh:,.1f} kWh",
+        )
+        for stay in drivers.left_short
+    ]
     counts = ", ".join(f"{n:,} {_words(why)}" for why, n in view.attention.counts.items() if n)
     colour = _COLOURS[view.level]
     return Group(
@@ -134,6 +145,10 @@ def _view(view: Overview) -> RenderableType:
         _table(offers, "From", "Day-ahead", "Hour-ahead", "Held", "Score", "Pay"),
         Text(f"\nNeeds attention: {counts or 'nothing'}", "bold"),
         _table(troubled, "Device", "Why", "Short by", "Leaves"),
+        Text(f"\nDrivers: up to {drivers.risk:.2%} of the energy may go undelivered", "bold"),
+        _table(served, "", "Stays finished", "Left short", "Undelivered, estimated"),
+        Text(f"\nLeft short in the last day: {drivers.day.left_short or 'nobody'}", "bold"),
+        _table(short, "Device", "Left", "Short by, estimated"),
     )
 
 
@@ -154,6 +169,11 @@ def _earnings(money: Earnings) -> str:
         f" {_usd(-money.energy_usd)} energy, {_usd(-money.wear_usd)} wear"
         + (" (estimated)" if money.estimated_blocks else "")
     )
+
+
+def _served(served: Served) -> tuple[str, str, str]:
+    share = served.estimated_undelivered_share
+    return f"{served.stays:,}", f"{served.left_short:,}", "-" if share is None else f"{share:.2%}"
 
 
 def _capacity(interval: Interval | None) -> str:

@@ -14,7 +14,7 @@ import structlog
 from msgspec import Meta, inspect
 
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.controllers.settings import Seconds, Settings, SomeSeconds
+from regfleet.controllers.settings import Drivers, Seconds, Settings, SomeSeconds
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.errors import InputError
 from regfleet.models.generator import Kind
@@ -50,6 +50,10 @@ class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     files: tuple[str, ...] = ()
     folder: str | None = None  # watched for new and changed files
     poll_s: SomeSeconds = 10.0
+
+
+class DriversConfig(Drivers, frozen=True, forbid_unknown_fields=True):
+    history: str | None = None  # a file of earlier charging sessions
 
 
 class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -88,11 +92,13 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     shadow: bool = False
     keep_samples_days: Days = 35.0
     keep_shares_days: Days = 400.0
+    keep_stays_days: Days = 400.0
     warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
     mqtt: Credentials = Credentials()
     store: StoreConfig = StoreConfig()
     http: Http = Http()
     signal: SignalConfig = SignalConfig()
+    drivers: DriversConfig = DriversConfig()
     prices: PricesConfig = PricesConfig()
     dataminer: DataMinerConfig = DataMinerConfig()
     read: ReadOptions = ReadOptions()
@@ -107,6 +113,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     @property
     def settings(self) -> Settings:
         tables = {name: getattr(self, name) for name in Settings.__struct_fields__}
+        tables["drivers"] = Drivers(*(getattr(self.drivers, n) for n in Drivers.__struct_fields__))
         if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
             tables["control"] = msgspec.structs.replace(self.control, feedback=False)
         return Settings(**tables)
@@ -152,7 +159,7 @@ def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
 
     _put(data, "prices.files", [anchored(name) for name in config.prices.files])
     files = (key for key, _ in keys() if key.endswith("_file"))
-    for key in ("signal.history", "prices.folder", "offers_dir", *files):
+    for key in ("signal.history", "drivers.history", "prices.folder", "offers_dir", *files):
         if name := attrgetter(key)(config):
             _put(data, key, anchored(name))
     if "state_dir" in data:

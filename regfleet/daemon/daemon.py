@@ -9,6 +9,7 @@ import structlog
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.accounts import Accounts
+from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.config import Config
@@ -56,8 +57,9 @@ class Daemon:
         self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
         self.epoch = store.begin_epoch(now)
-        self.device_table = DeviceTable(aggregator, config.limits, self._reject)
         self.write_queue = WriteQueue(config, store, executor, self.metrics, clock)
+        self._stay_book = StayBook(self.write_queue)
+        self.device_table = DeviceTable(aggregator, config.limits, self._reject, self._stay_book)
         self.accounts = Accounts(aggregator, self.write_queue, self.metrics, self.epoch)
         self._sender = SetpointSender(config, aggregator.fleet, self.device_table, bus, self.epoch)
         self.control_loop = ControlLoop(
@@ -179,6 +181,7 @@ class Daemon:
             unconfirmed_gateways=self._sender.unconfirmed(now),
             devices=aggregator.fleet.states(now),
             attention=attention(aggregator.fleet, self.device_table.labels, now),
+            drivers=self._stay_book.tally.status(now, self.config.drivers.risk),
             solving=solving.stage if solving else None,
             offers=tuple(aggregator.book.offers.values()),
             settled=tuple(block for block in week if block.end > now - DAY_S),
@@ -199,6 +202,7 @@ class Daemon:
         aggregator.book.forget(unsettled)
         self._awards.extend(records.awards)
         self.accounts.restore(records, now)
+        self._stay_book.restore(store, aggregator.drivers, now)
         if records.arrivals:
             aggregator.arrivals.load(records.arrivals)
         log.info(

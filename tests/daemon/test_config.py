@@ -24,6 +24,10 @@ def test_with_nothing_given_the_defaults_hold():
     assert config.http.host == "127.0.0.1"
 
 
+def test_the_core_gets_the_drivers_risk():
+    assert load_config(None, {"REGFLEET_DRIVERS_RISK": "0.05"}, {}).settings.drivers.risk == 0.05
+
+
 def test_flags_beat_the_environment_which_beats_the_file(file):
     file.write_text('market = "pjm"\n[http]\nport = 1\n[bidding]\nepsilon = 0.1\nscenarios = 7\n')
     environ = {

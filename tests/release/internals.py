@@ -5,6 +5,7 @@ from unittest import mock
 from regfleet.backtest.runner import run_loaded
 from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import Bench
+from tests.support.cars import leave_short
 
 open_sqlite = SqliteStore.open
 
@@ -40,6 +41,13 @@ def recalled(store, now):
     assert not bench.daemon.write_queue.failure
     (block,) = (block for block in accounts.recent if block.start <= now < block.end)
     return known | {"left_open": _fields(block, ("start", "ticks", "awarded_ticks"))}
+
+
+def stays_after_one_ends(store, now):
+    bench = Bench(store, now)
+    leave_short(bench, "car")
+    bench.flush()
+    return store.stays(0, 9).labels.tolist()
 
 
 def _fields(record, names):

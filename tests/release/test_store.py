@@ -1,12 +1,14 @@
 """A store that the release wrote still opens, and still says the same."""
 
+import contextlib
 import csv
 import json
+import sqlite3
 from functools import partial
 
 import pytest
 
-from tests.release.internals import open_sqlite, recalled
+from tests.release.internals import open_sqlite, recalled, stays_after_one_ends
 from tests.release.product import (
     FIXTURES,
     READ_ONLY,
@@ -15,7 +17,7 @@ from tests.release.product import (
     printed,
     sqlite_copy,
 )
-from tests.support.postgres import PASSWORD, leading, postgres_server
+from tests.support.postgres import PASSWORD, connect, leading, postgres_server
 
 
 @pytest.fixture(scope="module")
@@ -81,3 +83,23 @@ def test_a_daemon_takes_up_where_the_release_left_off(copy):
     with copy[1]() as store:
         now = recalled(store, STOPPED)
     assert_keeps(now, json.loads((FIXTURES / "recalled.json").read_text()), "recalled")
+
+
+def test_once_a_daemon_has_opened_it_it_keeps_stays(copy):
+    with copy[1]() as store:
+        assert stays_after_one_ends(store, STOPPED) == ["homes/car"]
+
+
+def test_it_can_be_moved_either_way_and_is_not_upgraded_by_that(postgres, tmp_path, monkeypatch):
+    monkeypatch.setenv("REGFLEET_STORE_PASSWORD", PASSWORD)
+    folder, there = sqlite_copy(tmp_path / "old"), ("--store-url", postgres.new_database().url)
+    printed("store", "move", "--to", "postgres", "--state-dir", folder, *there)
+    assert_prints_the_same(there)
+    with contextlib.closing(sqlite3.connect(folder / "regfleet.sqlite")) as source:
+        assert source.execute("PRAGMA user_version").fetchone() == (1,)
+
+    database, here = postgres_copy(postgres), ("--state-dir", tmp_path / "new")
+    printed("store", "move", "--to", "sqlite", "--store-url", database.url, *here)
+    assert_prints_the_same(here)
+    with connect(database) as source:
+        assert source.execute("SELECT version FROM regfleet_schema").fetchone() == (1,)

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import tzinfo
+from operator import attrgetter
 
 import msgspec
 import numpy as np
 
 from regfleet.daemon.exports import csv_text, iso
 from regfleet.daemon.store.interface import Account, Shares, Store
+from regfleet.daemon.store.stays import StayTotals
 from regfleet.models.arrays import Floats, Ints
 from regfleet.models.settlement import Settled, weighted_score
 
@@ -25,7 +27,18 @@ class Line(msgspec.Struct, frozen=True):
     net_usd: float
 
 
-class DeviceLine(Line, frozen=True):
+class StaysLine(Line, frozen=True):
+    """With the stays that ended in the period."""
+
+    stays: int
+    left_short: int
+    estimated_undelivered_kwh: float
+
+
+_STAYS = StaysLine.__struct_fields__[len(Line.__struct_fields__) :]
+
+
+class DeviceLine(StaysLine, frozen=True):
     gateway: str
     id: str
 
@@ -46,17 +59,20 @@ class Statement(msgspec.Struct, frozen=True):
     shadow: bool
     score: float | None
     estimated_blocks: int
-    total: Line
-    unassigned: Line  # the day-ahead position, and what no device's meter accounts for
+    total: StaysLine
+    unassigned: StaysLine  # the day-ahead position, and what no device's meter accounts for
     devices: list[DeviceLine]
     blocks: list[BlockLine]
 
     def devices_csv(self) -> str:
         # As in its topic. A spreadsheet takes nothing that starts so for a formula, date or number.
-        lines: list[tuple[str, Line]] = [(f"gw/{d.gateway}/{d.id}", d) for d in self.devices]
+        lines: list[tuple[str, StaysLine]] = [(f"gw/{d.gateway}/{d.id}", d) for d in self.devices]
         lines += [("unassigned", self.unassigned), ("total", self.total)]
-        rows = ((name, *_cells(line), int(self.shadow)) for name, line in lines)
-        return csv_text(("device", *Line.__struct_fields__, "shadow"), rows)
+        rows = (
+            (name, *_cells(line), int(self.shadow), *attrgetter(*_STAYS)(line))
+            for name, line in lines
+        )
+        return csv_text(("device", *Line.__struct_fields__, "shadow", *_STAYS), rows)
 
     def blocks_csv(self, zone: tzinfo) -> str:
         header = ("start_utc", "start_local", "capacity_kw", "score", *Line.__struct_fields__)
@@ -71,12 +87,13 @@ class Statement(msgspec.Struct, frozen=True):
 
 
 def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statement:
-    """Of the settled blocks that start in a span."""
+    """Of the settled blocks that start in a span, and of the stays that end in it."""
     by_start: dict[float, list[Account]] = defaultdict(list)
     for account in store.accounts(start, end).values():
         by_start[account.block.start].append(account)
-    places: dict[str, int] = {}
-    amounts = np.zeros((4, 0))
+    stays = store.stay_totals(start, end)
+    places = {label: place for place, label in enumerate(stays)}
+    amounts = np.zeros((4, len(places)))
     for block_start, accounts in by_start.items():
         if metered := store.shares(block_start):
             labels = (label for shares in metered for label in shares.labels)
@@ -93,10 +110,14 @@ def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statem
         shadow=shadow,
         score=weighted_score(blocks),
         estimated_blocks=sum(block.estimated for block in blocks),
-        total=Line(*_figures(total)),
-        unassigned=Line(*_figures(total - by_device.sum(axis=0))),
+        total=StaysLine(*_figures(total), *_added(list(stays.values()))),
+        unassigned=StaysLine(*_figures(total - by_device.sum(axis=0)), *_added([])),
         devices=[
-            DeviceLine(*_figures(by_device[places[label]]), *label.split("/", 1))
+            DeviceLine(
+                *_figures(by_device[places[label]]),
+                *_added([stays[label]] if label in stays else []),
+                *label.split("/", 1),
+            )
             for label in sorted(places)
         ],
         blocks=[
@@ -127,6 +148,11 @@ def _figures(whole: Ints) -> tuple[float, float, float, float, float]:
     kwh, regulation, energy, wear = whole.tolist()
     net = regulation - energy - wear
     return kwh / _MICRO, regulation / _MICRO, energy / _MICRO, wear / _MICRO, net / _MICRO
+
+
+def _added(totals: Sequence[StayTotals]) -> tuple[int, int, float]:
+    lack_kwh = sum(round(each.lack_kwh * _MICRO) for each in totals) / _MICRO
+    return sum(each.stays for each in totals), sum(each.left_short for each in totals), lack_kwh
 
 
 def _cells(line: Line) -> tuple[float, ...]:

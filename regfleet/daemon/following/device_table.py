@@ -6,16 +6,19 @@ While the table is frozen for a tick, whatever would change the table waits for 
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
 from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Floats, Ints
 from regfleet.models.devices import Devices, Labels
+from regfleet.models.drivers.stays import driver_number
 from regfleet.protocol import (
     MAX_GATEWAY_DEVICES,
     Column,
@@ -46,6 +49,8 @@ class Gateway:
     keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
     table: Devices = field(default_factory=lambda: Devices.of([]))
     labels: Labels = field(default_factory=lambda: np.empty(0, dtype=object))
+    drivers: dict[Id, float] = field(default_factory=dict)  # so that each is hashed only once
+    started: float | None = None  # as its list says
     deltas: SetpointDeltas = field(default_factory=SetpointDeltas)
     first_row: int | None = None  # None while its list is newer than the aggregator's
     listed: float = 0.0  # when it first had devices
@@ -56,11 +61,16 @@ class Gateway:
 
 
 class DeviceTable:
-    def __init__(self, aggregator: Aggregator, limits: Limits, reject: Reject) -> None:
+    def __init__(
+        self, aggregator: Aggregator, limits: Limits, reject: Reject, stay_book: StayBook
+    ) -> None:
         self.gateways: dict[str, Gateway] = {}
         self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
         self._aggregator, self._limits, self._reject = aggregator, limits, reject
+        self._stay_book = stay_book
+        self._cut_off: list[int] = []  # keys that a gateway dropped because it stopped or started
         self._keys = itertools.count()
+        self._first_new_key = 0  # since the aggregator was last told
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
         self._changed = False
@@ -110,10 +120,7 @@ class DeviceTable:
             if gateway.waiting:
                 self._adopt(now, gateway, gateway.waiting)
         if self._changed:
-            tables = [gateway.table for gateway in self.gateways.values()]
-            self._aggregator.set_devices(now, Devices.join(tables))
-            self.labels = np.concatenate([gateway.labels for gateway in self.gateways.values()])
-            self._changed = False
+            self._set_devices(now)
         first_row = 0
         for gateway in list(self.gateways.values()):
             gateway.first_row = first_row
@@ -144,6 +151,25 @@ class DeviceTable:
                 yield gateway, slice(first, last)
             first = last
 
+    def _set_devices(self, now: float) -> None:
+        aggregator, before = self._aggregator, self._aggregator.fleet.devices
+        if self._cut_off:  # they go as if they were no vehicles, so that no stay is learned
+            blank = np.where(np.isin(before.key, self._cut_off), np.nan, 1.0)
+            vehicle, departure = blank * before.vehicle, blank * before.departure
+            aggregator.set_devices(now, replace(before, vehicle=vehicle, departure=departure))
+        tables = [gateway.table for gateway in self.gateways.values()]
+        keys, stays = aggregator.set_devices(now, Devices.join(tables))
+        if len(keys):
+            rows = np.flatnonzero(np.isin(before.key, keys))
+            label_of = dict(zip(before.key[rows].tolist(), self.labels[rows], strict=True))
+            labels = np.array([label_of[key] for key in keys.tolist()], dtype=object)
+            self._stay_book.ended(now, StayTable(labels, stays))
+        self.labels = np.concatenate([gateway.labels for gateway in self.gateways.values()])
+        after = aggregator.fleet.devices
+        new = np.flatnonzero((after.key >= self._first_new_key) & ~np.isnan(after.arrival))
+        self._stay_book.listed(zip(self.labels[new], after.arrival[new].tolist(), strict=True))
+        self._changed, self._cut_off, self._first_new_key = False, [], next(self._keys)
+
     def _gateway(self, name: str) -> Gateway:
         if name not in self.gateways:
             if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
@@ -163,6 +189,10 @@ class DeviceTable:
         ids = [device.id for device in listing.devices]
         gateway.index = IdIndex(ids)
         gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
+        gateway.table.driver = _driver_numbers(gateway, listing)
+        if listing.started != gateway.started:
+            self._cut_off += [key for stay, key in known.items() if stay not in gateway.keys]
+            gateway.started = listing.started
         gateway.deltas.relist(ids)
         gateway.first_row = gateway.waiting = None
         self._changed = True
@@ -218,3 +248,13 @@ class DeviceTable:
             energy_kwh[sound],
             None if telemetry.delivered_kwh is None else delivered_kwh[sound],
         )
+
+
+def _driver_numbers(gateway: Gateway, listing: DeviceList) -> Floats:
+    """A charger stands for a driver who is not named."""
+    labelled = zip(listing.devices, gateway.labels.tolist(), strict=True)
+    names = [label if device.driver is None else device.driver for device, label in labelled]
+    known = gateway.drivers
+    numbers = [known.get(name) or driver_number(str(name)) for name in names]
+    gateway.drivers = dict(zip(names, numbers, strict=True))
+    return np.array(numbers, dtype=float)

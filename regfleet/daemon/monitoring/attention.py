@@ -31,13 +31,15 @@ class Attention(msgspec.Struct, frozen=True):
 
 def attention(fleet: FleetState, labels: Labels, now: float) -> Attention:
     state, devices, classes = fleet.state, fleet.resolved, fleet.classes(now)
-    staying = np.isfinite(devices.departure) & (devices.departure > now)
-    short_kwh = fleet.short_kwh(now) * staying
+    staying = devices.vehicle & (devices.departure > now)
+    short_kwh = fleet.short_kwh(now) * (staying & ~devices.open_ended)
     short_kwh *= short_kwh > _SHORT_KWH
     benched = classes == STATES.index("benched")
     # A benched vehicle has been released to charge, so one that draws nothing has not woken.
     idle = (np.abs(state.power_kw) < _IDLE_KW) & (fleet.devices.safe_power_kw() > 0)
-    asleep = benched & idle & staying & (state.energy_kwh < devices.target_kwh - _SHORT_KWH)
+    staying |= devices.vehicle & (fleet.devices.stated == 1)  # its driver's guess may have passed
+    under_target = state.energy_kwh < devices.target_kwh - _SHORT_KWH
+    asleep = benched & idle & (devices.open_ended | (staying & under_target))
     flags = np.array([asleep, short_kwh > 0, benched, classes == STATES.index("silent")])
 
     reasons: tuple[Trouble, ...] = get_args(Trouble)

@@ -32,6 +32,7 @@ _GAUGES = {
     "disqualified": "1 while the rolling score is below the market's limit",
     "epsilon": "Allowed chance of breaking each constraint",
     "departure_short_kwh": "Energy that the departures at risk will lack",
+    "drivers_risk": "Share of drivers' energy that may go undelivered",
     "estimated_blocks": "Blocks of the last seven days that wait for a published price",
 }
 _LABELLED_GAUGES = {
@@ -39,6 +40,9 @@ _LABELLED_GAUGES = {
     "award_kw": ("Capacity being followed", "direction"),
     "devices": ("Connected devices", "state"),
     "devices_troubled": ("Devices that need attention", "reason"),
+    "stays_finished": ("Stays that ended in the last day or week", "period"),
+    "stays_left_short": ("Those estimated to have lacked over 1 kWh", "period"),
+    "undelivered_ratio": ("Estimated share of their energy that went undelivered", "period"),
     "score_threshold": ("Scores at which something changes", "kind"),
     "earnings_usd": ("Money of settled blocks; energy and wear are costs", "period", "part"),
     "violation_ratio": ("Awarded ticks beyond the fleet's limits, over seven days", "kind"),
@@ -111,6 +115,7 @@ def _values(status: Status) -> dict[str, float | None]:
         "disqualified": status.disqualified,
         "epsilon": status.epsilon,
         "departure_short_kwh": status.attention.short_kwh,
+        "drivers_risk": status.drivers.risk,
         "estimated_blocks": status.week.estimated_blocks,
     }
 
@@ -127,6 +132,10 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
     yield from (("devices", *item) for item in status.devices.items())
     yield from (("devices_troubled", *item) for item in status.attention.counts.items())
     yield from (("score_threshold", *item) for item in status.thresholds.items())
+    for period, served in (("day", status.drivers.day), ("week", status.drivers.week)):
+        yield "stays_finished", period, served.stays
+        yield "stays_left_short", period, served.left_short
+        yield "undelivered_ratio", period, served.estimated_undelivered_share or 0.0
     for period, earnings in (("today", status.today), ("week", status.week)):
         for part in ("regulation", "energy", "wear", "net"):
             yield "earnings_usd", period, part, getattr(earnings, f"{part}_usd")

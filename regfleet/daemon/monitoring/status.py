@@ -6,6 +6,7 @@ from typing import Literal, Self
 import msgspec
 
 from regfleet.daemon.monitoring.attention import Attention
+from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.models.offer import Interval, Offer, Stage
 from regfleet.models.prices import Name
 from regfleet.models.settlement import Settled
@@ -60,6 +61,7 @@ class Status(msgspec.Struct, frozen=True):
     unconfirmed_gateways: int
     devices: dict[str, int]  # by state
     attention: Attention
+    drivers: DriversStatus
     solving: Stage | None
     offers: tuple[Offer, ...]  # of the last day and those to come, oldest first
     settled: tuple[Settled, ...]  # within the last day, oldest first

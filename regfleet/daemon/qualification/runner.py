@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from regfleet import protocol
 from regfleet.controllers.accounting.book import Book
+from regfleet.daemon.accounting.stays import recall_stays
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
@@ -75,7 +76,7 @@ class _QualificationTest:
         self._daemon, self._terms, self._clock = daemon, terms, clock
         self._sold: dict[str, list[Interval]] = {name: [] for name in _OUTRANKED}
         self._daemon_online = False
-        self._recall_sold(clock())
+        self._recall(clock())
 
     def receive(self, message: Message) -> None:
         with contextlib.suppress(MessageError):
@@ -97,7 +98,7 @@ class _QualificationTest:
         self._check_free(self._clock())
         if not (devices := self._heard()):
             raise InputError(f"no device has reported under {config.prefix}/gw/; start a gateway")
-        award = assignment(aggregator.fleet, market, self._terms, self._clock())
+        award = assignment(aggregator.fleet, aggregator.drivers, market, self._terms, self._clock())
         aggregator.award([award])
         log.info("test_started", devices=devices, capacity_kw=award.up_kw)
 
@@ -149,13 +150,17 @@ class _QualificationTest:
         )
         return all(g.deltas.confirmed_at >= ticked for g in gateways if g.reported)
 
-    def _recall_sold(self, now: float) -> None:
-        """The broker keeps only the newest offers, which need not be those for the present."""
+    def _recall(self, now: float) -> None:
+        """The broker keeps only the newest offers, which need not be those for the present.
+
+        Without the stays of the live daemon, no vehicle of unknown departure could be held back.
+        """
         try:
             with read_store(self._daemon.config) as store:
                 for offer, _ in store.offers(now):
                     self._sold[offer.gate.stage] += offer.intervals
                 self._sold["award"] += store.resume(now).awards
+                recall_stays(store, self._daemon.aggregator.drivers, now)
         except InputError as error:
             log.info("only the broker is asked for standing awards", cause=str(error))
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.stays import open_stays
 from regfleet.errors import InputError
-from regfleet.models.arrays import Floats
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.drivers.model import DriverModel
 from regfleet.models.market import Market
 from regfleet.models.offer import Interval
 from regfleet.models.score import Score, Track, score_block
@@ -64,7 +66,9 @@ def recorded_wave(signal: Signal, period_s: float, source: str) -> Floats:
     return np.asarray(np.clip(signal.value[rows], -1, 1))
 
 
-def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> Interval:
+def assignment(
+    fleet: FleetState, drivers: DriverModel, market: Market, terms: Terms, now: float
+) -> Interval:
     """The award to test. By default, what the devices that stay could hold for half the test."""
     devices, margin_s = fleet.resolved, fleet.settings.control.departure_margin_s
     firm_kw = fleet.settings.control.departure_power_share * devices.shared_charge_kw
@@ -74,6 +78,7 @@ def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> I
         np.clip(kw, -devices.shared_discharge_kw, devices.shared_charge_kw)
         for kw in (bounds.low_kw, bounds.high_kw)
     )
+    _keep_to_estimates(fleet, drivers, low_kw, high_kw, now)
     staying = fleet.following(now) & (devices.departure > now + TEST_S)
     least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
     usable_kw = _USED_SHARE * (most_kw - least_kw) / 2
@@ -83,6 +88,30 @@ def assignment(fleet: FleetState, market: Market, terms: Terms, now: float) -> I
     middle_kw = (least_kw + most_kw) / 2 + float(fleet.uncontrolled(now).charge_kw.sum())
     baseline_kw = middle_kw if terms.baseline_kw is None else terms.baseline_kw
     return Interval(now, now + 2 * TEST_S, baseline_kw, capacity_kw, capacity_kw)
+
+
+def _keep_to_estimates(
+    of: FleetState, drivers: DriverModel, low_kw: Floats, high_kw: Floats, now: float
+) -> None:
+    """A vehicle of unknown departure or need gives a range only if it can wait out the test."""
+    fleet = of.resolved
+    firm = np.isfinite(fleet.departure) & (of.devices.stated != 1) & ~fleet.open_ended
+    rows = np.flatnonzero(fleet.vehicle & ~firm)
+    devices, fleet, state = of.devices.take(rows), fleet.take(rows), of.state.take(rows)
+    arrival, stored_kwh = np.fmin(devices.arrival, now), state.energy_kwh - state.arrival_kwh
+    drivers.learn(now)
+    found = drivers.estimate(
+        open_stays(devices, fleet, arrival, stored_kwh, state.energy_kwh, 1.0), now
+    )
+    waits = found.slack_h * HOUR_S > TEST_S
+    wanted_kw = np.maximum(found.wanted_kwh.mean(axis=1), 0) * HOUR_S / (TEST_S / 2)
+    taken_kw = np.minimum(high_kw[rows], wanted_kw)
+    high_kw[rows] = np.where(fleet.open_ended & waits, taken_kw, high_kw[rows])
+    low_kw[rows] = np.where(
+        waits,
+        np.minimum(np.maximum(low_kw[rows], 0), high_kw[rows]),
+        np.where(fleet.open_ended, high_kw[rows], taken_kw),
+    )
 
 
 def score_test(market: Market, responses: Sequence[Response], start: float) -> Score | None:

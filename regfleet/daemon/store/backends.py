@@ -46,10 +46,12 @@ def move_store(config: Config, *, to_postgres: bool) -> dict[str, int]:
         shared = stack.enter_context(
             (postgres.open if to_postgres else postgres.read)(config.store)
         )
-        local = stack.enter_context(open_store(config))
+        local = stack.enter_context(SqliteStore.open(_folder(config), upgrade=not to_postgres))
         try:
             with shared.alone() as there, local.transaction(writing=True) as here:
-                return copy_tables(here, there) if to_postgres else copy_tables(there, here)
+                if to_postgres:
+                    return copy_tables(here, there, local.version)
+                return copy_tables(there, here, shared.version)
         except StoreError as error:
             ends = [str(_folder(config)), config.store.url]
             source, target = ends if to_postgres else reversed(ends)

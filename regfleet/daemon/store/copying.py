@@ -4,21 +4,21 @@ import itertools
 from collections.abc import Iterator
 
 from regfleet.daemon.store.interface import StoreError
-from regfleet.daemon.store.schema import COLUMNS
+from regfleet.daemon.store.schema import COLUMNS, tables_of
 from regfleet.daemon.store.sql import Row, Sql, insert
 
 PAGE_ROWS = 5000
 PAGE_SHARES = 20  # each can be megabytes
 
 
-def copy_tables(source: Sql, target: Sql) -> dict[str, int]:
+def copy_tables(source: Sql, target: Sql, source_version: int) -> dict[str, int]:
     """Copy, then read both again and compare every value. Returns each table's count of rows."""
     if held := [
         table for table in COLUMNS if any(target.execute(f"SELECT 1 FROM {table} LIMIT 1"))
     ]:
         raise StoreError(f"the target already holds records, in {', '.join(held)}")
-    counts = dict.fromkeys(COLUMNS, 0)
-    for table in COLUMNS:
+    counts = dict.fromkeys(tables_of(source_version), 0)
+    for table in counts:
         for page in _pages(source, table):
             target.executemany(insert(table), page)
             counts[table] += len(page)

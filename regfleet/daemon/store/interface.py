@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
+from regfleet.daemon.store.stays import Stay, StayId, StayTable, StayTotals
 from regfleet.models.arrays import Floats
 from regfleet.models.offer import Interval, Offer
 from regfleet.models.settlement import Settled
@@ -60,6 +61,7 @@ class Records:
     shares: dict[str, Shares] = field(default_factory=dict)
     arrivals: bytes | None = None
     unsettled: int | None = None  # how many of the newest samples are in no account yet
+    stays: dict[StayId, Stay | None] = field(default_factory=dict)  # None: it goes on after all
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -69,6 +71,7 @@ class Records:
         self.samples += newer.samples
         self.accounts |= newer.accounts
         self.shares |= newer.shares
+        self.stays |= newer.stays
         self.arrivals = newer.arrivals or self.arrivals
         self.unsettled = self.unsettled if newer.unsettled is None else newer.unsettled
 
@@ -96,7 +99,13 @@ class Store(Protocol):
     def shares(self, start: float) -> list[Shares]:
         """All that were kept for the block that starts then."""
 
-    def prune(self, samples_before: float, shares_before: float) -> None:
+    def stays(self, since: float, most: int) -> StayTable:
+        """The newest of those that ended from an instant on, in order of departure."""
+
+    def stay_totals(self, since: float, until: float) -> dict[str, StayTotals]:
+        """Of those that ended in a span, by label."""
+
+    def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
         """Drop old detail. Offers, awards and accounts are kept for good."""
 
     def backup(self, path: Path) -> None:

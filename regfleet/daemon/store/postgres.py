@@ -75,10 +75,9 @@ class PostgresStore(SqlStore):
     def read(cls, config: StoreConfig) -> Iterator[Self]:
         """Open an existing store, whether or not a daemon is using it."""
         with cls._connected(config) as store:
-            version = store._version(config)
-            if version < len(MIGRATIONS):
-                cause = "its schema is old; `regfleet run` upgrades it"
-                raise StoreError(cause if version else "it holds no regfleet store")
+            store.version = store._version(config)
+            if not store.version:
+                raise StoreError("it holds no regfleet store")
             yield store
 
     @classmethod
@@ -119,7 +118,7 @@ class PostgresStore(SqlStore):
             SqliteStore.single_file(path) as copy,
             copy.transaction(writing=True) as target,
         ):
-            copy_tables(source, target)
+            copy_tables(source, target, self.version)
 
     def _unwritten(self, sql: Sql, samples: list[Sample]) -> list[Sample]:
         """A commit whose answer was lost is tried again, and its ticks must not count twice."""

@@ -1,6 +1,7 @@
 """The store's tables, and the migrations that make them."""
 
 from regfleet.controllers.accounting.ledger import Sample
+from regfleet.daemon.store.stays import Stay
 from regfleet.errors import InputError
 
 # Step n takes the schema from version n to n + 1. Append; never edit a step.
@@ -31,6 +32,15 @@ MIGRATIONS = (
     );
     CREATE INDEX shares_by_start ON shares (start_ts);
     """,
+    """
+    CREATE TABLE stays (
+        seq {serial}, label TEXT NOT NULL, arrival FLOAT NOT NULL, departure FLOAT NOT NULL,
+        driver FLOAT, rate_kw FLOAT, stated_departure FLOAT, stated_kwh FLOAT, firm INTEGER,
+        delivered_kwh FLOAT, need_kwh FLOAT, lack_kwh FLOAT, controlled INTEGER,
+        UNIQUE (label, arrival)
+    );
+    CREATE INDEX stays_by_departure ON stays (departure, seq);
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -41,7 +51,14 @@ COLUMNS = {
     "samples": Sample._fields,
     "accounts": ("id", "start_ts", "json"),
     "shares": ("id", "start_ts", "packed"),
+    "stays": Stay._fields,
 }
+_ADDED_IN = {"stays": 2}
+
+
+def tables_of(version: int) -> list[str]:
+    """A store that is only read keeps its version, and so lacks the later tables."""
+    return [table for table in COLUMNS if _ADDED_IN.get(table, 1) <= version]
 
 
 def check_version(version: int, place: object) -> int:

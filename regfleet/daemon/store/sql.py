@@ -11,10 +11,14 @@ import msgspec
 
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
-from regfleet.daemon.store.schema import COLUMNS
+from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, tables_of
+from regfleet.daemon.store.stays import Stay, StayTable, StayTotals
+from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.offer import Interval, Offer
 
 Row = Sequence[Any]
+
+PAGE_STAYS = 20_000  # as rows, they take five times the memory of their columns
 
 
 class Sql(Protocol):
@@ -27,6 +31,8 @@ class Sql(Protocol):
 
 class SqlStore(ABC):
     """A `Store`. Use it from one thread at a time."""
+
+    version = len(MIGRATIONS)  # of its schema; lower only where it was opened without an upgrade
 
     @abstractmethod
     def transaction(self, *, writing: bool = False) -> AbstractContextManager[Sql]:
@@ -63,6 +69,8 @@ class SqlStore(ABC):
             awards[award.start, award.end] = award
         shares = [(id_, shares.start, shares.packed()) for id_, shares in records.shares.items()]
         state = [("arrivals", None, records.arrivals), ("unsettled", records.unsettled, None)]
+        ended = [(stay.label, *_cells(stay[1:])) for stay in records.stays.values() if stay]
+        resumed = [id_ for id_, stay in records.stays.items() if stay is None]
         with self.transaction(writing=True) as sql:
             sql.executemany("DELETE FROM awards WHERE start_ts = ? AND end_ts = ?", awards)
             sql.executemany(insert("awards"), map(msgspec.structs.astuple, awards.values()))
@@ -72,6 +80,8 @@ class SqlStore(ABC):
                 ((id_, a.block.start, _json(a)) for id_, a in records.accounts.items()),
             )
             sql.executemany(_upsert("shares"), shares)
+            sql.executemany(_upsert("stays", key_columns=2), ended)
+            sql.executemany("DELETE FROM stays WHERE label = ? AND arrival = ?", resumed)
             sql.executemany(_upsert("state"), (row for row in state if row[1:] != (None, None)))
 
     def resume(self, since: float) -> Records:
@@ -100,11 +110,40 @@ class SqlStore(ABC):
             )
             return [Shares.unpacked(start, packed) for (packed,) in rows]
 
-    def prune(self, samples_before: float, shares_before: float) -> None:
+    def stays(self, since: float, most: int) -> StayTable:
+        query = (
+            f"SELECT seq, departure, {', '.join(Stay._fields)} FROM stays"
+            " WHERE departure >= ? AND (departure, seq) < (?, ?)"
+            " ORDER BY departure DESC, seq DESC LIMIT ?"
+        )
+        pages, seq, departure = [StayTable.of([])], 0, math.inf
+        if "stays" in tables_of(self.version):
+            with self.transaction() as sql:
+                while rows := list(
+                    sql.execute(query, (since, departure, seq, min(most, PAGE_STAYS)))
+                ):
+                    pages.append(StayTable.of([row[2:] for row in reversed(rows)]))
+                    (seq, departure), most = rows[-1][:2], most - len(rows)
+        return StayTable.join(pages[::-1])
+
+    def stay_totals(self, since: float, until: float) -> dict[str, StayTotals]:
+        if "stays" not in tables_of(self.version):
+            return {}
+        query = (
+            "SELECT label, COUNT(*), COUNT(CASE WHEN lack_kwh > ? THEN 1 END),"
+            " COALESCE(SUM(lack_kwh), 0) FROM stays"
+            " WHERE departure >= ? AND departure < ? GROUP BY label"
+        )
+        with self.transaction() as sql:
+            rows = sql.execute(query, (SHORT_KWH, since, until))
+            return {label: StayTotals(*totals) for label, *totals in rows}
+
+    def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
         with self.transaction(writing=True) as sql:
             oldest_kept = "SELECT seq FROM samples WHERE ts >= ? ORDER BY seq LIMIT 1"
             sql.execute(f"DELETE FROM samples WHERE seq < ({oldest_kept})", (samples_before,))
             sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
+            sql.execute("DELETE FROM stays WHERE departure < ?", (stays_before,))
 
     def _unwritten(self, sql: Sql, samples: list[Sample]) -> list[Sample]:
         return samples
@@ -115,8 +154,8 @@ def insert(table: str) -> str:
     return f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
 
 
-def _upsert(table: str) -> str:
-    key, *rest = COLUMNS[table]
+def _upsert(table: str, key_columns: int = 1) -> str:
+    key, rest = ", ".join(COLUMNS[table][:key_columns]), COLUMNS[table][key_columns:]
     changes = ", ".join(f"{column} = excluded.{column}" for column in rest)
     return f"{insert(table)} ON CONFLICT ({key}) DO UPDATE SET {changes}"
 
@@ -131,8 +170,8 @@ def _json(record: msgspec.Struct) -> str:
     return msgspec.json.encode(record).decode()
 
 
-def _cells(sample: Sample) -> Row:
-    return [None if math.isnan(cell) else float(cell) for cell in sample]  # SQLite has no NaN
+def _cells(numbers: Row) -> Row:
+    return [None if math.isnan(cell) else float(cell) for cell in numbers]  # SQLite has no NaN
 
 
 def _sample(row: Row) -> Sample:

@@ -20,8 +20,8 @@ _TYPES = {"serial": "INTEGER PRIMARY KEY", "bytes": "BLOB"}
 
 
 class SqliteStore(SqlStore):
-    def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
+    def __init__(self, database: sqlite3.Connection, version: int = len(MIGRATIONS)) -> None:
+        self._database, self.version = database, version
 
     @classmethod
     @contextlib.contextmanager
@@ -34,15 +34,15 @@ class SqliteStore(SqlStore):
             raise InputError(f"{path}: {error.strerror}; see --state-dir") from None
         try:
             with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
-                if _version(database, path) < len(MIGRATIONS):
-                    raise InputError(f"{path}: its schema is old; `regfleet run` upgrades it")
-                yield cls(database)
+                if not (version := _version(database, path)):
+                    raise InputError(f"{path}: it holds no regfleet store")
+                yield cls(database, version)
         except (sqlite3.Error, StoreError) as error:
             raise InputError(f"{path}: {error}") from None
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, folder: Path) -> Iterator[Self]:
+    def open(cls, folder: Path, *, upgrade: bool = True) -> Iterator[Self]:
         """Open or create the store, and keep any other daemon out of its folder."""
         path = folder / FILE_NAME
         with contextlib.ExitStack() as stack:
@@ -54,14 +54,16 @@ class SqliteStore(SqlStore):
                 lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
                 database = sqlite3.connect(path, check_same_thread=False)
                 stack.callback(database.close)
-                migrate(database, path)
+                if upgrade:
+                    migrate(database, path)
+                version = _version(database, path)
             except OSError as error:
                 raise InputError(f"state folder {folder}: {error.strerror}") from None
             except sqlite3.Error as error:
                 if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                     raise InputError(f"state folder {folder} is in use by another daemon") from None
                 raise InputError(f"{path}: {error}") from None
-            yield cls(database)
+            yield cls(database, version)
 
     @classmethod
     @contextlib.contextmanager

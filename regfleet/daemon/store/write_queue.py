@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Executor
+from itertools import islice
 from typing import TypeVar
 
 import structlog
@@ -16,6 +17,7 @@ from regfleet.models.offer import Offer
 # What can wait for a failing store: about a day of each. Accounts are small, and all wait.
 MAX_WAITING_SAMPLES = 50_000
 MAX_WAITING_SHARES = 50
+MAX_WAITING_STAYS = 100_000
 HUNG_S = 30.0
 
 T = TypeVar("T")
@@ -53,6 +55,9 @@ class WriteQueue:
         del pending.samples[:excess]
         for id_ in list(pending.shares)[:-MAX_WAITING_SHARES]:
             del pending.shares[id_]
+            excess += 1
+        for stay in list(islice(pending.stays, max(len(pending.stays) - MAX_WAITING_STAYS, 0))):
+            del pending.stays[stay]
             excess += 1
         if excess:
             self._metrics.dropped_records.inc(excess)
@@ -102,6 +107,7 @@ class WriteQueue:
             self._store.prune(
                 start - self._config.keep_samples_days * DAY_S,
                 start - self._config.keep_shares_days * DAY_S,
+                start - self._config.keep_stays_days * DAY_S,
             )
         self._store.write(batch)
 

@@ -8,6 +8,7 @@ import msgspec
 
 from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.monitoring.attention import Attention
+from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.market import Market
 from regfleet.models.offer import Interval
@@ -52,6 +53,7 @@ class Overview(msgspec.Struct, frozen=True):
     gateways: int
     devices: dict[str, int]
     attention: Attention
+    drivers: DriversStatus
 
     @classmethod
     def of(cls, status: Status, market: Market, book: Book) -> Self:
@@ -79,6 +81,7 @@ class Overview(msgspec.Struct, frozen=True):
             gateways=status.gateways,
             devices=status.devices,
             attention=status.attention,
+            drivers=status.drivers,
         )
 
 
@@ -124,6 +127,11 @@ def _concerns(status: Status) -> Iterator[str]:
         yield f"{lost:,} of {sum(listed):,} devices do not report or do not obey"
     if at_risk := status.attention.counts["departure_at_risk"]:
         yield f"departures at risk: {at_risk:,}, short by {status.attention.short_kwh:,.1f} kWh"
+    if (drivers := status.drivers).over_risk:
+        yield (
+            f"an estimated {drivers.week.estimated_undelivered_share:.2%} of drivers' energy went"
+            f" undelivered in seven days, over the {drivers.risk:.2%} allowed"
+        )
 
 
 def _blocks(status: Status, market: Market, book: Book) -> Iterator[Block]:

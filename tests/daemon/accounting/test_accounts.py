@@ -142,7 +142,7 @@ def test_a_device_that_leaves_keeps_its_share_and_old_shares_become_unassigned(s
     # The small one gives 2.5 kW for 31 minutes, and 10 kW for the rest.
     assert (large.energy_kwh, small.energy_kwh) == pytest.approx((-3.75, -6.125))
     assert large.regulation_usd / small.regulation_usd == pytest.approx(30 * 0.5 / 10)
-    store.prune(0, NOON + 1)
+    store.prune(0, NOON + 1, 0)
     pruned = statement(store, 0, np.inf, shadow=False)
     assert (pruned.devices, pruned.unassigned) == ([], pruned.total)
 

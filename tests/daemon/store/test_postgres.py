@@ -17,6 +17,7 @@ from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.errors import InputError
 from regfleet.models.offer import Gate, Interval, Offer
 from tests.support.bench import Bench
+from tests.support.cars import plug_in_car
 from tests.support.postgres import PASSWORD, cable, connect, leading
 from tests.support.processes import command
 
@@ -48,7 +49,12 @@ def test_the_lease_has_one_holder_and_only_the_holder_writes(database):
         with pytest.raises(StoreError):
             old.offers(0)
         assert not old.lease.renew()
-        writes = {"begin_epoch": [0], "add_offer": [OFFER, 1], "write": [ticks(1)], "prune": [9, 9]}
+        writes = {
+            "begin_epoch": [0],
+            "add_offer": [OFFER, 1],
+            "write": [ticks(1)],
+            "prune": [9] * 3,
+        }
         for name, arguments in writes.items():
             with pytest.raises(StoreError, match="does not hold the lease"):
                 getattr(old, name)(*arguments)
@@ -153,13 +159,16 @@ def folder(tmp_path, quiet):
         bench.award(10)
         for step in range(1900):
             bench.follow("depot", math.sin(step / 40))
+        plug_in_car(bench, "car")
+        bench.send("gw/homes/devices", {"devices": []})
+        bench.signal(0)
         bench.flush()
     return tmp_path / "first"
 
 
 def everything(folder):
     with SqliteStore.read(folder) as store:
-        return repr([store.offers(0), store.resume(0)])
+        return repr([store.offers(0), store.resume(0), store.stays(0, 9).rows()])
 
 
 def test_a_store_moves_there_and_back_and_reads_the_same(folder, database, tmp_path):

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 from regfleet.controllers.accounting.ledger import Sample
+from regfleet.daemon.store import sql
 from regfleet.daemon.store.interface import Records, Shares, StoreError
 from regfleet.daemon.store.sqlite import SqliteStore
+from regfleet.daemon.store.stays import Stay
 from regfleet.errors import InputError
 from regfleet.models.offer import Gate, Interval, Offer
 from tests.support.postgres import leading
@@ -57,7 +59,7 @@ def test_records_come_back_in_order_and_old_samples_are_pruned(store):
     records = store.resume(0)
     assert (records.awards, records.arrivals) == ([half, again], b"\x00learned")
     np.testing.assert_equal(records.samples, samples)
-    store.prune(11, 0)
+    store.prune(11, 0, 0)
     assert [sample.ts for sample in store.resume(0).samples] == [12]
 
 
@@ -67,8 +69,37 @@ def test_shares_are_replaced_by_id_and_pruned(store):
 
     store.write(Records(shares={"x": shares(0, 1), "y": shares(60, 2)}))
     store.write(Records(shares={"y": shares(60, 3)}))
-    store.prune(0, 60)
+    store.prune(0, 60, 0)
     np.testing.assert_equal((store.shares(0), store.shares(60)), ([], [shares(60, 3)]))
+
+
+def stay(label, arrival, departure, lack_kwh=0.0):
+    return Stay(label, arrival, departure, 2.0**48 - 1, 7, math.nan, 8, True, 5, 6, lack_kwh, False)
+
+
+def write_stays(store, *stays):
+    store.write(Records(stays={(s.label, s.arrival): s for s in stays}))
+
+
+def test_a_stay_has_one_row_until_it_is_taken_back_or_pruned(store):
+    odd, first, again = stay("a/'?%s; --", 0, 5), stay("a/1", 0, 10), stay("a/1", 0, 20, 1.5)
+    later = stay("a/1", 30, 40, 1)
+    for _ in range(2):
+        write_stays(store, odd, first, later)
+    write_stays(store, again)
+    np.testing.assert_equal(store.stays(0, 9).rows(), [odd, again, later])
+    assert store.stay_totals(0, 41) == {odd.label: (1, 0, 0), "a/1": (2, 1, 2.5)}
+    assert store.stay_totals(20, 40) == {"a/1": (1, 1, 1.5)}
+    store.write(Records(stays={("a/1", 30): None}))
+    store.prune(0, 0, 6)
+    np.testing.assert_equal(store.stays(0, 9).rows(), [again])
+
+
+def test_only_the_newest_stays_are_read_back(store, monkeypatch):
+    monkeypatch.setattr(sql, "PAGE_STAYS", 2)
+    write_stays(store, *(stay(f"a/{n}", 0, end) for n, end in enumerate([9, 3, 7, 7, 7, 1])))
+    assert store.stays(0, 3).labels.tolist() == ["a/3", "a/4", "a/0"]
+    assert store.stays(3, 99).labels.tolist() == ["a/1", "a/2", "a/3", "a/4", "a/0"]
 
 
 def test_of_awards_for_one_span_in_one_write_the_last_stands(store):

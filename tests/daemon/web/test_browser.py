@@ -5,6 +5,7 @@ from selenium.common import JavascriptException
 
 from regfleet.demo.broker import free_port
 from tests.support.bench import Bench, memory_store
+from tests.support.cars import leave_short
 from tests.support.page import chromium, following, served, set_width
 from tests.support.peer import eventually
 
@@ -65,6 +66,20 @@ def test_an_id_that_is_html_stays_text_and_fits_a_phone(browser):
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
         with pytest.raises(JavascriptException, match="TrustedHTML"):  # the second defence
             browser.execute_script("document.body.innerHTML = '<b>bold</b>'")
+
+
+def test_it_shows_who_left_short_as_text_and_as_an_estimate(browser):
+    set_width(browser, 360)
+    bench = Bench(memory_store())
+    leave_short(bench, HTML_ID)
+    with served(bench) as url:
+        browser.get(url)
+        eventually(lambda: f"homes/{HTML_ID}" in text(browser, "short"), "the id, as text")
+        assert "about 7.0 kWh" in text(browser, "short")
+        assert count(browser, "#short td *") == 0
+        assert "Left short\t1\t1" in text(browser, "served")
+        assert count(browser, "#served .warning, #banner.warning") == 2
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
 
 
 def test_it_says_when_the_daemon_is_lost_and_recovers(browser):

@@ -11,6 +11,7 @@ const format = (options) => new Intl.NumberFormat("en-US", { signDisplay: "negat
 const whole = format({ maximumFractionDigits: 0 });
 const tenths = format({ minimumFractionDigits: 1, maximumFractionDigits: 1 });
 const usd = format({ style: "currency", currency: "USD" });
+const percent = format({ style: "percent", minimumFractionDigits: 2 });
 const kw = (value) => `${(Math.abs(value) < 100 ? tenths : whole)(value)} kW`;
 const score = (value) => value?.toFixed(3) ?? NONE;
 const capacity = (span) => (span ? `${whole(span.up_kw)} / ${whole(span.down_kw)}` : NONE);
@@ -98,6 +99,24 @@ function showFleet({ devices, gateways, attention, timezone }) {
   ])));
 }
 
+function showDrivers({ drivers: { risk, day, week, left_short: short }, timezone }) {
+  const share = ({ estimated_undelivered_share: value }) => (value === null ? NONE : percent(value));
+  fill("served",
+    row(["Stays finished", whole(day.stays), whole(week.stays)]),
+    row(["Left short", whole(day.left_short), whole(week.left_short)]),
+    row(["Undelivered, estimated", share(day), share(week)], week.estimated_undelivered_share > risk ? "warning" : ""));
+  fill("risk", `Up to ${percent(risk)} of the energy may go undelivered.`);
+  byId("whole").hidden = short.length > 0;
+  byId("shorted").hidden = !short.length;
+  fill("unlisted", day.left_short > short.length ? `The newest ${short.length} of ${whole(day.left_short)}` : "");
+  const left = localTime(timezone, { weekday: "short" });
+  fill("short", ...short.map((stay) => row([
+    `${stay.gateway}/${stay.id}`,
+    left(stay.departure),
+    `about ${tenths(stay.estimated_undelivered_kwh)} kWh`,
+  ])));
+}
+
 const stamp = ({ timezone, now }) =>
   localTime(timezone, { weekday: "short", second: "2-digit", timeZoneName: "short" })(now);
 
@@ -114,6 +133,7 @@ function show({ status, trace }) {
   showTiles(status);
   showMoney(status, localTime(status.timezone));
   showFleet(status);
+  showDrivers(status);
   drawCharts({ status, trace });
 }
 
