@@ -124,6 +124,16 @@ groups:
           summary: A vehicle is set to leave short of its target
           runbook: docs/runbook.md#regfleetdepartureatrisk
 
+      - alert: RegfleetDriversLeftShort
+        expr: |
+          regfleet_undelivered_ratio{job="regfleet", period="week"}
+            > ignoring (period) regfleet_drivers_risk{job="regfleet"}
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over seven days, drivers are estimated to have lacked more energy than is allowed
+          runbook: docs/runbook.md#regfleetdriversleftshort
+
       - alert: RegfleetChoreFailing
         expr: regfleet_chore_failing{job="regfleet"} == 1
         for: 30m

@@ -200,6 +200,22 @@ tests:
         eval_time: 16m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
 
+  - name: RegfleetDriversLeftShort, over the week and by each daemon's own risk
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bad", period="week"}', values: 0x4 0.02x20}
+      - {series: 'regfleet_drivers_risk{job="regfleet", instance="bad"}', values: 0.01x25}
+      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bold", period="week"}', values: 0.02x25}
+      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bold", period="day"}', values: 0.2x25}
+      - {series: 'regfleet_drivers_risk{job="regfleet", instance="bold"}', values: 0.05x25}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
   - name: RegfleetChoreFailing, a retry is forgiven
     interval: 1m
     input_series:
