@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import msgspec
 from rich.console import Console
 
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.knows import add_knows_option
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Settings
@@ -17,8 +19,10 @@ from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.inputs import load_history, warned
 from regfleet.demo.day import Day, opening
 from regfleet.demo.lockstep import Scenario, open_lockstep
+from regfleet.demo.past import past_stays
 from regfleet.demo.view import summary_view, watch
 from regfleet.gateways.sim.behaviour import read_behaviour
+from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import Floats
@@ -54,6 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
     add("--json", action="store_true", help="print only the summary, as JSON")
     add_behaviour_options(parser)
+    add_knows_option(parser)
     add_read_options(parser)
 
 
@@ -94,6 +99,17 @@ def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
     history = load_history(Config(signal=SignalConfig(kind, args.history), read=options))
     settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
     # The prior knows how these drivers behave, but not what each will do today.
-    days = pattern_days(Pattern(args.devices), start, market.zone, args.seed + 1)
-    fleet = SimFleet(days, settings.devices, start, behaviour=behaviour, seed=args.seed)
-    return Scenario(settings, market, Prices({}), history, fleet, start), signal_hours
+    days_of = partial(pattern_days, Pattern(args.devices), zone=market.zone, seed=args.seed + 1)
+    fleet = SimFleet(
+        days_of(start),
+        settings.devices,
+        start,
+        behaviour=behaviour,
+        seed=args.seed,
+        disclosure=Disclosure(args.knows),
+    )
+    # With no past, a vehicle that tells nothing charges at once, and there is nothing to sell.
+    past = (
+        None if args.knows == "all" else past_stays(days_of, start, stated=args.knows == "stated")
+    )
+    return Scenario(settings, market, Prices({}), history, fleet, start, past), signal_hours

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 import structlog
 
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.knows import add_knows_option
 from regfleet.cli.process import (
     add_broker_options,
     broker_from,
@@ -16,6 +17,7 @@ from regfleet.cli.process import (
 )
 from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import read_behaviour
+from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
@@ -53,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add_behaviour_options(parser)
+    add_knows_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -66,7 +69,13 @@ def run(args: argparse.Namespace) -> int:
     behaviour = read_behaviour(behaviour_name(args))
     days = pattern_days(Pattern(vehicles=args.devices), now, zone, args.seed)
     fleet = SimFleet(
-        days, DeviceDefaults(), now, batteries=batteries, behaviour=behaviour, seed=args.seed
+        days,
+        DeviceDefaults(),
+        now,
+        batteries=batteries,
+        behaviour=behaviour,
+        seed=args.seed,
+        disclosure=Disclosure(args.knows),
     )
     gateway = SimGateway(fleet, bus, Topics(args.prefix), args.name, time.time)
     gateway.advance()

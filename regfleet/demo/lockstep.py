@@ -17,13 +17,14 @@ import msgspec
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Settings
-from regfleet.daemon.config import Config, Http
+from regfleet.daemon.config import Config, DriversConfig, Http
 from regfleet.daemon.service import Service, open_service
 from regfleet.demo.broker import nats_broker
 from regfleet.demo.traffic import Traffic
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.drivers.stays import FinishedStays
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
 from regfleet.models.offer import Offer
@@ -41,6 +42,7 @@ class Scenario:
     history: SignalHistory
     fleet: SimFleet
     start: float
+    past: FinishedStays | None = None  # to learn from
 
 
 class Outcome(NamedTuple):
@@ -104,8 +106,10 @@ async def open_lockstep(
     """Start everything, with a broker of its own unless one is given."""
     async with contextlib.AsyncExitStack() as stack:
         broker = broker or stack.enter_context(nats_broker())
+        tables = msgspec.structs.asdict(scenario.settings)
+        tables["drivers"] = DriversConfig(**msgspec.structs.asdict(scenario.settings.drivers))
         config = Config(
-            **msgspec.structs.asdict(scenario.settings),
+            **tables,
             broker=str(broker),
             state_dir=stack.enter_context(tempfile.TemporaryDirectory(prefix="regfleet-demo-")),
             warm_up_s=0.0,
@@ -115,6 +119,8 @@ async def open_lockstep(
         aggregator = Aggregator(
             scenario.market, scenario.settings, scenario.history, scenario.prices, now=clock.now
         )
+        if scenario.past is not None:
+            aggregator.drivers.add(scenario.past)
         traffic = Traffic()
         service = await stack.enter_async_context(
             open_service(config, aggregator, clock, traffic.connect)

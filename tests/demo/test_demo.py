@@ -21,6 +21,7 @@ from tests.support.brokers import BROKERS
 from tests.support.processes import COMMAND
 
 PJM_LAYOUT = Path(__file__).parents[3] / "shared/data/signals/rega_2017-08_pjm_layout.csv"
+NOTHING = ("--knows", "nothing")
 
 
 def demo(*arguments):
@@ -35,6 +36,13 @@ def test_the_demo_follows_a_real_signal_in_pjms_layout():
     summary = json.loads(result.stdout)
     assert summary["score"] >= 0.9
     assert summary["offered_mwh_per_day"] >= summary["rated_mwh_per_day"] / 2
+
+
+def test_the_demo_sells_regulation_from_vehicles_that_tell_nothing():
+    runs = [demo("--devices", 50, "--hours", 0.1, "--json", *knows) for knows in ((), NOTHING)]
+    told, untold = (json.loads(run.stdout) for run in runs)
+    assert untold["awarded_hours"] == pytest.approx(0.1, abs=0.01)
+    assert untold["charged_mwh_per_day"] != told["charged_mwh_per_day"]
 
 
 def test_the_demo_bids_follows_and_sums_up():
