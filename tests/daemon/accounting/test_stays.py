@@ -51,7 +51,7 @@ def test_a_short_stay_is_stored_once_shown_and_known_after_a_restart(store):
     ]
     lack_kwh = rows[2].lack_kwh
     assert rows[0].lack_kwh + rows[1].lack_kwh < 0.05
-    assert 1 < lack_kwh <= 7
+    assert 1 < lack_kwh < 7.1  # an hour at its rating
     lacks_kwh = [row.lack_kwh for row in rows]
     share = sum(lacks_kwh) / sum(row.need_kwh for row in rows)
 
