@@ -209,7 +209,7 @@ def _assumed(read: Sessions, sessions: Sessions, knows: Knows) -> list[str]:
     }
     notes = [f"{rows.sum():,} sessions {what}" for what, rows in counts.items() if rows.any()]
     if knows == "stated" and np.isnan(np.fmin(read.stated_departure, read.stated_kwh)).all():
-        notes.append("the sessions state no departure or need, so the controller is told nothing")
+        notes.append("no session states a departure or a need, so the controller is told nothing")
     return notes
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 from math import inf, isnan
 from time import perf_counter
 
@@ -15,6 +14,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.population import Population
 from regfleet.gateways.sim.sessions import pattern_days, recorded_days
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
@@ -24,8 +24,6 @@ from regfleet.models.envelope import Stays
 from regfleet.models.offer import Offer
 from regfleet.models.sessions import Pattern, Sessions
 from regfleet.models.settlement import Settled
-
-_SIMULATED_PAST_DAYS = 7
 
 
 @dataclass(eq=False)
@@ -95,9 +93,8 @@ def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
     else:
         days = pattern_days(pattern, now, market.zone, case.seed)
         if case.disclosure.knows != "all" and case.devices:
-            since = now - _SIMULATED_PAST_DAYS * DAY_S
-            earlier = pattern_days(pattern, since, market.zone, case.seed)
-            past = Sessions.join(list(islice(earlier, _SIMULATED_PAST_DAYS + 3)))
+            stated = case.disclosure.knows == "stated"
+            past = past_sessions(pattern, now, market.zone, case.seed, stated=stated)
     if past is not None:
         _teach(aggregator, past.take(past.arrival <= now), case, inputs, now)
     fleet = SimFleet(
@@ -118,8 +115,6 @@ def _teach(aggregator: Aggregator, past: Sessions, case: Case, inputs: Inputs, n
     ended = past.take(past.departure <= now)
     if case.disclosure.knows == "nothing":
         ended.stated_departure[:] = ended.stated_kwh[:] = np.nan
-    elif not case.sessions:
-        ended.stated_departure, ended.stated_kwh = ended.departure, ended.energy_kwh
     aggregator.drivers.add(FinishedStays.recorded(ended))
     recent = past.take(past.arrival > now - (MEMORY_DAYS + 1) * DAY_S)
     if len(past):

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +18,14 @@ from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.inputs import load_history, warned
 from regfleet.demo.day import Day, opening
 from regfleet.demo.lockstep import Scenario, open_lockstep
-from regfleet.demo.past import past_stays
 from regfleet.demo.view import summary_view, watch
 from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import Floats
+from regfleet.models.drivers.stays import FinishedStays, driver_number
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.prices import Prices
 from regfleet.models.sessions import Pattern
@@ -99,9 +99,9 @@ def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
     history = load_history(Config(signal=SignalConfig(kind, args.history), read=options))
     settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
     # The prior knows how these drivers behave, but not what each will do today.
-    days_of = partial(pattern_days, Pattern(args.devices), zone=market.zone, seed=args.seed + 1)
+    pattern, seed = Pattern(args.devices), args.seed + 1
     fleet = SimFleet(
-        days_of(start),
+        pattern_days(pattern, start, market.zone, seed),
         settings.devices,
         start,
         behaviour=behaviour,
@@ -109,7 +109,12 @@ def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
         disclosure=Disclosure(args.knows),
     )
     # With no past, a vehicle that tells nothing charges at once, and there is nothing to sell.
-    past = (
-        None if args.knows == "all" else past_stays(days_of, start, stated=args.knows == "stated")
-    )
+    past = None
+    if args.knows != "all":
+        stated = args.knows == "stated"
+        earlier = past_sessions(pattern, start, market.zone, seed, stated=stated)
+        past = FinishedStays.recorded(earlier.take(earlier.departure <= start))
+        past.driver[:] = [
+            driver_number(f"{n:.0f}") for n in past.driver
+        ]  # as the daemon hears them
     return Scenario(settings, market, Prices({}), history, fleet, start, past), signal_hours

@@ -66,19 +66,22 @@ class Aggregator:
         self._strategy = strategy_named(settings.bidding.strategy)
         self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
         self._tracker = StayTracker(self.fleet, self.drivers, defers=self._strategy.defers)
-        self._dispatcher = Dispatcher(self.fleet, self._tracker)
+        self._dispatcher = Dispatcher(
+            self.fleet, self._tracker, regulates=self._strategy.sells_capacity
+        )
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
 
     # Devices
 
-    def set_devices(self, now: float, devices: Devices) -> Departures:
+    def set_devices(self, now: float, devices: Devices, unseen: Sequence[int] = ()) -> Departures:
         """Take the whole present list. What is known of a device follows its key.
 
         Returns the stays of the vehicles that are no longer listed, which it has learned from.
+        Those whose keys are `unseen` were lost from sight, and are not taken to have left.
         """
-        return self._dispatcher.set_devices(now, devices)
+        return self._dispatcher.set_devices(now, devices, unseen)
 
     def observe(
         self,

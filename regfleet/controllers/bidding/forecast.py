@@ -59,10 +59,10 @@ class Forecast:
         self.vehicle_by_vehicle = bool(
             here.estimated or here.pausing.charge_share or both.one_way.any()
         )
-        known = envelope(self._paced(here.flexible), now, end)
+        known = envelope(self._as_planned(here.flexible), now, end)
         count = max(len(coming), min(len(here.estimated), arrivals.SCENARIOS))
         self.envelopes = [
-            known + envelope(self._paced(self._unknown(coming, number)), now, end)
+            known + envelope(self._as_planned(self._unknown(coming, number)), now, end)
             for number in range(count)
         ]
         ratings_kw = np.array([e.ratings_kw(self.edges)[0] for e in self.envelopes])
@@ -99,10 +99,14 @@ class Forecast:
         estimated = self.request.connected.estimated or (Stays.none(),)
         return Stays.join([estimated[number % len(estimated)], coming[number % len(coming)]])
 
-    def _paced(self, stays: Stays) -> Stays:
-        """A one-way vehicle can regulate only if it begins in time to charge at PACE."""
+    def _as_planned(self, stays: Stays) -> Stays:
+        """Only regulation is a reason to buy a surplus, or to begin in time to charge at PACE."""
         if not self._sells:
-            return stays
+            enough_kwh = np.minimum(np.maximum(stays.to_target_kwh, 0), stays.to_ceiling_kwh)
+            vehicle = np.isfinite(stays.departure)
+            return replace(
+                stays, to_ceiling_kwh=np.where(vehicle, enough_kwh, stays.to_ceiling_kwh)
+            )
         in_time = np.where(stays.one_way, stays.pace_in_time, np.inf)
         return replace(stays, paced_from=np.minimum(stays.paced_from, in_time))
 

@@ -1,5 +1,6 @@
 """One dispatch decision: bounds, feedback, site limits and the split."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,19 +80,22 @@ class _Ranking:
 
 
 class Dispatcher:
-    def __init__(self, fleet: FleetState, tracker: StayTracker) -> None:
-        self._fleet, self._tracker = fleet, tracker
+    def __init__(self, fleet: FleetState, tracker: StayTracker, *, regulates: bool) -> None:
+        self._fleet, self._tracker, self._regulates = fleet, tracker, regulates
         self._control = fleet.settings.control
         self._feedback = Feedback(self._control)
         self._occupancy = PeakOccupancy()
         self._ranking: _Ranking | None = None
         self.stored_usd_per_kwh = 0.0
 
-    def set_devices(self, now: float, devices: Devices) -> Departures:
+    def set_devices(self, now: float, devices: Devices, unseen: Sequence[int]) -> Departures:
         old_rows = self._fleet.old_rows(devices)
         gone = np.ones(len(self._fleet.devices) + 1, dtype=bool)
         gone[old_rows] = False
-        departures = self._tracker.finish(np.flatnonzero(gone[:-1]), now)
+        rows = np.flatnonzero(gone[:-1])
+        departures = self._tracker.finish(
+            rows[~np.isin(self._fleet.devices.key[rows], unseen)], now
+        )
         self._fleet.set_devices(devices, old_rows)
         self._feedback.reorder(old_rows)
         self._tracker.reorder(old_rows)
@@ -160,6 +164,8 @@ class Dispatcher:
             ranking = self._ranking = _Ranking(
                 self._fleet, self._tracker, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
+            if not self._regulates:
+                ranking.limits.buy_no_surplus(ranking.fleet)
         return ranking
 
     def _bounds(
@@ -194,7 +200,8 @@ class Dispatcher:
             released[rows] = ~holding
             bounds.low_kw[rows] = bounds.high_kw[rows] = np.where(holding, last_kw, 0)
             uncontrolled_kw[rows] = state.power_kw[rows] * ~holding
-            uncontrolled_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
+            if lapsed.any():
+                uncontrolled_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
         if ranking.sites:
             # A device just released, or never heard, must be taken to be at its safe power.
             soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))

@@ -58,6 +58,10 @@ class Limits(Columns):
         line_kwh = np.minimum(line_kwh, _wanted_kwh(fleet)[rows])
         self.must_hold_kwh[rows] = np.maximum(self.must_hold_kwh[rows], line_kwh)
 
+    def buy_no_surplus(self, fleet: Fleet) -> None:
+        """With no regulation to keep room for, no vehicle is charged beyond its target."""
+        self.enough_kwh = np.where(fleet.vehicle, _wanted_kwh(fleet), self.enough_kwh)
+
     def charge_at_once(self, fleet: Fleet) -> None:
         self.must_hold_kwh = np.where(fleet.vehicle, _wanted_kwh(fleet), self.must_hold_kwh)
 

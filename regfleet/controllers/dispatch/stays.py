@@ -16,7 +16,7 @@ from regfleet.models.fleet import Fleet
 
 _ESTIMATE_EVERY_S = 600.0  # sooner follows a stay more closely, and costs more time
 _ESTIMATES_AT_ONCE = 1500  # the stalest; more would hold up a tick
-_WATCH_EVERY_S = 4.0
+_WATCH_EVERY_S = 6.0  # sooner notices a full vehicle earlier, and costs every tick more
 _IDLE_KW = 0.1
 _LOWEST_LIMIT = 0.5  # of its capacity; a vehicle that stops under this is not taken to be full
 _WAKING_S = 120.0  # beyond `max_pause_s`, for the command that ends a pause to take effect

@@ -6,7 +6,7 @@ While the table is frozen for a tick, whatever would change the table waits for 
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -153,12 +153,8 @@ class DeviceTable:
 
     def _set_devices(self, now: float) -> None:
         aggregator, before = self._aggregator, self._aggregator.fleet.devices
-        if self._cut_off:  # they go as if they were no vehicles, so that no stay is learned
-            blank = np.where(np.isin(before.key, self._cut_off), np.nan, 1.0)
-            vehicle, departure = blank * before.vehicle, blank * before.departure
-            aggregator.set_devices(now, replace(before, vehicle=vehicle, departure=departure))
         tables = [gateway.table for gateway in self.gateways.values()]
-        keys, stays = aggregator.set_devices(now, Devices.join(tables))
+        keys, stays = aggregator.set_devices(now, Devices.join(tables), self._cut_off)
         if len(keys):
             rows = np.flatnonzero(np.isin(before.key, keys))
             label_of = dict(zip(before.key[rows].tolist(), self.labels[rows], strict=True))

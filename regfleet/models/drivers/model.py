@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.drivers.analogs import FLEET_ANALOGS, FLEET_WEIGHT, Analogs, Outcomes
 from regfleet.models.drivers.risk import allowed_chance
 from regfleet.models.drivers.stays import FinishedStays, OpenStays
@@ -27,6 +27,9 @@ _LEARN_EVERY_S = 2 * HOUR_S  # sooner uses a driver's last stay earlier, and ind
 # Imagined analogs that all left short. With few real ones they outweigh the allowed chance, so
 # the vehicle charges at once. More stays cautious for longer.
 _CAUTION = 1.5 * FLEET_WEIGHT / FLEET_ANALOGS
+# With this much at stake, a stay may run half the chance. Less spreads the shortfall more thinly
+# over more drivers, for a little less capacity.
+_HALVING_KWH = 10.0
 # A wait that sells nothing earns only the fall in price, so it may run this share of the chance.
 # More moves more energy to cheap hours, and leaves less of the risk for regulation.
 _IDLE_CHANCE_SHARE = 0.02
@@ -95,14 +98,16 @@ class DriverModel:
 
     def estimate(self, stays: OpenStays, now: Floats | float) -> Estimates:
         guess = Estimates.cautious(stays, self._usual_need_kwh)
-        firm_h = np.where(stays.firm, (stays.stated_departure - now) / HOUR_S, np.nan)
         sure = stays.firm & self.trusts_firm_departures
-        guess.left_h[sure] = np.maximum(firm_h[sure, None], 0)
+        told_h = ((stays.stated_departure - now) / HOUR_S)[sure, None]
+        guess.left_h[sure] = np.maximum(told_h, 0)
         if not len(self._log) or not len(stays):
             return guess
-        outcomes = self._outcomes(stays)
-        left_h = outcomes.stay_h - ((now - stays.arrival) / HOUR_S)[:, None]
-        left_h[sure] = firm_h[sure, None]
+
+        # What each analog says is still to come. One that would be over by now has no weight.
+        outcomes, elapsed_h = self._outcomes(stays), (now - stays.arrival) / HOUR_S
+        left_h = outcomes.stay_h - elapsed_h[:, None]
+        left_h[sure] = told_h
         wanted_kwh = outcomes.need_kwh - stays.delivered_kwh[:, None]
         known = ~np.isnan(stays.wanted_kwh)
         wanted_kwh[known] = stays.wanted_kwh[known, None]
@@ -110,31 +115,50 @@ class DriverModel:
         total = weight.sum(axis=1)
 
         charging_h = wanted_kwh / np.maximum(stays.rate_kw, 1e-3)[:, None]
-        allowed = self.chance * (total + _CAUTION) - _CAUTION
-        slack_h, idle_h = _quantiles(
-            left_h - charging_h, weight, allowed, _IDLE_CHANCE_SHARE * self.chance * total
-        )
-        slack_h = np.where(allowed > 0, slack_h, guess.slack_h)
-        idle_h = np.where((weight > 0).sum(axis=1) >= _IDLE_ANALOGS, idle_h, np.minimum(idle_h, 0))
+        slack_h, idle_h = self._waits_h(stays, elapsed_h, left_h - charging_h, weight)
         mean_charging_h = (weight * charging_h).sum(axis=1) / np.maximum(total, 1e-9)
-        paced_h = slack_h - np.maximum(mean_charging_h, 0) * (1 / PACE - 1)
-        idle_h = np.where(allowed > 0, np.minimum(np.maximum(idle_h, 0), paced_h), guess.idle_h)
-
+        idle_h = np.minimum(idle_h, slack_h - np.maximum(mean_charging_h, 0) * (1 / PACE - 1))
         rows, draws = np.arange(len(stays))[:, None], _draws(weight, stays.arrival)
-        found = total[:, None] > 0
         return Estimates(
-            slack_h,
-            idle_h,
-            np.where(found, left_h[rows, draws], guess.left_h),
-            np.where(found, wanted_kwh[rows, draws], guess.wanted_kwh),
+            np.where(np.isnan(slack_h), guess.slack_h, slack_h),
+            np.where(np.isnan(slack_h), guess.idle_h, idle_h),
+            np.where(total[:, None] > 0, left_h[rows, draws], guess.left_h),
+            np.where(total[:, None] > 0, wanted_kwh[rows, draws], guess.wanted_kwh),
         )
+
+    def _waits_h(
+        self, stays: OpenStays, elapsed_h: Floats, slacks_h: Floats, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """The longest wait for regulation's sake, and for cheaper energy alone.
+
+        Each is the slack of the analog with which too many would have left short. The first is
+        NaN where there are too few analogs to allow any.
+        """
+        order = slacks_h.argsort(axis=1)
+        slacks_h = np.take_along_axis(slacks_h, order, axis=1)
+        short = np.take_along_axis(weight, order, axis=1).cumsum(axis=1)
+        total = short[:, -1:]
+        behind_kwh = stays.rate_kw[:, None] * (elapsed_h[:, None] + slacks_h)
+        at_stake_kwh = np.fmin(behind_kwh - stays.delivered_kwh[:, None], stays.wanted_kwh[:, None])
+        chance = self.chance / (1 + np.maximum(at_stake_kwh, 0) / _HALVING_KWH)
+        allowed = chance * (total + _CAUTION) - _CAUTION
+
+        def first(too_many: Bools) -> Floats:
+            return np.asarray(
+                slacks_h[np.arange(len(stays)), (too_many & (short > 0)).argmax(axis=1)]
+            )
+
+        enough = self.chance * (total[:, 0] + _CAUTION) > _CAUTION
+        idle_h = np.maximum(first(short > _IDLE_CHANCE_SHARE * self.chance * total), 0)
+        idle_h *= (weight > 0).sum(axis=1) >= _IDLE_ANALOGS
+        return np.where(enough, first(short > allowed), np.nan), idle_h
 
     def lack_kwh(self, stays: OpenStays, now: float, withheld_kwh: Floats) -> Floats:
         """What vehicles that left still drawing would have taken, of what was withheld from them.
 
         Analogs of a like length that needed more of it than these got show how much more.
         """
-        guess_kwh = np.minimum(withheld_kwh, self._usual_need_kwh)
+        guess_kwh = np.clip(self._usual_need_kwh, withheld_kwh / 2, withheld_kwh)
         if not len(self._log):
             return guess_kwh
         outcomes = self._outcomes(stays)
@@ -149,17 +173,11 @@ class DriverModel:
         return self._analogs.outcomes(stays)
 
 
-def _quantiles(values: Floats, weight: Floats, *below: Floats) -> list[Floats]:
-    """In each row, the least value with more than a given weight at or under it."""
-    rows, order = np.arange(len(values)), values.argsort(axis=1)
-    reached = np.take_along_axis(weight, order, axis=1).cumsum(axis=1)
-    return [values[rows, order[rows, (reached > w[:, None]).argmax(axis=1)]] for w in below]
-
-
-def _draws(weight: Floats, arrival: Floats) -> np.ndarray:
+def _draws(weight: Floats, arrival: Floats) -> Ints:
     """Evenly spaced picks, from a start that differs between stays and holds for each."""
     start = np.sin(arrival) * 1e4
     shares = (start[:, None] + np.arange(DRAWS) * 3 / DRAWS) % 1
     reached = weight.cumsum(axis=1)
     marks = shares * reached[:, -1:]
-    return np.stack([(reached > mark[:, None]).argmax(axis=1) for mark in marks.T], axis=1)
+    picks = [(reached > mark[:, None]).argmax(axis=1) for mark in marks.T]
+    return np.array(picks, dtype=np.int64).T

@@ -7,9 +7,9 @@ import numpy as np
 from regfleet.models.arrays import DAY_S
 from regfleet.models.drivers.stays import FinishedStays
 
-# The chance allowed at the last kWh held back, for each unit of undelivered share. It only sets
+# The chance allowed for the first kWh held back, for each unit of undelivered share. It only sets
 # where the feedback starts: higher earns more at first, and may have to be paid back.
-_CHANCE_PER_SHARE = 10.0
+_CHANCE_PER_SHARE = 13.0
 _MOST_CHANCE = 0.5
 _LUMP_KWH = 14.0  # what a short stay lacks, weighted by its lack: larger leaves more margin
 _DEVIATIONS = 2.0  # of a week's share, kept under the risk: more is surer, and earns less
