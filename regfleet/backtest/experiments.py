@@ -8,12 +8,12 @@ from dataclasses import replace
 from multiprocessing import get_context
 
 from regfleet.backtest.case import Case, load
-from regfleet.backtest.runner import Result, run_loaded
+from regfleet.backtest.runner import Progress, Result, run_loaded
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.errors import InputError
 
 EPSILONS = (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
-Progress = Callable[[float], None]
+DRIVER_RISKS = (0.0025, 0.005, 0.01, 0.02, 0.04)
 
 
 def compare(
@@ -32,12 +32,17 @@ def sweep(
     case: Case,
     epsilons: Sequence[float] = EPSILONS,
     *,
+    driver_risks: Sequence[float] | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """The case at each epsilon."""
-    return _run_all([replace(case, epsilon=value) for value in epsilons], jobs, cluster, progress)
+    """The case at each epsilon; or, if they are given, at each of `driver_risks`."""
+    if driver_risks is None:
+        cases = [replace(case, epsilon=value) for value in epsilons]
+    else:
+        cases = [replace(case, driver_risk=value) for value in driver_risks]
+    return _run_all(cases, jobs, cluster, progress)
 
 
 def _run_all(

@@ -41,16 +41,39 @@ def risk(results: Sequence[Result]) -> bytes:
     return _svg(figure)
 
 
+def driver_risk(results: Sequence[Result]) -> bytes:
+    figure, (money, drivers) = _figure(1, 2)
+    runs = sorted((r.summary for r in results), key=lambda summary: summary["driver_risk"])
+    risk = [100 * summary["driver_risk"] for summary in runs]
+    money.plot(risk, [summary["gain_usd_per_day"] for summary in runs], "o-", color=_BLUE)
+    money.axhline(0, color=_GREY, lw=0.8)
+    money.set_ylabel("gain over no control, $ a day")
+    undelivered = [100 * summary["undelivered_share"] for summary in runs]
+    short = [100 * summary["left_short"] / max(summary["departures"], 1) for summary in runs]
+    drivers.plot(risk, undelivered, "o-", color=_BLUE, label="energy undelivered")
+    drivers.plot(risk, short, "o-", color=_ORANGE, label="stays left short")
+    drivers.plot(risk, risk, ":", color=_GREY, label="the risk")
+    drivers.set_ylabel("%")
+    drivers.legend(frameon=False)
+    for axes in (money, drivers):
+        axes.set_xlabel("drivers' risk, %")
+    return _svg(figure)
+
+
 def strategies(results: Sequence[Result]) -> bytes:
     figure, (axes,) = _figure(1, 1)
-    net_usd = [result.summary["net_usd_per_day"] for result in results]
+    gain_usd = [result.summary["gain_usd_per_day"] for result in results]
     bars = axes.barh(
-        range(len(results)), net_usd, color=_BLUE, tick_label=[label(r) for r in results]
+        range(len(results)), gain_usd, color=_BLUE, tick_label=[label(r) for r in results]
     )
-    scores = (result.summary["score"] for result in results)
-    axes.bar_label(bars, ["" if s is None else f"score {s:.3f}" for s in scores], padding=4)
-    axes.set(xlabel="net, $ a day")
-    axes.margins(x=0.15)
+    notes = [
+        ("" if s["score"] is None else f"score {s['score']:.3f}, ") + f"{s['left_short']:,} short"
+        for s in (result.summary for result in results)
+    ]
+    axes.bar_label(bars, notes, padding=4)
+    axes.set(xlabel="gain over no control, $ a day")
+    axes.use_sticky_edges = False
+    axes.margins(x=0.25)
     axes.invert_yaxis()
     return _svg(figure)
 

@@ -21,6 +21,15 @@ th, td { text-align: right; padding: 0.3rem 0.6rem; border-bottom: 1px solid #dd
 th { font-weight: 600; vertical-align: bottom; }
 th:first-child, td:first-child { text-align: left; white-space: nowrap; }
 """
+_TOLD = {
+    "all": "The controller was told every departure and need.",
+    "stated": "The controller was told only what drivers stated.",
+    "nothing": "The controller was told no departure and no need.",
+}
+_YARDSTICK = (
+    "Gain and shortfall are against the same vehicles charging on arrival. A stay is short if it"
+    " ended over 1 kWh lower, and undelivered energy is charged against the gain."
+)
 
 
 def check_can_plot() -> None:
@@ -29,12 +38,12 @@ def check_can_plot() -> None:
 
 
 def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
-    """The day and the accounts that are shown are those of the run that netted most."""
+    """The day and the accounts that are shown are those of the run that gained most."""
     check_can_plot()
     from regfleet.backtest import plots
 
     runs = [results] if isinstance(results, Result) else list(results)
-    best = max(runs, key=lambda result: result.summary["net_usd_per_day"])
+    best = max(runs, key=lambda result: result.summary["gain_usd_per_day"])
     case, summary = best.case, best.summary
     fleet = "recorded sessions" if case.sessions else f"{case.devices:,} vehicles"
     fleet += f" and {case.batteries:,} batteries" if case.batteries else ""
@@ -42,9 +51,19 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
     about = (
         f"{days} from {summary['start']}, market {summary['market']}, {fleet},"
         f" wear {case.wear:g} $/kWh, seed {case.seed}{', uncapped' if case.uncapped else ''}."
+        f" {_TOLD[summary['knows']]}"
     )
     parts = [f"<h1>regfleet backtest</h1><p>{escape(about)}</p>", _table(summary_rows(runs))]
-    if len({result.case.epsilon for result in runs}) > 1:
+    parts.append(f"<p>{_YARDSTICK}</p>")
+    if warnings := dict.fromkeys(note for result in runs for note in result.summary["warnings"]):
+        notes = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+        parts.append(f"<h2>Notes</h2><ul>{notes}</ul>")
+    if len({result.case.driver_risk for result in runs}) > 1:
+        parts += [
+            "<h2>Gain against the drivers' risk</h2>",
+            _figure(plots.driver_risk(runs), "What each setting earned, and what it cost drivers."),
+        ]
+    elif len({result.case.epsilon for result in runs}) > 1:
         parts += [
             "<h2>Risk against revenue</h2>",
             _figure(
@@ -61,7 +80,7 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
             ),
         ]
     parts += [
-        f"<h2>The first day: {escape(label(best))}</h2>",
+        f"<h2>The first day: {escape(label(best, runs))}</h2>",
         _figure(
             plots.day(best), "Target against measured power, and the hour with the most error."
         ),
@@ -72,9 +91,6 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
         "<h2>Accounts</h2>",
         _table(daily_rows(best)),
     ]
-    if summary["warnings"]:
-        notes = "".join(f"<li>{escape(warning)}</li>" for warning in summary["warnings"])
-        parts.append(f"<h2>Notes</h2><ul>{notes}</ul>")
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>regfleet backtest</title><style>{_STYLE}</style>"

@@ -10,15 +10,22 @@ from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.settlement import CONSTRAINTS
 
 _SUMMARY = {
+    "gain_usd_per_day": ("Gain over no control, $ a day", ",.0f"),
+    "left_short": ("Stays left short", ",d"),
+    "undelivered_share": ("Energy undelivered", ".2%"),
     "offered_mwh_per_day": ("Offered, MWh a day", ",.1f"),
     "score": ("Score", ".3f"),
+    "mean_score": ("Plain mean score", ".3f"),
+    "fixed_latency_score": ("Score at a fixed 10 s latency", ".3f"),
     "violation_ratio": ("Violation ratio", ".3f"),
     "regulation_usd_per_day": ("Regulation pay, $ a day", ",.0f"),
     "energy_usd_per_day": ("Energy cost, $ a day", ",.0f"),
     "wear_usd_per_day": ("Wear, $ a day", ",.0f"),
     "net_usd_per_day": ("Net, $ a day", ",.0f"),
     "hindsight_usd_per_day": ("Hindsight, $ a day", ",.0f"),
-    "missed_departures": ("Missed departures", ",d"),
+    "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
+    "departures": ("Departures", ",d"),
+    "missed_departures": ("Under their target", ",d"),
     "commands_per_device_hour": ("Commands a device-hour", ".1f"),
     "fallbacks": ("Fallback offers", ",d"),
 }
@@ -26,18 +33,29 @@ _MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awar
 _MONEY = ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
 
 
-def label(result: Result) -> str:
-    takes_risk = strategy_named(result.case.strategy).uses_epsilon
-    return result.case.strategy + (f", ε {result.case.epsilon:g}" if takes_risk else "")
+def label(result: Result, among: Sequence[Result] = ()) -> str:
+    """The strategy, with the settings that tell it from the others."""
+    case = result.case
+    epsilon = f", ε {case.epsilon:g}" if strategy_named(case.strategy).uses_epsilon else ""
+    varied = any(other.case.driver_risk != case.driver_risk for other in among)
+    return case.strategy + epsilon + (f", risk {100 * case.driver_risk:g}%" if varied else "")
 
 
 def summary_rows(results: Sequence[Result]) -> list[list[str]]:
-    """A heading, then a row for each run."""
-    keys = [key for key in _SUMMARY if key in results[0].summary]
-    rows = [["Strategy", *(_SUMMARY[key][0] for key in keys)]]
-    for result in results:
-        values = ((result.summary.get(key), _SUMMARY[key][1]) for key in keys)
-        rows.append([label(result), *("-" if v is None else format(v, spec) for v, spec in values)])
+    """A heading with a column for each run, then a row for each figure."""
+    rows = [["Strategy", *(label(result, results) for result in results)]]
+    for key, (heading, spec) in _SUMMARY.items():
+        if any(key in result.summary for result in results):
+            values = (result.summary.get(key) for result in results)
+            rows.append(
+                [
+                    heading,
+                    *(
+                        "-" if v is None else format(v, f"z{spec}" if "d" not in spec else spec)
+                        for v in values
+                    ),
+                ]
+            )
     return rows
 
 
@@ -71,6 +89,7 @@ def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
                 "energy_kwh",
                 *_MONEY,
                 "estimated",
+                "driver_risk",
             ]
         )
         for result in [results] if isinstance(results, Result) else results:
@@ -88,5 +107,6 @@ def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
                     sum(period.energy_kwh for period in block.periods),
                     *(getattr(block, name) for name in _MONEY),
                     block.estimated,
+                    result.case.driver_risk,
                 ]
                 out.writerow([round(v, 6) if isinstance(v, float) else v for v in values])

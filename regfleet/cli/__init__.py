@@ -23,7 +23,7 @@ COMMANDS = {
     "store": "back up the daemon's records, or move them to another store",
     "backtest": "bid, dispatch and settle on history",
     "compare": "backtest every strategy",
-    "sweep": "backtest a range of epsilon",
+    "sweep": "backtest a range of epsilon, or of the drivers' risk",
     "score": "score a log of signal and response",
     "inspect": "say what a signal, price or charging-session file holds",
 }

@@ -111,8 +111,6 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
         print(msgspec.json.encode(as_json).decode())
     else:
         rows = summary_rows(results)
-        if len(results) == 1:
-            rows = [list(pair) for pair in zip(*rows, strict=True)]
         table = Table(box=None, pad_edge=False)
         for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):
             width = max(len(text) for text in [*cells, *heading.split()])
@@ -124,7 +122,7 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
             )
         for row in rows[1:]:
             table.add_row(*row)
-        Console(width=120).print(table)
+        Console(width=max(120, 32 + 13 * len(results))).print(table)
     try:
         if args.csv:
             write_csv(results, args.csv)

@@ -1,19 +1,27 @@
-"""`regfleet sweep`: score and revenue against the risk setting."""
+"""`regfleet sweep`: what a risk setting earns and costs."""
 
 import argparse
 
-from regfleet.backtest.experiments import EPSILONS, sweep
+from regfleet.backtest.experiments import DRIVER_RISKS, EPSILONS, sweep
 from regfleet.cli.case import add_case_options, case_from, progress_bar, show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    varied = parser.add_mutually_exclusive_group()
+    varied.add_argument(
         "--epsilons",
         nargs="+",
         type=float,
         default=EPSILONS,
         metavar="E",
         help="default: 0.5 down to 0.05",
+    )
+    varied.add_argument(
+        "--driver-risks",
+        nargs="*",
+        type=float,
+        metavar="R",
+        help="vary the drivers' risk instead (with no values: 0.0025 up to 0.04)",
     )
     add_case_options(parser, varied="epsilon")
 
@@ -22,6 +30,11 @@ def run(args: argparse.Namespace) -> int:
     case = case_from(args)
     with progress_bar() as progress:
         results = sweep(
-            case, args.epsilons, jobs=args.jobs, cluster=args.cluster, progress=progress
+            case,
+            args.epsilons,
+            driver_risks=None if args.driver_risks is None else args.driver_risks or DRIVER_RISKS,
+            jobs=args.jobs,
+            cluster=args.cluster,
+            progress=progress,
         )
     return show(results, args, {"runs": [result.summary for result in results]})

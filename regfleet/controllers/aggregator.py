@@ -10,7 +10,7 @@ import numpy as np
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding import gates
-from regfleet.controllers.bidding.fleet import connected, on_arrival
+from regfleet.controllers.bidding.fleet import coming, connected, on_arrival
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Dispatcher
@@ -20,9 +20,9 @@ from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.settings import Settings
 from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
-from regfleet.models.arrivals import Arrivals
+from regfleet.models.arrivals import Arrivals, from_log
 from regfleet.models.devices import Devices
-from regfleet.models.drivers.model import DriverModel
+from regfleet.models.drivers.model import DRAWS, DriverModel
 from regfleet.models.fleet import Fleet
 from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market import Market
@@ -109,7 +109,6 @@ class Aggregator:
         self, devices: Devices, energy_kwh: Floats, since: float, now: float
     ) -> None:
         """Start from every vehicle that plugged in over a span, as it was listed and reported."""
-        self.drivers.learn(now)
         energy_kwh, reported = np.nan_to_num(energy_kwh), ~np.isnan(energy_kwh)
         fleet = Fleet.of(devices, self.settings.devices, reported, energy_kwh)
         stays = on_arrival(
@@ -220,6 +219,7 @@ class Aggregator:
         return gates.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:
+        self.drivers.learn(now)
         committed, edges = gates.horizon(self.market, self.book, gate, now)
         schedule_kw, most_up_kw, most_down_kw = gates.terms(
             self.market, self.book, gate, edges, now
@@ -228,6 +228,8 @@ class Aggregator:
         if not self._strategy.sells_capacity or self.disqualified():
             most_up_kw = most_down_kw = np.zeros(len(schedule_kw))
         scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
+        log, since, end = self.arrivals.log(), self.arrivals.since, float(edges[-1])
+        replayed = from_log(log, since, now, end, self.market.zone, DRAWS)
         return Request(
             gate=gate,
             now=now,
@@ -235,8 +237,7 @@ class Aggregator:
             settings=self.settings,
             capped=self._capped,
             connected=connected(self.fleet, self._tracker, now),
-            arrivals=self.arrivals.log(),
-            arrivals_since=self.arrivals.since,
+            arrivals=coming(replayed, self.drivers, float(edges[1])),
             history=self.history,
             recent_signal=self._recent_signal(now),
             prices=price_forecast.known_at(self.prices, now),

@@ -1,7 +1,10 @@
 """Which vehicles will plug in: the arrivals of past days, or a prior until there are some."""
 
 import io
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -21,13 +24,34 @@ _ROWS_AN_HOUR = 500
 _PRIOR_ROWS = 5000
 
 
+@dataclass(eq=False)
+class Arrived(Stays):
+    """Vehicles as they were listed at plug-in, with what it takes to estimate the rest."""
+
+    driver: Floats
+    stated_kwh: Floats
+    stated: Floats  # 1 where the departure and the need were only the driver's own guess
+    rate_kw: Floats  # `charge_kw` of one vehicle, however many the row stands for
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Floats]) -> Self:
+        """What is left out, as in a log of schema 1, is that of a stay that was told in full."""
+        ones = np.ones(len(columns["arrival"]))
+        told = {"paced_from": np.inf * ones, "firm_share": ones, "rate_kw": columns["charge_kw"]}
+        unknown = dict.fromkeys(("driver", "stated_kwh", "stated"), np.nan * ones)
+        return cls(**told | unknown | dict(columns))
+
+    def stays(self) -> Stays:
+        return Stays(**{name: getattr(self, name) for name in Stays.__dataclass_fields__})
+
+
 class Arrivals:
     """A log of plug-ins, as each stood on arrival."""
 
     def __init__(self, now: float) -> None:
         self.since = now  # the log is complete from here
         self._logged_until = now  # a restarted daemon meets older arrivals again
-        self._hours: dict[int, list[Stays]] = {}
+        self._hours: dict[int, list[Arrived]] = {}
         self._thinned_until = 0
 
     def __bool__(self) -> bool:
@@ -37,7 +61,7 @@ class Arrivals:
         return arrival > self._logged_until
 
     def add(self, stays: Stays, now: float) -> None:
-        stays = stays.take(self.is_new(stays.arrival) & np.isfinite(stays.departure))
+        stays = Arrived.of(vars(stays)).take(self.is_new(stays.arrival))
         hour = (stays.arrival // HOUR_S).astype(np.int64)
         for h in np.unique(hour).tolist():
             self._hours.setdefault(h, []).append(stays.take(hour == h))
@@ -56,8 +80,8 @@ class Arrivals:
         self.add(stays, now)
         self._logged_until = now
 
-    def log(self) -> Stays:
-        return Stays.join([Stays.none(), *(s for parts in self._hours.values() for s in parts)])
+    def log(self) -> Arrived:
+        return Arrived.join([Arrived.none(), *(s for parts in self._hours.values() for s in parts)])
 
     def dump(self) -> bytes:
         out = io.BytesIO()
@@ -67,19 +91,17 @@ class Arrivals:
     def load(self, dumped: bytes) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
         since = float(columns.pop("since"))
-        for name, before_it in (("paced_from", np.inf), ("firm_share", 1.0)):  # not in schema 1
-            columns.setdefault(name, np.full(len(columns["arrival"]), before_it))
-        stays = Stays(**columns)
+        stays = Arrived.of(columns)
         self.teach(stays, since, float(stays.arrival.max(initial=since)))
 
 
-def _thinned(parts: list[Stays]) -> Stays:
-    return (parts[0] if len(parts) == 1 else Stays.join(parts)).thinned(_ROWS_AN_HOUR)
+def _thinned(parts: list[Arrived]) -> Arrived:
+    return (parts[0] if len(parts) == 1 else Arrived.join(parts)).thinned(_ROWS_AN_HOUR)
 
 
 def from_log(
-    log: Stays, since: float, now: float, end: float, zone: ZoneInfo, count: int = SCENARIOS
-) -> list[Stays]:
+    log: Arrived, since: float, now: float, end: float, zone: ZoneInfo, count: int = SCENARIOS
+) -> list[Arrived]:
     """Scenarios of the arrivals from `now` to `end`; none until a whole day has been logged.
 
     Each coming day replays a past one by the local clock, weekends for weekends where it can.
@@ -95,14 +117,14 @@ def from_log(
     past = [-back for back in range(1, MEMORY_DAYS + 1) if instant(-back) >= since]
     if not past:
         return []
-    scenarios: list[list[Stays]] = [[] for _ in range(min(count, len(past)))]
+    scenarios: list[list[Arrived]] = [[] for _ in range(min(count, len(past)))]
     for ahead in range(int(np.ceil((end - now) / DAY_S))):
         alike = [day for day in past if kind(day) == kind(ahead)] or past
         for number, scenario in enumerate(scenarios):
             day = alike[number % len(alike)]
             stays = log.take((log.arrival > instant(day)) & (log.arrival <= instant(day + 1)))
             scenario.append(stays.shifted(instant(ahead) - instant(day)))
-    return [Stays.join(scenario) for scenario in scenarios]
+    return [Arrived.join(scenario) for scenario in scenarios]
 
 
 def from_prior(

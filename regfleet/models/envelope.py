@@ -9,6 +9,7 @@ import numpy as np
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.history import SLOT_S
 
+BOUNDLESS_KWH = 1e9  # the ceiling of a device that gives neither its size nor its need
 # The share of its rating at which a vehicle can move as far up as down. Lower takes longer over
 # the same capacity; higher sells less of it.
 PACE = 0.5
@@ -53,6 +54,10 @@ class Stays(Columns):
     @property
     def one_way(self) -> Bools:
         return np.isfinite(self.departure) & (self.discharge_kw <= 0)
+
+    @property
+    def open_ended(self) -> Bools:
+        return self.to_ceiling_kwh > BOUNDLESS_KWH / 2
 
     @property
     def charging_s(self) -> Floats:

@@ -7,9 +7,7 @@ import numpy as np
 
 from regfleet.models.arrays import Bools, Columns, Floats
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
-from regfleet.models.envelope import Stays
-
-BOUNDLESS_KWH = 1e9  # the ceiling of a device that gives neither its size nor its need
+from regfleet.models.envelope import BOUNDLESS_KWH, Stays
 
 
 @dataclass(eq=False)
@@ -88,6 +86,10 @@ class Fleet(Columns):
     @property
     def one_way(self) -> Bools:
         return self.vehicle & (self.discharge_kw <= 0)
+
+    def unfinished(self, energy_kwh: Floats) -> Bools:
+        """The vehicles that may still need energy."""
+        return self.open_ended | (self.vehicle & (energy_kwh < self.target_kwh))
 
     def stays(self, since: Floats, energy_kwh: Floats, margin_s: float) -> Stays:
         """What each device can do from `since`, when it holds `energy_kwh`."""

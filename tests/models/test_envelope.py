@@ -60,3 +60,15 @@ def test_an_envelope_may_start_inside_a_slot():
     s.arrival[:], s.departure[:], s.ready[:] = 100, np.inf, np.inf
     charge_kw, _ = envelope(s, 100, HOUR).ratings_kw(np.array([100, 300, HOUR]))
     assert charge_kw == pytest.approx([s.charge_kw.sum()] * 2)
+
+
+def test_a_paced_vehicle_keeps_half_its_rating_or_as_much_more_as_it_needs():
+    s = random_stays(np.random.default_rng(0), 2)
+    s.arrival[:], s.departure[:], s.paced_from[:] = 0, 20 * HOUR, HOUR
+    s.charge_kw[:], s.charge_efficiency[:], s.discharge_kw[:] = 8, 1, 0
+    s.to_ceiling_kwh[:], s.to_target_kwh[:], s.to_floor_kwh[:] = 12, 12, -1
+    s.ready = np.array([10, 3]) * HOUR
+    found, edges = envelope(s, 0, 6 * HOUR), np.arange(6) * HOUR
+    assert found.mean_kw(found.paced_kwh, edges) == pytest.approx([0, 10, 10, 4, 0], abs=1e-6)
+    assert found.mean_kw(found.usable_kwh, edges) == pytest.approx([16, 16, 16, 8, 0], abs=1e-6)
+    assert found.mean_kw(found.must_run_kwh, edges) == pytest.approx([0, 4, 4, 0, 0], abs=1e-6)

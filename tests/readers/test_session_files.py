@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from regfleet.errors import InputError
+from regfleet.models.drivers.stays import driver_number
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.sessions import read_sessions
 
@@ -14,16 +15,27 @@ STAY = "2024-07-15 18:00,2024-07-16 07:00"
 
 def test_our_own_columns(write):
     path = write(
-        "arrival,departure,energy_kwh,max_charge_kw,max_discharge_kw,capacity_kwh",
-        "2024-07-15 19:00,2024-07-15 20:00,3,,,0",
-        f"{STAY},12.5,7.2,0,60",
+        "arrival,departure,energy_kwh,max_charge_kw,max_discharge_kw,capacity_kwh,driver,"
+        "stated_departure,stated_kwh",
+        "2024-07-15 19:00,2024-07-15 20:00,3,,,0,,,",
+        f"{STAY},12.5,7.2,0,60,007,2024-07-16 06:00,20",
     )
     read = read_sessions(path, UTC)
     np.testing.assert_equal(
         np.array(list(vars(read.data).values())).T,
         [
-            [ARRIVAL, ARRIVAL + 13 * 3600, 12.5, 7.2, 0, 60],
-            [ARRIVAL + 3600, ARRIVAL + 7200, 3, np.nan, np.nan, np.nan],
+            [
+                ARRIVAL,
+                ARRIVAL + 13 * 3600,
+                12.5,
+                7.2,
+                0,
+                60,
+                driver_number("007"),
+                ARRIVAL + 12 * 3600,
+                20,
+            ],
+            [ARRIVAL + 3600, ARRIVAL + 7200, 3, *[np.nan] * 6],
         ],
     )
     assert "impossible values of 'capacity_kwh'" in read.warnings[0]
@@ -83,3 +95,25 @@ def test_unlabelled_watt_hours_are_refused(write):
 def test_a_stay_inside_the_repeated_hour(write):
     data = read_sessions(write("start,end,kwh", "2024-11-03 01:50,2024-11-03 01:10,1")).data
     assert data.departure[0] - data.arrival[0] == 1200
+
+
+def test_acn_data_gives_the_driver_and_what_was_first_stated(tmp_path):
+    stay = {
+        "connectionTime": "Mon, 15 Jul 2024 18:00:00 GMT",
+        "disconnectTime": "Mon, 15 Jul 2024 22:00:00 GMT",
+        "kWhDelivered": 9.5,
+    }
+    inputs = [
+        {"kWhRequested": kwh, "requestedDeparture": f"Mon, 15 Jul 2024 {hour}:00:00 GMT"}
+        for kwh, hour in ((20, 23), (8, 21))
+    ]
+    items = [
+        stay | {"userID": None, "userInputs": None},
+        stay | {"userID": "12", "userInputs": inputs},
+    ]
+    path = tmp_path / "acn.json"
+    path.write_text(json.dumps({"_items": items}))
+    sessions = read_sessions(path).data
+    np.testing.assert_equal(sessions.driver, [np.nan, driver_number("12")])
+    np.testing.assert_equal(sessions.stated_departure, [np.nan, ARRIVAL + 5 * 3600])
+    np.testing.assert_equal(sessions.stated_kwh, [np.nan, 20])

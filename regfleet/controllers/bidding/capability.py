@@ -2,11 +2,13 @@
 
 Ratings overstate both for vehicles that cannot discharge or may leave at any time: some will be
 full, and some will have to charge flat out. So each scenario is followed vehicle by vehicle, under
-the baselines already committed and the split's own order.
+a run of the signal, the offers already committed and the split's own order.
 """
 
 from dataclasses import dataclass
-from statistics import NormalDist
+from itertools import pairwise
+from math import sqrt
+from typing import Self
 
 import numpy as np
 
@@ -15,44 +17,55 @@ from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.envelope import PACE, Stays
 from regfleet.models.fleet import stored_kw
 
-MOST_ROWS = 2000  # beyond this a sample stands for all; more is steadier, and slower
+# Deviations from the mean. Their tails are longer than a normal's, since the deviation is itself
+# estimated from a few days; shorter ones would offer more, and be caught out more often.
+_CASES = np.array([-3.4, -2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.4])
+CASE_WEIGHTS = np.array([0.006, 0.03, 0.094, 0.22, 0.3, 0.22, 0.094, 0.03, 0.006])
+_MOST_ROWS = 2000  # beyond this a sample stands for all; more is steadier, and slower
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Capability:
-    """[scenario, slot], at the grid side."""
+    """At the grid side."""
 
-    low_kw: Floats
-    high_kw: Floats
+    low_kw: float
+    high_kw: float
+    low_deviation_kw: float
+    high_deviation_kw: float
 
-    def cases(self, count: int) -> tuple[Floats, Floats]:
-        """Equally likely lows and highs, from a normal fit that allows for having few scenarios."""
-        z = np.array([NormalDist().inv_cdf((n + 0.5) / count) for n in range(count)])
-        z /= z.std()
+    @classmethod
+    def of(cls, low_kw: Floats, high_kw: Floats, up: Floats, down: Floats) -> Self:
+        """From [scenario, slot]. Each limit counts as much as the signal there presses on it."""
 
-        def fitted(kw: Floats) -> Floats:
-            scenarios = len(kw)
-            between = kw.var(axis=0).mean() * (scenarios + 1) / max(scenarios - 1, 1)
-            return np.asarray(kw.mean() + z * np.sqrt(between + kw.mean(axis=0).var()))
+        def fitted(kw: Floats, pressure: Floats) -> tuple[float, float]:
+            weight, scenarios = pressure + 1e-3, len(kw)
+            mean_kw = float(np.average(kw, weights=weight))
+            variance = float(np.average((kw - mean_kw) ** 2, weights=weight))
+            return mean_kw, sqrt(variance * (scenarios + 1) / max(scenarios - 1, 1))
 
-        return fitted(self.low_kw), fitted(self.high_kw)
+        (low, low_deviation), (high, high_deviation) = fitted(low_kw, up), fitted(high_kw, down)
+        return cls(low, high, low_deviation, high_deviation)
+
+    def cases(self) -> tuple[Floats, Floats]:
+        """Lows and highs, each as likely as its entry in CASE_WEIGHTS."""
+        return (
+            self.low_kw + _CASES * self.low_deviation_kw,
+            self.high_kw + _CASES * self.high_deviation_kw,
+        )
 
 
-def capability(scenarios: list[Stays], edges: Floats, baseline_kw: Floats) -> Capability:
-    """Over the slots between `edges`. Where the baseline is NaN, each vehicle keeps its pace."""
-    found = [_follow(stays.thinned(MOST_ROWS), edges, baseline_kw) for stays in scenarios]
-    low_kw, high_kw = np.stack(found, axis=1)
-    return Capability(low_kw, high_kw)
+def limits_kw(stays: Stays, edges: Floats, committed_kw: Floats, swing: Floats) -> Floats:
+    """[low or high, slot], over the slots between `edges`.
 
-
-def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
-    stays = stays.take(stays.arrival < edges[-1])
+    The fleet draws `committed_kw` in the first slots. In the rest its vehicles keep their pace,
+    moved by `swing`: the signal there, as a share of that pace.
+    """
+    stays = stays.take(stays.arrival < edges[-1]).thinned(_MOST_ROWS)
     rise_kw = stays.charge_kw * stays.charge_efficiency
     firm_kw = rise_kw * stays.firm_share
     paced_from = np.minimum(stays.paced_from, stays.pace_in_time)
-    stored_kwh, limits_kw = np.zeros(len(stays)), np.zeros((2, len(baseline_kw)))
-    for slot, target_kw in enumerate(baseline_kw.tolist()):
-        start, end = edges[slot : slot + 2]
+    stored_kwh, found_kw = np.zeros(len(stays)), np.zeros((2, len(edges) - 1))
+    for slot, (start, end) in enumerate(pairwise(edges.tolist())):
         hours = (end - start) / HOUR_S
         present_s = np.minimum(stays.departure, end) - np.maximum(stays.arrival, start)
         present = np.maximum(present_s, 0) / (end - start)
@@ -61,17 +74,17 @@ def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
         due_kwh = stays.to_target_kwh - firm_kw * np.clip((stays.ready - end) / HOUR_S, 0, 1e6)
         lack_kw = (np.maximum(due_kwh, stays.to_floor_kwh) - stored_kwh) / hours
         low_kw = np.clip(lack_kw / stays.charge_efficiency, -stays.discharge_kw * present, high_kw)
-        limits_kw[:, slot] = low_kw.sum(), high_kw.sum()
+        found_kw[:, slot] = low_kw.sum(), high_kw.sum()
 
         idle_h = (paced_from - end) / HOUR_S + stored_kwh / (PACE * rise_kw + 1e-9)
         wants = stored_kwh < stays.to_target_kwh
         power_kw = np.maximum(low_kw, 0)
-        if np.isnan(target_kw):
-            paced_kw = np.minimum(PACE * stays.charge_kw * present, high_kw) * (
-                wants & (idle_h < 0)
-            )
-            power_kw = np.maximum(power_kw, paced_kw)
-        elif (more_kw := target_kw - power_kw.sum()) > 0:
+        if slot < len(committed_kw):
+            target_kw = committed_kw[slot]
+        else:
+            paced_kw = PACE * (high_kw * (wants & (idle_h < 0))).sum()
+            target_kw = max(paced_kw, power_kw.sum()) + paced_kw * swing[slot - len(committed_kw)]
+        if (more_kw := target_kw - power_kw.sum()) > 0:
             order = np.lexsort((idle_h, ~wants))
             power_kw[order] += in_order(more_kw, (high_kw - power_kw)[order])
         else:
@@ -80,4 +93,4 @@ def _follow(stays: Stays, edges: Floats, baseline_kw: Floats) -> Floats:
         stored_kwh += hours * stored_kw(
             power_kw, stays.charge_efficiency, stays.discharge_efficiency
         )
-    return limits_kw
+    return found_kw

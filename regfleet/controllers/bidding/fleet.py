@@ -1,19 +1,23 @@
-"""The connected fleet as a bid sees it."""
+"""The fleet as a bid sees it: what is connected, and what may come."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import StayTracker, open_stays
+from regfleet.controllers.dispatch.stays import StayTracker
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Bools, Floats
+from regfleet.models.arrivals import Arrived
 from regfleet.models.devices import Devices
-from regfleet.models.drivers.model import DRAWS, Estimates
+from regfleet.models.drivers.model import DRAWS, DriverModel, Estimates
+from regfleet.models.drivers.stays import OpenStays
 from regfleet.models.envelope import Stays
-from regfleet.models.fleet import BOUNDLESS_KWH, Fleet
+from regfleet.models.fleet import Fleet
 
-_MOST_ESTIMATES = 3000  # beyond this a sample stands for all; more is steadier, and slower
+# Beyond these a sample stands for all. More is steadier, and holds up the control loop for longer.
+_MOST_ESTIMATES = 3000
+_MOST_ARRIVALS = 150  # for each part of each scenario
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class Pausing:
     minimum_share: float = 0.0  # their minimum, over their charge rating
     discharge_share: float = 0.0  # their discharge rating, over the same
     stuck_kw: float = 0.0  # the range lost to those that have no pause left
+    idle_kw: float = (
+        0.0  # what those draw, and the others in being kept awake, when nothing is asked
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +67,44 @@ def on_arrival(
     energy_kwh: Floats,
     tracker: StayTracker,
     control: Control,
-) -> Stays:
-    """Stays as they stood at plug-in, each with one draw of what was not known of it."""
+) -> Arrived:
+    """The vehicles among some devices, as they stood at plug-in."""
     stays = _stays(fleet, arrival, energy_kwh, tracker, control)
-    uncertain = tracker.uncertain(devices, fleet)
-    opened = open_stays(devices, fleet, arrival, 0 * energy_kwh, energy_kwh, tracker.draw)
-    parts, rows = [stays.take(~uncertain)], np.flatnonzero(uncertain)
-    part: Ints
-    for part in np.array_split(rows, len(rows) // _MOST_ESTIMATES + 1):
-        if len(part):
-            found = tracker.model.estimate(opened.take(part), arrival[part])
-            parts.append(_as_drawn(stays.take(part), found, 0))
-    return Stays.join(parts)
+    told = {"driver": devices.driver, "stated_kwh": devices.need_kwh, "stated": devices.stated}
+    return Arrived.of(vars(stays) | told).take(fleet.vehicle)
+
+
+def coming(scenarios: list[Arrived], model: DriverModel, soon: float) -> tuple[Stays, ...]:
+    """Replayed arrivals, each held back as far as today's model would, and with a draw of its end.
+
+    Those before `soon` count most, and so get a sample of their own.
+    """
+    parts = ([s.take(s.arrival < soon), s.take(s.arrival >= soon)] for s in scenarios)
+    return tuple(Stays.join([_estimated(part, model) for part in both]) for both in parts)
+
+
+def _estimated(arrived: Arrived, model: DriverModel) -> Stays:
+    firm = np.isfinite(arrived.departure) & (arrived.stated != 1)
+    uncertain = arrived.open_ended | ~(firm & model.trusts_firm_departures)
+    if not uncertain.any():
+        return arrived.stays()
+    some = arrived.take(uncertain).thinned(_MOST_ARRIVALS)
+    vehicles = np.maximum(some.charge_kw / np.maximum(some.rate_kw, 1e-9), 1)  # in each row
+    wanted_kwh = some.to_target_kwh / some.charge_efficiency / vehicles
+    told = np.isfinite(some.departure)
+    opened = OpenStays(
+        driver=some.driver,
+        arrival=some.arrival,
+        rate_kw=some.rate_kw,
+        stated_departure=np.where(told, some.departure, np.nan),
+        stated_kwh=some.stated_kwh,
+        firm=told & (some.stated != 1),
+        delivered_kwh=np.zeros(len(some)),
+        wanted_kwh=np.where(some.open_ended, np.nan, wanted_kwh),
+    )
+    found = model.estimate(opened, some.arrival)
+    found.wanted_kwh *= vehicles[:, None]
+    return Stays.join([arrived.take(~uncertain).stays(), _as_drawn(some.stays(), found, 0)])
 
 
 def _stays(
@@ -87,13 +120,12 @@ def _stays(
 def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
     """Whatever the estimate says, a stated energy is still due by the stated departure."""
     target_kwh = found.wanted_kwh[:, draw] * stays.charge_efficiency
-    open_ended = stays.to_ceiling_kwh > BOUNDLESS_KWH / 2
     drawn = replace(
         stays,
         departure=stays.arrival + found.left_h[:, draw] * HOUR_S,
         to_target_kwh=target_kwh,
         firm_share=np.ones(len(stays)),
-        to_ceiling_kwh=np.where(open_ended, target_kwh, stays.to_ceiling_kwh),
+        to_ceiling_kwh=np.where(stays.open_ended, target_kwh, stays.to_ceiling_kwh),
     )
     stated_start = np.where(stays.to_target_kwh > 0, stays.ready - stays.charging_s, np.inf)
     latest_start = np.minimum(stays.arrival + found.slack_h * HOUR_S, stated_start)
@@ -110,9 +142,12 @@ def _pausing(of: FleetState, flexible: Bools) -> Pausing:
         return Pausing()
     range_kw = fleet.min_charge_kw + fleet.shared_discharge_kw
     stuck = pausing & (state.pauses >= control.max_pauses) & (state.setpoint_kw > 0)
+    begun = pausing & ~stuck & np.isfinite(state.charged_at) & fleet.unfinished(state.energy_kwh)
+    awake_share = control.min_run_s / (control.min_run_s + control.max_pause_s)
     return Pausing(
         charge_share=total_kw / float(fleet.shared_charge_kw[flexible].sum()),
         minimum_share=min(float(fleet.min_charge_kw[pausing].sum()) / total_kw, 1),
         discharge_share=float(fleet.shared_discharge_kw[pausing].sum()) / total_kw,
         stuck_kw=float(range_kw[stuck].sum()),
+        idle_kw=float((fleet.min_charge_kw * fleet.one_way * (stuck + awake_share * begun)).sum()),
     )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from regfleet.controllers.bidding.capability import Capability, capability
+from regfleet.controllers.bidding.capability import Capability, limits_kw
 from regfleet.controllers.bidding.request import Request
 from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
@@ -22,7 +22,9 @@ _SURPLUS_SHARE = 0.25
 _ERRATIC_SHARE = 0.03
 # Of the signal, which a run must outlast for half the chargers to be caught by the next trough.
 # More offers more, and misses more of the troughs.
-_HELD_CYCLES = 2.0
+_HELD_CYCLES = 3.0
+_RUNS, _POOL = 2 * DRAWS, 15  # runs followed, each for this many; more steady an offer, and slow it
+_LIKELY_OFFER = 0.7  # of the paced power: more expects the block itself to drift further
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 
 
@@ -88,11 +90,11 @@ class Forecast:
         self._fixed = envelope(here.fixed, now, end)
 
     def _arrivals(self, end: float, count: int) -> list[Stays]:
-        request, settings, zone = self.request, self.request.settings, self.market.zone
-        now, margin_s = request.now, settings.control.ready_before_s
-        return arrivals.from_log(
-            request.arrivals, request.arrivals_since, now, end, zone, count
-        ) or arrivals.from_prior(settings.prior, settings.devices, now, end, zone, margin_s)
+        request, settings = self.request, self.request.settings
+        margin_s = settings.control.ready_before_s
+        return list(request.arrivals[:count]) or arrivals.from_prior(
+            settings.prior, settings.devices, request.now, end, self.market.zone, margin_s
+        )
 
     def _unknown(self, coming: list[Stays], number: int) -> Stays:
         """One scenario of the arrivals, and of the connected vehicles that had to be estimated."""
@@ -112,22 +114,30 @@ class Forecast:
 
     @cached_property
     def capability(self) -> Capability:
-        """In the slots of the first block."""
+        """In the first block."""
         request, start, end = self.request, float(self.edges[0]), float(self.edges[1])
-        edges = np.append(slot_edges(request.now, start)[:-1], slot_edges(start, end))
-        baseline_kw = np.full(len(edges) - 1, np.nan)
-        up, down = (side.mean() for side in sides(request.history.slots.levels))
-        for i in request.committed:
-            within = (edges[:-1] >= i.start) & (edges[:-1] < i.end)
-            baseline_kw[within] = i.baseline_kw - up * i.up_kw + down * i.down_kw
-        coming = self._arrivals(end, DRAWS)
-        scenarios = [
-            Stays.join([request.connected.flexible, self._unknown(coming, number)])
-            for number in range(max(len(coming), len(request.connected.estimated)))
-        ]
-        found = capability(scenarios, edges, baseline_kw - self.fixed_kw(edges))
-        first = edges[:-1] >= start
-        return Capability(found.low_kw[:, first], found.high_kw[:, first])
+        before = slot_edges(request.now, start)
+        edges, count = np.append(before[:-1], slot_edges(start, end)), len(before) - 1
+        up, down = self._runs_by_drift(len(edges) - 1)
+        terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in request.committed])
+        rows = np.searchsorted([i.end for i in request.committed], before[:-1], side="right")
+        baseline_kw, up_kw, down_kw = terms.reshape(-1, 3)[rows].T
+        committed_kw = baseline_kw - up[:, :count] * up_kw + down[:, :count] * down_kw
+        committed_kw -= self.fixed_kw(edges)[:count]
+        up, down = up[:, count:], down[:, count:]
+        swing = _LIKELY_OFFER * (down - up - (down - up).mean())
+        coming, found_kw = self._arrivals(end, DRAWS), []
+        for run in range(_RUNS):
+            stays = Stays.join([request.connected.flexible, self._unknown(coming, run)])
+            found_kw.append(limits_kw(stays, edges, committed_kw[run], swing[run])[:, count:])
+        low_kw, high_kw = np.stack(found_kw, axis=1)
+        return Capability.of(low_kw, high_kw, up, down)
+
+    def _runs_by_drift(self, slots: int) -> tuple[Floats, Floats]:
+        """[run, slot]: the mean up and down signal of runs that span its likely drift evenly."""
+        runs = self.request.history.paths(_RUNS * _POOL, slots, self.rng, self.recent_signal).levels
+        up, down = sides(runs[runs.sum(axis=(1, 2)).argsort()[_POOL // 2 :: _POOL]])
+        return up.mean(axis=2), down.mean(axis=2)
 
     def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
         if self.erratic and self.firm:
@@ -190,7 +200,7 @@ class Forecast:
         low_kw = fleet.mean_kw(fleet.must_run_kwh, self.edges) - self.discharge_kw
         high_kw = fleet.mean_kw(fleet.usable_kwh, self.edges)
         if self.firm:
-            low_kw[0], high_kw[0] = self.capability.low_kw.mean(), self.capability.high_kw.mean()
+            low_kw[0], high_kw[0] = self.capability.low_kw, self.capability.high_kw
         high_kw = np.clip(high_kw, 0, self.charge_kw)
         return np.clip(low_kw, -self.discharge_kw, high_kw), high_kw
 

@@ -21,8 +21,7 @@ class Request:
     capped: bool
 
     connected: Connected
-    arrivals: Stays  # of past days
-    arrivals_since: float
+    arrivals: tuple[Stays, ...]  # scenarios to the horizon; none until a whole day has been seen
 
     history: SignalHistory
     recent_signal: Floats | None

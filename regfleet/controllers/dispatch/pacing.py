@@ -53,7 +53,7 @@ def paced(
     rested_s = now - state.charged_at
     wakes = (rested_s >= control.max_pause_s) & (rested_s < np.inf) & (fleet.min_charge_kw > 0)
     if wakes.any():
-        wakes &= fleet.open_ended | (fleet.vehicle & (state.energy_kwh < fleet.target_kwh))
+        wakes &= fleet.unfinished(state.energy_kwh)
         low_kw = np.where(
             wakes, np.maximum(low_kw, np.minimum(fleet.min_charge_kw, high_kw)), low_kw
         )

@@ -9,8 +9,8 @@ from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.devices import Devices
-from regfleet.models.envelope import Stays
-from regfleet.models.fleet import BOUNDLESS_KWH, Fleet, stored_kw
+from regfleet.models.envelope import BOUNDLESS_KWH, Stays
+from regfleet.models.fleet import Fleet, stored_kw
 
 STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
 

@@ -182,9 +182,7 @@ class StayTracker:
         self._updated_at = now
         self.model.learn(now)
         heard = ~np.isnan(progress.arrival)
-        unfinished = heard & (
-            fleet.open_ended | (fleet.vehicle & (state.energy_kwh < fleet.target_kwh))
-        )
+        unfinished = heard & fleet.unfinished(state.energy_kwh)
         # A vehicle may also stop short of a target that was only assumed for it.
         assumed = np.isnan(of.devices.target_kwh) & np.isnan(of.devices.need_kwh)
         assumed &= state.energy_kwh >= _LOWEST_LIMIT * fleet.ceiling_kwh

@@ -158,7 +158,7 @@ class DriverModel:
 
         Analogs of a like length that needed more of it than these got show how much more.
         """
-        guess_kwh = np.clip(self._usual_need_kwh, withheld_kwh / 2, withheld_kwh)
+        guess_kwh: Floats = np.clip(self._usual_need_kwh, withheld_kwh / 2, withheld_kwh)
         if not len(self._log):
             return guess_kwh
         outcomes = self._outcomes(stays)

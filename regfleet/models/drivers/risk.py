@@ -17,7 +17,7 @@ _LEAST_AIM = 0.2  # of the risk; a fleet too small for even that would never be 
 _MEMORY_S, _MEMORY_STAYS = 14 * DAY_S, 2000  # whichever holds more; longer repays a bad week later
 # The budget of this many stays, or of this part of a day's, halves or doubles the chance.
 # Less corrects sooner, and takes more of luck for a lesson.
-_DOUBLING_STAYS, _DOUBLING_DAYS = 200.0, 1 / 3
+_DOUBLING_STAYS, _DOUBLING_DAYS = 400.0, 2 / 3
 _DOUBLINGS = (-6.0, 1.0)
 
 

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from regfleet.controllers.bidding.capability import CASE_WEIGHTS
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_charge_kwh, committed_runs
 from regfleet.controllers.bidding.strategies import program
@@ -38,10 +39,12 @@ _BRANCH_AT_ONCE = dict.fromkeys(
     ),
     False,
 )
-_LIMIT_CASES = 9  # of the first block's power limits; more see further into the tails
 # For each hour that a kWh lags behind its pace, as a share of the mean regulation or energy price.
 # Lower follows cheap energy further, at the cost of the drivers' risk and of later regulation.
 _LAG_PRICE = 0.5
+# A kW of charging that is broken off costs this much energy's worth, in pauses and in keeping
+# vehicles awake. More steadies the plan, and follows prices less closely.
+_IDLING_H = 0.1
 
 
 class ProfitModel:
@@ -73,6 +76,7 @@ class ProfitModel:
         if forecast.vehicle_by_vehicle:
             paced = forecast.paced_kwh(forecast.edges[1:]) / forecast.unit_kw
             self.lagging = forecast.hours @ program.excess(paced - energy[1:], self.constraints)
+        self.idled = self._idled()
         wanted = forecast.wanted_kwh() / forecast.unit_kw
         self.lacking = program.excess(wanted - energy[-1], self.constraints)
 
@@ -99,6 +103,9 @@ class ProfitModel:
             highest <= high,
             lowest >= low,
         ]
+        if forecast.firm and (idle_kw := forecast.request.connected.pausing.idle_kw):
+            least = min(low[0] + idle_kw / forecast.unit_kw, high[0])
+            self.constraints.append(self.baseline[0] >= least)
         weights = np.diff(_LEVEL_BINS)
         error = weights @ missed
         if self.in_steps:
@@ -118,15 +125,24 @@ class ProfitModel:
         lost = (pausing.minimum_share + pausing.discharge_share) * held + stuck
         return pausing.minimum_share * held, lost
 
+    def _idled(self) -> Expression:
+        """By how much the plan falls from block to block, which leaves begun charges waiting."""
+        forecast, request = self.forecast, self.forecast.request
+        if not request.connected.pausing.idle_kw:
+            return 0
+        before_kw = request.committed[-1].baseline_kw if request.committed else 0.0
+        path = cp.hstack([np.array([before_kw / forecast.unit_kw]), self.baseline])
+        return cp.sum(program.excess(path[:-1] - path[1:], self.constraints))
+
     def _first_missed(self, target: Expression, lost_range: Expression) -> Expression:
         """[level]: the first block's error, over the limits that it may turn out to have."""
-        cases = self.forecast.capability.cases(_LIMIT_CASES)
+        cases = self.forecast.capability.cases()
         low, high = (np.tile(kw / self.forecast.unit_kw, (target.size, 1)) for kw in cases)
-        asked = cp.reshape(target, (target.size, 1), order="C") @ np.ones((1, _LIMIT_CASES))
+        asked = cp.reshape(target, (target.size, 1), order="C") @ np.ones((1, len(CASE_WEIGHTS)))
         forgiven = (1 - self.sells) * float(np.ptp([low, high]))
         over = program.excess(asked - high - forgiven, self.constraints)
         under = program.excess(low + lost_range - asked - forgiven, self.constraints)
-        return cp.sum(over + under, axis=1) / _LIMIT_CASES
+        return (over + under) @ CASE_WEIGHTS
 
     def _whole_steps(self) -> Expression:
         """Make the firm offer tradable. Returns whether it sells anything, as 1 or 0."""
@@ -209,6 +225,7 @@ class ProfitModel:
             - _LAG_PRICE
             * max(forecast.regulation_usd_per_kwh.mean(), energy_usd.mean(), 0)
             * self.lagging
+            - _IDLING_H * max(energy_usd.mean(), 0) * self.idled
             - forecast.terminal_usd_per_kwh * self.lacking
             - forecast.breach_usd_per_kwh * cp.sum(self.breach)
         )
