@@ -1,6 +1,6 @@
 """The tables of docs/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
 
-About a minute a run, and 80 runs. Finished runs are kept in `--cache`, so it can be stopped and
+About 100 runs of one to ten minutes. Finished runs are kept in `--cache`, so it can be stopped and
 taken up again; empty that folder when the code changes.
 """
 
@@ -8,6 +8,7 @@ import argparse
 import hashlib
 import json
 import statistics
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -18,7 +19,6 @@ from regfleet.backtest import Case, run
 SEEDS = (0, 1, 2)
 EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
 PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
-EXAMPLES = Path("examples")
 Summary = dict[str, Any]
 
 
@@ -128,51 +128,64 @@ def paper(runs: Runs, named: dict[str, Case]) -> None:
         row(f"`{strategy}`", *map(brief, found))
 
 
-def devices(runs: Runs, named: dict[str, Case]) -> None:
-    case = replace(named["RegA, wear 0.02"], market="pjm", days=2)
-    columns = (
-        "Score",
-        "MWh a day",
-        "Commands a device-hour",
-        "Missed",
-        "Excused",
-        "Site overloads",
+def driver_cases(data: Path) -> dict[str, tuple[Case, Sequence[int]]]:
+    """Each with the seeds that it is run on."""
+    regd = replace(cases(data)["RegD, wear 0.05"], market="pjm", devices=1000)
+    homes = replace(
+        regd, sessions=data / "sessions/norway_fleet.csv", behaviour=data / "home_chargers.toml"
     )
-    heading("Real devices", "Fleet", *columns)
-    variants: dict[str, dict[str, Any]] = {
-        "Ideal": {},
-        "`--realistic`": {"behaviour": "realistic"},
-        "`--realistic --no-feedback`": {"behaviour": "realistic", "feedback": False},
-        "`home-chargers-ideal.toml`": {"behaviour": EXAMPLES / "home-chargers-ideal.toml"},
-        "`home-chargers.toml`": {"behaviour": EXAMPLES / "home-chargers.toml"},
+    caltech = replace(regd, sessions=data / "sessions/acndata_sessions_caltech.json")
+    return {
+        "Homes, told nothing": (replace(homes, knows="nothing"), SEEDS),
+        "Homes, told all": (replace(homes, knows="all"), SEEDS),
+        "Two-way, told all": (regd, SEEDS),
+        "Two-way, told nothing": (replace(regd, knows="nothing"), SEEDS),
+        "Two-way, `--realistic`": (replace(regd, behaviour="realistic"), SEEDS),
+        "Homes on RegA": (replace(homes, knows="nothing", signal=None, history=None), SEEDS),
+        "Caltech, as stated": (caltech, SEEDS),
+        "Caltech, `no-regulation`": (replace(caltech, strategy="no-regulation"), SEEDS[:1]),
     }
-    for label, changes in variants.items():
-        s = runs(case, **changes)
-        commands = s.get("commands_per_device_hour")
+
+
+def drivers(runs: Runs, named: dict[str, tuple[Case, Sequence[int]]]) -> None:
+    columns = ("Gain, $ a day", "Net, $ a day", "Undelivered", "Stays short", "MWh a day")
+    heading("Drivers", "Case", *columns, "Score", "Plain mean", "At 10 s")
+    for name, (case, seeds) in named.items():
+        found = [runs(case, seed=seed) for seed in seeds]
+        scores = (
+            [s[key] for s in found if s[key] is not None]
+            for key in ("score", "mean_score", "fixed_latency_score")
+        )
         row(
-            label,
-            f"{s['score']:.3f}",
-            f"{s['offered_mwh_per_day']:.0f}",
-            f"{commands:.1f}" if commands else "",
-            f"{s['missed_departures']} of {s['departures']:,}",
-            s["excused_departures"],
-            s["site_overloads"],
+            name,
+            spread([s["gain_usd_per_day"] for s in found], "z,.0f"),
+            f"{statistics.fmean(s['net_usd_per_day'] for s in found):,.0f}",
+            f"{max(s['undelivered_share'] for s in found):.2%}",
+            f"{max(s['left_short'] / s['departures'] for s in found):.1%}",
+            f"{statistics.fmean(s['offered_mwh_per_day'] for s in found):.1f}",
+            *(f"{min(values):.3f}" if values else "" for values in scores),
         )
 
 
-TABLES = {"strategies": strategies, "risk": risk, "paper": paper, "devices": devices}
+TABLES = {"strategies": strategies, "risk": risk, "paper": paper}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with signals/ and prices/")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument(
+        "--tables", nargs="+", choices=("drivers", *TABLES), default=("drivers", *TABLES)
+    )
     parser.add_argument("--case", default="", help="only the cases whose name holds this")
     parser.add_argument("--cache", type=Path, default=Path("build/earnings"))
     args = parser.parse_args()
     named = {name: case for name, case in cases(args.data).items() if args.case in name}
     for table in args.tables:
-        TABLES[table](Runs(args.cache), named)
+        if table == "drivers":
+            chosen = {k: v for k, v in driver_cases(args.data).items() if args.case in k}
+            drivers(Runs(args.cache), chosen)
+        else:
+            TABLES[table](Runs(args.cache), named)
 
 
 if __name__ == "__main__":

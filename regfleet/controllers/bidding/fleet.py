@@ -17,7 +17,7 @@ from regfleet.models.fleet import Fleet
 
 # Beyond these a sample stands for all. More is steadier, and holds up the control loop for longer.
 _MOST_ESTIMATES = 3000
-_MOST_ARRIVALS = 150  # for each part of each scenario
+_MOST_SOON, _MOST_LATER = 200, 80  # arrivals in each scenario
 
 
 @dataclass(frozen=True)
@@ -79,16 +79,24 @@ def coming(scenarios: list[Arrived], model: DriverModel, soon: float) -> tuple[S
 
     Those before `soon` count most, and so get a sample of their own.
     """
-    parts = ([s.take(s.arrival < soon), s.take(s.arrival >= soon)] for s in scenarios)
-    return tuple(Stays.join([_estimated(part, model) for part in both]) for both in parts)
+
+    def estimated(arrived: Arrived) -> Stays:
+        first, later = (
+            arrived.take(rows) for rows in (arrived.arrival < soon, arrived.arrival >= soon)
+        )
+        return Stays.join(
+            [_estimated(first, model, _MOST_SOON), _estimated(later, model, _MOST_LATER)]
+        )
+
+    return tuple(map(estimated, scenarios))
 
 
-def _estimated(arrived: Arrived, model: DriverModel) -> Stays:
+def _estimated(arrived: Arrived, model: DriverModel, most_rows: int) -> Stays:
     firm = np.isfinite(arrived.departure) & (arrived.stated != 1)
     uncertain = arrived.open_ended | ~(firm & model.trusts_firm_departures)
     if not uncertain.any():
         return arrived.stays()
-    some = arrived.take(uncertain).thinned(_MOST_ARRIVALS)
+    some = arrived.take(uncertain).thinned(most_rows)
     vehicles = np.maximum(some.charge_kw / np.maximum(some.rate_kw, 1e-9), 1)  # in each row
     wanted_kwh = some.to_target_kwh / some.charge_efficiency / vehicles
     told = np.isfinite(some.departure)

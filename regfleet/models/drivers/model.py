@@ -23,7 +23,8 @@ MEMORY_STAYS = 300_000
 MEMORY_S = 120 * DAY_S
 DRAWS = 8  # of each stay's outcome, for plans; more steady a bid, and slow it
 
-_LEARN_EVERY_S = 2 * HOUR_S  # sooner uses a driver's last stay earlier, and indexes more often
+_LEARN_EVERY_S = 2 * HOUR_S  # sooner corrects the chance earlier, and sorts the log more often
+_UNINDEXED_SHARE = 0.01  # of the log: less uses a driver's last stay sooner, and takes more time
 # Imagined analogs that all left short. With few real ones they outweigh the allowed chance, so
 # the vehicle charges at once. More stays cautious for longer.
 _CAUTION = 1.5 * FLEET_WEIGHT / FLEET_ANALOGS
@@ -62,7 +63,7 @@ class DriverModel:
         self._zone, self._risk, self._usual_need_kwh = zone, risk, usual_need_kwh
         self._log = FinishedStays.none()
         self._newer: list[FinishedStays] = []
-        self._newer_count = 0
+        self._newer_count = self._unindexed = 0
         self._learned_at = -inf
         self._analogs: Analogs | None = None
         self.chance = 0.0
@@ -88,7 +89,10 @@ class DriverModel:
         if not self._newer or not (waited or self._newer_count > len(self._log) / 10):
             return
         self._log = log = self.log
-        self._newer, self._newer_count, self._learned_at, self._analogs = [], 0, now, None
+        self._unindexed += self._newer_count
+        self._newer, self._newer_count, self._learned_at = [], 0, now
+        if self._unindexed > _UNINDEXED_SHARE * len(log):
+            self._analogs, self._unindexed = None, 0
         self.chance = allowed_chance(log, self._risk)
         firm = log.take(log.firm & (log.departure > now - 28 * DAY_S))
         early_kwh = firm.rate_kw * np.maximum(firm.stated_departure - firm.departure, 0) / HOUR_S
