@@ -1,7 +1,7 @@
 """Array aliases, time units, and the base of every table that is kept as columns."""
 
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from functools import wraps
 from typing import Any, ParamSpec, Self, TypeVar, cast
@@ -39,6 +39,10 @@ class Columns:
 
     def take(self, rows: Ints | Bools | slice) -> Self:
         return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+
+    @classmethod
+    def unknown(cls, count: int) -> Self:
+        return cls(**{field.name: np.full(count, np.nan) for field in fields(cls)})
 
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:

@@ -5,6 +5,7 @@ full, and some will have to charge flat out. So each scenario is followed vehicl
 a run of the signal, the offers already committed and the split's own order.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from math import sqrt
@@ -12,15 +13,20 @@ from typing import Self
 
 import numpy as np
 
+from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.dispatch.split import in_order
 from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.drivers.model import DRAWS
 from regfleet.models.envelope import PACE, Stays
 from regfleet.models.fleet import stored_kw
+from regfleet.models.history import sides, slot_edges
 
 # Deviations from the mean. Their tails are longer than a normal's, since the deviation is itself
 # estimated from a few days; shorter ones would offer more, and be caught out more often.
 _CASES = np.array([-3.4, -2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.4])
 CASE_WEIGHTS = np.array([0.006, 0.03, 0.094, 0.22, 0.3, 0.22, 0.094, 0.03, 0.006])
+_RUNS, _POOL = 2 * DRAWS, 15  # runs followed, each for this many; more steady an offer, and slow it
+_LIKELY_OFFER = 0.7  # of the paced power: more expects the block itself to drift further
 _MOST_ROWS = 2000  # beyond this a sample stands for all; more is steadier, and slower
 
 
@@ -52,6 +58,34 @@ class Capability:
             self.low_kw + _CASES * self.low_deviation_kw,
             self.high_kw + _CASES * self.high_deviation_kw,
         )
+
+
+def first_block(
+    request: Request,
+    scenario: Callable[[int], Stays],
+    fixed_kw: Callable[[Floats], Floats],
+    rng: np.random.Generator,
+) -> Capability:
+    """`scenario` gives the vehicles of each run, and `fixed_kw` the other load between edges."""
+    start, end = request.edges[:2]
+    before = slot_edges(request.now, float(start))
+    edges, count = np.append(before[:-1], slot_edges(start, end)), len(before) - 1
+    up, down = _runs_by_drift(request, len(edges) - 1, rng)
+    baseline_kw, up_kw, down_kw = request.committed_at(before[:-1])
+    committed_kw = baseline_kw - up[:, :count] * up_kw + down[:, :count] * down_kw
+    committed_kw -= fixed_kw(edges)[:count]
+    up, down = up[:, count:], down[:, count:]
+    swing = _LIKELY_OFFER * (down - up - (down - up).mean())
+    found_kw = [limits_kw(scenario(n), edges, committed_kw[n], swing[n]) for n in range(_RUNS)]
+    low_kw, high_kw = np.stack(found_kw, axis=1)[:, :, count:]
+    return Capability.of(low_kw, high_kw, up, down)
+
+
+def _runs_by_drift(request: Request, slots: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """[run, slot]: the mean up and down signal of runs that span its likely drift evenly."""
+    runs = request.history.paths(_RUNS * _POOL, slots, rng, request.recent_signal).levels
+    up, down = sides(runs[runs.sum(axis=(1, 2)).argsort()[_POOL // 2 :: _POOL]])
+    return up.mean(axis=2), down.mean(axis=2)
 
 
 def limits_kw(stays: Stays, edges: Floats, committed_kw: Floats, swing: Floats) -> Floats:

@@ -44,7 +44,7 @@ class Connected:
 def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
     fleet, state = of.resolved, of.state
     stays = _stays(fleet, np.full(len(fleet), now), state.energy_kwh, tracker, of.settings.control)
-    uncertain, flexible = tracker.uncertain(of.devices, fleet), of.flexible(now)
+    uncertain, flexible = tracker.uncertain(), of.flexible(now)
 
     rows = np.flatnonzero(uncertain & of.following(now))
     sample = rows[:: len(rows) // _MOST_ESTIMATES + 1]

@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from regfleet.controllers.bidding.capability import Capability, limits_kw
+from regfleet.controllers.bidding.capability import Capability, first_block
 from regfleet.controllers.bidding.request import Request
 from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.drivers.model import DRAWS
 from regfleet.models.envelope import Envelope, Stays, envelope
-from regfleet.models.history import sides, slot_edges
 from regfleet.models.prices import NAMES, Name
 from regfleet.models.settlement import regulation_price
 
@@ -20,11 +19,6 @@ from regfleet.models.settlement import regulation_price
 _SURPLUS_SHARE = 0.25
 # Of the fleet's peak rating. Lower guards larger fleets against an odd day, and offers less.
 _ERRATIC_SHARE = 0.03
-# Of the signal, which a run must outlast for half the chargers to be caught by the next trough.
-# More offers more, and misses more of the troughs.
-_HELD_CYCLES = 3.0
-_RUNS, _POOL = 2 * DRAWS, 15  # runs followed, each for this many; more steady an offer, and slow it
-_LIKELY_OFFER = 0.7  # of the paced power: more expects the block itself to drift further
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 
 
@@ -115,29 +109,12 @@ class Forecast:
     @cached_property
     def capability(self) -> Capability:
         """In the first block."""
-        request, start, end = self.request, float(self.edges[0]), float(self.edges[1])
-        before = slot_edges(request.now, start)
-        edges, count = np.append(before[:-1], slot_edges(start, end)), len(before) - 1
-        up, down = self._runs_by_drift(len(edges) - 1)
-        terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in request.committed])
-        rows = np.searchsorted([i.end for i in request.committed], before[:-1], side="right")
-        baseline_kw, up_kw, down_kw = terms.reshape(-1, 3)[rows].T
-        committed_kw = baseline_kw - up[:, :count] * up_kw + down[:, :count] * down_kw
-        committed_kw -= self.fixed_kw(edges)[:count]
-        up, down = up[:, count:], down[:, count:]
-        swing = _LIKELY_OFFER * (down - up - (down - up).mean())
-        coming, found_kw = self._arrivals(end, DRAWS), []
-        for run in range(_RUNS):
-            stays = Stays.join([request.connected.flexible, self._unknown(coming, run)])
-            found_kw.append(limits_kw(stays, edges, committed_kw[run], swing[run])[:, count:])
-        low_kw, high_kw = np.stack(found_kw, axis=1)
-        return Capability.of(low_kw, high_kw, up, down)
+        coming, known = self._arrivals(float(self.edges[1]), DRAWS), self.request.connected.flexible
 
-    def _runs_by_drift(self, slots: int) -> tuple[Floats, Floats]:
-        """[run, slot]: the mean up and down signal of runs that span its likely drift evenly."""
-        runs = self.request.history.paths(_RUNS * _POOL, slots, self.rng, self.recent_signal).levels
-        up, down = sides(runs[runs.sum(axis=(1, 2)).argsort()[_POOL // 2 :: _POOL]])
-        return up.mean(axis=2), down.mean(axis=2)
+        def scenario(number: int) -> Stays:
+            return Stays.join([known, self._unknown(coming, number)])
+
+        return first_block(self.request, scenario, self.fixed_kw, self.rng)
 
     def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
         if self.erratic and self.firm:
@@ -203,13 +180,6 @@ class Forecast:
             low_kw[0], high_kw[0] = self.capability.low_kw, self.capability.high_kw
         high_kw = np.clip(high_kw, 0, self.charge_kw)
         return np.clip(low_kw, -self.discharge_kw, high_kw), high_kw
-
-    @property
-    def held_share(self) -> float:
-        """Of the chargers that a peak of the signal starts, those that may not pause after it."""
-        cycle_s = 4 * HOUR_S / max(self.request.history.mileage_per_hour(), 1)
-        run_s = self.request.settings.control.min_run_s
-        return run_s / (run_s + _HELD_CYCLES * cycle_s)
 
     def paced_kwh(self, ts: Floats) -> Floats:
         """The lower limit, if every vehicle keeps its pace."""

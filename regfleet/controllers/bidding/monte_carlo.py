@@ -3,6 +3,7 @@
 import numpy as np
 from msgspec.structs import astuple
 
+from regfleet.controllers.bidding.capability import CASE_WEIGHTS
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.envelope import Envelope
@@ -33,9 +34,7 @@ def committed_runs(forecast: Forecast, fleet: Envelope | None = None) -> tuple[F
     paths = request.history.paths(_PATHS, length, forecast.rng, forecast.recent_signal)
     energy_kwh = np.zeros(_PATHS)
     if count:
-        terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in request.committed])
-        rows = np.searchsorted([i.end for i in request.committed], committed[:-1], side="right")
-        baseline_kw, up_kw, down_kw = terms[rows].T
+        baseline_kw, up_kw, down_kw = request.committed_at(committed[:-1])
         plan = Plan(baseline_kw - forecast.fixed_kw(committed), up_kw, down_kw)
         energy_kwh, _, _ = _follow(
             forecast,
@@ -59,7 +58,15 @@ def _predict(forecast: Forecast, fleet: Envelope, plan: Plan) -> Prediction:
     energy_kwh, paths = committed_runs(forecast, fleet)
     edges = slot_edges(*forecast.edges[:2])
     first = Plan(*(np.full(len(edges) - 1, kw[0]) for kw in vars(plan).values()))
-    _, error_kw, violated = _follow(forecast, fleet, energy_kwh, edges, paths.levels, first)
+    limits_kw = None
+    if forecast.vehicle_by_vehicle:  # each run meets one case of the limits, as often as is likely
+        cases = np.searchsorted(CASE_WEIGHTS.cumsum(), (np.arange(_PATHS) + 0.5) / _PATHS)
+        limits_kw = np.array(forecast.capability.cases())[
+            :, forecast.rng.permutation(cases), None, None
+        ]
+    _, error_kw, violated = _follow(
+        forecast, fleet, energy_kwh, edges, paths.levels, first, limits_kw
+    )
     up, down = sides(paths.levels)
     asked_kw = (up * plan.up_kw[0] + down * plan.down_kw[0]).mean(axis=(1, 2))
     capacity_kw = float(forecast.market.capacity_kw(plan.up_kw, plan.down_kw)[0])
@@ -77,6 +84,7 @@ def _follow(
     edges: Floats,
     levels: Floats,
     plan: Plan,
+    limits_kw: Floats | None = None,
 ) -> tuple[Floats, Floats, float]:
     """Each run's final energy and mean error, and the share of the time outside the limits."""
     charge_kw, discharge_kw = fleet.ratings_kw(edges)
@@ -86,7 +94,8 @@ def _follow(
     hours = np.diff(edges) / HOUR_S
     up, down = sides(levels.transpose(0, 2, 1))
     target_kw = plan.baseline_kw - up * plan.up_kw + down * plan.down_kw
-    power_kw = np.clip(target_kw, -discharge_kw, charge_kw)
+    low_kw, high_kw = (-discharge_kw, charge_kw) if limits_kw is None else limits_kw
+    power_kw = np.clip(target_kw, low_kw, high_kw)
     error_kwh = np.abs(target_kw - power_kw).mean(axis=1) @ hours
     violated = (np.abs(target_kw - power_kw) > 1e-6 * forecast.unit_kw).mean(axis=1)
     stored = stored_kw(power_kw, forecast.charge_efficiency, forecast.discharge_efficiency)

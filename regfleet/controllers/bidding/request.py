@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from regfleet.controllers.bidding.fleet import Connected
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import Floats
@@ -35,3 +37,9 @@ class Request:
     schedule_kw: Floats  # their day-ahead baselines; NaN where there is none
     most_up_kw: Floats  # infinite where no earlier offer binds
     most_down_kw: Floats
+
+    def committed_at(self, ts: Floats) -> Floats:
+        """[baseline, up or down, instant], in kW."""
+        terms = np.array([(i.baseline_kw, i.up_kw, i.down_kw) for i in self.committed])
+        rows = np.searchsorted([i.end for i in self.committed], ts, side="right")
+        return terms.reshape(-1, 3)[rows].T

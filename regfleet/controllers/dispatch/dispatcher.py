@@ -55,17 +55,7 @@ class _Ranking:
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
-            Merit.of(
-                fleet,
-                state.energy_kwh,
-                state.setpoint_kw,
-                times.due_s,
-                times.idle_s,
-                now - state.charged_at,
-                state.pauses / max(control.max_pauses, 1),
-                dearer_usd,
-                usd_per_kwh,
-            )
+            Merit.of(fleet, state, times, dearer_usd, usd_per_kwh, control, now)
             if control.split == "merit"
             else Merit.equal(len(fleet))
         )
@@ -121,7 +111,7 @@ class Dispatcher:
         """A target that is not `binding` is not worth discharging one device to charge another."""
         ranking, state = self._ranked(now, elapsed_s), self._fleet.state
         fleet = ranking.fleet
-        if self._tracker.watch(now):
+        if self._tracker.stops.watch(now):
             ranking.any_full = bool(state.full.any())
         all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
         following = (

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from regfleet.controllers.dispatch.state import State
+from regfleet.controllers.dispatch.times import Times
+from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, in_chunks
 from regfleet.models.fleet import Fleet
 
@@ -20,9 +23,13 @@ _NEARLY_EMPTY_H = 1.0  # for keeping devices off their limits, where their power
 _NEARLY_FULL_H = 0.3
 _SCARCITY_H = 3.0  # the handicap of a device that is quite empty or full
 _STICKY_H = 0.5  # for fewer commands: slow chargers do not swap places at every ranking
-_BEHIND = 2.0
-_PAUSES_H = 0.7  # for finishing a vehicle that has used all its pauses
-_WAKE_H, _WAKE_AFTER_S = 1.0, 900.0  # for ending a long pause on the signal, and not against it
+_BEHIND = (
+    2.0  # for the drivers: each hour that a one-way vehicle is behind its pace counts so often
+)
+_PAUSES_H = 0.7  # for finishing a vehicle before its pauses run out
+_UNSTARTED_H = 0.5  # for having fewer begun charges to keep awake
+_WAKE_H = 1.0  # for ending a long pause with the signal, and not against it
+_WAKE_SHARE = 0.6  # of the longest pause, from which that counts
 _USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
 
 
@@ -32,9 +39,7 @@ class Merit(Columns):
 
     charge_tier: Ints
     discharge_tier: Ints
-    pressed: (
-        Bools  # worth starting, and so spending a pause, before running chargers are at their most
-    )
+    pressed: Bools  # worth a start, and so a pause, before running chargers are at their most
 
     @classmethod
     def equal(cls, count: int) -> "Merit":
@@ -45,22 +50,18 @@ class Merit(Columns):
     @in_chunks
     def of(
         fleet: Fleet,
-        energy_kwh: Floats,
-        setpoint_kw: Floats,
-        left_s: Floats,
-        idle_s: Floats,
-        rested_s: Floats,
-        paused_share: Floats,
+        state: State,
+        times: Times,
         dearer_usd: Floats,
         usd_per_kwh: float,
+        control: Control,
+        now: float,
     ) -> "Merit":
-        """`left_s` is the time to each deadline, and `idle_s` to when each should keep its pace.
-
-        `dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy.
-        """
+        """`dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy."""
+        energy_kwh, setpoint_kw = state.energy_kwh, state.setpoint_kw
         per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
         over_target_h = np.clip((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
-        left_h = left_s / HOUR_S
+        left_h = times.due_s / HOUR_S
         urgency_h = np.clip(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
         # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
         surplus_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
@@ -69,24 +70,32 @@ class Merit(Columns):
         to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
         fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
         fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
-        # Energy cannot pass between one-way vehicles, so they go by how far behind they are. Of the
-        # others, those that have begun go first, and finish before their pauses run out.
-        idle_h = idle_s / HOUR_S
-        ahead = 1 - 1 / (1 + np.abs(idle_h) / _URGENT_H)
-        behind_h = _BEHIND * np.minimum(idle_h, 0) - _PAUSES_H * paused_share
-        behind_h += (idle_h > 0) * np.where(np.isinf(rested_s), 0.5 + ahead, ahead / 10)
-        drowsy = np.isfinite(rested_s) & (rested_s > _WAKE_AFTER_S)
-        behind_h -= _WAKE_H * drowsy
-        wants = fleet.one_way & (fleet.open_ended | (over_target_h < 0))
-        fullness_h = np.where(wants, behind_h - _URGENT_H, fullness_h)
+        unfinished, rested_s = fleet.unfinished(energy_kwh), now - state.charged_at
+        drowsy = np.isfinite(rested_s) & (rested_s > _WAKE_SHARE * control.max_pause_s)
+        if len(rows := np.flatnonzero(fleet.one_way & unfinished)):
+            paused_share = state.pauses[rows] / max(control.max_pauses, 1)
+            ahead_h = _ahead_h(times.idle_s[rows], np.isfinite(rested_s[rows]), paused_share)
+            fullness_h[rows] = ahead_h - _WAKE_H * drowsy[rows] - _URGENT_H
 
         wear_h = np.clip(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
         slow = fleet.min_interval_s + fleet.min_charge_kw > 0
         return Merit(
             _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
             _tier(wear_h - fullness_h - _STICKY_H * (slow & (setpoint_kw < 0))),
-            (idle_s < 0) | (drowsy & (wants | (over_target_h < 0))),
+            (times.idle_s < 0) | (drowsy & unfinished),
         )
+
+
+def _ahead_h(idle_s: Floats, begun: Bools, paused_share: Floats) -> Floats:
+    """Energy cannot pass between one-way vehicles, so those furthest behind their pace go first.
+
+    Of those that are ahead, the ones that have begun go first.
+    """
+    idle_h = idle_s / HOUR_S
+    lead = 1 - 1 / (1 + np.abs(idle_h) / _URGENT_H)  # from 0 to 1
+    ahead_h: Floats = _BEHIND * np.minimum(idle_h, 0) - _PAUSES_H * paused_share
+    ahead_h += (idle_h > 0) * np.where(begun, lead / 10, _UNSTARTED_H + lead)
+    return ahead_h
 
 
 def _tier(hours: Floats) -> Ints:

@@ -28,8 +28,9 @@ def split(
     """Setpoints within `bounds`, and the part of the target that lay outside them all.
 
     Every device starts at rest, so none discharges while another charges by choice. From there the
-    fleet first keeps running chargers going, then charges in merit order; or it discharges in merit
-    order. Given `stepped`, setpoints are whole steps and stepless devices take the remainder.
+    fleet keeps running chargers going, raises them, and only then starts others, each in merit
+    order; or it discharges in merit order. Given `stepped`, setpoints are whole steps and stepless
+    devices take the remainder.
     """
     power_kw = bounds.resting_kw()
     wanted_kw = target_kw - float(power_kw.sum())

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.stops import IDLE_KW, StopWatcher
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DriverModel, Estimates
@@ -16,14 +17,6 @@ from regfleet.models.fleet import Fleet
 
 _ESTIMATE_EVERY_S = 600.0  # sooner follows a stay more closely, and costs more time
 _ESTIMATES_AT_ONCE = 1500  # the stalest; more would hold up a tick
-_WATCH_EVERY_S = 6.0  # sooner notices a full vehicle earlier, and costs every tick more
-_IDLE_KW = 0.1
-_LOWEST_LIMIT = 0.5  # of its capacity; a vehicle that stops under this is not taken to be full
-_WAKING_S = 120.0  # beyond `max_pause_s`, for the command that ends a pause to take effect
-# A driver who comes to unplug stops the charge first, so a shorter rest does not prove it full.
-_FULL_BEFORE_S = 120.0
-_TAPERED_SHARE = 0.8  # of what it has drawn before; higher takes more noise for a taper
-_TAPER_H = 0.25  # at its present power, for a tapering battery to fill
 _DRAW_MEMORY_S = 3600.0  # longer is steadier, and slower to follow a change of vehicles
 
 
@@ -31,18 +24,10 @@ _DRAW_MEMORY_S = 3600.0  # longer is steadier, and slower to follow a change of 
 class _Progress(Columns):
     arrival: Floats  # NaN until first heard
     withheld_kwh: Floats  # what it could have drawn, had it not been held back
-    drew_at: Floats
-    peak_kw: Floats
-    tapered_kw: Floats  # what it last took when offered more, if that was well under its peak
-    stopped_at: Floats  # since when it draws nothing although it may; NaN while it draws
     estimated_at: Floats
     estimated_kwh: Floats  # what it held then
-    slack_h: Floats
+    slack_h: Floats  # as in `Estimates`
     idle_h: Floats
-
-    @classmethod
-    def new(cls, count: int) -> Self:
-        return cls(**{name: np.full(count, np.nan) for name in cls.__dataclass_fields__})
 
 
 class Departures(NamedTuple):
@@ -89,16 +74,17 @@ class StayTracker:
         self.model, self.defers = model, defers
         self.draw = 1.0  # the share of a charging setpoint that vehicles really take
         self._fleet, self._control = fleet, fleet.settings.control
-        self._progress = _Progress.new(0)
-        self._watched: Ints = np.empty(0, dtype=np.int64)
-        self._updated_at = self._watched_at = -inf
+        self._progress = _Progress.unknown(0)
+        self.stops = StopWatcher(fleet)
+        self._updated_at = -inf
 
-    def uncertain(self, devices: Devices, fleet: Fleet) -> Bools:
+    def uncertain(self) -> Bools:
         """The vehicles whose departure or need has to be estimated."""
+        devices, fleet = self._fleet.devices, self._fleet.resolved
         firm: Bools = (devices.stated != 1) & np.isfinite(fleet.departure)
         return fleet.open_ended | (fleet.vehicle & ~(firm & self.model.trusts_firm_departures))
 
-    def open(self, rows: Ints) -> OpenStays:
+    def _open(self, rows: Ints) -> OpenStays:
         of, state = self._fleet, self._fleet.state
         energy_kwh = state.energy_kwh[rows]
         devices, fleet = of.devices.take(rows), of.resolved.take(rows)
@@ -114,7 +100,7 @@ class StayTracker:
         could_kwh = devices.max_charge_kw[rows] * (now - arrival) / HOUR_S
         gained_kwh = state.energy_kwh[rows] - state.arrival_kwh[rows]
         progress.withheld_kwh[rows] = np.maximum(could_kwh - gained_kwh, 0)
-        progress.drew_at[rows] = np.where(gained_kwh > 0, inf, now)  # we know of no pause
+        self.stops.begin(rows, now, gained_kwh > 0)
 
     def finish(self, rows: Ints, now: float) -> Departures:
         """Learn from the stays of devices that are about to leave the list."""
@@ -122,15 +108,14 @@ class StayTracker:
         rows = rows[of.devices.is_vehicle[rows] & ~np.isnan(progress.arrival[rows])]
         if not len(rows):
             return Departures(rows, FinishedStays.none())
-        stays, withheld_kwh = self.open(rows), progress.withheld_kwh[rows]
+        stays, withheld_kwh = self._open(rows), progress.withheld_kwh[rows]
         lack_kwh = np.clip(stays.wanted_kwh, 0, withheld_kwh)
-        lack_kwh[of.state.full[rows] & (now - progress.stopped_at[rows] >= _FULL_BEFORE_S)] = 0
+        lack_kwh[self.stops.long_full(rows, now)] = 0
         unknown = np.flatnonzero(np.isnan(lack_kwh))
         for part in np.array_split(unknown, len(unknown) // _ESTIMATES_AT_ONCE + 1):
             if len(part):
                 lack_kwh[part] = self.model.lack_kwh(stays.take(part), now, withheld_kwh[part])
-        tail_kwh = np.fmin(lack_kwh, _TAPER_H * progress.tapered_kw[rows])
-        lack_kwh[unknown] = tail_kwh[unknown]
+        lack_kwh[unknown] = np.fmin(lack_kwh[unknown], self.stops.tail_kwh(rows[unknown]))
         surplus_kwh = np.fmax(-stays.wanted_kwh, 0)
         need_kwh = np.maximum(stays.delivered_kwh - surplus_kwh + lack_kwh, 0)
         finished = FinishedStays.of(stays, np.full(len(rows), now), need_kwh, lack_kwh)
@@ -138,41 +123,8 @@ class StayTracker:
         return Departures(of.devices.key[rows], finished)
 
     def reorder(self, old_rows: Ints) -> None:
-        self._progress = _Progress.join([self._progress, _Progress.new(1)]).take(old_rows)
-        self._watched = np.empty(0, dtype=np.int64)
-
-    def watch(self, now: float) -> bool:
-        """Note which vehicles have stopped or begun to draw. True if any is newly full, or not."""
-        rows = self._watched
-        if not len(rows) or abs(now - self._watched_at) < _WATCH_EVERY_S:
-            return False
-        self._watched_at = now
-        of, state, progress, control = self._fleet, self._fleet.state, self._progress, self._control
-        setpoint_kw, was_full = state.setpoint_kw[rows], state.full[rows]
-        drawing = np.abs(state.power_kw[rows]) >= _IDLE_KW
-        may_draw = np.where(np.isnan(setpoint_kw), of.safe_kw[rows], setpoint_kw) >= 2 * _IDLE_KW
-        heard = state.heard_at[rows] >= of.silent_before(now)
-        stopped = ~drawing & (was_full | (may_draw & heard))
-        stopped_at = np.where(stopped, np.fmin(progress.stopped_at[rows], now), np.nan)
-        progress.stopped_at[rows] = stopped_at
-        progress.drew_at[rows[drawing]] = now
-        self._watch_taper(rows[drawing], now)
-        # A vehicle cannot fill up while it is paused, so one that fails to resume is asleep.
-        awake = stopped_at - progress.drew_at[rows] <= control.max_pause_s + _WAKING_S
-        patience_s = control.settle_s + of.resolved.min_interval_s[rows]
-        state.full[rows] = full = awake & (now - stopped_at >= patience_s)
-        return bool((full != was_full).any())
-
-    def _watch_taper(self, rows: Ints, now: float) -> None:
-        state, progress = self._fleet.state, self._progress
-        power_kw = state.power_kw[rows]
-        progress.peak_kw[rows] = peak_kw = np.fmax(progress.peak_kw[rows], power_kw)
-        setpoint_kw = state.setpoint_kw[rows]
-        offered_kw = np.where(np.isnan(setpoint_kw), self._fleet.safe_kw[rows], setpoint_kw)
-        settled = now - state.changed_at[rows] >= self._control.settle_s
-        tapers = settled & (power_kw < _TAPERED_SHARE * np.minimum(offered_kw, peak_kw))
-        progress.tapered_kw[rows[tapers]] = power_kw[tapers]
-        progress.tapered_kw[rows[power_kw > 1.2 * progress.tapered_kw[rows]]] = np.nan
+        self._progress = _Progress.join([self._progress, _Progress.unknown(1)]).take(old_rows)
+        self.stops.reorder(old_rows)
 
     def update(self, now: float) -> Schedule:
         """Call it about once a minute, and when the fleet changes."""
@@ -183,13 +135,10 @@ class StayTracker:
         self.model.learn(now)
         heard = ~np.isnan(progress.arrival)
         unfinished = heard & fleet.unfinished(state.energy_kwh)
-        # A vehicle may also stop short of a target that was only assumed for it.
-        assumed = np.isnan(of.devices.target_kwh) & np.isnan(of.devices.need_kwh)
-        assumed &= state.energy_kwh >= _LOWEST_LIMIT * fleet.ceiling_kwh
-        self._watched = np.flatnonzero(fleet.open_ended & heard | assumed & unfinished | state.full)
+        self.stops.choose(unfinished)
         self._measure(np.flatnonzero(unfinished & ~state.full), now, elapsed_s)
 
-        rows = np.flatnonzero(self.uncertain(of.devices, fleet) & heard & ~state.full)
+        rows = np.flatnonzero(self.uncertain() & heard & ~state.full)
         age_s = np.nan_to_num(np.abs(now - progress.estimated_at[rows]), nan=inf)
         if self.defers and (age_s >= _ESTIMATE_EVERY_S).any():
             # Those that are nearly due go along, since a call costs more than a row.
@@ -199,7 +148,7 @@ class StayTracker:
 
     def estimates(self, rows: Ints, now: float) -> Estimates:
         """With new draws, but the limits that the split is keeping to."""
-        found, schedule = self.model.estimate(self.open(rows), now), self._schedule(rows, now)
+        found, schedule = self.model.estimate(self._open(rows), now), self._schedule(rows, now)
         fleet = self._fleet.resolved.take(rows)
         gained_kwh = self._fleet.state.energy_kwh[rows] - schedule.held_kwh
         gained_h = gained_kwh / np.maximum(fleet.charge_kw * fleet.charge_efficiency, 1e-9)
@@ -208,7 +157,7 @@ class StayTracker:
         return found
 
     def _estimate(self, rows: Ints, now: float) -> None:
-        progress, found = self._progress, self.model.estimate(self.open(rows), now)
+        progress, found = self._progress, self.model.estimate(self._open(rows), now)
         progress.estimated_at[rows] = now
         progress.estimated_kwh[rows] = self._fleet.state.energy_kwh[rows]
         progress.slack_h[rows], progress.idle_h[rows] = found.slack_h, found.idle_h
@@ -236,12 +185,12 @@ class StayTracker:
             rating_kw = (
                 rating_kw * of.devices.site_share(wanting_kw, of.devices.site_import_kw)[rows]
             )
-        held_back = (setpoint_kw < rating_kw - 1e-6) | (power_kw < _IDLE_KW)
+        held_back = (setpoint_kw < rating_kw - 1e-6) | (power_kw < IDLE_KW)
         withheld_kw = (self.draw * rating_kw - power_kw) * held_back
         self._progress.withheld_kwh[rows] += np.maximum(withheld_kw, 0) * elapsed_s / HOUR_S
 
         settled = now - state.changed_at[rows] >= self._control.settle_s
-        steady = settled & (setpoint_kw >= _IDLE_KW) & (power_kw >= _IDLE_KW)
+        steady = settled & (setpoint_kw >= IDLE_KW) & (power_kw >= IDLE_KW)
         if steady.any():
             shares = np.clip(power_kw[steady] / setpoint_kw[steady], 0.5, 1.5)
             gain = elapsed_s / (elapsed_s + _DRAW_MEMORY_S)

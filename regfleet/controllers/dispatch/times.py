@@ -1,16 +1,18 @@
 """How much time each vehicle has, whether its departure was told or estimated."""
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from regfleet.controllers.dispatch.stays import Schedule
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import HOUR_S, Columns, Floats
 from regfleet.models.envelope import PACE, PACE_LEAD_S
 from regfleet.models.fleet import Fleet
 
 
-class Times(NamedTuple):
+@dataclass(eq=False)
+class Times(Columns):
     """Seconds from now, and infinite for a stationary device."""
 
     due_s: Floats  # until it must be at its target

@@ -38,10 +38,13 @@ def test_one_vehicle_s_room_is_no_help_to_another():
 
 
 def firm(vehicles, control=None, **columns):
-    prices = flat_prices(energy_rt=np.where(np.arange(24) < 18, 50, 150), capability=80)
+    prices = flat_prices(energy_rt=50, capability=80)
     agg = aggregator(market=read_market("pjm"), kind="regd", prices=prices, control=control)
-    told = {"max_discharge_kw": 0, "capacity_kwh": 100, "departure": NOON + 20 * HOUR}
-    return bid(connect(agg, NOON, [20] * vehicles, **told | columns), NOON)[-1].intervals[0]
+    told = {"max_discharge_kw": 0, "capacity_kwh": 100, "departure": NOON + 16 * HOUR}
+    now = NOON + 900  # a gate opens
+    offer = bid(connect(agg, now, [20] * vehicles, **told | columns), now)[-1]
+    assert offer.gate.stage == "hour-ahead"
+    return offer.intervals[0]
 
 
 def test_chargers_that_may_not_pause_sell_less():

@@ -10,11 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from regfleet.controllers.bidding.capability import CASE_WEIGHTS
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_charge_kwh, committed_runs
 from regfleet.controllers.bidding.strategies import program
-from regfleet.controllers.bidding.strategies.empirical import drift
+from regfleet.controllers.bidding.strategies.empirical import chargers, drift
 from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
 from regfleet.controllers.bidding.strategies.program import Expression
 from regfleet.models.arrays import Floats
@@ -29,22 +28,20 @@ _RISK_SHARE = 0.9
 # unavoidable error in one block distort the others.
 _FLOOR_PRICE = 10.0
 # With two or three integers, HiGHS's heuristics take longer than the whole search.
-_BRANCH_AT_ONCE = dict.fromkeys(
-    (
-        *(
-            f"mip_heuristic_run_{name}"
-            for name in ("rins", "rens", "feasibility_jump", "root_reduced_cost")
-        ),
-        *("mip_allow_restart", "mip_detect_symmetry"),
-    ),
-    False,
-)
+_BRANCH_AT_ONCE = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
 # For each hour that a kWh lags behind its pace, as a share of the mean regulation or energy price.
 # Lower follows cheap energy further, at the cost of the drivers' risk and of later regulation.
 _LAG_PRICE = 0.5
 # A kW of charging that is broken off costs this much energy's worth, in pauses and in keeping
 # vehicles awake. More steadies the plan, and follows prices less closely.
-_IDLING_H = 0.1
+_BROKEN_OFF_H = 0.1
 
 
 class ProfitModel:
@@ -61,7 +58,9 @@ class ProfitModel:
         self.terms = cp.vstack([self.baseline, self.up, self.down])  # [term, block]
         self.consumed = np.array([1, -self.mean_up, self.mean_down]) @ self.terms
         self.in_steps = forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates
-        self.sells = self._whole_steps() if self.in_steps else 1
+        self.sells = 1
+        if self.in_steps:
+            self.sells = chargers.whole_steps(forecast, self.up, self.down, self.constraints)
         self.discharged, power_error = self._power()
         start_kwh, first_block = committed_runs(forecast)
         energy = self._energy_balance(float(start_kwh.mean()))
@@ -76,7 +75,7 @@ class ProfitModel:
         if forecast.vehicle_by_vehicle:
             paced = forecast.paced_kwh(forecast.edges[1:]) / forecast.unit_kw
             self.lagging = forecast.hours @ program.excess(paced - energy[1:], self.constraints)
-        self.idled = self._idled()
+        self.broken_off = chargers.broken_off(forecast, self.baseline, self.constraints)
         wanted = forecast.wanted_kwh() / forecast.unit_kw
         self.lacking = program.excess(wanted - energy[-1], self.constraints)
 
@@ -88,7 +87,7 @@ class ProfitModel:
         target = np.column_stack([np.ones(len(up)), -up, down]) @ self.terms  # [level, block]
         up, down = sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon]))
         highest, lowest = (np.array([1, -up[n], down[n]]) @ self.terms for n in range(2))
-        held_on, lost_range = self._held_on(highest, low, high)
+        held_on, lost_range = chargers.held_on(forecast, highest, low, high, self.constraints)
 
         def each_level(by_block: Expression) -> Expression:
             return np.ones((target.shape[0], 1)) @ cp.reshape(by_block, (1, len(low)), order="C")
@@ -109,55 +108,11 @@ class ProfitModel:
         weights = np.diff(_LEVEL_BINS)
         error = weights @ missed
         if self.in_steps:
-            error = cp.hstack(
-                [weights @ self._first_missed(target[:, 0], lost_range[0]), error[1:]]
+            first = chargers.first_missed(
+                forecast, target[:, 0], lost_range[0], self.sells, self.constraints
             )
+            error = cp.hstack([weights @ first, error[1:]])
         return weights @ discharging, error
-
-    def _held_on(self, highest: Expression, low: Floats, high: Floats) -> tuple[Expression, ...]:
-        """What chargers that may not pause still draw in a trough, and the range lost to them."""
-        forecast, pausing = self.forecast, self.forecast.request.connected.pausing
-        if not pausing.charge_share:
-            return np.zeros(len(low)), np.zeros(len(low))
-        unpaused = np.maximum(low, 0) + (1 - pausing.charge_share) * high
-        held = forecast.held_share * program.excess(highest - unpaused, self.constraints)
-        stuck = pausing.stuck_kw / forecast.unit_kw * (np.arange(len(low)) == 0) * self.in_steps
-        lost = (pausing.minimum_share + pausing.discharge_share) * held + stuck
-        return pausing.minimum_share * held, lost
-
-    def _idled(self) -> Expression:
-        """By how much the plan falls from block to block, which leaves begun charges waiting."""
-        forecast, request = self.forecast, self.forecast.request
-        if not request.connected.pausing.idle_kw:
-            return 0
-        before_kw = request.committed[-1].baseline_kw if request.committed else 0.0
-        path = cp.hstack([np.array([before_kw / forecast.unit_kw]), self.baseline])
-        return cp.sum(program.excess(path[:-1] - path[1:], self.constraints))
-
-    def _first_missed(self, target: Expression, lost_range: Expression) -> Expression:
-        """[level]: the first block's error, over the limits that it may turn out to have."""
-        cases = self.forecast.capability.cases()
-        low, high = (np.tile(kw / self.forecast.unit_kw, (target.size, 1)) for kw in cases)
-        asked = cp.reshape(target, (target.size, 1), order="C") @ np.ones((1, len(CASE_WEIGHTS)))
-        forgiven = (1 - self.sells) * float(np.ptp([low, high]))
-        over = program.excess(asked - high - forgiven, self.constraints)
-        under = program.excess(low + lost_range - asked - forgiven, self.constraints)
-        return (over + under) @ CASE_WEIGHTS
-
-    def _whole_steps(self) -> Expression:
-        """Make the firm offer tradable. Returns whether it sells anything, as 1 or 0."""
-        forecast, market = self.forecast, self.forecast.market
-        sells = cp.Variable(boolean=True)
-        offers = [(self.up, forecast.most_up_kw), (self.down, forecast.most_down_kw)]
-        for offer, most_kw in offers[: 1 if market.symmetric else 2]:
-            self.constraints.append(offer[0] <= sells * most_kw[0] / forecast.unit_kw)
-            if market.step_kw:
-                self.constraints.append(
-                    offer[0] == cp.Variable(integer=True) * market.step_kw / forecast.unit_kw
-                )
-            if market.symmetric:
-                self.constraints.append(offer[0] >= sells * market.minimum_kw / forecast.unit_kw)
-        return sells
 
     def _energy_balance(self, start_kwh: float) -> Expression:
         """The expected stored energy at each edge."""
@@ -216,16 +171,15 @@ class ProfitModel:
             forecast.wear_usd_per_kwh / forecast.discharge_efficiency,
             1e-4 - burnt * min(energy_usd.min(), 0),
         )
+        lag_usd = _LAG_PRICE * max(forecast.regulation_usd_per_kwh.mean(), energy_usd.mean(), 0)
         profit = (
             pay_usd @ sold
             - error_usd @ self.error
             - _FLOOR_PRICE * np.maximum(error_usd, error_usd.mean()) @ under_floor
             - (energy_usd * hours) @ self.consumed
             - (wear_usd * hours) @ self.discharged
-            - _LAG_PRICE
-            * max(forecast.regulation_usd_per_kwh.mean(), energy_usd.mean(), 0)
-            * self.lagging
-            - _IDLING_H * max(energy_usd.mean(), 0) * self.idled
+            - lag_usd * self.lagging
+            - _BROKEN_OFF_H * max(energy_usd.mean(), 0) * self.broken_off
             - forecast.terminal_usd_per_kwh * self.lacking
             - forecast.breach_usd_per_kwh * cp.sum(self.breach)
         )
