@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import cast, get_args
 
@@ -87,6 +87,8 @@ class Case:
                 raise InputError(f"{name} must be from {least} to {most:,}, not {value!r}")
         if not (self.devices or self.batteries or self.sessions):
             raise InputError("the fleet is empty: give devices, batteries or sessions")
+        if not (isinstance(self.driver_risk, Real) and 0 <= self.driver_risk <= 0.5):
+            raise InputError(f"the driver risk is a share from 0 to 0.5, not {self.driver_risk!r}")
         if self.knows not in (None, *get_args(Knows)):
             raise InputError(
                 f"knows must be one of {', '.join(get_args(Knows))}, not {self.knows!r}"

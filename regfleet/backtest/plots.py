@@ -83,7 +83,8 @@ def day(result: Result) -> bytes:
     trace = result.first_day
     hours = (trace["ts"] - trace["ts"][0]) / HOUR_S
     error_kw = np.abs(trace["target_kw"] - trace["measured_kw"])
-    worst = np.bincount(hours.astype(np.int64), error_kw).argmax()
+    regulating = trace["target_kw"] != trace["baseline_kw"]
+    worst = np.bincount(hours.astype(np.int64), error_kw * regulating).argmax()
     for axes, rows in ((whole, slice(None, None, 15)), (close, np.floor(hours) == worst)):
         axes.plot(hours[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
         axes.plot(hours[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from regfleet.backtest.runner import Result
-from regfleet.backtest.tables import daily_rows, label, summary_rows
+from regfleet.backtest.tables import daily_rows, label, notes, summary_rows
 from regfleet.errors import InputError
 
 _STYLE = """
@@ -28,7 +28,8 @@ _TOLD = {
 }
 _YARDSTICK = (
     "Gain and shortfall are against the same vehicles charging on arrival. A stay is short if it"
-    " ended over 1 kWh lower, and undelivered energy is charged against the gain."
+    " ended over 1 kWh lower, and undelivered energy is charged against the gain. A missed"
+    " target counts from 0.05 kWh, and only for a vehicle that obeyed and left on time."
 )
 
 
@@ -55,9 +56,9 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
     )
     parts = [f"<h1>regfleet backtest</h1><p>{escape(about)}</p>", _table(summary_rows(runs))]
     parts.append(f"<p>{_YARDSTICK}</p>")
-    if warnings := dict.fromkeys(note for result in runs for note in result.summary["warnings"]):
-        notes = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
-        parts.append(f"<h2>Notes</h2><ul>{notes}</ul>")
+    if warnings := notes(runs):
+        items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+        parts.append(f"<h2>Notes</h2><ul>{items}</ul>")
     if len({result.case.driver_risk for result in runs}) > 1:
         parts += [
             "<h2>Gain against the drivers' risk</h2>",

@@ -25,7 +25,7 @@ _SUMMARY = {
     "hindsight_usd_per_day": ("Hindsight, $ a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
     "departures": ("Departures", ",d"),
-    "missed_departures": ("Under their target", ",d"),
+    "missed_departures": ("Missed a target in reach", ",d"),
     "commands_per_device_hour": ("Commands a device-hour", ".1f"),
     "fallbacks": ("Fallback offers", ",d"),
 }
@@ -39,6 +39,18 @@ def label(result: Result, among: Sequence[Result] = ()) -> str:
     epsilon = f", ε {case.epsilon:g}" if strategy_named(case.strategy).uses_epsilon else ""
     varied = any(other.case.driver_risk != case.driver_risk for other in among)
     return case.strategy + epsilon + (f", risk {100 * case.driver_risk:g}%" if varied else "")
+
+
+def notes(results: Sequence[Result]) -> list[str]:
+    """Each warning once, with the runs that it is about unless that is all of them."""
+    about: dict[str, list[str]] = {}
+    for result in results:
+        for warning in dict.fromkeys(result.summary["warnings"]):
+            about.setdefault(warning, []).append(label(result, results))
+    return [
+        warning if len(runs) == len(results) else f"{'; '.join(runs)}: {warning}"
+        for warning, runs in about.items()
+    ]
 
 
 def summary_rows(results: Sequence[Result]) -> list[list[str]]:

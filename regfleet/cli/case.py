@@ -17,7 +17,7 @@ from rich.table import Table
 
 from regfleet.backtest import Case, InputError, Result, write_csv, write_report
 from regfleet.backtest.report import check_can_plot
-from regfleet.backtest.tables import summary_rows
+from regfleet.backtest.tables import notes, summary_rows
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.controllers.bidding.strategies import STRATEGIES
@@ -105,7 +105,7 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
 
 
 def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str, Any]) -> int:
-    for warning in dict.fromkeys(w for result in results for w in result.summary["warnings"]):
+    for warning in notes(results):
         print(f"note: {warning}", file=sys.stderr)
     if args.json:
         print(msgspec.json.encode(as_json).decode())

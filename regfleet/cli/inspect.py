@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.prices import Prices
@@ -41,6 +43,15 @@ def _summary(data: Signal | Prices | Sessions) -> dict[str, Any]:
     else:
         stay_hours = (data.departure - data.arrival) / HOUR_S
         kind, series = "sessions", {"energy_kwh": data.energy_kwh, "stay_hours": stay_hours}
+        optional = {
+            "max_charge_kw": data.max_charge_kw,
+            "stated_kwh": data.stated_kwh,
+            "stated_hours": (data.stated_departure - data.arrival) / HOUR_S,
+            "stays_a_driver": np.unique(data.driver[~np.isnan(data.driver)], return_counts=True)[
+                1
+            ].astype(float),
+        }
+        series |= {name: v[~np.isnan(v)] for name, v in optional.items() if not np.isnan(v).all()}
         start, end = data.arrival.min(), data.departure.max()
     return {
         "kind": kind,

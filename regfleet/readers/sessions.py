@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import Floats, Ints
+from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.drivers.stays import driver_number
 from regfleet.models.sessions import Sessions
 from regfleet.readers.options import DEFAULT_OPTIONS, PJM_TIMEZONE, Read, ReadOptions
@@ -61,6 +61,7 @@ _STATED_DEPARTURE_NAMES = (
     "requested_departure",
 )
 _LARGEST_KWH = 2000  # more than any road vehicle holds
+_LONGEST_STATED_S = 31 * DAY_S
 
 
 def read_sessions(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> Read[Sessions]:
@@ -103,9 +104,14 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     if driver:
         sessions.driver = driver.numbers(driver_number)
     if said:
-        early = said[0] <= arrival
-        table.warn_rows(early, lines, "stated departures before the plug-in read as not stated")
-        sessions.stated_departure = np.where(early, np.nan, said[0])
+        odd = (said[0] <= arrival) | (said[0] > arrival + _LONGEST_STATED_S)
+        table.warn_rows(
+            odd, lines, "stated departures before the plug-in, or over a month after it, ignored"
+        )
+        sessions.stated_departure = np.where(odd, np.nan, said[0])
+    huge = sessions.stated_kwh > _LARGEST_KWH
+    table.warn_rows(huge, lines, f"stated needs over {_LARGEST_KWH:,} kWh ignored")
+    sessions.stated_kwh[huge] = np.nan
     keep = np.ones(len(lines), dtype=bool)
     for bad, cause in (
         (np.isnan(arrival), "no plug-in time"),

@@ -81,6 +81,7 @@ def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     ("flags", "cause"),
     [
         (["--epsilon", "0.9"], "epsilon"),
+        (["--driver-risk", "5"], "driver risk is a share"),
         (["--wear", "nan"], "wear"),
         (["--days", "0"], "days must be"),
         (["--devices", "0"], "fleet is empty"),

@@ -117,3 +117,13 @@ def test_acn_data_gives_the_driver_and_what_was_first_stated(tmp_path):
     np.testing.assert_equal(sessions.driver, [np.nan, driver_number("12")])
     np.testing.assert_equal(sessions.stated_departure, [np.nan, ARRIVAL + 5 * 3600])
     np.testing.assert_equal(sessions.stated_kwh, [np.nan, 20])
+
+
+def test_a_statement_that_cannot_be_meant_is_ignored_and_named(write):
+    rows = (f"{STAY},9,2062-07-16 07:00,50000", f"{STAY},9,2024-07-15 17:00,20")
+    read = read_sessions(
+        write("arrival,departure,energy_kwh,stated_departure,stated_kwh", *rows), UTC
+    )
+    np.testing.assert_equal(read.data.stated_departure, [np.nan, np.nan])
+    np.testing.assert_equal(read.data.stated_kwh, [np.nan, 20])
+    assert sum("stated" in warning for warning in read.warnings) == 2

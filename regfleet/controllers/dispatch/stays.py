@@ -130,7 +130,9 @@ class StayTracker:
         """Call it about once a minute, and when the fleet changes."""
         of, progress = self._fleet, self._progress
         fleet, state = of.resolved, of.state
-        elapsed_s = float(np.clip(now - self._updated_at, 0, 2 * _ESTIMATE_EVERY_S))
+        elapsed_s = now - self._updated_at
+        if not 0 <= elapsed_s <= 2 * _ESTIMATE_EVERY_S:  # a start, a stall or a step of the clock
+            elapsed_s = 0.0
         self._updated_at = now
         self.model.learn(now)
         heard = ~np.isnan(progress.arrival)

@@ -38,6 +38,8 @@ _IDLE_ANALOGS = 0.75 * FLEET_ANALOGS  # fewer cannot show that a chance is as sm
 # Early departures beyond the risk that may put this much at stake before firm times are doubted.
 # Less learns sooner, and lets a morning's first few leavers send the whole fleet to full power.
 _BAD_LUCK_KWH = 40.0
+# A stay under this share of an analog's length was cut short, and says nothing of a smaller need.
+_LIKE_LENGTH = 0.2
 _GUESSED_STAY_H = 8.0  # for plans, where no analog is left
 
 
@@ -160,14 +162,16 @@ class DriverModel:
     def lack_kwh(self, stays: OpenStays, now: float, withheld_kwh: Floats) -> Floats:
         """What vehicles that left still drawing would have taken, of what was withheld from them.
 
-        Analogs of a like length that needed more of it than these got show how much more.
+        Analogs of a like length that needed more of it than these got show how much more. A
+        somewhat shorter stay is taken to need less in proportion, as top-ups do.
         """
         guess_kwh: Floats = np.clip(self._usual_need_kwh, withheld_kwh / 2, withheld_kwh)
         if not len(self._log):
             return guess_kwh
         outcomes = self._outcomes(stays)
         longer = np.maximum(now - stays.arrival, 60)[:, None] / HOUR_S / outcomes.stay_h
-        more_kwh = outcomes.need_kwh * longer - stays.delivered_kwh[:, None]
+        need_kwh = outcomes.need_kwh * np.where(longer < _LIKE_LENGTH, 1, longer)
+        more_kwh = need_kwh - stays.delivered_kwh[:, None]
         weight = outcomes.weight * (more_kwh > 0) * np.exp(-0.5 * np.log(longer) ** 2)
         lacked_kwh = (weight * np.minimum(more_kwh, withheld_kwh[:, None])).sum(axis=1)
         return np.asarray((lacked_kwh + _CAUTION * guess_kwh) / (weight.sum(axis=1) + _CAUTION))

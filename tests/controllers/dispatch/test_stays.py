@@ -103,3 +103,8 @@ def test_a_begun_charge_never_rests_long_enough_to_fall_asleep():
 def test_one_that_never_wakes_from_our_wait_is_not_taken_for_full():
     _, ended = stay(knowing(5, 14.4), 5, lambda *_: 0.0)
     assert ended.lack_kwh == pytest.approx([14.4], abs=0.2)
+
+
+def test_a_start_counts_no_time_before_it_as_withheld():
+    _, ended = stay(knowing(5, 14.4), 1 / 60, needing(14.4))
+    assert ended.lack_kwh[0] <= 7.2 / 60

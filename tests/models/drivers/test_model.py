@@ -134,3 +134,8 @@ def test_a_stay_counts_once_and_the_log_is_bounded(monkeypatch):
     model.add(finished(1, 5, 14))
     assert len(model.log) == 30
     assert model.log.departure.min() > EVENING - 3 * DAY
+
+
+def test_one_who_leaves_far_earlier_than_ever_is_not_taken_to_have_needed_less():
+    lack_kwh = taught(finished(3000, 12, 10)).lack_kwh(opened(), EVENING + HOUR, np.array([7.0]))
+    assert lack_kwh == pytest.approx([7])
