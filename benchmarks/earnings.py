@@ -141,9 +141,8 @@ def driver_cases(data: Path) -> dict[str, tuple[Case, Sequence[int]]]:
         "Two-way, told all": (regd, SEEDS),
         "Two-way, told nothing": (replace(regd, knows="nothing"), SEEDS),
         "Two-way, `--realistic`": (replace(regd, behaviour="realistic"), SEEDS),
-        "Homes on RegA": (replace(homes, knows="nothing", signal=None, history=None), SEEDS),
-        "Caltech, as stated": (caltech, SEEDS),
-        "Caltech, `no-regulation`": (replace(caltech, strategy="no-regulation"), SEEDS[:1]),
+        "Homes on RegA": (replace(homes, knows="nothing", signal=None, history=None), SEEDS[:1]),
+        "Caltech, as stated": (caltech, SEEDS[:1]),
     }
 
 

@@ -88,11 +88,11 @@ def test_a_firm_departure_that_is_wrong_shows_as_short_and_does_not_pay(tmp_path
     assert any("undelivered" in note for note in s["warnings"])
 
 
-@pytest.mark.parametrize("knows", ["nothing", "stated"])
-def test_changing_departures_and_needs_in_the_future_changes_no_decision(tmp_path, knows):
+def test_changing_departures_and_needs_in_the_future_changes_no_decision(tmp_path):
     """The file has no ratings or battery sizes, which would otherwise be fitted to each stay."""
     columns, cut = commuters(), MIDNIGHT + 20 * HOUR
-    columns["stated_departure"] = columns["arrival"] + 12 * HOUR
+    states = columns["driver"] % 2 == 0  # the others' statements are void, so they tell nothing
+    columns["stated_departure"] = columns["arrival"] + 12 * HOUR * states - 60
     # These cannot have filled up by the cut, even at full power.
     could_kwh = 12 * np.maximum(cut - columns["arrival"], 0) / HOUR
     later = (columns["departure"] > cut + 60) & (columns["energy_kwh"] > could_kwh)
@@ -103,7 +103,7 @@ def test_changing_departures_and_needs_in_the_future_changes_no_decision(tmp_pat
         ),
         "energy_kwh": columns["energy_kwh"] + 70 * later,
     }
-    one, two = (run(case_of(tmp_path / "s.csv", c, knows=knows)) for c in (columns, other))
+    one, two = (run(case_of(tmp_path / "s.csv", c)) for c in (columns, other))
     known = sum(offer.gate.opens <= cut for offer in one.offers)
     assert one.offers[:known] == two.offers[:known]
     assert any(offer.intervals[0].up_kw > 0 for offer in one.offers[known - 5 : known])

@@ -136,7 +136,10 @@ def test_realistic_devices_keep_the_score_their_sites_and_their_departures():
 def test_the_norwegian_sessions_run_on_2016_prices():
     prices = tuple(sorted(DATA.glob("prices/2016_*")))
     s = run(
-        sessions=DATA / "sessions/norway_residential.csv", prices=prices, start=date(2016, 11, 6)
+        sessions=DATA / "sessions/norway_residential.csv",
+        prices=prices,
+        start=date(2016, 11, 6),
+        knows="all",
     ).summary
     assert (s["intervals"], s["missed_departures"], s["fallbacks"]) == (25, 0, 0)
     assert s["departures"] > 10

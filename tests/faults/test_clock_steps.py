@@ -14,7 +14,7 @@ def test_a_clock_that_steps_back_does_not_lock_slow_devices_at_their_setpoint():
 
 
 def test_one_long_tick_does_not_slow_a_late_vehicle_for_the_rest_of_the_minute():
-    agg = connect(aggregator(), NOON - 40, [35.9], departure=NOON + 120)
+    agg = connect(aggregator(), NOON - 40, [35.9], departure=NOON + 120, target_kwh=36)
     for now in (NOON - 40, NOON, NOON + 2):
         agg.observe(now, slice(None), np.zeros(1), np.array([35.9]))
         tick = ask(agg, now, 0)
