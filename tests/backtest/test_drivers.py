@@ -106,7 +106,7 @@ def test_changing_departures_and_needs_in_the_future_changes_no_decision(tmp_pat
     one, two = (run(case_of(tmp_path / "s.csv", c)) for c in (columns, other))
     known = sum(offer.gate.opens <= cut for offer in one.offers)
     assert one.offers[:known] == two.offers[:known]
-    assert any(offer.intervals[0].up_kw > 0 for offer in one.offers[known - 5 : known])
+    assert abs(one.summary["gain_usd_per_day"]) > 0.1  # or nothing was held back
     assert one.offers[known + 1] != two.offers[known + 1]
     before = one.first_day["ts"] < cut
     assert (one.first_day["measured_kw"][before] == two.first_day["measured_kw"][before]).all()
