@@ -70,6 +70,8 @@ def heading(title: str, *cells: str) -> None:
 
 def spread(values: list[float], spec: str) -> str:
     """The mean, and the range."""
+    if len(values) == 1:
+        return format(values[0], spec)
     return f"{statistics.fmean(values):{spec}} ({min(values):{spec}} to {max(values):{spec}})"
 
 
