@@ -18,6 +18,7 @@ from regfleet.cli.process import (
 from regfleet.errors import InputError
 from regfleet.gateways.driver import Driver
 from regfleet.gateways.runner import Runner
+from regfleet.gateways.state import State, state_folder
 from regfleet.protocol import Topics
 from regfleet.transport import MqttBus
 
@@ -70,11 +71,15 @@ def require_extra(extra: str, *modules: str) -> None:
 
 def _serve(driver: Driver, args: argparse.Namespace) -> None:
     bus = MqttBus(broker_from(args))
-    runner = Runner(driver, bus, Topics(args.prefix), time.time, shadow=args.shadow)
+    folder = state_folder(driver.settings, args.config)
+    state = State(folder, driver.settings.name, shadow=args.shadow)
+    runner = Runner(driver, bus, Topics(args.prefix), time.time, shadow=args.shadow, state=state)
 
     async def serve() -> None:
         async with driver.open(), bus.open(runner.subscriptions, runner.receive):
-            log.info("started", devices=len(driver.endpoints), shadow=args.shadow)
+            log.info(
+                "started", devices=len(driver.endpoints), shadow=args.shadow, state_dir=str(folder)
+            )
             await runner.run()
 
     run_until_stopped(serve())

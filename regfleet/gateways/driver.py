@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import structlog
 
@@ -24,11 +24,14 @@ class Reading(NamedTuple):
     power_kw: float = math.nan
     charge_share: float = math.nan  # state of charge, 0 to 1
     capacity_kwh: float = math.nan
-    delivered_kwh: float = math.nan  # since the vehicle plugged in
+    delivered_kwh: float = math.nan  # the device's own count for the stay
     plugged: bool | None = None
     transaction: str | None = None  # where the device names each stay
     fault: str | None = None  # why the power is unknown
     driver: str | None = None  # a keyed hash, never a card's number
+    arrival: float = math.nan  # where the device says when `delivered_kwh` was 0
+    meter_kwh: float = math.nan  # the meter that `delivered_kwh` is worked out from, if any
+    replayed: bool = False  # the device is sending what it queued, so the vehicle may be gone
 
 
 class Endpoint(Protocol):
@@ -49,6 +52,13 @@ class Endpoint(Protocol):
 
     async def release(self) -> None:
         """Hand control back to the device, or raise `DeviceError`."""
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """An endpoint that needs to know which transaction ran before the gateway started."""
+
+    def expect(self, transaction: str) -> None: ...
 
 
 class Driver(Protocol):

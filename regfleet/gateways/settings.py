@@ -114,6 +114,7 @@ class SiteSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     name: str
     timezone: str | None = None  # of departure times; without one, this machine's
+    state_dir: str | None = None  # for what must outlast a restart
     sites: tuple[SiteSettings, ...] = ()
     devices: tuple[DeviceSettings, ...]
 

@@ -122,7 +122,8 @@ def test_openevse(fleet, tmp_path):
             assert listed["departure"] - listed["arrival"] == pytest.approx(12 * 3600, abs=600)
             assert (listed["min_charge_kw"], listed["step_kw"]) == pytest.approx((1.44, 0.24))
             fleet.follows(lambda: device.power_kw, 3.84, 3.84, values=(0.5, 1, -0.5))
-            assert fleet.reported("delivered_kwh") == 0.25
+            device.session_wh += 10
+            eventually(lambda: fleet.reported("delivered_kwh") == pytest.approx(0.01))
             device.plugged = False
             eventually(lambda: not fleet.listed())
         eventually(lambda: device.claim == {})

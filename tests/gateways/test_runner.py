@@ -1,101 +1,13 @@
 """The runner on a virtual clock, with devices that only remember what they are told."""
 
-import asyncio
-import json
-from datetime import UTC, datetime, time
-from types import SimpleNamespace
+from datetime import time
 
 import pytest
 
-from regfleet.gateways.driver import DeviceError, Reading
-from regfleet.gateways.runner import HANDOVER_S, Runner
-from regfleet.gateways.settings import DeviceSettings, GatewaySettings, SiteSettings
-from regfleet.protocol import Topics
-from regfleet.transport import Message
-from tests.support.bus import RecordingBus
-
-EVENING = datetime(2026, 6, 1, 18, tzinfo=UTC).timestamp()
-
-
-class Remembering:
-    refresh_s = 20.0
-
-    def __init__(self, settings):
-        self.settings, self.vehicle = settings, settings.max_amps is not None
-        self.min_interval_s = 5.0 if self.vehicle else 0.0
-        self.reading = Reading(0.0, plugged=True)
-        self.told, self.refuses, self.hangs = [], False, False
-
-    def read(self):
-        return self.reading
-
-    async def command(self, power_kw):
-        self.told.append(power_kw)
-        if self.refuses:
-            raise DeviceError("no")
-        if self.hangs:
-            await asyncio.Event().wait()
-
-    async def release(self):
-        self.told.append("release")
-
-
-def car(id_="car", **more):
-    return Remembering(DeviceSettings(id=id_, max_amps=32, volts=250, **more))
-
-
-def battery():
-    return Remembering(DeviceSettings(id="battery", max_charge_kw=5, max_discharge_kw=5))
-
-
-@pytest.fixture
-def gateway():
-    class Gateway:
-        def __init__(self, *endpoints, shadow=False, sites=()):
-            devices = tuple(endpoint.settings for endpoint in endpoints)
-            settings = GatewaySettings(name="g", timezone="UTC", sites=sites, devices=devices)
-            driver = SimpleNamespace(settings=settings, endpoints=endpoints)
-            self.now, self.seq, self.bus = EVENING, 0, RecordingBus()
-            self.runner = Runner(driver, self.bus, Topics(), lambda: self.now, shadow=shadow)
-            self._do(self.runner.step)
-
-        def _do(self, work):
-            async def inside():
-                work()
-                await asyncio.sleep(0)
-
-            loop.run(inside())
-
-        def wait(self, seconds):
-            for _ in range(int(seconds)):
-                self.now += 1
-                self._do(self.runner.step)
-
-        def order(self, **power_kw):
-            self.seq += 1
-            body = {"epoch": 1, "seq": self.seq, "ts": 0, "expires": 30, "ids": list(power_kw)}
-            payload = json.dumps(body | {"power_kw": list(power_kw.values())}).encode()
-            self._do(lambda: self.runner.receive(Message("regfleet/gw/g/setpoints", payload)))
-
-        def stop(self):
-            async def inside():
-                task = asyncio.create_task(self.runner.run())
-                await asyncio.sleep(0)
-                task.cancel()
-                await asyncio.wait([task])
-
-            loop.run(inside())
-
-        @property
-        def listed(self):
-            return self.bus.retained["regfleet/gw/g/devices"]["devices"]
-
-        @property
-        def reports(self):
-            return self.bus.sent["regfleet/gw/g/telemetry"]
-
-    with asyncio.Runner() as loop:
-        yield Gateway
+from regfleet.gateways.driver import Reading
+from regfleet.gateways.runner import HANDOVER_S
+from regfleet.gateways.settings import SiteSettings
+from tests.gateways.virtual import EVENING, battery, car
 
 
 def test_changes_wait_for_the_write_interval_and_only_the_newest_is_sent(gateway):
@@ -238,9 +150,11 @@ def test_a_vehicle_swapped_unseen_does_not_inherit_the_pause(gateway, other):
     charger.reading = Reading(0.0, delivered_kwh=9, plugged=True)
     it = gateway(charger)
     it.order(car=0)
-    charger.reading = charger.reading._replace(**other)
+    back, charger.reading = charger.reading._replace(**other), Reading(fault="gone")
+    it.wait(1)
+    charger.reading = back
     it.wait(5)
-    assert (it.listed[0]["arrival"], charger.told) == (EVENING + 1, [0, 8])
+    assert (it.listed[0]["arrival"], charger.told) == (EVENING + 2, [0, 8])
 
 
 def test_uncommanded_chargers_share_their_site(gateway):

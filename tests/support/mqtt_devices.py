@@ -73,7 +73,7 @@ class OpenEvse(StandIn):
 
     def __init__(self, client):
         super().__init__(client)
-        self.claim, self.plugged = {}, True
+        self.claim, self.plugged, self.session_wh = {}, True, 250
 
     @property
     def power_kw(self):
@@ -89,7 +89,7 @@ class OpenEvse(StandIn):
         values = {
             "amp": 1000 * self.power_kw / 0.24,
             "power": 1000 * self.power_kw,
-            "session_energy": 250,
+            "session_energy": self.session_wh,
             "vehicle": int(self.plugged),
             "evse_connected": 1,
         }

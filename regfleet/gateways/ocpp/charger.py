@@ -48,7 +48,14 @@ class Charger:
             transaction=connector.transaction,
             driver=connector.driver,
             fault=fault if math.isnan(power_kw) else None,
+            arrival=connector.arrival,
+            meter_kwh=connector.meter_kwh,
+            replayed=connector.late,
         )
+
+    def expect(self, transaction: str) -> None:
+        """A transaction's later messages need not name its connector."""
+        self._connector.transaction = transaction
 
     async def command(self, power_kw: float) -> None:
         connection = self._connected()

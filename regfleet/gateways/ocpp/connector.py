@@ -22,24 +22,29 @@ class Connector:
         self.transaction: str | None = None
         self.driver: str | None = None
         self.suspended = False
-        self.late = False  # its last meter values were stamped far from now
+        self.late = False  # its last message was stamped far from now
         self._ended: str | None = None
-        self._start_kwh = self._meter_kwh = math.nan
+        self.arrival = math.nan  # known only if we got the start of the transaction
+        self._start_kwh = self.meter_kwh = math.nan
         self._samples: dict[str, tuple[float, float]] = {}  # a value, and when it came
 
     @property
     def delivered_kwh(self) -> float:
-        return self._meter_kwh - self._start_kwh
+        return self.meter_kwh - self._start_kwh
 
     def begin(
-        self, transaction: str, start_kwh: float = math.nan, driver: str | None = None
+        self,
+        transaction: str,
+        start_kwh: float = math.nan,
+        driver: str | None = None,
+        started: str = "",
     ) -> None:
         """Note a running transaction. One that began before we did counts from its next sample."""
         if transaction == self._ended:
             return
         if transaction != self.transaction:
-            self.transaction, self._start_kwh, self._meter_kwh = transaction, start_kwh, start_kwh
-            self.driver = None
+            self.transaction, self._start_kwh, self.meter_kwh = transaction, start_kwh, start_kwh
+            self.driver, self.arrival = None, _instant(started)
             self._samples.clear()
         self.driver = self.driver or driver  # a later card is somebody who came to stop it
         self.plugged = True
@@ -52,15 +57,18 @@ class Connector:
         self.plugged, self.suspended = None, False
         self._samples.clear()
 
+    def stamped(self, now: float, timestamp: str) -> None:
+        """A station replays what it queued while it was offline."""
+        self.late = not abs(now - _instant(timestamp)) <= MAX_SKEW_S
+
     def meter(self, now: float, meter_values: Iterable[Payload]) -> None:
         for entry in meter_values:
             values = _totals(entry["sampled_value"])
             if ENERGY in values:
-                self._meter_kwh = values[ENERGY]
+                self.meter_kwh = values[ENERGY]
                 if math.isnan(self._start_kwh):
-                    self._start_kwh = self._meter_kwh
-            # A station replays what it queued while it was offline.
-            self.late = not abs(now - _instant(entry["timestamp"])) <= MAX_SKEW_S
+                    self._start_kwh = self.meter_kwh
+            self.stamped(now, entry["timestamp"])
             if not self.late:
                 self._samples |= {name: (value, now) for name, value in values.items()}
 

@@ -28,10 +28,14 @@ class Connection16(Connection, ChargePoint):
         return call_result.StatusNotification()
 
     @on("StartTransaction")
-    def on_start(self, connector_id: int, id_tag: str, meter_start: int, **_: object) -> object:
+    def on_start(
+        self, connector_id: int, id_tag: str, meter_start: int, timestamp: str, **_: object
+    ) -> object:
         transaction, driver = next(_transactions), self.cards.driver(id_tag)
+        connector = self.station.connector(connector_id)
         # Even with a refused card, since it is for the station to stop the charge.
-        self.station.connector(connector_id).begin(str(transaction), meter_start / 1000, driver)
+        connector.begin(str(transaction), meter_start / 1000, driver, timestamp)
+        connector.stamped(time.time(), timestamp)
         return call_result.StartTransaction(transaction, self.card_status(id_tag))
 
     @on("StopTransaction")

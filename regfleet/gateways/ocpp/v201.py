@@ -31,12 +31,15 @@ class Connection201(Connection, ChargePoint):
         evse: Payload | None = None,
         id_token: Payload | None = None,
         meter_value: Sequence[Payload] = (),
+        timestamp: str = "",
         **_: object,
     ) -> object:
         transaction = transaction_info["transaction_id"]
         connector = self.station.connector(evse["id"]) if evse else self._running(transaction)
         if event_type != "Ended":
-            connector.begin(transaction, driver=self._driver(id_token))
+            started = timestamp if event_type == "Started" else ""
+            connector.begin(transaction, driver=self._driver(id_token), started=started)
+            connector.stamped(time.time(), timestamp)
             connector.meter(time.time(), meter_value)
             if state := transaction_info.get("charging_state"):
                 connector.suspended = state != "Charging"

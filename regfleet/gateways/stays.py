@@ -1,0 +1,134 @@
+"""The stay at one charger: when it begins and ends, and what has been delivered in it."""
+
+import math
+from zoneinfo import ZoneInfo
+
+import msgspec
+
+from regfleet.gateways.driver import Reading
+from regfleet.gateways.settings import DeviceSettings, Name
+from regfleet.protocol import Instant
+
+# The longest absence after which a remembered stay is taken up, by what vouches for it.
+BY_TRANSACTION_S = 7 * 86_400.0
+BY_COUNTER_S = 6 * 3600.0
+BY_PLUG_S = 1800.0
+FORGET_S = 86_400.0  # until then, a stay that is not taken up still hands on a passed departure
+
+COUNTER_WAIT_S = 60.0  # a charger may send its counter well after its plug's state
+LATE_RESET_S = 300.0  # a counter that has risen, and has run this long, is this stay's own
+_RESET_KWH = 0.1
+
+
+class Stay(msgspec.Struct, omit_defaults=True):
+    """As it is kept on disk, so a new field needs a default."""
+
+    arrival: Instant
+    seen: Instant  # when the charger last showed the vehicle
+    transaction: str | None = None
+    driver: Name | None = None
+    overdue: bool = False  # it may be an earlier vehicle, whose departure has passed
+    start_kwh: float | None = None  # the count that stands for nothing delivered
+    count_kwh: float | None = None  # the latest of the charger's meter or session counter
+    reset_due: bool = False  # the counter was not at 0 when the vehicle was seen to plug in
+
+
+class StayTracker:
+    def __init__(
+        self, settings: DeviceSettings, zone: ZoneInfo | None, remembered: Stay | None = None
+    ) -> None:
+        self._settings, self._zone = settings, zone
+        self.stay = remembered
+        self.delivered_kwh = math.nan  # since the arrival, by the last reading
+        self.witnessed = False  # seen live since the start, so that its end is a departure
+        self._on_trust = remembered is not None  # the charger has yet to bear it out
+        self._first_heard: float | None = None
+        self._ended: Stay | None = None
+        self._empty = False  # at the last reading
+        self._gap = True  # the charger has been out of touch since the last count
+
+    def departure(self, stay: Stay) -> float | None:
+        departure = self._settings.departure_after(stay.arrival, self._zone)
+        return stay.arrival if stay.overdue and departure is not None else departure
+
+    def follow(self, now: float, reading: Reading) -> None:
+        self.delivered_kwh = math.nan
+        if (stay := self.stay) and self._on_trust:
+            longest_s = FORGET_S if stay.transaction is None else BY_TRANSACTION_S
+            if abs(now - stay.seen) > longest_s:
+                self.stay = None
+        if reading.plugged:
+            self._occupied(now, reading)
+        elif reading.plugged is None:
+            self._gap = True
+        else:
+            self._ended, self.stay, self._gap = self.stay or self._ended, None, False
+        self._empty = reading.plugged is False
+
+    def _occupied(self, now: float, reading: Reading) -> None:
+        count_kwh = reading.delivered_kwh if math.isnan(reading.meter_kwh) else reading.meter_kwh
+        stay = self.stay
+        if stay is None and reading.transaction is not None:
+            stay = self._ended  # a stray status can interrupt a transaction
+        if stay is None or self._swapped(now, stay, reading, count_kwh):
+            stay = self._begin(now, reading)
+        elif self._on_trust and stay.transaction is None:
+            self._first_heard = now if self._first_heard is None else self._first_heard
+            counted = stay.count_kwh is not None
+            if counted and math.isnan(count_kwh):
+                if abs(now - self._first_heard) < COUNTER_WAIT_S:
+                    return
+                counted = False
+            if abs(now - stay.seen) > (BY_COUNTER_S if counted else BY_PLUG_S):
+                # In doubt, take what charges a vehicle sooner: no energy, and the old departure.
+                overdue = (self.departure(stay) or math.inf) <= now
+                stay = self._begin(now, reading)
+                stay.overdue = overdue
+        self.stay, self._on_trust = stay, False
+        stay.seen = now
+        stay.driver = stay.driver or reading.driver
+        if not reading.replayed:
+            self.witnessed = True
+            self._count(now, stay, count_kwh)
+
+    def _swapped(self, now: float, stay: Stay, reading: Reading, count_kwh: float) -> bool:
+        if stay.transaction is not None or reading.transaction is not None:
+            return reading.transaction != stay.transaction
+        if not _fell(stay.count_kwh, count_kwh):
+            return False
+        watched = not self._gap or (stay.reset_due and abs(now - stay.seen) <= BY_PLUG_S)
+        return not (watched and _may_be_left_over(now, stay))
+
+    def _begin(self, now: float, reading: Reading) -> Stay:
+        self.witnessed, self._ended = False, None
+        stay = Stay(now, now, reading.transaction, reset_due=self._empty)
+        if now - reading.arrival <= BY_TRANSACTION_S:  # or else its clock was never set
+            stay.arrival = min(reading.arrival, now)
+            if not math.isnan(start_kwh := reading.meter_kwh - reading.delivered_kwh):
+                stay.start_kwh = stay.count_kwh = start_kwh
+        return stay
+
+    def _count(self, now: float, stay: Stay, count_kwh: float) -> None:
+        metered = stay.transaction is not None
+        if math.isnan(count_kwh) or (metered and count_kwh == 0 and stay.count_kwh):
+            return  # some stations send 0 when they cannot read their meter
+        if stay.start_kwh is None or stay.count_kwh is None:
+            stay.start_kwh = count_kwh
+            stay.reset_due = stay.reset_due and count_kwh > _RESET_KWH
+        elif _fell(stay.start_kwh if metered else stay.count_kwh, count_kwh):
+            possible_kwh = self._settings.rating_kw * (now - stay.arrival) / 3600
+            so_far_kwh = max(stay.count_kwh - stay.start_kwh, min(count_kwh, possible_kwh), 0.0)
+            stay.start_kwh, stay.reset_due = count_kwh - so_far_kwh, False
+        stay.count_kwh, self._gap = count_kwh, False
+        self.delivered_kwh = max(count_kwh - stay.start_kwh, 0.0)
+
+
+def _fell(before_kwh: float | None, count_kwh: float) -> bool:
+    return before_kwh is not None and count_kwh < before_kwh - _RESET_KWH
+
+
+def _may_be_left_over(now: float, stay: Stay) -> bool:
+    """Whether the counter may still show the last vehicle's energy."""
+    start_kwh, count_kwh = stay.start_kwh or 0.0, stay.count_kwh or 0.0
+    unproven = count_kwh - start_kwh <= _RESET_KWH or now - stay.arrival <= LATE_RESET_S
+    return start_kwh > _RESET_KWH and unproven
