@@ -1,18 +1,14 @@
 import asyncio
 
-import aiomqtt
 import pytest
 
-from regfleet import transport
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
 from regfleet.transport import Broker, MqttBus
+from regfleet.transport.connection import Connection
 from tests.support.brokers import BROKERS
-from tests.support.peer import eventually, peer
-
-
-async def until(check):
-    return await asyncio.to_thread(eventually, check)
+from tests.support.peer import peer
+from tests.transport.support import until
 
 
 @pytest.mark.parametrize("kind", BROKERS)
@@ -106,12 +102,13 @@ def test_a_muted_bus_drops_what_is_fleeting_and_keeps_what_is_state(broker):
 
 
 def test_a_cluster_is_asked_again_for_retained_messages_which_count_once(broker, monkeypatch):
-    heard, asked, subscribe = [], [], aiomqtt.Client.subscribe
+    heard, asked, subscribe = [], [], Connection.subscribe
 
-    async def forgetful(client, *arguments):
+    async def forgetful(connection, filters):
         if asked:
-            await subscribe(client, *arguments)
+            await subscribe(connection, filters)
         asked.append(True)
+        return True
 
     async def scenario():
         with peer(broker) as other:
@@ -122,8 +119,33 @@ def test_a_cluster_is_asked_again_for_retained_messages_which_count_once(broker,
                 await until(lambda: heard and heard[-1].payload == b"newer")
         assert [message.payload for message in heard] == [b"kept", b"newer"]
 
-    monkeypatch.setattr(transport, "RECAP_S", (0, 0, 0, 600))
-    monkeypatch.setattr(aiomqtt.Client, "subscribe", forgetful)
+    monkeypatch.setattr("regfleet.transport.bus.RECAP_S", (0, 0, 0, 600))
+    monkeypatch.setattr(Connection, "subscribe", forgetful)
+    asyncio.run(scenario())
+
+
+def test_what_is_forgotten_is_sent_neither_now_nor_on_the_next_connection():
+    port = free_port()
+    bus = MqttBus(Broker("127.0.0.1", port))
+
+    async def topics_kept_by_a_new_broker(last):
+        await until(lambda: not bus.connected)
+        with BROKERS["mosquitto"](port) as broker, peer(broker, "t/#") as other:
+            await bus.wait_connected()
+            bus.publish(last, b"x", retain=True)
+            await until(lambda: other.heard[last])
+            return set(other.heard)
+
+    async def scenario():
+        async with bus.open():
+            for topic in ("t/unsent", "t/sent"):
+                bus.publish(topic, b"x", retain=True)
+            bus.forget("t/unsent")
+            bus.forget("t/unknown")
+            assert await topics_kept_by_a_new_broker("t/1") == {"t/sent", "t/1"}
+            bus.forget("t/sent")
+            assert await topics_kept_by_a_new_broker("t/2") == {"t/1", "t/2"}
+
     asyncio.run(scenario())
 
 

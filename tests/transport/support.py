@@ -1,0 +1,22 @@
+import asyncio
+import getpass
+
+from regfleet.demo.broker import child_broker, free_port
+from tests.support.brokers import mosquitto
+from tests.support.peer import eventually
+
+
+async def until(check):
+    return await asyncio.to_thread(eventually, check)
+
+
+def mosquitto_with(*settings):
+    port = free_port()
+    lines = [f"user {getpass.getuser()}", f"listener {port} 127.0.0.1", "set_tcp_nodelay true"]
+    return child_broker([mosquitto(), "-c"], "\n".join([*lines, *settings, ""]), port)
+
+
+def send_all(sender, messages, retain=True):
+    """Returns once the broker has them."""
+    sent = [sender.send(topic, payload, qos=1, retain=retain) for topic, payload in messages]
+    sent[-1].wait_for_publish()
