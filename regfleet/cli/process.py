@@ -18,6 +18,8 @@ from regfleet.transport import Broker
 
 T = TypeVar("T")
 
+log = structlog.get_logger()
+
 _CREDENTIALS = {
     "username": "user name at the broker",
     "password_file": f"file that holds the password (default: {PASSWORD_VARIABLE})",
@@ -107,7 +109,10 @@ def configure_logging(level: str = "info", style: str = "auto") -> None:
 
 
 def run_until_stopped(work: Coroutine[None, None, T]) -> T | None:
-    """Run `work`. SIGTERM or Ctrl-C cancels it, which lets it clean up and gives None."""
+    """Run `work`. SIGTERM or Ctrl-C cancels it, which lets it clean up and gives None.
+
+    SIGHUP, with which people ask for a reload, only gets a warning.
+    """
 
     async def main() -> T | None:
         loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
@@ -116,10 +121,21 @@ def run_until_stopped(work: Coroutine[None, None, T]) -> T | None:
             if not task.cancelling():
                 loop.call_soon_threadsafe(task.cancel)
 
+        def decline_reload(*_: object) -> None:
+            if not loop.is_closed():  # logged from the loop, as this may interrupt another line
+                loop.call_soon_threadsafe(_warn_of_no_reload)
+
         for name in (signal.SIGTERM, signal.SIGINT):
             signal.signal(name, stop)
+        # Under nohup it stays ignored, so that child processes inherit that.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, decline_reload)
         with contextlib.suppress(asyncio.CancelledError):
             return await task
         return None
 
     return asyncio.run(main())
+
+
+def _warn_of_no_reload() -> None:
+    log.warning("sighup_ignored", detail="settings are read only at a start", remedy="restart")
