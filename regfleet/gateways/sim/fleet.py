@@ -44,7 +44,7 @@ class SimFleet:
         self.gained_kwh: dict[int, float] | None = None  # by key, at departure; set it to keep them
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
-        self._disclosure, self._any_hidden = disclosure, False
+        self._disclosure = disclosure
         self._uncontrolled = uncontrolled
         self._start = self._now = start
         self._draws, self._luck = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
@@ -53,7 +53,7 @@ class SimFleet:
         self._next_key = batteries
         self._drawn_until = -np.inf
         self._next_change = -np.inf
-        self._safe_kw: Floats | None = None
+        self._derive_from_devices()
 
     @property
     def devices(self) -> Devices:
@@ -148,6 +148,12 @@ class SimFleet:
         rows = rows[self._luck.random(len(rows)) >= self._behaviour.message_loss]
         quirks.accept(now, rows, setpoint_kw[rows])
 
+    def _derive_from_devices(self) -> None:
+        """All that is kept about the connected devices, so that it always fits their rows."""
+        self._safe_kw: Floats | None = None
+        self._any_hidden = bool(self._here.cells.hidden.any())
+        self._least_kw = -self.devices.max_discharge_kw
+
     def _respond(self, quirks: Quirks, seconds: float) -> None:
         devices, cells, now = self._here.devices, self._here.cells, self._now
         quirks.obey(now)
@@ -207,8 +213,7 @@ class SimFleet:
             self._here.cells.leaves.min(initial=np.inf),
             self._coming.devices.arrival[:1].min(initial=now + HOUR_S),
         )
-        self._safe_kw, self._any_hidden = None, bool(self._here.cells.hidden.any())
-        self._least_kw = -self.devices.max_discharge_kw
+        self._derive_from_devices()
         return bool(first or count or gone.any())
 
     def _draw_ahead(self) -> None:
