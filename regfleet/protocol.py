@@ -3,11 +3,12 @@
 import contextlib
 import json
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isnan
 from operator import attrgetter
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -29,7 +30,7 @@ Total = Annotated[float, Meta(ge=0, le=1e9)]
 Column = list[float | None]
 Reason = Literal[
     "malformed", "oversize", "limit", "retained", "late", "future", "out_of_order",
-    "bad_device", "unknown_device", "bad_reading",
+    "bad_device", "unknown_device", "bad_reading", "rate",
 ]  # fmt: skip
 T = TypeVar("T")
 
@@ -186,6 +187,20 @@ class Response(msgspec.Struct, frozen=True):
     baseline_kw: float
     up_kw: float
     down_kw: float
+    assumed_kw: float = 0.0
+
+
+class Heartbeat(msgspec.Struct, frozen=True, order=True):
+    epoch: int
+    id: str  # of the process, since two that start together share an epoch
+
+
+class Refusal(NamedTuple):
+    """An entry of a list that cannot be used as it stands."""
+
+    cause: str
+    id: Id | None  # where that much can be read
+    readable: Device | None  # its sound fields, where those are enough to count its power
 
 
 class IdIndex:
@@ -230,12 +245,17 @@ def decode_awards(payload: bytes) -> list[Interval]:
     return [Interval(*msgspec.structs.astuple(award)) for award in awards]
 
 
-def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
-    """A gateway's list, and why each device left out of it was left out."""
+def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
+    """A gateway's list, and the entries that were left out of it."""
     with contextlib.suppress(MessageError):  # a faultless list is read in one quick pass
         listing = decode(payload, DeviceList)
         distinct = len({device.id for device in listing.devices}) == len(listing.devices)
-        if distinct and max(len(listing.devices), len(listing.sites)) <= MAX_GATEWAY_DEVICES:
+        sited = {device.site for device in listing.devices} <= _site_ids(listing.sites)
+        if (
+            distinct
+            and sited
+            and max(len(listing.devices), len(listing.sites)) <= MAX_GATEWAY_DEVICES
+        ):
             return listing, []
     data = _parse(payload) if payload else {"devices": []}
     if not isinstance(data, dict) or not isinstance(data.get("devices"), list):
@@ -245,16 +265,40 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[str]]:
         raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
     started = _convert({"devices": [], "started": data.get("started")}, DeviceList).started
     devices: dict[Id, Device] = {}
-    faults = []
+    refusals, site_ids = [], _site_ids(sites)
     for place, entry in enumerate(data["devices"]):
         try:
             device = _convert(entry, Device)
         except MessageError as error:
-            faults.append(f"devices[{place}]: {error}")
+            refusals.append(Refusal(f"devices[{place}]: {error}", *_readable(entry)))
             continue
-        if devices.setdefault(device.id, device) is not device:
-            faults.append(f"devices[{place}]: its id is already listed")
-    return DeviceList(list(devices.values()), sites, started), faults
+        if device.site not in site_ids:
+            cause = f"devices[{place}]: its site {device.site!r} is not once among `sites`"
+            refusals.append(Refusal(cause, device.id, device))
+        elif devices.setdefault(device.id, device) is not device:
+            refusals.append(Refusal(f"devices[{place}]: its id is already listed", device.id, None))
+    return DeviceList(list(devices.values()), sites, started), refusals
+
+
+def _site_ids(sites: list[Site]) -> set[Id | None]:
+    """What a device may name. An id that stands twice has no one limit."""
+    counts = Counter(site.id for site in sites)
+    return {None, *(id_ for id_, count in counts.items() if count == 1)}
+
+
+def _readable(entry: Any) -> tuple[Id | None, Device | None]:
+    def sound(fields: dict[str, Any]) -> Device | None:
+        with contextlib.suppress(MessageError):
+            return _convert({"id": 0, "max_charge_kw": 0, "max_discharge_kw": 0} | fields, Device)
+        return None
+
+    if not isinstance(entry, dict) or not (named := sound({"id": entry.get("id")})):
+        return None, None
+    fields = {k: entry[k] for k in Device.__struct_fields__ if k in entry and sound({k: entry[k]})}
+    if "departure" in entry and "departure" not in fields:
+        fields["vehicle"] = True
+    rated = {"max_charge_kw", "max_discharge_kw"} <= fields.keys()
+    return named.id, sound(fields) if rated else None
 
 
 def decode_telemetry(payload: bytes) -> Telemetry:
@@ -276,13 +320,14 @@ def decode_telemetry(payload: bytes) -> Telemetry:
         power_kw=column("power_kw"),
         energy_kwh=column("energy_kwh") if data.get("energy_kwh") else None,
         delivered_kwh=column("delivered_kwh") if data.get("delivered_kwh") else None,
+        ts=data["ts"] if type(data.get("ts")) in (int, float) and abs(data["ts"]) < 1e15 else None,
         seq=data["seq"] if type(data.get("seq")) is int else None,
     )
 
 
 def _check_size(payload: bytes) -> None:
     if len(payload) > MAX_MESSAGE_BYTES:
-        raise MessageError("oversize", f"{len(payload)} bytes; the limit is {MAX_MESSAGE_BYTES}")
+        raise MessageError("oversize", f"it is over the limit of {MAX_MESSAGE_BYTES} bytes")
 
 
 def _parse(payload: bytes) -> Any:

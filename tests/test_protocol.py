@@ -80,8 +80,8 @@ def test_a_bad_device_costs_only_itself(fault, named):
     listing, faults = protocol.decode_devices(wire({"devices": [CAR, CAR | {"id": "bad"} | fault]}))
     assert [device.id for device in listing.devices] == ["car"]
     assert len(faults) == 1
-    assert "devices[1]" in faults[0]
-    assert named in faults[0]
+    assert "devices[1]" in faults[0].cause
+    assert named in faults[0].cause
 
 
 def test_a_list_over_the_limit_is_refused():

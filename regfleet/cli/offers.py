@@ -1,6 +1,7 @@
 """`regfleet offers`: stored offers as CSV."""
 
 import argparse
+import sys
 from typing import get_args
 
 from regfleet.cli.configured import (
@@ -27,6 +28,8 @@ def run(args: argparse.Namespace) -> int:
     market = read_market(config.market)
     with read_store(config) as store:
         stored = store.offers(*period_from(args, market))
-    offers = (offer for offer, _ in stored if args.stage in (None, offer.gate.stage))
-    export(args, offers_csv(offers, market.zone, shadow=config.shadow))
+    stored = [each for each in stored if args.stage in (None, each.offer.gate.stage)]
+    export(args, offers_csv((each.offer for each in stored), market.zone, shadow=config.shadow))
+    if unsent := [each.offer.id for each in stored if not each.sent]:
+        print(f"not known to have reached the broker: {', '.join(unsent)}", file=sys.stderr)
     return 0

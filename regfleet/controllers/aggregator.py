@@ -8,21 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.accounting.book import Book
-from regfleet.controllers.accounting.ledger import Ledger, Sample
-from regfleet.controllers.bidding import gates
+from regfleet.controllers.accounting.downtime import lost_samples
+from regfleet.controllers.accounting.ledger import LOST, Ledger, Sample
+from regfleet.controllers.bidding import coverage, gates
 from regfleet.controllers.bidding.fleet import coming, connected, on_arrival
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.controllers.dispatch.dispatcher import Dispatcher
+from regfleet.controllers.dispatch.dispatcher import Dispatcher, Measurement
 from regfleet.controllers.dispatch.dot import dot
+from regfleet.controllers.dispatch.sites import Overload
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.settings import Settings
 from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
-from regfleet.models.arrivals import Arrivals, from_log
+from regfleet.models.arrivals import Arrivals, from_log, from_prior
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DRAWS, DriverModel
+from regfleet.models.envelope import Stays
 from regfleet.models.fleet import Fleet
 from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market import Market
@@ -32,11 +35,19 @@ from regfleet.models.settlement import Settled, priced
 
 _LONGEST_TICK_S = 120.0  # past this, nobody was watching
 _NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
+_BLOCKS_AT_ONCE = 8  # after a long absence, so that no tick waits for all of it to be settled
+_EXPECT_EVERY_S = 900.0
+# The columns of `State` that a stay keeps through a restart of the daemon or its gateway.
+_LASTING = (
+    "energy_kwh", "arrival_kwh", "reports_energy", "pauses", "benched_until", "benchings", "doubt",
+    "unmetered",
+)  # fmt: skip
 
 
 class Tick(NamedTuple):
     target_kw: float
     measured_kw: float
+    assumed_kw: float
     baseline_kw: float
     up_kw: float
     down_kw: float
@@ -59,7 +70,7 @@ class Aggregator:
     ) -> None:
         self.market, self.settings, self.history, self.prices = market, settings, history, prices
         self.fleet = FleetState(settings)
-        self.book = Book()
+        self.book = Book(require_award=settings.bidding.require_award)
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
         self._capped = capped
@@ -72,6 +83,7 @@ class Aggregator:
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
+        self._expected: tuple[float, Sequence[Stays]] = (-inf, ())
 
     # Devices
 
@@ -83,19 +95,26 @@ class Aggregator:
         """
         return self._dispatcher.set_devices(now, devices, unseen)
 
+    def lasting(self) -> dict[str, np.ndarray]:
+        """The columns that outlive a restart. After writing to them, call `fleet.changed`."""
+        return {
+            name: getattr(self.fleet.state, name) for name in _LASTING
+        } | self._tracker.lasting()
+
     def observe(
         self,
-        now: float,
+        now: float | Floats,
         rows: Ints | slice,
         power_kw: Floats,
         energy_kwh: Floats,
         delivered_kwh: Floats | None = None,
     ) -> None:
-        """Take telemetry for some rows. NaN is unknown."""
+        """Take telemetry for some rows, with one time or one for each. NaN is unknown."""
         new = self.fleet.observe(now, rows, power_kw, energy_kwh, delivered_kwh)
         if new is None or not len(new):
             return
-        self._tracker.begin(new, now)
+        now = float(np.max(now))
+        new = self._tracker.begin(new, now)
         arrival = np.fmin(self.fleet.devices.arrival[new], now)
         logged = self.arrivals.is_new(arrival)
         devices, fleet = self.fleet.as_arrived(new[logged])
@@ -122,8 +141,11 @@ class Aggregator:
         """Optional: rank a fleet that has changed now, so that the coming tick need not."""
         self._dispatcher.prepare(now, period_s)
 
-    def tick(self, now: float, signal: float | None) -> Tick:
-        """Dispatch. With no signal the last one is held briefly, and then the baseline."""
+    def tick(self, now: float, signal: float | None, *, signal_due: bool = False) -> Tick:
+        """Dispatch. With no signal the last one is held briefly, and then the baseline.
+
+        Where one is `signal_due`, the time without it is lost, and scored so.
+        """
         if signal is not None and isfinite(signal):
             signal = min(max(signal, -1.0), 1.0)
             self._signals.append((now, signal))
@@ -136,17 +158,20 @@ class Aggregator:
         if abs(now - self._valued_at) >= HOUR_S:
             self._value_energy(now)
 
-        measured_kw, sample = self._measure(now)
-        settled = self._settle(now) if now >= self.ledger.closes_at else []
-        plan = self.book.at(now) or _NO_PLAN
+        power, sample = self._measure(now)
+        settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
+        plan = self.book.in_force(now) or _NO_PLAN
         target_kw = plan.target_kw(signal or 0.0)
         binding = plan.up_kw + plan.down_kw > 0 or plan in self.book.awards
         elapsed_s = sample.seconds if sample else 0.0
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
-        self._open = (now, nan if signal is None else signal, plan, decision.violation)
+        lost = signal is None and signal_due and self.book.sold(now)
+        violation = LOST if lost else decision.violation
+        self._open = (now, nan if signal is None else signal, plan, violation)
         return Tick(
             target_kw,
-            measured_kw,
+            power.measured_kw,
+            power.assumed_kw,
             plan.baseline_kw,
             plan.up_kw,
             plan.down_kw,
@@ -156,8 +181,20 @@ class Aggregator:
             settled,
         )
 
+    def lose(self, since: float, now: float) -> list[Sample]:
+        """Before a tick: nothing has been dispatched since then. Books what was sold meanwhile."""
+        samples = lost_samples(self.market, self.book, since, now)
+        if samples:
+            self._open = None
+        for sample in samples:
+            self.ledger.add(sample)
+        return samples
+
+    def overloads(self) -> list[Overload]:
+        return self._dispatcher.overloads()
+
     def signal_from_mw(self, now: float, mw: float) -> float:
-        plan = self.book.at(now) or _NO_PLAN
+        plan = self.book.in_force(now) or _NO_PLAN
         award_kw = plan.up_kw if mw >= 0 else plan.down_kw
         return min(max(1000 * mw / award_kw, -1.0), 1.0) if award_kw else 0.0
 
@@ -168,7 +205,7 @@ class Aggregator:
     def finish(self, now: float) -> list[Settled]:
         """Settle everything that is open."""
         self._measure(now)
-        return self._settle(inf)
+        return self._settle(inf, inf)
 
     def recall(self, block: Settled) -> None:
         """Learn from a settled block: a new one, or a stored one after a restart."""
@@ -176,10 +213,11 @@ class Aggregator:
         levels = np.array(block.signal_levels).reshape(-1, LEVELS)
         self.history = self.history.extended(Slots(levels, np.array(block.signal_mileage)))
 
-    def _measure(self, now: float) -> tuple[float, Sample | None]:
+    def _measure(self, now: float) -> tuple[Measurement, Sample | None]:
         elapsed_s = now - self._open[0] if self._open else 0.0
         seconds = elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
-        measured_kw, wear_usd_per_h, rated_kw = self._dispatcher.measure(now, seconds)
+        power = self._dispatcher.measure(now, seconds)
+        measured_kw, _, wear_usd_per_h, rated_kw = power
         sample = None
         if self._open and seconds:
             ts, signal, plan, violation = self._open
@@ -188,11 +226,11 @@ class Aggregator:
             sample = Sample(ts, seconds, signal, *terms, measured_kw, rated_kw, wear_usd, violation)
             self.ledger.add(sample)
         self._open = None
-        return measured_kw, sample
+        return power, sample
 
-    def _settle(self, now: float) -> list[Settled]:
-        settled = []
-        while isfinite(self.ledger.closes_at) and now >= self.ledger.closes_at:
+    def _settle(self, now: float, most: float) -> list[Settled]:
+        settled: list[Settled] = []
+        while self.ledger.unsettled and now >= self.ledger.closes_at and len(settled) < most:
             block = self.ledger.close(self.book, self.history.mileage_per_hour(days=30))
             settled.append(priced(block, self.prices, self.market))
             self.recall(settled[-1])
@@ -208,6 +246,10 @@ class Aggregator:
 
     # Bids
 
+    @property
+    def expects_arrivals(self) -> bool:
+        return bool(self.settings.prior.vehicles or self.arrivals)
+
     def due(self, now: float) -> list[Gate]:
         """The gates to solve now, in order. Ask again after accepting each offer."""
         fleet, flexible = self.fleet.resolved, self.fleet.flexible(now)
@@ -215,7 +257,7 @@ class Aggregator:
             dot(kw, flexible) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)
         )
         heard = self.fleet.following(now).any()
-        expects_fleet = bool(heard or self.settings.prior.vehicles or self.arrivals)
+        expects_fleet = bool(heard) or self.expects_arrivals
         return gates.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
 
     def request(self, gate: Gate, now: float) -> Request:
@@ -256,6 +298,18 @@ class Aggregator:
 
     def award(self, intervals: Sequence[Interval]) -> None:
         self.book.award(intervals)
+
+    def uncovered(self, now: float) -> coverage.Uncovered | None:
+        """The first award or firm offer that the fleet cannot cover."""
+
+        def expected() -> Sequence[Stays]:
+            if abs(now - self._expected[0]) >= _EXPECT_EVERY_S:
+                end, zone, of = now + coverage.HORIZON_S, self.market.zone, self.settings
+                logged = from_log(self.arrivals.log(), self.arrivals.since, now, end, zone)
+                self._expected = now, logged or from_prior(of.prior, of.devices, now, end, zone, 0)
+            return self._expected[1]
+
+        return coverage.first_uncovered(self.market, self.book, self.fleet, expected, now)
 
     def disqualified(self) -> bool:
         """Whether the rolling score is below the market's limit. Nothing is then offered."""

@@ -1,36 +1,45 @@
 """The daemon without its surroundings: the clock, bus, solver and store are all handed to it."""
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from functools import partial
+from math import inf
 
 import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon import resuming
 from regfleet.daemon.accounting.accounts import Accounts
+from regfleet.daemon.accounting.awards import Awards
 from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.bidding.bidder import Bidder
+from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
+from regfleet.daemon.bus import DaemonBus
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.control_loop import ControlLoop
 from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.reception import Reception
 from regfleet.daemon.following.setpoints import SetpointSender
+from regfleet.daemon.monitoring import findings
 from regfleet.daemon.monitoring.attention import attention
 from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding, Problem, Register, faults
+from regfleet.daemon.monitoring.rejections import Rejections
 from regfleet.daemon.monitoring.status import Earnings, Job, Status
+from regfleet.daemon.rivals import Rivals
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Interval
 from regfleet.models.settlement import foreseen
-from regfleet.protocol import MessageError, Reason, Topics
-from regfleet.transport import Bus, Message
+from regfleet.protocol import MessageError, Topics
+from regfleet.transport import Message
 
 RECALL_S = 35 * DAY_S  # of settled blocks, for the rolling score and the learned signal
-STALLED_PERIODS = 5
-LOG_EVERY_S = 60.0  # for each reason to reject a message
-REMEMBERED_AWARDS = 10_000
+REVIEW_S = 3.0  # and then just after a tick, when no signal is about to come
+SAVE_STAYS_S = 10.0  # and for a large fleet, as long as the rate below takes
+SAVED_STAYS_PER_S = 1000
 
 log = structlog.get_logger()
 
@@ -44,7 +53,7 @@ class Daemon:
         aggregator: Aggregator,
         *,
         clock: Callable[[], float],
-        bus: Bus,
+        bus: DaemonBus,
         solver: Solver,
         store: Store,
         executor: Executor,
@@ -52,38 +61,32 @@ class Daemon:
         """Takes up where the store left off, which blocks."""
         now = clock()
         self.config, self.aggregator = config, aggregator
-        self.topics, self.metrics = Topics(config.prefix), Metrics()
+        self.topics = Topics(config.prefix)
+        self.metrics, self.register = metrics, register = Metrics(), Register()
         self.failing: dict[Job, str] = {}  # with the cause; whoever runs the jobs fills it
+        self.side_buses: dict[str, DaemonBus] = {}  # by what they bring; their opener fills it
         self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
-        self.epoch = store.begin_epoch(now)
-        self.write_queue = WriteQueue(config, store, executor, self.metrics, clock)
-        self._stay_book = StayBook(self.write_queue)
-        self.device_table = DeviceTable(aggregator, config.limits, self._reject, self._stay_book)
-        self.accounts = Accounts(aggregator, self.write_queue, self.metrics, self.epoch)
-        self._sender = SetpointSender(config, aggregator.fleet, self.device_table, bus, self.epoch)
+        self.epoch = epoch = store.begin_epoch(now)
+        self.write_queue = queue = WriteQueue(config, store, executor, metrics, register, clock)
+        self.rivals = Rivals(bus, self.topics, epoch)
+        self._rejections = Rejections(metrics, clock)
+        self._stay_book, reject = StayBook(queue), self._rejections.add
+        self.device_table = table = DeviceTable(aggregator, config.limits, reject, self._stay_book)
+        self._reception = Reception(table, bus, self.topics, config.limits.gateways, reject)
+        self.accounts = Accounts(aggregator, queue, metrics, register, epoch)
+        self._awards = Awards(aggregator, queue, register)
+        self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
-            config,
-            aggregator,
-            self.device_table,
-            self._sender,
-            self.accounts,
-            bus,
-            self.metrics,
-            now,
+            config, aggregator, table, self._sender, self.accounts, bus, metrics, now
         )
+        self._delivery = Delivery(config, aggregator, bus, queue, metrics, register)
         self.bidder = Bidder(
-            aggregator, self.device_table, solver, bus, config.own_topics, self.write_queue,
-            self.metrics, self.epoch, clock,
-        )  # fmt: skip
-        self._awards: deque[Interval] = deque(maxlen=REMEMBERED_AWARDS)
-        self._logged: dict[Reason, float] = {}
+            aggregator, table, solver, self._delivery, queue, metrics, register, epoch, clock
+        )
         self._offline = now  # the last time that the bus was seen to be down
+        self._reviewed, self._stays_saved = -inf, now
         self._restore(store, now)
-
-    @property
-    def connected(self) -> bool:
-        return self._bus.connected
 
     def receive(self, message: Message) -> None:
         now, payload = self._clock(), message.payload
@@ -94,55 +97,60 @@ class Daemon:
                 case ["signal"]:
                     self.control_loop.follow(now, protocol.decode_signal(payload))
                 case ["gw", gateway, "telemetry"]:
-                    self.device_table.observe(now, gateway, protocol.decode_telemetry(payload))
+                    self._reception.take_readings(now, gateway, payload)
                 case ["gw", gateway, "devices"]:
-                    listing, faults = protocol.decode_devices(payload)
-                    self.device_table.list_devices(now, gateway, listing)
-                    if faults:
-                        raise MessageError("bad_device", f"{len(faults)} left out; {faults[0]}")
+                    self._reception.take_list(now, gateway, payload)
                 case ["award"] if payload:
-                    self._award(protocol.decode_awards(payload), message.retained)
+                    self._awards.receive(now, message)
+                case ["offer", _] | ["shadow", "offer", _]:
+                    self._delivery.hear(now, message)
+                case ["heartbeat"]:
+                    self.rivals.hear(now, message)
         except MessageError as error:
-            self._reject(error, message.topic)
+            self._rejections.add(error, message.topic)
 
     def beat(self) -> None:
         now = self._clock()
         if not self._bus.connected:
             self._offline = now
             self._sender.doubt()
+        self._reception.beat(now)
         self.control_loop.beat(now)
+        self._delivery.beat(now, listening=self._listening(now))
+        if not self.config.shadow:
+            self.rivals.beat(now)
+        if abs(self.control_loop.ticked - self._reviewed) >= REVIEW_S:
+            self._reviewed = self.control_loop.ticked
+            self.review()
+            every_s = max(SAVE_STAYS_S, len(self.device_table.labels) / SAVED_STAYS_PER_S)
+            if abs(now - self._stays_saved) >= every_s:
+                self._save_stays(now)
+        self._save_register()
 
     async def bid(self) -> None:
         now = self._clock()
+        self._delivery.beat(now, listening=self._listening(now))
         self.bidder.count_missed(now)
-        # A bid made before the gateways have been heard would be for an empty fleet.
-        if self._bus.connected and abs(now - self._offline) >= self.config.warm_up_s:
+        if self._listening(now):
             await self.bidder.bid()
+        self._save_register()
+
+    def save(self) -> None:
+        """Before a stop, what is otherwise saved only now and then."""
+        self.accounts.save()
+        self._save_register()
+        self._save_stays(self._clock())
+
+    def review(self) -> tuple[Problem, ...]:
+        """Bring the register up to date, and give what it holds."""
+        now = self._clock()
+        self.device_table.inbox.flush()
+        self.register.review(now, self._findings(now))
+        return self.register.problems
 
     def faults(self) -> tuple[str, ...]:
         """Why the daemon is not doing its job."""
-        faults = []
-        idle_s = self._clock() - self.control_loop.ticked
-        if idle_s > self.config.warm_up_s + STALLED_PERIODS * self.config.signal.period_s:
-            faults.append(f"the control loop has not ticked for {idle_s:.0f} s")
-        if blocked_s := self._sender.blocked_s():
-            faults.append(f"no setpoint is known to have reached a device for {blocked_s:.0f} s")
-        if self.write_queue.failure:
-            faults.append(f"the store is failing: {self.write_queue.failure}")
-        return tuple(faults)
-
-    def warnings(self) -> tuple[str, ...]:
-        """What costs money although the daemon is doing its job."""
-        now, book = self._clock(), self.aggregator.book
-        warnings = list(self.failing.values())
-        plan, quiet_s = book.at(now), now - (self.control_loop.signal_received or self._started)
-        if plan and plan.up_kw + plan.down_kw > 0 and quiet_s > self.config.control.signal_hold_s:
-            warnings.append(f"there is an award, but no signal for {quiet_s:.0f} s")
-        newest = {offer.gate.stage: offer for offer in book.offers.values()}.values()
-        warnings += [f"{o.id} is a fallback offer: {o.fallback}" for o in newest if o.fallback]
-        if self.aggregator.disqualified():
-            warnings.append("the rolling score disqualifies the fleet, so nothing is offered")
-        return tuple(warnings)
+        return faults(self.review())
 
     def status(self) -> Status:
         now, aggregator, control_loop = self._clock(), self.aggregator, self.control_loop
@@ -161,8 +169,8 @@ class Daemon:
             standby=self.standby,
             epoch=self.epoch,
             connected=self._bus.connected,
-            faults=self.faults(),
-            warnings=self.warnings(),
+            problems=self.review(),
+            cleared=self.register.cleared,
             failing=tuple(self.failing),
             signal_age_s=None if received is None else abs(now - received),
             signal_hold_s=self.config.control.signal_hold_s,
@@ -178,7 +186,7 @@ class Daemon:
             },
             disqualified=aggregator.disqualified(),
             gateways=len(self.device_table.gateways),
-            unconfirmed_gateways=self._sender.unconfirmed(now),
+            unconfirmed_gateways=len(self._sender.unconfirmed(now)),
             devices=aggregator.fleet.states(now),
             attention=attention(aggregator.fleet, self.device_table.labels, now),
             drivers=self._stay_book.tally.status(now, self.config.drivers.risk),
@@ -194,17 +202,76 @@ class Daemon:
             },
         )
 
+    def _findings(self, now: float) -> Iterator[Finding]:
+        aggregator = self.aggregator
+        yield from self._connection_findings()
+        if self.write_queue.failure:
+            yield Finding("store_failing", f"the store is failing: {self.write_queue.failure}")
+        yield from (Finding("job_failing", cause, job) for job, cause in self.failing.items())
+        yield from self.rivals.findings()
+        yield from self._sender.findings()
+        yield from self._delivery.findings()
+        for part in (self.control_loop, self._reception, self._rejections, self.bidder):
+            yield from part.findings(now)
+        yield from findings.of_fleet(aggregator, self.device_table.labels, now)
+        if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
+            yield from findings.of_score(aggregator, aggregator.score())
+            yield from self._awards.findings(now)
+        yield from findings.of_drivers(self._stay_book.tally.status(now, self.config.drivers.risk))
+
+    def _connection_findings(self) -> Iterator[Finding]:
+        if not self._bus.connected:
+            why = f": {self._bus.failure}" if self._bus.failure else ""
+            yield Finding("broker_lost", f"not connected to the broker{why}")
+            return
+        done_without = (self.topics("heartbeat"), self.config.own_topics("offer", "+"))
+        for bus in (self._bus, *self.side_buses.values()):
+            for topic in set(bus.refused).difference(done_without):
+                yield Finding("subscription_refused", f"the broker refuses to send {topic}", topic)
+        for name, bus in self.side_buses.items():
+            if not bus.connected:
+                cause = f"the connection for {name} is down: {bus.failure or 'no answer'}"
+                yield Finding("subscription_refused", cause, name)
+
+    def _listening(self, now: float) -> bool:
+        """Whether the broker and the gateways have had time to be heard."""
+        return self._bus.connected and abs(now - self._offline) >= self.config.warm_up_s
+
+    def _save_stays(self, now: float) -> None:
+        self._stays_saved = now
+        self.write_queue.add(Records(state={"stays": self.device_table.snapshot(now)}))
+
+    def _save_register(self) -> None:
+        if self.register.unsaved:
+            self.write_queue.add(Records(state={"problems": self.register.dump()}))
+
     def _restore(self, store: Store, now: float) -> None:
-        aggregator, records = self.aggregator, store.resume(now - RECALL_S)
-        unsettled = min(records.samples[0].ts, now) if records.samples else now
-        self.bidder.restore(store.offers(min(unsettled, now - DAY_S)))
+        aggregator, records, state = self.aggregator, store.resume(now - RECALL_S), store.state()
+        ended = self.control_loop.idle_since = self.accounts.restore(records, now)
+        unsettled = min(now, ended or now, *(sample.ts for sample in records.samples[:1]))
+        offers = store.offers(min(unsettled, now - DAY_S))
+        self.bidder.restore(now, offers)
         aggregator.award(records.awards)
         aggregator.book.forget(unsettled)
-        self._awards.extend(records.awards)
-        self.accounts.restore(records, now)
+        self._awards.restore(records.awards)
         self._stay_book.restore(store, aggregator.drivers, now)
-        if records.arrivals:
-            aggregator.arrivals.load(records.arrivals)
+        loaders: dict[str, Callable[[bytes], None]] = {
+            "problems": self.register.load,
+            "arrivals": aggregator.arrivals.load,
+            "awards_seen": self._awards.load,
+            "stays": partial(self.device_table.restore, now=now),
+        }
+        market = aggregator.market
+        incidents = [
+            *resuming.load_state(state, loaders),
+            *resuming.check_market(market, state.get("market"), (s.offer for s in offers)),
+        ]
+        if store.replaced:
+            incidents.append(Finding("store_reset", "the store was emptied or deleted, and is new"))
+        for incident in incidents:
+            self.register.report(now, incident)
+        self.write_queue.add(Records(state={"market": resuming.market_mark(market)}))
+        self._save_register()
         log.info(
             "started",
             epoch=self.epoch,
@@ -212,21 +279,3 @@ class Daemon:
             awards=len(aggregator.book.awards),
             shadow=self.config.shadow,
         )
-
-    def _award(self, intervals: list[Interval], retained: bool) -> None:
-        if retained:  # it comes again at every reconnect, and must not undo a later award
-            known = set(self._awards)
-            intervals = [interval for interval in intervals if interval not in known]
-        if intervals:
-            self.aggregator.award(intervals)
-            self._awards.extend(intervals)
-            self.write_queue.add(Records(awards=intervals))
-            log.info("award_received", intervals=len(intervals), start=intervals[0].start)
-
-    def _reject(self, error: MessageError, source: str) -> None:
-        self.metrics.rejected.labels(error.reason).inc()
-        now = self._clock()
-        if abs(now - self._logged.get(error.reason, -LOG_EVERY_S)) >= LOG_EVERY_S:
-            self._logged[error.reason] = now
-            cause = str(error)[:300]
-            log.warning("message_rejected", reason=error.reason, source=source[:300], cause=cause)

@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from hashlib import blake2b
+from typing import Protocol
 
 import structlog
 
@@ -14,20 +16,28 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.background import run_jobs
 from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.bus import settled
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.rivals import check_alone, refusal
 from regfleet.daemon.store.backends import open_store
 from regfleet.daemon.store.interface import Store, StoreError
 from regfleet.daemon.systemd import Notifier
 from regfleet.daemon.web.routes import serve_http
 from regfleet.errors import InputError
 from regfleet.protocol import Topics
-from regfleet.transport import Broker, MqttBus
+from regfleet.transport import Broker, Message, MqttBus
 
 BEATS_PER_PERIOD = 20
 REST_S = 0.1  # between writes, so that a burst of records shares one
 
 log = structlog.get_logger()
+
+
+class Connect(Protocol):
+    def __call__(
+        self, broker: Broker, presence: str | None = None, /, *, session: str | None = None
+    ) -> MqttBus: ...
 
 
 @dataclass(frozen=True)
@@ -42,24 +52,31 @@ async def open_service(
     config: Config,
     aggregator: Aggregator,
     clock: Callable[[], float],
-    connect: Callable[[Broker, str | None], MqttBus] = MqttBus,
+    connect: Connect = MqttBus,
     shared: Store | None = None,
+    *,
+    look_first: bool = False,
 ) -> AsyncIterator[Service]:
     """A daemon that listens, serves and stores. Whoever owns the clock makes it beat and bid.
 
     It uses the store in its state folder, unless given a `shared` one. Raises `StoreError`.
+    With `look_first`, another daemon at work on the broker is an `InputError`.
     """
     broker, topics = Broker.parse(config.broker).using(config.mqtt), Topics(config.prefix)
     bus, solver = connect(broker, config.own_topics("status")), ProcessSolver()
-    signal_bus = connect(broker, None)  # so that a signal never queues behind telemetry
+    signal_bus = connect(broker)  # so that a signal never queues behind telemetry
+    award_bus = connect(broker, session=_session(config))
     async with contextlib.AsyncExitStack() as stack:
         store = shared or stack.enter_context(open_store(config))
+        if look_first and not config.shadow:
+            await check_alone(config, broker)
         executor = stack.enter_context(ThreadPoolExecutor(1, "store"))
         resume = partial(
             Daemon, config, aggregator, clock=clock, bus=bus, solver=solver, store=store,
             executor=executor,
         )  # fmt: skip
         daemon = await asyncio.wrap_future(executor.submit(resume))  # a lease is renewed meanwhile
+        daemon.side_buses = {"the signal": signal_bus, "awards": award_bus}
         url = await stack.enter_async_context(serve_http(daemon, config.http))
         log.info("http_listening", url=url)
         await solver.start()
@@ -67,12 +84,22 @@ async def open_service(
         await stack.enter_async_context(_writing(daemon))
         await stack.enter_async_context(run_jobs(daemon, clock))
         await stack.enter_async_context(signal_bus.open({topics("signal"): 0}, daemon.receive))
+        await stack.enter_async_context(award_bus.open({topics("award"): 1}, daemon.receive))
+
+        def receive(message: Message) -> None:
+            """Awards come this way only while their own connection is down."""
+            if not (award_bus.connected and message.topic == topics("award")):
+                daemon.receive(message)
+
+        await settled(award_bus)  # or an old retained award could overtake those that waited
         filters = {
             topics("award"): 1,
+            config.own_topics("offer", "+"): 1,
+            **({} if config.shadow else {topics("heartbeat"): 0}),
             topics("gw", "+", "devices"): 1,
             topics("gw", "+", "telemetry"): 0,
         }
-        await stack.enter_async_context(bus.open(filters, daemon.receive))
+        await stack.enter_async_context(bus.open(filters, receive))
         schedule = Schedule(aggregator.market, daemon.bid)
         stack.push_async_callback(schedule.stop)
         yield Service(daemon, schedule, url)
@@ -85,7 +112,7 @@ async def run_service(config: Config, aggregator: Aggregator) -> None:
     expire, and so causes no spike.
     """
     try:
-        async with open_service(config, aggregator, time.time) as service:
+        async with open_service(config, aggregator, time.time, look_first=True) as service:
             with Notifier() as notifier:
                 await keep_beating(service, notifier)
     except StoreError as error:
@@ -103,10 +130,18 @@ async def keep_beating(service: Service, notifier: Notifier) -> None:
         except Exception:  # health shows the missing ticks; bids and storage go on
             log.exception("tick_failed")
             await asyncio.sleep(period_s)
+        if daemon.rivals.outranked and not daemon.config.shares_store:  # there, the lease decides
+            raise refusal(daemon.config)
         if daemon.control_loop.ticked != ticked:
             ticked = daemon.control_loop.ticked
             notifier.feed_watchdog()
         await asyncio.sleep(period_s / BEATS_PER_PERIOD)
+
+
+def _session(config: Config) -> str | None:
+    """Under which the broker keeps awards for us. A standby shares it, and a shadow has none."""
+    name = f"{config.prefix} {config.mqtt.username}".encode()
+    return None if config.shadow else f"regfleet-{blake2b(name, digest_size=7).hexdigest()}"
 
 
 @contextlib.asynccontextmanager
@@ -127,6 +162,8 @@ async def _writing(daemon: Daemon) -> AsyncIterator[None]:
         yield
     finally:
         ending = True
-        daemon.accounts.save()
+        daemon.save()
         await task
-        await write_queue.flush()
+        if not await write_queue.flush() and (lost := write_queue.unwritten):
+            log.error("records_lost", lost=lost, cause=write_queue.failure)
+            raise StoreError(f"{lost} were lost at the stop: {write_queue.failure}")

@@ -16,7 +16,10 @@ class Traffic:
         self._quiet = asyncio.Event()
         self._quiet.set()
 
-    def connect(self, broker: Broker, presence: str | None = None) -> MqttBus:
+    def connect(
+        self, broker: Broker, presence: str | None = None, *, session: str | None = None
+    ) -> MqttBus:
+        """It keeps no session, since a run must owe nothing to an earlier one."""
         self._buses.append(_CountedBus(self, broker, presence))
         return self._buses[-1]
 
@@ -49,6 +52,8 @@ class _CountedBus(MqttBus):
         super().publish(topic, payload, retain=retain)
 
     def _handle(self, message: Message) -> None:
+        if message.retained and "/offer/" in message.topic:  # of an earlier run
+            return
         try:
             super()._handle(message)
         finally:

@@ -33,7 +33,8 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
 
     start: float
     end: float
-    seconds: float  # for which the fleet was watched
+    seconds: float  # for which the fleet was watched, or was under an award
+    lost_s: float = 0.0  # of those, under an award with no signal followed
     ticks: int
     awarded_ticks: int
     baseline_kw: float

@@ -148,7 +148,8 @@ def test_the_daemon_waits_for_its_broker(tmp_path):
     where = ("--broker", f"mqtt://127.0.0.1:{mqtt_port}", "--http-port", http_port)
     with regfleet("run", *where, "--state-dir", tmp_path, log=tmp_path / "log"):
         eventually(lambda: get(http_port, "/healthz")[0] == 200)
-        assert get(http_port, "/readyz") == (503, "not connected to the broker\n")
+        eventually(lambda: "Connection refused" in get(http_port, "/readyz")[1])
+        assert get(http_port, "/readyz")[0] == 503
         with nats_broker(mqtt_port):
             eventually(lambda: get(http_port, "/readyz")[0] == 200)
 

@@ -17,7 +17,7 @@ class Wire:
     """One client's way to the broker, which keeps the promises of `Bus` and no others."""
 
     def __init__(self):
-        self.connected = True
+        self.connected, self.failure, self.refused, self.hears_itself = True, None, (), False
         self.state = {}
         self._waiting = {}
 
@@ -26,6 +26,13 @@ class Wire:
             self.state[topic] = payload
         if self.connected:
             self._waiting[topic] = payload
+
+    def forget(self, topic):
+        self.state.pop(topic, None)
+        self._waiting.pop(topic, None)
+
+    def fetch(self, topic):
+        pass
 
     def set_connected(self, connected):
         if connected != self.connected:

@@ -149,6 +149,13 @@ class Bench:
     def flush(self):
         asyncio.run(self.daemon.write_queue.flush())
 
+    def problems(self, kind=None):
+        """The causes in the register."""
+        return [p.cause for p in self.daemon.review() if kind in (None, p.kind)]
+
+    def kinds(self):
+        return {problem.kind for problem in self.daemon.review()}
+
     def metric(self, name, **labels):
         self.daemon.metrics.show(self.daemon.status())
         return self.daemon.metrics.registry.get_sample_value(f"regfleet_{name}", labels)

@@ -6,7 +6,8 @@ from collections import defaultdict
 
 class RecordingBus:
     def __init__(self):
-        self.connected = True
+        self.connected, self.failure, self.refused, self.hears_itself = True, None, (), False
+        self.fetched, self.forgotten = [], []
         self.sent = defaultdict(list)
         self.retained = {}
 
@@ -14,3 +15,9 @@ class RecordingBus:
         self.sent[topic].append(json.loads(payload))
         if retain:
             self.retained[topic] = self.sent[topic][-1]
+
+    def fetch(self, topic):
+        self.fetched.append(topic)
+
+    def forget(self, topic):
+        self.forgotten.append(topic)

@@ -14,13 +14,19 @@ from regfleet.models.offer import Interval, Offer, Stage
 class Book:
     """An award outranks an hour-ahead offer, which outranks a day-ahead one."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, require_award: bool = False) -> None:
+        self._require_award = require_award
         self.offers: dict[str, Offer] = {}
         self.awards: list[Interval] = []  # in order of time, and never overlapping
         self._holding: tuple[float, float, Interval | None] = (inf, inf, None)
 
     def add(self, offer: Offer) -> None:
         self.offers[offer.id] = offer
+        self._holding = (inf, inf, None)
+
+    def withdraw(self, offer_id: str) -> None:
+        """The market never had it."""
+        self.offers.pop(offer_id, None)
         self._holding = (inf, inf, None)
 
     def award(self, intervals: Iterable[Interval]) -> None:
@@ -38,18 +44,36 @@ class Book:
         self.awards = [award for award in self.awards if award.end > now - DAY_S]
 
     def at(self, ts: float) -> Interval | None:
+        """What plans count on. An offer is taken to be awarded, until an award says otherwise."""
         since, until, interval = self._holding
         if since <= ts < until:
             return interval
         every = self.awards + [i for offer in self.offers.values() for i in offer.intervals]
         until = min((t for i in every for t in (i.start, i.end) if t > ts), default=inf)
         interval = (
-            _covering(self.awards, ts)
-            or self.offered("hour-ahead", ts)
-            or self.offered("day-ahead", ts)
+            self.awarded(ts) or self.offered("hour-ahead", ts) or self.offered("day-ahead", ts)
         )
         self._holding = (ts, until, interval)
         return interval
+
+    def in_force(self, ts: float) -> Interval | None:
+        """What is followed. Where an award is required, an offer gives only its baseline."""
+        plan = self.at(ts)
+        if plan and self._require_award and not self.awarded(ts):
+            return Interval(plan.start, plan.end, plan.baseline_kw)
+        return plan
+
+    def sold(self, ts: float) -> Interval | None:
+        """The capacity that a market holds us to, which a provisional offer alone is not."""
+        plan = self.in_force(ts)
+        if not plan or plan.up_kw + plan.down_kw <= 0:
+            return None
+        offer = self.offer("hour-ahead", ts) or self.offer("day-ahead", ts)
+        return plan if self.awarded(ts) or (offer and not offer.gate.provisional) else None
+
+    def awarded(self, ts: float) -> Interval | None:
+        place = bisect_right(self.awards, ts, key=attrgetter("end"))
+        return _covering(self.awards[place : place + 1], ts)
 
     def offer(self, stage: Stage, ts: float) -> Offer | None:
         """The offer of that stage for `ts`: a real one, or else the latest provisional one."""

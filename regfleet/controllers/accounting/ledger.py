@@ -13,6 +13,8 @@ from regfleet.models.score import Score, Track, score_block, tail_s
 from regfleet.models.settlement import CONSTRAINTS, Period, Settled
 from regfleet.models.signal import aggregate
 
+LOST = 1 + len(CONSTRAINTS)  # a `violation`: capacity was sold, and no signal was followed
+
 
 class Sample(NamedTuple):
     """One tick, with the power that was measured after its setpoints went out."""
@@ -23,10 +25,10 @@ class Sample(NamedTuple):
     baseline_kw: float
     up_kw: float
     down_kw: float
-    measured_kw: float
+    measured_kw: float  # NaN while the daemon was down or frozen
     rated_kw: float
     wear_usd: float
-    violation: int  # 0, or 1 + an index into CONSTRAINTS
+    violation: int  # 0, LOST, or 1 + an index into CONSTRAINTS
 
 
 class Ledger:
@@ -70,9 +72,9 @@ class Ledger:
     def running_score(self) -> float | None:
         if not self._runs:
             return None
-        samples = self._runs[-1]
-        score = self._score(np.array(samples), self.market.block_start(samples[-1].ts))
-        return score.over() if score else None
+        table = np.array(self._runs[-1])
+        start = self.market.block_start(self._runs[-1][-1].ts)
+        return self._with_lost_time(self._score(table, start), table[table[:, 0] >= start])
 
     def close(self, book: Book, usual_mileage_per_hour: float) -> Settled:
         """The oldest open block, not yet priced."""
@@ -87,9 +89,9 @@ class Ledger:
             del self._runs[0]
         self._schedule()
 
-        ts, seconds, signal, baseline_kw, up_kw, down_kw, _, rated_kw, wear_usd, violation = table[
-            :count
-        ].T
+        table = table[:count]
+        ts, seconds, signal, baseline_kw, up_kw, down_kw, measured_kw, *rest = table.T
+        rated_kw, wear_usd, violation = rest
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
         awarded = (up_kw + down_kw > 0) & ~np.isnan(signal)
         violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
@@ -100,21 +102,22 @@ class Ledger:
             start=start,
             end=end,
             seconds=float(seconds.sum()),
-            ticks=count,
+            lost_s=float(seconds @ (violation == LOST)),
+            ticks=int(np.count_nonzero(~np.isnan(measured_kw))),
             awarded_ticks=int(awarded.sum()),
             baseline_kw=float(weights @ baseline_kw),
             up_kw=float(weights @ up_kw),
             down_kw=float(weights @ down_kw),
             capacity_kw=float(weights @ capacity_kw),
             rated_kw=float(weights @ rated_kw),
-            score=score.over() if score else None,
+            score=self._with_lost_time(score, table),
             score_parts=score.parts if score else {},
             violations=dict(zip(CONSTRAINTS, violations.tolist(), strict=True)),
             signal=aggregate(signal),
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table[:count], start, score, book.bought_kw(start)),
+            periods=self._periods(table, start, score, book.bought_kw(start)),
             prediction=firm.prediction if firm else None,
             wear_usd=float(wear_usd.sum()),
         )
@@ -128,6 +131,9 @@ class Ledger:
             self.closes_at = end + tail_s(self.market.score)
 
     def _score(self, table: Floats, start: float) -> Score | None:
+        table = table[~np.isnan(table[:, Sample._fields.index("measured_kw")])]
+        if not len(table):
+            return None
         ts, _, signal, baseline_kw, up_kw, down_kw, measured_kw, *_ = table.T
         track = Track(
             ts=ts,
@@ -140,6 +146,13 @@ class Ledger:
         end = start + self.market.block_s
         return score_block(self.market.score, track, start, end, continued=continued)
 
+    def _with_lost_time(self, score: Score | None, table: Floats) -> float | None:
+        """Lost time scores nothing. Beside it, time that went unscored counts as the past did."""
+        own, share = score.over() if score else None, _followed_share(table)
+        if share == 1:
+            return own
+        return share * next(s for s in (own, self.rolling_score(), 1.0) if s is not None)
+
     def _periods(
         self, table: Floats, start: float, score: Score | None, bought_kw: float
     ) -> list[Period]:
@@ -147,7 +160,7 @@ class Ledger:
         length_s = 60 * self.market.settlement_minutes
         count = self.market.block_minutes // self.market.settlement_minutes
         period = ((ts - start) // length_s).astype(np.int64)
-        hours = seconds / HOUR_S
+        hours = seconds / HOUR_S * ~np.isnan(measured_kw)
         signalled_h = hours * ~np.isnan(signal)
         steps = np.nan_to_num(np.abs(np.diff(signal, prepend=signal[0])))
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
@@ -157,16 +170,21 @@ class Ledger:
                 capacity_kw * signalled_h,
                 steps,
                 signalled_h,
-                measured_kw * hours,
+                np.nan_to_num(measured_kw) * hours,
                 hours,
             )
         )
+
+        any_lost = _followed_share(table) < 1
 
         def paid_score(number: int) -> float:
             """An unscored period takes its block's score, and an unscored block the past's."""
             since = start + number * length_s
             own = (score.over(since, since + length_s), score.over()) if score else ()
-            return next(s for s in (*own, self.rolling_score(), 1.0) if s is not None)
+            paid = next(s for s in (*own, self.rolling_score(), 1.0) if s is not None)
+            # Lost time is already left out of the capacity, but it can still forfeit the rest.
+            share = _followed_share(table[period == number]) if any_lost else 1
+            return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
         return [
             Period(
@@ -176,6 +194,14 @@ class Ledger:
                 zip(*sums, strict=True)
             )
         ]
+
+
+def _followed_share(table: Floats) -> float:
+    """Of the time under an award, the part that was not lost."""
+    _, seconds, signal, _, up_kw, down_kw, *_, violation = table.T
+    lost_s = float(seconds @ (violation == LOST))
+    followed_s = float(seconds @ ((up_kw + down_kw > 0) & ~np.isnan(signal)))
+    return followed_s / (followed_s + lost_s) if lost_s else 1.0
 
 
 def _slots(ts: Floats, seconds: Floats, signal: Floats, start: float, end: float) -> Slots:

@@ -10,24 +10,32 @@ from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
-from regfleet.controllers.dispatch.sites import PeakOccupancy, Sites
+from regfleet.controllers.dispatch.sites import Overload, PeakOccupancy, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.dispatch.times import Times
-from regfleet.models.arrays import Bools, Floats
+from regfleet.models.arrays import Bools, Floats, Ints
 from regfleet.models.devices import Devices
 from regfleet.models.settlement import CONSTRAINTS
 
 RANK_EVERY_S = 60.0
 _GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages
 _GUARD_TICKS = 4  # readings are a tick old, and any faster approach to a limit would overshoot
+_OVERLOAD_SETTLES = 2  # one to be sure of an excess, and one for the answer to it
 
 
 class Decision(NamedTuple):
     setpoint_kw: Floats  # NaN releases a device
     shortfall_kw: float  # the target less what the fleet is expected to draw
     violation: int  # 0, or 1 + the index in CONSTRAINTS of the limit that the target broke
+
+
+class Measurement(NamedTuple):
+    measured_kw: float
+    assumed_kw: float  # of the devices that are silent, or whose meters are not believed
+    wear_usd_per_h: float
+    rated_kw: float
 
 
 class _Ranking:
@@ -44,7 +52,7 @@ class _Ranking:
     ) -> None:
         control, state, schedule = of.settings.control, of.state, tracker.update(now)
         self.fleet = fleet = of.resolved
-        self.guard_s = guard_s
+        self.devices, self.guard_s = of.devices, guard_s
         self.since, self.until = now, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         firm_kw = control.departure_power_share * occupancy.firm_kw(of.devices, fleet)
         self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.ready_before_s)
@@ -67,6 +75,7 @@ class _Ranking:
         self.benched_until = float(state.benched_until.max(initial=-np.inf))
         self.charge_kw = float(fleet.shared_charge_kw.sum())
         self.discharge_kw = float(fleet.shared_discharge_kw.sum())
+        self.rated_kw = max(self.charge_kw, self.discharge_kw)
 
 
 class Dispatcher:
@@ -94,16 +103,24 @@ class Dispatcher:
     def prepare(self, now: float, period_s: float) -> None:
         self._ranked(now, period_s)
 
-    def measure(self, now: float, elapsed_s: float) -> tuple[float, float, float]:
-        """The fleet's power in kW, its wear in $ an hour, and its rated power in kW."""
-        ranking, state = self._ranked(now, elapsed_s), self._fleet.state
-        power_kw = state.power_kw
-        lapsed_before = min(now - self._control.setpoint_ttl_s, self._fleet.silent_before(now))
-        if state.heard_at.min(initial=np.inf) < lapsed_before:
-            lapsed, power_kw = np.flatnonzero(state.heard_at < lapsed_before), power_kw.copy()
-            power_kw[lapsed] = self._fleet.unheard_kw(now, lapsed)
+    def measure(self, now: float, elapsed_s: float) -> Measurement:
+        ranking, fleet, state = self._ranked(now, elapsed_s), self._fleet, self._fleet.state
+        power_kw, assumed_kw = state.power_kw, 0.0
+        if state.heard_at.min(initial=np.inf) < fleet.silent_before(now) or state.unmetered.any():
+            metered = fleet.metered(now)
+            assumed_kw = float(self._assumed_kw(now, np.flatnonzero(~metered)).sum())
+            power_kw = power_kw * metered
+        if ranking.sites:
+            ranking.sites.measure(power_kw, elapsed_s, self._control.settle_s)
         wear_usd_per_h = -dot(np.minimum(power_kw, 0), ranking.wear_usd_per_kwh)
-        return float(power_kw.sum()), wear_usd_per_h, max(ranking.charge_kw, ranking.discharge_kw)
+        return Measurement(float(power_kw.sum()), assumed_kw, wear_usd_per_h, ranking.rated_kw)
+
+    def overloads(self) -> list[Overload]:
+        """The sites that are still over a limit when their devices have had time to answer."""
+        ranking = self._ranking
+        current = ranking and ranking.devices is self._fleet.devices
+        sites = ranking.sites if ranking and current else None
+        return sites.overloads(_OVERLOAD_SETTLES * self._control.settle_s) if sites else []
 
     def decide(
         self, now: float, elapsed_s: float, target_kw: float, *, binding: bool = True
@@ -114,17 +131,20 @@ class Dispatcher:
         if self._tracker.stops.watch(now):
             ranking.any_full = bool(state.full.any())
         all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
+        any_benched = max(ranking.benched_until, self._fleet.doubted_until) > now
         following = (
             None
-            if all_heard and ranking.benched_until <= now and not ranking.any_full
+            if all_heard and not any_benched and not ranking.any_full
             else self._fleet.following(now)
         )
-        if self._feedback.update(fleet, state, following, now, elapsed_s):
+        if self._feedback.update(fleet, state, following, ranking.rated_kw, now, elapsed_s):
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
         bounds, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
         share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
+        if following is not None and (not all_heard or state.unmetered.any()):
+            share_kw = self._without_discharge(share_kw, bounds, now)
         if not binding and not self._tracker.defers:
             bounds = Bounds(bounds.resting_kw(), bounds.resting_kw())
         elif not binding and target_kw >= 0:
@@ -143,6 +163,22 @@ class Dispatcher:
         self._fleet.ticked(now)
         return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
 
+    def _assumed_kw(self, now: float, rows: Ints) -> Floats:
+        """A silent device holds its power until its setpoint lapses."""
+        state = self._fleet.state
+        lapsed = state.heard_at[rows] < min(
+            now - self._control.setpoint_ttl_s, self._fleet.silent_before(now)
+        )
+        return np.where(lapsed, self._fleet.unheard_kw(now, rows), state.power_kw[rows])
+
+    def _without_discharge(self, share_kw: float, bounds: Bounds, now: float) -> float:
+        """Chargers may ease off for load that is only assumed, but nothing discharges for it."""
+        rows = np.flatnonzero(~self._fleet.metered(now))
+        held_kw = bounds.low_kw[rows]
+        assumed_kw = np.where(held_kw != 0, held_kw, self._assumed_kw(now, rows))
+        resting_kw = float(bounds.resting_kw().sum())
+        return max(share_kw, min(share_kw + float(np.maximum(assumed_kw, 0).sum()), resting_kw))
+
     def _ranked(self, now: float, elapsed_s: float) -> _Ranking:
         ranking, guard_s = self._ranking, max(_GUARD_S, _GUARD_TICKS * elapsed_s)
         if (
@@ -151,9 +187,12 @@ class Dispatcher:
             or not ranking.since <= now < ranking.until
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
+            earlier = ranking.sites if ranking else None
             ranking = self._ranking = _Ranking(
                 self._fleet, self._tracker, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
+            if earlier and ranking.sites:
+                ranking.sites.follow(earlier)
             if not self._regulates:
                 ranking.limits.buy_no_surplus(ranking.fleet)
         return ranking

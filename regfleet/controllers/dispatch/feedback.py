@@ -14,8 +14,9 @@ _SMOOTHING_S = 4.0  # longer sends fewer commands for noise, and corrects later
 # Wider benches fewer weak but honest devices, and keeps a wrong one in the offers for longer.
 _NOISE_KW = 0.2
 _TOLERATED_SHARE = 0.3
+# Of the fleet's rating. More makes up for more failing devices, and lets lying meters do more harm.
+_MOST_CORRECTED_SHARE = 0.3
 _EDGE_SHARE = 0.15  # of its range, where a battery may taper or stop
-_LONGEST_BENCH = 16  # times the first
 
 
 class Feedback:
@@ -39,7 +40,13 @@ class Feedback:
             self._sent.popleft()
 
     def update(
-        self, fleet: Fleet, state: State, following: Bools | None, now: float, elapsed_s: float
+        self,
+        fleet: Fleet,
+        state: State,
+        following: Bools | None,
+        rated_kw: float,
+        now: float,
+        elapsed_s: float,
     ) -> bool:
         """Refresh `error_kw` and bench the devices that do not follow. True if any was benched."""
         if not self._control.feedback:
@@ -52,7 +59,8 @@ class Feedback:
             fleet, state, recent_kw, following, self._control, now, elapsed_s
         )
         gain = elapsed_s / (elapsed_s + _SMOOTHING_S)
-        self.error_kw += gain * (float(error_kw.sum()) - self.error_kw)
+        most_kw = _MOST_CORRECTED_SHARE * rated_kw
+        self.error_kw += gain * (min(max(float(error_kw.sum()), -most_kw), most_kw) - self.error_kw)
         return bool(len(benched))
 
 
@@ -75,20 +83,22 @@ def _judge(
     if following is not None:
         error_kw *= following
 
-    wrong = np.flatnonzero(np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(nearest_kw))
-    wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
+    wrong = np.flatnonzero(far_off(error_kw, nearest_kw))
     # A slow device may still be waiting for its turn to be written to.
     wrong = wrong[now - state.changed_at[wrong] >= fleet.min_interval_s[wrong] + control.settle_s]
+    state.lagged_at[wrong[(error_kw[wrong] < 0) & (nearest_kw[wrong] > 0)]] = now
+    wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
     counted_s = min(elapsed_s, control.settle_s)
     evidence_s = state.wrong_s[wrong] + counted_s
     np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)
     state.wrong_s[wrong] = evidence_s
     benched = wrong[evidence_s >= control.bench_after_s]
-    repeat = np.minimum(2 ** state.benchings[benched], _LONGEST_BENCH)
-    state.benched_until[benched] = now + control.bench_s * repeat
-    state.benchings[benched] += 1
-    state.wrong_s[benched] = 0
+    state.bench(benched, now, control.bench_s)
     return error_kw.sum(keepdims=True), benched
+
+
+def far_off(error_kw: Floats, asked_kw: Floats) -> Bools:
+    return np.abs(error_kw) > _NOISE_KW + _TOLERATED_SHARE * np.abs(asked_kw)
 
 
 def _at_an_edge(

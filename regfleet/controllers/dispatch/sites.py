@@ -1,6 +1,7 @@
 """Shared fuses and feeders."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from regfleet.models.devices import Devices, allowed_kw
 from regfleet.models.fleet import Fleet
 
 _URGENT_S = 7200.0  # with less than this to spare, the most pressed vehicle goes first
+_OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can explain
+_EASING_S = 300.0  # of a margin that is no longer needed; shorter lets an overload return sooner
+
+
+class Overload(NamedTuple):
+    row: int  # of one device at the site
+    load_kw: float  # positive to import
+    limit_kw: float
 
 
 class _Queue:
@@ -19,16 +28,37 @@ class _Queue:
     def __init__(self, site: Ints, limit_kw: Floats, rank: Ints, fleet: Fleet, sign: int) -> None:
         rows = np.flatnonzero((site >= 0) & ~np.isnan(limit_kw))
         self.rows = rows[np.lexsort((rank[rows], site[rows]))]
-        _, self.first, self.site = np.unique(
+        self.numbers, self.first, self.site = np.unique(
             site[self.rows], return_index=True, return_inverse=True
         )
         self.limit_kw = limit_kw[self.rows][self.first]
         self.min_kw = fleet.min_charge_kw[self.rows] * (sign > 0)
         self.step_kw = fleet.step_kw[self.rows]
+        self.sign = sign
+        self.margin_kw = np.zeros(len(self.numbers))  # kept free, for what meters show on top
+        self.over_s = np.zeros(len(self.numbers))  # for which the measured power has been too high
+        self.load_kw: Floats = np.zeros(len(self.numbers))
+
+    def follow(self, earlier: "_Queue") -> None:
+        _, new, old = np.intersect1d(self.numbers, earlier.numbers, True, return_indices=True)
+        for name in ("margin_kw", "over_s", "load_kw"):
+            getattr(self, name)[new] = getattr(earlier, name)[old]
+
+    def measure(self, power_kw: Floats, elapsed_s: float, settle_s: float) -> None:
+        """An excess is taken off the limit once for each span in which devices can answer."""
+        self.load_kw = self.sign * np.bincount(self.site, power_kw[self.rows]).astype(float)
+        excess_kw = self.load_kw - self.limit_kw
+        over = excess_kw > _OVER_KW + _OVER_SHARE * self.limit_kw
+        if not (over.any() or self.over_s.any() or self.margin_kw.any()):
+            return
+        over_s = (self.over_s + min(elapsed_s, settle_s)) * over
+        due = over_s // settle_s > self.over_s // settle_s
+        change_kw = np.where(due, excess_kw, np.minimum(excess_kw, 0) * elapsed_s / _EASING_S)
+        self.margin_kw, self.over_s = np.clip(self.margin_kw + change_kw, 0, self.limit_kw), over_s
 
     def grant(self, taken_kw: Floats, claims_kw: Sequence[Floats]) -> Floats:
         """The most that each device may use, meeting each claim in full before the next."""
-        free_kw = self.limit_kw - np.bincount(self.site, taken_kw[self.rows])
+        free_kw = self.limit_kw - self.margin_kw - np.bincount(self.site, taken_kw[self.rows])
         granted_kw = np.zeros(len(self.rows))
         for claim_kw in claims_kw:
             more_kw = np.maximum(claim_kw[self.rows] - granted_kw, 0)
@@ -48,6 +78,24 @@ class Sites:
         rank = urgency * TIERS + merit.charge_tier
         self._import = _Queue(devices.site, devices.site_import_kw, rank, fleet, 1)
         self._export = _Queue(devices.site, devices.site_export_kw, merit.discharge_tier, fleet, -1)
+
+    def follow(self, earlier: "Sites") -> None:
+        """Keep what was measured under an earlier ranking."""
+        self._import.follow(earlier._import)
+        self._export.follow(earlier._export)
+
+    def measure(self, power_kw: Floats, elapsed_s: float, settle_s: float) -> None:
+        """Hold each limit against what its devices really draw, whatever they were told."""
+        for queue in (self._import, self._export):
+            if len(queue.rows):
+                queue.measure(power_kw, elapsed_s, settle_s)
+
+    def overloads(self, lasting_s: float) -> list[Overload]:
+        return [
+            Overload(int(q.rows[q.first[site]]), q.sign * q.load_kw[site], q.limit_kw[site])
+            for q in (self._import, self._export)
+            for site in np.flatnonzero(q.over_s >= lasting_s).tolist()
+        ]
 
     def limit(
         self, bounds: Bounds, uncontrolled_kw: Floats, held_kw: Floats, needed_kw: Floats

@@ -13,6 +13,13 @@ from regfleet.models.envelope import BOUNDLESS_KWH, Stays
 from regfleet.models.fleet import Fleet, stored_kw
 
 STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
+# Why a device is not believed. A row holds 1 + an index, so append only.
+DOUBTS = (
+    "entry_refused", "impossible_reading", "energy_disagrees", "meter_inverted", "meter_stuck",
+    "meter_wrong",
+)  # fmt: skip
+_LONGEST_BENCH = 16  # times the first
+_LAGGING_S = 10.0  # for which a vehicle that drew less than it was asked is taken to go on so
 
 
 @dataclass(eq=False)
@@ -31,17 +38,27 @@ class State(Columns):
     wrong_s: Floats  # evidence that it does not follow
     benched_until: Floats
     benchings: Floats
+    doubt: Floats  # why it was last benched: 0 for not following, and otherwise see DOUBTS
+    unmetered: Bools  # its meter is not believed, so `power_kw` is only its safe power
+    lagged_at: Floats  # when it last charged at well under its setpoint
     full: Bools  # has stopped drawing by itself, and is left free to begin again
 
     @classmethod
     def new(cls, count: int) -> Self:
         def column(name: str) -> np.ndarray:
-            if name in ("reports_energy", "full"):
+            if name in ("reports_energy", "full", "unmetered"):
                 return np.zeros(count, dtype=bool)
             never = name.endswith(("_at", "_until"))
             return np.full(count, np.nan if name == "setpoint_kw" else -np.inf if never else 0.0)
 
         return cls(**{name: column(name) for name in cls.__dataclass_fields__})
+
+    def bench(self, rows: Ints, now: float, bench_s: float) -> None:
+        """Each time for twice as long."""
+        repeat = np.minimum(2 ** self.benchings[rows], _LONGEST_BENCH)
+        self.benched_until[rows] = now + bench_s * repeat
+        self.benchings[rows] += 1
+        self.wrong_s[rows] = self.doubt[rows] = 0
 
 
 class FleetState:
@@ -52,6 +69,7 @@ class FleetState:
         self.devices = Devices.of([])
         self.state = State.new(0)
         self.ticked_at = -np.inf
+        self.doubted_until = -np.inf  # of the last doubt to end
         self._resolved: Fleet | None = None
         self._safe_kw: Floats | None = None
         self._all_report_energy = True
@@ -85,12 +103,35 @@ class FleetState:
         """Take a new list, whose `old_rows` are given."""
         self.state = State.join([self.state, State.new(1)]).take(rows)
         self.devices = devices
-        self._resolved = self._safe_kw = None
-        self._all_report_energy = bool(self.state.reports_energy.all())
+        self._safe_kw = None
+        self.changed()
+
+    def changed(self) -> None:
+        """Call it after a change to who has been heard, or to what they held on arrival."""
+        self._resolved, state = None, self.state
+        self._all_report_energy = bool((state.reports_energy & np.isfinite(state.heard_at)).all())
+
+    def doubt(self, rows: Ints, now: float, why: str, hold_s: float | None = None) -> None:
+        """Release devices to their safe power: for `hold_s`, or else as for not following."""
+        state = self.state
+        if hold_s is None:
+            state.bench(rows[state.benched_until[rows] <= now], now, self.settings.control.bench_s)
+            hold_s = self.settings.control.bench_after_s
+        rows = rows[state.benched_until[rows] < np.inf]
+        state.benched_until[rows] = np.maximum(state.benched_until[rows], now + hold_s)
+        state.doubt[rows] = 1 + DOUBTS.index(why)
+        self.doubted_until = float(state.benched_until[rows].max(initial=self.doubted_until))
+
+    def refuse(self, rows: Ints, now: float) -> None:
+        """These, and no others, are listed wrongly. They stay released until that is mended."""
+        benched_until = self.state.benched_until
+        benched_until[benched_until == np.inf] = -np.inf
+        self.doubted_until = float(benched_until.max(initial=-np.inf))
+        self.doubt(rows, now, "entry_refused", np.inf)
 
     def observe(
         self,
-        now: float,
+        now: float | Floats,
         rows: Ints | slice,
         power_kw: Floats,
         energy_kwh: Floats,
@@ -106,6 +147,7 @@ class FleetState:
         heard = ~np.isnan(power_kw)
         index = np.arange(*rows.indices(len(state))) if isinstance(rows, slice) else rows
         index, power_kw, energy_kwh = index[heard], power_kw[heard], energy_kwh[heard]
+        now = now[heard] if isinstance(now, np.ndarray) else now
         defaults = self.settings.devices
         charging = self.devices.charge_efficiency[index]
         charging[np.isnan(charging)] = defaults.charge_efficiency
@@ -125,12 +167,11 @@ class FleetState:
         if newly.any():
             state.arrival_kwh[index[newly]] = (energy_kwh - counted_kwh)[newly]
             state.reports_energy[index[newly]] = True
-            self._all_report_energy = bool(state.reports_energy.all())
-        if newly.any() or first.any():
-            self._resolved = None
         state.energy_kwh[index] = np.where(reports_energy, energy_kwh, counted_kwh)
         state.power_kw[index] = power_kw
         state.heard_at[index] = now
+        if newly.any() or first.any():
+            self.changed()
         return index[first]
 
     def ticked(self, now: float) -> None:
@@ -149,6 +190,10 @@ class FleetState:
         return (
             (state.heard_at >= self.silent_before(now)) & (state.benched_until <= now) & ~state.full
         )
+
+    def metered(self, now: float) -> Bools:
+        """The devices whose power is measured, and not assumed."""
+        return (self.state.heard_at >= self.silent_before(now)) & ~self.state.unmetered
 
     def unheard_kw(self, now: float, rows: Ints) -> Floats:
         """What these devices draw if their setpoints lapsed when they fell silent."""
@@ -182,11 +227,12 @@ class FleetState:
         return dict(zip(STATES, counts.tolist(), strict=True))
 
     def short_kwh(self, now: float) -> Floats:
-        """How far under its target each vehicle will leave, even at full power from now."""
+        """How far under its target each vehicle will leave, even at the most that it draws."""
         fleet, state = self.resolved, self.state
         rows = np.isfinite(fleet.departure) & np.isfinite(state.heard_at) & ~state.full
         left_h = np.where(rows, np.maximum(fleet.departure - now, 0), 0) / HOUR_S
-        rate_kw = np.where(self.following(now), fleet.charge_kw, np.maximum(state.power_kw, 0))
+        able = self.following(now) & (np.abs(now - state.lagged_at) > _LAGGING_S)
+        rate_kw = np.where(able, fleet.charge_kw, np.maximum(state.power_kw, 0))
         best_kwh = state.energy_kwh + left_h * rate_kw * fleet.charge_efficiency
         return np.where(rows, np.maximum(fleet.target_kwh - best_kwh, 0), 0.0)
 

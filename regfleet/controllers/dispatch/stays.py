@@ -93,14 +93,21 @@ class StayTracker:
             devices, fleet, self._progress.arrival[rows], stored_kwh, energy_kwh, self.draw
         )
 
-    def begin(self, rows: Ints, now: float) -> None:
-        """For devices that are heard for the first time, which may be well into their stay."""
+    def begin(self, rows: Ints, now: float) -> Ints:
+        """For devices that are first heard, perhaps well into their stay. Returns the new stays."""
         progress, devices, state = self._progress, self._fleet.devices, self._fleet.state
+        gained_kwh = state.energy_kwh[rows] - state.arrival_kwh[rows]
+        self.stops.begin(rows, now, gained_kwh > 0)
+        new = np.isnan(progress.arrival[rows])
+        rows = rows[new]
         progress.arrival[rows] = arrival = np.fmin(devices.arrival[rows], now)
         could_kwh = devices.max_charge_kw[rows] * (now - arrival) / HOUR_S
-        gained_kwh = state.energy_kwh[rows] - state.arrival_kwh[rows]
-        progress.withheld_kwh[rows] = np.maximum(could_kwh - gained_kwh, 0)
-        self.stops.begin(rows, now, gained_kwh > 0)
+        progress.withheld_kwh[rows] = np.maximum(could_kwh - gained_kwh[new], 0)
+        return rows
+
+    def lasting(self) -> dict[str, Floats]:
+        """The columns that a stay keeps through a restart."""
+        return {"began": self._progress.arrival, "withheld_kwh": self._progress.withheld_kwh}
 
     def finish(self, rows: Ints, now: float) -> Departures:
         """Learn from the stays of devices that are about to leave the list."""
@@ -135,7 +142,7 @@ class StayTracker:
             elapsed_s = 0.0
         self._updated_at = now
         self.model.learn(now)
-        heard = ~np.isnan(progress.arrival)
+        heard = np.isfinite(state.heard_at)
         unfinished = heard & fleet.unfinished(state.energy_kwh)
         self.stops.choose(unfinished)
         self._measure(np.flatnonzero(unfinished & ~state.full), now, elapsed_s)

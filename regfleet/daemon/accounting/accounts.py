@@ -11,6 +11,7 @@ from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator, Tick
 from regfleet.daemon.accounting.shares import ShareMeter
 from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding, Register, when
 from regfleet.daemon.store.interface import Account, Records, Shares
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
@@ -29,8 +30,14 @@ log = structlog.get_logger()
 
 class Accounts:
     def __init__(
-        self, aggregator: Aggregator, write_queue: WriteQueue, metrics: Metrics, epoch: int
+        self,
+        aggregator: Aggregator,
+        write_queue: WriteQueue,
+        metrics: Metrics,
+        register: Register,
+        epoch: int,
     ) -> None:
+        self._register = register
         self._aggregator, self._write_queue, self._metrics = aggregator, write_queue, metrics
         self._ids = (f"{epoch}-{number}" for number in itertools.count())
         self._recent: dict[str, Account] = {}
@@ -44,12 +51,25 @@ class Accounts:
         """The blocks of the last week, oldest first."""
         return [account.block for account in self._recent.values()]
 
-    def restore(self, records: Records, now: float) -> None:
+    def restore(self, records: Records, now: float) -> float | None:
+        """Returns the instant at which the records end."""
         for account in records.accounts.values():
             self._aggregator.recall(account.block)
         for sample in records.samples:
             self._aggregator.ledger.add(sample)
         self._remember(records.accounts, now)
+        ends = [sample.ts + sample.seconds for sample in records.samples[-1:]]
+        return max([*ends, *(a.block.end for a in records.accounts.values())], default=None)
+
+    def record_absence(self, since: float, now: float) -> None:
+        """Before the first tick after a start or a stall."""
+        samples = self._aggregator.lose(since, now)
+        self._write_queue.add(Records(samples=samples, unsettled=self._aggregator.ledger.unsettled))
+        lost_s = sum(sample.seconds for sample in samples)
+        if lost_s > self._aggregator.settings.control.setpoint_ttl_s:
+            start = when(samples[0].ts, self._aggregator.market.zone)
+            cause = f"{lost_s:,.0f} s under an award were lost from {start}, with no daemon at work"
+            self._register.report(now, Finding("time_lost", cause, f"{since:.0f}"))
 
     def record(self, now: float, tick: Tick, labels: Labels) -> None:
         aggregator = self._aggregator
@@ -68,7 +88,7 @@ class Accounts:
             log.info("block_settled", start=block.start, end=block.end, score=block.score)
         if tick.settled:
             records.shares |= self._shares()
-            records.arrivals = aggregator.arrivals.dump()
+            records.state["arrivals"] = aggregator.arrivals.dump()
             self._remember(records.accounts, now)
         self._write_queue.add(records)
 

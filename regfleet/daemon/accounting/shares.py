@@ -29,8 +29,7 @@ class ShareMeter:
             self._relist(fleet.devices.key, labels)
         state, devices, hours = fleet.state, fleet.resolved, sample.seconds / HOUR_S
         energy_kwh, wear_usd, claim = self._totals
-        unexpired = state.heard_at >= now - fleet.settings.control.setpoint_ttl_s
-        drawn_kwh = state.power_kw * unexpired * hours
+        drawn_kwh = state.power_kw * fleet.metered(now) * hours
         energy_kwh += drawn_kwh
         wear_usd -= (
             np.minimum(drawn_kwh, 0) * devices.wear_usd_per_kwh / devices.discharge_efficiency

@@ -49,6 +49,7 @@ class BlockLine(Line, frozen=True):
     capacity_kw: float
     score: float | None
     estimated: bool
+    lost_s: float  # under an award, with no signal followed
 
 
 class Statement(msgspec.Struct, frozen=True):
@@ -79,11 +80,11 @@ class Statement(msgspec.Struct, frozen=True):
         rows = (
             (
                 *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
-                *(*_cells(b), int(b.estimated), int(self.shadow)),
+                *(*_cells(b), int(b.estimated), int(self.shadow), b.lost_s),
             )
             for b in self.blocks
         )
-        return csv_text((*header, "estimated", "shadow"), rows)
+        return csv_text((*header, "estimated", "shadow", "lost_s"), rows)
 
 
 def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statement:
@@ -121,7 +122,7 @@ def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statem
             for label in sorted(places)
         ],
         blocks=[
-            BlockLine(*_figures(row), b.start, b.end, b.capacity_kw, b.score, b.estimated)
+            BlockLine(*_figures(row), b.start, b.end, b.capacity_kw, b.score, b.estimated, b.lost_s)
             for b, row in zip(blocks, by_block, strict=True)
         ],
     )

@@ -1,28 +1,41 @@
-"""One offer for each gate: solved, stored, and only then sent."""
+"""One offer for each gate: solved when the fleet has been heard, stored, and only then sent."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
+import numpy as np
 import structlog
 
-from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.fallback import fallback
+from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import StoredOffer
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.errors import SolveError
 from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Gate, Offer
-from regfleet.protocol import OfferMessage, Topics
-from regfleet.transport import Bus
 
 GRACE_S = 30.0  # beyond the solver's own limit, to start the process and build the problem
 SEND_S = 5.0  # kept free before a gate closes, to store and send
+FALLBACK_S = 60.0  # before a gate closes, or a quarter of a short one: no solve is tried again
+RETRY_S = (4.0, 60.0)  # first and longest
+MISSING_SHARE = 0.02  # of the fleet's rated power, which is not waited for
+PROVISIONAL_WAIT_S = 20.0  # since it is solved again when the fleet outgrows it
 
 log = structlog.get_logger()
+
+
+@dataclass
+class _Attempt:
+    gate: Gate  # as it first fell due; a provisional one opens anew each time
+    failure: str | None = None
+    retry_at: float = 0.0
+    pause_s: float = RETRY_S[0]
 
 
 class Bidder:
@@ -31,41 +44,34 @@ class Bidder:
         aggregator: Aggregator,
         device_table: DeviceTable,
         solver: Solver,
-        bus: Bus,
-        topics: Topics,
+        delivery: Delivery,
         write_queue: WriteQueue,
         metrics: Metrics,
+        register: Register,
         epoch: int,
         clock: Callable[[], float],
     ) -> None:
         self.solving: Gate | None = None
         self._aggregator, self._device_table, self._solver = aggregator, device_table, solver
-        self._bus, self._topics = bus, topics
-        self._write_queue, self._metrics = write_queue, metrics
+        self._delivery, self._write_queue = delivery, write_queue
+        self._metrics, self._register = metrics, register
         self._epoch, self._clock = epoch, clock
+        self._limit_s = aggregator.settings.bidding.time_limit_s + GRACE_S
+        self._attempts: dict[str, _Attempt] = {}
         self._unstored: Offer | None = None
-        self._unsent: list[Gate] = []  # their offers wait for the broker
         self._checked = clock()
 
-    def restore(self, offers: list[StoredOffer]) -> None:
-        """Take up stored offers, and send the newest of each stage again, unchanged."""
-        for stored in offers:
-            self._aggregator.accept(stored.offer)
-            self._checked = stored.offer.gate.opens
-        for stored in {stored.offer.gate.stage: stored for stored in offers}.values():
-            self._send(stored)
+    def restore(self, now: float, offers: list[StoredOffer]) -> None:
+        self._delivery.restore(now, offers)
+        if offers:
+            self._checked = offers[-1].offer.gate.opens
 
     async def bid(self) -> None:
-        """Bid at every gate that is due. A call that finds another at work leaves it to that."""
-        while not self.solving:
-            now = self._clock()
-            self._device_table.sync(now)
-            due = self._aggregator.due(now)
-            if not due:
-                return
-            self.solving = due[0]
+        """Bid at every gate that is ready. A call that finds another at work leaves it to that."""
+        while not self.solving and (gate := self._next_gate(now := self._clock())):
+            self.solving = gate
             try:
-                if not await self._bid_at(due[0], now):
+                if not await self._bid_at(gate, now):
                     return
             finally:
                 self.solving = None
@@ -73,54 +79,100 @@ class Bidder:
     def count_missed(self, now: float) -> None:
         """Raise the alert for each gate that has closed without an offer since the last call."""
         since, self._checked = max(self._checked, now - DAY_S), now
-        gates = self._aggregator.market.gates(since, now) if since < now else []
-        for gate in [*self._unsent, *filter(self._owed, gates)]:
-            if gate.closes <= now:
-                self._metrics.missed_gates.labels(gate.stage).inc()
-                log.error("gate_missed", gate=gate.id, closed=gate.closes)
-        waiting = [gate for gate in self._unsent if gate.closes > now]
-        self._unsent = [] if self._bus.connected else waiting
+        for gate in self._aggregator.market.gates(since, now) if since < now else []:
+            if gate.closes <= now and self._owed(gate):
+                self._delivery.miss(now, gate)
+
+    def findings(self, now: float) -> Iterator[Finding]:
+        for name, attempt in self._attempts.items():
+            if attempt.failure and now < attempt.gate.closes:
+                cause = f"{name} is not solved yet: {attempt.failure}"
+                yield Finding("solver_failing", cause, name)
 
     def _owed(self, gate: Gate) -> bool:
         """An hour-ahead offer is owed only where a day-ahead one stood before its gate closed."""
-        book = self._aggregator.book
-        earlier = book.offer("day-ahead", gate.start)
+        earlier = self._aggregator.book.offer("day-ahead", gate.start)
         bound = earlier is not None and earlier.gate.opens < gate.closes
-        return gate.id not in book.offers and (gate.stage == "day-ahead" or bound)
+        return gate.id not in self._delivery and (gate.stage == "day-ahead" or bound)
+
+    def _next_gate(self, now: float) -> Gate | None:
+        for found in self._delivery.found.values():
+            return found.offer.gate
+        self._device_table.sync(now)
+        due = {_name(g): g for g in self._aggregator.due(now) if g.id not in self._delivery}
+        self._attempts = {name: self._attempts.get(name) or _Attempt(due[name]) for name in due}
+        book, whole = self._aggregator.book, bool(due) and self._lacking(now) is None
+        for name, gate in due.items():
+            attempt = self._attempts[name]
+            based = gate.stage == "day-ahead" or book.offer("day-ahead", gate.start)
+            waited = not attempt.gate.opens <= now < self._last_call(attempt.gate)
+            rested = not 0 < attempt.retry_at - now <= RETRY_S[1]
+            if based and rested and (whole or waited):
+                return gate
+        return None
+
+    def _lacking(self, now: float) -> str | None:
+        """What a bid made now would be without."""
+        devices, missing_kw = self._aggregator.fleet.devices, self._device_table.missing_kw(now)
+        listed_kw = float(np.maximum(devices.max_charge_kw, devices.max_discharge_kw).sum())
+        if missing_kw > MISSING_SHARE * listed_kw:
+            return f"{missing_kw:,.0f} kW of devices that do not report"
+        return None if listed_kw or self._aggregator.expects_arrivals else "any device"
+
+    def _last_call(self, gate: Gate) -> float:
+        """Until when the fleet is waited for. It leaves time for two solves, or half the gate."""
+        if gate.provisional:
+            return gate.opens + PROVISIONAL_WAIT_S
+        return max((gate.opens + gate.closes) / 2, gate.closes - 2 * self._limit_s)
 
     async def _bid_at(self, gate: Gate, now: float) -> bool:
+        """False if nothing more can be done for now."""
+        if found := self._delivery.found.get(gate.id):
+            if kept := await self._write_queue.add_offer(found.offer, found.epoch):
+                self._delivery.keep(kept)
+            return kept is not None
         offer = self._unstored  # solved earlier, while the store was failing
         if offer is None or offer.gate.closes <= now:
-            offer = await self._solve(gate, now)
-        gate = offer.gate
-        if self._clock() >= gate.closes:
+            lacking = self._lacking(now)
+            if not (offer := await self._solve(gate, now)):
+                return True
+            if lacking and len(self._device_table.labels) and not gate.provisional:
+                cause = f"{gate.id} had to be made without {lacking}"
+                self._register.report(now, Finding("bid_without_fleet", cause, gate.id))
+        if self._clock() >= offer.gate.closes:
             return False
         stored = await self._write_queue.add_offer(offer, self._epoch)
         self._unstored = None if stored else offer
         if stored:
-            self._aggregator.accept(stored.offer)
-            self._send(stored)
-            if not self._bus.connected or self._clock() >= gate.closes:
-                self._unsent.append(gate)
-            up_kw = max((interval.up_kw for interval in stored.offer.intervals), default=0.0)
-            log.info("offer_sent", gate=gate.id, largest_up_kw=up_kw)
+            self._attempts.pop(_name(offer.gate), None)
+            self._delivery.send(self._clock(), stored)
         return stored is not None
 
-    async def _solve(self, gate: Gate, now: float) -> Offer:
-        request = self._aggregator.request(gate, now)
-        limit_s = self._aggregator.settings.bidding.time_limit_s + GRACE_S
-        limit_s = max(0.0, min(limit_s, gate.closes - now - SEND_S))
+    async def _solve(self, gate: Gate, now: float) -> Offer | None:
+        """None after a failure that leaves time for another try."""
+        request, attempt = self._aggregator.request(gate, now), self._attempts[_name(gate)]
+        offer, limit_s = None, max(0.0, min(self._limit_s, gate.closes - now - SEND_S))
         try:
             with self._metrics.solve_seconds.labels(gate.stage).time():
                 offer = await self._solver.solve(request, limit_s)
+            failure = offer.fallback
         except SolveError as error:
-            offer = await asyncio.to_thread(fallback, request, str(error))
-        if offer.fallback:
-            self._metrics.fallbacks.inc()
-            log.error("fallback_offer", gate=gate.id, cause=offer.fallback)
-        return offer
+            failure = str(error)
+        if failure is None:
+            return offer
+        opens, closes, now = attempt.gate.opens, attempt.gate.closes, self._clock()
+        last_try = closes - min(FALLBACK_S, (closes - opens) / 4)
+        if now < last_try:
+            log.warning("solve_failed", gate=gate.id, cause=failure)
+            attempt.failure, attempt.retry_at = failure, min(now + attempt.pause_s, last_try)
+            attempt.pause_s = min(2 * attempt.pause_s, RETRY_S[1])
+            return None
+        self._metrics.fallbacks.inc()
+        log.error("fallback_offer", gate=gate.id, cause=failure)
+        cause = f"{gate.id} is a fallback offer: {failure}"
+        self._register.report(now, Finding("bid_fallback", cause, gate.id))
+        return offer or await asyncio.to_thread(fallback, request, failure)
 
-    def _send(self, stored: StoredOffer) -> None:
-        offer = stored.offer
-        payload = protocol.encode(OfferMessage(offer.id, stored.epoch, offer.intervals))
-        self._bus.publish(self._topics("offer", offer.gate.stage), payload, retain=True)
+
+def _name(gate: Gate) -> str:
+    return "the provisional offer" if gate.provisional else gate.id

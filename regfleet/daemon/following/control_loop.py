@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
 
 import structlog
 
@@ -10,12 +11,16 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.accounts import Accounts
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.rates import BURST_SIGNALS, SIGNALS_PER_PERIOD, Allowance
 from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.monitoring.tracking import ASTRAY_S, astray
 from regfleet.protocol import MessageError, Response, SignalMessage
 from regfleet.transport import Bus
 
 RECENT_TICKS = 900
+STALLED_PERIODS = 5
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
 PREPARE_PERIODS = (0.8, 1.2)  # the span after a tick in which the next signal is expected
@@ -39,7 +44,8 @@ class ControlLoop:
         self.recent: deque[Response] = deque(maxlen=RECENT_TICKS)
         self.shortfall_kw = 0.0
         self.signal_received: float | None = None
-        self.ticked = now
+        self.ticked = self._started = now
+        self.idle_since: float | None = None  # since when nothing is known to have been dispatched
         self._config, self._aggregator, self._device_table = config, aggregator, device_table
         self._sender, self._accounts = sender, accounts
         self._bus, self._metrics = bus, metrics
@@ -48,11 +54,73 @@ class ControlLoop:
         self._first_signal: float | None = None
         self._woke = -math.inf  # from a stall
         self._silent = False
+        self._allowance = Allowance(BURST_SIGNALS * config.signal.period_s / SIGNALS_PER_PERIOD)
+        self._put_off: SignalMessage | None = None  # the newest that came over the rate
         # The gateways still hold the last setpoints, so at a start there is time to listen.
         self._patience_s = max(config.warm_up_s, LATE_PERIODS * config.signal.period_s)
 
     def follow(self, now: float, signal: SignalMessage) -> None:
         self._check_age(now, signal)
+        passed_over, self._put_off = self._put_off, signal
+        self._follow_newest(now)
+        if passed_over:
+            raise MessageError("rate", f"over {SIGNALS_PER_PERIOD} signals in signal.period_s")
+
+    def beat(self, now: float) -> None:
+        """Call several times a period. It ticks when the signal has not."""
+        if self._put_off and abs(now - self.ticked) > self._patience_s:  # it waited through a stall
+            self._put_off = None
+        self._follow_newest(now)
+        if abs(now - self.ticked) < self._patience_s:
+            self._prepare(now)
+            return
+        self._notice_stall(now)
+        # Until a signal has ever come, there may be no market behind the offers.
+        ever = self.signal_received or self._aggregator.ledger.rolling_score() is not None
+        self.tick(now, None, signal_due=bool(ever) or not self._bus.connected)
+        self._patience_s = self._config.signal.period_s
+        if self.signal_received is not None and not self._silent:
+            self._silent = abs(now - self.signal_received) > self._config.control.signal_hold_s
+            if self._silent:
+                log.warning("signal_silent", since=self.signal_received)
+
+    def tick(self, now: float, signal: float | None, *, signal_due: bool = False) -> None:
+        with self._metrics.tick_seconds.time():
+            self._device_table.sync(now)
+            self._device_table.unfreeze()
+            if self.idle_since is not None:
+                self._accounts.record_absence(self.idle_since, now)
+                self.idle_since = None
+            tick = self._aggregator.tick(now, signal, signal_due=signal_due)
+            self._sender.send(now, tick.setpoint_kw)
+            numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
+            response = Response(now, *map(float, (*numbers, tick.assumed_kw)))
+            self._bus.publish(self._response_topic, protocol.encode(response))
+            self.recent.append(response)
+            self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
+            self._accounts.record(now, tick, self._device_table.labels)
+
+    def findings(self, now: float) -> Iterator[Finding]:
+        config, plan = self._config, self._aggregator.book.in_force(now)
+        idle_s, quiet_s = now - self.ticked, now - (self.signal_received or self._started)
+        if idle_s > config.warm_up_s + STALLED_PERIODS * config.signal.period_s:
+            yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
+        if not plan or plan.up_kw + plan.down_kw <= 0:
+            return
+        if quiet_s > config.control.signal_hold_s:
+            yield Finding("signal_stale", f"there is an award, but no signal for {quiet_s:.0f} s")
+        if not config.shadow and (astray_kw := astray(self.recent, now, config.control.settle_s)):
+            cause = (
+                f"a shortfall against the award: measured power has been {astray_kw:,.1f} kW"
+                f" from its target over the last {ASTRAY_S:.0f} s"
+            )
+            yield Finding("not_following", cause)
+
+    def _follow_newest(self, now: float) -> None:
+        signal, cost_s = self._put_off, self._config.signal.period_s / SIGNALS_PER_PERIOD
+        if not signal or not self._allowance.spend(now, cost_s):
+            return
+        self._put_off = None
         self.signal_received = now
         if self._silent:
             self._silent = False
@@ -65,32 +133,6 @@ class ControlLoop:
             value = min(1.0, max(-1.0, signal.value))
         self.tick(now, value)
         self._patience_s = LATE_PERIODS * self._config.signal.period_s
-
-    def beat(self, now: float) -> None:
-        """Call several times a period. It ticks when the signal has not."""
-        if abs(now - self.ticked) < self._patience_s:
-            self._prepare(now)
-            return
-        self._notice_stall(now)
-        self.tick(now, None)
-        self._patience_s = self._config.signal.period_s
-        if self.signal_received is not None and not self._silent:
-            self._silent = abs(now - self.signal_received) > self._config.control.signal_hold_s
-            if self._silent:
-                log.warning("signal_silent", since=self.signal_received)
-
-    def tick(self, now: float, signal: float | None) -> None:
-        with self._metrics.tick_seconds.time():
-            self._device_table.sync(now)
-            self._device_table.unfreeze()
-            tick = self._aggregator.tick(now, signal)
-            self._sender.send(now, tick.setpoint_kw)
-            numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
-            response = Response(now, *map(float, numbers))
-            self._bus.publish(self._response_topic, protocol.encode(response))
-            self.recent.append(response)
-            self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
-            self._accounts.record(now, tick, self._device_table.labels)
 
     def _prepare(self, now: float) -> None:
         """A large fleet changes between any two ticks. Take that in ahead of the signal."""
@@ -114,6 +156,8 @@ class ControlLoop:
     def _notice_stall(self, now: float) -> None:
         if now - self.ticked > self._patience_s + self._config.signal.max_skew_s:
             self._woke = now
+            if self.recent:
+                self.idle_since = self.ticked
 
     def _check_age(self, now: float, signal: SignalMessage) -> None:
         self._notice_stall(now)

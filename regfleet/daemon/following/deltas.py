@@ -16,6 +16,7 @@ from regfleet.models.arrays import Bools, Floats
 from regfleet.protocol import Id
 
 REFRESH_S = 30.0
+LAGGING_MESSAGES = 5
 
 
 class SetpointDeltas:
@@ -26,7 +27,14 @@ class SetpointDeltas:
         self._full_at = -inf
         self.relist([])
 
-    def relist(self, ids: Sequence[Id]) -> None:
+    @property
+    def lags(self) -> bool:
+        """What it echoes was sent long ago."""
+        return self._echoed is not None and self._seq - self._echoed > LAGGING_MESSAGES
+
+    def relist(self, ids: Sequence[Id], released: Sequence[Id] = ()) -> None:
+        """The `released` have no row. Left out of our messages, they would keep what they hold."""
+        self._released_kw, ids = np.full(len(released), np.nan), [*ids, *released]
         self._ids, self._all_ids = np.array(ids, dtype=object), Raw(protocol.encode(ids))
         self._sent_kw = np.full(len(ids), np.nan)
         self._changed_in = np.zeros(len(ids), dtype=np.int64)  # the `seq` of each last change
@@ -48,6 +56,8 @@ class SetpointDeltas:
         self, now: float, seq: int, setpoint_kw: Floats, ttl_s: float, withheld: Bools | None
     ) -> tuple[Raw, Floats]:
         """The ids and powers of message `seq`. `withheld` devices are left as they are."""
+        if len(self._released_kw):
+            setpoint_kw = np.append(setpoint_kw, self._released_kw)
         # Well before the gateway can have let everything expire, nothing is taken for granted.
         in_touch = abs(now - self.confirmed_at) < ttl_s / 2
         fresh = 0 <= now - self._full_at < min(REFRESH_S, ttl_s)
@@ -60,7 +70,7 @@ class SetpointDeltas:
 
         owed = self._changed_in > (self._echoed or 0)
         if withheld is not None:
-            owed &= ~withheld
+            owed[: len(withheld)] &= ~withheld
             self.doubt()
         if owed.all():
             return self._all_ids, setpoint_kw

@@ -6,58 +6,23 @@ While the table is frozen for a tick, whatever would change the table waits for 
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
-from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.gateway import Gateway, Listing, Report
+from regfleet.daemon.following.inbox import Inbox, Reject
+from regfleet.daemon.following.memory import StayMemory
 from regfleet.daemon.store.stays import StayTable
-from regfleet.models.arrays import Floats, Ints
+from regfleet.models.arrays import Ints
 from regfleet.models.devices import Devices, Labels
-from regfleet.models.drivers.stays import driver_number
-from regfleet.protocol import (
-    MAX_GATEWAY_DEVICES,
-    Column,
-    DeviceList,
-    Id,
-    IdIndex,
-    MessageError,
-    Telemetry,
-)
+from regfleet.protocol import MAX_GATEWAY_DEVICES, Column, IdIndex, MessageError, Telemetry
 
-MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES  # for one gateway
-MAX_ENERGY_KWH = 1e6
 MAX_NAME_LENGTH = 128
-
-Reject = Callable[[MessageError, str], None]
-
-
-class _Reading(NamedTuple):
-    received: float
-    telemetry: Telemetry
-
-
-@dataclass(eq=False)
-class Gateway:
-    name: str
-    first_site: int
-    index: IdIndex = field(default_factory=lambda: IdIndex([]))
-    keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
-    table: Devices = field(default_factory=lambda: Devices.of([]))
-    labels: Labels = field(default_factory=lambda: np.empty(0, dtype=object))
-    drivers: dict[Id, float] = field(default_factory=dict)  # so that each is hashed only once
-    started: float | None = None  # as its list says
-    deltas: SetpointDeltas = field(default_factory=SetpointDeltas)
-    first_row: int | None = None  # None while its list is newer than the aggregator's
-    listed: float = 0.0  # when it first had devices
-    waiting: DeviceList | None = None  # a newer list, which came while the table was frozen
-    reported: bool = False
-    held: dict[bytes, _Reading] = field(default_factory=dict)  # the newest for each list of ids
-    held_count: int = 0
+STALE_SILENCES = 2  # a reading this many times `silent_after_s` old is not used
+EXPECTED_S = 900.0  # for which a gateway that went with a restart is expected back
 
 
 class DeviceTable:
@@ -66,20 +31,23 @@ class DeviceTable:
     ) -> None:
         self.gateways: dict[str, Gateway] = {}
         self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
-        self._aggregator, self._limits, self._reject = aggregator, limits, reject
-        self._stay_book = stay_book
-        self._cut_off: list[int] = []  # keys that a gateway dropped because it stopped or started
+        self.inbox = Inbox(aggregator, reject)
+        self._aggregator, self._limits, self._stay_book = aggregator, limits, stay_book
+        self._memory = StayMemory(
+            lambda: aggregator.lasting() | self.inbox.check.lasting(), limits.devices
+        )
+        self._cut_off: list[int] = []  # keys that went from a list without being seen to leave
+        self._expected: dict[str, tuple[float, float]] = {}  # since when, and its rated power
         self._keys = itertools.count()
-        self._first_new_key = 0  # since the aggregator was last told
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
         self._changed = False
         self._frozen = (0.0, 0.0)  # since and until
 
-    def list_devices(self, now: float, name: str, listing: DeviceList) -> None:
-        gateway = self._gateway(name)
-        before = len(gateway.waiting.devices if gateway.waiting else gateway.keys)
-        devices = self._devices - before + len(listing.devices)
+    def list_devices(self, now: float, name: str, listing: Listing) -> None:
+        gateway = self.gateway(name)
+        before = len(gateway.waiting.devices.devices if gateway.waiting else gateway.keys)
+        devices = self._devices - before + len(listing.devices.devices)
         if devices > self._limits.devices:
             raise MessageError("limit", f"the fleet would exceed {self._limits.devices} devices")
         self._devices = devices
@@ -89,8 +57,7 @@ class DeviceTable:
         else:
             self._adopt(now, gateway, listing)
 
-    def observe(self, now: float, name: str, telemetry: Telemetry) -> None:
-        gateway = self._gateway(name)
+    def observe(self, now: float, gateway: Gateway, telemetry: Telemetry) -> None:
         rows = gateway.index.rows(telemetry.ids)
         columns = (telemetry.power_kw, telemetry.energy_kwh, telemetry.delivered_kwh)
         if any(column is not None and len(column) != len(rows) for column in columns):
@@ -98,7 +65,7 @@ class DeviceTable:
         if len(rows) > MAX_GATEWAY_DEVICES:
             raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} readings")
         gateway.deltas.echo(now, telemetry.seq)
-        if not len(rows):
+        if not len(rows) or self._stale(now, gateway, telemetry):
             return
         gateway.reported = True
         # Readings can overtake the list that they refer to, which travels at another QoS.
@@ -108,12 +75,13 @@ class DeviceTable:
             or rows.min() < 0
             or (self.frozen(now) and self._introduces(gateway.first_row + rows, telemetry.power_kw))
         ):
-            self._hold(gateway, _Reading(now, telemetry))
+            gateway.hold(Report(now, telemetry))
         else:
-            self._apply(gateway, gateway.first_row, _Reading(now, telemetry))
+            self.inbox.add(gateway, gateway.first_row, Report(now, telemetry))
 
     def sync(self, now: float) -> None:
         """Bring the aggregator up to date, unless frozen. Call it before each decision."""
+        self.inbox.flush()
         if self.frozen(now):
             return
         for gateway in self.gateways.values():
@@ -125,11 +93,26 @@ class DeviceTable:
         for gateway in list(self.gateways.values()):
             gateway.first_row = first_row
             held, gateway.held, gateway.held_count = gateway.held, {}, 0
-            for reading in held.values():
-                self._apply(gateway, first_row, reading)
+            for report in held.values():
+                self.inbox.add(gateway, first_row, report)
             first_row += len(gateway.keys)
             if not gateway.keys:
                 del self.gateways[gateway.name]
+        self.inbox.flush()
+
+    def missing_kw(self, now: float) -> float:
+        """The rated power that should be reporting, and is not. Valid right after `sync`."""
+        fleet = self._aggregator.fleet
+        rated_kw = np.maximum(fleet.devices.max_charge_kw, fleet.devices.max_discharge_kw)
+        silent_kw = float(rated_kw[fleet.state.heard_at < fleet.silent_before(now)].sum())
+        return silent_kw + sum(self._expected_kw(now).values())
+
+    def snapshot(self, now: float) -> Callable[[], bytes]:
+        rated_kw = {name: gateway.rated_kw for name, gateway in self.gateways.items()}
+        return self._memory.snapshot(now, self._aggregator.fleet.devices, self.labels, rated_kw)
+
+    def restore(self, dumped: bytes, now: float) -> None:
+        self._expected = {name: (now, kw) for name, kw in self._memory.load(dumped).items()}
 
     def freeze(self, now: float, until: float) -> None:
         """Sync, and then keep the aggregator's table as it is."""
@@ -151,22 +134,8 @@ class DeviceTable:
                 yield gateway, slice(first, last)
             first = last
 
-    def _set_devices(self, now: float) -> None:
-        aggregator, before = self._aggregator, self._aggregator.fleet.devices
-        tables = [gateway.table for gateway in self.gateways.values()]
-        keys, stays = aggregator.set_devices(now, Devices.join(tables), self._cut_off)
-        if len(keys):
-            rows = np.flatnonzero(np.isin(before.key, keys))
-            label_of = dict(zip(before.key[rows].tolist(), self.labels[rows], strict=True))
-            labels = np.array([label_of[key] for key in keys.tolist()], dtype=object)
-            self._stay_book.ended(now, StayTable(labels, stays))
-        self.labels = np.concatenate([gateway.labels for gateway in self.gateways.values()])
-        after = aggregator.fleet.devices
-        new = np.flatnonzero((after.key >= self._first_new_key) & ~np.isnan(after.arrival))
-        self._stay_book.listed(zip(self.labels[new], after.arrival[new].tolist(), strict=True))
-        self._changed, self._cut_off, self._first_new_key = False, [], next(self._keys)
-
-    def _gateway(self, name: str) -> Gateway:
+    def gateway(self, name: str) -> Gateway:
+        """One that lists no device is forgotten at the next `sync`."""
         if name not in self.gateways:
             if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
                 wanted = f"1 to {MAX_NAME_LENGTH} printable characters"
@@ -176,81 +145,69 @@ class DeviceTable:
             self.gateways[name] = Gateway(name, next(self._first_sites))
         return self.gateways[name]
 
-    def _adopt(self, now: float, gateway: Gateway, listing: DeviceList) -> None:
+    def _set_devices(self, now: float) -> None:
+        aggregator, fleet, gateways = (
+            self._aggregator,
+            self._aggregator.fleet,
+            self.gateways.values(),
+        )
+        before, after = fleet.devices, Devices.join([gateway.table for gateway in gateways])
+        old_rows = fleet.old_rows(after)
+        gone = np.delete(np.arange(len(before) + 1), np.append(old_rows, len(before)))
+        cut_off = np.isin(before.key[gone], self._cut_off)
+        self._memory.keep(now, before, self.labels, gone[cut_off], left=False)
+        self._memory.keep(now, before, self.labels, gone[~cut_off], left=True)
+        keys, stays = aggregator.set_devices(now, after, self._cut_off)
+        self.inbox.check.reorder(old_rows)
+        if len(keys):
+            label_of = dict(zip(before.key[gone].tolist(), self.labels[gone], strict=True))
+            labels = np.array([label_of[key] for key in keys.tolist()], dtype=object)
+            self._stay_book.ended(now, StayTable(labels, stays))
+        self.labels = np.concatenate([gateway.labels for gateway in gateways])
+        new = np.flatnonzero(old_rows == len(before))
+        if self._memory.resume(now, after, self.labels, new):
+            fleet.changed()
+        refused = [key for gateway in gateways for key in gateway.refused_keys]
+        fleet.refuse(np.flatnonzero(np.isin(after.key, refused)), now)
+        new = new[~np.isnan(after.arrival[new])]
+        self._stay_book.listed(zip(self.labels[new], after.arrival[new].tolist(), strict=True))
+        self._changed, self._cut_off = False, []
+
+    def _adopt(self, now: float, gateway: Gateway, listing: Listing) -> None:
+        devices, refused, _ = listing
+        self._expected.pop(gateway.name, None)
         if not gateway.keys:
             gateway.listed = now
-        known, stays = gateway.keys, [(device.id, device.arrival) for device in listing.devices]
+        elif gateway.started != devices.started and not devices.devices:
+            self._expected = {name: self._expected[name] for name in self._expected_kw(now)}
+            self._expected[gateway.name] = now, gateway.rated_kw
+        known, stays = gateway.keys, [(device.id, device.arrival) for device in devices.devices]
         gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
-        gateway.table = listing.columns(list(gateway.keys.values()), gateway.first_site)
-        ids = [device.id for device in listing.devices]
+        gateway.refused_keys = [key for (id_, _), key in gateway.keys.items() if id_ in refused]
+        gateway.table = devices.columns(list(gateway.keys.values()), gateway.first_site)
+        ids = [device.id for device in devices.devices]
         gateway.index = IdIndex(ids)
         gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
-        gateway.table.driver = _driver_numbers(gateway, listing)
-        if listing.started != gateway.started:
-            self._cut_off += [key for stay, key in known.items() if stay not in gateway.keys]
-            gateway.started = listing.started
-        gateway.deltas.relist(ids)
+        gateway.table.driver = gateway.driver_numbers(devices)
+        restarted, gateway.started = devices.started != gateway.started, devices.started
+        if restarted or refused:
+            gone = ((id_, key) for (id_, at), key in known.items() if (id_, at) not in gateway.keys)
+            self._cut_off += [key for id_, key in gone if restarted or id_ in refused]
+        gateway.deltas.relist(ids, released=list(refused.difference(ids)))
         gateway.first_row = gateway.waiting = None
         self._changed = True
+
+    def _expected_kw(self, now: float) -> dict[str, float]:
+        return {name: kw for name, (at, kw) in self._expected.items() if abs(now - at) < EXPECTED_S}
+
+    def _stale(self, now: float, gateway: Gateway, telemetry: Telemetry) -> bool:
+        limit_s = STALE_SILENCES * self._aggregator.settings.control.silent_after_s
+        age_s = gateway.stamps.age_s(now, telemetry.ts, echo_is_old=gateway.deltas.lags)
+        if stale := age_s > limit_s and self.inbox.check.over_time:
+            gateway.stale = now, age_s
+        return stale
 
     def _introduces(self, rows: Ints, power_kw: Column) -> bool:
         """Whether a device is heard for the first time, after which the fleet is ranked again."""
         unheard = np.flatnonzero(np.isinf(self._aggregator.fleet.state.heard_at[rows]))
         return any(power_kw[place] is not None for place in unheard.tolist())
-
-    def _hold(self, gateway: Gateway, reading: _Reading) -> None:
-        def drop(ids: bytes) -> None:
-            gateway.held_count -= len(gateway.held.pop(ids).telemetry.power_kw)
-
-        ids = bytes(reading.telemetry.ids)
-        if ids in gateway.held:
-            drop(ids)
-        gateway.held[ids] = reading
-        gateway.held_count += len(reading.telemetry.power_kw)
-        while gateway.held_count > MAX_HELD_READINGS:
-            drop(next(iter(gateway.held)))
-
-    def _apply(self, gateway: Gateway, first_row: int, reading: _Reading) -> None:
-        telemetry, table = reading.telemetry, gateway.table
-        rows = gateway.index.rows(telemetry.ids)
-        listed = rows >= 0
-        if not listed.all():
-            cause = f"{np.count_nonzero(~listed)} of its ids are not in the gateway's list"
-            self._reject(MessageError("unknown_device", cause), gateway.name)
-            rows = rows[listed]
-
-        def numbers(column: list[float | None] | None) -> Floats:
-            if column is None:
-                return np.full(len(rows), np.nan)
-            return np.array(column, dtype=float)[listed]
-
-        power_kw, energy_kwh = numbers(telemetry.power_kw), numbers(telemetry.energy_kwh)
-        delivered_kwh = numbers(telemetry.delivered_kwh)
-        rating_kw = np.maximum(table.max_charge_kw[rows], table.max_discharge_kw[rows])
-        capacity_kwh = np.fmin(table.capacity_kwh[rows], MAX_ENERGY_KWH)
-        # Generous, since a true reading outside the limits matters. This catches W and Wh.
-        sound = ~(
-            (np.abs(power_kw) > 3 * rating_kw + 10)
-            | (np.abs(energy_kwh) > 3 * capacity_kwh)
-            | (np.abs(delivered_kwh) > MAX_ENERGY_KWH)
-        )
-        if not sound.all():
-            cause = f"{np.count_nonzero(~sound)} of its devices gave an impossible reading"
-            self._reject(MessageError("bad_reading", cause), gateway.name)
-        self._aggregator.observe(
-            reading.received,
-            first_row + rows[sound],
-            power_kw[sound],
-            energy_kwh[sound],
-            None if telemetry.delivered_kwh is None else delivered_kwh[sound],
-        )
-
-
-def _driver_numbers(gateway: Gateway, listing: DeviceList) -> Floats:
-    """A charger stands for a driver who is not named."""
-    labelled = zip(listing.devices, gateway.labels.tolist(), strict=True)
-    names = [label if device.driver is None else device.driver for device, label in labelled]
-    known = gateway.drivers
-    numbers = [known.get(name) or driver_number(str(name)) for name in names]
-    gateway.drivers = dict(zip(names, numbers, strict=True))
-    return np.array(numbers, dtype=float)

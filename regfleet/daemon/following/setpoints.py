@@ -1,5 +1,6 @@
 """Takes each tick's setpoints to the gateways, and watches whether they arrive."""
 
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
@@ -8,6 +9,7 @@ from regfleet import protocol
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.monitoring.problems import Finding, some_of
 from regfleet.models.arrays import Floats
 from regfleet.protocol import Setpoints
 from regfleet.transport import Bus
@@ -63,12 +65,18 @@ class SetpointSender:
         blocked = self._seq - seq > UNCONFIRMED_TICKS and quiet_s > self._config.control.settle_s
         return quiet_s if blocked else None
 
-    def unconfirmed(self, now: float) -> int:
+    def unconfirmed(self, now: float) -> list[str]:
         """The gateways that used to echo their setpoints and no longer do."""
         since = -inf if self._config.shadow else now - self._config.control.settle_s
-        return sum(
-            -inf < g.deltas.confirmed_at < since for g in self._device_table.gateways.values()
-        )
+        gateways = self._device_table.gateways.values()
+        return [gateway.name for gateway in gateways if -inf < gateway.deltas.confirmed_at < since]
+
+    def findings(self) -> Iterator[Finding]:
+        if blocked_s := self.blocked_s():
+            cause = f"no setpoint is known to have reached a device for {blocked_s:.0f} s"
+            yield Finding("setpoints_blocked", cause)
+        elif self._bus.connected and (names := self.unconfirmed(self._sent_at)):
+            yield Finding("gateway_unconfirmed", f"setpoints are not echoed by {some_of(names)}")
 
     def _delivering(self, now: float) -> bool:
         confirmed_at = [

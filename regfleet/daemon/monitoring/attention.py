@@ -1,14 +1,16 @@
 """The devices that somebody should look at."""
 
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import msgspec
 import numpy as np
 
-from regfleet.controllers.dispatch.state import STATES, FleetState
+from regfleet.controllers.dispatch.state import DOUBTS, STATES, FleetState
+from regfleet.models.arrays import Bools, Floats
 from regfleet.models.devices import Labels
 
-Trouble = Literal["asleep", "departure_at_risk", "benched", "silent"]  # the most pressing first
+# The most pressing first.
+Trouble = Literal["asleep", "departure_at_risk", "doubted", "benched", "silent"]
 
 MAX_LISTED = 50
 _SHORT_KWH = 0.1
@@ -21,6 +23,7 @@ class Troubled(msgspec.Struct, frozen=True):
     reasons: tuple[Trouble, ...]
     short_kwh: float  # under its target at departure, at best
     departure: float | None
+    doubt: str | None = None  # why it is doubted
 
 
 class Attention(msgspec.Struct, frozen=True):
@@ -29,20 +32,31 @@ class Attention(msgspec.Struct, frozen=True):
     devices: tuple[Troubled, ...]  # the most pressing, up to MAX_LISTED
 
 
-def attention(fleet: FleetState, labels: Labels, now: float) -> Attention:
+class Troubles(NamedTuple):
+    """A row for each device."""
+
+    flags: dict[Trouble, Bools]
+    short_kwh: Floats
+
+
+def troubles(fleet: FleetState, now: float) -> Troubles:
     state, devices, classes = fleet.state, fleet.resolved, fleet.classes(now)
-    staying = devices.vehicle & (devices.departure > now)
-    short_kwh = fleet.short_kwh(now) * (staying & ~devices.open_ended)
+    short_kwh = fleet.short_kwh(now) * ~devices.open_ended
     short_kwh *= short_kwh > _SHORT_KWH
     benched = classes == STATES.index("benched")
     # A benched vehicle has been released to charge, so one that draws nothing has not woken.
     idle = (np.abs(state.power_kw) < _IDLE_KW) & (fleet.devices.safe_power_kw() > 0)
-    staying |= devices.vehicle & (fleet.devices.stated == 1)  # its driver's guess may have passed
     under_target = state.energy_kwh < devices.target_kwh - _SHORT_KWH
-    asleep = benched & idle & (devices.open_ended | (staying & under_target))
-    flags = np.array([asleep, short_kwh > 0, benched, classes == STATES.index("silent")])
+    asleep = benched & idle & (devices.open_ended | (devices.vehicle & under_target))
+    doubted = (state.benched_until > now) & (state.doubt > 0)
+    silent = (classes == STATES.index("silent")) | (classes == STATES.index("waiting"))
+    flags = (asleep & ~doubted, short_kwh > 0, doubted, benched & ~doubted, silent)
+    return Troubles(dict(zip(get_args(Trouble), flags, strict=True)), short_kwh)
 
-    reasons: tuple[Trouble, ...] = get_args(Trouble)
+
+def attention(fleet: FleetState, labels: Labels, now: float) -> Attention:
+    state, devices, (by_reason, short_kwh) = fleet.state, fleet.resolved, troubles(fleet, now)
+    reasons, flags = tuple(by_reason), np.array(list(by_reason.values()))
     rows = np.flatnonzero(flags.any(axis=0))
     rows = rows[np.lexsort((devices.departure[rows], flags[:, rows].argmax(axis=0)))]
 
@@ -50,7 +64,8 @@ def attention(fleet: FleetState, labels: Labels, now: float) -> Attention:
         gateway, _, id_ = labels[row].partition("/")
         own = tuple(reason for reason, flag in zip(reasons, flags[:, row], strict=True) if flag)
         departure = float(devices.departure[row]) if np.isfinite(devices.departure[row]) else None
-        return Troubled(gateway, id_, own, float(short_kwh[row]), departure)
+        doubt = DOUBTS[int(state.doubt[row]) - 1] if "doubted" in own else None
+        return Troubled(gateway, id_, own, float(short_kwh[row]), departure, doubt)
 
     return Attention(
         counts=dict(zip(reasons, flags.sum(axis=1).tolist(), strict=True)),

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.status import Job, Status
 from regfleet.models.offer import Stage
 from regfleet.models.prices import Name
@@ -20,6 +21,7 @@ _GAUGES = {
     "rolling_score": "Mean score of the recent settled blocks",
     "target_kw": "Power that the signal asks for, positive when consuming",
     "measured_kw": "Power that the devices report",
+    "assumed_kw": "Power guessed for devices that are silent, or whose meters are doubted",
     "baseline_kw": "Power at a signal of zero",
     "shortfall_kw": "The part of the target that no device could take",
     "signal_age_seconds": "Time since the last signal that was followed, or since the start",
@@ -36,6 +38,7 @@ _GAUGES = {
     "estimated_blocks": "Blocks of the last seven days that wait for a published price",
 }
 _LABELLED_GAUGES = {
+    "problems": ("Problems in the register", "kind", "severity"),
     "offer_kw": ("Capacity offered for now", "stage", "direction"),
     "award_kw": ("Capacity being followed", "direction"),
     "devices": ("Connected devices", "state"),
@@ -103,6 +106,7 @@ def _values(status: Status) -> dict[str, float | None]:
         "rolling_score": status.rolling_score,
         "target_kw": last.target_kw if last else None,
         "measured_kw": last.measured_kw if last else None,
+        "assumed_kw": last.assumed_kw if last else None,
         "baseline_kw": last.baseline_kw if last else None,
         "shortfall_kw": status.shortfall_kw,
         "signal_age_seconds": status.now - status.started if age_s is None else age_s,
@@ -123,6 +127,8 @@ def _values(status: Status) -> dict[str, float | None]:
 def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
     """A gauge's name, its labels and its value."""
     last = status.recent[-1] if status.recent else None
+    kinds = [problem.kind for problem in status.problems]
+    yield from (("problems", name, k.severity, kinds.count(name)) for name, k in KINDS.items())
     yield "award_kw", "up", last.up_kw if last else 0
     yield "award_kw", "down", last.down_kw if last else 0
     for stage in get_args(Stage):

@@ -7,6 +7,7 @@ import msgspec
 
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
+from regfleet.daemon.monitoring.problems import Problem, faults
 from regfleet.models.offer import Interval, Offer, Stage
 from regfleet.models.prices import Name
 from regfleet.models.settlement import Settled
@@ -46,8 +47,8 @@ class Status(msgspec.Struct, frozen=True):
     standby: bool  # waiting for another daemon's lease, with no fleet and no records
     epoch: int
     connected: bool
-    faults: tuple[str, ...]  # empty while healthy
-    warnings: tuple[str, ...]  # what costs money, though the daemon itself is well
+    problems: tuple[Problem, ...]  # the register, the gravest first
+    cleared: tuple[Problem, ...]  # within the last day, the newest first
     failing: tuple[Job, ...]
     signal_age_s: float | None  # None before the first signal
     signal_hold_s: float  # how long a silent signal is still followed
@@ -69,6 +70,10 @@ class Status(msgspec.Struct, frozen=True):
     week: Earnings  # of the last seven days
     foreseen: dict[str, float]  # predicted beside actual, over the same days
     price_age_s: dict[Name, float]  # since each series' newest price ended; absent without one
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        return faults(self.problems)
 
     def offered(self, stage: Stage) -> Interval | None:
         """What was offered for the present instant at one stage."""

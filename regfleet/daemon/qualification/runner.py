@@ -50,6 +50,7 @@ async def run_qualification(config: Config, terms: Terms) -> Verdict:
             config, load_aggregator(config, clock()), clock=clock, bus=bus,
             solver=ProcessSolver(), store=store, executor=executor,
         )  # fmt: skip
+        daemon.device_table.inbox.check.over_time = terms.speed == 1
         test, topics = _QualificationTest(daemon, terms, clock), daemon.topics
         filters = {
             **dict.fromkeys([topics("status"), topics("award"), topics("offer", "+")], 1),
@@ -157,7 +158,7 @@ class _QualificationTest:
         """
         try:
             with read_store(self._daemon.config) as store:
-                for offer, _ in store.offers(now):
+                for offer, *_ in store.offers(now):
                     self._sold[offer.gate.stage] += offer.intervals
                 self._sold["award"] += store.resume(now).awards
                 recall_stays(store, self._daemon.aggregator.drivers, now)

@@ -117,7 +117,7 @@ def _keep_to_estimates(
 def score_test(market: Market, responses: Sequence[Response], start: float) -> Score | None:
     """All 40 minutes count: the lead-in that a market forgives belongs to its awards."""
     table = np.array([msgspec.structs.astuple(response) for response in responses])
-    ts, target_kw, measured_kw, baseline_kw, up_kw, _ = table.T
+    ts, target_kw, measured_kw, baseline_kw, up_kw, *_ = table.T
     # Each tick's measurement answers the tick before.
     track = Track(
         ts[:-1], (baseline_kw - target_kw)[:-1], baseline_kw[:-1] - measured_kw[1:], up_kw[:-1]

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from math import inf
@@ -16,6 +16,7 @@ from regfleet.daemon.background import plan_jobs
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.monitoring.status import Status
 from regfleet.daemon.service import keep_beating, open_service
 from regfleet.daemon.standby.leadership import STALL_S, Leadership
@@ -55,14 +56,14 @@ class _Standby(Daemon):
 
     failure: str | None = None
 
-    def faults(self) -> tuple[str, ...]:
-        return (f"cannot take over: the store is failing: {self.failure}",) if self.failure else ()
-
-    def warnings(self) -> tuple[str, ...]:
-        return ()
-
     def status(self) -> Status:
         return replace(super().status(), epoch=0)
+
+    def _findings(self, now: float) -> Iterator[Finding]:
+        yield from self._connection_findings()
+        if self.failure:
+            cause = f"cannot take over: the store is failing: {self.failure}"
+            yield Finding("store_failing", cause)
 
     def _restore(self, store: Store, now: float) -> None:
         self.standby = True
@@ -80,6 +81,7 @@ class _Failover:
     ) -> None:
         self._config, self._broker, self._store, self._lease = config, broker, store, lease
         self._thread, self._notifier = thread, notifier
+        self._alone = True  # no other daemon has been seen to share the store
 
     async def stand_by(self, aggregator: Aggregator) -> Leadership:
         """Until the lease is ours. The broker and the jobs are tried, to find faults early."""
@@ -122,7 +124,7 @@ class _Failover:
             try:
                 if await self._ask(partial(self._lease.claim, expired_too=not patient)):
                     return asked_at
-                standby.failure = None
+                standby.failure, self._alone = None, False
             except StoreError as error:
                 if not standby.failure:
                     log.error("store_failing", cause=str(error))
@@ -143,8 +145,9 @@ class _Failover:
     async def _serve(self, aggregator: Aggregator, leadership: Leadership) -> None:
         topic, newest_epoch = self._config.own_topics("epoch"), 0
 
-        def connect(broker: Broker, presence: str | None) -> MqttBus:
-            return MqttBus(broker, presence, leadership.may_send)
+        connect = partial(MqttBus, may_send=leadership.may_send)
+        # Where another has held the lease, it is the lease that says who leads.
+        look_first, self._alone = self._alone, False
 
         def hear(message: Message) -> None:
             nonlocal newest_epoch
@@ -152,8 +155,10 @@ class _Failover:
                 newest_epoch = int(message.payload)
 
         async with (
-            open_service(self._config, aggregator, time.time, connect, self._store) as service,
-            connect(self._broker, None).open({topic: 0}, hear) as bus,
+            open_service(
+                self._config, aggregator, time.time, connect, self._store, look_first=look_first
+            ) as service,
+            connect(self._broker).open({topic: 0}, hear) as bus,
         ):
             daemon = service.daemon
             bus.publish(topic, b"%d" % daemon.epoch, retain=True)

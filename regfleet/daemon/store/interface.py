@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -23,6 +24,7 @@ class StoreError(RuntimeError):
 class StoredOffer(NamedTuple):
     offer: Offer
     epoch: int  # of the daemon that made it
+    sent: bool = True
 
 
 class Account(msgspec.Struct, frozen=True):
@@ -59,7 +61,9 @@ class Records:
     samples: list[Sample] = field(default_factory=list)
     accounts: dict[str, Account] = field(default_factory=dict)
     shares: dict[str, Shares] = field(default_factory=dict)
-    arrivals: bytes | None = None
+    # What the daemon has learned, by name. A function packs it on the store's thread.
+    state: dict[str, bytes | Callable[[], bytes]] = field(default_factory=dict)
+    sent: list[str] = field(default_factory=list)  # the ids of offers
     unsettled: int | None = None  # how many of the newest samples are in no account yet
     stays: dict[StayId, Stay | None] = field(default_factory=dict)  # None: it goes on after all
 
@@ -72,18 +76,23 @@ class Records:
         self.accounts |= newer.accounts
         self.shares |= newer.shares
         self.stays |= newer.stays
-        self.arrivals = newer.arrivals or self.arrivals
+        self.state |= newer.state
+        self.sent += newer.sent
         self.unsettled = self.unsettled if newer.unsettled is None else newer.unsettled
 
 
 class Store(Protocol):
     """Every call may block, is one transaction, and raises `StoreError` when it fails."""
 
+    @property
+    def replaced(self) -> bool:
+        """It is new, and there are signs that another stood in its place."""
+
     def begin_epoch(self, now: float) -> int:
         """A number above every one given before, and no less than `now`."""
 
     def add_offer(self, offer: Offer, epoch: int) -> StoredOffer:
-        """Keep an offer unless its gate has one already. Returns the one that stands."""
+        """Keep an offer, as unsent, unless its gate has one. Returns the one that stands."""
 
     def offers(self, since: float, until: float = math.inf) -> list[StoredOffer]:
         """The offers that overlap a span, oldest first."""
@@ -91,7 +100,9 @@ class Store(Protocol):
     def write(self, records: Records) -> None: ...
 
     def resume(self, since: float) -> Records:
-        """The awards and accounts from an instant on, the unsettled samples and the arrivals."""
+        """The awards and accounts from an instant on, and the unsettled samples."""
+
+    def state(self) -> dict[str, bytes]: ...
 
     def accounts(self, since: float, until: float) -> dict[str, Account]:
         """Those whose block starts in a span, by id, oldest first."""

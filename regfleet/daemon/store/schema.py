@@ -41,6 +41,9 @@ MIGRATIONS = (
     );
     CREATE INDEX stays_by_departure ON stays (departure, seq);
     """,
+    """
+    CREATE TABLE unsent (seq {serial}, id TEXT NOT NULL UNIQUE);
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -52,8 +55,9 @@ COLUMNS = {
     "accounts": ("id", "start_ts", "json"),
     "shares": ("id", "start_ts", "packed"),
     "stays": Stay._fields,
+    "unsent": ("id",),  # of the offers that are not known to have reached the broker
 }
-_ADDED_IN = {"stays": 2}
+_ADDED_IN = {"stays": 2, "unsent": 3}
 
 
 def tables_of(version: int) -> list[str]:

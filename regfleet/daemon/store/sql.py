@@ -33,6 +33,7 @@ class SqlStore(ABC):
     """A `Store`. Use it from one thread at a time."""
 
     version = len(MIGRATIONS)  # of its schema; lower only where it was opened without an upgrade
+    replaced = False
 
     @abstractmethod
     def transaction(self, *, writing: bool = False) -> AbstractContextManager[Sql]:
@@ -50,17 +51,15 @@ class SqlStore(ABC):
 
     def add_offer(self, offer: Offer, epoch: int) -> StoredOffer:
         with self.transaction(writing=True) as sql:
-            sql.execute(
-                f"{insert('offers')} ON CONFLICT (id) DO NOTHING",
-                (offer.id, epoch, offer.gate.start, offer.gate.end, _json(offer)),
-            )
-            (row,) = sql.execute("SELECT json, epoch FROM offers WHERE id = ?", (offer.id,))
-            return _stored_offer(*row)
+            if not any(sql.execute("SELECT 1 FROM offers WHERE id = ?", (offer.id,))):
+                span = offer.gate.start, offer.gate.end
+                sql.execute(insert("offers"), (offer.id, epoch, *span, _json(offer)))
+                sql.execute(insert("unsent"), (offer.id,))
+            return self._offers(sql, "id = ?", (offer.id,))[0]
 
     def offers(self, since: float, until: float = math.inf) -> list[StoredOffer]:
         with self.transaction() as sql:
-            query = "SELECT json, epoch FROM offers WHERE end_ts > ? AND start_ts < ? ORDER BY seq"
-            return [_stored_offer(*row) for row in sql.execute(query, (since, until))]
+            return self._offers(sql, "end_ts > ? AND start_ts < ?", (since, until))
 
     def write(self, records: Records) -> None:
         awards: dict[tuple[float, float], Interval] = {}
@@ -68,7 +67,9 @@ class SqlStore(ABC):
             awards.pop((award.start, award.end), None)
             awards[award.start, award.end] = award
         shares = [(id_, shares.start, shares.packed()) for id_, shares in records.shares.items()]
-        state = [("arrivals", None, records.arrivals), ("unsettled", records.unsettled, None)]
+        state: list[Row] = [(n, None, d() if callable(d) else d) for n, d in records.state.items()]
+        if records.unsettled is not None:
+            state.append(("unsettled", records.unsettled, None))
         ended = [(stay.label, *_cells(stay[1:])) for stay in records.stays.values() if stay]
         resumed = [id_ for id_, stay in records.stays.items() if stay is None]
         with self.transaction(writing=True) as sql:
@@ -82,22 +83,25 @@ class SqlStore(ABC):
             sql.executemany(_upsert("shares"), shares)
             sql.executemany(_upsert("stays", key_columns=2), ended)
             sql.executemany("DELETE FROM stays WHERE label = ? AND arrival = ?", resumed)
-            sql.executemany(_upsert("state"), (row for row in state if row[1:] != (None, None)))
+            sql.executemany("DELETE FROM unsent WHERE id = ?", [(id_,) for id_ in records.sent])
+            sql.executemany(_upsert("state"), state)
 
     def resume(self, since: float) -> Records:
         with self.transaction() as sql:
-            rows = sql.execute("SELECT name, number, bytes FROM state")
-            state = {name: data or number for name, number, data in rows}
+            rows = sql.execute("SELECT number FROM state WHERE name = 'unsettled'")
+            unsettled = sum(number for (number,) in rows)
             awards = sql.execute("SELECT * FROM awards WHERE end_ts > ? ORDER BY seq", (since,))
-            newest = sql.execute(
-                "SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (state.get("unsettled", 0),)
-            )
+            newest = sql.execute("SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (unsettled,))
             return Records(
                 awards=[Interval(*row[1:]) for row in awards],
                 samples=[_sample(row[1:]) for row in newest][::-1],
                 accounts=_accounts(sql, since, math.inf),
-                arrivals=state.get("arrivals"),
             )
+
+    def state(self) -> dict[str, bytes]:
+        with self.transaction() as sql:
+            rows = sql.execute("SELECT name, bytes FROM state WHERE bytes IS NOT NULL")
+            return {row[0]: row[1] for row in rows}
 
     def accounts(self, since: float, until: float) -> dict[str, Account]:
         with self.transaction() as sql:
@@ -145,6 +149,14 @@ class SqlStore(ABC):
             sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
             sql.execute("DELETE FROM stays WHERE departure < ?", (stays_before,))
 
+    def _offers(self, sql: Sql, where: str, values: Row) -> list[StoredOffer]:
+        sent = "id NOT IN (SELECT id FROM unsent)" if "unsent" in tables_of(self.version) else "1"
+        query = f"SELECT json, epoch, {sent} FROM offers WHERE {where} ORDER BY seq"
+        return [
+            StoredOffer(msgspec.json.decode(body, type=Offer), epoch, bool(was_sent))
+            for body, epoch, was_sent in sql.execute(query, values)
+        ]
+
     def _unwritten(self, sql: Sql, samples: list[Sample]) -> list[Sample]:
         return samples
 
@@ -176,7 +188,3 @@ def _cells(numbers: Row) -> Row:
 
 def _sample(row: Row) -> Sample:
     return Sample._make(math.nan if cell is None else cell for cell in row)
-
-
-def _stored_offer(body: str, epoch: int) -> StoredOffer:
-    return StoredOffer(msgspec.json.decode(body, type=Offer), epoch)

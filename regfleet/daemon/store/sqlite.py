@@ -1,6 +1,7 @@
 """The store, as one SQLite file in the state folder."""
 
 import contextlib
+import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
@@ -16,12 +17,14 @@ from regfleet.errors import InputError
 
 FILE_NAME = "regfleet.sqlite"
 
+_LOCK_NAME = "daemon.lock"
 _TYPES = {"serial": "INTEGER PRIMARY KEY", "bytes": "BLOB"}
 
 
 class SqliteStore(SqlStore):
     def __init__(self, database: sqlite3.Connection, version: int = len(MIGRATIONS)) -> None:
         self._database, self.version = database, version
+        self._file: tuple[Path, os.stat_result] | None = None  # of a daemon's own store
 
     @classmethod
     @contextlib.contextmanager
@@ -32,6 +35,9 @@ class SqliteStore(SqlStore):
             uri = f"{path.resolve(strict=True).as_uri()}?mode=ro"
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}; see --state-dir") from None
+        # Reading would make a journal's files. Where there are none, nobody is writing.
+        if not os.access(folder, os.W_OK) and not path.with_name(f"{FILE_NAME}-wal").exists():
+            uri += "&immutable=1"
         try:
             with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
                 if not (version := _version(database, path)):
@@ -48,22 +54,25 @@ class SqliteStore(SqlStore):
         with contextlib.ExitStack() as stack:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
+                used_before = path.exists() or (folder / _LOCK_NAME).exists()
                 # SQLite's own lock is portable, and the system drops it when the process dies.
-                lock = sqlite3.connect(folder / "daemon.lock", timeout=0)
+                lock = sqlite3.connect(folder / _LOCK_NAME, timeout=0)
                 stack.callback(lock.close)
                 lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
                 database = sqlite3.connect(path, check_same_thread=False)
                 stack.callback(database.close)
+                replaced = used_before and not _version(database, path)
                 if upgrade:
                     migrate(database, path)
-                version = _version(database, path)
+                store = cls(database, _version(database, path))
+                store.replaced, store._file = replaced, (path, path.stat())
             except OSError as error:
                 raise InputError(f"state folder {folder}: {error.strerror}") from None
             except sqlite3.Error as error:
                 if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                     raise InputError(f"state folder {folder} is in use by another daemon") from None
                 raise InputError(f"{path}: {error}") from None
-            yield cls(database, version)
+            yield store
 
     @classmethod
     @contextlib.contextmanager
@@ -87,11 +96,23 @@ class SqliteStore(SqlStore):
 
     @contextlib.contextmanager
     def transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
+        if writing and self._file:
+            _check_in_place(*self._file)
         try:
             with self._database:
                 yield self._database
         except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
             raise StoreError(str(error)) from error
+
+
+def _check_in_place(path: Path, opened: os.stat_result) -> None:
+    """SQLite would go on writing to a file that has been deleted, and all of that would be lost."""
+    try:
+        found = path.stat()
+    except OSError as error:
+        raise StoreError(f"{path}: {error.strerror}") from None
+    if not os.path.samestat(found, opened) or found.st_size < min(opened.st_size, 1):
+        raise StoreError(f"{path} has been replaced or emptied")
 
 
 def migrate(database: sqlite3.Connection, path: Path) -> None:

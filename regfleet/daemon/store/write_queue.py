@@ -10,6 +10,7 @@ import structlog
 
 from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import Account, Records, Store, StoredOffer, StoreError
 from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Offer
@@ -32,12 +33,13 @@ class WriteQueue:
         store: Store,
         executor: Executor,
         metrics: Metrics,
+        register: Register,
         clock: Callable[[], float],
     ) -> None:
         """`executor` must run one call at a time."""
         self.filled = asyncio.Event()  # set while there is something to flush
         self._config, self._store, self._executor = config, store, executor
-        self._metrics, self._clock = metrics, clock
+        self._metrics, self._register, self._clock = metrics, register, clock
         self._pending = Records()
         self._flushing = asyncio.Lock()
         self._asked_at: list[float] = []  # of the calls in progress
@@ -47,6 +49,13 @@ class WriteQueue:
     def failure(self) -> str | None:
         waited_s = self._clock() - self._asked_at[0] if self._asked_at else 0.0
         return f"it has not answered for {waited_s:.0f} s" if waited_s > HUNG_S else self._failure
+
+    @property
+    def unwritten(self) -> str:
+        """What would be lost at a stop, in words; empty if nothing."""
+        names = ("accounts", "awards", "samples", "stays")
+        counts = {name: len(getattr(self._pending, name)) for name in names}
+        return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
 
     def add(self, records: Records) -> None:
         pending = self._pending
@@ -61,6 +70,8 @@ class WriteQueue:
             excess += 1
         if excess:
             self._metrics.dropped_records.inc(excess)
+            cause = "the oldest ticks, shares or stays were dropped while the store failed"
+            self._register.report(self._clock(), Finding("records_lost", cause))
         self.filled.set()
 
     async def add_offer(self, offer: Offer, epoch: int) -> StoredOffer | None:

@@ -9,13 +9,13 @@ import msgspec
 from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
+from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.market import Market
 from regfleet.models.offer import Interval
 from regfleet.protocol import Response
 
 TRACE_S = 1800.0
-LOST_SHARE = 0.1  # as in the alert
 
 Level = Literal["ok", "warning", "fault"]
 
@@ -41,7 +41,7 @@ class Overview(msgspec.Struct, frozen=True):
     standby: bool
     level: Level
     headline: str
-    problems: tuple[str, ...]  # the gravest first
+    problems: tuple[str, ...]  # the causes in `register`
     signal_age_s: float | None
     tick: Response | None
     score: float | None
@@ -54,12 +54,13 @@ class Overview(msgspec.Struct, frozen=True):
     devices: dict[str, int]
     attention: Attention
     drivers: DriversStatus
+    register: tuple[Problem, ...] = ()  # the gravest first
+    cleared: tuple[Problem, ...] = ()  # within the last day, the newest first
 
     @classmethod
     def of(cls, status: Status, market: Market, book: Book) -> Self:
-        faults = status.faults + (() if status.connected else ("not connected to the broker",))
-        warnings = status.warnings + tuple(_concerns(status))
-        level: Level = "fault" if faults else "warning" if warnings else "ok"
+        faults = any(problem.severity == "fault" for problem in status.problems)
+        level: Level = "fault" if faults else "warning" if status.problems else "ok"
         return cls(
             now=status.now,
             timezone=status.timezone,
@@ -69,7 +70,9 @@ class Overview(msgspec.Struct, frozen=True):
             standby=status.standby,
             level=level,
             headline="Not working" if faults else _activity(status),
-            problems=faults + warnings,
+            problems=tuple(problem.cause for problem in status.problems),
+            register=status.problems,
+            cleared=status.cleared,
             signal_age_s=status.signal_age_s,
             tick=status.recent[-1] if status.recent else None,
             score=status.score,
@@ -110,28 +113,8 @@ def _activity(status: Status) -> str:
         return "No award at present"
     if status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
         return "Awarded, but there is no signal"
-    return "Not keeping up with the signal" if _scores_low(status) else "Following the signal"
-
-
-def _scores_low(status: Status) -> bool:
-    return status.score is not None and status.score < status.thresholds["qualify"]
-
-
-def _concerns(status: Status) -> Iterator[str]:
-    """What /healthz leaves to the alerts, and a glance must not miss."""
-    if _scores_low(status) and not status.shadow:
-        passing = status.thresholds["qualify"]
-        yield f"this block scores {status.score:.3f}, under the {passing:g} that qualifies"
-    lost, listed = status.devices["silent"] + status.devices["benched"], status.devices.values()
-    if lost > LOST_SHARE * sum(listed):
-        yield f"{lost:,} of {sum(listed):,} devices do not report or do not obey"
-    if at_risk := status.attention.counts["departure_at_risk"]:
-        yield f"departures at risk: {at_risk:,}, short by {status.attention.short_kwh:,.1f} kWh"
-    if (drivers := status.drivers).over_risk:
-        yield (
-            f"an estimated {drivers.week.estimated_undelivered_share:.2%} of drivers' energy went"
-            f" undelivered in seven days, over the {drivers.risk:.2%} allowed"
-        )
+    behind = any(problem.kind in ("score_low", "not_following") for problem in status.problems)
+    return "Not keeping up with the signal" if behind else "Following the signal"
 
 
 def _blocks(status: Status, market: Market, book: Book) -> Iterator[Block]:
@@ -147,7 +130,7 @@ def _blocks(status: Status, market: Market, book: Book) -> Iterator[Block]:
             end=end,
             day_ahead=book.offered("day-ahead", ts),
             hour_ahead=book.offered("hour-ahead", ts),
-            held=book.at(ts),
+            held=book.in_force(ts),
             score=settled.score if settled else None,
             regulation_usd=settled.regulation_usd if settled else None,
         )

@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from regfleet.daemon.config import Http
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.monitoring.problems import faults
 from regfleet.daemon.web.api import Overview, Trace
 from regfleet.errors import InputError
 
@@ -43,11 +44,10 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def healthz(_: web.Request) -> web.Response:
-        return _verdict(daemon, daemon.faults())
+        return _verdict(daemon, needs_broker=False)
 
     async def readyz(_: web.Request) -> web.Response:
-        offline = () if daemon.connected else ("not connected to the broker",)
-        return _verdict(daemon, daemon.faults() + offline)
+        return _verdict(daemon, needs_broker=True)
 
     async def status(_: web.Request) -> web.Response:
         aggregator = daemon.aggregator
@@ -82,11 +82,15 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
-def _verdict(daemon: Daemon, faults: tuple[str, ...]) -> web.Response:
-    lines = [*(faults or ["ok"]), *(f"warning: {warning}" for warning in daemon.warnings())]
+def _verdict(daemon: Daemon, *, needs_broker: bool) -> web.Response:
+    problems = daemon.review()
+    grave = [problem.cause for problem in problems if problem.severity == "fault"]
+    failing = grave if needs_broker else list(faults(problems))
+    lines = [*(failing or ["ok"])]
+    lines += [f"warning: {problem.cause}" for problem in problems if problem.cause not in grave]
     if daemon.standby:
         lines.append("standing by")
-    return web.Response(text="\n".join(lines) + "\n", status=503 if faults else 200)
+    return web.Response(text="\n".join(lines) + "\n", status=503 if failing else 200)
 
 
 def _json(value: msgspec.Struct) -> web.Response:

@@ -15,7 +15,7 @@ from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.settings import Control
 from regfleet.daemon.accounting.statement import statement
 from regfleet.daemon.background import run_jobs
-from regfleet.daemon.config import PricesConfig
+from regfleet.daemon.config import PricesConfig, SignalConfig
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
 from regfleet.models.market import Market
@@ -49,7 +49,7 @@ def follow(bench, value, until_s):
 
 def awarded(store, now=NOON, ids=("=1+1", "007"), **options):
     """Two batteries, of 10 and 30 kW."""
-    bench = Bench(store, now, control=PATIENT, **options)
+    bench = Bench(store, now, control=PATIENT, signal=SignalConfig(period_s=60), **options)
     large = battery(ids[1], max_charge_kw=30, max_discharge_kw=30)
     bench.send("gw/a/devices", {"devices": [battery(ids[0]), large]})
     bench.report("a", dict.fromkeys(ids, 0))
@@ -151,7 +151,12 @@ def test_the_retention_settings_prune_detail_and_keep_accounts(store):
     for day in range(3):
         bench = awarded(store, NOON + day * 86_400, keep_samples_days=1, keep_shares_days=1.5)
         follow(bench, 0, day * 86_400 + 3600)
-    assert [bool(store.shares(block.start)) for block in blocks(store)] == [False, True, True]
+    assert [bool(store.shares(block.start)) for block in blocks(store)] == [
+        False,
+        False,
+        True,
+        True,
+    ]
     assert store._database.execute("SELECT min(ts) FROM samples").fetchone() == (NOON + 86_400,)
 
 
@@ -247,7 +252,7 @@ def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkey
         monkeypatch.setenv("REGFLEET_DATAMINER_KEY", "revoked")
         chores_until(bench, lambda: bench.daemon.failing)
     assert (bench.metric("chore_failing", chore="dataminer"), bench.daemon.faults()) == (1, ())
-    assert "HTTP 401; check the key" in bench.daemon.warnings()[0]
+    assert "HTTP 401; check the key" in bench.problems()[0]
 
 
 @settings(derandomize=True, deadline=None)

@@ -60,7 +60,8 @@ def test_a_short_stay_is_stored_once_shown_and_known_after_a_restart(store):
         assert view.drivers.left_short == (drivers.ShortStay("homes", "short", left_at, lack_kwh),)
         assert (view.drivers.day.stays, view.drivers.day.left_short) == (3, 1)
         assert view.level == "warning"
-        assert f"an estimated {share:.2%}" in view.problems[-1]
+        assert f"an estimated {share:.2%}" in life.problems("drivers_over_risk")[0]
+        assert life.problems("driver_left_short")[0].endswith("homes/short")
         assert life.metric("undelivered_ratio", period="week") == pytest.approx(share, 1e-4)
         assert life.metric("stays_left_short", period="day") == 1
         assert learned(life).lack_kwh.tolist() == lacks_kwh

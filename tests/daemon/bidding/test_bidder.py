@@ -45,6 +45,7 @@ def test_no_bid_is_made_before_the_gateways_can_have_been_heard(store):
     bench.bid()
     assert not bench.solver.gates
     bench.now += 5
+    bench.report("a", {"1": 0, "2": 0})
     bench.bid()
     assert bench.solver.gates
 
@@ -59,12 +60,16 @@ def test_a_restart_sends_the_same_offers_and_solves_nothing(store):
 
 
 def test_a_gate_that_closed_during_a_stop_raises_an_alert(store):
-    warmed(store).bid()
+    first = warmed(store)
+    first.bid()
+    first.flush()
     again = warmed(store, NOON + 3600 + 900)
     with capture_logs() as lines:
         again.bid()
         again.bid()
-    assert [line["gate"] for line in lines] == [f"hour-ahead-{NOON + 7200:.0f}"]
+    assert [line["gate"] for line in lines if line["event"] == "gate_missed"] == [
+        f"hour-ahead-{NOON + 7200:.0f}"
+    ]
     assert again.metric("missed_gates_total", stage="hour-ahead") == 1
 
 
@@ -101,6 +106,7 @@ def test_a_freeze_across_the_gate_bids_once_or_alerts(store, frozen_s, bids, ale
     bench.now += frozen_s
     for _ in range(3):
         bench.daemon.beat()
+        bench.report("a", {"1": 0, "2": 0})
         bench.bid()
     real = [g for g in bench.solver.gates if g.stage == "day-ahead" and not g.provisional]
     assert (len(real), bench.metric("missed_gates_total", stage="day-ahead")) == (bids, alerts)
@@ -130,7 +136,7 @@ def test_on_a_full_disk_dispatch_goes_on_and_offers_and_records_wait(store):
 
 @pytest.mark.parametrize(
     ("program", "left_s", "cause"),
-    [("import time; time.sleep(600)", 5.1, "no answer"), ("raise SystemExit", 500, "was lost")],
+    [("import time; time.sleep(600)", 5.1, "no answer"), ("raise SystemExit", 50, "was lost")],
     ids=["hangs", "dies"],
 )
 def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s, cause):
@@ -142,7 +148,7 @@ def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s
     (offer,) = bench.sent("offer/day-ahead")
     assert {interval["up_kw"] for interval in offer["intervals"]} == {0}
     assert bench.metric("fallbacks_total") == 1
-    assert "is a fallback offer" in bench.daemon.warnings()[0]
+    assert "is a fallback offer" in bench.problems("bid_fallback")[0]
     assert (lines[0]["event"], cause in lines[0]["cause"]) == ("fallback_offer", True)
 
 
@@ -179,8 +185,10 @@ def test_the_solver_process_is_replaced_after_a_kill_and_no_tick_waits_for_it(st
         assert (bench.daemon.status().solving, len(bench.sent("response"))) == ("day-ahead", 1)
         worker.kill()
         await bidding
+        bench.now += 4
+        await bench.daemon.bid()
         await solver.stop()
 
     asyncio.run(scenario())
-    assert [bool(stored.offer.fallback) for stored in store.offers(0)] == [True, False, False]
+    assert [bool(stored.offer.fallback) for stored in store.offers(0)] == [False, False, False]
     assert max(i["up_kw"] for i in bench.sent("offer/day-ahead")[-1]["intervals"]) > 0

@@ -8,6 +8,7 @@ import pytest
 from regfleet.daemon.bidding.schedule import Schedule, Trigger
 from regfleet.models.market import Market
 from regfleet.models.offer import Offer
+from regfleet.models.sessions import Pattern
 from regfleet.readers.market import read_market
 from tests.support.bench import Bench, memory_store
 
@@ -39,7 +40,9 @@ class EmptySolver:
 def test_a_year_has_exactly_one_bid_for_each_gate(profile, block_s, solves_at, lead_s):
     market, solver = read_market(profile), EmptySolver()
     start, end = market.instant(date(2026, 1, 1)), market.instant(date(2027, 1, 1))
-    bench = Bench(memory_store(), start - 86_400, solver, rules=market, warm_up_s=0)
+    bench = Bench(
+        memory_store(), start - 86_400, solver, rules=market, warm_up_s=0, prior=Pattern(vehicles=1)
+    )
     aggregator, trigger = bench.daemon.aggregator, Trigger(market.next_opening)
     aggregator.request = lambda gate, now: gate
 

@@ -77,7 +77,7 @@ def test_a_silent_signal_is_held_and_then_dropped(bench):
             bench.now += 0.5
             bench.daemon.beat()
     assert targets(bench) == [-10] * 5 + [0] * 5  # at 0, 3, 5, 7 and 9 s, then every 2 s
-    assert [line["event"] for line in lines] == ["signal_silent"]
+    assert [line["event"] for line in lines].count("signal_silent") == 1
 
 
 def test_the_score_comes_from_what_was_measured(bench):
@@ -120,7 +120,8 @@ def test_a_flood_of_bad_messages_is_counted_and_hardly_logged(bench):
         for _ in range(500):
             bench.send("gw/a/telemetry", {"ids": ["1", "2"], "power_kw": [1]})
     bench.signal(1)
-    assert (bench.rejected("malformed"), len(lines)) == (500, 1)
+    assert bench.rejected("malformed") + bench.rejected("rate") == 500
+    assert [line["reason"] for line in lines] == ["malformed", "rate"]
     assert sum(bench.setpoints("a").values()) == pytest.approx(-10)
 
 
@@ -178,7 +179,8 @@ def test_a_signal_that_beats_the_lists_after_a_restart_spoils_nothing(bench, sto
     again.report("a", {"1": -5})
     again.signal(1)
     assert list(again.setpoints("a")) == ["1"]  # the other keeps what it has, until it is heard
-    assert again.metric("performance_score") == pytest.approx(1)
+    # Its 8 s of records are faultless, and the 7 s until it ticked again are lost.
+    assert again.metric("performance_score") == pytest.approx(8 / 15)
     for _ in range(5):
         again.signal(1)
     assert again.setpoints("a")["2"] is None
@@ -193,6 +195,8 @@ def test_a_block_cut_short_by_a_stop_is_settled_once(bench, store):
         again.signal(0)
         again.signal(0)
         again.flush()
-    (block,) = (account.block for account in store.resume(0).accounts.values())
-    assert (block.start, block.score, block.up_kw) == (NOON, pytest.approx(1), pytest.approx(10))
-    assert again.metric("rolling_score") == pytest.approx(1)
+    cut, lost = (account.block for account in store.resume(0).accounts.values())
+    share = pytest.approx(38 / 3598)  # the ticks that were answered, of the time from the first
+    assert (cut.start, cut.score, cut.up_kw) == (NOON, share, pytest.approx(10))
+    assert (lost.start, lost.score, lost.lost_s) == (NOON + 3600, 0, 3600)
+    assert again.metric("rolling_score") * 2 == share

@@ -112,9 +112,9 @@ def test_what_waits_for_a_full_disk_is_bounded_and_the_loss_is_counted(store, mo
 def test_a_signal_that_never_comes_ages_from_the_start(bench):
     bench.now += 11
     assert bench.metric("signal_age_seconds") == 11
-    assert bench.daemon.warnings() == ("there is an award, but no signal for 11 s",)
+    assert tuple(bench.problems()) == ("there is an award, but no signal for 11 s",)
     bench.signal(0)
-    assert (bench.metric("signal_age_seconds"), bench.daemon.warnings()) == (0, ())
+    assert (bench.metric("signal_age_seconds"), tuple(bench.problems())) == (0, ())
     assert math.isnan(bench.metric("price_age_seconds", series="capability"))
 
 
@@ -151,7 +151,7 @@ def test_disqualification_and_the_thresholds_are_exported(store):
     for _ in range(16):
         bench.follow("a", 1, share=0.1)
     assert bench.metric("disqualified") == 1
-    assert "disqualifies" in bench.daemon.warnings()[0]
+    assert "disqualifies" in bench.problems("disqualified")[0]
     kinds = ("floor", "qualify", "disqualify", "forfeit")
     assert [bench.metric("score_threshold", kind=kind) for kind in kinds] == [0.95, 0.75, 0.4, 0.25]
 
@@ -180,6 +180,7 @@ def test_a_shadow_has_its_own_store_and_is_never_disqualified(tmp_path):
     with open_store(live) as real, open_store(shadow) as own:
         bench = Bench(own, shadow=True)
         bench.now += 5
+        bench.plug_in("a", "1")
         bench.bid()
         assert (bool(own.offers(0)), real.offers(0)) == (True, [])
     limits = [load_aggregator(c, NOON).market.score.disqualify_below for c in (live, shadow)]

@@ -163,12 +163,13 @@ def folder(tmp_path, quiet):
         bench.send("gw/homes/devices", {"devices": []})
         bench.signal(0)
         bench.flush()
+        store.add_offer(OFFER, 1)  # which is never sent
     return tmp_path / "first"
 
 
 def everything(folder):
     with SqliteStore.read(folder) as store:
-        return repr([store.offers(0), store.resume(0), store.stays(0, 9).rows()])
+        return repr([store.offers(0), store.resume(0), store.state(), store.stays(0, 9).rows()])
 
 
 def test_a_store_moves_there_and_back_and_reads_the_same(folder, database, tmp_path):

@@ -46,18 +46,19 @@ def test_the_epoch_rises_even_when_the_clock_steps_back(store):
 
 def test_the_first_offer_for_a_gate_stands(store):
     first = Offer(GATE, (Interval(3600, 7200, 1 / 3, 5, 5),))
-    assert store.add_offer(first, 1) == (first, 1)
-    assert store.add_offer(Offer(GATE, (Interval(3600, 7200, 9),)), 2) == (first, 1)
-    assert (store.offers(7199), store.offers(7200)) == ([(first, 1)], [])
+    assert store.add_offer(first, 1) == (first, 1, False)
+    store.write(Records(sent=[first.id]))
+    assert store.add_offer(Offer(GATE, (Interval(3600, 7200, 9),)), 2) == (first, 1, True)
+    assert (store.offers(7199), store.offers(7200)) == ([(first, 1, True)], [])
 
 
 def test_records_come_back_in_order_and_old_samples_are_pruned(store):
     samples = [Sample(ts, 2, math.nan, 1 / 3, 5, 5, 0.25, 10, 0, 2) for ts in (10, 12)]
     whole, half, again = Interval(0, 60, 1), Interval(0, 30, 2), Interval(0, 60, 3)
-    store.write(Records([whole, half], samples, arrivals=b"\x00learned", unsettled=2))
+    store.write(Records([whole, half], samples, state={"arrivals": b"\x00learned"}, unsettled=2))
     store.write(Records([again]))
     records = store.resume(0)
-    assert (records.awards, records.arrivals) == ([half, again], b"\x00learned")
+    assert (records.awards, store.state()) == ([half, again], {"arrivals": b"\x00learned"})
     np.testing.assert_equal(records.samples, samples)
     store.prune(11, 0, 0)
     assert [sample.ts for sample in store.resume(0).samples] == [12]
@@ -139,7 +140,7 @@ def test_a_backup_is_made_beside_a_writer_and_can_be_restored(store, where, tmp_
     again = command(*backup)
     assert (again.returncode, "never replaces" in again.stderr) == (2, True)
     with SqliteStore.open(copy.parent) as restored:
-        assert (restored.offers(0), restored.resume(0).awards) == ([(offer, 1)], [])
+        assert (restored.offers(0), restored.resume(0).awards) == ([(offer, 1, False)], [])
 
 
 def test_reading_a_store_that_is_not_there_makes_none(tmp_path):

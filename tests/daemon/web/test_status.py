@@ -95,10 +95,11 @@ def test_silence_a_low_score_and_late_vehicles_are_warnings():
     bench.daemon.beat()
     view = overview(bench)
     assert (view.level, view.headline) == ("warning", "Awarded, but there is no signal")
-    assert "2 of 2 devices do not report or do not obey" in view.problems
+    bench.now += 10
+    assert "2 of 2 devices do not report: a/1, a/2" in overview(bench).problems
     view = overview(following("car", "van"))  # whose charging the batteries cannot offset
     assert view.headline == "Not keeping up with the signal"
-    assert view.problems[-1].startswith("departures at risk: 2")
+    assert any(cause.startswith("departures at risk: 2") for cause in view.problems)
 
 
 def test_a_settled_block_shows_its_score_and_pay():

@@ -1,0 +1,65 @@
+"""Awards as they arrive: each kept once, and compared with what the fleet can do."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import msgspec
+import structlog
+
+from regfleet import protocol
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.monitoring.problems import Finding, Register, when
+from regfleet.daemon.store.interface import Records
+from regfleet.daemon.store.write_queue import WriteQueue
+from regfleet.models.arrays import DAY_S
+from regfleet.models.offer import Interval
+from regfleet.protocol import MessageError
+from regfleet.transport import Message
+
+REMEMBERED = 10_000
+
+log = structlog.get_logger()
+
+
+class Awards:
+    def __init__(self, aggregator: Aggregator, write_queue: WriteQueue, register: Register) -> None:
+        self._aggregator, self._write_queue, self._register = aggregator, write_queue, register
+        # Also those that were replaced since, which the store's own table no longer holds.
+        self._seen: dict[Interval, None] = {}
+
+    def restore(self, awards: Iterable[Interval]) -> None:
+        self._seen |= dict.fromkeys(awards)
+
+    def load(self, dumped: bytes) -> None:
+        self.restore(msgspec.json.decode(dumped, type=list[Interval]))
+
+    def receive(self, now: float, message: Message) -> None:
+        """Raises `MessageError`."""
+        try:
+            intervals = protocol.decode_awards(message.payload)
+        except MessageError as error:
+            self._register.report(now, Finding("award_refused", f"an award was refused: {error}"))
+            raise
+        if message.retained:  # it comes again at every reconnect, and must not undo a later award
+            intervals = [i for i in intervals if i not in self._seen and i.end > now - DAY_S]
+        if not intervals:
+            return
+        self._aggregator.award(intervals)
+        self.restore(intervals)
+        seen = [interval for interval in self._seen if interval.end > now - DAY_S][-REMEMBERED:]
+        self._seen = dict.fromkeys(seen)
+        pack = partial(msgspec.json.encode, seen)
+        self._write_queue.add(Records(awards=intervals, state={"awards_seen": pack}))
+        log.info("award_received", intervals=len(intervals), start=intervals[0].start)
+
+    def findings(self, now: float) -> Iterator[Finding]:
+        if found := self._aggregator.uncovered(now):
+            start, plan, awarded, charge_kw, discharge_kw = found
+            at = "now" if start <= now else f"for {when(start, self._aggregator.market.zone)}"
+            yield Finding(
+                "beyond_fleet",
+                f"the {'award' if awarded else 'firm offer'} {at} is beyond the fleet's capability:"
+                f" {plan.up_kw:,.0f} kW up and {plan.down_kw:,.0f} kW down around"
+                f" {plan.baseline_kw:,.0f} kW, where it can charge {charge_kw:,.0f} kW and"
+                f" discharge {discharge_kw:,.0f} kW",
+            )

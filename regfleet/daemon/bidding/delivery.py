@@ -1,0 +1,195 @@
+"""Getting each stored offer to the broker, and finding out whether it got there."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf
+
+import structlog
+
+from regfleet import protocol
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.config import Config
+from regfleet.daemon.monitoring.metrics import Metrics
+from regfleet.daemon.monitoring.problems import Finding, Register, some_of, when
+from regfleet.daemon.store.interface import Records, StoredOffer
+from regfleet.daemon.store.write_queue import WriteQueue
+from regfleet.models.arrays import DAY_S
+from regfleet.models.offer import Gate, Offer, Stage
+from regfleet.protocol import MessageError, OfferMessage
+from regfleet.transport import Message
+
+RESEND_S = 5.0
+ECHO_S = 2.0  # after a gate closes, for an offer that is on its way back
+
+log = structlog.get_logger()
+
+
+@dataclass
+class _Unsent:
+    stored: StoredOffer
+    tried_at: float = -inf
+    taken: bool = False  # the connection has outlasted a try
+    missed: bool = False
+
+
+class Delivery:
+    """An offer is sent once it has been read back. One that misses its gate is not followed."""
+
+    def __init__(
+        self,
+        config: Config,
+        aggregator: Aggregator,
+        bus: DaemonBus,
+        write_queue: WriteQueue,
+        metrics: Metrics,
+        register: Register,
+    ) -> None:
+        self.found: dict[str, StoredOffer] = {}  # at the broker, though the store lacks them
+        self._config, self._aggregator, self._bus = config, aggregator, bus
+        self._write_queue, self._metrics, self._register = write_queue, metrics, register
+        self._unsent: dict[str, _Unsent] = {}
+        self._published: dict[Stage, StoredOffer] = {}  # the ones that the bus keeps retained
+        self._has_read = False
+
+    def __contains__(self, gate_id: str) -> bool:
+        """Whether that gate has an offer, sent or not."""
+        return gate_id in self._unsent or gate_id in self._aggregator.book.offers
+
+    def restore(self, now: float, offers: list[StoredOffer]) -> None:
+        """The newest of each stage is sent again, unchanged."""
+        newest: dict[Stage, StoredOffer] = {}
+        for stored in offers:
+            offer = stored.offer
+            if stored.sent or offer.gate.closes > now or self._config.offers_dir:
+                self._aggregator.accept(offer)
+            if not stored.sent:
+                self._unsent[offer.id] = _Unsent(stored)
+            elif self._may_retain(offer.gate.opens, offer):
+                newest[offer.gate.stage] = stored
+        for stored in newest.values():
+            self._publish(stored, retain=True)
+
+    def send(self, now: float, stored: StoredOffer) -> None:
+        self._aggregator.accept(stored.offer)
+        self._unsent[stored.offer.id] = _Unsent(stored)
+        self.beat(now, listening=True)
+
+    def keep(self, stored: StoredOffer) -> None:
+        """One that was `found` is now in the store."""
+        del self.found[stored.offer.id]
+        self._write_queue.add(Records(sent=[stored.offer.id]))
+        if stored.offer.gate.stage not in self._published:
+            self._publish(stored, retain=True)
+
+    def hear(self, now: float, message: Message) -> None:
+        with contextlib.suppress(MessageError):
+            heard = protocol.decode(message.payload, OfferMessage)
+            self._has_read = True
+            if unsent := self._unsent.get(heard.id):
+                if heard == _message(unsent.stored):
+                    self._confirm(now, unsent)
+            elif message.retained and heard.id not in self:
+                self._take_up(now, heard)
+
+    def beat(self, now: float, *, listening: bool) -> None:
+        """While `listening`, the broker has had time to send what it retains."""
+        for unsent in list(self._unsent.values()):
+            gate = unsent.stored.offer.gate
+            if now < gate.closes:
+                if listening and self._bus.connected:
+                    self._try(now, unsent)
+            elif now >= gate.end:
+                del self._unsent[gate.id]
+            elif not unsent.missed:
+                self._withhold(gate)
+                tried = unsent.tried_at > -inf or not self._bus.connected
+                if now >= gate.closes + ECHO_S and (listening or tried):
+                    self._give_up(now, unsent)
+
+    def miss(self, now: float, gate: Gate, why: str = "without an offer") -> None:
+        self._metrics.missed_gates.labels(gate.stage).inc()
+        log.error("gate_missed", gate=gate.id, closed=gate.closes)
+        start = when(gate.start, self._aggregator.market.zone)
+        cause = f"the {gate.stage} gate for {start} was missed: it closed {why}"
+        self._register.report(now, Finding("gate_missed", cause, gate.id))
+
+    def findings(self) -> Iterator[Finding]:
+        if ids := [id_ for id_, u in self._unsent.items() if u.taken and not u.missed]:
+            yield Finding("offer_unconfirmed", f"not read back from the broker: {some_of(ids)}")
+
+    def _try(self, now: float, unsent: _Unsent) -> None:
+        if abs(now - unsent.tried_at) >= RESEND_S:
+            unsent.taken, unsent.tried_at = unsent.tried_at > -inf, now
+            self._publish(unsent.stored, retain=self._may_retain(now, unsent.stored.offer))
+        refused = self._config.own_topics("offer", "+") in self._bus.refused
+        if refused or not (self._has_read or self._bus.hears_itself):  # it may not read at all
+            self._confirm(now, unsent)
+
+    def _confirm(self, now: float, unsent: _Unsent) -> None:
+        stored, offer = unsent.stored, unsent.stored.offer
+        del self._unsent[offer.id]
+        self._aggregator.accept(offer)
+        self._register.withdraw("gate_missed", offer.id)
+        self._write_queue.add(Records(sent=[offer.id]))
+        # After a restart, the offer before it has been published over it.
+        published = self._published.get(offer.gate.stage)
+        older = published is not None and published.offer.gate.closes < offer.gate.closes
+        if older and self._may_retain(now, offer):
+            self._publish(stored, retain=True)
+        up_kw = max((interval.up_kw for interval in offer.intervals), default=0.0)
+        log.info("offer_sent", gate=offer.id, largest_up_kw=up_kw)
+
+    def _withhold(self, gate: Gate) -> None:
+        """After its gate an offer must not go out, as it would at the next reconnect."""
+        published = self._published.get(gate.stage)
+        if published and published.offer.id == gate.id:
+            del self._published[gate.stage]
+            self._bus.forget(self._config.own_topics("offer", gate.stage))
+
+    def _give_up(self, now: float, unsent: _Unsent) -> None:
+        offer = unsent.stored.offer
+        if unsent.taken and not self._has_read:  # dropped, or only hidden from us
+            cause = f"{offer.id} was never read back from the broker, and is followed as if sent"
+            self._register.report(now, Finding("offer_unconfirmed", cause, offer.id))
+            self._write_queue.add(Records(sent=[offer.id]))
+            del self._unsent[offer.id]
+            return
+        unsent.missed = True
+        if not self._config.offers_dir:  # whose file may have reached the market
+            self._aggregator.book.withdraw(offer.id)
+        if not offer.gate.provisional:
+            self.miss(now, offer.gate, "before the broker had the offer")
+
+    def _take_up(self, now: float, heard: OfferMessage) -> None:
+        """The market has this offer, so it stands, and its gate must not be bid again."""
+        if not heard.intervals or heard.intervals[-1].end <= now:
+            return
+        cause = f"the store lacks {heard.id}, which the broker holds: it is new, old or another's"
+        self._register.report(now, Finding("store_reset", cause))
+        market, start = self._aggregator.market, heard.intervals[0].start
+        if 0 <= start <= now + 2 * DAY_S:
+            day_ahead = market.day_ahead_gate(market.day_of(start))
+            for gate in (day_ahead, market.hour_ahead_gate(start)):
+                if gate.id == heard.id:
+                    self._aggregator.accept(offer := Offer(gate, heard.intervals))
+                    self.found[gate.id] = StoredOffer(offer, heard.epoch)
+
+    def _may_retain(self, now: float, offer: Offer) -> bool:
+        """A provisional offer never takes the place of a real one that has yet to end."""
+        real = (o.gate for o in self._aggregator.book.offers.values() if not o.gate.provisional)
+        return not offer.gate.provisional or not any(
+            gate.stage == "day-ahead" and gate.end > now for gate in real
+        )
+
+    def _publish(self, stored: StoredOffer, *, retain: bool) -> None:
+        stage = stored.offer.gate.stage
+        if retain:
+            self._published[stage] = stored
+        payload = protocol.encode(_message(stored))
+        self._bus.publish(self._config.own_topics("offer", stage), payload, retain=retain)
+
+
+def _message(stored: StoredOffer) -> OfferMessage:
+    return OfferMessage(stored.offer.id, stored.epoch, stored.offer.intervals)

@@ -1,0 +1,90 @@
+"""What the daemon holds for one gateway."""
+
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.rates import Allowance
+from regfleet.daemon.following.readings.stamps import Stamps
+from regfleet.models.arrays import Floats
+from regfleet.models.devices import Devices, Labels
+from regfleet.models.drivers.stays import driver_number
+from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Id, IdIndex, Refusal, Telemetry
+
+MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES
+
+
+class Report(NamedTuple):
+    received: float
+    telemetry: Telemetry
+
+
+class Listing(NamedTuple):
+    """A list, with each refused entry that can still be counted put back into it."""
+
+    devices: DeviceList
+    refused: set[Id]
+    cause: str | None
+
+    @classmethod
+    def of(cls, devices: DeviceList, refusals: list[Refusal]) -> "Listing":
+        if not refusals:
+            return cls(devices, set(), None)
+        entries = {device.id: device for device in devices.devices}
+        for refusal in refusals:
+            if refusal.readable:
+                entries.setdefault(refusal.readable.id, refusal.readable)
+        devices.devices = list(entries.values())
+        cause = f"{len(refusals)} of its entries are refused; {refusals[0].cause}"
+        return cls(devices, {r.id for r in refusals if r.id is not None}, cause)
+
+
+@dataclass(eq=False)
+class Gateway:
+    name: str
+    first_site: int
+    index: IdIndex = field(default_factory=lambda: IdIndex([]))
+    keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
+    refused_keys: list[int] = field(default_factory=list)
+    table: Devices = field(default_factory=lambda: Devices.of([]))
+    labels: Labels = field(default_factory=lambda: np.empty(0, dtype=object))
+    drivers: dict[Id, float] = field(default_factory=dict)  # so that each is hashed only once
+    started: float | None = None  # as its list says
+    deltas: SetpointDeltas = field(default_factory=SetpointDeltas)
+    first_row: int | None = None  # None while its list is newer than the aggregator's
+    listed: float = 0.0  # when it first had devices
+    waiting: Listing | None = None  # a newer list, which came while the table was frozen
+    reported: bool = False
+    held: dict[bytes, Report] = field(default_factory=dict)  # the newest for each list of ids
+    held_count: int = 0
+    stamps: Stamps = field(default_factory=Stamps)
+    stale: tuple[float, float] = (-inf, 0.0)  # when a reading was last too old, and its age
+    lists: Allowance = field(default_factory=Allowance)
+    readings: Allowance = field(default_factory=Allowance)
+
+    @property
+    def rated_kw(self) -> float:
+        return float(np.maximum(self.table.max_charge_kw, self.table.max_discharge_kw).sum())
+
+    def driver_numbers(self, listing: DeviceList) -> Floats:
+        """A charger stands for a driver who is not named."""
+        labelled = zip(listing.devices, self.labels.tolist(), strict=True)
+        names = [label if device.driver is None else device.driver for device, label in labelled]
+        numbers = [self.drivers.get(name) or driver_number(str(name)) for name in names]
+        self.drivers = dict(zip(names, numbers, strict=True))
+        return np.array(numbers, dtype=float)
+
+    def hold(self, report: Report) -> None:
+        def drop(ids: bytes) -> None:
+            self.held_count -= len(self.held.pop(ids).telemetry.power_kw)
+
+        ids = bytes(report.telemetry.ids)
+        if ids in self.held:
+            drop(ids)
+        self.held[ids] = report
+        self.held_count += len(report.telemetry.power_kw)
+        while self.held_count > MAX_HELD_READINGS:
+            drop(next(iter(self.held)))

@@ -1,0 +1,41 @@
+"""Telling a reading that is old from a gateway whose clock is merely off."""
+
+from math import inf
+
+_JITTER_S = 3.0  # of a steady offset, as seen through a network and whole-second stamps
+_STEADY_S = 6.0  # for which a new offset must hold; under the time in which a device falls silent
+_MOVED_S = 60.0
+_LATEST_TS = 1e10
+
+
+class Stamps:
+    """One gateway's. Its first lag is taken for its clock's offset, and later ones for age."""
+
+    __slots__ = ("_first_s", "_trial", "offset_s")
+
+    def __init__(self) -> None:
+        self.offset_s = 0.0  # by which its clock is behind ours
+        self._first_s: float | None = None
+        self._trial = (inf, inf)  # another lag, and since when it has held
+
+    @property
+    def moved(self) -> bool:
+        """Its clock has gone away from ours, or its readings now come through a long delay."""
+        return abs(self.offset_s) > abs(self._first_s or 0.0) + _MOVED_S
+
+    def age_s(self, now: float, ts: float | None, *, echo_is_old: bool) -> float:
+        """A stamp that is not in seconds says nothing."""
+        if ts is None or not 0 < ts < _LATEST_TS:
+            return 0.0
+        lag_s = now - ts
+        if self._first_s is None:
+            self.offset_s = self._first_s = lag_s
+        trial_s, since = self._trial
+        if abs(lag_s - self.offset_s) <= _JITTER_S:
+            self._trial = (inf, inf)
+        elif abs(lag_s - trial_s) > _JITTER_S or now < since:
+            self._trial = (lag_s, now)
+        # Late readings have a steady lag too, but they echo setpoints of as long ago.
+        elif now - since >= _STEADY_S and (lag_s < self.offset_s or not echo_is_old):
+            self.offset_s = lag_s
+        return lag_s - self.offset_s

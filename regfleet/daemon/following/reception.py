@@ -1,0 +1,100 @@
+"""The gateways' messages: held to their rates, decoded, and asked for again if missing."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from regfleet import protocol
+from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.following import rates
+from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.gateway import Listing
+from regfleet.daemon.following.inbox import Reject
+from regfleet.daemon.monitoring.problems import Finding, some_of
+from regfleet.protocol import MessageError, Topics
+
+FETCH_EVERY_S = 5.0
+MAX_NAMED_LISTS = 10
+RECENT_S = 20.0  # for which a sign of trouble counts
+
+
+class Reception:
+    def __init__(
+        self, table: DeviceTable, bus: DaemonBus, topics: Topics, most: int, reject: Reject
+    ) -> None:
+        """`most` is the limit on gateways."""
+        self._table, self._bus, self._topics = table, bus, topics
+        self._most, self._reject = most, reject
+        self._deferred: dict[str, bytes] = {}  # the newest list of each gateway that sends too many
+        self._refused: dict[str, str] = {}  # what is wrong with each one's newest list
+        self._unlisted: dict[str, float] = {}  # when each last reported devices that it has not
+        self._fetched_at = 0.0
+
+    def take_list(self, now: float, name: str, payload: bytes) -> None:
+        """Raises `MessageError`. A list is state, so one over the rate is put off and not lost."""
+        self._deferred.pop(name, None)
+        try:
+            if not self._table.gateway(name).lists.spend(now, 1 / rates.LISTS_PER_S):
+                self._deferred[name] = payload
+                return
+            listing = Listing.of(*protocol.decode_devices(payload))
+            self._table.list_devices(now, name, listing)
+        except MessageError as error:
+            self._note_refusal(name, f"its whole list is refused: {error}")
+            raise
+        self._unlisted.pop(name, None)
+        self._refused.pop(name, None)
+        if listing.cause:
+            self._note_refusal(name, listing.cause)
+            raise MessageError("bad_device", listing.cause)
+
+    def take_readings(self, now: float, name: str, payload: bytes) -> None:
+        """Raises `MessageError`."""
+        gateway = self._table.gateway(name)
+        cost_s = max(
+            1 / (rates.READINGS_PER_S + len(gateway.keys)), len(payload) / rates.READING_BYTES_PER_S
+        )
+        if not gateway.readings.spend(now, cost_s):
+            raise MessageError("rate", "its gateway sends readings faster than the limit")
+        telemetry = protocol.decode_telemetry(payload)
+        self._table.observe(now, gateway, telemetry)
+        doubtful = gateway.held and not gateway.waiting and len(self._unlisted) < self._most
+        if doubtful and gateway.index.rows(telemetry.ids).min(initial=0) < 0:
+            self._unlisted[name] = now
+
+    def beat(self, now: float) -> None:
+        for name, payload in list(self._deferred.items()):
+            try:
+                self.take_list(now, name, payload)
+            except MessageError as error:
+                self._reject(error, name)
+        # A broker drops retained messages that do not fit its queue, and says nothing.
+        if abs(now - self._fetched_at) >= FETCH_EVERY_S:
+            self._fetched_at = now
+            self._unlisted = {n: at for n, at in self._unlisted.items() if abs(now - at) < RECENT_S}
+            for name in self._lacking(now):
+                self._bus.fetch(self._topics("gw", name, "devices"))
+
+    def findings(self, now: float) -> Iterator[Finding]:
+        for name, cause in islice(self._refused.items(), MAX_NAMED_LISTS):
+            yield Finding("list_refused", f"gateway {name}: {cause}", name)
+        if names := self._lacking(now):
+            cause = f"readings come for devices that are in no list, from {some_of(names)}"
+            yield Finding("gateway_unlisted", cause)
+        stale = [
+            (gateway.name, gateway.stamps.offset_s if gateway.stamps.moved else gateway.stale[1])
+            for gateway in self._table.gateways.values()
+            if gateway.stamps.moved or abs(now - gateway.stale[0]) < RECENT_S
+        ]
+        if stale:
+            names, age_s = [name for name, _ in stale], stale[0][1]
+            cause = f"readings from {some_of(names)} are stamped {-age_s:+,.0f} s from now"
+            yield Finding("readings_stale", cause)
+
+    def _lacking(self, now: float) -> list[str]:
+        recent = (n for n, at in self._unlisted.items() if abs(now - at) < FETCH_EVERY_S * 1.5)
+        return [name for name in recent if name not in self._refused]
+
+    def _note_refusal(self, name: str, cause: str) -> None:
+        # One that could not even become a gateway has no later list to clear this.
+        if name in self._table.gateways and len(self._refused) < self._most:
+            self._refused[name] = cause

@@ -1,0 +1,72 @@
+"""What is wrong with the fleet, the drivers and the score."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.dispatch.state import DOUBTS
+from regfleet.daemon.monitoring.attention import troubles
+from regfleet.daemon.monitoring.drivers import DriversStatus
+from regfleet.daemon.monitoring.problems import Finding, some_of
+from regfleet.models.arrays import Bools
+from regfleet.models.devices import Labels
+
+# Of `bench_after_s`. A device is named before it is benched, since it does harm meanwhile.
+_DISOBEYING_SHARE = 0.4
+
+
+def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Finding]:
+    fleet, state = aggregator.fleet, aggregator.fleet.state
+    flags, short_kwh = troubles(fleet, now)
+
+    def named(rows: Bools) -> str:
+        return some_of(labels[np.flatnonzero(rows)[:10]].tolist(), int(rows.sum()))
+
+    def counted(rows: Bools) -> str:
+        return f"{np.count_nonzero(rows):,} of {len(rows):,} devices"
+
+    if (rows := flags["silent"]).any():
+        yield Finding("devices_silent", f"{counted(rows)} do not report: {named(rows)}")
+    straying = state.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
+    if (rows := flags["benched"] | (straying & fleet.following(now))).any():
+        yield Finding("devices_disobey", f"{counted(rows)} do not obey: {named(rows)}")
+    for code in np.unique(state.doubt[flags["doubted"]]).tolist():
+        rows, why = flags["doubted"] & (state.doubt == code), DOUBTS[int(code) - 1]
+        cause = f"{counted(rows)} are doubted ({why.replace('_', ' ')}): {named(rows)}"
+        yield Finding("devices_doubted", cause, why)
+    if (rows := flags["departure_at_risk"] | flags["asleep"]).any():
+        short = f", short by {short_kwh.sum():,.1f} kWh" if short_kwh.any() else ""
+        cause = f"departures at risk: {np.count_nonzero(rows):,}{short}: {named(rows)}"
+        yield Finding("departure_at_risk", cause)
+    if overloads := aggregator.overloads():
+        row, load_kw, limit_kw = overloads[0]
+        cause = (
+            f"the site of {labels[row]} {'imports' if load_kw > 0 else 'exports'}"
+            f" {abs(load_kw):,.1f} kW, over its limit of {limit_kw:,.1f} kW"
+        )
+        others = f", and so do {len(overloads) - 1:,} more" if len(overloads) > 1 else ""
+        yield Finding("site_over_limit", cause + others)
+
+
+def of_drivers(drivers: DriversStatus) -> Iterator[Finding]:
+    if short := drivers.left_short:
+        names = some_of([f"{stay.gateway}/{stay.id}" for stay in short], drivers.day.left_short)
+        cause = f"drivers left short in the last day, by estimate: {names}"
+        yield Finding("driver_left_short", cause, since=short[-1].departure)
+    if drivers.over_risk:
+        yield Finding(
+            "drivers_over_risk",
+            f"an estimated {drivers.week.estimated_undelivered_share:.2%} of drivers' energy went"
+            f" undelivered in seven days, over the {drivers.risk:.2%} allowed",
+        )
+
+
+def of_score(aggregator: Aggregator, score: float | None) -> Iterator[Finding]:
+    passing = aggregator.market.score.qualify_from
+    if score is not None and score < passing:
+        cause = f"this block scores {score:.3f}, under the {passing:g} that qualifies"
+        yield Finding("score_low", cause)
+    if aggregator.disqualified():
+        cause = "the rolling score disqualifies the fleet, so nothing is offered"
+        yield Finding("disqualified", cause)
