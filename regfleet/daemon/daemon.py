@@ -88,6 +88,10 @@ class Daemon:
         self._reviewed, self._stays_saved = -inf, now
         self._restore(store, now)
 
+    @property
+    def connected(self) -> bool:
+        return self._bus.connected
+
     def receive(self, message: Message) -> None:
         now, payload = self._clock(), message.payload
         try:
@@ -204,7 +208,7 @@ class Daemon:
 
     def _findings(self, now: float) -> Iterator[Finding]:
         aggregator = self.aggregator
-        yield from self._connection_findings()
+        yield from self._connection_findings(now)
         if self.write_queue.failure:
             yield Finding("store_failing", f"the store is failing: {self.write_queue.failure}")
         yield from (Finding("job_failing", cause, job) for job, cause in self.failing.items())
@@ -219,10 +223,11 @@ class Daemon:
             yield from self._awards.findings(now)
         yield from findings.of_drivers(self._stay_book.tally.status(now, self.config.drivers.risk))
 
-    def _connection_findings(self) -> Iterator[Finding]:
+    def _connection_findings(self, now: float) -> Iterator[Finding]:
         if not self._bus.connected:
             why = f": {self._bus.failure}" if self._bus.failure else ""
-            yield Finding("broker_lost", f"not connected to the broker{why}")
+            if why or now - self._started >= self.config.warm_up_s:  # and not just starting
+                yield Finding("broker_lost", f"not connected to the broker{why}")
             return
         done_without = (self.topics("heartbeat"), self.config.own_topics("offer", "+"))
         for bus in (self._bus, *self.side_buses.values()):

@@ -165,11 +165,12 @@ class Dispatcher:
 
     def _assumed_kw(self, now: float, rows: Ints) -> Floats:
         """A silent device holds its power until its setpoint lapses."""
-        state = self._fleet.state
-        lapsed = state.heard_at[rows] < min(
-            now - self._control.setpoint_ttl_s, self._fleet.silent_before(now)
-        )
-        return np.where(lapsed, self._fleet.unheard_kw(now, rows), state.power_kw[rows])
+        unheard_kw = self._fleet.unheard_kw(now, rows)
+        return np.where(self._lapsed(now, rows), unheard_kw, self._fleet.state.power_kw[rows])
+
+    def _lapsed(self, now: float, rows: Ints) -> Bools:
+        heard_at, ttl_s = self._fleet.state.heard_at[rows], self._control.setpoint_ttl_s
+        return (heard_at < self._fleet.silent_before(now)) & (now >= heard_at + ttl_s)
 
     def _without_discharge(self, share_kw: float, bounds: Bounds, now: float) -> float:
         """Chargers may ease off for load that is only assumed, but nothing discharges for it."""
@@ -224,7 +225,7 @@ class Dispatcher:
             # A silent device keeps its last setpoint until that expires, so its share is not
             # given to another while it may still be drawing it.
             silent = heard_at < self._fleet.silent_before(now)
-            lapsed = silent & (now >= heard_at + self._control.setpoint_ttl_s)
+            lapsed = self._lapsed(now, rows)
             held[rows] = holding = silent & ~lapsed & ~np.isnan(last_kw)
             released[rows] = ~holding
             bounds.low_kw[rows] = bounds.high_kw[rows] = np.where(holding, last_kw, 0)

@@ -60,7 +60,7 @@ class _Standby(Daemon):
         return replace(super().status(), epoch=0)
 
     def _findings(self, now: float) -> Iterator[Finding]:
-        yield from self._connection_findings()
+        yield from self._connection_findings(now)
         if self.failure:
             cause = f"cannot take over: the store is failing: {self.failure}"
             yield Finding("store_failing", cause)

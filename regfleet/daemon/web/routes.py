@@ -86,6 +86,8 @@ def _verdict(daemon: Daemon, *, needs_broker: bool) -> web.Response:
     problems = daemon.review()
     grave = [problem.cause for problem in problems if problem.severity == "fault"]
     failing = grave if needs_broker else list(faults(problems))
+    if needs_broker and not (failing or daemon.connected):
+        failing = ["not connected to the broker"]
     lines = [*(failing or ["ok"])]
     lines += [f"warning: {problem.cause}" for problem in problems if problem.cause not in grave]
     if daemon.standby:

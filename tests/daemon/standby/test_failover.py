@@ -51,7 +51,7 @@ def scores_every_tick(database):
 def assert_no_gate_was_bid_twice(site, database):
     sent = site.heard("offer/day-ahead") + site.heard("offer/hour-ahead")
     with PostgresStore.read(database) as store:
-        epochs = {offer.id: epoch for offer, epoch in store.offers(0)}
+        epochs = {offer.id: epoch for offer, epoch, _ in store.offers(0)}
     assert len(sent) > len({offer["id"] for offer in sent}), "no offer was sent again"
     for offer in sent:
         assert offer == next(first for first in sent if first["id"] == offer["id"])

@@ -68,13 +68,18 @@ def compare(tally: Tally, step: Step) -> tuple[Floats, Floats, Bools]:
     counted_kwh[watched & (counted_kwh > 0) & (step.shown_kwh >= 0.97 * step.capacity_kwh)] = 0
     tally.moved_kwh += np.abs(counted_kwh)
 
-    losses_kwh = _LOSS_SHARE * tally.moved_kwh + _STANDBY_SHARE_PER_H * step.capacity_kwh * hours
-    forgiven_kwh = np.minimum(np.abs(shown_kwh), losses_kwh) * ~jumped
-    recent_kwh = tally.gap_kwh - tally.known_gap_kwh + counted_kwh - shown_kwh
-    left_kwh = np.maximum(forgiven_kwh - np.abs(recent_kwh), 0)
-    recent_kwh = _toward_zero(recent_kwh, forgiven_kwh)
+    known_kwh = tally.known_gap_kwh
+    recent_kwh = tally.gap_kwh - known_kwh + counted_kwh - shown_kwh
+    shown_size_kwh, losses_kwh = np.abs(shown_kwh) * ~jumped, _LOSS_SHARE * tally.moved_kwh
+    standby_kwh = _STANDBY_SHARE_PER_H * step.capacity_kwh * hours * (recent_kwh > 0)
+    forgiven_kwh = np.minimum(shown_size_kwh, losses_kwh + standby_kwh)
+    # A reading that comes back to the truth closes the gap that it had opened.
+    returns = (shown_kwh != 0) & (recent_kwh * known_kwh < 0) & (np.abs(recent_kwh) > forgiven_kwh)
+    closed_kwh = np.minimum(np.abs(recent_kwh), np.abs(known_kwh)) * returns
     # A battery stays for years, and so must be able to live an old fault down.
-    known_kwh = _toward_zero(tally.known_gap_kwh, left_kwh * ~step.vehicle)
+    sound_kwh = np.maximum(np.minimum(shown_size_kwh, losses_kwh) - np.abs(recent_kwh), 0)
+    recent_kwh = _toward_zero(recent_kwh, closed_kwh + forgiven_kwh)
+    known_kwh = _toward_zero(known_kwh, closed_kwh + sound_kwh * ~step.vehicle)
     gap_kwh = np.clip(known_kwh + recent_kwh, -1e6, np.where(step.counter, 1e6, step.capacity_kwh))
     limit_kwh = np.where(step.counter & jumped, _JUMP_KWH, _DOUBTED_SHARE * step.capacity_kwh)
     apart = (np.abs(recent_kwh) > limit_kwh) & ~np.isnan(change_kwh)
@@ -85,8 +90,7 @@ def compare(tally: Tally, step: Step) -> tuple[Floats, Floats, Bools]:
     tally.moved_kwh[changed] = 0
     lower = gap_kwh < -np.minimum(_IGNORED_SHARE * step.capacity_kwh, limit_kwh)
     correction_kwh = np.where(lower, np.maximum(gap_kwh, -np.abs(step.shown_kwh)), 0)
-    mended = np.abs(gap_kwh) <= np.minimum(limit_kwh, np.abs(recent_kwh) / 2)
-    return np.where(new, np.nan, change_kwh), correction_kwh, apart & ~mended
+    return np.where(new, np.nan, change_kwh), correction_kwh, apart
 
 
 def _toward_zero(amount: Floats, by: Floats) -> Floats:
