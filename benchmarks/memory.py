@@ -17,7 +17,7 @@ import numpy as np
 from regfleet.cli.process import number
 from regfleet.controllers.settings import Bidding
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.config import Config
+from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.inputs import load_aggregator
 from regfleet.daemon.store.backends import open_store
@@ -71,6 +71,7 @@ async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]
                 daemon.receive(Message("regfleet/signal", b'{"ts":%f,"value":%f}' % (now, value)))
                 for message in ours.drain():
                     gateway.receive(message)
+                daemon.beat()
                 if now % 300 == 0:
                     await daemon.bid()
                     await daemon.write_queue.flush()
@@ -86,6 +87,7 @@ async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]
                     "solver_mb": resident_mb((await solver.start()).pid),
                     "store_mb": folder_mb(config.state_dir),
                     "offers": len(store.offers(0)),
+                    "problems": len(daemon.review()),
                     "missed_departures": fleet.missed_departures,
                 }
             )
@@ -104,6 +106,7 @@ def main() -> int:
         config = Config(
             bidding=Bidding(scenarios=5),
             prior=Pattern(vehicles=args.vehicles),
+            signal=SignalConfig(period_s=args.tick_s),
             state_dir=folder,
             keep_samples_days=7,
         )
