@@ -137,12 +137,16 @@ def _award_once(depot, state):
 def _check(state, lives, depot):
     with contextlib.closing(sqlite3.connect(state / "regfleet.sqlite")) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-        recorded = [ts for (ts,) in database.execute("SELECT ts FROM samples")]
+        rows = database.execute("SELECT ts, seconds, measured_kw FROM samples").fetchall()
+    recorded = [ts for ts, _, measured_kw in rows if measured_kw is not None]
+    gaps_s = [after[0] - ts - seconds for (ts, seconds, _), after in itertools.pairwise(rows)]
+    assert max(map(abs, gaps_s), default=0) < 1e-3, "time under the award is in no record"
     with SqliteStore.read(state) as store:
         offers = {stored.offer.id: stored for stored in store.offers(0)}
         records, accounts = store.resume(0), statement(store, 0, math.inf, shadow=False)
     settled = sum(account.block.ticks for account in records.accounts.values())
-    assert settled + len(records.samples) == len(recorded) == len(set(recorded))
+    unsettled = sum(not math.isnan(sample.measured_kw) for sample in records.samples)
+    assert settled + unsettled == len(recorded) == len(set(recorded))
 
     sent = depot.heard("offer/day-ahead") + depot.heard("offer/hour-ahead")
     assert len({json.dumps(offer) for offer in sent}) == len({offer["id"] for offer in sent})

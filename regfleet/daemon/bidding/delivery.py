@@ -51,6 +51,7 @@ class Delivery:
         self._write_queue, self._metrics, self._register = write_queue, metrics, register
         self._unsent: dict[str, _Unsent] = {}
         self._published: dict[Stage, StoredOffer] = {}  # the ones that the bus keeps retained
+        self._missed: dict[Stage, tuple[Gate, Gate, int]] = {}  # first, last and count in a row
         self._has_read = False
 
     def __contains__(self, gate_id: str) -> bool:
@@ -109,11 +110,19 @@ class Delivery:
                     self._give_up(now, unsent)
 
     def miss(self, now: float, gate: Gate, why: str = "without an offer") -> None:
+        """Gates of one stage that are missed in a row are one problem."""
         self._metrics.missed_gates.labels(gate.stage).inc()
         log.error("gate_missed", gate=gate.id, closed=gate.closes)
-        start = when(gate.start, self._aggregator.market.zone)
-        cause = f"the {gate.stage} gate for {start} was missed: it closed {why}"
-        self._register.report(now, Finding("gate_missed", cause, gate.id))
+        first, last, count = self._missed.get(gate.stage, (gate, gate, 0))
+        first, count = (first, count + 1) if last.end == gate.start else (gate, 1)
+        self._missed[gate.stage] = first, gate, count
+        start = when(first.start, self._aggregator.market.zone)
+        cause = (
+            f"the {gate.stage} gate for {start} was missed: it closed {why}"
+            if count == 1
+            else f"{count:,} {gate.stage} gates in a row were missed, from that for {start} on"
+        )
+        self._register.report(now, Finding("gate_missed", cause, first.id))
 
     def findings(self) -> Iterator[Finding]:
         if ids := [id_ for id_, u in self._unsent.items() if u.taken and not u.missed]:
@@ -131,7 +140,8 @@ class Delivery:
         stored, offer = unsent.stored, unsent.stored.offer
         del self._unsent[offer.id]
         self._aggregator.accept(offer)
-        self._register.withdraw("gate_missed", offer.id)
+        if self._missed.get(offer.gate.stage, (None, offer.gate))[1].id == offer.id:
+            self._register.withdraw("gate_missed", offer.id)  # unless others were missed after it
         self._write_queue.add(Records(sent=[offer.id]))
         # After a restart, the offer before it has been published over it.
         published = self._published.get(offer.gate.stage)

@@ -118,3 +118,12 @@ def test_a_new_store_takes_up_the_offers_at_the_broker_and_says_so(store):
     assert [id_.split("-")[0] for id_ in depot.bench.solver.gates] == ["provisional"]
     assert depot.bench.bus.retained == first.bench.bus.retained
     assert (len(store.offers(0)), unsent(store), depot.bench.kinds()) == (3, [], {"store_reset"})
+
+
+def test_gates_that_are_missed_in_a_row_are_one_problem(store):
+    depot = started(store)
+    run(depot, 10)
+    depot.restart_daemon(store, 10 * 3600).bid()
+    cause = "9 hour-ahead gates in a row were missed, from that for Tue 14:00 on"
+    assert depot.bench.problems("gate_missed") == [cause]
+    assert depot.bench.metric("missed_gates_total", stage="hour-ahead") == 9
