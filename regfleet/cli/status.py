@@ -18,15 +18,18 @@ from rich.text import Text
 
 from regfleet.cli.process import configure_logging
 from regfleet.daemon.config import load_config
+from regfleet.daemon.monitoring.attention import Troubled
 from regfleet.daemon.monitoring.drivers import Served
+from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import InputError
+from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Interval
 
 TIMEOUT_S = 10
 MAX_REPLY_BYTES = 4_000_000
-_COLOURS = {"ok": "green", "warning": "yellow", "fault": "red"}
+_COLOURS = {"ok": "green", "warning": "yellow", "critical": "red", "fault": "red"}
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -96,8 +99,10 @@ def _view(view: Overview) -> RenderableType:
         ("Signal", "none yet" if age_s is None else f"{age_s:,.0f} s ago"),
     ]
     if tick:
+        assumed = f" and {tick.assumed_kw:,.1f} kW assumed" if round(tick.assumed_kw, 1) else ""
+        power = f"{tick.measured_kw:,.1f} kW measured{assumed}, {tick.target_kw:,.1f} kW target"
         facts += [
-            ("Power", f"{tick.measured_kw:,.1f} kW measured, {tick.target_kw:,.1f} kW target"),
+            ("Power", power),
             ("Award", f"{tick.up_kw:,.0f} kW up, {tick.down_kw:,.0f} kW down"),
         ]
     facts += [
@@ -119,7 +124,7 @@ def _view(view: Overview) -> RenderableType:
     troubled = [
         (
             f"{device.gateway}/{device.id}",
-            _words(", ".join(device.reasons)),
+            _reasons(device),
             f"{device.short_kwh:,.1f} kWh" if device.short_kwh else "-",
             local(device.departure, "%a %H:%M"),
         )
@@ -136,10 +141,12 @@ def _view(view: Overview) -> RenderableType:
         for stay in drivers.left_short
     ]
     counts = ", ".join(f"{n:,} {_words(why)}" for why, n in view.attention.counts.items() if n)
-    colour = _COLOURS[view.level]
+    critical = any(p.severity == "critical" and p.ended is None for p in view.register)
+    colour = _COLOURS["critical" if critical else view.level]
+    cleared = [(p.kind, _period(p, view), _cause(p, more)) for p, more in _grouped(view.cleared)]
     return Group(
         Text(_inert(view.headline), f"bold {colour}"),
-        *(Text(f"! {_inert(problem)}", colour) for problem in view.problems),
+        _problems(view),
         _table(facts),
         Text(f"\nToday's offers{', kW up / down' if offers else ': none'}", "bold"),
         _table(offers, "From", "Day-ahead", "Hour-ahead", "Held", "Score", "Pay"),
@@ -149,7 +156,53 @@ def _view(view: Overview) -> RenderableType:
         _table(served, "", "Stays finished", "Left short", "Undelivered, estimated"),
         Text(f"\nLeft short in the last day: {drivers.day.left_short or 'nobody'}", "bold"),
         _table(short, "Device", "Left", "Short by, estimated"),
+        Text(f"\nCleared in the last day: {len(view.cleared) or 'nothing'}", "bold"),
+        _table(cleared),
     )
+
+
+def _problems(view: Overview) -> RenderableType:
+    if not view.register:  # an older daemon sends the causes alone
+        return Group(*(Text(f"! {_inert(cause)}", _COLOURS[view.level]) for cause in view.problems))
+    table = Table.grid(padding=(0, 2))
+    table.add_column(no_wrap=True)
+    table.add_column(overflow="fold")
+    for problem, more in _grouped(view.register):
+        lines = (
+            Text(_inert(f"{problem.kind}, {_period(problem, view)}"), "bold"),
+            Text(_inert(_cause(problem, more))),
+            Text(_inert(problem.remedy), "dim"),
+        )
+        table.add_row(Text(problem.severity, _COLOURS[problem.severity]), Group(*lines))
+    return Group(table, Text())
+
+
+def _grouped(problems: Sequence[Problem]) -> list[tuple[Problem, int]]:
+    """Each that lasts. Of those that are over, the first of each kind and how many more."""
+    groups: dict[tuple[str, str | None], list[Problem]] = {}
+    for problem in problems:
+        key = problem.kind, problem.subject if problem.ended is None else None
+        groups.setdefault(key, []).append(problem)
+    return [(first, len(others)) for first, *others in groups.values()]
+
+
+def _cause(problem: Problem, more: int) -> str:
+    return problem.cause + (f" (and {more} more of this kind)" if more else "")
+
+
+def _period(problem: Problem, view: Overview) -> str:
+    def at(ts: float) -> str:
+        layout = "%a %H:%M" if view.now - ts < 6 * DAY_S else "%F %H:%M"
+        return datetime.fromtimestamp(ts, ZoneInfo(view.timezone)).strftime(layout)
+
+    if problem.ended is None:
+        return f"since {at(problem.started)}"
+    return "over, " + " to ".join(dict.fromkeys((at(problem.started), at(problem.ended))))
+
+
+def _reasons(device: Troubled) -> str:
+    reasons = (f"doubted ({device.doubt})" if why == "doubted" else why for why in device.reasons)
+    return _words(", ".join(reasons))
 
 
 def _table(rows: Sequence[Sequence[str]], *heads: str) -> RenderableType:

@@ -8,6 +8,7 @@ import threading
 from selenium import webdriver
 
 from regfleet.daemon.config import Http
+from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.web.routes import serve_http
 from tests.deploy.tools import tool
 from tests.support.bench import Bench, battery, memory_store
@@ -30,6 +31,25 @@ def following(*late_ids):
         if late_ids:
             bench.report("b", dict.fromkeys(late_ids, 10))
         bench.follow("a", step / 60)
+    return bench
+
+
+def troubled(cause="the folder is gone"):
+    """A doubted device, a silent one, three missed gates, and a job that has recovered."""
+    bench = following()
+    bench.daemon.failing["price_folder"] = cause
+    bench.daemon.review()
+    bench.daemon.failing.clear()
+    for gate in (1, 2, 3):
+        missed = Finding("gate_missed", f"gate {gate}: {cause}", str(gate))
+        bench.daemon.register.report(bench.now - 3600 * gate, missed)
+    bench.send("gw/b/devices", {"devices": [battery("quiet", safe_kw=3)]})
+    bench.report("b", {"quiet": 3})
+    bench.plug_in("c", "watts")
+    for _ in range(14):
+        bench.report("c", {"watts": 5000})
+        bench.follow("a", 0.5)
+        bench.daemon.review()
     return bench
 
 

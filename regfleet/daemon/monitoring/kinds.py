@@ -22,7 +22,9 @@ KINDS = {
         "fault", "Free disk space or mend the store. If its file is gone, restore it and restart."
     ),
     "broker_lost": Kind("fault", "Check that the broker runs, and the login and certificates."),
-    "subscription_refused": Kind("critical", "Let this login read the topic.", 6),
+    "subscription_refused": Kind(
+        "critical", "Check the broker, and let this login read the topic.", 6
+    ),
     "second_daemon": Kind("critical", "Stop one of them, or give each fleet its own prefix."),
     "store_reset": Kind(
         "critical", "Restore a backup if the records matter, and have the awards sent again."
@@ -31,7 +33,7 @@ KINDS = {
     "records_lost": Kind("warning", "Mend the store sooner. The accounts themselves are whole."),
     "state_damaged": Kind("warning", "Check the disk. The daemon learns this again by itself."),
     "messages_refused": Kind("warning", "Mend the sender. The log has message_rejected lines."),
-    "job_failing": Kind("warning", "Mend the file, folder or key that is named."),
+    "job_failing": Kind("warning", "Mend the file, folder, key or store that is named."),
     # The market
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
@@ -65,11 +67,13 @@ KINDS = {
     "readings_stale": Kind("warning", "Check the gateway's clock, and what delays its readings."),
     "devices_silent": Kind("warning", "Check their gateway and its network.", 10),
     "devices_disobey": Kind("warning", "Check whether something else controls them."),
-    "devices_doubted": Kind("warning", "Check their meters with regfleet check-device."),
+    "devices_doubted": Kind("warning", "Check their readings with regfleet check-device."),
     # Drivers
     "departure_at_risk": Kind(
         "warning", "Check the charger, the departure and the target, and tell the driver."
     ),
     "driver_left_short": Kind("warning", "Tell those drivers, and look for a pattern."),
-    "drivers_over_risk": Kind("warning", "Lower drivers.risk, and give driver ids."),
+    "drivers_over_risk": Kind(
+        "warning", "Look for a pattern. If there is none, lower drivers.risk."
+    ),
 }

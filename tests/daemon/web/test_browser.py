@@ -3,10 +3,12 @@
 import pytest
 from selenium.common import JavascriptException
 
+from regfleet.daemon.monitoring.kinds import KINDS
+from regfleet.daemon.monitoring.problems import Finding
 from regfleet.demo.broker import free_port
 from tests.support.bench import Bench, memory_store
 from tests.support.cars import leave_short
-from tests.support.page import chromium, following, served, set_width
+from tests.support.page import chromium, following, served, set_width, troubled
 from tests.support.peer import eventually
 
 HTML_ID = """<img src=x onerror="window.ran=1"><script>window.ran=1</script></td>&amp;"""
@@ -47,6 +49,8 @@ def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
         assert text(browser, "measured") == f"{bench.metric('measured_kw'):.1f} kW"
         assert text(browser, "score") == f"{bench.metric('performance_score'):.3f}"
         assert text(browser, "award") == "10 / 10"
+        assert text(browser, "assumed") == text(browser, "tally") == ""
+        assert count(browser, "#wrong[hidden], #past[hidden]") == 2
         assert "2 discharging" in text(browser, "states")
         assert "12:01:00 EDT" in text(browser, "context")
         assert (count(browser, "#trace path"), count(browser, "#offers rect.held")) == (3, 2)
@@ -80,6 +84,42 @@ def test_it_shows_who_left_short_as_text_and_as_an_estimate(browser):
         assert "Left short\t1\t1" in text(browser, "served")
         assert count(browser, "#served .warning, #banner.warning") == 2
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+
+
+def test_it_shows_the_register_as_text_with_incidents_grouped(browser):
+    set_width(browser, 360)
+    bench = troubled(HTML_ID + "w" * 128)
+    with served(bench) as url:
+        browser.get(url)
+        eventually(lambda: "3 past incidents" in text(browser, "tally"), "the register")
+        shown = text(browser, "register")
+        for part in ("over, Tue 11:01", f"Gate 1: {HTML_ID}", "2 more of", "since Tue 12:01"):
+            assert part in shown
+        assert KINDS["devices_silent"].remedy in shown
+        assert "Gate 2" not in shown
+        assert text(browser, "assumed") == f"and {bench.metric('assumed_kw'):.1f} kW assumed"
+        assert "doubted (impossible reading)" in text(browser, "troubled")
+        assert text(browser, "past") == "1 problem cleared in the last day"
+        for summary in browser.find_elements("css selector", "#register summary, #past > summary"):
+            summary.click()
+        browser.execute_script("document.getElementById('tally').textContent = ''")
+        eventually(lambda: text(browser, "tally"), "the next poll")
+        assert f"Gate 3: {HTML_ID}" in text(browser, "register")
+        assert HTML_ID in text(browser, "cleared")
+        assert count(browser, "main img, main script") == 0
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+
+
+def test_many_problems_fold_but_never_a_grave_one_that_lasts(browser, monkeypatch):
+    grave = [name for name, kind in KINDS.items() if kind.severity == "critical"]
+    kinds = [*(name for name in grave if not KINDS[name].after_s), "job_failing", "solver_failing"]
+    bench = following()
+    monkeypatch.setattr(bench.daemon, "_findings", lambda _: [Finding(k, "why") for k in kinds])
+    with served(bench) as url:
+        browser.get(url)
+        eventually(lambda: count(browser, "#banner.critical"), "a red banner")
+        assert count(browser, "#register .problem") == len(kinds) - 2
+        assert text(browser, "folded") == "2 more: job failing, solver failing"
 
 
 def test_it_says_when_the_daemon_is_lost_and_recovers(browser):

@@ -7,13 +7,15 @@ import urllib.request
 from datetime import datetime
 
 import pytest
+from msgspec.structs import replace
 
 from regfleet.cli import main
+from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.web.api import Overview
 from regfleet.demo.broker import free_port
 from regfleet.models.market import Market
 from tests.support.bench import NOON, Bench, memory_store, no_logs
-from tests.support.page import following, served
+from tests.support.page import following, served, troubled
 from tests.support.processes import get
 
 CONTROL_ID = "\x1b[2J\x9b1m\u202e\n[bold]x"
@@ -43,6 +45,7 @@ def test_status_prints_what_the_api_gives(capsys):
     printed = capsys.readouterr().out
     for part in ("Following the signal", "-5.0 kW target", "12:00 now", "10 / 10", "2 discharging"):
         assert part in printed
+    assert "assumed" not in printed
     assert (trace["ts"][-1], trace["target_kw"][-1]) == (NOON + 60, -5)
 
 
@@ -66,7 +69,33 @@ def test_a_fault_exits_1(capsys):
     bench.bus.connected = False
     with served(bench) as url:
         assert main(["status", "--url", url]) == 1
-    assert "Not working\n! not connected to the broker" in capsys.readouterr().out
+    lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
+    assert lines[:4] == [
+        "Not working",
+        "fault  broker_lost, since Tue 12:01",
+        "not connected to the broker",
+        KINDS["broker_lost"].remedy,
+    ]
+
+
+def test_status_puts_problems_first_and_groups_incidents(capsys):
+    bench = troubled()
+    with served(bench) as url:
+        assert main(["status", "--url", url]) == 0
+    problems, rest = capsys.readouterr().out.split("\nTime ")
+    assert "critical  gate_missed, over, Tue 11:01" in problems
+    assert "gate 1: the folder is gone (and 2 more of this kind)" in problems
+    assert "job_failing" not in problems
+    assert "Cleared in the last day: 1\njob_failing" in rest
+    assert f"and {bench.metric('assumed_kw'):.1f} kW assumed" in rest
+    assert "doubted (impossible reading)" in rest
+
+
+def test_status_shows_the_causes_from_a_daemon_with_no_register(capsys, monkeypatch):
+    older = replace(overview(following()), problems=("the signal is stale",))
+    monkeypatch.setattr("regfleet.cli.status._fetch", lambda _: older)
+    main(["status", "--url", "http://127.0.0.1:1"])
+    assert "! the signal is stale" in capsys.readouterr().out
 
 
 def test_a_wrong_address_exits_2_and_says_why(capsys):

@@ -5,6 +5,8 @@ import { drawOffers, drawTrace } from "./charts.js";
 const POLL_MS = 2000;
 const TIMEOUT_MS = 5000;
 const NONE = "–";
+const UNFOLDED = 5; // rows of problems, unless more than that are grave and still last
+const WEEKDAY_S = 6 * 86400; // a weekday alone is ambiguous after this
 
 const byId = (id) => document.getElementById(id);
 const format = (options) => new Intl.NumberFormat("en-US", { signDisplay: "negative", ...options }).format;
@@ -41,16 +43,83 @@ function localTime(timeZone, options) {
   return (ts) => format(ts * 1000);
 }
 
-function showBanner(level, headline, problems) {
-  byId("banner").className = level;
+function showBanner(level, headline, { register = [], notes = [] }) {
+  byId("banner").className = register.some(pressing) ? `${level} critical` : level;
   fill("headline", headline);
-  fill("problems", ...problems.map((problem) => element("li", "", problem)));
+  fill("tally", tally(register));
+  fill("problems", ...notes.map((note) => element("li", "", note)));
   document.title = `${level === "ok" ? "" : "⚠ "}${headline} · regfleet`;
+}
+
+const pressing = ({ severity, ended }) => severity !== "warning" && ended === null;
+
+function tally(register) {
+  const lasting = register.filter(({ ended }) => ended === null);
+  const count = (severity) => lasting.filter((problem) => problem.severity === severity).length;
+  return [
+    counted(count("fault"), "fault"),
+    `${count("critical")} critical`,
+    counted(count("warning"), "warning"),
+    counted(register.length - lasting.length, "past incident"),
+  ].filter((part) => !part.startsWith("0")).join(", ");
+}
+
+// One group for each kind, in the order given. What lasts is kept apart from what is over.
+function grouped(problems) {
+  const groups = new Map();
+  for (const problem of problems) {
+    const key = `${problem.kind}-${problem.ended === null ? "lasting" : "over"}`;
+    groups.set(key, [...(groups.get(key) ?? []), problem]);
+  }
+  return [...groups];
+}
+
+function period({ started, ended }, { timezone, now }) {
+  const at = (ts) =>
+    localTime(timezone, now - ts < WEEKDAY_S ? { weekday: "short" } : { month: "short", day: "numeric" })(ts);
+  if (ended === null) return `since ${at(started)}`;
+  return `over, ${[...new Set([at(started), at(ended)])].join(" to ")}`;
+}
+
+function problemRow([key, [first, ...others]], status, { cleared = false } = {}) {
+  const cause = (problem) => problem.cause.charAt(0).toUpperCase() + problem.cause.slice(1);
+  const item = element("li", `problem ${first.severity}${first.ended === null ? "" : " over"}`,
+    element("span", "severity", first.severity),
+    element("span", "when note", period(first, status)),
+    element("p", "cause", cause(first)),
+    element("p", "note", cleared ? "" : `${first.remedy} `, element("code", "", first.kind)));
+  if (others.length) {
+    const lines = others.map((other) => element("li", "note", `${cause(other)} (${period(other, status)})`));
+    const more = element("details", "",
+      element("summary", "", `${others.length} more of this kind`), element("ul", "", ...lines));
+    more.id = `${cleared ? "cleared" : "more"}-${key}`;
+    more.open = byId(more.id)?.open ?? false; // or each poll would close it
+    item.append(more);
+  }
+  return item;
+}
+
+function showProblems(status) {
+  const groups = grouped(status.register);
+  const rows = groups.map((group) => problemRow(group, status));
+  const least = Math.max(UNFOLDED, groups.filter(([, [first]]) => pressing(first)).length);
+  const shown = rows.length > least + 1 ? least : rows.length; // folding one row saves nothing
+  const folded = groups.slice(shown).map(([, [first]]) => words(first.kind));
+  byId("wrong").hidden = !rows.length;
+  byId("folded").hidden = !folded.length;
+  fill("register", ...rows.slice(0, shown));
+  fill("folded-kinds", `${folded.length} more: ${folded.join(", ")}`);
+  fill("rest", ...rows.slice(shown));
+  byId("past").hidden = !status.cleared.length;
+  fill("cleared-count", `${counted(status.cleared.length, "problem")} cleared in the last day`);
+  fill("cleared", ...grouped(status.cleared).map((group) => problemRow(group, status, { cleared: true })));
 }
 
 function showTiles({ tick, thresholds, today, ...status }) {
   const signal = status.signal_age_s === null ? "no signal yet" : `signal ${whole(status.signal_age_s)} s ago`;
   fill("measured", tick ? kw(tick.measured_kw) : NONE);
+  const assumed = Math.abs(tick?.assumed_kw) >= 0.05; // less would show as 0.0
+  fill("assumed", assumed ? `and ${kw(tick.assumed_kw)} assumed` : "");
   fill("target", tick ? `Target ${kw(tick.target_kw)}, ${signal}` : "");
   fill("score", score(status.score));
   const tone = status.score < thresholds.qualify ? "fault" : status.score < thresholds.floor ? "warning" : "ok";
@@ -93,7 +162,7 @@ function showFleet({ devices, gateways, attention, timezone }) {
   const leaves = localTime(timezone, { weekday: "short" });
   fill("troubled", ...attention.devices.map((device) => row([
     `${device.gateway}/${device.id}`,
-    words(device.reasons.join(", ")),
+    words(device.reasons.map((why) => (why === "doubted" ? `doubted (${device.doubt})` : why)).join(", ")),
     device.short_kwh ? `${tenths(device.short_kwh)} kWh` : NONE,
     device.departure === null ? NONE : leaves(device.departure),
   ])));
@@ -129,7 +198,8 @@ function drawCharts({ status, trace }) {
 function show({ status, trace }) {
   document.querySelector("main").hidden = false;
   fill("context", `${status.market} market · ${status.strategy} strategy · ${stamp(status)}`);
-  showBanner(status.level, status.headline, status.problems);
+  showBanner(status.level, status.headline, status);
+  showProblems(status);
   showTiles(status);
   showMoney(status, localTime(status.timezone));
   showFleet(status);
@@ -152,7 +222,7 @@ async function poll() {
     show(last);
   } catch (error) {
     const stale = last ? [`The figures below are from ${stamp(last.status)}.`] : [];
-    showBanner("lost", "No answer from the daemon", [...stale, `${error.message}. Trying again.`]);
+    showBanner("lost", "No answer from the daemon", { notes: [...stale, `${error.message}. Trying again.`] });
   }
   setTimeout(poll, POLL_MS);
 }
