@@ -23,64 +23,6 @@ tests:
         eval_time: 2m
         exp_samples: [{labels: '{}', value: 1}]
 
-  - name: RegfleetUnhealthy, a lasting fault
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_healthy{job="regfleet", instance="bad"}', values: 1x4 0x49}
-      - {series: 'regfleet_healthy{job="regfleet", instance="blip"}', values: 1x4 0 1x49}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetUnhealthy", alertstate="firing"})
-        eval_time: 5m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetUnhealthy", alertstate="firing"})
-        eval_time: 7m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetBrokerLost, a reconnect is forgiven
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_broker_connected{job="regfleet", instance="bad"}', values: 1x4 0x49}
-      - {series: 'regfleet_broker_connected{job="regfleet", instance="blip"}', values: 1x4 0 1x49}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetBrokerLost", alertstate="firing"})
-        eval_time: 5m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetBrokerLost", alertstate="firing"})
-        eval_time: 7m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetSignalStale, only under an award
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_signal_age_seconds{job="regfleet", instance="bad"}', values: 1x4 60+60x9}
-      - {series: 'regfleet_award_kw{job="regfleet", instance="bad", direction="down"}', values: 50x15}
-      - {series: 'regfleet_signal_age_seconds{job="regfleet", instance="idle"}', values: 60+60x15}
-      - {series: 'regfleet_award_kw{job="regfleet", instance="idle", direction="down"}', values: 0x15}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetSignalStale", alertstate="firing"})
-        eval_time: 4m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetSignalStale", alertstate="firing"})
-        eval_time: 7m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetScoreLow, no score is not a low score
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_performance_score{job="regfleet", instance="bad"}', values: 0.9x4 0.7x20}
-      - {series: 'regfleet_performance_score{job="regfleet", instance="idle"}', values: NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN NaN}
-      - {series: 'regfleet_score_threshold{job="regfleet", instance="bad", kind="floor"}', values: 0.95x400}
-      - {series: 'regfleet_score_threshold{job="regfleet", instance="bad", kind="qualify"}', values: 0.75x400}
-      - {series: 'regfleet_score_threshold{job="regfleet", instance="idle", kind="floor"}', values: 0.95x400}
-      - {series: 'regfleet_score_threshold{job="regfleet", instance="idle", kind="qualify"}', values: 0.75x400}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetScoreLow", alertstate="firing"})
-        eval_time: 14m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetScoreLow", alertstate="firing"})
-        eval_time: 16m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
   - name: RegfleetScoreFalling, a trend or a near miss, but not a steady score
     interval: 1m
     input_series:
@@ -103,18 +45,6 @@ tests:
       - expr: sum by (instance) (ALERTS{alertname="RegfleetScoreFalling", alertstate="firing"})
         eval_time: 120m
         exp_samples: [{labels: '{instance="bad"}', value: 1}, {labels: '{instance="flat"}', value: 1}]
-
-  - name: RegfleetDisqualified, at once
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_disqualified{job="regfleet", instance="bad"}', values: 0x4 1x5}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDisqualified", alertstate="firing"})
-        eval_time: 4m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDisqualified", alertstate="firing"})
-        eval_time: 5m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
 
   - name: RegfleetBidMissed, for an hour, also when counted before the first scrape
     interval: 1m
@@ -173,62 +103,6 @@ tests:
         eval_time: 11m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
 
-  - name: RegfleetGatewayUnconfirmed, a lasting gap
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_gateways_unconfirmed{job="regfleet", instance="bad"}', values: 0x4 1x49}
-      - {series: 'regfleet_gateways_unconfirmed{job="regfleet", instance="blip"}', values: 0x4 1 0x49}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetGatewayUnconfirmed", alertstate="firing"})
-        eval_time: 9m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetGatewayUnconfirmed", alertstate="firing"})
-        eval_time: 11m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetDepartureAtRisk, but not a benched device
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_devices_troubled{job="regfleet", instance="bad", reason="departure_at_risk"}', values: 0x4 1x49}
-      - {series: 'regfleet_devices_troubled{job="regfleet", instance="blip", reason="departure_at_risk"}', values: 0x4 1 0x49}
-      - {series: 'regfleet_devices_troubled{job="regfleet", instance="bad", reason="benched"}', values: 4x20}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDepartureAtRisk", alertstate="firing"})
-        eval_time: 14m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDepartureAtRisk", alertstate="firing"})
-        eval_time: 16m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetDriversLeftShort, over the week and by each daemon's own risk
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bad", period="week"}', values: 0x4 0.02x20}
-      - {series: 'regfleet_drivers_risk{job="regfleet", instance="bad"}', values: 0.01x25}
-      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bold", period="week"}', values: 0.02x25}
-      - {series: 'regfleet_undelivered_ratio{job="regfleet", instance="bold", period="day"}', values: 0.2x25}
-      - {series: 'regfleet_drivers_risk{job="regfleet", instance="bold"}', values: 0.05x25}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
-        eval_time: 14m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
-        eval_time: 16m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
-  - name: RegfleetChoreFailing, a retry is forgiven
-    interval: 1m
-    input_series:
-      - {series: 'regfleet_chore_failing{job="regfleet", instance="bad", chore="dataminer"}', values: 0x4 1x49}
-      - {series: 'regfleet_chore_failing{job="regfleet", instance="blip", chore="dataminer"}', values: 0x4 1 0x49}
-    promql_expr_test:
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetChoreFailing", alertstate="firing"})
-        eval_time: 34m
-        exp_samples: []
-      - expr: sum by (instance) (ALERTS{alertname="RegfleetChoreFailing", alertstate="firing"})
-        eval_time: 36m
-        exp_samples: [{labels: '{instance="bad"}', value: 1}]
-
   - name: RegfleetNoLeader, only when all stand by
     interval: 1m
     input_series:
@@ -241,3 +115,228 @@ tests:
       - expr: sum(ALERTS{alertname="RegfleetNoLeader", alertstate="firing"})
         eval_time: 6m
         exp_samples: [{labels: '{}', value: 1}]
+
+  - name: RegfleetUnhealthy, a lasting fault, unless a lost broker explains it
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="setpoints_blocked", severity="fault"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="setpoints_blocked", severity="fault"}', values: 0x4 1 0x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="cut-off", kind="setpoints_blocked", severity="fault"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="cut-off", kind="broker_lost", severity="fault"}', values: 1x50}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetUnhealthy", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetUnhealthy", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetUnhealthy, a lost broker does not explain a failing store
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="store_failing", severity="fault"}', values: 1x5}
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="broker_lost", severity="fault"}', values: 1x5}
+    promql_expr_test:
+      - expr: sum by (kind) (ALERTS{alertname="RegfleetUnhealthy", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: '{kind="store_failing"}', value: 1}]
+
+  - name: RegfleetBrokerLost, a reconnect is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="broker_lost", severity="fault"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="broker_lost", severity="fault"}', values: 0x4 1 0x49}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetBrokerLost", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetBrokerLost", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetSignalStale, unless a lost broker explains it
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="signal_stale", severity="critical"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="signal_stale", severity="critical"}', values: 0x4 1 0x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="cut-off", kind="signal_stale", severity="critical"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="cut-off", kind="broker_lost", severity="fault"}', values: 1x50}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetSignalStale", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetSignalStale", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetScoreLow, a poor start to a block is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="score_low", severity="critical"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="score_low", severity="critical"}', values: 0x4 1x8 0x40}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetScoreLow", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetScoreLow", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetDisqualified, at once
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="disqualified", severity="critical"}', values: 0x4 1x5}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDisqualified", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDisqualified", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetGatewayUnconfirmed, a lasting gap
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="gateway_unconfirmed", severity="warning"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="gateway_unconfirmed", severity="warning"}', values: 0x4 1 0x49}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetGatewayUnconfirmed", alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetGatewayUnconfirmed", alertstate="firing"})
+        eval_time: 11m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetDepartureAtRisk, a passing risk is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="departure_at_risk", severity="warning"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="departure_at_risk", severity="warning"}', values: 0x4 1 0x49}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDepartureAtRisk", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDepartureAtRisk", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetDriversLeftShort, over the week, and not for one driver
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="drivers_over_risk", severity="warning"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="drivers_over_risk", severity="warning"}', values: 0x4 1 0x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="one", kind="driver_left_short", severity="warning"}', values: 1x50}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetDriversLeftShort", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetChoreFailing, a retry is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="job_failing", severity="warning"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="job_failing", severity="warning"}', values: 0x4 1 0x49}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetChoreFailing", alertstate="firing"})
+        eval_time: 34m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetChoreFailing", alertstate="firing"})
+        eval_time: 36m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetCritical, but not a short stray, a shadow, or what a fault explains
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="not_following", severity="critical"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="not_following", severity="critical"}', values: 0x4 1 1 0x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="shadow", kind="site_over_limit", severity="critical"}', values: 1x50}
+      - {series: 'regfleet_shadow{job="regfleet", instance="shadow"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="blocked", kind="not_following", severity="critical"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="blocked", kind="setpoints_blocked", severity="fault"}', values: 1x50}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetCritical", alertstate="firing"})
+        eval_time: 6m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetCritical", alertstate="firing"})
+        eval_time: 8m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetWarning, but not one benching, one silent device, a shadow, or a lost fleet
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="bad", kind="devices_doubted", severity="warning"}', values: 0x4 1x49}
+      - {series: 'regfleet_problems{job="regfleet", instance="blip", kind="devices_doubted", severity="warning"}', values: 0x4 1x10 0x40}
+      - {series: 'regfleet_problems{job="regfleet", instance="one", kind="devices_silent", severity="warning"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="shadow", kind="readings_stale", severity="warning"}', values: 1x50}
+      - {series: 'regfleet_shadow{job="regfleet", instance="shadow"}', values: 1x50}
+      - {series: 'regfleet_problems{job="regfleet", instance="lost", kind="devices_doubted", severity="warning"}', values: 1x50}
+      - {series: 'regfleet_devices{job="regfleet", instance="lost", state="benched"}', values: 20x50}
+    promql_expr_test:
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetWarning", alertstate="firing"})
+        eval_time: 19m
+        exp_samples: []
+      - expr: sum by (instance) (ALERTS{alertname="RegfleetWarning", alertstate="firing"})
+        eval_time: 21m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+
+  - name: RegfleetIncident, for an hour after each, and not as one leaves the register
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="a", kind="bid_without_fleet", severity="warning"}', values: 0x4 1x74 2x69 1x20}
+    promql_expr_test:
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: [{labels: '{severity="warning"}', value: 1}]
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 70m
+        exp_samples: []
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 82m
+        exp_samples: [{labels: '{severity="warning"}', value: 1}]
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 155m
+        exp_samples: []
+
+  - name: RegfleetIncident, also when it is there at the first scrape, or after a long outage
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="a", kind="store_reset", severity="critical"}', values: 1x9 stale _x89 1x9}
+      - {series: 'regfleet_problems{job="regfleet", instance="a", kind="time_lost", severity="critical"}', values: 0x9 stale _x89 1x9}
+    promql_expr_test:
+      - expr: sum by (kind) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: '{kind="store_reset"}', value: 1}]
+      - expr: sum by (kind) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 103m
+        exp_samples: [{labels: '{kind="time_lost"}', value: 1}]
+
+  - name: RegfleetIncident, not again when a standby takes over, and not for a shadow
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="a", kind="award_refused", severity="critical"}', values: 0 1x78 stale}
+      - {series: 'regfleet_problems{job="regfleet", instance="b", kind="award_refused", severity="critical"}', values: 0x82 1x20}
+      - {series: 'regfleet_standby{job="regfleet", instance="b"}', values: 1x82 0x20}
+      - {series: 'regfleet_problems{job="regfleet", instance="shadow", kind="award_refused", severity="critical"}', values: 0x82 2x20}
+      - {series: 'regfleet_shadow{job="regfleet", instance="shadow"}', values: 1x100}
+    promql_expr_test:
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{labels: '{severity="critical"}', value: 1}]
+      - expr: sum by (severity) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 86m
+        exp_samples: []
+
+  - name: RegfleetIncident, not for an offer that is read back after all
+    interval: 1m
+    input_series:
+      - {series: 'regfleet_problems{job="regfleet", instance="a", kind="offer_unconfirmed", severity="critical"}', values: 0x4 1 0x9}
+    promql_expr_test:
+      - expr: sum by (kind) (ALERTS{alertname="RegfleetIncident", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: []

@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
+from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.demo.broker import free_port
 from tests.deploy.tools import DEPLOY, ROOT, passes, running, tool
 from tests.support.peer import eventually
@@ -16,7 +17,12 @@ from tests.support.processes import COMMAND, get
 
 CONFIG = DEPLOY / "prometheus/prometheus.yml"
 UNIT_TESTS = ROOT / "tests/deploy/alerts.yml"
-RULES = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
+RULE_FILE = DEPLOY / "prometheus/alerts.yml"
+RULES = yaml.safe_load(RULE_FILE.read_text())["groups"][0]["rules"]
+ALERTS = [rule for rule in RULES if "alert" in rule]
+RUNBOOK = (ROOT / "docs/runbook.md").read_text()
+MAPPED = re.findall(r"^### (\w+)\n\n(\w+)\. Alert: `(\w+)`", RUNBOOK, re.M)
+GATEWAY_WARNINGS = ("state_not_saved", "state_unreadable")
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/regfleet.json").read_text())
 
 
@@ -26,11 +32,46 @@ def test_promtool_accepts_the_config_and_each_alert_fires_when_it_should():
     passes(tool("promtool"), "test", "rules", UNIT_TESTS)
 
 
-def test_each_alert_has_a_runbook_entry_and_is_tested_both_firing_and_quiet():
-    names = [rule["alert"] for rule in RULES]
-    assert re.findall(r"^## (Regfleet\w+)", (ROOT / "docs/runbook.md").read_text(), re.M) == names
-    links = [rule["annotations"]["runbook"] for rule in RULES]
-    assert links == [f"docs/runbook.md#{name.lower()}" for name in names]
+def test_the_runbook_has_a_section_for_each_kind_and_alert_and_no_other():
+    links = {rule["annotations"]["runbook"].removeprefix("docs/runbook.md#") for rule in ALERTS}
+    wanted = {*KINDS, *links, *GATEWAY_WARNINGS} - {"{{ $labels.kind }}"}
+    sections = [name.lower() for name in re.findall(r"^### (.+)", RUNBOOK, re.M)]
+    assert sorted(sections) == sorted(wanted)
+    assert set(re.findall(r"\]\(#(.+?)\)", RUNBOOK)) <= wanted
+    assert re.findall(r"^\| `(Regfleet\w+)` \| ([^|]+) \|", RUNBOOK, re.M) == [
+        (rule["alert"], rule.get("labels", {}).get("severity", "The kind's")) for rule in ALERTS
+    ]
+    assert {kind: severity.lower() for kind, severity, _ in MAPPED} == {
+        name: kind.severity for name, kind in KINDS.items()
+    }
+
+
+def test_each_kind_raises_the_alert_that_the_runbook_names_and_no_other(tmp_path):
+    future = [
+        ("new_fault", "fault", "RegfleetUnhealthy"),
+        ("new_critical", "critical", "RegfleetCritical"),
+        ("new_warning", "warning", "RegfleetWarning"),
+    ]
+    # These read other metrics, so the register alone must raise nothing for their kinds.
+    apart = ("RegfleetBidMissed", "RegfleetBidFallback", "RegfleetDevicesLost")
+    series, firing = [], []
+    for kind, severity, alert in (*MAPPED, *future):
+        labels = f'job="regfleet", instance="{kind}", kind="{kind}", severity="{severity.lower()}"'
+        series.append({"series": f"regfleet_problems{{{labels}}}", "values": "0 1x40"})
+        if alert not in apart:
+            routed = "warning" if severity.lower() == "warning" else "critical"
+            labels = f'alertname="{alert}", kind="{kind}", severity="{routed}"'
+            firing.append({"labels": f"{{{labels}}}", "value": 1})
+    query = 'sum by (alertname, kind, severity) (ALERTS{alertstate="firing", kind!=""})'
+    check = {"expr": query, "eval_time": "35m", "exp_samples": firing}
+    test = {"interval": "1m", "input_series": series, "promql_expr_test": [check]}
+    file = tmp_path / "kinds.yml"
+    file.write_text(yaml.safe_dump({"rule_files": [str(RULE_FILE)], "tests": [test]}))
+    passes(tool("promtool"), "test", "rules", file)
+
+
+def test_each_alert_is_tested_both_firing_and_quiet():
+    names = [rule["alert"] for rule in ALERTS]
     tested = {
         (re.search(r'alertname="(\w+)"', case["expr"])[1], bool(case["exp_samples"]))
         for test in yaml.safe_load(UNIT_TESTS.read_text())["tests"]
@@ -89,6 +130,7 @@ def test_every_query_returns_data_from_a_prometheus_that_scrapes_the_demo(tmp_pa
         panels = [t["expr"] for panel in DASHBOARD["panels"] for t in panel.get("targets", ())]
         # An alert on a misspelt metric or label passes its unit test, and never fires.
         watched = {s for rule in RULES for s in re.findall(r"\w+\{[^}]*\}", rule["expr"])}
+        watched = {selector for selector in watched if not selector.startswith("ALERTS")}
         assert len(panels) > len(DASHBOARD["panels"])
         assert len(watched) > len(RULES)
         for query in (*panels, *sorted(watched)):
