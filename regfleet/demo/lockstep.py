@@ -76,6 +76,9 @@ class Lockstep:
     async def step(self, now: float, signal: float | None) -> None:
         """One tick. Without a signal, steps may be any distance apart."""
         long_ago = now - self._clock.now >= self.daemon.config.control.silent_after_s
+        if long_ago:
+            await self.daemon.write_queue.flush()  # or the store would seem to have hung
+            self.daemon.control_loop.skip_to(now)
         self._clock.now = now
         if self._gateway.advance() or long_ago:
             await self._traffic.delivered()

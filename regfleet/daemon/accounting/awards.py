@@ -38,7 +38,8 @@ class Awards:
         try:
             intervals = protocol.decode_awards(message.payload)
         except MessageError as error:
-            self._register.report(now, Finding("award_refused", f"an award was refused: {error}"))
+            cause, minute = f"an award was refused: {error}", f"{now // 60 * 60:.0f}"
+            self._register.report(now, Finding("award_refused", cause, minute))
             raise
         if message.retained:  # it comes again at every reconnect, and must not undo a later award
             intervals = [i for i in intervals if i not in self._seen and i.end > now - DAY_S]
@@ -53,6 +54,11 @@ class Awards:
         log.info("award_received", intervals=len(intervals), start=intervals[0].start)
 
     def findings(self, now: float) -> Iterator[Finding]:
+        book = self._aggregator.book
+        offered, held = book.offered("hour-ahead", now), book.in_force(now)
+        if offered and offered.up_kw + offered.down_kw > 0 and held != book.at(now):
+            cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
+            yield Finding("award_missing", cause)
         if found := self._aggregator.uncovered(now):
             start, plan, awarded, charge_kw, discharge_kw = found
             at = "now" if start <= now else f"for {when(start, self._aggregator.market.zone)}"

@@ -44,7 +44,8 @@ class ControlLoop:
         self.recent: deque[Response] = deque(maxlen=RECENT_TICKS)
         self.shortfall_kw = 0.0
         self.signal_received: float | None = None
-        self.ticked = self._started = now
+        self.ticked = now
+        self._awaited_since = now  # a signal: since the last one, or since there was no award
         self.idle_since: float | None = None  # since when nothing is known to have been dispatched
         self._config, self._aggregator, self._device_table = config, aggregator, device_table
         self._sender, self._accounts = sender, accounts
@@ -97,12 +98,18 @@ class ControlLoop:
             response = Response(now, *map(float, (*numbers, tick.assumed_kw)))
             self._bus.publish(self._response_topic, protocol.encode(response))
             self.recent.append(response)
+            if tick.up_kw + tick.down_kw <= 0:
+                self._awaited_since = now
             self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
             self._accounts.record(now, tick, self._device_table.labels)
 
+    def skip_to(self, now: float) -> None:
+        """For a simulation, whose clock has jumped on purpose. That is no stall."""
+        self.ticked = self._awaited_since = now
+
     def findings(self, now: float) -> Iterator[Finding]:
         config, plan = self._config, self._aggregator.book.in_force(now)
-        idle_s, quiet_s = now - self.ticked, now - (self.signal_received or self._started)
+        idle_s, quiet_s = now - self.ticked, now - self._awaited_since
         if idle_s > config.warm_up_s + STALLED_PERIODS * config.signal.period_s:
             yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
         if not plan or plan.up_kw + plan.down_kw <= 0:
@@ -111,7 +118,7 @@ class ControlLoop:
             yield Finding("signal_stale", f"there is an award, but no signal for {quiet_s:.0f} s")
         if not config.shadow and (astray_kw := astray(self.recent, now, config.control.settle_s)):
             cause = (
-                f"a shortfall against the award: measured power has been {astray_kw:,.1f} kW"
+                f"the award is not being met: measured power has been {astray_kw:,.1f} kW"
                 f" from its target over the last {ASTRAY_S:.0f} s"
             )
             yield Finding("not_following", cause)
@@ -121,7 +128,7 @@ class ControlLoop:
         if not signal or not self._allowance.spend(now, cost_s):
             return
         self._put_off = None
-        self.signal_received = now
+        self.signal_received = self._awaited_since = now
         if self._silent:
             self._silent = False
             log.info("signal_resumed")

@@ -26,14 +26,14 @@ def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Fin
     def counted(rows: Bools) -> str:
         return f"{np.count_nonzero(rows):,} of {len(rows):,} devices"
 
-    if (rows := flags["silent"]).any():
+    if (rows := flags["silent"] & ~flags["doubted"]).any():
         yield Finding("devices_silent", f"{counted(rows)} do not report: {named(rows)}")
     straying = state.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
     if (rows := flags["benched"] | (straying & fleet.following(now))).any():
         yield Finding("devices_disobey", f"{counted(rows)} do not obey: {named(rows)}")
     for code in np.unique(state.doubt[flags["doubted"]]).tolist():
         rows, why = flags["doubted"] & (state.doubt == code), DOUBTS[int(code) - 1]
-        cause = f"{counted(rows)} are doubted ({why.replace('_', ' ')}): {named(rows)}"
+        cause = f"{counted(rows)} doubted ({why.replace('_', ' ')}): {named(rows)}"
         yield Finding("devices_doubted", cause, why)
     if (rows := flags["departure_at_risk"] | flags["asleep"]).any():
         short = f", short by {short_kwh.sum():,.1f} kWh" if short_kwh.any() else ""

@@ -45,6 +45,9 @@ KINDS = {
         "critical", "Bring the devices back, or have the market side reduce the award.", 16
     ),
     "award_refused": Kind("critical", "Have the market side send it again, in the right form."),
+    "award_missing": Kind(
+        "warning", "Check the market side. It should send 0 kW for an offer that did not clear.", 30
+    ),
     "time_lost": Kind("critical", "Find why the daemon was down, and consider a standby."),
     "gate_missed": Kind("critical", "Tell the market side, and check what stands in its place."),
     "offer_unconfirmed": Kind(

@@ -87,8 +87,10 @@ def test_where_an_award_is_required_an_offer_gives_only_its_baseline(store):
     offer(depot.bench, Market().hour_ahead_gate(NOON), 30)
     assert depot.run(4, 1) == [2, 2]
     assert (depot.bench.metric("awarded_ticks_total"), depot.bench.problems()) == (0, [])
+    depot.run(40, 1)
+    assert depot.bench.problems() == ["30 kW were offered for now, and no award has come"]
     depot.bench.award(20)
-    assert depot.run(2, 1) == [-20]
+    assert (depot.run(2, 1), depot.bench.problems("award_missing")) == ([-20], [])
 
 
 def blocks(depot, store):
