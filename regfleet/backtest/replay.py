@@ -14,6 +14,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.gateway import REPORT_S
 from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.population import Population
 from regfleet.gateways.sim.sessions import pattern_days, recorded_days
@@ -42,12 +43,14 @@ class Replay:
         """Take each (time, signal) in turn. A NaN signal is a missing one."""
         aggregator, fleet = self.aggregator, self.fleet
         for now, signal in ticks:
+            # Meters go on reporting through a long tick, so none falls silent because of it.
+            reports = max((now - self._now) / REPORT_S, 1)
             self.advance(now)
             if now >= self._next_gate:
                 self._bid(now)
             tick = aggregator.tick(now, None if isnan(signal) else signal)
             fleet.command(now, tick.setpoint_kw)
-            aggregator.observe(now, *fleet.read(now))
+            aggregator.observe(now, *fleet.read(now, reports))
             self.settled += tick.settled
             if tick.sample:
                 self.samples.append(tick.sample)

@@ -9,6 +9,7 @@ import pytest
 
 from regfleet.backtest import Case, experiments, runner
 from regfleet.backtest.case import load
+from regfleet.backtest.replay import assemble
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
@@ -162,3 +163,15 @@ def test_sweep_plots_gain_against_the_drivers_risk(tmp_path, capsys, monkeypatch
     html = page.read_text(encoding="utf-8")
     assert "Gain against the drivers" in html
     assert "risk 0.5%" in html
+
+
+def test_a_long_tick_loses_no_energy_to_lost_readings():
+    case = Case(devices=40, days=1, strategy="on-arrival", behaviour="realistic")
+    replay = assemble(case, load(case), start := 1_750_000_000.0)
+    drawn_kwh = 0.0
+    for now in range(int(start), int(start) + 43_200, 30):
+        replay.run([(now, 0.0)])
+        drawn_kwh += replay.fleet.power_kw.sum() / 120
+    measured_kwh = sum(sample.measured_kw for sample in replay.samples) / 120
+    assert measured_kwh == pytest.approx(drawn_kwh, rel=0.005)
+    assert drawn_kwh > 100

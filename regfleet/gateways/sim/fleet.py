@@ -75,14 +75,17 @@ class SimFleet:
     def reported_kwh(self) -> Floats:
         return np.where(self._here.cells.hidden, np.nan, self.energy_kwh)
 
-    def read(self, now: float) -> tuple[Ints | slice, Floats, Floats, Floats | None]:
-        """What the meters report: rows, power, stored energy and delivered energy."""
+    def read(
+        self, now: float, reports: float = 1
+    ) -> tuple[Ints | slice, Floats, Floats, Floats | None]:
+        """What the meters say in that many reports: rows, power, stored and delivered energy."""
         quirks = self._here.quirks
         if quirks is None and self._any_hidden:
             return _EVERY_ROW, self.power_kw, self.reported_kwh, self.delivered_kwh
         if quirks is None:
             return _EVERY_ROW, self.power_kw, self.energy_kwh, None
-        rows = np.flatnonzero(self._luck.random(len(quirks)) >= self._behaviour.message_loss)
+        loss = self._behaviour.message_loss**reports
+        rows = np.flatnonzero(self._luck.random(len(quirks)) >= loss)
         noise_kw = quirks.noise_kw * self._luck.standard_normal(len(quirks), dtype=np.float32)
         power_kw = self.power_kw + noise_kw * (self.power_kw != 0)
         return rows, power_kw[rows], self.reported_kwh[rows], self.delivered_kwh[rows]
