@@ -45,7 +45,8 @@ def _provisional(market: Market, book: Book, now: float, rated_kw: float) -> Gat
             return None
         block = int((now - standing.gate.start) // market.block_s)
         counted_kw = standing.rated_kw[max(block, 0) : block + 2]
-        if rated_kw <= _OUTGROWN * max(counted_kw, default=np.inf):
+        unsolved = standing.fallback is not None and now >= standing.gate.closes
+        if rated_kw <= _OUTGROWN * max(counted_kw, default=np.inf) and not unsolved:
             return None
     return Gate("day-ahead", start, missed[-1].end, now, now + 60 * market.solve_lead_minutes, True)
 

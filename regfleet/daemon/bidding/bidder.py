@@ -26,6 +26,7 @@ FALLBACK_S = 60.0  # before a gate closes, or a quarter of a short one: no solve
 RETRY_S = (4.0, 60.0)  # first and longest
 MISSING_SHARE = 0.02  # of the fleet's rated power, which is not waited for
 PROVISIONAL_WAIT_S = 20.0  # since it is solved again when the fleet outgrows it
+PROVISIONAL_TRIES = 3
 
 log = structlog.get_logger()
 
@@ -35,7 +36,7 @@ class _Attempt:
     gate: Gate  # as it first fell due; a provisional one opens anew each time
     failure: str | None = None
     retry_at: float = 0.0
-    pause_s: float = RETRY_S[0]
+    failures: int = 0
 
 
 class Bidder:
@@ -162,10 +163,12 @@ class Bidder:
             return offer
         opens, closes, now = attempt.gate.opens, attempt.gate.closes, self._clock()
         last_try = closes - min(FALLBACK_S, (closes - opens) / 4)
-        if now < last_try:
+        attempt.failures += 1
+        # Hour-ahead gates wait for a provisional offer, so it cannot take its time.
+        if now < last_try and not (gate.provisional and attempt.failures >= PROVISIONAL_TRIES):
             log.warning("solve_failed", gate=gate.id, cause=failure)
-            attempt.failure, attempt.retry_at = failure, min(now + attempt.pause_s, last_try)
-            attempt.pause_s = min(2 * attempt.pause_s, RETRY_S[1])
+            pause_s = min(RETRY_S[0] * 2 ** (attempt.failures - 1), RETRY_S[1])
+            attempt.failure, attempt.retry_at = failure, min(now + pause_s, last_try)
             return None
         self._metrics.fallbacks.inc()
         log.error("fallback_offer", gate=gate.id, cause=failure)

@@ -103,3 +103,16 @@ def test_the_fallback_goes_only_near_the_close(store, how):
     run(a, 610, b)
     assert a.bench.sent("offer/day-ahead")[-1]["id"].startswith("day-ahead")
     assert (solver.tries[-1][0], a.bench.kinds()) == (540, {"bid_fallback"})
+
+
+def test_a_provisional_offer_falls_back_soon_and_is_solved_again_later(store):
+    class Flaky(QuickSolver):
+        async def solve(self, request, limit_s):
+            if request.now < NOON + 1500:
+                raise SolveError("the solver process was lost")
+            return await super().solve(request, limit_s)
+
+    depot = Depot(Bench(store, NOON + 1200, Flaky()), [battery(1)])
+    run(depot, 1900)
+    made = [(s.offer.gate.opens - NOON, bool(s.offer.fallback)) for s in store.offers(0)]
+    assert made == [(1218, True), (1818, False)]
