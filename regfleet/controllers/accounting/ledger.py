@@ -76,6 +76,13 @@ class Ledger:
         start = self.market.block_start(self._runs[-1][-1].ts)
         return self._with_lost_time(self._score(table, start), table[table[:, 0] >= start])
 
+    def running_s(self) -> float:
+        """The time under an award that the running score rests on."""
+        if not self._runs:
+            return 0.0
+        start = self.market.block_start(self._runs[-1][-1].ts)
+        return sum(s.seconds for s in self._runs[-1] if s.ts >= start and s.up_kw + s.down_kw > 0)
+
     def close(self, book: Book, usual_mileage_per_hour: float) -> Settled:
         """The oldest open block, not yet priced."""
         samples = self._runs[0]

@@ -14,6 +14,7 @@ from regfleet.models.devices import Labels
 
 # Of `bench_after_s`. A device is named before it is benched, since it does harm meanwhile.
 _DISOBEYING_SHARE = 0.4
+_SCORED_S = 60.0  # over less, one car that plugs in can sink the score of a sound fleet
 
 
 def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Finding]:
@@ -64,7 +65,7 @@ def of_drivers(drivers: DriversStatus) -> Iterator[Finding]:
 
 def of_score(aggregator: Aggregator, score: float | None) -> Iterator[Finding]:
     passing = aggregator.market.score.qualify_from
-    if score is not None and score < passing:
+    if score is not None and score < passing and aggregator.ledger.running_s() >= _SCORED_S:
         cause = f"this block scores {score:.3f}, under the {passing:g} that qualifies"
         yield Finding("score_low", cause)
     if aggregator.disqualified():
