@@ -1,13 +1,13 @@
 """The real daemon on a virtual clock, under faults drawn from a seed.
 
-Seven minutes hold a day-ahead gate, two hour-ahead gates, the ends of two blocks, arrivals and
-departures. Only the broker, the solver's answers and the disk are stand-ins.
+Seven minutes hold a day-ahead gate, two hour-ahead gates, two awards, the ends of two blocks,
+arrivals and departures. The broker, the solver's answers, the disk and the devices are stand-ins.
 """
 
 import asyncio
 import json
 from collections import Counter
-from datetime import time
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -17,29 +17,23 @@ from regfleet.controllers.settings import Control
 from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.web.api import Overview
 from regfleet.errors import SolveError
-from regfleet.models.market import Market
 from regfleet.models.offer import Interval, Offer
 from regfleet.models.prices import Prices
 from regfleet.transport import Message
+from tests.faults.broker import Broker
+from tests.faults.harm import Watch, harms
 from tests.faults.invariants import Invariants
-from tests.faults.site import Gateway, Wire
-from tests.support.bench import NOON, FullDisk, Inline, history, memory_store, no_logs
+from tests.faults.market import MARKET, MarketSide, signal
+from tests.faults.plan import DEATHS, PERIOD_S, START, TICKS, draw_faults
+from tests.faults.site import Gateway
+from tests.support.bench import FullDisk, Inline, history, memory_store, no_logs
 
-MARKET = Market(
-    day_ahead_close=time(12, 2),
-    offer_close_minutes=2,
-    solve_lead_minutes=1,
-    block_minutes=5,
-    settlement_minutes=5,
-)
 CONFIG = Config(control=Control(departure_margin_s=90), warm_up_s=4)
-START, TICKS, PERIOD_S = NOON - 20, 220, 2.0
 CALM_S = 44.0  # after the last fault, by when everything must be back to normal
-KINDS = (
-    *("kill", "kill_in_bid", "freeze", "broker_down", "gateway_offline", "gateway_restart"),
-    *("loss", "delay", "signal_stop", "bad_signals", "rubbish", "solver", "disk_full", "clock"),
-)
+SILENT_S = 14.0  # after a gateway's death, by when the daemon must know
+PAGE_EVERY_S = 120.0  # in between, the register that the page draws from is read
 RUBBISH = (
     b"\xff\x00",
     b"[" * 5000,
@@ -50,12 +44,9 @@ RUBBISH = (
 )
 
 
-class Fault(NamedTuple):
-    kind: str
-    start_s: float
-    end_s: float
-    gateway: int
-    size_s: float
+class Result(NamedTuple):
+    counts: Counter
+    delay_s: dict  # for each kind of harm that there was, the longest until it was shown
 
 
 class Killed(BaseException):
@@ -63,85 +54,104 @@ class Killed(BaseException):
 
 
 class Simulation:
-    def __init__(self, seed):
+    def __init__(self, seed, faults=None):
         self.rng = rng = np.random.default_rng(seed)
+        drawn = draw_faults(rng)
+        self.faults = drawn if faults is None else faults
         self.now, self.ahead_s, self.active = START, 0.0, {}
-        self.faults = []
-        for kind in rng.choice(KINDS, rng.integers(2, 7)).tolist():
-            start_s = rng.integers(12, 260).item()
-            end_s = start_s + rng.choice([2, 6, 14, 40, 90]).item()
-            size_s = rng.choice([3, 45, 200]).item()
-            self.faults.append(Fault(kind, start_s, end_s, rng.integers(2).item(), size_s))
-        self.gateways = [Gateway(name, START, rng, echoes=name == "a") for name in "ab"]
+        self.gateways = [Gateway(n, START, rng, echoes=n == "a", sited=n == "b") for n in "ab"]
         self.store = memory_store()
         self.disk = FullDisk(self.store)
-        self.disk.add_offer = self._add_offer
-        self.retained, self.daemon = {}, None
-        self._behind = False  # the daemon has yet to be given some retained message
-        self.check = Invariants(self)
-        self.counts = Counter(fault.kind for fault in self.faults)
+        self.disk.add_offer, self.disk.replaced = self._add_offer, False
+        self.broker, self.daemon = Broker(), None
+        self.market = MarketSide(self.broker)
+        first_s = min((fault.start_s for fault in self.faults), default=inf)
+        self.check, self.watch = Invariants(self), Watch(START + first_s)
+        self.counts = Counter([fault.kind for fault in self.faults] or ["no_fault"])
 
     def clock(self):
         """The daemon's, which may run ahead and then be put right."""
         return self.now + self.ahead_s
 
+    def cut_off(self, ts):
+        return any(f.kind == "broker_down" for f in self._faults_at(ts - START))
+
     async def run(self):
-        for tick in range(TICKS):
-            self.now = START + tick * PERIOD_S
-            try:
+        try:
+            for tick in range(TICKS):
+                self.now = START + tick * PERIOD_S
                 await self._step(tick * PERIOD_S)
-            except AssertionError as error:
-                error.add_note(f"{tick * PERIOD_S} s into a run with {self.faults}")
-                raise
-        self.daemon.accounts.save()
-        await self.daemon.write_queue.flush()
-        self.check.at_the_end()
-        await self._kill()
+            self.daemon.accounts.save()
+            await self.daemon.write_queue.flush()
+            self.check.at_the_end()
+        except AssertionError as error:
+            error.add_note(f"{self.now - START} s into a run with {self.faults}")
+            raise
+        finally:
+            await self._kill()
+            self.store._database.close()
+        self.counts.update(f"runs_with_{kind}_harm" for kind in self.watch.seen)
+        self.counts.update(f"runs_with_{kind}_harm_shown_alive" for kind in self.watch.shown_alive)
 
     async def solve(self, request, limit_s):
-        """A different answer each time, so that a gate solved twice would show."""
+        """Within the fleet's reach, and different each time, so that a second solve would show."""
         if "solver" in self.active:
             raise SolveError("injected")
-        gate, kw = request.gate, self.rng.uniform(5, 30)
+        gate, kw = request.gate, self.rng.uniform(60, 120)
         return Offer(gate, (Interval(gate.start, gate.end, kw, kw, kw),))
 
+    def _faults_at(self, elapsed_s, after_s=0.0):
+        return [f for f in self.faults if f.start_s <= elapsed_s < f.end_s + after_s]
+
     async def _step(self, elapsed_s):
-        self.active = active = {f.kind: f for f in self.faults if f.start_s <= elapsed_s < f.end_s}
-        calm = not any(f.start_s <= elapsed_s < f.end_s + CALM_S for f in self.faults)
+        faults = self._faults_at(elapsed_s)
+        self.active = active = {fault.kind: fault for fault in faults}
         self.disk.full = "disk_full" in active
-        self.ahead_s = active["clock"].size_s if "clock" in active else 0.0
+        self.ahead_s = (3, 45, 200)[int(3 * active["clock"].size)] if "clock" in active else 0.0
+        self.broker.drops_offers = "offers_dropped" in active
+        self.broker.drops_lists = "lists_dropped" in active
         if "kill" in active:
             await self._kill()
         elif not self.daemon and not self.disk.full:
             self._start()
         running = self.daemon is not None and "freeze" not in active
         if running:
-            self._connect("broker_down" not in active)
-        if elapsed_s == 200:
-            span = {"start": NOON + 190, "end": NOON + 330}
-            award = span | {"baseline_kw": 12, "up_kw": 9, "down_kw": 11}
-            self._to_daemon(Message("regfleet/award", json.dumps(award).encode()), keep=True)
-            self.check.award = Interval(**award)
+            self.broker.serve("broker_down" not in active)
+        else:
+            self.broker.pause()
+        self.market.send_awards(self.now, [f for f in faults if f.start_s == elapsed_s])
 
         for gateway in self.gateways:
-            gateway.advance(self.now)
-            self._from_gateway(gateway)
-        value = self._signal() if running else None
+            self._from_gateway(gateway, [f for f in faults if f.gateway == gateway.name])
         if running:
+            self._signal()
             await self._work()
         for gateway in self.gateways:
             self._to_gateway(gateway)
             gateway.drive(self.now)
             self.check.devices(gateway)
-        if running and self.daemon and calm and elapsed_s > 10:
-            self.counts["calm_ticks"] += 1
-            self.check.calm(value)
+        self._judge(elapsed_s, running and self.daemon is not None)
+
+    def _judge(self, elapsed_s, running):
+        if running and elapsed_s % PAGE_EVERY_S == 0:
+            page = Overview.of(self.daemon.status(), MARKET, self.daemon.aggregator.book)
+            assert (page.level == "ok") == (self.daemon.register.problems == ()), "the page differs"
+        problems = self.daemon.register.problems if running else None
+        self.watch.look(self.now, harms(self.now, self.gateways, self.market), problems)
+        if not running or elapsed_s <= 10:
+            return
+        match self._faults_at(elapsed_s, CALM_S):
+            case []:
+                self.counts["calm_ticks"] += 1
+                self.check.calm(signal(self.now))
+            case [f] if f.kind in DEATHS and f.start_s + SILENT_S <= elapsed_s < f.end_s:
+                self.check.beside_a_dead_gateway(next(g for g in self.gateways if not g.dead))
 
     async def _work(self):
         self.daemon.beat()
         self._from_daemon()
         await self.daemon.write_queue.flush()
-        self.check.records()
+        self.check.books.records()
         try:
             await self.schedule.step(self.clock())
         except Killed:
@@ -151,14 +161,13 @@ class Simulation:
 
     def _start(self):
         aggregator = Aggregator(MARKET, CONFIG.settings, history(), Prices({}), now=self.clock())
-        self.wire = Wire()
-        self.wire.set_connected(False)
+        self.broker.attach(lambda message: self.daemon.receive(message))
         self.daemon = Daemon(
-            CONFIG, aggregator, clock=self.clock, bus=self.wire, solver=self, store=self.disk,
-            executor=Inline(),
+            CONFIG, aggregator, clock=self.clock, bus=self.broker.wire, solver=self,
+            store=self.disk, executor=Inline(),
         )  # fmt: skip
         self.schedule = Schedule(MARKET, self.daemon.bid)
-        self.check.started()
+        self.check.books.started()
 
     async def _kill(self):
         if self.daemon:
@@ -176,55 +185,41 @@ class Simulation:
             raise Killed
         return stored
 
-    def _connect(self, connected):
-        returning = connected and not self.wire.connected
-        self.wire.set_connected(connected)
-        if returning or self._behind:
-            self._behind = False
-            for topic, payload in self.retained.items():
-                self._to_daemon(Message(topic, payload, retained=True))
-
-    def _to_daemon(self, message, *, keep=False):
-        if keep:
-            self.retained[message.topic] = message.payload
-        if self.daemon and self.wire.connected and "freeze" not in self.active:
-            self.daemon.receive(message)
-        elif keep:
-            self._behind = True
-
     def _signal(self):
         def send(ts, value, retained=False):
             payload = json.dumps({"ts": ts, "value": value}).encode()
-            self._to_daemon(Message("regfleet/signal", payload, retained))
+            self.broker.publish(Message("regfleet/signal", payload, retained))
 
-        value = float(np.clip(1.3 * np.sin((self.now - START) / 40), -1, 1))
+        value = signal(self.now)
         stamp = self.now if self.ahead_s < 100 else self.clock()  # or its source shares the clock
         self.check.signals.append(value)
         if "signal_stop" not in self.active:
-            send(stamp, value)
+            flood = self.active.get("signal_flood")
+            for number in range(round(flood.between(5, 100)) if flood else 1):
+                send(stamp + number / 1000, value)
         if "bad_signals" in self.active:
             for offset_s, retained in [(-30, False), (30, False), (0, True)]:
                 send(self.clock() + offset_s, 0.123, retained)
         if "rubbish" in self.active:
             for topic in ("signal", "award", "gw/a/telemetry", "gw/b/devices", "gw/c/telemetry"):
                 payload = RUBBISH[self.rng.integers(len(RUBBISH))]
-                self._to_daemon(Message(f"regfleet/{topic}", payload))
-        return value
+                self.broker.publish(Message(f"regfleet/{topic}", payload))
 
     def _from_daemon(self):
         self.check.ticks()
-        for message in self.wire.drain():
+        for message in self.broker.collect():
             self.check.published(message)
             for gateway in self.gateways:
                 if message.topic == gateway.link.setpoints_topic and gateway.wire.connected:
                     self._post(gateway.inbox, message)
 
-    def _from_gateway(self, gateway):
-        mine = {k for k, fault in self.active.items() if self.gateways[fault.gateway] is gateway}
-        gateway.wire.set_connected(
-            "broker_down" not in self.active and "gateway_offline" not in mine
-        )
-        if "gateway_restart" in mine and self.rng.random() < 0.5:
+    def _from_gateway(self, gateway, faults):
+        was_dead = gateway.dead
+        gateway.advance(self.now, faults)
+        offline = gateway.dead or "gateway_offline" in gateway.faults
+        gateway.wire.set_connected("broker_down" not in self.active and not offline)
+        restarts = "gateway_restart" in gateway.faults and self.rng.random() < 0.5
+        if restarts or (was_dead and not gateway.dead):
             gateway.restart()
             self.check.restarted(gateway)
         if not gateway.wire.connected:
@@ -232,7 +227,7 @@ class Simulation:
         for message in gateway.sent():
             self._post(gateway.outbox, message)
         for message in self._due(gateway.outbox):
-            self._to_daemon(message, keep=message.topic.endswith("devices"))
+            self.broker.publish(message, retain=message.topic.endswith("devices"))
 
     def _to_gateway(self, gateway):
         for message in self._due(gateway.inbox):
@@ -250,9 +245,9 @@ class Simulation:
             yield queue.popleft()[1]
 
 
-def simulate(seed):
-    """Raises `AssertionError` at the first broken invariant. Returns counts of what happened."""
+def simulate(seed, faults=None):
+    """Raises `AssertionError` at the first broken invariant. `faults` replace those drawn."""
     with no_logs():
-        simulation = Simulation(seed)
+        simulation = Simulation(seed, faults)
         asyncio.run(simulation.run())
-    return simulation.counts
+    return Result(simulation.counts, simulation.watch.delay_s)

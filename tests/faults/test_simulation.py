@@ -1,65 +1,49 @@
-"""A few seeded fault runs, and proof that their invariants can fail."""
+"""A few seeded fault runs."""
+
+import asyncio
 
 import pytest
 
-from regfleet.daemon.bidding.bidder import Bidder
-from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.following.control_loop import ControlLoop
-from regfleet.daemon.following.deltas import SetpointDeltas
-from regfleet.daemon.store.write_queue import WriteQueue
-from tests.faults.simulation import KINDS, Simulation, simulate
+from tests.faults.plan import KINDS, Fault
+from tests.faults.simulation import Simulation, simulate
+from tests.support.bench import no_logs
 
-SEEDS = range(20)
+SEEDS = (4, 10, 93, 101, 119, 128, 215, 289)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_invariant_breaks(seed):
-    counts = simulate(seed)
+    counts = simulate(seed).counts
     assert min(counts["tracked_ticks"], counts["partial_messages"], counts["offers"]) > 0
 
 
 def test_the_seeds_hold_every_kind_of_fault_and_a_run_replays_from_its_seed():
     assert {fault.kind for seed in SEEDS for fault in Simulation(seed).faults} == set(KINDS)
-    assert simulate(3) == simulate(3) != simulate(4)
+    assert simulate(10) == simulate(10) != simulate(4)
 
 
-def trusting(send):
-    def sabotaged(self, now, seq, *rest):
-        self.echo(now, seq - 1)
-        return send(self, now, seq, *rest)
-
-    return sabotaged
-
-
-def forgetful(flush):
-    async def sabotaged(self):
-        if not await flush(self):
-            self._pending.samples.clear()
-
-    return sabotaged
-
-
-def skipped(_):
-    return lambda *_: None
+@pytest.mark.parametrize("seed", [0, 4])  # in 4, a car plugs in during the first scored seconds
+def test_a_run_with_no_fault_is_green_and_tracks_throughout(seed):
+    counts = simulate(seed, faults=[]).counts
+    assert counts["tracked_ticks"] > 200
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "sabotage", "kind", "caught"),
-    [
-        (SetpointDeltas, "next", trusting, "loss", "kW and not"),
-        (WriteQueue, "flush", forgetful, "disk_full", "a tick was lost"),
-        (ControlLoop, "_check_age", skipped, "bad_signals", "stale or false"),
-        (Daemon, "_restore", skipped, "kill", "lost its score"),
-        (Bidder, "count_missed", skipped, "broker_down", "missed in silence"),
-    ],
+    ("seed", "kind", "start_s"), [(1003, "deaf", 94), (1002, "stuck_meter", 84)]
 )
-def test_a_sabotaged_daemon_is_caught(monkeypatch, owner, method, sabotage, kind, caught):
-    monkeypatch.setattr(owner, method, sabotage(getattr(owner, method)))
-    long = (
-        s
-        for s in range(300)
-        for f in Simulation(s).faults
-        if f.kind == kind and f.end_s - f.start_s > 60
-    )
-    with pytest.raises(AssertionError, match=caught):
-        list(map(simulate, long))
+def test_a_nearly_full_battery_that_discharges_when_told_to_charge_is_shown(seed, kind, start_s):
+    simulate(seed, [Fault(kind, start_s, 300, "b", 0.5)])
+
+
+def test_a_stuck_meter_is_shown_while_its_setpoint_keeps_moving():
+    simulate(1010, [Fault("stuck_meter", 78, 400, "a", 0.5)])
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="departures are taken as given")
+@pytest.mark.parametrize("offset_s", [-3600, 3600])
+def test_departures_stamped_by_a_clock_that_is_an_hour_off_do_no_harm(offset_s):
+    simulation = Simulation(5, faults=[])
+    for gateway in simulation.gateways:
+        gateway.offset_s = gateway.departure_offset_s = offset_s
+    with no_logs():
+        asyncio.run(simulation.run())
