@@ -109,4 +109,6 @@ def _at_an_edge(
     edge_kwh = _EDGE_SHARE * ceiling_kwh
     full = (asked_kw > 0) & (error_kw < 0) & (energy_kwh > ceiling_kwh - edge_kwh)
     empty = (asked_kw < 0) & (error_kw > 0) & (energy_kwh < fleet.floor_kwh[rows] + edge_kwh / 3)
-    return full | empty
+    # Going the other way is no taper, though a nearly empty vehicle may charge of its own accord.
+    power_kw = asked_kw + error_kw
+    return full & (power_kw > -_NOISE_KW) | empty & ((power_kw < _NOISE_KW) | fleet.vehicle[rows])
