@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from regfleet.controllers.dispatch.feedback import far_off
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.daemon.following.readings import energy, meters
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
@@ -121,13 +122,15 @@ class ReadingCheck:
             fleet.doubt(rows[apart], now, "energy_disagrees")
 
         suspect = (state.wrong_s[rows] > 0) | (state.benched_until[rows] > now)
+        # The feedback does not judge a device whose setpoint keeps moving.
+        frozen, setpoint_kw = readings.power_kw == before_kw, state.setpoint_kw[rows]
+        suspect |= frozen & (before_kw != 0) & far_off(before_kw - setpoint_kw, setpoint_kw)
         suspect &= seconds <= fleet.settings.control.setpoint_ttl_s
         cleared = rows[~suspect & ~np.isnan(self._evidence.off_s[rows])]
         if len(cleared):
             _put(self._evidence, cleared, meters.Evidence.unknown(len(cleared)))
         if suspect.any() and fleet.settings.control.feedback:
             drawn_kwh = np.where(change_kwh > 0, change_kwh / charging, change_kwh * discharging)
-            frozen = readings.power_kw == before_kw
             self._judge_meters(
                 readings.take(suspect), seconds[suspect], frozen[suspect], drawn_kwh[suspect], now
             )

@@ -68,7 +68,8 @@ def lying(evidence: Evidence, step: Step) -> dict[str, Bools]:
     )
     obeys = np.abs(evidence.shown_kwh - evidence.asked_kwh) < apart_kwh
     wrong_s = np.where(np.isnan(step.wrong_s), evidence.off_s, step.wrong_s)
-    accused = off & ~borne_out & (wrong_s >= _WRONG_S)
+    stuck_s = np.minimum(evidence.frozen_s, evidence.off_s)
+    accused = off & ~borne_out & (np.maximum(wrong_s, stuck_s) >= _WRONG_S)
     return {
         "meter_wrong": accused & obeys & (evidence.changes >= _CHANGES),
         "meter_stuck": accused & beyond & (evidence.frozen_s >= _WRONG_S),
