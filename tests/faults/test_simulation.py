@@ -47,3 +47,8 @@ def test_departures_stamped_by_a_clock_that_is_an_hour_off_do_no_harm(offset_s):
         gateway.offset_s = gateway.departure_offset_s = offset_s
     with no_logs():
         asyncio.run(simulation.run())
+
+
+@pytest.mark.xfail(raises=AssertionError, strict=True, reason="their lag is taken for an offset")
+def test_late_readings_from_a_gateway_that_does_not_echo_break_no_floor():
+    simulate(40)
