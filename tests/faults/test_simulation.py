@@ -14,7 +14,7 @@ SEEDS = (4, 10, 93, 101, 119, 128, 215, 289)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_invariant_breaks(seed):
     counts = simulate(seed).counts
-    assert min(counts["tracked_ticks"], counts["partial_messages"], counts["offers"]) > 0
+    assert min(counts["ticks"], counts["partial_messages"], counts["offers"]) > 0
 
 
 def test_the_seeds_hold_every_kind_of_fault_and_a_run_replays_from_its_seed():
