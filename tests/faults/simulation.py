@@ -62,7 +62,7 @@ class Simulation:
         self.gateways = [Gateway(n, START, rng, echoes=n == "a", sited=n == "b") for n in "ab"]
         self.store = memory_store()
         self.disk = FullDisk(self.store)
-        self.disk.add_offer, self.disk.replaced = self._add_offer, False
+        self.disk.add_offer = self._add_offer
         self.broker, self.daemon = Broker(), None
         self.market = MarketSide(self.broker)
         first_s = min((fault.start_s for fault in self.faults), default=inf)

@@ -58,7 +58,7 @@ class FullDisk:
     """A store that fails while `full` is set."""
 
     def __init__(self, store):
-        self.store, self.full = store, False
+        self.store, self.full, self.replaced = store, False, False
 
     def __getattr__(self, name):
         def call(*arguments):

@@ -16,7 +16,7 @@ from regfleet.models.arrays import Bools, Floats
 from regfleet.protocol import Id
 
 REFRESH_S = 30.0
-LAGGING_MESSAGES = 5
+RECENT_MESSAGES = 5
 
 
 class SetpointDeltas:
@@ -28,9 +28,9 @@ class SetpointDeltas:
         self.relist([])
 
     @property
-    def lags(self) -> bool:
-        """What it echoes was sent long ago."""
-        return self._echoed is not None and self._seq - self._echoed > LAGGING_MESSAGES
+    def up_to_date(self) -> bool:
+        """What it echoes has only just been sent."""
+        return self._echoed is not None and self._seq - self._echoed <= RECENT_MESSAGES
 
     def relist(self, ids: Sequence[Id], released: Sequence[Id] = ()) -> None:
         """The `released` have no row. Left out of our messages, they would keep what they hold."""

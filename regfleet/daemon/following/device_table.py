@@ -6,6 +6,8 @@ While the table is frozen for a tick, whatever would change the table waits for 
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -42,6 +44,7 @@ class DeviceTable:
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
         self._changed = False
+        self._synced_at, self._stepped_at = inf, -inf
         self._frozen = (0.0, 0.0)  # since and until
 
     def list_devices(self, now: float, name: str, listing: Listing) -> None:
@@ -81,6 +84,9 @@ class DeviceTable:
 
     def sync(self, now: float) -> None:
         """Bring the aggregator up to date, unless frozen. Call it before each decision."""
+        if now - self._synced_at > self._aggregator.settings.control.silent_after_s:
+            self._stepped_at = now
+        self._synced_at = now
         self.inbox.flush()
         if self.frozen(now):
             return
@@ -188,6 +194,7 @@ class DeviceTable:
         ids = [device.id for device in devices.devices]
         gateway.index = IdIndex(ids)
         gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
+        gateway.table.departure -= gateway.ahead_s
         gateway.table.driver = gateway.driver_numbers(devices)
         restarted, gateway.started = devices.started != gateway.started, devices.started
         if restarted or refused:
@@ -202,7 +209,14 @@ class DeviceTable:
 
     def _stale(self, now: float, gateway: Gateway, telemetry: Telemetry) -> bool:
         limit_s = STALE_SILENCES * self._aggregator.settings.control.silent_after_s
-        age_s = gateway.stamps.age_s(now, telemetry.ts, echo_is_old=gateway.deltas.lags)
+        # A late reading echoes an old setpoint. And it may be our own clock that has stepped.
+        vouched = gateway.deltas.up_to_date or abs(now - self._stepped_at) < limit_s
+        age_s = gateway.stamps.age_s(now, telemetry.ts, vouched=vouched)
+        if (ahead_s := gateway.stamps.ahead_s) != gateway.ahead_s and not self.frozen(now):
+            # Its departures may be by its own clock, and too early is the safe side.
+            earlier = gateway.table.departure - (ahead_s - gateway.ahead_s)
+            gateway.table, gateway.ahead_s = replace(gateway.table, departure=earlier), ahead_s
+            self._changed = True
         if stale := age_s > limit_s and self.inbox.check.over_time:
             gateway.stale = now, age_s
         return stale

@@ -61,6 +61,7 @@ class Gateway:
     held: dict[bytes, Report] = field(default_factory=dict)  # the newest for each list of ids
     held_count: int = 0
     stamps: Stamps = field(default_factory=Stamps)
+    ahead_s: float = 0.0  # by which the departures in `table` have been brought forward
     stale: tuple[float, float] = (-inf, 0.0)  # when a reading was last too old, and its age
     lists: Allowance = field(default_factory=Allowance)
     readings: Allowance = field(default_factory=Allowance)

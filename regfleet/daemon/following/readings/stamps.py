@@ -4,6 +4,7 @@ from math import inf
 
 _JITTER_S = 3.0  # of a steady offset, as seen through a network and whole-second stamps
 _STEADY_S = 6.0  # for which a new offset must hold; under the time in which a device falls silent
+_UNVOUCHED_S = 600.0  # the same, where it may as well be a delay
 _MOVED_S = 60.0
 _LATEST_TS = 1e10
 
@@ -23,9 +24,14 @@ class Stamps:
         """Its clock has gone away from ours, or its readings now come through a long delay."""
         return abs(self.offset_s) > abs(self._first_s or 0.0) + _MOVED_S
 
-    def age_s(self, now: float, ts: float | None, *, echo_is_old: bool) -> float:
-        """A stamp that is not in seconds says nothing."""
-        if ts is None or not 0 < ts < _LATEST_TS:
+    @property
+    def ahead_s(self) -> float:
+        """By how many whole minutes its clock is ahead of ours."""
+        return 60.0 * max(round(-self.offset_s / 60), 0)
+
+    def age_s(self, now: float, ts: float | None, *, vouched: bool) -> float:
+        """A longer lag is soon taken for a clock's step if something has `vouched` for that."""
+        if ts is None or not 0 < ts < _LATEST_TS:  # one that is not in seconds says nothing
             return 0.0
         lag_s = now - ts
         if self._first_s is None:
@@ -35,7 +41,6 @@ class Stamps:
             self._trial = (inf, inf)
         elif abs(lag_s - trial_s) > _JITTER_S or now < since:
             self._trial = (lag_s, now)
-        # Late readings have a steady lag too, but they echo setpoints of as long ago.
-        elif now - since >= _STEADY_S and (lag_s < self.offset_s or not echo_is_old):
+        elif now - since >= (_STEADY_S if vouched or lag_s < self.offset_s else _UNVOUCHED_S):
             self.offset_s = lag_s
         return lag_s - self.offset_s
