@@ -32,6 +32,14 @@ class Reading(NamedTuple):
     arrival: float = math.nan  # where the device says when `delivered_kwh` was 0
     meter_kwh: float = math.nan  # the meter that `delivered_kwh` is worked out from, if any
     replayed: bool = False  # the device is sending what it queued, so the vehicle may be gone
+    command_shown: bool | None = None  # whether it shows our last command; None if it cannot say
+    trouble: str | None = None  # anything else that the operator should hear of
+    # Upper bounds from the vehicle or another controller. No command goes beyond them.
+    charge_limit_kw: float = math.nan
+    discharge_limit_kw: float = math.nan
+    # What the vehicle itself says of this stay. The need counts from its arrival.
+    departure: float = math.nan
+    need_kwh: float = math.nan
 
 
 class Endpoint(Protocol):
@@ -42,7 +50,8 @@ class Endpoint(Protocol):
 
     vehicle: bool  # vehicles come and go; anything else is always listed
     min_interval_s: float
-    refresh_s: float  # an unchanged command is repeated this often
+    refresh_s: float  # an unchanged command is repeated this often; infinite if it never lapses
+    lapse_s: float  # after which the device should drop a command by itself; infinite if never
 
     def read(self) -> Reading:
         """Never waits for the device."""

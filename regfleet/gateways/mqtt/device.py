@@ -32,7 +32,7 @@ class MappedDevice:
     ) -> None:
         self.settings, self._mapping, self._bus, self._clock = settings, mapping, bus, clock
         self.vehicle = mapping.read.plugged is not None
-        self.refresh_s = mapping.refresh_s
+        self.refresh_s, self.lapse_s = mapping.refresh_s, math.inf
         interval_s = settings.min_interval_s
         self.min_interval_s = mapping.min_interval_s if interval_s is None else interval_s
         command, params = mapping.command, mapping.params | params

@@ -31,6 +31,7 @@ class _Battery:
         self.settings = settings
         self.min_interval_s = settings.min_interval_s or 0.0
         self.refresh_s = settings.watchdog_s / 3 or REFRESH_S
+        self.lapse_s = settings.watchdog_s or math.inf
         self._inverter = Inverter(settings)
         self._thread = ThreadPoolExecutor(1)
         self._reading, self._read_at = Reading(fault="no answer yet"), -math.inf
