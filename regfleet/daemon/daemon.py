@@ -75,7 +75,7 @@ class Daemon:
         self.device_table = table = DeviceTable(aggregator, config.limits, reject, self._stay_book)
         self._reception = Reception(table, bus, self.topics, config.limits.gateways, reject)
         self.accounts = Accounts(aggregator, queue, metrics, register, epoch)
-        self._awards = Awards(aggregator, queue, register)
+        self._awards = Awards(aggregator, bus, queue, register)
         self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
             config, aggregator, table, self._sender, self.accounts, bus, metrics, now

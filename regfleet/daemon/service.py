@@ -87,8 +87,8 @@ async def open_service(
         await stack.enter_async_context(award_bus.open({topics("award"): 1}, daemon.receive))
 
         def receive(message: Message) -> None:
-            """Awards come this way only while their own connection is down."""
-            if not (award_bus.connected and message.topic == topics("award")):
+            """New awards come this way only while their own connection is down."""
+            if message.retained or message.topic != topics("award") or not award_bus.connected:
                 daemon.receive(message)
 
         await settled(award_bus)  # or an old retained award could overtake those that waited

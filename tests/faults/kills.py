@@ -22,7 +22,7 @@ AWARD = {"baseline_kw": 4, "up_kw": 12, "down_kw": 12}
 LOWEST_KW, HIGHEST_KW = 4 - 0.95 * 12, 4  # the targets, from the strongest signal to none
 SETTINGS = {
     "REGFLEET_BIDDING_SCENARIOS": "1",
-    "REGFLEET_BIDDING_TIME_LIMIT_S": "0.3",
+    "REGFLEET_BIDDING_STRATEGY": "no-regulation",  # which solves within a short life
     "REGFLEET_CONTROL_SPLIT": "proportional",
     # So that a loaded machine's slow restart is not taken for an outage.
     "REGFLEET_CONTROL_SILENT_AFTER_S": "300",

@@ -77,7 +77,10 @@ def terms(
     rows = []
     for start in edges[:-1].tolist():
         ours = gate.stage == "day-ahead" and gate.start <= start < gate.end
-        bid = None if ours else book.offered("day-ahead", start)
+        offer = book.offer("day-ahead", start)
+        # No market has a provisional offer, so one that was never even solved need not bind.
+        unsolved = offer is not None and offer.gate.provisional and offer.fallback is not None
+        bid = None if ours or unsolved else book.offered("day-ahead", start)
         closed = market.hour_ahead_gate(market.block_start(start)).closes <= now
         if bid:
             rows.append((bid.baseline_kw, bid.up_kw, bid.down_kw))

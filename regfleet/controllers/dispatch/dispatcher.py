@@ -22,7 +22,6 @@ from regfleet.models.settlement import CONSTRAINTS
 RANK_EVERY_S = 60.0
 _GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages
 _GUARD_TICKS = 4  # readings are a tick old, and any faster approach to a limit would overshoot
-_OVERLOAD_SETTLES = 2  # one to be sure of an excess, and one for the answer to it
 
 
 class Decision(NamedTuple):
@@ -120,7 +119,7 @@ class Dispatcher:
         ranking = self._ranking
         current = ranking and ranking.devices is self._fleet.devices
         sites = ranking.sites if ranking and current else None
-        return sites.overloads(_OVERLOAD_SETTLES * self._control.settle_s) if sites else []
+        return sites.overloads(self._control.settle_s) if sites else []
 
     def decide(
         self, now: float, elapsed_s: float, target_kw: float, *, binding: bool = True

@@ -13,6 +13,8 @@ from regfleet.models.fleet import Fleet
 
 _URGENT_S = 7200.0  # with less than this to spare, the most pressed vehicle goes first
 _OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can explain
+OVERLOAD_SETTLES = 2  # one to be sure of an excess, and one for the answer to it
+_FADING_SHARE = 0.1  # so a site that is over its limit for more of the time than this is overloaded
 _EASING_S = 300.0  # of a margin that is no longer needed; shorter lets an overload return sooner
 
 
@@ -37,21 +39,26 @@ class _Queue:
         self.sign = sign
         self.margin_kw = np.zeros(len(self.numbers))  # kept free, for what meters show on top
         self.over_s = np.zeros(len(self.numbers))  # for which the measured power has been too high
-        self.load_kw: Floats = np.zeros(len(self.numbers))
+        self.strain_s = np.zeros(len(self.numbers))  # the same, but fading slowly between bursts
+        self.load_kw = np.zeros(len(self.numbers))  # when it was last too high
 
     def follow(self, earlier: "_Queue") -> None:
         _, new, old = np.intersect1d(self.numbers, earlier.numbers, True, return_indices=True)
-        for name in ("margin_kw", "over_s", "load_kw"):
+        for name in ("margin_kw", "over_s", "strain_s", "load_kw"):
             getattr(self, name)[new] = getattr(earlier, name)[old]
 
     def measure(self, power_kw: Floats, elapsed_s: float, settle_s: float) -> None:
         """An excess is taken off the limit once for each span in which devices can answer."""
-        self.load_kw = self.sign * np.bincount(self.site, power_kw[self.rows]).astype(float)
-        excess_kw = self.load_kw - self.limit_kw
+        load_kw = self.sign * np.bincount(self.site, power_kw[self.rows])
+        excess_kw = load_kw - self.limit_kw
         over = excess_kw > _OVER_KW + _OVER_SHARE * self.limit_kw
-        if not (over.any() or self.over_s.any() or self.margin_kw.any()):
+        if not (over.any() or self.strain_s.any() or self.margin_kw.any()):
             return
-        over_s = (self.over_s + min(elapsed_s, settle_s)) * over
+        counted_s = min(elapsed_s, settle_s)
+        self.load_kw[over] = load_kw[over]
+        self.strain_s += counted_s * np.where(over, 1, -_FADING_SHARE)
+        self.strain_s.clip(0, (OVERLOAD_SETTLES + 0.5) * settle_s, out=self.strain_s)
+        over_s = (self.over_s + counted_s) * over
         due = over_s // settle_s > self.over_s // settle_s
         change_kw = np.where(due, excess_kw, np.minimum(excess_kw, 0) * elapsed_s / _EASING_S)
         self.margin_kw, self.over_s = np.clip(self.margin_kw + change_kw, 0, self.limit_kw), over_s
@@ -90,11 +97,11 @@ class Sites:
             if len(queue.rows):
                 queue.measure(power_kw, elapsed_s, settle_s)
 
-    def overloads(self, lasting_s: float) -> list[Overload]:
+    def overloads(self, settle_s: float) -> list[Overload]:
         return [
             Overload(int(q.rows[q.first[site]]), q.sign * q.load_kw[site], q.limit_kw[site])
             for q in (self._import, self._export)
-            for site in np.flatnonzero(q.over_s >= lasting_s).tolist()
+            for site in np.flatnonzero(q.strain_s >= OVERLOAD_SETTLES * settle_s).tolist()
         ]
 
     def limit(

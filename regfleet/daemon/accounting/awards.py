@@ -8,6 +8,7 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.bus import DaemonBus
 from regfleet.daemon.monitoring.problems import Finding, Register, when
 from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.write_queue import WriteQueue
@@ -22,13 +23,16 @@ log = structlog.get_logger()
 
 
 class Awards:
-    def __init__(self, aggregator: Aggregator, write_queue: WriteQueue, register: Register) -> None:
+    def __init__(
+        self, aggregator: Aggregator, bus: DaemonBus, write_queue: WriteQueue, register: Register
+    ) -> None:
+        self._bus = bus
         self._aggregator, self._write_queue, self._register = aggregator, write_queue, register
-        # Also those that were replaced since, which the store's own table no longer holds.
+        # What may still be retained, oldest first: also awards that have since been replaced.
         self._seen: dict[Interval, None] = {}
 
     def restore(self, awards: Iterable[Interval]) -> None:
-        self._seen |= dict.fromkeys(awards)
+        self._seen = dict.fromkeys(awards)
 
     def load(self, dumped: bytes) -> None:
         self.restore(msgspec.json.decode(dumped, type=list[Interval]))
@@ -41,17 +45,25 @@ class Awards:
             cause, minute = f"an award was refused: {error}", f"{now // 60 * 60:.0f}"
             self._register.report(now, Finding("award_refused", cause, minute))
             raise
+        seen, new = list(self._seen), intervals
         if message.retained:  # it comes again at every reconnect, and must not undo a later award
-            intervals = [i for i in intervals if i not in self._seen and i.end > now - DAY_S]
-        if not intervals:
-            return
-        self._aggregator.award(intervals)
-        self.restore(intervals)
-        seen = [interval for interval in self._seen if interval.end > now - DAY_S][-REMEMBERED:]
-        self._seen = dict.fromkeys(seen)
-        pack = partial(msgspec.json.encode, seen)
-        self._write_queue.add(Records(awards=intervals, state={"awards_seen": pack}))
-        log.info("award_received", intervals=len(intervals), start=intervals[0].start)
+            new = [i for i in intervals if i not in self._seen and i.end > now - DAY_S]
+            # What came before it is retained no longer, so a return of that would be meant.
+            retained = set(intervals)
+            first = next((n for n, interval in enumerate(seen) if interval in retained), len(seen))
+            seen = seen[first:]
+        else:
+            self._bus.fetch(message.topic)  # MQTT does not say whether this one was retained
+        renewed = set(new)
+        seen = [i for i in seen if i not in renewed and i.end > now - DAY_S] + new
+        if seen != list(self._seen):
+            self.restore(seen := seen[-REMEMBERED:])
+            pack = partial(msgspec.json.encode, seen)
+            self._write_queue.add(Records(state={"awards_seen": pack}))
+        if new:
+            self._aggregator.award(new)
+            self._write_queue.add(Records(awards=new))
+            log.info("award_received", intervals=len(new), start=new[0].start)
 
     def findings(self, now: float) -> Iterator[Finding]:
         book = self._aggregator.book

@@ -80,7 +80,7 @@ class Statement(msgspec.Struct, frozen=True):
         rows = (
             (
                 *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
-                *(*_cells(b), int(b.estimated), int(self.shadow), b.lost_s),
+                *(*_cells(b), int(b.estimated), int(self.shadow), round(b.lost_s, 1)),
             )
             for b in self.blocks
         )

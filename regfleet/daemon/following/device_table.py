@@ -16,7 +16,7 @@ from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
 from regfleet.daemon.following.gateway import Gateway, Listing, Report
 from regfleet.daemon.following.inbox import Inbox, Reject
-from regfleet.daemon.following.memory import StayMemory
+from regfleet.daemon.following.memory import Expected, StayMemory
 from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Ints
 from regfleet.models.devices import Devices, Labels
@@ -111,14 +111,20 @@ class DeviceTable:
         fleet = self._aggregator.fleet
         rated_kw = np.maximum(fleet.devices.max_charge_kw, fleet.devices.max_discharge_kw)
         silent_kw = float(rated_kw[fleet.state.heard_at < fleet.silent_before(now)].sum())
-        return silent_kw + sum(self._expected_kw(now).values())
+        return silent_kw + sum(self.expected_kw(now).values())
+
+    def expected_kw(self, now: float) -> dict[str, float]:
+        """The rated power of each gateway that has lately stopped, or has not come back with us."""
+        return {name: kw for name, (at, kw) in self._expected.items() if abs(now - at) < EXPECTED_S}
 
     def snapshot(self, now: float) -> Callable[[], bytes]:
-        rated_kw = {name: gateway.rated_kw for name, gateway in self.gateways.items()}
-        return self._memory.snapshot(now, self._aggregator.fleet.devices, self.labels, rated_kw)
+        gateways: Expected = {name: self._expected[name] for name in self.expected_kw(now)}
+        gateways |= {name: (None, g.rated_kw) for name, g in self.gateways.items() if g.keys}
+        return self._memory.snapshot(now, self._aggregator.fleet.devices, self.labels, gateways)
 
     def restore(self, dumped: bytes, now: float) -> None:
-        self._expected = {name: (now, kw) for name, kw in self._memory.load(dumped).items()}
+        gateways = self._memory.load(dumped)
+        self._expected = {name: (since or now, kw) for name, (since, kw) in gateways.items()}
 
     def freeze(self, now: float, until: float) -> None:
         """Sync, and then keep the aggregator's table as it is."""
@@ -181,11 +187,12 @@ class DeviceTable:
 
     def _adopt(self, now: float, gateway: Gateway, listing: Listing) -> None:
         devices, refused, _ = listing
-        self._expected.pop(gateway.name, None)
+        if devices.devices or devices.started is not None:  # and otherwise it has stopped
+            self._expected.pop(gateway.name, None)
         if not gateway.keys:
             gateway.listed = now
-        elif gateway.started != devices.started and not devices.devices:
-            self._expected = {name: self._expected[name] for name in self._expected_kw(now)}
+        elif gateway.started is not None and devices.started is None and not devices.devices:
+            self._expected = {name: self._expected[name] for name in self.expected_kw(now)}
             self._expected[gateway.name] = now, gateway.rated_kw
         known, stays = gateway.keys, [(device.id, device.arrival) for device in devices.devices]
         gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
@@ -203,9 +210,6 @@ class DeviceTable:
         gateway.deltas.relist(ids, released=list(refused.difference(ids)))
         gateway.first_row = gateway.waiting = None
         self._changed = True
-
-    def _expected_kw(self, now: float) -> dict[str, float]:
-        return {name: kw for name, (at, kw) in self._expected.items() if abs(now - at) < EXPECTED_S}
 
     def _stale(self, now: float, gateway: Gateway, telemetry: Telemetry) -> bool:
         limit_s = STALE_SILENCES * self._aggregator.settings.control.silent_after_s

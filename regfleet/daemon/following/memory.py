@@ -15,6 +15,7 @@ LEFT_S = 900.0  # for which a device that was seen to go is remembered, in case 
 NAMELESS_S = 120.0
 _PURGE_EVERY_S = 60.0
 
+Expected = dict[str, tuple[float | None, float]]  # since when each is away, and its rated power
 _StayId = tuple[str, float]  # the label, and the arrival or else the departure or else 0
 
 
@@ -27,7 +28,7 @@ class _Packed(msgspec.Struct):
     names: list[str]
     labels: list[str]
     table: bytes  # a row for each label: its time, until when it is kept, and the named columns
-    rated_kw: dict[str, float]  # of each gateway
+    gateways: Expected
 
 
 class StayMemory:
@@ -62,7 +63,7 @@ class StayMemory:
         return bool(known)
 
     def snapshot(
-        self, now: float, devices: Devices, labels: Labels, rated_kw: dict[str, float]
+        self, now: float, devices: Devices, labels: Labels, gateways: Expected
     ) -> Callable[[], bytes]:
         """A copy of every stay, which another thread can pack."""
         present, absent = self._table(now, devices, np.arange(len(devices))), dict(self._kept)
@@ -74,19 +75,18 @@ class StayMemory:
 
         def pack() -> bytes:
             every = [*labels.tolist(), *(label for label, _ in absent)]
-            packed = _Packed(self._names, every, b"".join(rows()), rated_kw)
+            packed = _Packed(self._names, every, b"".join(rows()), gateways)
             return zlib.compress(msgspec.msgpack.encode(packed), 1)
 
         return pack
 
-    def load(self, dumped: bytes) -> dict[str, float]:
-        """Returns each gateway's rated power."""
+    def load(self, dumped: bytes) -> Expected:
         packed = msgspec.msgpack.decode(zlib.decompress(dumped), type=_Packed)
         table = np.frombuffer(packed.table).reshape(len(packed.labels), 2 + len(packed.names))
         self._add(
             packed.labels, table[:, [0, 1, *(2 + packed.names.index(n) for n in self._names)]]
         )
-        return packed.rated_kw
+        return packed.gateways
 
     def _table(self, now: float, devices: Devices, rows: Ints) -> Floats:
         times = _times(devices)[rows]

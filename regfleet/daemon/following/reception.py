@@ -80,6 +80,9 @@ class Reception:
         if names := self._lacking(now):
             cause = f"readings come for devices that are in no list, from {some_of(names)}"
             yield Finding("gateway_unlisted", cause)
+        if away_kw := self._table.expected_kw(now):
+            cause = f"{sum(away_kw.values()):,.0f} kW are away with {some_of(list(away_kw))}"
+            yield Finding("gateway_away", cause)
         stale = [
             (gateway.name, gateway.stamps.offset_s if gateway.stamps.moved else gateway.stale[1])
             for gateway in self._table.gateways.values()

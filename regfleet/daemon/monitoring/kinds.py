@@ -66,6 +66,7 @@ KINDS = {
     "gateway_unlisted": Kind(
         "warning", "Check that it retains its list, and may write its devices topic.", 10
     ),
+    "gateway_away": Kind("warning", "Start it again, unless it is meant to be gone.", 30),
     "gateway_unconfirmed": Kind("warning", "Check that it runs, and may read its setpoints.", 6),
     "readings_stale": Kind("warning", "Check the gateway's clock, and what delays its readings."),
     "devices_silent": Kind("warning", "Check their gateway and its network.", 10),

@@ -18,6 +18,7 @@ from regfleet.errors import InputError
 FILE_NAME = "regfleet.sqlite"
 
 _LOCK_NAME = "daemon.lock"
+_REMEDY = "if it is damaged, move it aside and restore a backup"
 _TYPES = {"serial": "INTEGER PRIMARY KEY", "bytes": "BLOB"}
 
 
@@ -71,7 +72,7 @@ class SqliteStore(SqlStore):
             except sqlite3.Error as error:
                 if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                     raise InputError(f"state folder {folder} is in use by another daemon") from None
-                raise InputError(f"{path}: {error}") from None
+                raise InputError(f"{path}: {error}; {_REMEDY}") from None
             yield store
 
     @classmethod

@@ -139,3 +139,13 @@ def test_nothing_is_lost_where_nothing_was_sold(store):
     depot.bench.now += 900
     depot.run(10, 0.5)
     assert [(block.score, block.lost_s) for block in blocks(depot, store)] == [(1, 0)]
+
+
+def test_an_award_that_is_retained_anew_while_the_daemon_is_down_is_meant(store):
+    depot = fleet(store)
+    for kw in (15, 0):
+        depot.bench.award(kw)
+        assert depot.bench.bus.fetched.pop() == "regfleet/award"
+        depot.bench.award(kw, retained=True)  # the broker's answer
+    depot.restart_daemon(store).award(15, retained=True)
+    assert depot.run(6, 1)[-1] == -15

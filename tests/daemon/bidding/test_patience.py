@@ -116,3 +116,17 @@ def test_a_provisional_offer_falls_back_soon_and_is_solved_again_later(store):
     run(depot, 1900)
     made = [(s.offer.gate.opens - NOON, bool(s.offer.fallback)) for s in store.offers(0)]
     assert made == [(1218, True), (1818, False)]
+
+
+def test_a_gateway_that_has_stopped_is_still_waited_for_after_a_restart(store):
+    a, b = two_depots(store, None)
+    run(a, -40, b)
+    a.bench.send("gw/b/devices", {"devices": []})
+    run(a, -30)
+    b.bench = a.restart_daemon(store, solver=(solver := Recording()))
+    a.bench.send("gw/b/devices", {"devices": []}, retained=True)
+    run(a, 30)
+    assert a.bench.problems() == ["20 kW are away with b"]
+    b.list(b.devices)
+    run(a, 60, b)
+    assert solver.tries == [(32, 40)]

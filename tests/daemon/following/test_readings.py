@@ -238,10 +238,11 @@ def test_a_site_is_held_to_its_limit_by_what_is_measured(bench, sign):
     assert 27 < loads_kw[10:].min() <= loads_kw[10:].max() < 30.9
 
 
-def test_a_site_that_cannot_be_held_is_a_problem(bench):
+@pytest.mark.parametrize(("burst_s", "within_s"), [(18, 30), (8, 60)])
+def test_a_site_that_cannot_be_held_is_a_problem(bench, burst_s, within_s):
     depot = Depot(bench, [battery("b", site=1)], sites=[{"id": 1, "import_kw": 5}])
-    depot.draws = lambda *_: 9
-    depot.run(30)
+    depot.draws = lambda *_: 9 * ((bench.now - NOON) % 18 < burst_s)
+    depot.run(within_s + 4)
     cause = "the site of g/b imports 9.0 kW, over its limit of 5.0 kW"
     assert bench.problems("site_over_limit") == [cause]
 

@@ -59,7 +59,7 @@ def test_a_list_that_the_broker_dropped_is_asked_for_and_is_a_problem_meanwhile(
     for _ in range(10):
         bench.report("lost", {"x": 1})
         depot.run(2)
-    assert set(bench.bus.fetched) == {"regfleet/gw/lost/devices"}
+    assert set(bench.bus.fetched) == {"regfleet/gw/lost/devices", "regfleet/award"}
     assert "from lost" in bench.problems("gateway_unlisted")[0]
     bench.plug_in("lost", "x")
     assert bench.problems() == []
