@@ -6,7 +6,6 @@ While the table is frozen for a tick, whatever would change the table waits for 
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -201,7 +200,8 @@ class DeviceTable:
         ids = [device.id for device in devices.devices]
         gateway.index = IdIndex(ids)
         gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
-        gateway.table.departure -= gateway.ahead_s
+        gateway.departure = gateway.table.departure
+        gateway.allow_for_clock()
         gateway.table.driver = gateway.driver_numbers(devices)
         restarted, gateway.started = devices.started != gateway.started, devices.started
         if restarted or refused:
@@ -216,10 +216,8 @@ class DeviceTable:
         # A late reading echoes an old setpoint. And it may be our own clock that has stepped.
         vouched = gateway.deltas.up_to_date or abs(now - self._stepped_at) < limit_s
         age_s = gateway.stamps.age_s(now, telemetry.ts, vouched=vouched)
-        if (ahead_s := gateway.stamps.ahead_s) != gateway.ahead_s and not self.frozen(now):
-            # Its departures may be by its own clock, and too early is the safe side.
-            earlier = gateway.table.departure - (ahead_s - gateway.ahead_s)
-            gateway.table, gateway.ahead_s = replace(gateway.table, departure=earlier), ahead_s
+        if gateway.stamps.ahead_s != gateway.ahead_s and not self.frozen(now):
+            gateway.allow_for_clock()
             self._changed = True
         if stale := age_s > limit_s and self.inbox.check.over_time:
             gateway.stale = now, age_s

@@ -1,6 +1,6 @@
 """What the daemon holds for one gateway."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import NamedTuple
 
@@ -61,6 +61,7 @@ class Gateway:
     held: dict[bytes, Report] = field(default_factory=dict)  # the newest for each list of ids
     held_count: int = 0
     stamps: Stamps = field(default_factory=Stamps)
+    departure: Floats = field(default_factory=lambda: np.empty(0))  # as listed
     ahead_s: float = 0.0  # by which the departures in `table` have been brought forward
     stale: tuple[float, float] = (-inf, 0.0)  # when a reading was last too old, and its age
     lists: Allowance = field(default_factory=Allowance)
@@ -69,6 +70,15 @@ class Gateway:
     @property
     def rated_kw(self) -> float:
         return float(np.maximum(self.table.max_charge_kw, self.table.max_discharge_kw).sum())
+
+    def allow_for_clock(self) -> None:
+        """Departures may be by a clock that is ahead, and too early is the safe side.
+
+        One that comes before its arrival cannot be by the same clock as that.
+        """
+        self.ahead_s = self.stamps.ahead_s
+        shift_s = self.ahead_s * ~(self.departure <= self.table.arrival)
+        self.table = replace(self.table, departure=self.departure - shift_s)
 
     def driver_numbers(self, listing: DeviceList) -> Floats:
         """A charger stands for a driver who is not named."""
