@@ -119,10 +119,18 @@ class Site(msgspec.Struct):
     export_kw: Total | None = None
 
 
+class DeviceFault(msgspec.Struct, frozen=True):
+    """What a gateway finds wrong with one of its devices, listed or not."""
+
+    id: Id
+    cause: str
+
+
 class DeviceList(msgspec.Struct, omit_defaults=True):
     devices: list[Device]
     sites: list[Site] = []
     started: Instant | None = None  # when it changes, the vehicles that go were not seen to leave
+    faults: list[DeviceFault] = []
 
     def columns(self, keys: Sequence[int], first_site: int = 0) -> Devices:
         """The list as a table, with its sites numbered from `first_site`, and no drivers."""
@@ -264,6 +272,9 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
     if max(len(data["devices"]), len(sites)) > MAX_GATEWAY_DEVICES:
         raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
     started = _convert({"devices": [], "started": data.get("started")}, DeviceList).started
+    faults: list[DeviceFault] = []
+    with contextlib.suppress(MessageError):  # a bad one must not cost the list
+        faults = _convert(data.get("faults") or [], list[DeviceFault])
     devices: dict[Id, Device] = {}
     refusals, site_ids = [], _site_ids(sites)
     for place, entry in enumerate(data["devices"]):
@@ -277,7 +288,7 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
             refusals.append(Refusal(cause, device.id, device))
         elif devices.setdefault(device.id, device) is not device:
             refusals.append(Refusal(f"devices[{place}]: its id is already listed", device.id, None))
-    return DeviceList(list(devices.values()), sites, started), refusals
+    return DeviceList(list(devices.values()), sites, started, faults), refusals
 
 
 def _site_ids(sites: list[Site]) -> set[Id | None]:

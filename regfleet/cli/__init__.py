@@ -15,7 +15,7 @@ COMMANDS = {
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
     "replay": "publish a recorded signal",
-    "check-device": "send one device a small step, and report its sign, scale and delay",
+    "check-device": "step one device each way, and say whether it is fit to regulate",
     "qualify": "run a 40-minute test wave against the connected fleet",
     "status": "print what a running daemon is doing",
     "statement": "export a period's accounts, with each device's share",

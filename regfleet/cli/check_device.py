@@ -1,4 +1,4 @@
-"""`regfleet check-device`: try one device with a small step. It needs no daemon."""
+"""`regfleet check-device`: try one device with small steps. It needs no daemon."""
 
 import argparse
 import json
@@ -9,8 +9,9 @@ from regfleet.cli.gateway import REAL_KINDS, add_device_options, module_of
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Control
 from regfleet.errors import InputError
+from regfleet.gateways.checking.probe import probe
+from regfleet.gateways.checking.verdict import Finding, Step
 from regfleet.gateways.driver import Driver, Endpoint
-from regfleet.gateways.probe import Finding, probe
 from regfleet.readers.tables.text import listed
 
 INTERRUPTED = 130
@@ -27,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="positive to consume more (default: 1 kW, and at least 2 A)",
     )
     for name, default, text in (
-        ("--hold", 30, "seconds at each of the two powers"),
+        ("--hold", 30, "seconds at each power"),
         ("--wait", 90, "seconds to wait for the first reading"),
     ):
         seconds = number(float, 1, 3600)
@@ -49,8 +50,7 @@ def run(args: argparse.Namespace) -> int:
     finding = run_until_stopped(check())
     if finding is None:
         return INTERRUPTED
-    summary = msgspec.structs.asdict(finding) | {"ok": not finding.problems}
-    print(json.dumps(summary) if args.json else _text(finding))
+    print(json.dumps(_summary(finding)) if args.json else _text(finding))
     return 1 if finding.problems else 0
 
 
@@ -63,17 +63,32 @@ def _chosen(driver: Driver, args: argparse.Namespace) -> Endpoint:
     return endpoints[args.device]
 
 
-def _text(finding: Finding) -> str:
-    def step(levels_kw: tuple[float, float] | None) -> str | None:
-        return levels_kw and f"{levels_kw[0]:.2f} kW, then {levels_kw[1]:.2f} kW"
+def _summary(finding: Finding) -> dict[str, object]:
+    """The first step also stands by itself."""
+    first = dict.fromkeys(Step.__struct_fields__) | {"sign": "unknown"}
+    for step in finding.steps[:1]:
+        first = msgspec.structs.asdict(step)
+    return {**msgspec.to_builtins(finding), **first, "ok": not finding.problems}
 
-    rows = [
-        ("device", finding.device),
-        ("commanded", step(finding.commanded_kw)),
-        ("measured", step(finding.measured_kw)),
-        ("sign", finding.sign),
-        ("scale", None if finding.scale is None else f"{finding.scale:.3g}"),
-        ("delay", None if finding.delay_s is None else f"{finding.delay_s:.1f} s"),
+
+def _text(finding: Finding) -> str:
+    def figure(value: float | None, layout: str) -> str | None:
+        return None if value is None else layout.format(value)
+
+    rows: list[tuple[str, str | None]] = [("device", finding.device)]
+    for step in finding.steps:
+        rows += [
+            ("commanded", "{:.2f} kW, then {:.2f} kW".format(*step.commanded_kw)),
+            ("measured", "{:.2f} kW, then {:.2f} kW".format(*step.measured_kw)),
+            ("sign", step.sign),
+            ("scale", figure(step.scale, "{:.3g}")),
+            ("delay", figure(step.delay_s, "{:.1f} s")),
+        ]
+    rows += [
+        ("at zero", figure(finding.offset_kw, "{:.2f} kW")),
+        ("watchdog", figure(finding.lapsed_after_s, "acted after {:.0f} s")),
+        *(("note", note) for note in finding.notes),
         *(("problem", problem) for problem in finding.problems or ["none"]),
+        ("verdict", finding.verdict),
     ]
     return "\n".join(f"{label:<10} {text}" for label, text in rows if text)

@@ -99,6 +99,10 @@ class Link:
         setpoint_kw = self.setpoint_kw(now)
         return np.where(np.isnan(setpoint_kw), self._safe_kw, setpoint_kw)
 
+    @property
+    def safe_kw(self) -> Floats:
+        return self._safe_kw
+
     def _adopt(self, listing: DeviceList) -> None:
         held_kw = dict(zip(self._stays, self._held_kw.tolist(), strict=True))
         self._stays = [(device.id, device.arrival) for device in listing.devices]

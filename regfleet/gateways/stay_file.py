@@ -6,9 +6,8 @@ from collections import deque
 import msgspec
 
 from regfleet.gateways.state import State
-from regfleet.gateways.stays import Stay
+from regfleet.gateways.stays import CHECKPOINT_S, Stay
 
-CHECKPOINT_S = 600.0  # for the counts and the times last seen, which change all the time
 WRITES_PER_MINUTE = 10  # against a plug whose contact flickers
 _SUBJECT = "stays"
 

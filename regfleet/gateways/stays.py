@@ -15,9 +15,14 @@ BY_COUNTER_S = 6 * 3600.0
 BY_PLUG_S = 1800.0
 FORGET_S = 86_400.0  # until then, a stay that is not taken up still hands on a passed departure
 
+CHECKPOINT_S = 600.0  # between saving the counts and the times last seen, which always change
 COUNTER_WAIT_S = 60.0  # a charger may send its counter well after its plug's state
-LATE_RESET_S = 300.0  # a counter that has risen, and has run this long, is this stay's own
 _RESET_KWH = 0.1
+_OVERDRAW = 1.25  # times its rating, at which a charger may really run
+_STEP_KWH = 0.3  # which a counter can gain at once, if it is coarse or late
+# A transaction vouches for its first count, as its start may have been queued or stamped wrongly.
+_UNSEEN_H = 2.0
+_MAX_NEED_KWH = 1e4
 
 
 class Stay(msgspec.Struct, omit_defaults=True):
@@ -31,6 +36,8 @@ class Stay(msgspec.Struct, omit_defaults=True):
     start_kwh: float | None = None  # the count that stands for nothing delivered
     count_kwh: float | None = None  # the latest of the charger's meter or session counter
     reset_due: bool = False  # the counter was not at 0 when the vehicle was seen to plug in
+    departure: Instant | None = None  # as the vehicle said
+    need_kwh: float | None = None
 
 
 class StayTracker:
@@ -46,6 +53,8 @@ class StayTracker:
         self._ended: Stay | None = None
         self._empty = False  # at the last reading
         self._gap = True  # the charger has been out of touch since the last count
+        self._counted_at = remembered.seen - CHECKPOINT_S if remembered else math.inf
+        self._possible_kwh = 0.0  # that can have been delivered since the counter last moved
 
     def departure(self, stay: Stay) -> float | None:
         departure = self._settings.departure_after(stay.arrival, self._zone)
@@ -87,48 +96,56 @@ class StayTracker:
         self.stay, self._on_trust = stay, False
         stay.seen = now
         stay.driver = stay.driver or reading.driver
+        if 0 < reading.departure < 1e10:
+            stay.departure = reading.departure
+        if 0 <= reading.need_kwh <= _MAX_NEED_KWH:
+            stay.need_kwh = reading.need_kwh
         if not reading.replayed:
             self.witnessed = True
-            self._count(now, stay, count_kwh)
+            self._count(now, stay, count_kwh, reading.power_kw)
 
     def _swapped(self, now: float, stay: Stay, reading: Reading, count_kwh: float) -> bool:
         if stay.transaction is not None or reading.transaction is not None:
             return reading.transaction != stay.transaction
         if not _fell(stay.count_kwh, count_kwh):
             return False
-        watched = not self._gap or (stay.reset_due and abs(now - stay.seen) <= BY_PLUG_S)
-        return not (watched and _may_be_left_over(now, stay))
+        unproven = (stay.count_kwh or 0.0) - (stay.start_kwh or 0.0) <= _RESET_KWH
+        late_reset = stay.reset_due and unproven and abs(now - stay.seen) <= BY_PLUG_S
+        return self._gap and not late_reset  # while the plug was watched, no vehicle can have left
 
     def _begin(self, now: float, reading: Reading) -> Stay:
         self.witnessed, self._ended = False, None
+        self._counted_at, self._possible_kwh = now, 0.0
         stay = Stay(now, now, reading.transaction, reset_due=self._empty)
         if now - reading.arrival <= BY_TRANSACTION_S:  # or else its clock was never set
             stay.arrival = min(reading.arrival, now)
             if not math.isnan(start_kwh := reading.meter_kwh - reading.delivered_kwh):
                 stay.start_kwh = stay.count_kwh = start_kwh
+                self._counted_at = stay.arrival - 3600 * _UNSEEN_H
+                self._gap = True
         return stay
 
-    def _count(self, now: float, stay: Stay, count_kwh: float) -> None:
-        metered = stay.transaction is not None
-        if math.isnan(count_kwh) or (metered and count_kwh == 0 and stay.count_kwh):
+    def _count(self, now: float, stay: Stay, count_kwh: float, power_kw: float) -> None:
+        """Add up the increments that the rating allows. Any other only moves the counter's zero."""
+        settings, hours = self._settings, abs(now - self._counted_at) / 3600
+        if self._gap or not abs(power_kw) < settings.least_kw / 10 + 0.05:
+            most_kw = settings.rating_kw * (3 / settings.phases if settings.max_amps else 1)
+            self._possible_kwh += _OVERDRAW * most_kw * hours
+        self._counted_at = now
+        if math.isnan(count_kwh) or (stay.transaction and count_kwh == 0 and stay.count_kwh):
             return  # some stations send 0 when they cannot read their meter
         if stay.start_kwh is None or stay.count_kwh is None:
             stay.start_kwh = count_kwh
             stay.reset_due = stay.reset_due and count_kwh > _RESET_KWH
-        elif _fell(stay.start_kwh if metered else stay.count_kwh, count_kwh):
-            possible_kwh = self._settings.rating_kw * (now - stay.arrival) / 3600
-            so_far_kwh = max(stay.count_kwh - stay.start_kwh, min(count_kwh, possible_kwh), 0.0)
-            stay.start_kwh, stay.reset_due = count_kwh - so_far_kwh, False
+        elif change_kwh := count_kwh - stay.count_kwh:
+            # Only a two-way charger's count can truly fall.
+            least_kwh = -_RESET_KWH - self._possible_kwh * (settings.max_discharge_kw > 0)
+            if not least_kwh <= change_kwh <= self._possible_kwh + _STEP_KWH:
+                stay.start_kwh, stay.reset_due = stay.start_kwh + change_kwh, False
+            self._possible_kwh = 0.0
         stay.count_kwh, self._gap = count_kwh, False
         self.delivered_kwh = max(count_kwh - stay.start_kwh, 0.0)
 
 
 def _fell(before_kwh: float | None, count_kwh: float) -> bool:
     return before_kwh is not None and count_kwh < before_kwh - _RESET_KWH
-
-
-def _may_be_left_over(now: float, stay: Stay) -> bool:
-    """Whether the counter may still show the last vehicle's energy."""
-    start_kwh, count_kwh = stay.start_kwh or 0.0, stay.count_kwh or 0.0
-    unproven = count_kwh - start_kwh <= _RESET_KWH or now - stay.arrival <= LATE_RESET_S
-    return start_kwh > _RESET_KWH and unproven

@@ -1,9 +1,15 @@
+import asyncio
 import json
+import math
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
-from regfleet.gateways.probe import Sample, judge
+from regfleet.gateways.checking import probe
+from regfleet.gateways.checking.verdict import Finding, Held, Sample, Step
+from regfleet.gateways.driver import Reading
+from regfleet.gateways.settings import DeviceSettings
 from tests.support.brokers import mosquitto_broker
 from tests.support.mqtt_devices import OpenEvse, stand_in
 from tests.support.peer import eventually
@@ -16,7 +22,9 @@ def judged(response):
     seconds = range(30)
     before = [Sample(s, response(-1) + 0.01 * (s % 2)) for s in seconds]
     after = [Sample(s, response(s) + 0.01 * (s % 2)) for s in seconds]
-    return judge("it", (2, 3), before, after, settle_s=12)
+    finding = Finding("it")
+    finding.judge_step(Step.between(Held(2, before), Held(3, after)), settle_s=12)
+    return finding, finding.steps[0]
 
 
 @pytest.mark.parametrize(
@@ -30,17 +38,72 @@ def judged(response):
     ],
 )
 def test_sign_scale_and_delay_are_told_apart(gain, delay_s, sign, problem):
-    finding = judged(lambda s: gain * (2 + (s >= delay_s)))
-    assert (finding.sign, finding.delay_s) == (sign, delay_s)
-    assert finding.scale == pytest.approx(abs(gain), rel=1e-4)
+    finding, step = judged(lambda s: gain * (2 + (s >= delay_s)))
+    verdicts = {None: "fit to regulate", "settle_s": "fit only for schedules"}
+    assert finding.verdict == verdicts.get(problem, "unfit")
+    assert (step.sign, step.delay_s) == (sign, delay_s)
+    assert step.scale == pytest.approx(abs(gain), rel=1e-4)
     assert [problem in text for text in finding.problems] == ([True] if problem else [])
 
 
 @pytest.mark.parametrize("response", [lambda s: 2, lambda s: 2 + max(s - 20, 0) / 10])
 def test_no_figures_are_given_for_a_power_that_stays_or_drifts(response):
-    finding = judged(response)
-    assert (finding.sign, finding.scale, finding.delay_s) == ("unknown", None, None)
+    finding, step = judged(response)
+    assert (step.sign, step.scale, step.delay_s) == ("unknown", None, None)
     assert finding.problems
+
+
+class Simulated:
+    """A battery whose faults are its arguments."""
+
+    settings = DeviceSettings(id="it", max_charge_kw=5, max_discharge_kw=5)
+    vehicle, refresh_s = False, 0.05
+
+    def __init__(self, most_kw=5, house_kw=0, acts=True, lapse_s=0.3, min_interval_s=0):
+        self.most_kw, self.house_kw, self.acts = most_kw, house_kw, acts
+        self.lapse_s, self.min_interval_s = lapse_s, min_interval_s
+        self.power_kw, self.told_at, self.now = 0, 0, 0
+
+    def read(self):
+        lapsed = self.acts and self.now - self.told_at > self.lapse_s
+        return Reading(self.house_kw + min(self.power_kw, self.most_kw) * (not lapsed), 0.93)
+
+    async def command(self, power_kw):
+        self.power_kw, self.told_at = power_kw, self.now
+
+    async def release(self):
+        self.power_kw = 0
+
+
+@pytest.mark.parametrize(
+    ("faults", "verdict", "why"),
+    [
+        ({}, "fit to regulate", None),
+        ({"lapse_s": math.inf}, "fit to regulate", None),
+        ({"min_interval_s": 30, "lapse_s": 90}, "fit only for schedules", "only every 30 s"),
+        ({"most_kw": 0}, "unfit", "0.5 times the step"),
+        ({"house_kw": 2.4}, "unfit", "it shows 2.40 kW"),
+        ({"acts": False}, "unfit", "watchdog"),
+    ],
+    ids=str,
+)
+def test_the_verdict_rests_on_both_ways_the_offset_and_the_watchdog(
+    monkeypatch, faults, verdict, why
+):
+    battery = Simulated(**faults)
+
+    async def sleep(seconds):
+        battery.now += seconds
+        await asyncio.sleep(0)
+
+    monkeypatch.setattr(probe, "time", SimpleNamespace(monotonic=lambda: battery.now))
+    monkeypatch.setattr(probe, "asyncio", SimpleNamespace(sleep=sleep))
+    finding = asyncio.run(probe.probe(battery, None, hold_s=5, wait_s=1, settle_s=12))
+    assert (finding.verdict, battery.power_kw) == (verdict, 0)
+    assert [why in problem for problem in finding.problems] == [True] * bool(why)
+    assert [step.commanded_kw for step in finding.steps] == [(0, -1), (-1, 1)]
+    timed = verdict != "unfit" and battery.lapse_s < math.inf
+    assert (finding.lapsed_after_s is not None) == timed
 
 
 def check(folder, kind, device, *options):
@@ -54,7 +117,7 @@ def test_a_reversed_battery_is_found_and_handed_back(tmp_path):
         battery["SoC"] = 950  # nearly full, so the step is a discharge
         where = f'host = "127.0.0.1", port = {battery.port}'
         device = f"{where}, max_charge_kw = 5, max_discharge_kw = 5"
-        result = check(tmp_path, "sunspec", device, "--hold", 5, "--json")
+        result = check(tmp_path, "sunspec", device, "--hold", 4, "--json")
     finding = json.loads(result.stdout)
     assert (result.returncode, finding["ok"], finding["sign"]) == (1, False, "reversed")
     assert (finding["commanded_kw"], finding["scale"]) == ([0, -1], 1)
@@ -65,10 +128,10 @@ def test_a_charger_is_stepped_from_its_minimum(tmp_path):
     device = 'mapping = "openevse", params = { base = "openevse-55ad" }'
     device += ", max_amps = 32, volts = 240, min_interval_s = 0"
     with mosquitto_broker() as broker, stand_in(OpenEvse, broker) as charger:
-        result = check(tmp_path, "mqtt", device, "--broker", broker, "--hold", 3)
+        result = check(tmp_path, "mqtt", device, "--broker", broker, "--hold", 2)
         eventually(lambda: charger.commands[-1][1] == "release")
         assert "measured   1.44 kW, then 2.40 kW\nsign       right\nscale      1\n" in result.stdout
-        assert result.returncode == 0
+        assert (result.returncode, result.stdout[-16:]) == (0, "fit to regulate\n")
 
         charger.plugged, charger.commands = False, []
         result = check(tmp_path, "mqtt", device, "--broker", broker, "--wait", 1, "--json")

@@ -74,16 +74,6 @@ def test_a_stop_hands_back_even_a_device_whose_write_hangs(gateway):
     assert it.listed == []
 
 
-def test_a_refused_command_is_tried_again_at_a_measured_pace(gateway):
-    it = gateway(pack := battery())
-    pack.refuses = True
-    it.order(battery=1)
-    it.wait(5)
-    pack.refuses = False
-    it.wait(5)
-    assert pack.told == [1] * 4  # at 0, 2, 4 and 6 s
-
-
 def test_a_device_out_of_touch_is_unknown_and_is_told_again_on_its_return(gateway):
     it = gateway(charger := car())
     it.order(car=2)

@@ -35,8 +35,10 @@ def restarted(gateway, state, charger):
     def restart(first, last, away_s=60, clean=False):
         charger.reading = first
         it = gateway(charger, state=state)
+        charger.reading = first._replace(power_kw=7.0)
+        it.wait(HOUR_S, step_s=60)
         charger.reading = last
-        it.wait(2 * HOUR_S, step_s=60)
+        it.wait(HOUR_S, step_s=60)
         if clean:
             it.stop()
         charger.reading = SILENT
@@ -166,5 +168,5 @@ def test_a_stray_status_or_meter_value_does_not_break_a_transaction(gateway, cha
     charger.reading = running = showing(0, transaction="7", meter_kwh=50)
     it = gateway(charger)
     stay = it.listed
-    show(it, charger, EMPTY, *(running._replace(meter_kwh=kwh) for kwh in (50.5, 0, 51)))
-    assert (it.listed, it.delivered_kwh) == (stay, 1)
+    show(it, charger, EMPTY, *(running._replace(meter_kwh=kwh) for kwh in (50.25, 0, 50.5)))
+    assert (it.listed, it.delivered_kwh) == (stay, 0.5)

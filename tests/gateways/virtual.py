@@ -17,7 +17,7 @@ EVENING = datetime(2026, 6, 1, 18, tzinfo=UTC).timestamp()
 
 
 class Remembering:
-    refresh_s = 20.0
+    refresh_s, lapse_s = 20.0, 60.0
 
     def __init__(self, settings):
         self.settings, self.vehicle = settings, settings.max_amps is not None
@@ -30,7 +30,7 @@ class Remembering:
 
     async def command(self, power_kw):
         self.told.append(power_kw)
-        if self.refuses:
+        if self.refuses(power_kw) if callable(self.refuses) else self.refuses:
             raise DeviceError("no")
         if self.hangs:
             await asyncio.Event().wait()
@@ -43,8 +43,8 @@ def car(id_="car", **more):
     return Remembering(DeviceSettings(id=id_, max_amps=32, volts=250, **more))
 
 
-def battery():
-    return Remembering(DeviceSettings(id="battery", max_charge_kw=5, max_discharge_kw=5))
+def battery(**more):
+    return Remembering(DeviceSettings(id="battery", max_charge_kw=5, max_discharge_kw=5, **more))
 
 
 class Gateway:
@@ -89,6 +89,11 @@ class Gateway:
     @property
     def listed(self):
         return self.bus.retained["regfleet/gw/g/devices"]["devices"]
+
+    @property
+    def faults(self):
+        listing = self.bus.retained["regfleet/gw/g/devices"]
+        return {fault["id"]: fault["cause"] for fault in listing.get("faults", [])}
 
     @property
     def departures(self):

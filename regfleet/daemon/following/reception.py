@@ -14,6 +14,7 @@ from regfleet.protocol import MessageError, Topics
 
 FETCH_EVERY_S = 5.0
 MAX_NAMED_LISTS = 10
+_CAUSE_LENGTH = 200
 RECENT_S = 20.0  # for which a sign of trouble counts
 
 
@@ -27,6 +28,7 @@ class Reception:
         self._deferred: dict[str, bytes] = {}  # the newest list of each gateway that sends too many
         self._refused: dict[str, str] = {}  # what is wrong with each one's newest list
         self._unlisted: dict[str, float] = {}  # when each last reported devices that it has not
+        self._faults: dict[str, str] = {}  # what each says is wrong with its devices
         self._fetched_at = 0.0
 
     def take_list(self, now: float, name: str, payload: bytes) -> None:
@@ -43,6 +45,10 @@ class Reception:
             raise
         self._unlisted.pop(name, None)
         self._refused.pop(name, None)
+        self._faults.pop(name, None)
+        if (faults := listing.devices.faults) and len(self._faults) < self._most:
+            told = [f"{name}/{fault.id}: {fault.cause[:_CAUSE_LENGTH]}" for fault in faults[:3]]
+            self._faults[name] = some_of(told, len(faults))
         if listing.cause:
             self._note_refusal(name, listing.cause)
             raise MessageError("bad_device", listing.cause)
@@ -77,6 +83,8 @@ class Reception:
     def findings(self, now: float) -> Iterator[Finding]:
         for name, cause in islice(self._refused.items(), MAX_NAMED_LISTS):
             yield Finding("list_refused", f"gateway {name}: {cause}", name)
+        for name, cause in islice(self._faults.items(), MAX_NAMED_LISTS):
+            yield Finding("device_fault", cause, name)
         if names := self._lacking(now):
             cause = f"readings come for devices that are in no list, from {some_of(names)}"
             yield Finding("gateway_unlisted", cause)

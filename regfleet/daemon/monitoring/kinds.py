@@ -69,6 +69,7 @@ KINDS = {
     "gateway_away": Kind("warning", "Start it again, unless it is meant to be gone.", 30),
     "gateway_unconfirmed": Kind("warning", "Check that it runs, and may read its setpoints.", 6),
     "readings_stale": Kind("warning", "Check the gateway's clock, and what delays its readings."),
+    "device_fault": Kind("warning", "Mend what is named, at the device or in its settings."),
     "devices_silent": Kind("warning", "Check their gateway and its network.", 10),
     "devices_disobey": Kind("warning", "Check whether something else controls them."),
     "devices_doubted": Kind("warning", "Check their readings with regfleet check-device."),

@@ -1,6 +1,7 @@
 """One mapped device: its messages into readings, and powers into its commands."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from string import Template
 from typing import Any, NamedTuple
@@ -9,11 +10,17 @@ import msgspec
 
 from regfleet.errors import InputError
 from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.mqtt.echoes import Echoes, holds
 from regfleet.gateways.mqtt.mapping import Mapping, Source, Write, fill_topic, refuse_flash
 from regfleet.gateways.settings import DeviceSettings
+from regfleet.models.devices import DeviceDefaults
 from regfleet.transport import Bus, Message
 
 WAKE_S = 5.0
+_FLOOR_SHARE = DeviceDefaults().floor_share
+# A paced power is stale once it has missed this many beats, going by the longest recent gap.
+_MISSED_BEATS, _PACE_STALE_S = 4, 10.0
+_PACE_SHOWN, _PACE_GAPS = 3, 20
 
 
 class _Value(NamedTuple):
@@ -32,7 +39,7 @@ class MappedDevice:
     ) -> None:
         self.settings, self._mapping, self._bus, self._clock = settings, mapping, bus, clock
         self.vehicle = mapping.read.plugged is not None
-        self.refresh_s, self.lapse_s = mapping.refresh_s, math.inf
+        self.refresh_s, self.lapse_s = mapping.refresh_s, mapping.lapse_s or math.inf
         interval_s = settings.min_interval_s
         self.min_interval_s = mapping.min_interval_s if interval_s is None else interval_s
         command, params = mapping.command, mapping.params | params
@@ -56,22 +63,31 @@ class MappedDevice:
         self._values: dict[str, _Value] = {}
         self._heard_at = self._kept_alive_at = -math.inf
         self._sent: dict[str, bytes] = {}
-        self._echoes = {w.echo: b"" for w, _ in self._set + self._pause + self._release if w.echo}
-        self.topics = {source.topic for source in self._sources.values()} | set(self._echoes)
+        self._echoes = Echoes(
+            {w.echo for w, _ in self._set + self._pause + self._release if w.echo}
+        )
+        self._power_gaps_s: deque[float] = deque(maxlen=_PACE_GAPS)
+        self._left_to_lapse = False
+        self.topics = {source.topic for source in self._sources.values()} | set(self._echoes.shown)
         self.command_topics = {write.topic for write, _ in self._set}
 
     def receive(self, message: Message) -> None:
         now = self._clock()
-        if message.topic in self._echoes:
-            self._echoes[message.topic] = message.payload
+        if message.topic in self._echoes.shown:
+            self._echoes.shown[message.topic] = message.payload
         if not message.retained:
-            if now - self._heard_at > self._mapping.stale_s:
-                self._values.pop("power_kw", None)  # it may have changed during the silence
+            if now - self._heard_at > self._mapping.stale_s:  # these may have changed meanwhile
+                for name, source in self._sources.items():
+                    if name == "power_kw" or source.required:
+                        self._values.pop(name, None)
             self._heard_at = now
         for name, source in self._sources.items():
             # A retained message has no age. It can tell a lasting state, but never the power.
             lasting = source.on_change and name != "power_kw"
             if source.topic == message.topic and (lasting or not message.retained):
+                last = self._values.get(name) if name == "power_kw" else None
+                if last and source.number(last.value):  # at rest it is sent less often
+                    self._power_gaps_s.append(now - last.received)
                 self._values[name] = _Value(source.pick(message.payload), now)
 
     def read(self) -> Reading:
@@ -82,12 +98,16 @@ class MappedDevice:
         if fault := self._unready():
             return Reading(fault=fault)
         power_kw, topic = self._number("power_kw"), self._sources["power_kw"].topic
+        if math.isnan(power_kw) and self._truth("idle"):
+            power_kw = 0.0
         return Reading(
             power_kw,
             charge_share=self._number("charge_share"),
             delivered_kwh=self._number("delivered_kwh"),
             plugged=self._truth("plugged"),
             fault=f"no fresh number on {topic}" if math.isnan(power_kw) else None,
+            command_shown=self._echoes.command_shown(self._clock()),
+            discharge_limit_kw=0.0 if self._truth("no_discharge") else math.nan,
         )
 
     def keep_alive(self) -> None:
@@ -101,23 +121,41 @@ class MappedDevice:
                 self._bus.publish(self._keep_alive_topic, payload.encode())
 
     async def command(self, power_kw: float) -> None:
-        self._send(self._pause if power_kw == 0 and self._pause else self._set, power_kw)
+        draining = self._mapping.command.zero_drains and power_kw <= 0 and self._at_floor()
+        if not (draining and self._left_to_lapse):  # once it has, the grid feeds those loads
+            power_kw = 0.0 if draining else power_kw
+            self._send(self._pause if power_kw == 0 and self._pause else self._set, power_kw)
+        self._left_to_lapse = draining
 
     async def release(self) -> None:
         self._send(self._release, self.settings.rating_kw)
+        self._echoes.forget()
 
     def _send(self, writes: list[tuple[Write, int]], power_kw: float) -> None:
         if not self._bus.connected:
             raise DeviceError("its broker is unreachable")
         if fault := self._unready():  # another controller may be in charge
             raise DeviceError(fault)
+        if self._truth("writable") is False:
+            raise DeviceError(f"it takes no writes, according to {self._sources['writable'].topic}")
+        expected = {}
         for write, parts in writes:
             payload = Template(write.payload).substitute(value=self._text(power_kw, parts)).encode()
             sent = self._sent.get(write.topic)
-            shown = self._echoes[write.echo] if write.echo else sent
-            if write.memory == "volatile" or shown != payload or sent not in (None, payload):
+            held = holds(self._echoes.shown[write.echo] if write.echo else sent, payload)
+            if write.memory == "volatile" or not held or sent not in (None, payload):
                 self._sent[write.topic] = payload
                 self._bus.publish(write.topic, payload)
+            if write.echo:
+                expected[write.echo] = payload
+        self._echoes.expect(self._clock(), expected)
+
+    def _at_floor(self) -> bool:
+        capacity_kwh, floor_kwh = self.settings.capacity_kwh, self.settings.min_energy_kwh
+        floor_share = _FLOOR_SHARE
+        if capacity_kwh and floor_kwh is not None:
+            floor_share = floor_kwh / capacity_kwh
+        return not self._number("charge_share") > floor_share
 
     def _text(self, power_kw: float, parts: int) -> str:
         command = self._mapping.command
@@ -131,9 +169,16 @@ class MappedDevice:
     def _value(self, name: str) -> Any:
         if name not in self._values:
             return None
-        value, received = self._values[name]
-        fresh = self._clock() - received <= self._mapping.stale_s
-        return value if fresh or self._sources[name].on_change else None
+        (value, received), source = self._values[name], self._sources[name]
+        age_s, gaps_s = self._clock() - received, self._power_gaps_s
+        if (
+            name == "power_kw"
+            and source.paced
+            and len(gaps_s) >= _PACE_SHOWN
+            and source.number(value)
+        ):
+            return value if age_s <= max(_PACE_STALE_S, _MISSED_BEATS * max(gaps_s)) else None
+        return value if age_s <= self._mapping.stale_s or source.on_change else None
 
     def _number(self, name: str) -> float:
         return self._sources[name].number(self._value(name)) if name in self._sources else math.nan
@@ -142,8 +187,11 @@ class MappedDevice:
         return self._sources[name].truth(self._value(name)) if name in self._sources else None
 
     def _unready(self) -> str | None:
-        if self._truth("ready") is False:
-            return f"not ready, according to {self._sources['ready'].topic}"
+        ready, source = self._truth("ready"), self._sources.get("ready")
+        if source and ready is False:
+            return f"not ready, according to {source.topic}"
+        if source and ready is None and source.required:
+            return f"not ready, with no word on {source.topic}"
         return None
 
 

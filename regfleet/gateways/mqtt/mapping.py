@@ -29,6 +29,8 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     true_for: tuple[bool | float | str, ...] = (True,)
     false_for: tuple[bool | float | str, ...] | None = None  # by default, any other value
     on_change: bool = False  # the value stands for as long as the device is heard
+    paced: bool = False  # but it comes at a steady pace, and is stale if that stops
+    required: bool = False  # of `ready`: unknown counts as false
 
     def pick(self, payload: bytes) -> Any:
         """The value in a payload, or None."""
@@ -74,6 +76,9 @@ class Read(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     delivered_kwh: Source | None = None
     plugged: Source | None = None  # which makes the device a vehicle's charger
     ready: Source | None = None
+    writable: Source | None = None
+    idle: Source | None = None  # which stands for a power of 0 that is not sent
+    no_discharge: Source | None = None
     heartbeat: Source | None = None
 
 
@@ -83,6 +88,7 @@ class Command(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     release: Annotated[tuple[Write, ...], Meta(min_length=1)]
     pause: tuple[Write, ...] = ()  # in place of `set`, for a power of 0
     scale: float = 1.0
+    zero_drains: bool = False  # loads behind the meter then run on the battery
 
 
 class KeepAlive(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -100,6 +106,7 @@ class Mapping(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     stale_s: Period = 10.0
     refresh_s: Period = 30.0
     min_interval_s: Seconds = 0.0
+    lapse_s: Period | None = None  # the longest that the device keeps a command, if it drops one
 
 
 def presets() -> list[str]:

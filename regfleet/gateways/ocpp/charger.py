@@ -22,7 +22,7 @@ class Charger:
         interval_s = settings.min_interval_s
         self.min_interval_s = MIN_INTERVAL_S if interval_s is None else interval_s
         self.refresh_s = settings.watchdog_s / 2
-        self.lapse_s: float = settings.watchdog_s
+        self.lapse_s = float(settings.watchdog_s)
         self._connector = station.connector(settings.connector)
         self._default = Profile(settings, settings.allowed_kw(resting_kw))
 

@@ -1,6 +1,7 @@
 """Mapped devices on a virtual clock."""
 
 import asyncio
+import json
 import math
 
 import pytest
@@ -13,6 +14,7 @@ from regfleet.transport import Message
 
 PARAMS = {"serial": "1", "prefix": "go", "base": "evse", "portal": "p", "instance": "2"}
 NRG = "[230,230,230,0,6,6,6,1380,1380,1380,0,4140,99,99,99,0]"
+EXTERNAL = ("N/p/settings/0/Settings/CGwacs/Hub4Mode", '{"value": 3}')
 
 
 class Rig:
@@ -76,6 +78,7 @@ def test_a_charger_in_error_is_neither_plugged_nor_empty():
 )
 def test_a_payload_without_a_number_is_unknown_and_not_zero(text):
     rig = Rig("victron", max_charge_kw=5)
+    rig.hear(*EXTERNAL)
     assert rig.hear("N/p/vebus/2/Ac/ActiveIn/P", '{"value": -900}').power_kw == -0.9
     assert math.isnan(rig.hear("N/p/vebus/2/Ac/ActiveIn/P", text).power_kw)
 
@@ -92,9 +95,13 @@ def test_a_stored_setting_is_written_only_when_it_differs():
     assert rig.command(11.04) == [("go/1/amp/set", "16")]
 
 
-def test_victron_is_not_commanded_outside_external_control():
+@pytest.mark.parametrize("known", ["another mode", "no mode", "before a silence"])
+def test_victron_is_not_commanded_outside_external_control(known):
     rig = Rig("victron", max_charge_kw=5)
-    rig.hear("N/p/settings/0/Settings/CGwacs/Hub4Mode", '{"value": 1}')
+    if known != "no mode":
+        rig.hear(EXTERNAL[0], '{"value": 1}' if known == "another mode" else EXTERNAL[1])
+    rig.now = 60 * (known == "before a silence")
+    rig.hear("N/p/vebus/2/Ac/ActiveIn/P", '{"value": 0}')
     with pytest.raises(DeviceError, match="Hub4Mode"):
         rig.command(1)
     assert rig.sent == []
@@ -104,6 +111,7 @@ def test_victron_is_woken_until_it_answers_and_then_kept_alive():
     rig = Rig("victron", max_charge_kw=5)
     for rig.now in range(40):
         if rig.now > 5:
+            rig.hear(*EXTERNAL)
             rig.hear("N/p/vebus/2/Ac/ActiveIn/P", '{"value": 0}')
         rig.device.keep_alive()
     quiet = '{"keepalive-options": ["suppress-republish"]}'
@@ -129,3 +137,38 @@ def test_a_mapping_of_ones_own_sets_fields_units_and_signs(tmp_path):
     rig.now = 12
     reading = rig.device.read()
     assert (reading.charge_share, reading.fault) == (0.4, "no fresh number on evse/state")
+
+
+def test_victron_at_its_floor_is_left_to_lapse_so_that_the_grid_feeds_its_loads():
+    rig = Rig("victron", max_charge_kw=5, max_discharge_kw=5, capacity_kwh=10, min_energy_kwh=2)
+    rig.hear(*EXTERNAL)
+    told = []
+    for percent, power_kw in [(21, 0), (21, -1), (20, -1), (20, 0), (20, 0), (20, 2)]:
+        rig.hear("N/p/system/0/Dc/Battery/Soc", f'{{"value": {percent}}}')
+        told += [json.loads(text)["value"] for _, text in rig.command(power_kw)]
+    assert told == [0, -1000, 0, 2000]
+
+
+def test_a_power_that_came_every_second_and_stops_is_unknown_unless_the_charger_is_idle():
+    rig = Rig("go-e")
+    for rig.now in range(20):
+        reading = rig.hear(*(("go/1/nrg", NRG) if rig.now < 6 else ("go/1/rbt", "1")))
+        assert math.isnan(reading.power_kw) == (rig.now > 15)
+    assert rig.hear("go/1/car", "4").power_kw == 0
+
+
+def test_a_read_only_charger_is_still_read_and_says_why_it_is_not_written():
+    rig = Rig("go-e")
+    rig.hear("go/1/mcr", "true")
+    assert rig.hear("go/1/nrg", NRG).fault is None
+    with pytest.raises(DeviceError, match="go/1/mcr"):
+        rig.command(6.9)
+
+
+def test_a_claim_is_shown_once_the_charger_holds_its_fields():
+    rig = Rig("openevse", max_amps=32, volts=250)
+    rig.command(4)
+    assert rig.hear("evse/power", "0").command_shown is None  # this firmware may not say
+    assert rig.hear("evse/claim", '{"state": "null"}').command_shown is False
+    claim = '{"state": "active", "charge_current": 16, "auto_release": true}'
+    assert rig.hear("evse/claim", claim).command_shown is True

@@ -1,0 +1,1 @@
+"""Trying one device before it joins a fleet."""
