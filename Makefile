@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CHARGER := tests/support/charger
+NODE_MODULES := $(patsubst %/package.json,%/node_modules,$(wildcard tests/support/*/package.json))
 
 .PHONY: demo test lint bench
 
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
-test: .venv/dev.stamp $(if $(shell command -v npm),$(CHARGER)/node_modules)
+test: .venv/dev.stamp $(if $(shell command -v npm),$(NODE_MODULES))
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 lint: .venv/dev.stamp
@@ -30,7 +30,7 @@ build/bench/stamp: pyproject.toml benchmarks/peers.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
 
-# The OCPP tests' charger. Without npm they skip.
-$(CHARGER)/node_modules: $(CHARGER)/package.json
-	npm install --prefix $(CHARGER) --no-package-lock --ignore-scripts --no-audit --no-fund
+# The tests' OCPP charger and Modbus server. Without npm those tests skip.
+%/node_modules: %/package.json
+	npm install --prefix $* --omit=optional --no-package-lock --ignore-scripts --no-audit --no-fund
 	touch $@

@@ -1,0 +1,1 @@
+"""Batteries on Modbus TCP: what all of them share, and those described by a register map."""

@@ -1,0 +1,136 @@
+"""A battery that is polled, and whose registers are read back to see that a command stands."""
+
+import asyncio
+import contextlib
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Sequence
+
+import structlog
+
+from regfleet.gateways.driver import DeviceError, Reading, in_background
+from regfleet.gateways.modbus.connection import RefusedError, Unit
+from regfleet.gateways.modbus.registers import Assignment
+from regfleet.gateways.modbus.settings import BatterySettings
+
+POLL_S = 1.0
+SLOWEST_POLL_S = 8.0  # of a silent unit, each of whose time-outs holds up its neighbours
+STALE_S = 5.0
+REFRESH_S = 30.0  # where neither a timer nor a read-back would show that the battery restarted
+_FULLEST_SHARE = 1.05
+
+log = structlog.get_logger()
+
+
+class PolledBattery(ABC):
+    vehicle = False
+
+    def __init__(
+        self, settings: BatterySettings, unit: Unit, watchdog_s: int, min_interval_s: float
+    ) -> None:
+        self.settings, self.unit, self.min_interval_s = settings, unit, min_interval_s
+        self.lapse_s = watchdog_s or math.inf
+        self.refresh_s = self.lapse_s / 3 if watchdog_s or settings.read_back else REFRESH_S
+        self._turn = asyncio.Lock()  # so that half a command is never read back
+        self._reading, self._read_at = Reading(fault="no answer yet"), -math.inf
+        self._expected: Sequence[Assignment] = ()
+        self._commanded_at = -math.inf
+        self._difference: str | None = None
+
+    @abstractmethod
+    async def _measure(self) -> Reading:
+        """It must write nothing, or it could feed the watchdog."""
+
+    @abstractmethod
+    async def _set(self, power_w: float, afresh: bool) -> Sequence[Assignment]:
+        """Return what should read back. With `afresh`, earlier writes may have been lost."""
+
+    @abstractmethod
+    async def _hand_back(self) -> None: ...
+
+    def read(self) -> Reading:
+        if self._reading.fault or time.monotonic() - self._read_at <= STALE_S:
+            return self._reading
+        return Reading(fault=f"no answer in {STALE_S:g} s")
+
+    async def command(self, power_kw: float) -> None:
+        power_w = power_kw * (-1000 if self.settings.invert_command else 1000)
+        async with self._turn:
+            afresh = self._lapsed or self._difference is not None
+            self._expected, self._commanded_at = (), -math.inf
+            if self._reading.command_shown:  # that was the command before this one
+                self._reading = self._reading._replace(command_shown=None)
+            expected = await self._set(power_w, afresh)
+            self._expected = expected if self.settings.read_back else ()
+            self._commanded_at = time.monotonic()
+
+    async def release(self) -> None:
+        async with self._turn:
+            self._expected, self._commanded_at = (), -math.inf
+            self._reading = self._reading._replace(command_shown=None)
+            await self._hand_back()
+
+    async def poll(self) -> bool:
+        """Take one reading, and say whether the battery gave it."""
+        async with self._turn:
+            try:
+                self._reading = await self._read_back(self._checked(await self._measure()))
+            except DeviceError as error:
+                self._reading = Reading(fault=str(error))
+                self._commanded_at = -math.inf  # it may be restarting
+                return False
+            self._read_at = time.monotonic()
+            return True
+
+    async def keep_polling(self) -> None:
+        wait_s = POLL_S
+        while True:
+            if answered := await self.poll():
+                wait_s = POLL_S
+            await asyncio.sleep(wait_s)
+            if not answered:
+                wait_s = min(2 * wait_s, SLOWEST_POLL_S)
+
+    @property
+    def _lapsed(self) -> bool:
+        # A device's timer may run a little fast.
+        return time.monotonic() - self._commanded_at >= 0.9 * self.lapse_s
+
+    def _checked(self, reading: Reading) -> Reading:
+        sign = -1 if self.settings.invert_reading else 1
+        reading = reading._replace(power_kw=sign * reading.power_kw + 0.0)
+        if math.isnan(reading.power_kw):
+            reading = reading._replace(fault="it reports no power")
+        if reading.charge_share < 0 or reading.charge_share > _FULLEST_SHARE:
+            trouble = "its state of charge is not between 0 and 100%"
+            return reading._replace(charge_share=math.nan, trouble=trouble)
+        return reading._replace(charge_share=min(reading.charge_share, 1.0))
+
+    async def _read_back(self, reading: Reading) -> Reading:
+        before, self._difference = self._difference, None
+        if not self._expected:
+            return reading
+        try:
+            shown = await self.unit.read(wanted.register for wanted in self._expected)
+        except RefusedError as refusal:
+            return reading._replace(trouble=f"the command cannot be read back: {refusal}")
+        lost = [w.register.name for w in self._expected if not w.shown_by(shown[w.register])]
+        if not lost:
+            return reading._replace(command_shown=True)
+        self._difference = f"it does not show what was written to {', '.join(lost)}"
+        if self._lapsed:  # as it should
+            return reading._replace(command_shown=False)
+        if self._difference != before:
+            log.warning("setting_lost", device=self.settings.id, cause=self._difference)
+        return reading._replace(command_shown=False, trouble=self._difference)
+
+
+@contextlib.asynccontextmanager
+async def polling(batteries: Sequence[PolledBattery]) -> AsyncIterator[None]:
+    try:
+        async with in_background(battery.keep_polling() for battery in batteries):
+            yield
+    finally:
+        for battery in batteries:
+            battery.unit.connection.close()
