@@ -1,134 +1,102 @@
-"""One inverter's registers: power from model 701, the setpoint in 704, the charge in 713.
+"""One SunSpec inverter: which of its models are used, and when they are looked for again."""
 
-Every call blocks. SunSpec counts generation as positive, which is the reverse of our sign.
-"""
-
-import contextlib
-import math
-import struct
-from collections.abc import Iterator
-from typing import Annotated, Any
-
-from msgspec import Meta
-from sunspec2.device import ModelError
-from sunspec2.modbus import client, modbus
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from regfleet.gateways.driver import DeviceError, Reading
-from regfleet.gateways.settings import DeviceSettings, Name
+from regfleet.gateways.modbus.battery import PolledBattery
+from regfleet.gateways.modbus.connection import Connection, Unit
+from regfleet.gateways.modbus.registers import Assignment
+from regfleet.gateways.sunspec.controls import Control, RateLimits, Setpoint
+from regfleet.gateways.sunspec.meters import NAMEPLATE, Meters
+from regfleet.gateways.sunspec.model import Model, MovedError
+from regfleet.gateways.sunspec.scan import find_start, search, walk
+from regfleet.gateways.sunspec.settings import InverterSettings
 
-TIMEOUT_S = 3.0
-_DISABLED, _ENABLED, _WATTS = 0, 1, 1
-_NEEDED = {701: ("W", "W_SF"), 704: ("WSetEna", "WSet", "WSet_SF"), 713: ("SoC", "Pct_SF")}
-_FAULTS = (
-    OSError,
-    struct.error,
-    ModelError,
-    client.SunSpecModbusClientError,
-    client.SunSpecModbusValueError,
-    modbus.ModbusClientError,
-)
+_POWER_MODELS = (701, 714, 160)
 
 
-class InverterSettings(DeviceSettings, frozen=True, kw_only=True):
-    host: Name
-    port: Annotated[int, Meta(ge=1, le=65_535)] = 502
-    unit: Annotated[int, Meta(ge=0, le=255)] = 1
-    watchdog_s: Annotated[int, Meta(ge=0, le=3600)] = 30  # the reversion time; 0 does without
-    invert_reading: bool = False
-    invert_command: bool = False
+class _Choice(NamedTuple):
+    """Numbers of models."""
 
-    def __post_init__(self) -> None:
-        if self.max_amps:
-            raise ValueError("an inverter is rated with max_charge_kw, not max_amps")
-        super().__post_init__()
-        if 0 < self.watchdog_s < 2 * max(self.min_interval_s or 0, 1):
-            raise ValueError("watchdog_s must be 0, or at least 2 and twice min_interval_s")
+    control: int
+    power: int
+    storage: int
 
 
-class Inverter:
+_USUAL = {704: _Choice(704, 701, 713), 124: _Choice(124, 160, 124)}
+
+
+class _Found(NamedTuple):
+    control: Control
+    model: Model  # the control's
+    meters: Meters
+
+
+class Inverter(PolledBattery):
+    settings: InverterSettings
+
     def __init__(self, settings: InverterSettings) -> None:
-        self._settings = settings
-        self._client = client.SunSpecModbusClientDeviceTCP(
-            settings.unit, settings.host, settings.port, TIMEOUT_S
-        )
-        self._models: dict[int, Any] = {}  # empty while not connected
-        self._armed = False
+        unit = Unit(Connection(settings.host, settings.port), settings.unit, spans=True)
+        super().__init__(settings, unit, settings.watchdog_s, settings.min_interval_s or 0.0)
+        self._controls: dict[int, Control] = {704: Setpoint(settings), 124: RateLimits(settings)}
+        self._found: _Found | None = None
+        self._doubted = False
 
-    def read(self) -> Reading:
-        with self._connected():
-            meter, storage = self._models[701], self._models[713]
-            meter.read()
-            storage.read()
-            power_kw = _scaled(meter, "W") / (1000 if self._settings.invert_reading else -1000)
-            return Reading(
-                power_kw + 0.0,
-                charge_share=_scaled(storage, "SoC") / 100,
-                capacity_kwh=_scaled(storage, "WHRtg") / 1000,
-                fault="it reports no power" if math.isnan(power_kw) else None,
-            )
+    async def _measure(self) -> Reading:
+        # After a fault the models may have moved. The old ones are kept until new ones are
+        # found, so that a battery whose meter fails can still be stopped.
+        if self._found is None or self._doubted:
+            self._found = await self._find()
+        self._doubted = True
+        reading = await self._found.meters.read()
+        self._doubted = False
+        return reading
 
-    def command(self, power_kw: float) -> None:
-        with self._connected():
-            if not self._armed:
-                self._arm()
-            self._write_watts(power_kw * (1000 if self._settings.invert_command else -1000))
-            self._write("WSetEna", _ENABLED)  # every time, since a reversion switches it off
-
-    def release(self) -> None:
-        with self._connected():
-            self._write("WSetEna", _DISABLED)
-            self._write_watts(0)
-
-    def close(self) -> None:
-        self._client.disconnect()
-        self._models, self._armed = {}, False
-
-    @contextlib.contextmanager
-    def _connected(self) -> Iterator[None]:
-        """After any fault the connection starts afresh, so a late answer is never misread."""
+    async def _set(self, power_w: float, afresh: bool) -> Sequence[Assignment]:
+        self._found = self._found or await self._find()
         try:
-            if not self._models:
-                self._connect()
-            yield
-        except (DeviceError, *_FAULTS) as error:
-            self.close()
-            raise DeviceError(" ".join(str(error).split())) from None
+            return await self._found.control.set(self._found.model, power_w)
+        except MovedError:
+            self._doubted = True
+            raise
 
-    def _connect(self) -> None:
-        self._client.connect()
-        self._client.scan(connect=False, full_model_read=False)
-        for number, names in _NEEDED.items():
-            if number not in self._client.models:
-                raise DeviceError(f"it has no SunSpec model {number}")
-            model = self._models[number] = self._client.models[number][0]
-            model.read()
-            for name in names:
-                if model.points[name].value is None:
-                    raise DeviceError(f"its model {number} does not implement {name}")
-        if self._settings.watchdog_s and self._models[704].WSetRvrtTms.value is None:
-            raise DeviceError("it has no reversion timer; set watchdog_s = 0 to do without")
+    async def _hand_back(self) -> None:
+        if self._found:
+            await self._found.control.release(self._found.model)
 
-    def _arm(self) -> None:
-        """Settings that may be stored in flash: written once, and only if they differ."""
-        wanted = {"WSetMod": _WATTS, "WSetRvrtTms": self._settings.watchdog_s}
-        if self._settings.watchdog_s:
-            wanted |= {"WSetRvrt": 0, "WSetEnaRvrt": _DISABLED}
-        for name, value in wanted.items():
-            if self._models[704].points[name].value not in (None, value):
-                self._write(name, value)
-        self._armed = True
+    async def _find(self) -> _Found:
+        start = await find_start(self.unit)
+        models = await walk(self.unit, start)
+        try:
+            choice = self._choose(models)
+        except DeviceError:
+            hidden = {*_POWER_MODELS, *_USUAL[704], *_USUAL[124]} - set(models)
+            models |= await search(self.unit, start, hidden)
+            choice = self._choose(models)
+        control = self._controls[choice.control]
+        await control.check(models[choice.control])
+        meters = Meters(self.settings, models[choice.power], models[choice.storage])
+        await meters.check()
+        if choice.storage == 124 and NAMEPLATE in models:
+            await meters.note_capacity(models[NAMEPLATE])
+        return _Found(control, models[choice.control], meters)
 
-    def _write_watts(self, watts: float) -> None:
-        # Toward zero, so that a coarse scale factor never exceeds a limit.
-        self._write("WSet", math.trunc(round(watts / 10 ** self._models[704].WSet_SF.value, 6)))
-
-    def _write(self, name: str, value: int) -> None:
-        point = self._models[704].points[name]
-        point.value = value
-        point.write()
-
-
-def _scaled(model: Any, name: str) -> float:
-    point = model.points[name]
-    factor = model.points[point.sf].value
-    return math.nan if point.value is None or factor is None else point.value * 10.0**factor
+    def _choose(self, numbers: Collection[int]) -> _Choice:
+        # A scan that was cut short must not move a battery from one control to the other.
+        fixed = self._found.model.number if self._found else self.settings.control_model
+        controls = [fixed] if fixed else list(_USUAL)
+        has = f"it has {', '.join(map(str, numbers)) or 'none'}"
+        control = next((number for number in controls if number in numbers), None)
+        if control is None:
+            wanted = " or ".join(map(str, controls))
+            raise DeviceError(f"it has no SunSpec model {wanted} to take a power; {has}")
+        usual = _USUAL[control]
+        choice = usual._replace(power=self.settings.power_model or usual.power)
+        if choice.power not in numbers:
+            others = " or ".join(str(number) for number in _POWER_MODELS if number in numbers)
+            advice = f"power_model can be {others}" if others else has
+            raise DeviceError(f"it has no SunSpec model {choice.power} for its power; {advice}")
+        if choice.storage not in numbers:
+            raise DeviceError(f"it has no SunSpec model {choice.storage} for its charge; {has}")
+        return choice
