@@ -17,6 +17,7 @@ from regfleet.gateways.modbus.settings import BatterySettings
 POLL_S = 1.0
 SLOWEST_POLL_S = 8.0  # of a silent unit, each of whose time-outs holds up its neighbours
 STALE_S = 5.0
+ECHO_S = 3.0  # a new power may take this long to show in the registers
 REFRESH_S = 30.0  # where neither a timer nor a read-back would show that the battery restarted
 _FULLEST_SHARE = 1.05
 
@@ -35,7 +36,8 @@ class PolledBattery(ABC):
         self._turn = asyncio.Lock()  # so that half a command is never read back
         self._reading, self._read_at = Reading(fault="no answer yet"), -math.inf
         self._expected: Sequence[Assignment] = ()
-        self._commanded_at = -math.inf
+        self._commanded_kw = math.nan
+        self._commanded_at = self._echo_due = -math.inf
         self._difference: str | None = None
 
     @abstractmethod
@@ -58,17 +60,19 @@ class PolledBattery(ABC):
         power_w = power_kw * (-1000 if self.settings.invert_command else 1000)
         async with self._turn:
             afresh = self._lapsed or self._difference is not None
-            self._expected, self._commanded_at = (), -math.inf
-            if self._reading.command_shown:  # that was the command before this one
-                self._reading = self._reading._replace(command_shown=None)
+            repeated, shown = power_kw == self._commanded_kw, self._reading.command_shown
+            self._forget_command()
             expected = await self._set(power_w, afresh)
-            self._expected = expected if self.settings.read_back else ()
-            self._commanded_at = time.monotonic()
+            self._commanded_kw, self._commanded_at = power_kw, time.monotonic()
+            if not repeated:
+                self._echo_due = self._commanded_at + ECHO_S
+            if expected and self.settings.read_back:
+                self._expected = expected
+                self._reading = self._reading._replace(command_shown=repeated and bool(shown))
 
     async def release(self) -> None:
         async with self._turn:
-            self._expected, self._commanded_at = (), -math.inf
-            self._reading = self._reading._replace(command_shown=None)
+            self._forget_command()
             await self._hand_back()
 
     async def poll(self) -> bool:
@@ -92,6 +96,10 @@ class PolledBattery(ABC):
             if not answered:
                 wait_s = min(2 * wait_s, SLOWEST_POLL_S)
 
+    def _forget_command(self) -> None:
+        self._expected, self._commanded_kw, self._commanded_at = (), math.nan, -math.inf
+        self._reading = self._reading._replace(command_shown=None)
+
     @property
     def _lapsed(self) -> bool:
         # A device's timer may run a little fast.
@@ -108,7 +116,7 @@ class PolledBattery(ABC):
         return reading._replace(charge_share=min(reading.charge_share, 1.0))
 
     async def _read_back(self, reading: Reading) -> Reading:
-        before, self._difference = self._difference, None
+        self._difference = None
         if not self._expected:
             return reading
         try:
@@ -117,11 +125,12 @@ class PolledBattery(ABC):
             return reading._replace(trouble=f"the command cannot be read back: {refusal}")
         lost = [w.register.name for w in self._expected if not w.shown_by(shown[w.register])]
         if not lost:
+            self._echo_due = -math.inf
             return reading._replace(command_shown=True)
         self._difference = f"it does not show what was written to {', '.join(lost)}"
-        if self._lapsed:  # as it should
+        if self._lapsed or time.monotonic() < self._echo_due:  # neither is a fault
             return reading._replace(command_shown=False)
-        if self._difference != before:
+        if self._difference != self._reading.trouble:
             log.warning("setting_lost", device=self.settings.id, cause=self._difference)
         return reading._replace(command_shown=False, trouble=self._difference)
 

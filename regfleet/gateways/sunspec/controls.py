@@ -1,20 +1,21 @@
-"""The two models through which a battery takes a power. Ours is positive when it charges.
-
-A setting may be kept in flash, so it is written only where it differs.
-"""
+"""The two models through which a battery takes a power. Ours is positive when it charges."""
 
 import math
 from typing import Protocol
 
+import structlog
+
 from regfleet.gateways.driver import DeviceError
 from regfleet.gateways.modbus.registers import Assignment
-from regfleet.gateways.sunspec.model import Model
+from regfleet.gateways.sunspec.model import Model, Points
 from regfleet.gateways.sunspec.settings import InverterSettings
 
 _DISABLED, _ENABLED = 0, 1
 _WATTS = 1
 _LIMIT_NEITHER, _LIMIT_BOTH = 0, 3
 _FROM_GRID = 1
+
+log = structlog.get_logger()
 
 
 class Control(Protocol):
@@ -27,27 +28,48 @@ class Control(Protocol):
     async def release(self, model: Model) -> None: ...
 
 
+class _Modes:
+    """Settings that may be kept in flash, and so are written only where they differ."""
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._held: set[str] = set()
+        self.found: dict[str, float] = {}  # the owner's values of those that we have changed
+
+    async def write(self, points: Points, modes: list[Assignment]) -> None:
+        for change in points.differing(modes):
+            name = change.register.name
+            if name in self._held:  # no poll may have come between its loss and this
+                log.warning("setting_rewritten", device=self._device, setting=name)
+            self._held.discard(name)
+            self.found.setdefault(name, points.raw[name])
+            await points.model.unit.write([change])
+        self._held |= {mode.register.name for mode in modes}
+
+
 class Setpoint:
     """Model 704: a power in watts, positive to discharge."""
 
     def __init__(self, settings: InverterSettings) -> None:
         self._settings = settings
-        self._modes: dict[str, float] = {"WSetMod": _WATTS, "WSetRvrtTms": settings.watchdog_s}
+        self._modes = _Modes(settings.id)
+        self._wanted: dict[str, float] = {"WSetMod": _WATTS, "WSetRvrtTms": settings.watchdog_s}
         if settings.watchdog_s:
-            self._modes |= {"WSetRvrt": 0, "WSetEnaRvrt": _DISABLED}
+            self._wanted |= {"WSetRvrt": 0, "WSetEnaRvrt": _DISABLED}
 
     async def check(self, model: Model) -> None:
         await model.require("WSetEna", "WSet")
         await _require_timer(model, "WSetRvrtTms", self._settings)
 
     async def set(self, model: Model, power_w: float) -> list[Assignment]:
-        points = await model.read("WSet", *self._modes)
-        modes = points.implemented(self._modes)
+        points = await model.read("WSet", *self._wanted)
+        modes = points.implemented(self._wanted)
         command = [
             points.assignment("WSet", -power_w, self._settings.tolerance_w),
             points.assignment("WSetEna", _ENABLED),  # every time, since a reversion clears it
         ]
-        await model.unit.write([*points.differing(modes), *command])
+        await self._modes.write(points, modes)
+        await model.unit.write(command)
         return [*modes, *command]
 
     async def release(self, model: Model) -> None:
@@ -66,7 +88,7 @@ class RateLimits:
 
     def __init__(self, settings: InverterSettings) -> None:
         self._settings = settings
-        self._found: dict[str, float] = {}  # the owner's settings that we have changed
+        self._modes = _Modes(settings.id)
 
     async def check(self, model: Model) -> None:
         await model.require("WChaMax", "StorCtl_Mod", "OutWRte", "InWRte")
@@ -89,20 +111,19 @@ class RateLimits:
         if percent > 0:  # only then, so that a battery which may not do so can still be stopped
             wanted["ChaGriSet"] = _FROM_GRID
         modes = points.implemented(wanted)
-        changes = points.differing(modes)
-        for name in (change.register.name for change in changes):
-            self._found.setdefault(name, points.raw[name])
-        await model.unit.write([*changes, *command])
+        await self._modes.write(points, modes)
+        await model.unit.write(command)
         return [*modes, *command]
 
     async def release(self, model: Model) -> None:
-        points = await model.read("OutWRte", "InWRte", *self._found)
+        found = self._modes.found
+        points = await model.read("OutWRte", "InWRte", *found)
         freed = [points.assignment("StorCtl_Mod", _LIMIT_NEITHER)]
         freed += points.implemented({"OutWRte": 100, "InWRte": 100})
         await model.unit.write_despite_refusals(freed)
         # Only now, since the timer is all that ends a command which could not be withdrawn.
-        await model.unit.write_despite_refusals(points.differing(points.implemented(self._found)))
-        self._found = {}
+        await model.unit.write_despite_refusals(points.differing(points.implemented(found)))
+        self._modes = _Modes(self._settings.id)
 
 
 def _require_battery(full_w: float) -> None:

@@ -5,6 +5,7 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from structlog.testing import capture_logs
 
 from regfleet.gateways.driver import DeviceError
 from regfleet.gateways.sunspec.inverter import Inverter
@@ -73,6 +74,7 @@ def test_a_reverted_setting_shows_and_the_next_command_mends_it(connect, kind, n
     with kind().serving() as battery:
         inverter = connect(battery)
         inverter.command(3)
+        assert inverter.poll().command_shown
         battery[name] = value
         reading = inverter.poll()
         assert reading.command_shown is False
@@ -83,6 +85,15 @@ def test_a_reverted_setting_shows_and_the_next_command_mends_it(connect, kind, n
         assert reading.power_kw == pytest.approx(3)
 
 
+def test_a_mode_that_is_mended_before_any_poll_is_still_logged(connect):
+    with Battery().serving() as battery, capture_logs() as logs:
+        inverter = connect(battery)
+        inverter.command(3)
+        battery["WSetMod"] = 0
+        inverter.command(3)
+    assert [(log["event"], log["setting"]) for log in logs] == [("setting_rewritten", "WSetMod")]
+
+
 def test_a_rounded_setpoint_still_shows_but_not_for_the_command_after_it(connect):
     with Battery().serving() as battery:
         battery["WSet_SF"] = 0
@@ -90,8 +101,21 @@ def test_a_rounded_setpoint_still_shows_but_not_for_the_command_after_it(connect
         inverter.command(-3.04)
         battery["WSet"] = 3000
         assert inverter.poll().command_shown
+        inverter.command(-3.04)
+        assert inverter.endpoint.read().command_shown
         inverter.command(1)
-        assert inverter.endpoint.read().command_shown is None
+        assert inverter.endpoint.read().command_shown is False
+
+
+def test_a_new_power_has_a_moment_to_show(connect, later):
+    with Battery().serving() as battery:
+        inverter = connect(battery)
+        inverter.command(3)
+        battery["WSet"] = 0
+        reading = inverter.poll()
+        assert (reading.command_shown, reading.trouble) == (False, None)
+        later(4)
+        assert inverter.poll().trouble.endswith("WSet")
 
 
 def test_a_command_that_lapses_when_it_should_is_no_trouble(connect, later):
@@ -142,7 +166,8 @@ def test_a_setpoint_that_does_not_fit_is_not_written(connect):
         battery["WSet_SF"] = -6
         with pytest.raises(DeviceError, match="does not fit WSet"):
             connect(battery).command(9)
-        assert battery.writes == []
+        assert "WSet" not in battery.writes
+        assert battery["WSetEna"] == 0
 
 
 def test_model_124_follows_each_way_and_gets_its_settings_back(connect):
