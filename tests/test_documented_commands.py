@@ -11,9 +11,11 @@ import math
 import multiprocessing
 import os
 import re
+import select
 import shlex
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -101,6 +103,14 @@ id = "bay-1"
 mapping = "openevse"
 params = { base = "openevse-55ad" }
 max_amps = 32
+"""
+BATTERIES = """name = "cellar"
+[[devices]]
+id = "hybrid"
+mapping = "fox-ess-h3"
+host = "{host}"
+port = {port}
+max_charge_kw = 5
 """
 
 
@@ -301,9 +311,16 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
     with contextlib.ExitStack() as stack:
         if command == "status":
             stack.enter_context(running_daemon(tmp_path / "daemon", environment))
+        if words[1:2] == ["modbus"] and "--config" in words:
+            battery = stack.enter_context(socket.create_server((LOOPBACK, 0)))
+            settings = BATTERIES.format(host=LOOPBACK, port=battery.getsockname()[1])
+            Path(words[words.index("--config") + 1]).write_text(settings)
         it = stack.enter_context(started(words, tmp_path, environment))
         if command in STOPPED_WITH:
-            it.says("broker_connected")
+            if words[:2] == ["check-device", "modbus"]:  # which uses no broker
+                eventually(lambda: select.select([battery], [], [], 0)[0], "a connection")
+            else:
+                it.says("broker_connected")
             os.kill(it.process.pid, signal.SIGHUP)
             it.says("settings are read only at a start")
             it.process.terminate()
