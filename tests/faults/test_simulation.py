@@ -49,3 +49,7 @@ def test_departures_stamped_by_a_clock_that_is_an_hour_ahead_do_no_harm():
 
 def test_late_readings_from_a_gateway_that_does_not_echo_break_no_floor():
     simulate(40)
+
+
+def test_departures_stay_put_when_a_clock_that_was_ahead_steps_back():
+    simulate(22)

@@ -2,6 +2,8 @@
 
 from math import inf
 
+from regfleet.models.arrays import DAY_S
+
 _JITTER_S = 3.0  # of a steady offset, as seen through a network and whole-second stamps
 _STEADY_S = 6.0  # for which a new offset must hold; under the time in which a device falls silent
 _UNVOUCHED_S = 600.0  # the same, where it may as well be a delay
@@ -12,10 +14,12 @@ _LATEST_TS = 1e10
 class Stamps:
     """One gateway's. Its first lag is taken for its clock's offset, and later ones for age."""
 
-    __slots__ = ("_first_s", "_trial", "offset_s")
+    __slots__ = ("_ahead_at", "_first_s", "_trial", "ahead_s", "offset_s")
 
     def __init__(self) -> None:
         self.offset_s = 0.0  # by which its clock is behind ours
+        # In whole minutes, and the most within a day, since a list keeps the stamps of that time.
+        self.ahead_s, self._ahead_at = 0.0, -inf
         self._first_s: float | None = None
         self._trial = (inf, inf)  # another lag, and since when it has held
 
@@ -23,11 +27,6 @@ class Stamps:
     def moved(self) -> bool:
         """Its clock has gone away from ours, or its readings now come through a long delay."""
         return abs(self.offset_s) > abs(self._first_s or 0.0) + _MOVED_S
-
-    @property
-    def ahead_s(self) -> float:
-        """By how many whole minutes its clock is ahead of ours."""
-        return 60.0 * max(round(-self.offset_s / 60), 0)
 
     def age_s(self, now: float, ts: float | None, *, vouched: bool) -> float:
         """A longer lag is soon taken for a clock's step if something has `vouched` for that."""
@@ -43,4 +42,7 @@ class Stamps:
             self._trial = (lag_s, now)
         elif now - since >= (_STEADY_S if vouched or lag_s < self.offset_s else _UNVOUCHED_S):
             self.offset_s = lag_s
+        ahead_s = 60.0 * max(round(-self.offset_s / 60), 0)
+        if ahead_s >= self.ahead_s or abs(now - self._ahead_at) > DAY_S:
+            self.ahead_s, self._ahead_at = ahead_s, now
         return lag_s - self.offset_s
