@@ -10,6 +10,7 @@ from regfleet.gateways.ocpp.settings import OcppSettings
 from regfleet.gateways.settings import beside, read_password
 from regfleet.readers.tables.text import MB, open_text
 
+OWN_TAG = "regfleet"  # of a transaction that we start ourselves
 MIN_KEY_LENGTH = 16  # card numbers are few enough to try them all, so only the key hides them
 _ID_BYTES = 12
 
@@ -38,7 +39,7 @@ class Cards:
 
     def driver(self, id_tag: str) -> str | None:
         """The same wherever the key is the same. OCPP's tags ignore case."""
-        if self._key is None or not id_tag:
+        if self._key is None or id_tag in ("", OWN_TAG):
             return None
         key = self._key.encode(errors="surrogateescape")
         card = id_tag.casefold().encode(errors="replace")

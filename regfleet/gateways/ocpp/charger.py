@@ -1,85 +1,168 @@
-"""One connector as the runner sees it: an expiring profile over a safe default."""
+"""One connector as the runner sees it."""
 
 import math
 import time
+from collections.abc import Mapping
 
 from regfleet.gateways.driver import DeviceError, Reading
-from regfleet.gateways.ocpp.connection import Connection, Profile, Station
-from regfleet.gateways.ocpp.connector import CHARGE, CURRENT, MAX_SKEW_S, POWER
+from regfleet.gateways.ocpp.clock import MAX_SKEW_S
+from regfleet.gateways.ocpp.connection import Connection
+from regfleet.gateways.ocpp.dialect import Dialect
+from regfleet.gateways.ocpp.limiter import Limiter
+from regfleet.gateways.ocpp.profiles import Kind
+from regfleet.gateways.ocpp.rpc import RefusedError
 from regfleet.gateways.ocpp.settings import ChargerSettings
+from regfleet.gateways.ocpp.station import Station
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
-_STALE_SAMPLES = 3
-_STALE_S = 10.0
 _AWAY = "the station is not connected"
 
 
 class Charger:
     vehicle = True
 
-    def __init__(self, settings: ChargerSettings, station: Station, resting_kw: float) -> None:
-        self.settings, self._station = settings, station
-        interval_s = settings.min_interval_s
-        self.min_interval_s = MIN_INTERVAL_S if interval_s is None else interval_s
-        self.refresh_s = settings.watchdog_s / 2
-        self.lapse_s = float(settings.watchdog_s)
-        self._connector = station.connector(settings.connector)
-        self._default = Profile(settings, settings.allowed_kw(resting_kw))
+    def __init__(
+        self,
+        settings: ChargerSettings,
+        station: Station,
+        connections: Mapping[Station, Connection],
+        resting_kw: float,
+    ) -> None:
+        self.settings, self._station, self._connections = settings, station, connections
+        self._connector = station.connectors[settings.connector]
+        self._limiter = Limiter(self._connector, station, settings.allowed_kw(resting_kw))
+        self._session: tuple[Connection | None, int] = None, 0  # a connection, and a boot
+        self._commanded_in: tuple[object, ...] = ()  # the circumstances of the last command
+        self._two_way = False  # the station has agreed to discharge this vehicle
+        self._offered_to: tuple[object, ...] = ()  # the transaction and needs that it agreed for
+        self._pace()
 
     def read(self) -> Reading:
-        if self._connection is None:
-            return Reading(fault=_AWAY)
+        self._pace()
         connector, now = self._connector, time.time()
-        if connector.plugged is False:
-            return Reading(0.0, plugged=False)
-        stale_s = max(_STALE_S, _STALE_SAMPLES * self.settings.meter_interval_s)
-        power_kw = connector.sample(POWER, now, stale_s)
-        if math.isnan(power_kw) and self.settings.max_amps:
-            power_kw = connector.sample(CURRENT, now, stale_s) * self.settings.volts / 1000
-        if math.isnan(power_kw) and connector.suspended:  # some stop metering while paused
-            power_kw = 0.0
-        fault = "no fresh meter value"
+        if self._station not in self._connections:
+            return Reading(fault=_AWAY)
+        plugged, needs = connector.plugged(now), connector.needs
+        if plugged is False:
+            return Reading(0.0, plugged=False, trouble=self._trouble())
+        power_kw, fault = connector.power_kw(now), "no fresh meter value"
         if connector.late:
-            fault = f"its meter values are stamped over {MAX_SKEW_S:g} s from now"
+            fault = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
         return Reading(
             power_kw,
-            charge_share=connector.sample(CHARGE, now, stale_s) / 100,
-            delivered_kwh=connector.delivered_kwh,
-            plugged=connector.plugged,
-            transaction=connector.transaction,
+            charge_share=connector.meter.charge_share(now),
+            capacity_kwh=needs.capacity_kwh,
+            delivered_kwh=connector.meter.register.delivered_kwh,
+            plugged=plugged,
+            transaction=connector.stay,
             driver=connector.driver,
             fault=fault if math.isnan(power_kw) else None,
             arrival=connector.arrival,
-            meter_kwh=connector.meter_kwh,
+            meter_kwh=connector.meter.register.meter_kwh,
             replayed=connector.late,
+            command_shown=False if self._limiter.defied else None,
+            trouble=self._trouble(),
+            charge_limit_kw=needs.max_charge_kw,
+            discharge_limit_kw=self._discharge_limit_kw(),
+            departure=needs.departure,
+            need_kwh=needs.need_kwh,
         )
 
     def expect(self, transaction: str) -> None:
-        """A transaction's later messages need not name its connector."""
-        self._connector.transaction = transaction
+        """A transaction's later messages need not name its connector, nor even itself."""
+        self._connector.expect(transaction)
 
     async def command(self, power_kw: float) -> None:
-        connection = self._connected()
-        if self.settings.connector not in connection.defaulted:
-            await connection.set_profile(self._default)
-            connection.defaulted.add(self.settings.connector)
-        if self._connector.plugged:
-            await connection.set_profile(self._expiring(power_kw))
+        connector, limiter = self._connector, self._limiter
+        connector.wanted_kw = power_kw
+        dialect = await self._dialect()
+        session = self._connections.get(self._station), self._station.boots
+        if session != self._session:
+            limiter.forget(rebooted=session[1] != self._session[1])
+        self._session, circumstances = session, self._circumstances()
+        plugged = connector.plugged(time.time())
+        if plugged and not connector.paused:
+            await self._offer_discharge(dialect)
+            await limiter.hold(
+                dialect, power_kw if self._two_way else max(power_kw, 0), self._two_way
+            )
+            self._two_way = bool(limiter.limit and limiter.limit.form.kind is Kind.DYNAMIC)
+        elif plugged is False or (connector.paused and power_kw > 0):
+            await limiter.rest(dialect)
+        self._commanded_in = circumstances
+        self._pace()
 
     async def release(self) -> None:
-        """The default profile stays, since it keeps the site within its limit."""
-        if self._connector.transaction is not None:
-            await self._connected().clear_profile(self._expiring(0.0))
+        connector = self._connector
+        connector.wanted_kw = None
+        dialect = await self._dialect()
+        await self._limiter.release(dialect)
+        if connector.paused:  # nobody else would
+            await dialect.remote_start(connector)
 
-    def _expiring(self, power_kw: float) -> Profile:
-        return Profile(self.settings, power_kw, self._connector.transaction)
-
-    @property
-    def _connection(self) -> Connection | None:
-        connection = self._station.connection
-        return connection if connection and connection.ready else None
-
-    def _connected(self) -> Connection:
-        if self._connection is None:
+    async def _dialect(self) -> Dialect:
+        if (connection := self._connections.get(self._station)) is None:
             raise DeviceError(_AWAY)
-        return self._connection
+        await connection.surveyed.wait()
+        return connection.dialect
+
+    async def _offer_discharge(self, dialect: Dialect) -> None:
+        """Once for each transaction, and again when its vehicle changes its mind."""
+        connector = self._connector
+        asking = connector.transaction, connector.needs.two_way
+        if asking == self._offered_to:
+            return
+        self._two_way = False
+        if self.settings.max_discharge_kw and dialect.discharges:
+            try:
+                if not connector.needs.two_way:
+                    await dialect.allow_discharge(connector)
+                self._two_way = connector.needs.two_way is not False
+            except RefusedError:
+                pass
+        self._offered_to = asking
+
+    def _discharge_limit_kw(self) -> float:
+        if not self.settings.max_discharge_kw:
+            return math.nan
+        connector, connection = self._connector, self._connections[self._station]
+        able = connection.dialect.discharges and connector.needs.two_way
+        if (connector.transaction, connector.needs.two_way) == self._offered_to:
+            able = self._two_way
+        return connector.needs.max_discharge_kw if able else 0.0
+
+    def _circumstances(self) -> tuple[object, ...]:
+        """When any of these changes, the last command must be given again."""
+        connector, station = self._connector, self._station
+        return (
+            self._connections.get(station),
+            station.boots,
+            station.clock.ahead_s,
+            connector.transaction,
+            connector.plugged(time.time()),
+            connector.needs.two_way,
+        )
+
+    def _pace(self) -> None:
+        settings, limiter = self.settings, self._limiter
+        interval_s = MIN_INTERVAL_S if settings.min_interval_s is None else settings.min_interval_s
+        self.min_interval_s = max(interval_s, limiter.budget.interval_s)
+        limit = limiter.limit
+        watched = limit.form.lapses if limit else not limiter.budget.per_day
+        self.lapse_s = float(settings.watchdog_s) if watched else math.inf
+        self.refresh_s = settings.watchdog_s / 2 if limit and limit.lapses else math.inf
+        if (limiter.exceeded and not limiter.defied) or self._circumstances() != self._commanded_in:
+            self.refresh_s = 0.0
+
+    def _trouble(self) -> str | None:
+        connector, limiter = self._connector, self._limiter
+        one_way = not self._connections[self._station].dialect.discharges
+        troubles = (
+            connector.error,
+            connector.stranded and "a limit of 0 ended its transaction: set remote_start = true",
+            limiter.exceeded and "it draws more than the limit that it accepted",
+            limiter.default_trouble,
+            limiter.budget.trouble,
+            one_way and self.settings.max_discharge_kw > 0 and "discharge needs OCPP 2.1",
+        )
+        return "; ".join(trouble for trouble in troubles if isinstance(trouble, str)) or None

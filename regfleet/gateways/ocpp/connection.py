@@ -1,181 +1,138 @@
-"""One station's connection, apart from the messages that differ between versions."""
+"""One station's connection: it answers the station, sets it up, and asks for what goes unsaid."""
 
 import asyncio
 import contextlib
-import logging
+import math
 import time
-from abc import ABC, abstractmethod
-from collections import defaultdict
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from collections.abc import Awaitable
+from dataclasses import dataclass
 
-import structlog
-from ocpp.charge_point import ChargePoint
-from ocpp.exceptions import OCPPError, UnknownCallErrorCodeError
-from ocpp.routing import after, on
-from websockets.asyncio.server import ServerConnection
-from websockets.exceptions import ConnectionClosed
-
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.driver import DeviceError, in_background
+from regfleet.gateways.ocpp import survey
 from regfleet.gateways.ocpp.cards import Cards
-from regfleet.gateways.ocpp.connector import ENERGY, MAX_SKEW_S, POWER, Connector, Payload
-from regfleet.gateways.ocpp.settings import MAX_CONNECTORS, ChargerSettings
+from regfleet.gateways.ocpp.connector import Connector, Status
+from regfleet.gateways.ocpp.dialect import HEARTBEAT_S, Dialect, Key
+from regfleet.gateways.ocpp.meter import LONGEST_INTERVAL_S
+from regfleet.gateways.ocpp.rpc import Rpc, Socket
+from regfleet.gateways.ocpp.settings import Version
+from regfleet.gateways.ocpp.station import Station
+from regfleet.gateways.ocpp.v16 import Dialect16
+from regfleet.gateways.ocpp.v21 import Dialect21
+from regfleet.gateways.ocpp.v201 import Dialect201
 
-ANSWER_S = 8.0
+DIALECTS: dict[Version, type[Dialect]] = {"1.6": Dialect16, "2.0.1": Dialect201, "2.1": Dialect21}
 BOOT_S = 3.0  # a station that merely reconnects sends no boot notification
-HEARTBEAT_S = 60
-
-log = structlog.get_logger()
-
-# The libraries log whole messages and headers, which hold card numbers and passwords.
-QUIET = logging.Logger("regfleet.ocpp.wire", logging.CRITICAL + 1)
+SILENT_S = 2.5 * HEARTBEAT_S  # some never answer a ping, so only silence means that one has gone
+_TICK_S = 0.5
+_AGAIN_S = 30.0  # before a status, a start or a sign of life is asked for again
 
 
-class Profile(NamedTuple):
-    """A limit for one transaction that expires, or else the connector's lasting default."""
+@dataclass
+class _Asked:
+    """When we last asked each thing of a connector."""
 
-    charger: ChargerSettings
-    power_kw: float
-    transaction: str | None = None
-
-    @property
-    def id(self) -> int:
-        """Always the same, so that each profile replaces the last."""
-        return 2 * self.charger.connector + (self.transaction is not None)
-
-    def fields(self) -> Payload:
-        # A transaction's profile outranks the default at any level, and some stations have only 0.
-        purpose = "TxDefaultProfile" if self.transaction is None else "TxProfile"
-        kind = "Relative" if self.transaction is None else "Absolute"
-        return {
-            "stack_level": 0,
-            "charging_profile_purpose": purpose,
-            "charging_profile_kind": kind,
-        }
-
-    def schedule(self) -> Payload:
-        charger = self.charger
-        period = {"start_period": 0, "limit": round(1000 * self.power_kw)}
-        if charger.max_amps:
-            period |= {"limit": charger.amps(self.power_kw), "number_phases": charger.phases}
-        unit = "A" if charger.max_amps else "W"
-        schedule: Payload = {"charging_rate_unit": unit, "charging_schedule_period": [period]}
-        if self.transaction is not None:
-            # Backdated, so that it applies at once on a station whose clock is behind.
-            schedule["start_schedule"] = stamp(time.time() - MAX_SKEW_S)
-            schedule["duration"] = round(MAX_SKEW_S) + charger.watchdog_s
-        return schedule
+    status: float = -math.inf
+    start: float = -math.inf
+    meter: float = -math.inf
+    unanswered: int = 0  # requests in a row for meter values
 
 
-@dataclass(eq=False)
-class Station:
-    """What outlasts a connection."""
+class Connection:
+    def __init__(self, station: Station, socket: Socket, version: Version, cards: Cards) -> None:
+        self._station, self._socket = station, socket
+        self._rpc = Rpc(socket, station.identity, version)
+        self.dialect = DIALECTS[version](station, self._rpc, cards)
+        self.surveyed = asyncio.Event()  # we know what profiles it takes, or have given up
+        self._probed = -math.inf
 
-    identity: str
-    password: str | None = field(repr=False)
-    chargers: list[ChargerSettings] = field(default_factory=list)
-    connectors: dict[int, Connector] = field(default_factory=lambda: defaultdict(Connector))
-    connection: "Connection | None" = None
-
-    def connector(self, number: int) -> Connector:
-        """Number 0 is the station itself, and what is said of that is not kept."""
-        return self.connectors[number] if 1 <= number <= MAX_CONNECTORS else Connector()
-
-
-def stamp(instant: float) -> str:
-    return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-class Connection(ChargePoint, ABC):
-    def __init__(self, station: Station, websocket: ServerConnection, cards: Cards) -> None:
-        super().__init__(station.identity, websocket, ANSWER_S, QUIET)
-        self.station, self.websocket, self.cards = station, websocket, cards
-        self.ready = False  # for commands
-        self.defaulted: set[int] = set()  # connectors given their default profile since the boot
-        self._booted = asyncio.Event()
-
-    async def set_profile(self, profile: Profile) -> None:
-        status = (await self.ask(self._profile_request(profile))).status
-        if status != "Accepted":
-            purpose = profile.fields()["charging_profile_purpose"]
-            unit = profile.schedule()["charging_rate_unit"]
-            raise DeviceError(f"the station answered {status} to a {purpose} in {unit}")
-
-    async def clear_profile(self, profile: Profile) -> None:
-        await self.ask(self._clear_request(profile))
-
-    async def keep_prepared(self) -> None:
-        """Ask for meter values and the present state, now and after every boot."""
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._booted.wait(), BOOT_S)
-        interval_s = min(charger.meter_interval_s for charger in self.station.chargers)
-        while True:
-            self._booted.clear()
-            self.defaulted.clear()
-            self.ready = True
-            try:
-                await self._ask_for_meter_values(interval_s)
-            except DeviceError as error:
-                log.warning("meter_setup_failed", station=self.id, cause=str(error))
-            for charger in self.station.chargers:
-                for request in self._trigger_requests(charger.connector):
-                    with contextlib.suppress(DeviceError):  # triggers are an optional feature
-                        await self.ask(request)
-            await self._booted.wait()
-
-    async def ask(self, request: object) -> Any:
+    async def run(self) -> None:
+        """Until the socket raises."""
         try:
-            return await self.call(request, suppress=False)
-        except (OCPPError, UnknownCallErrorCodeError, TimeoutError, ConnectionClosed) as error:
-            raise DeviceError(f"{type(request).__name__} failed: {type(error).__name__}") from None
+            async with in_background([self._tend()]):
+                await self._rpc.serve(self.dialect.handlers())
+        finally:
+            self.surveyed.set()
 
-    def card_status(self, id_tag: str) -> Payload:
-        return {"status": "Accepted" if self.cards.accepts(id_tag) else "Invalid"}
+    async def close(self) -> None:
+        await self._socket.close()
 
-    @on("BootNotification")
-    def on_boot(self, **_: object) -> object:
-        return self._call_result.BootNotification(stamp(time.time()), HEARTBEAT_S, "Accepted")
+    async def _tend(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._rpc.called.wait(), BOOT_S)
+        while True:
+            boots = self._station.boots
+            interval_s = await self._prepare()
+            asked = {connector: _Asked() for connector in self._station.connectors.values()}
+            while self._station.boots == boots:
+                for connector, last in asked.items():
+                    await self._watch_status(connector, last)
+                    await self._watch_meter(connector, last, interval_s)
+                await self._watch_silence()
+                await asyncio.sleep(_TICK_S)
 
-    @after("BootNotification")
-    def after_boot(self, **_: object) -> None:
-        self._booted.set()
+    async def _prepare(self) -> float:
+        """Returns the interval at which the station sends meter values unasked."""
+        connectors = self._station.connectors.values()
+        chargers = [connector.settings for connector in connectors]
+        wanted_s = min(charger.meter_interval_s for charger in chargers)
+        interval_s = math.nan
+        await self._attempt(survey.learn_profile_rules(self.dialect), "survey_failed")
+        self.surveyed.set()
+        try:
+            interval_s = await survey.set_interval(self.dialect, wanted_s)
+            await survey.set_measurands(self.dialect, chargers)
+        except DeviceError as error:
+            self._rpc.complain("meter_setup_failed", cause=str(error))
+        interval_s = min(interval_s, LONGEST_INTERVAL_S) if interval_s > 0 else wanted_s
+        for connector in connectors:
+            connector.meter.interval_s = max(interval_s, connector.settings.meter_interval_s)
+        return interval_s
 
-    @on("Heartbeat")
-    def on_heartbeat(self, **_: object) -> object:
-        return self._call_result.Heartbeat(stamp(time.time()))
+    async def _watch_status(self, connector: Connector, last: _Asked) -> None:
+        now = time.time()
+        unknown = connector.plugged(now) is None or math.isinf(last.status)
+        if connector.doubted or (unknown and abs(now - last.status) >= _AGAIN_S):
+            connector.doubted, last.status = False, now
+            await self._attempt(self.dialect.ask_status(connector))
+        if connector.status is Status.CHARGING:
+            last.start = -math.inf
+        elif connector.startable and abs(now - last.start) >= _AGAIN_S:
+            last.start = now
+            await self._attempt(self.dialect.remote_start(connector), "remote_start_failed")
 
-    @on("DataTransfer")
-    def on_data_transfer(self, **_: object) -> object:
-        return self._call_result.DataTransfer("UnknownVendorId")
+    async def _watch_meter(self, connector: Connector, last: _Asked, unasked_s: float) -> None:
+        """Poll a quiet meter, ever less often while that brings nothing."""
+        now, meter, wanted_s = time.time(), connector.meter, connector.settings.meter_interval_s
+        if last.unanswered and meter.heard >= last.meter:
+            prompt = meter.heard - last.meter <= wanted_s
+            meter.interval_s = (
+                wanted_s if prompt and last.unanswered == 1 else max(unasked_s, wanted_s)
+            )
+            last.unanswered = 0
+        idle = connector.plugged(now) is False or connector.paused
+        wait_s = min(wanted_s * 2 ** min(last.unanswered, 6), LONGEST_INTERVAL_S)
+        if idle or now - meter.heard < wanted_s + 2 * _TICK_S or abs(now - last.meter) < wait_s:
+            return
+        last.meter, last.unanswered = now, last.unanswered + 1
+        if not await self._attempt(self.dialect.ask_meter(connector)):
+            last.unanswered += 1
 
-    async def _ask_for_meter_values(self, interval_s: int) -> None:
-        """A station keeps its settings in flash, so only one that differs is written."""
-        interval, measurands = self._meter_settings()
-        wanted = {} if await self._get(interval) == str(interval_s) else {interval: str(interval_s)}
-        sampled = [name.strip() for name in (await self._get(measurands)).split(",")]
-        if missing := [name for name in (POWER, ENERGY) if name not in sampled]:
-            wanted[measurands] = ",".join(filter(None, sampled + missing))
-        for setting, value in wanted.items():
-            if (status := await self._set(setting, value)) != "Accepted":
-                log.warning("meter_setup_failed", station=self.id, cause=f"{setting}: {status}")
+    async def _watch_silence(self) -> None:
+        now = time.time()
+        silent_s = now - self._rpc.heard
+        if silent_s > 1.5 * HEARTBEAT_S and abs(now - self._probed) >= _AGAIN_S:
+            self._probed = now
+            await self._attempt(self.dialect.get(Key.INTERVAL))  # every station must answer this
+            if time.time() - self._rpc.heard > SILENT_S:
+                self._rpc.complain("station_silent")
+                await self.close()
 
-    @abstractmethod
-    def _meter_settings(self) -> tuple[str, str]:
-        """The names of the sampling interval and of the list of measurands."""
-
-    @abstractmethod
-    async def _get(self, setting: str) -> str: ...
-
-    @abstractmethod
-    async def _set(self, setting: str, value: str) -> str:
-        """Returns the station's status."""
-
-    @abstractmethod
-    def _trigger_requests(self, connector: int) -> list[object]: ...
-
-    @abstractmethod
-    def _profile_request(self, profile: Profile) -> object: ...
-
-    @abstractmethod
-    def _clear_request(self, profile: Profile) -> object: ...
+    async def _attempt(self, request: Awaitable[object], event: str | None = None) -> bool:
+        """Without an event to log, it is an optional feature that the station may lack."""
+        try:
+            await request
+        except DeviceError as error:
+            if event:
+                self._rpc.complain(event, cause=str(error))
+            return False
+        return True

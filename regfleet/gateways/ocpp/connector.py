@@ -1,107 +1,191 @@
-"""What a station has said of one connector, in terms that both versions of OCPP share."""
+"""The stay at one connector, worked out from statuses, transactions and meter values together."""
 
-import contextlib
 import math
-from collections import defaultdict
-from collections.abc import Iterable
-from datetime import UTC, datetime
-from typing import Any
+from collections import deque
+from enum import Enum, auto
 
-MAX_SKEW_S = 60.0  # of a station's clock, which we set at every boot and heartbeat
+from regfleet.gateways.ocpp.clock import MAX_SKEW_S
+from regfleet.gateways.ocpp.meter import Meter
+from regfleet.gateways.ocpp.needs import Needs
+from regfleet.gateways.ocpp.samples import Samples
+from regfleet.gateways.ocpp.settings import ChargerSettings
 
-Payload = dict[str, Any]
+_START_S = 5.0  # a status can overtake the message that names its transaction
+# Reasons for a stop that may only be the station's way of obeying a limit of 0.
+_UNASKED_STOPS = ("", "Other", "Local", "Remote", "EnergyLimitReached")
 
-POWER, CURRENT = "Power.Active.Import", "Current.Import"
-ENERGY, CHARGE = "Energy.Active.Import.Register", "SoC"
-_PHASES = ("L1", "L2", "L3")
+
+class Status(Enum):
+    EMPTY = auto()
+    WAITING = auto()  # a vehicle is there, and no transaction lets it charge
+    CHARGING = auto()
+    SUSPENDED = auto()
+    FINISHED = auto()
 
 
 class Connector:
-    def __init__(self) -> None:
-        self.plugged: bool | None = None
-        self.transaction: str | None = None
-        self.driver: str | None = None
-        self.suspended = False
-        self.late = False  # its last message was stamped far from now
-        self._ended: str | None = None
-        self.arrival = math.nan  # known only if we got the start of the transaction
-        self._start_kwh = self.meter_kwh = math.nan
-        self._samples: dict[str, tuple[float, float]] = {}  # a value, and when it came
+    def __init__(self, settings: ChargerSettings) -> None:
+        self.settings, self.meter = settings, Meter(settings)
+        self.status: Status | None = None  # None is unknown, here and in `_present`
+        self.error: str | None = None
+        self.doubted = False  # the status is worth asking for again
+        self.late = False  # its last message was one that it had queued
+        self.own_meter = False  # it has sent meter values under its own number
+        self.limit_kw: float | None = None  # that the station last accepted
+        self.wanted_kw: float | None = None  # None while we are not in command
+        self.transaction: str | None = None  # the station's id for it
+        self.stay: str | None = None  # named by the id of its first transaction
+        self.started = math.nan  # of the transaction, if we saw that
+        self.plug: int | None = None  # of an EVSE's several, the one in use
+        self.idle = False  # a card has opened the transaction, and no vehicle has come yet
+        self.opening: tuple[float, float] | None = None  # its stamp and register, to spot a repeat
+        self.stranded = False  # a limit of 0 ended its transaction, and we may not start another
+        self._present: bool | None = None
+        self._finished = False  # the vehicle that is still there has had its charge
+        self._present_since = -math.inf
+        self._vouched = False  # we saw the transaction start, so a different id is a stale one
+        self._past: deque[str] = deque(maxlen=8)  # ids that are over
+        self._hint: str | None = None  # an id that nothing has borne out yet
+        self.needs = Needs()
+        self._new_stay(None)
 
     @property
-    def delivered_kwh(self) -> float:
-        return self.meter_kwh - self._start_kwh
+    def startable(self) -> bool:
+        """Whether a remote start is due."""
+        if not self.settings.remote_start or self.wanted_kw is None:
+            return False
+        if self.paused:
+            return self.wanted_kw > 0
+        return self.status is Status.WAITING and not self._finished
 
-    def begin(
-        self,
-        transaction: str,
-        start_kwh: float = math.nan,
-        driver: str | None = None,
-        started: str = "",
-    ) -> None:
-        """Note a running transaction. One that began before we did counts from its next sample."""
-        if transaction == self._ended:
-            return
-        if transaction != self.transaction:
-            self.transaction, self._start_kwh, self.meter_kwh = transaction, start_kwh, start_kwh
-            self.driver, self.arrival = None, _instant(started)
-            self._samples.clear()
-        self.driver = self.driver or driver  # a later card is somebody who came to stop it
-        self.plugged = True
+    def plugged(self, now: float) -> bool | None:
+        unnamed = self.stay is None and 0 <= now - self._present_since < _START_S
+        return None if self._present and unnamed else self._present
 
-    def end(self) -> None:
-        self._ended = self.transaction or self._ended
-        self.plugged, self.transaction, self.suspended = False, None, False
+    def power_kw(self, now: float) -> float:
+        power_kw = self.meter.power(now)[0]
+        resting = self.paused or self.status in (Status.SUSPENDED, Status.WAITING)
+        return 0.0 if resting and math.isnan(power_kw) else power_kw  # some then stop metering
+
+    def expect(self, transaction: str) -> None:
+        self.stay = self.transaction = transaction
+        self._resumed = True
 
     def lose_touch(self) -> None:
-        self.plugged, self.suspended = None, False
-        self._samples.clear()
+        self.status = self._present = self.error = None
+        self._finished = False
+        self.meter.forget_power()
 
-    def stamped(self, now: float, timestamp: str) -> None:
-        """A station replays what it queued while it was offline."""
-        self.late = not abs(now - _instant(timestamp)) <= MAX_SKEW_S
+    def report(self, now: float, status: Status) -> None:
+        """No status ends a transaction, since one from before the start can arrive after it."""
+        if status is not self.status and Status.SUSPENDED in (status, self.status):
+            self.meter.forget_power()
+        self.status = status
+        if status in (Status.CHARGING, Status.SUSPENDED):
+            if not self._finished:
+                self._occupy(now)
+        elif self.paused and status is not Status.EMPTY:
+            self._present = True
+        elif status is Status.WAITING:
+            self._present = bool(self._present)
+        else:
+            self.doubted = bool(self._present and self.transaction)
+            self._present = self._vouched = False
+            self._hint = None
+            self.meter.forget_power()
+            if status is Status.EMPTY:
+                self._finished = self.stranded = False
+                if self.transaction is None:
+                    self._close_stay()
 
-    def meter(self, now: float, meter_values: Iterable[Payload]) -> None:
-        for entry in meter_values:
-            values = _totals(entry["sampled_value"])
-            if ENERGY in values:
-                self.meter_kwh = values[ENERGY]
-                if math.isnan(self._start_kwh):
-                    self._start_kwh = self.meter_kwh
-            self.stamped(now, entry["timestamp"])
-            if not self.late:
-                self._samples |= {name: (value, now) for name, value in values.items()}
+    def start(self, now: float, transaction: str, at: float, start_kwh: float) -> None:
+        if transaction != self.transaction:
+            self._open(now, transaction)
+            self.started, self._vouched = at, True
+            if self.stay == transaction:
+                self.arrival = at
+        self.meter.register.open(start_kwh)
+        self.late = now - at > MAX_SKEW_S
+        self._present = True
 
-    def sample(self, measurand: str, now: float, stale_s: float) -> float:
-        """In kW, kWh, per cent, or amps summed over the phases."""
-        value, received = self._samples.get(measurand, (math.nan, now))
-        return value if abs(now - received) <= stale_s else math.nan
+    def follow(self, now: float, transaction: str) -> bool:
+        """Take up a transaction that the station says is running, unless we saw it end."""
+        if transaction in self._past:
+            return False
+        if transaction != self.transaction:
+            self._open(now, transaction)
+        self._present = True
+        return True
 
+    def stop(self, reason: str, by_card: bool) -> None:
+        if self.transaction:
+            self._past.append(self.transaction)
+        by_limit = self.limit_kw == 0 and reason in _UNASKED_STOPS and not by_card
+        by_limit = by_limit and self.status is not Status.EMPTY
+        self.transaction = self._hint = self.plug = None
+        self.meter.forget_power()
+        if by_limit and self.settings.remote_start:
+            self.paused = self._present = True
+        else:
+            interrupted = reason in ("PowerLoss", "Reboot", "HardReset", "SoftReset")
+            self._finished = self.status is not Status.EMPTY and not interrupted
+            self.stranded = by_limit and reason == "Other"
+            self._present, self.status = False, Status.FINISHED if self._finished else None
+            self._close_stay()
 
-def _totals(samples: Iterable[Payload]) -> dict[str, float]:
-    found: dict[str, dict[str, float]] = defaultdict(dict)
-    # The outlet is what the vehicle draws, so it goes last and overrides the rest.
-    for sample in sorted(samples, key=lambda sample: sample.get("location", "Outlet") == "Outlet"):
-        measurand, phase = sample.get("measurand", ENERGY), sample.get("phase", "")
-        with contextlib.suppress(ValueError, OverflowError):  # signed data is not a number
-            if math.isfinite(value := _value(sample, measurand)):
-                found[measurand][phase.removesuffix("-N")] = value
-    return {
-        measurand: phases.get("", sum(phases.get(phase, 0.0) for phase in _PHASES))
-        for measurand, phases in found.items()
-    }
+    def measure(self, now: float, at: float, samples: Samples, hint: str | None = None) -> None:
+        """`hint` is the transaction that the values claim to be of, which may be a stale one."""
+        if hint and hint != self.transaction and hint not in self._past:
+            if self._vouched:
+                self._past.append(hint)
+            else:
+                self._hint = hint
+        self.late = now - at > MAX_SKEW_S
+        self.meter.take(now, at, samples, live=not self.late)
+        claimed = self.status is None and hint is not None and hint == self.transaction
+        # Power outweighs a status, but not the last values of a transaction that has ended.
+        over = self._finished or self.paused or (hint in self._past and self.transaction is None)
+        if claimed or self._present or (self.meter.drawing(now) and not over):
+            stay = self.stay
+            if not self.paused:
+                self._occupy(now)
+            if self.stay != stay:
+                self.meter.take(now, at, samples, live=not self.late)
 
+    def state(self, now: float, needs: Needs) -> None:
+        so_far_kwh = self.meter.register.delivered_kwh
+        need_kwh = needs.need_kwh + (0.0 if math.isnan(so_far_kwh) else so_far_kwh)
+        # What was delivered before our restart is not known here, so the sum would be too small.
+        self.needs = needs._replace(need_kwh=math.nan if self._resumed else max(need_kwh, 0.0))
+        self.meter.note_charge(now, needs.charge_percent)
 
-def _value(sample: Payload, measurand: str) -> float:
-    measure = sample.get("unit_of_measure", sample)  # 1.6 has the unit in the sample itself
-    value: float = float(sample["value"]) * 10.0 ** measure.get("multiplier", 0)
-    kilo = measure.get("unit", "").lower().startswith("k")
-    return value / 1000 if measurand in (POWER, ENERGY) and not kilo else value
+    def _occupy(self, now: float) -> None:
+        if self._hint:
+            self._open(now, self._hint)
+        if not self._present:
+            self._present, self._present_since = True, now
 
+    def _open(self, now: float, transaction: str) -> None:
+        if self.transaction:
+            self._past.append(self.transaction)
+            self.needs = Needs()
+        listed_without_id = self.transaction is None and self.plugged(now)
+        if not (self.paused or listed_without_id):
+            self._new_stay(transaction)
+        if self.status not in (Status.CHARGING, Status.SUSPENDED):
+            self.status = None
+        self.transaction, self.started, self._hint = transaction, math.nan, None
+        self.paused = self._finished = self._vouched = self.stranded = False
 
-def _instant(text: str) -> float:
-    try:
-        stamp = datetime.fromisoformat(text)
-        return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp()
-    except ValueError:
-        return math.nan
+    def _close_stay(self) -> None:
+        self.needs = Needs()
+        self._new_stay(None)
+
+    def _new_stay(self, name: str | None) -> None:
+        self.stay = name
+        self.arrival = math.nan
+        self.driver: str | None = None
+        self.card: tuple[str, str] | None = None  # with its type, only to resume after a pause
+        self.paused = False  # our limit of 0 ended the transaction, but not the stay
+        self._resumed = False  # it began before this process did
+        self.meter.start_stay()

@@ -1,36 +1,39 @@
 """The central system: it listens, checks who connects, and gives each station a connection."""
 
-import base64
+import asyncio
 import contextlib
-import hmac
+import logging
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from http import HTTPStatus
 from pathlib import Path
-from urllib.parse import unquote
 
 import structlog
 from websockets.asyncio.server import ServerConnection, serve
-from websockets.exceptions import ConnectionClosed
+from websockets.exceptions import ConnectionClosed, NegotiationError
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
 from regfleet.errors import InputError
-from regfleet.gateways.driver import in_background, resting_kw
+from regfleet.gateways.driver import resting_kw
 from regfleet.gateways.ocpp.cards import Cards
 from regfleet.gateways.ocpp.charger import Charger
-from regfleet.gateways.ocpp.connection import QUIET, Connection, Station
-from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings
-from regfleet.gateways.ocpp.v16 import Connection16
-from regfleet.gateways.ocpp.v201 import Connection201
-from regfleet.gateways.settings import beside, read_password, read_settings
+from regfleet.gateways.ocpp.connection import Connection
+from regfleet.gateways.ocpp.connector import Connector
+from regfleet.gateways.ocpp.handshake import choose_version, identity_of, logs_in, password_of
+from regfleet.gateways.ocpp.rpc import Socket
+from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings, Version
+from regfleet.gateways.ocpp.station import Station
+from regfleet.gateways.settings import beside, read_settings
 from regfleet.readers.tables.text import quoted
 from regfleet.transport import LOOPBACK
 
-CONNECTIONS: dict[str, type[Connection]] = {"ocpp2.0.1": Connection201, "ocpp1.6": Connection16}
 CLOSE_S = 2.0
 
 log = structlog.get_logger()
+
+# The library logs whole messages and headers, which hold card numbers and passwords.
+QUIET = logging.Logger("regfleet.ocpp.wire", logging.CRITICAL + 1)
 
 
 class OcppDriver:
@@ -38,13 +41,16 @@ class OcppDriver:
         self.settings = settings = read_settings(path, OcppSettings, ChargerSettings)
         self.endpoints: list[Charger] = []
         self._stations: dict[str, Station] = {}
+        self._connections: dict[Station, Connection] = {}
+        self._serving: dict[Station, asyncio.Task[None]] = {}
         self._folder = path.parent
         resting = resting_kw(settings, [True] * len(settings.devices))
         for device, power_kw in zip(settings.devices, resting, strict=True):
             try:
-                self.endpoints.append(Charger(device, self._station_of(device), power_kw))
+                station = self._station_of(device)
             except InputError as error:
                 raise InputError(f"{path}: device {device.id!r}: {error}") from None
+            self.endpoints.append(Charger(device, station, self._connections, power_kw))
         self._cards = Cards(settings, self._folder)
         self._tls = self._tls_context()
 
@@ -53,12 +59,13 @@ class OcppDriver:
         host, port = self.settings.listen.host, self.settings.listen.port
         try:
             server = await serve(
-                self._serve,
+                self._accept,
                 host,
                 port,
                 ssl=self._tls,
-                subprotocols=[Subprotocol(name) for name in CONNECTIONS],
+                select_subprotocol=self._select_subprotocol,
                 process_request=self._check_login,
+                ping_timeout=None,  # some never answer one
                 close_timeout=CLOSE_S,
                 server_header=None,
                 logger=QUIET,
@@ -70,18 +77,51 @@ class OcppDriver:
             log.warning("passwords_unencrypted", remedy="set listen.cert_file")
         if not self._cards.keyed:
             log.info("each charger stands for its driver", setting="driver_key_file")
+        for device in self.settings.devices:
+            if writes := device.max_writes_per_day:
+                log.warning("cannot_regulate", device=device.id, max_writes_per_day=writes)
         async with server:
             yield
 
+    async def converse(self, identity: str, version: Version, socket: Socket) -> None:
+        """Serve a station that has logged in, until it leaves or connects again."""
+        station = self._stations[identity]
+        if earlier := self._serving.get(station):  # it came back before we saw that it had gone
+            earlier.cancel()
+        station.lose_touch()
+        connection = self._connections[station] = Connection(station, socket, version, self._cards)
+        serving = self._serving[station] = asyncio.create_task(_run(identity, connection))
+        log.info("station_connected", station=identity, protocol=f"ocpp{version}")
+        try:
+            await asyncio.wait([serving])
+        finally:
+            serving.cancel()
+            if self._connections.get(station) is connection:
+                del self._connections[station], self._serving[station]
+
+    async def _accept(self, websocket: ServerConnection) -> None:
+        station = self._station_at(websocket)
+        version = choose_version(station, [websocket.subprotocol] if websocket.subprotocol else [])
+        assert version  # or the handshake would have failed
+        socket: Socket = websocket  # the one place where a socket can be wrapped
+        await self.converse(station.identity, version, socket)
+
     def _station_of(self, device: ChargerSettings) -> Station:
-        password = read_password(beside(self._folder, device.password_file), device.password_env)
-        station = self._stations.setdefault(device.identity, Station(device.identity, password))
+        password, identity = password_of(device, self._folder), device.identity
+        station = self._stations.setdefault(identity, Station(identity, password))
+        station.protocol = station.protocol or device.protocol
         if password != station.password:
-            raise InputError(f"station {station.identity!r} already has another password")
-        if any(other.connector == device.connector for other in station.chargers):
-            raise InputError(f"connector {device.connector} of {station.identity!r} is taken")
-        station.chargers.append(device)
+            raise InputError(f"station {identity!r} already has another password")
+        if device.protocol not in (None, station.protocol):
+            raise InputError(f"station {identity!r} already has another protocol")
+        if device.connector in station.connectors:
+            raise InputError(f"connector {device.connector} of {identity!r} is taken")
+        station.connectors[device.connector] = Connector(device)
         return station
+
+    def _station_at(self, websocket: ServerConnection) -> Station:
+        assert websocket.request  # and its login has been checked
+        return self._stations[identity_of(websocket.request)]
 
     def _tls_context(self) -> ssl.SSLContext | None:
         listen = self.settings.listen
@@ -98,9 +138,9 @@ class OcppDriver:
         return context
 
     def _check_login(self, websocket: ServerConnection, request: Request) -> Response | None:
-        identity = _identity(request)
+        identity = identity_of(request)
         station = self._stations.get(identity)
-        if station and _logs_in(station, request):
+        if station and logs_in(station, request):
             return None
         cause = "wrong or missing password" if station else "not in the settings"
         log.warning("station_refused", station=quoted(identity), cause=cause)
@@ -108,44 +148,21 @@ class OcppDriver:
         response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
         return response
 
-    async def _serve(self, websocket: ServerConnection) -> None:
-        assert websocket.request  # the handshake is over
-        station = self._stations[_identity(websocket.request)]
-        connection = CONNECTIONS[str(websocket.subprotocol)](station, websocket, self._cards)
-        if station.connection:  # it came back before we noticed that it had gone
-            station.connection.websocket.transport.abort()
-        _attach(station, connection)
-        log.info("station_connected", station=station.identity, protocol=websocket.subprotocol)
-        try:
-            async with in_background([connection.keep_prepared()]):
-                await connection.start()
-        except ConnectionClosed:
-            log.info("station_disconnected", station=station.identity)
-        except Exception as error:  # its text may quote a message
-            log.warning("station_dropped", station=station.identity, cause=type(error).__name__)
-        finally:
-            if station.connection is connection:
-                _attach(station, None)
+    def _select_subprotocol(
+        self, websocket: ServerConnection, offered: Sequence[Subprotocol]
+    ) -> Subprotocol | None:
+        station = self._station_at(websocket)
+        if (version := choose_version(station, offered)) is None:
+            cause = f"it offers only {quoted(', '.join(offered))}"
+            log.warning("station_refused", station=station.identity, cause=cause)
+            raise NegotiationError("no version of OCPP in common")
+        return next((name for name in offered if name.lower() == f"ocpp{version}"), None)
 
 
-def _attach(station: Station, connection: Connection | None) -> None:
-    station.connection = connection
-    for connector in station.connectors.values():
-        connector.lose_touch()
-
-
-def _identity(request: Request) -> str:
-    return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
-
-
-def _logs_in(station: Station, request: Request) -> bool:
-    """HTTP Basic, with the station's identity as the user name."""
-    if station.password is None:
-        return True
-    scheme, _, token = "".join(request.headers.get_all("Authorization")).partition(" ")
+async def _run(identity: str, connection: Connection) -> None:
     try:
-        given = base64.b64decode(token)
-    except ValueError:
-        return False
-    wanted = f"{station.identity}:{station.password}".encode(errors="surrogateescape")
-    return scheme.lower() == "basic" and hmac.compare_digest(given, wanted)
+        await connection.run()
+    except ConnectionClosed:
+        log.info("station_disconnected", station=identity)
+    except Exception as error:  # its text may quote a message
+        log.warning("station_dropped", station=identity, cause=type(error).__name__)

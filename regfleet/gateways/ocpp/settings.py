@@ -1,36 +1,60 @@
 """The settings file of the OCPP gateway."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
 
-from regfleet.gateways.settings import DeviceSettings, GatewaySettings, Name
+from regfleet.gateways.settings import Amps, DeviceSettings, GatewaySettings, Name
 
 MAX_CONNECTORS = 64
+_PILOT_MIN_AMPS = 6
+
+Version = Literal["1.6", "2.0.1", "2.1"]
 
 
 class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
+    min_amps: Amps = 0  # left out, a charger rated in kW has no minimum
     station: Name | None = None
-    connector: Annotated[int, Meta(ge=1, le=MAX_CONNECTORS)] = 1  # the EVSE, in 2.0.1
+    connector: Annotated[int, Meta(ge=1, le=MAX_CONNECTORS)] = 1  # the EVSE, in 2.0.1 and 2.1
     password_file: str | None = None
     password_env: str | None = None
     no_password: bool = False
+    password_encoding: Literal["text", "hex"] = "text"
+    protocol: Version | None = None
+    profile_kind: Literal["absolute", "relative"] | None = None
+    remote_start: bool = False
+    max_writes_per_day: Annotated[int, Meta(ge=2, le=86_400)] | None = None
     meter_interval_s: Annotated[int, Meta(ge=1, le=60)] = 5
     watchdog_s: Annotated[int, Meta(ge=10, le=3600)] = 60  # the life of a charging profile
 
     def __post_init__(self) -> None:
+        if self.max_amps and not self.min_amps:
+            msgspec.structs.force_setattr(self, "min_amps", _PILOT_MIN_AMPS)
         super().__post_init__()
         if sum(map(bool, (self.password_file, self.password_env, self.no_password))) != 1:
             raise ValueError("give one of password_file, password_env and no_password = true")
-        if self.max_discharge_kw:
+        if self.max_discharge_kw and self.protocol not in (None, "2.1"):
             raise ValueError("OCPP 1.6 and 2.0.1 cannot command a discharge")
+        if self.max_discharge_kw and self.max_writes_per_day:
+            raise ValueError("a discharge must be renewed, which max_writes_per_day forbids")
         if self.watchdog_s < 2 * (self.min_interval_s or 0):
             raise ValueError("watchdog_s must be at least twice min_interval_s")
 
     @property
     def identity(self) -> str:
         return self.station or self.id
+
+    @property
+    def least_kw(self) -> float:
+        """An AC charger that is rated in kW still has a minimum current."""
+        return (
+            0.0 if self.max_discharge_kw else min(self.min_amps * self.kw_per_amp, self.rating_kw)
+        )
+
+    def allowed_kw(self, power_kw: float) -> float:
+        power_kw = super().allowed_kw(power_kw)
+        return 0.0 if 0 < power_kw < self.least_kw - 0.001 else power_kw
 
 
 class Listen(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

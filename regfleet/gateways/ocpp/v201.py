@@ -1,109 +1,223 @@
 """The messages of OCPP 2.0.1. What 1.6 calls a connector is here an EVSE."""
 
+import asyncio
+import contextlib
+import itertools
+import math
 import time
-from collections.abc import Sequence
+from typing import ClassVar
 
-from ocpp.routing import on
-from ocpp.v201 import ChargePoint, call, call_result
+from regfleet.gateways.ocpp.cards import OWN_TAG, Cards
+from regfleet.gateways.ocpp.connector import Connector, Status
+from regfleet.gateways.ocpp.dialect import Dialect, Key
+from regfleet.gateways.ocpp.fields import (
+    FieldError,
+    Payload,
+    instant,
+    record,
+    required_whole,
+    text,
+    whole,
+)
+from regfleet.gateways.ocpp.needs import read_needs
+from regfleet.gateways.ocpp.profiles import Profile, Purpose
+from regfleet.gateways.ocpp.rpc import Handler, RefusedError, Rpc
+from regfleet.gateways.ocpp.station import Station
 
-from regfleet.gateways.ocpp.connection import Connection, Profile
-from regfleet.gateways.ocpp.connector import Connector, Payload
+_EVENT_S = 2.0  # for a triggered event to arrive
+_MAX_ID = 128
+_VARIABLES = {
+    Key.UNITS: ("SmartChargingCtrlr", "RateUnit"),
+    Key.TOP_LEVEL: ("SmartChargingCtrlr", "ProfileStackLevel"),
+    Key.INTERVAL: ("SampledDataCtrlr", "TxUpdatedInterval"),
+    Key.MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands"),
+}
+_STATES = {
+    "Idle": Status.EMPTY,
+    "EVConnected": Status.SUSPENDED,
+    "Charging": Status.CHARGING,
+    "SuspendedEV": Status.SUSPENDED,
+    "SuspendedEVSE": Status.SUSPENDED,
+}
+
+_remote_starts = itertools.count(1)
 
 
-class Connection201(Connection, ChargePoint):
-    @on("Authorize")
-    def on_authorize(self, id_token: Payload, **_: object) -> object:
-        return call_result.Authorize(self.card_status(id_token["id_token"]))
+class Dialect201(Dialect):
+    NOTICES: ClassVar[tuple[str, ...]] = (
+        "ClearedChargingLimit",
+        "FirmwareStatusNotification",
+        "LogStatusNotification",
+        "NotifyChargingLimit",
+        "NotifyCustomerInformation",
+        "NotifyDisplayMessages",
+        "NotifyEvent",
+        "NotifyMonitoringReport",
+        "NotifyReport",
+        "PublishFirmwareStatusNotification",
+        "ReportChargingProfiles",
+        "ReservationStatusUpdate",
+        "SecurityEventNotification",
+    )
 
-    @on("StatusNotification")
-    def on_status(self, evse_id: int, connector_status: str, **_: object) -> object:
-        connector = self.station.connector(evse_id)
-        # An EVSE's other plug can be available during a transaction, whose own events end it.
-        if connector_status == "Available" and not connector.plugged:
-            connector.plugged = False
-        return call_result.StatusNotification()
+    def __init__(self, station: Station, rpc: Rpc, cards: Cards) -> None:
+        super().__init__(station, rpc, cards)
+        self._asked: Connector | None = None  # for an event, which may not name it
+        self._answered = asyncio.Event()
 
-    @on("TransactionEvent")
-    def on_transaction(
-        self,
-        event_type: str,
-        transaction_info: Payload,
-        evse: Payload | None = None,
-        id_token: Payload | None = None,
-        meter_value: Sequence[Payload] = (),
-        timestamp: str = "",
-        **_: object,
-    ) -> object:
-        transaction = transaction_info["transaction_id"]
-        connector = self.station.connector(evse["id"]) if evse else self._running(transaction)
-        if event_type != "Ended":
-            started = timestamp if event_type == "Started" else ""
-            connector.begin(transaction, driver=self._driver(id_token), started=started)
-            connector.stamped(time.time(), timestamp)
-            connector.meter(time.time(), meter_value)
-            if state := transaction_info.get("charging_state"):
-                connector.suspended = state != "Charging"
-        elif connector.transaction in (transaction, None):
-            connector.end()
-        status = self.card_status(id_token["id_token"]) if id_token else None
-        return call_result.TransactionEvent(id_token_info=status)
-
-    @on("MeterValues")
-    def on_meter_values(self, evse_id: int, meter_value: list[Payload], **_: object) -> object:
-        self.station.connector(evse_id).meter(time.time(), meter_value)
-        return call_result.MeterValues()
-
-    @on("NotifyEvent")
-    def on_event(self, **_: object) -> object:
-        return call_result.NotifyEvent()
-
-    @on("SecurityEventNotification")
-    def on_security_event(self, **_: object) -> object:
-        return call_result.SecurityEventNotification()
-
-    def _driver(self, id_token: Payload | None) -> str | None:
-        if not id_token or id_token["type"] == "NoAuthorization":
-            return None
-        return self.cards.driver(id_token["id_token"])
-
-    def _running(self, transaction: str) -> Connector:
-        """Only a transaction's first event need name its EVSE, and we may have missed that."""
-        known = list(self.station.connectors.values())
-        only = known[0] if len(known) == 1 else Connector()
-        return next(
-            (connector for connector in known if connector.transaction == transaction), only
-        )
-
-    def _meter_settings(self) -> tuple[str, str]:
-        return "TxUpdatedInterval", "TxUpdatedMeasurands"
-
-    async def _get(self, setting: str) -> str:
-        answer = await self.ask(call.GetVariables([_variable(setting)]))
-        return str(answer.get_variable_result[0].get("attribute_value", ""))
-
-    async def _set(self, setting: str, value: str) -> str:
-        answer = await self.ask(
-            call.SetVariables([_variable(setting) | {"attribute_value": value}])
-        )
-        return str(answer.set_variable_result[0]["attribute_status"])
-
-    def _trigger_requests(self, connector: int) -> list[object]:
-        return [
-            call.TriggerMessage("StatusNotification", {"id": connector, "connector_id": 1}),
-            call.TriggerMessage("TransactionEvent", {"id": connector}),
-        ]
-
-    def _profile_request(self, profile: Profile) -> object:
-        body = profile.fields() | {
-            "id": profile.id,
-            "charging_schedule": [profile.schedule() | {"id": profile.id}],
-            "transaction_id": profile.transaction,
+    def handlers(self) -> dict[str, Handler]:
+        return super().handlers() | {
+            "Authorize": self._on_authorize,
+            "StatusNotification": self._on_status,
+            "TransactionEvent": self._on_transaction,
+            "MeterValues": self._on_meter_values,
+            "NotifyEVChargingNeeds": self._on_needs,
+            "NotifyEVChargingSchedule": lambda _: {"status": "Accepted"},
         }
-        return call.SetChargingProfile(profile.charger.connector, body)
 
-    def _clear_request(self, profile: Profile) -> object:
-        return call.ClearChargingProfile(charging_profile_id=profile.id)
+    async def get(self, key: Key) -> str:
+        if key not in _VARIABLES:
+            return ""
+        answer = await self.rpc.call("GetVariables", {"getVariableData": [_variable(key)]})
+        return text(record(answer.get("getVariableResult")).get("attributeValue"))
+
+    async def set(self, key: Key, value: str) -> str:
+        request = {"setVariableData": [_variable(key) | {"attributeValue": value}]}
+        answer = await self.rpc.call("SetVariables", request)
+        return text(record(answer.get("setVariableResult")).get("attributeStatus"))
+
+    async def ask_status(self, connector: Connector) -> None:
+        with contextlib.suppress(RefusedError):
+            await self._trigger("StatusNotification", connector, connectorId=connector.plug or 1)
+        self._asked = connector
+        self._answered.clear()
+        try:
+            await self._trigger("TransactionEvent", connector)
+            if connector.status is not Status.EMPTY and not self.station.only_connector:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._answered.wait(), _EVENT_S)
+        finally:
+            self._asked = None
+
+    async def ask_meter(self, connector: Connector) -> None:
+        try:
+            await self._trigger("TransactionEvent", connector)
+        except RefusedError:
+            await self._trigger("MeterValues", connector)
+
+    async def remote_start(self, connector: Connector) -> None:
+        tag, kind = connector.card or (OWN_TAG, "Central")
+        request = {
+            "evseId": connector.settings.connector,
+            "idToken": {"idToken": tag, "type": kind},
+            "remoteStartId": next(_remote_starts),
+        }
+        await self._insist("RequestStartTransaction", request)
+
+    async def set_profile(self, profile: Profile) -> None:
+        schedule = profile.schedule() | {"id": profile.id}
+        body = profile.fields() | {"id": profile.id, "chargingSchedule": [schedule]}
+        if profile.form.purpose is Purpose.TRANSACTION:
+            if profile.transaction is None:
+                raise RefusedError("the station has not named its transaction")
+            body["transactionId"] = profile.transaction
+        request = {"evseId": profile.settings.connector, "chargingProfile": body}
+        await self._insist("SetChargingProfile", request, profile.form)
+
+    async def clear_profile(self, id_: int) -> None:
+        await self.rpc.call("ClearChargingProfile", {"chargingProfileId": id_})
+
+    async def clear_profiles(self, number: int, purpose: Purpose) -> None:
+        criteria = {"evseId": number, "chargingProfilePurpose": purpose}
+        await self.rpc.call("ClearChargingProfile", {"chargingProfileCriteria": criteria})
+
+    async def _trigger(self, message: str, connector: Connector, **more: int) -> None:
+        evse = {"id": connector.settings.connector} | more
+        await self._insist("TriggerMessage", {"requestedMessage": message, "evse": evse})
+
+    def _on_authorize(self, payload: Payload) -> Payload:
+        tag = text(record(payload.get("idToken")).get("idToken"))
+        return {"idTokenInfo": self._card_status(tag)}
+
+    def _on_status(self, payload: Payload) -> Payload:
+        connector = self.station.connector(required_whole(payload, "evseId"))
+        plug, name = whole(payload.get("connectorId")), text(payload.get("connectorStatus"))
+        now = time.time()
+        # An EVSE's other plugs say nothing of the one in use.
+        if connector is None or connector.plug not in (None, plug):
+            return {}
+        connector.error = "it is faulted" if name == "Faulted" else None
+        if name in ("Available", "Reserved") and (connector.plug or not connector.plugged(now)):
+            connector.report(now, Status.EMPTY)
+        elif name == "Occupied" and connector.transaction is None:
+            connector.report(now, Status.WAITING)
+        elif name == "Occupied" and connector.transaction:
+            connector.idle = False
+            connector.follow(now, connector.transaction)
+        return {}
+
+    def _on_transaction(self, payload: Payload) -> Payload:
+        info, evse = record(payload.get("transactionInfo")), record(payload.get("evse"))
+        transaction = text(info.get("transactionId"))
+        if not 0 < len(transaction) <= _MAX_ID:
+            raise FieldError("transactionInfo.transactionId")
+        if number := whole(evse.get("id")):
+            connector = self.station.connector(number)
+        else:
+            connector = self._running(transaction, payload.get("triggerReason") == "Trigger")
+        if connector and payload.get("eventType") != "Ended":
+            self._update(connector, transaction, payload)
+        elif connector and connector.transaction in (transaction, None) and not connector.paused:
+            by_card = payload.get("triggerReason") == "StopAuthorized"
+            connector.stop(text(info.get("stoppedReason")), by_card)
+        if not record(payload.get("idToken")):
+            return {}
+        return {"idTokenInfo": self._on_authorize(payload)["idTokenInfo"]}
+
+    def _update(self, connector: Connector, transaction: str, event: Payload) -> None:
+        now = time.time()
+        at = self.station.clock.observe(now, instant(event.get("timestamp")))
+        state = text(record(event.get("transactionInfo")).get("chargingState"))
+        status = _STATES.get(state)
+        if status is None and transaction == connector.transaction and connector.idle:
+            status = Status.EMPTY  # an event gives the state only when that changes
+        if event.get("eventType") == "Started":
+            connector.start(now, transaction, at, math.nan)
+        elif not connector.follow(now, transaction):
+            return
+        connector.plug = whole(record(event.get("evse")).get("connectorId")) or connector.plug
+        token = record(event.get("idToken"))
+        if token.get("type") != "NoAuthorization":
+            self._note_card(connector, text(token.get("idToken")), text(token.get("type")))
+        if state == "EVConnected" and connector.card is None:
+            status = Status.WAITING
+        if status:
+            connector.report(now, status)
+        connector.idle = status is Status.EMPTY
+        self._measure(connector.settings.connector, event.get("meterValue"))
+        if connector is self._asked:
+            self._answered.set()
+
+    def _running(self, transaction: str, triggered: bool) -> Connector | None:
+        """Only a transaction's first event need name its EVSE, and we may have missed that."""
+        connectors = self.station.connectors.values()
+        known = next((c for c in connectors if c.transaction == transaction), None)
+        return known or (self._asked if triggered else None) or self.station.only_connector
+
+    def _on_meter_values(self, payload: Payload) -> Payload:
+        self._measure(required_whole(payload, "evseId"), payload.get("meterValue"))
+        return {}
+
+    def _on_needs(self, payload: Payload) -> Payload:
+        connector = self.station.connector(required_whole(payload, "evseId"))
+        if connector is None:
+            return {"status": "Rejected"}
+        needs = read_needs(record(payload.get("chargingNeeds")), connector.settings)
+        departure = needs.departure - self.station.clock.ahead_s
+        connector.state(time.time(), needs._replace(departure=departure))
+        return {"status": "Accepted"}
 
 
-def _variable(name: str) -> Payload:
-    return {"component": {"name": "SampledDataCtrlr"}, "variable": {"name": name}}
+def _variable(key: Key) -> Payload:
+    component, variable = _VARIABLES[key]
+    return {"component": {"name": component}, "variable": {"name": variable}}

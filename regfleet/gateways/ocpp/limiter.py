@@ -1,0 +1,201 @@
+"""Holding one connector to a power, in the first form of profile that its station keeps to."""
+
+import contextlib
+import math
+import time
+
+import structlog
+
+from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.ocpp.budget import Budget
+from regfleet.gateways.ocpp.connector import Connector
+from regfleet.gateways.ocpp.dialect import Dialect
+from regfleet.gateways.ocpp.obedience import Obedience
+from regfleet.gateways.ocpp.profiles import (
+    Form,
+    Kind,
+    Profile,
+    Purpose,
+    default_forms,
+    limit_forms,
+    profile_id,
+)
+from regfleet.gateways.ocpp.rpc import RefusedError
+from regfleet.gateways.ocpp.station import Station
+
+log = structlog.get_logger()
+
+
+class Limiter:
+    def __init__(self, connector: Connector, station: Station, resting_kw: float) -> None:
+        self._connector, self._station, self._resting_kw = connector, station, resting_kw
+        self._settings = connector.settings
+        self.budget = Budget(self._settings, station)
+        self.limit: Profile | None = None  # the last that was accepted for a vehicle
+        self.default_trouble: str | None = None
+        self._set_at = -math.inf  # of the whole profile, rather than an update
+        self._default_due = True
+        self._swept = False
+        self._obedience = Obedience()
+        self._tried: set[tuple[Purpose, Kind]] = set()  # accepted, and then not kept to
+        self._unanswered: set[Form] = set()
+
+    @property
+    def exceeded(self) -> bool:
+        return self._obedience.exceeded(*self._connector.meter.power(time.time()))
+
+    @property
+    def defied(self) -> bool:
+        """The limit is exceeded, and no other kind of profile is left to try."""
+        if not self.exceeded:
+            return False
+        present = {self.limit.form[:2]} if self.limit else set()
+        return self._tried | present >= {form[:2] for form in self._limit_forms(None, False)}
+
+    def forget(self, rebooted: bool) -> None:
+        """The station may have lost our profiles, unless it keeps them in flash."""
+        if not self.budget.per_day:
+            self._default_due, self._set_at, self._obedience = True, -math.inf, Obedience()
+            self._swept &= not rebooted
+
+    async def hold(self, dialect: Dialect, power_kw: float, two_way: bool) -> None:
+        await self._sweep(dialect)
+        try:
+            await self._set_limit(dialect, power_kw, two_way)
+        except RefusedError:
+            await self._set_default(dialect)
+            raise
+        if self.limit and self.limit.form.purpose is Purpose.TRANSACTION:
+            await self._set_default(dialect)
+
+    async def rest(self, dialect: Dialect) -> None:
+        """Leave an empty connector ready for the next vehicle."""
+        await self._sweep(dialect)
+        self.limit, self._obedience = None, Obedience()
+        self._tried.clear()
+        await self._set_default(dialect)
+
+    async def release(self, dialect: Dialect) -> None:
+        """The default stays, since it keeps the site within its limit."""
+        limit, self.limit = self.limit, None
+        await self._set_default(dialect, at_any_cost=True)
+        if limit and limit.form.purpose is Purpose.TRANSACTION:
+            await dialect.clear_profile(limit.id)
+
+    async def _sweep(self, dialect: Dialect) -> None:
+        """Clear what an earlier central system left. The station's own maximum stays."""
+        if self._swept:
+            return
+        self._swept = True
+        targets = [(self._settings.connector, purpose) for purpose in Purpose]
+        if self._station.only_connector:  # some take number 0 to mean every connector
+            targets.append((0, Purpose.DEFAULT))
+        try:
+            for number, purpose in targets:
+                await dialect.clear_profiles(number, purpose)
+        except DeviceError as error:
+            log.warning("profiles_not_cleared", device=self._settings.id, cause=str(error))
+
+    async def _set_limit(self, dialect: Dialect, power_kw: float, two_way: bool) -> None:
+        before = self.limit
+        if before and before.transaction != self._connector.transaction:
+            before, self._obedience = None, Obedience()
+        if before and self.exceeded and not self.defied:
+            self._tried.add(before.form[:2])
+            self._obedience = Obedience()
+        forms = self._limit_forms(before, two_way)
+        if before and before.form == forms[0] and await self._amend(dialect, before, power_kw):
+            return
+        limit = await self._offer(dialect, forms, power_kw)
+        if limit.form[:2] in self._tried:  # so every other kind has been refused
+            self._tried |= {form[:2] for form in forms}
+        self.limit, self._set_at = limit, time.time()
+        self._obedience.accepted(self._set_at, power_kw)
+        if limit.form.purpose is Purpose.DEFAULT:
+            self._default_due, self.default_trouble = power_kw != self._resting_kw, None
+            if before and before.form.purpose is Purpose.TRANSACTION:  # which would outrank it
+                await dialect.clear_profile(profile_id(self._settings, Purpose.TRANSACTION))
+        if limit.form != (before.form if before else forms[0]):
+            log.info("profile_form_changed", device=self._settings.id, form=str(limit.form))
+
+    def _limit_forms(self, before: Profile | None, two_way: bool) -> list[Form]:
+        """Each transaction starts from the best form, in case a refusal was a passing one."""
+        forms = limit_forms(self._settings, self._station, two_way)
+        if self.budget.per_day:  # a limit that lapses would have to be renewed
+            forms = [form for form in forms if not form.lapses]
+
+        def rank(form: Form) -> tuple[bool, bool, bool]:
+            working = form.kind is Kind.DYNAMIC or (before is not None and form == before.form)
+            return form[:2] in self._tried, not working, form.kind is not Kind.DYNAMIC
+
+        return sorted(forms, key=rank)
+
+    async def _amend(self, dialect: Dialect, before: Profile, power_kw: float) -> bool:
+        """Make do with the profile that the station has, if that will serve."""
+        limit, age_s = self._profile(before.form, power_kw), time.time() - self._set_at
+        if not before.lapses:
+            return power_kw == before.power_kw and math.isfinite(age_s)
+        # Stations may differ on whether an update renews the profile, so it is also sent whole.
+        young = 0 <= age_s < self._settings.watchdog_s / 3
+        if before.form.kind is Kind.DYNAMIC and limit.lapses and young:
+            with contextlib.suppress(RefusedError):
+                await dialect.update_profile(limit)
+                self.limit, self._connector.limit_kw = limit, power_kw
+                self._obedience.accepted(time.time(), power_kw)
+                return True
+        return False
+
+    async def _set_default(self, dialect: Dialect, at_any_cost: bool = False) -> None:
+        if not self._default_due:
+            return
+        forms, self.default_trouble = default_forms(self._settings, self._station), None
+        # A station that will not rest at 0 is still safer at its minimum than at its rating.
+        for power_kw in sorted({self._resting_kw, self._resting_kw or self._settings.least_kw}):
+            try:
+                await self._offer(dialect, forms, power_kw, at_any_cost)
+                break
+            except RefusedError as error:
+                self.default_trouble = f"it has no safe default of {self._resting_kw:g} kW: {error}"
+        self._default_due = False
+
+    async def _offer(
+        self, dialect: Dialect, forms: list[Form], power_kw: float, at_any_cost: bool = False
+    ) -> Profile:
+        """Returns the first that is accepted, or raises the refusal of the best."""
+        if not at_any_cost:
+            self.budget.check(time.time())
+        connector, refusals = self._connector, []
+        for form in sorted(forms, key=self._unanswered.__contains__):
+            profile, held_kw = self._profile(form, power_kw), connector.limit_kw
+            if form.purpose is Purpose.TRANSACTION or not self._outranked:
+                connector.limit_kw = power_kw  # a stop that it causes can come before the answer
+            try:
+                await dialect.set_profile(profile)
+            except RefusedError as error:
+                connector.limit_kw = held_kw
+                refusals.append(error)
+            except DeviceError:
+                if not (self.limit and self.limit.form == form):
+                    self._unanswered.add(form)
+                raise
+            else:
+                self._unanswered.discard(form)
+                self.budget.spend(time.time())
+                return profile
+        raise refusals[0]
+
+    @property
+    def _outranked(self) -> bool:
+        return self.limit is not None and self.limit.form.purpose is Purpose.TRANSACTION
+
+    def _profile(self, form: Form, power_kw: float) -> Profile:
+        now, connector = time.time(), self._connector
+        return Profile(
+            self._settings,
+            form,
+            power_kw,
+            self._resting_kw,
+            now + self._station.clock.ahead_s,
+            connector.transaction,
+            now - connector.started,
+        )

@@ -1,0 +1,46 @@
+"""What is known of one charging station, and outlasts its connections."""
+
+from dataclasses import dataclass, field
+
+from regfleet.gateways.ocpp.clock import Clock
+from regfleet.gateways.ocpp.connector import Connector
+from regfleet.gateways.ocpp.settings import MAX_CONNECTORS, Version
+
+# Makers who say that profiles are kept in flash, and the writes a day that they advise.
+_FLASH_WRITES = {"easee": 25}
+
+
+@dataclass(eq=False)
+class Station:
+    identity: str
+    password: bytes | None = field(repr=False)
+    protocol: Version | None = None
+    connectors: dict[int, Connector] = field(default_factory=dict)  # those in the settings
+    numbers: set[int] = field(default_factory=set)  # of all that it has shown
+    clock: Clock = field(default_factory=Clock)
+    vendor: str = ""
+    boots: int = 0
+    units: tuple[str, ...] = ()  # that it says it takes in a profile
+    top_level: int = 0  # the highest stack level
+
+    @property
+    def two_way(self) -> bool:
+        return any(connector.settings.max_discharge_kw for connector in self.connectors.values())
+
+    @property
+    def only_connector(self) -> Connector | None:
+        single = len(self.numbers | self.connectors.keys()) == 1
+        return next(iter(self.connectors.values())) if single else None
+
+    @property
+    def advised_writes_per_day(self) -> int | None:
+        return next((n for make, n in _FLASH_WRITES.items() if make in self.vendor.lower()), None)
+
+    def connector(self, number: int) -> Connector | None:
+        if 1 <= number <= MAX_CONNECTORS:
+            self.numbers.add(number)
+        return self.connectors.get(number)
+
+    def lose_touch(self) -> None:
+        for connector in self.connectors.values():
+            connector.lose_touch()
