@@ -6,6 +6,7 @@ from regfleet.gateways.settings import DeviceSettings
 
 STEADY_S = 8.0  # for which power and command must both show the same count
 _TOLERANCE = 0.2  # of one phase's power
+_UNMOVED = 0.05
 
 
 class Phases:
@@ -18,6 +19,8 @@ class Phases:
         self._settings = settings
         self.count = settings.phases
         self._seen = (self.count, math.inf)  # and since when
+        self._written_kw: float | None = None
+        self._earlier_kw = math.nan  # the power when the command last changed
 
     @property
     def factor(self) -> float:
@@ -26,7 +29,12 @@ class Phases:
 
     def observe(self, now: float, written_kw: float | None, power_kw: float) -> None:
         configured = self._settings.phases
-        if not self._settings.max_amps or not written_kw or not power_kw > 0:
+        if written_kw not in (None, self._written_kw) or math.isnan(self._earlier_kw):
+            self._written_kw, self._earlier_kw = written_kw, power_kw
+        # A charger that ignores a lower limit would look like a vehicle on more phases.
+        unmoved = math.isclose(power_kw, self._earlier_kw, rel_tol=_UNMOVED)
+        doubtful = unmoved and power_kw <= self._settings.rating_kw * (1 + _TOLERANCE)
+        if not self._settings.max_amps or not written_kw or not power_kw > 0 or doubtful:
             self._seen = (self.count, math.inf)
             return
         drawn = configured * power_kw / written_kw

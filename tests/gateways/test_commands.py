@@ -108,6 +108,15 @@ def test_a_vehicle_on_more_phases_than_configured_is_brought_within_its_site(gat
         assert (charger.reading.power_kw, it.listed[0]["max_charge_kw"]) == (true_kw, rating_kw)
 
 
+def test_a_charger_that_ignores_a_limit_is_not_taken_for_one_on_more_phases(gateway):
+    charger = car()
+    charger.reading = Reading(7.5, plugged=True)
+    it = gateway(charger)
+    it.order(car=2.5)
+    it.wait(20)
+    assert (set(charger.told), it.listed[0]["max_charge_kw"]) == ({2.5}, 8)
+
+
 @pytest.mark.parametrize("odd_kwh", [2.5, 0, 30, 9e5])
 @pytest.mark.parametrize("returns", [True, False])
 def test_a_counter_that_dips_or_jumps_starts_no_stay_and_adds_no_energy(gateway, odd_kwh, returns):
