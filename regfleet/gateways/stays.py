@@ -144,7 +144,7 @@ class StayTracker:
                 stay.start_kwh, stay.reset_due = stay.start_kwh + change_kwh, False
             self._possible_kwh = 0.0
         stay.count_kwh, self._gap = count_kwh, False
-        self.delivered_kwh = max(count_kwh - stay.start_kwh, 0.0)
+        self.delivered_kwh = round(max(count_kwh - stay.start_kwh, 0.0), 6)
 
 
 def _fell(before_kwh: float | None, count_kwh: float) -> bool:
