@@ -77,6 +77,7 @@ def fleet(tmp_path_factory):
         "REGFLEET_BIDDING_SCENARIOS": "1",
         "REGFLEET_CONTROL_MIN_RUN_S": "0",
         "REGFLEET_CONTROL_MIN_PAUSE_S": "0",
+        "REGFLEET_CONTROL_MIN_REVERSAL_S": "0",
     }
     with mosquitto_broker() as broker, peer(broker, "regfleet/#") as client:
         run = ("run", "--broker", broker, "--state-dir", folder, "--http-port", 0)
