@@ -73,23 +73,10 @@ class Charger:
         self._connector.expect(transaction)
 
     async def command(self, power_kw: float) -> None:
-        connector, limiter = self._connector, self._limiter
-        connector.wanted_kw = power_kw
-        dialect = await self._dialect()
-        session = self._connections.get(self._station), self._station.boots
-        if session != self._session:
-            limiter.forget(rebooted=session[1] != self._session[1])
-        self._session, circumstances = session, self._circumstances()
-        plugged = connector.plugged(time.time())
-        if plugged and not connector.paused:
-            await self._offer_discharge(dialect)
-            await limiter.hold(
-                dialect, power_kw if self._two_way else max(power_kw, 0), self._two_way
-            )
-            self._two_way = bool(limiter.limit and limiter.limit.form.kind is Kind.DYNAMIC)
-        elif plugged is False or (connector.paused and power_kw > 0):
-            await limiter.rest(dialect)
-        self._commanded_in = circumstances
+        try:
+            await self._limit(await self._dialect(), power_kw)
+        finally:  # a remote start follows the limit, but must not depend on it
+            self._connector.wanted_kw = power_kw
         self._pace()
 
     async def release(self) -> None:
@@ -105,6 +92,26 @@ class Charger:
             raise DeviceError(_AWAY)
         await connection.surveyed.wait()
         return connection.dialect
+
+    async def _limit(self, dialect: Dialect, power_kw: float) -> None:
+        connector, limiter = self._connector, self._limiter
+        session = self._connections.get(self._station), self._station.boots
+        if session != self._session:
+            limiter.forget(rebooted=session[1] != self._session[1])
+        self._session, circumstances = session, self._circumstances()
+        plugged = connector.plugged(time.time())
+        if connector.paused:
+            if power_kw > 0:
+                await limiter.hold(dialect, power_kw, two_way=False)
+        elif plugged:
+            await self._offer_discharge(dialect)
+            await limiter.hold(
+                dialect, power_kw if self._two_way else max(power_kw, 0), self._two_way
+            )
+            self._two_way = bool(limiter.limit and limiter.limit.form.kind is Kind.DYNAMIC)
+        elif plugged is False:
+            await limiter.rest(dialect)
+        self._commanded_in = circumstances
 
     async def _offer_discharge(self, dialect: Dialect) -> None:
         """Once for each transaction, and again when its vehicle changes its mind."""

@@ -13,6 +13,7 @@ from regfleet.gateways.ocpp.settings import ChargerSettings
 _START_S = 5.0  # a status can overtake the message that names its transaction
 # Reasons for a stop that may only be the station's way of obeying a limit of 0.
 _UNASKED_STOPS = ("", "Other", "Local", "Remote", "EnergyLimitReached")
+_OBEY_S = 30.0  # a later stop is somebody's own doing, unless its reason is "Other"
 
 
 class Status(Enum):
@@ -31,7 +32,7 @@ class Connector:
         self.doubted = False  # the status is worth asking for again
         self.late = False  # its last message was one that it had queued
         self.own_meter = False  # it has sent meter values under its own number
-        self.limit_kw: float | None = None  # that the station last accepted
+        self.zero_since: float | None = None  # while our limit is 0
         self.wanted_kw: float | None = None  # None while we are not in command
         self.transaction: str | None = None  # the station's id for it
         self.stay: str | None = None  # named by the id of its first transaction
@@ -69,7 +70,7 @@ class Connector:
 
     def expect(self, transaction: str) -> None:
         self.stay = self.transaction = transaction
-        self._resumed = True
+        self.meter.register.resumed = True
 
     def lose_touch(self) -> None:
         self.status = self._present = self.error = None
@@ -117,19 +118,19 @@ class Connector:
         self._present = True
         return True
 
-    def stop(self, reason: str, by_card: bool) -> None:
+    def stop(self, now: float, reason: str, by_card: bool) -> None:
         if self.transaction:
             self._past.append(self.transaction)
-        by_limit = self.limit_kw == 0 and reason in _UNASKED_STOPS and not by_card
-        by_limit = by_limit and self.status is not Status.EMPTY
+        by_limit = not by_card and self._obeys_zero(now, reason)
         self.transaction = self._hint = self.plug = None
+        self.started = math.nan
         self.meter.forget_power()
         if by_limit and self.settings.remote_start:
             self.paused = self._present = True
         else:
             interrupted = reason in ("PowerLoss", "Reboot", "HardReset", "SoftReset")
             self._finished = self.status is not Status.EMPTY and not interrupted
-            self.stranded = by_limit and reason == "Other"
+            self.stranded = by_limit
             self._present, self.status = False, Status.FINISHED if self._finished else None
             self._close_stay()
 
@@ -156,8 +157,19 @@ class Connector:
         so_far_kwh = self.meter.register.delivered_kwh
         need_kwh = needs.need_kwh + (0.0 if math.isnan(so_far_kwh) else so_far_kwh)
         # What was delivered before our restart is not known here, so the sum would be too small.
-        self.needs = needs._replace(need_kwh=math.nan if self._resumed else max(need_kwh, 0.0))
+        self.needs = needs._replace(
+            need_kwh=math.nan if self.meter.register.resumed else max(need_kwh, 0.0)
+        )
         self.meter.note_charge(now, needs.charge_percent)
+
+    def limit(self, now: float, power_kw: float) -> None:
+        self.zero_since = (self.zero_since or now) if power_kw == 0 else None
+
+    def _obeys_zero(self, now: float, reason: str) -> bool:
+        if self.zero_since is None or self.status is Status.EMPTY:
+            return False
+        prompt = now - self.zero_since <= _OBEY_S or now - self.started <= _OBEY_S
+        return reason == "Other" or (prompt and reason in _UNASKED_STOPS)
 
     def _occupy(self, now: float) -> None:
         if self._hint:
@@ -187,5 +199,4 @@ class Connector:
         self.driver: str | None = None
         self.card: tuple[str, str] | None = None  # with its type, only to resume after a pause
         self.paused = False  # our limit of 0 ended the transaction, but not the stay
-        self._resumed = False  # it began before this process did
         self.meter.start_stay()

@@ -65,7 +65,7 @@ class Limiter:
         except RefusedError:
             await self._set_default(dialect)
             raise
-        if self.limit and self.limit.form.purpose is Purpose.TRANSACTION:
+        if self._outranked:
             await self._set_default(dialect)
 
     async def rest(self, dialect: Dialect) -> None:
@@ -123,6 +123,8 @@ class Limiter:
         forms = limit_forms(self._settings, self._station, two_way)
         if self.budget.per_day:  # a limit that lapses would have to be renewed
             forms = [form for form in forms if not form.lapses]
+        if self._connector.paused:  # for the next transaction, which a default of 0 would end
+            forms = [form for form in forms if form.purpose is Purpose.DEFAULT]
 
         def rank(form: Form) -> tuple[bool, bool, bool]:
             working = form.kind is Kind.DYNAMIC or (before is not None and form == before.form)
@@ -140,7 +142,8 @@ class Limiter:
         if before.form.kind is Kind.DYNAMIC and limit.lapses and young:
             with contextlib.suppress(RefusedError):
                 await dialect.update_profile(limit)
-                self.limit, self._connector.limit_kw = limit, power_kw
+                self.limit = limit
+                self._connector.limit(time.time(), power_kw)
                 self._obedience.accepted(time.time(), power_kw)
                 return True
         return False
@@ -166,13 +169,13 @@ class Limiter:
             self.budget.check(time.time())
         connector, refusals = self._connector, []
         for form in sorted(forms, key=self._unanswered.__contains__):
-            profile, held_kw = self._profile(form, power_kw), connector.limit_kw
+            profile, zero_since = self._profile(form, power_kw), connector.zero_since
             if form.purpose is Purpose.TRANSACTION or not self._outranked:
-                connector.limit_kw = power_kw  # a stop that it causes can come before the answer
+                connector.limit(time.time(), power_kw)  # a stop can come before the answer
             try:
                 await dialect.set_profile(profile)
             except RefusedError as error:
-                connector.limit_kw = held_kw
+                connector.zero_since = zero_since
                 refusals.append(error)
             except DeviceError:
                 if not (self.limit and self.limit.form == form):
@@ -186,7 +189,11 @@ class Limiter:
 
     @property
     def _outranked(self) -> bool:
-        return self.limit is not None and self.limit.form.purpose is Purpose.TRANSACTION
+        """Whether our profile for the running transaction hides the default."""
+        limit = self.limit
+        if limit is None or limit.transaction != self._connector.transaction:
+            return False
+        return limit.form.purpose is Purpose.TRANSACTION
 
     def _profile(self, form: Form, power_kw: float) -> Profile:
         now, connector = time.time(), self._connector

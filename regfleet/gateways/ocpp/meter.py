@@ -52,17 +52,24 @@ class Register:
     """The energy of one stay, less what was discharged."""
 
     def __init__(self) -> None:
+        self.resumed = False  # the stay began before this process did
         self._start_kwh = self._in_kwh = self._out_start_kwh = self._out_kwh = math.nan
         self._base_kwh: float | None = None  # what the samples leave out of the register
 
     @property
     def meter_kwh(self) -> float:
+        """The export register may first appear after the start, and must then make no step."""
+        if not self.resumed:
+            return self._in_kwh - self._discharged_kwh
         return self._in_kwh - (0.0 if math.isnan(self._out_kwh) else self._out_kwh)
 
     @property
     def delivered_kwh(self) -> float:
-        out_kwh = self._out_kwh - self._out_start_kwh
-        return self._in_kwh - self._start_kwh - (0.0 if math.isnan(out_kwh) else out_kwh)
+        return self._in_kwh - self._start_kwh - self._discharged_kwh
+
+    @property
+    def _discharged_kwh(self) -> float:
+        return 0.0 if math.isnan(self._out_kwh) else self._out_kwh - self._out_start_kwh
 
     def open(self, start_kwh: float) -> None:
         if math.isnan(self._start_kwh):

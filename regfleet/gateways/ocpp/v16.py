@@ -142,7 +142,7 @@ class Dialect16(Dialect):
             ended = [only] if only.transaction or only.plugged(now) else []
         for connector in ended:
             reason = text(payload.get("reason"))
-            connector.stop(reason, by_card=bool(payload.get("idTag")) and reason != "Other")
+            connector.stop(now, reason, by_card=bool(payload.get("idTag")) and reason != "Other")
         return {}
 
     def _on_meter_values(self, payload: Payload) -> Payload:

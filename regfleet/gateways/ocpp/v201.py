@@ -169,7 +169,7 @@ class Dialect201(Dialect):
             self._update(connector, transaction, payload)
         elif connector and connector.transaction in (transaction, None) and not connector.paused:
             by_card = payload.get("triggerReason") == "StopAuthorized"
-            connector.stop(text(info.get("stoppedReason")), by_card)
+            connector.stop(time.time(), text(info.get("stoppedReason")), by_card)
         if not record(payload.get("idToken")):
             return {}
         return {"idTokenInfo": self._on_authorize(payload)["idTokenInfo"]}
