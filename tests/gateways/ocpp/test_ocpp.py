@@ -1,22 +1,20 @@
-"""The central system against ocpp-rpc in strict mode, and its reading of meter values."""
+"""The central system against ocpp-rpc in strict mode, over real sockets."""
 
 import asyncio
+import base64
 import hmac
-import math
 import subprocess
 import time
 from datetime import datetime
-from types import SimpleNamespace
 
 import pytest
 from structlog.testing import capture_logs
+from websockets.asyncio.client import connect
+from websockets.exceptions import InvalidStatus
 
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
-from regfleet.gateways.ocpp.connection import Station, stamp
-from regfleet.gateways.ocpp.connector import CURRENT, POWER, Connector
 from regfleet.gateways.ocpp.driver import OcppDriver
-from regfleet.gateways.ocpp.v201 import Connection201
 from tests.support.ocpp_charger import CARD, VERSIONS, ocpp_charger
 from tests.support.peer import eventually
 
@@ -32,11 +30,11 @@ def port():
 def central(tmp_path, port):
     """Runs a scenario, which gets the one charger, against a fresh central system."""
 
-    def run(scenario, listen="", more=""):
-        (tmp_path / "password").write_text("secret\n")
+    def run(scenario, listen="", more="", device="", password="secret"):
+        (tmp_path / "password").write_text(f"{password}\n")
         (tmp_path / "g.toml").write_text(f"""
             name = "g"
-            listen = {{ port = {port} {listen} }}
+            listen = {{ host = "127.0.0.1", port = {port} {listen} }}
             {more}
             [[devices]]
             id = "cp"
@@ -45,6 +43,7 @@ def central(tmp_path, port):
             phases = 3
             safe_kw = 7
             meter_interval_s = 1
+            {device}
         """)
         driver = OcppDriver(tmp_path / "g.toml")
 
@@ -153,54 +152,40 @@ def test_a_key_that_would_not_hide_a_card_is_refused(central, monkeypatch):
         central(None, more='driver_key_env = "TEST_DRIVER_KEY"')
 
 
-def test_the_first_real_token_of_a_transaction_names_its_driver():
-    station = Station("cp", None)
-    connection = Connection201(station, None, SimpleNamespace(accepts=bool, driver=str.upper))
-
-    def driver_after(transaction, token=None, kind="ISO14443"):
-        id_token = token and {"id_token": token, "type": kind}
-        connection.on_transaction("Updated", {"transaction_id": transaction}, {"id": 1}, id_token)
-        return station.connector(1).driver
-
-    assert [driver_after("1", token) for token in (None, "a", None, "b")] == [None, "A", "A", "A"]
-    assert driver_after("2", "free", "NoAuthorization") is None
-
-
-def metered(*samples, age_s=0):
-    connector = Connector()
-    connector.meter(1e9, [{"timestamp": stamp(1e9 - age_s), "sampled_value": samples}])
-    return connector
-
-
-def power(value, **more):
-    return {"measurand": POWER, "value": value} | more
+async def negotiated(port, offered, password=b"secret"):
+    login = {"Authorization": "Basic " + base64.b64encode(b"cp:" + password).decode()}
+    url = f"ws://127.0.0.1:{port}/cp"
+    try:
+        async with connect(url, subprotocols=offered, additional_headers=login) as socket:
+            return socket.subprotocol
+    except InvalidStatus as error:
+        return error.response.status_code
 
 
 @pytest.mark.parametrize(
-    "samples",
+    ("offered", "device", "outcome"),
     [
-        [power("3000")],
-        [power("3", unit="kW")],
-        [power(30, unit_of_measure={"multiplier": 2})],
-        [power("1500", phase="L1-N"), power("1500", phase="L2-N"), power("9", phase="N")],
-        [power("3000"), power("1000", phase="L1")],
-        [power("3000", location="Outlet"), power("3100", location="Inlet")],
-        [power("3000"), power("AB12==", format="SignedData"), power("NaN")],
+        (["ocpp1.6", "ocpp2.0.1", "ocpp2.1"], "", "ocpp2.0.1"),
+        (["ocpp1.6", "ocpp2.0.1"], 'protocol = "1.6"', "ocpp1.6"),
+        (["ocpp2.1"], "", "ocpp2.1"),
+        (None, "", None),
+        (["ocpp1.6"], 'protocol = "2.1"', 400),
+        (["ocpp1.5"], "", 400),
     ],
 )
-def test_meter_values_in_every_form_give_the_same_power(samples):
-    assert metered(*samples).sample(POWER, 1e9, stale_s=10) == 3
+def test_the_version_is_agreed_at_the_handshake(central, port, offered, device, outcome):
+    async def scenario(_endpoint):
+        assert await negotiated(port, offered) == outcome
+
+    central(scenario, device=device)
 
 
-def test_old_meter_values_are_unknown():
-    assert math.isnan(metered(power("3000"), age_s=600).sample(POWER, 1e9, stale_s=10))
-    assert math.isnan(metered(power("3000")).sample(POWER, 1e9 + 11, stale_s=10))
-    assert math.isnan(metered(power("3000")).sample(CURRENT, 1e9, stale_s=10))
+def test_a_key_in_hex_is_expected_as_bytes(central, port):
+    async def scenario(_endpoint):
+        assert await negotiated(port, ["ocpp1.6"], b"\x00\xa1\xff") == "ocpp1.6"
+        assert await negotiated(port, ["ocpp1.6"], b"00a1ff") == 401
 
-
-def test_a_late_message_does_not_revive_a_transaction():
-    connector = Connector()
-    connector.begin("7")
-    connector.end()
-    connector.begin("7")
-    assert connector.plugged is False
+    central(scenario, device='password_encoding = "hex"', password="00a1ff")
+    with pytest.raises(InputError, match="not in hex") as error:
+        central(None, device='password_encoding = "hex"', password="hunter2")
+    assert "hunter2" not in str(error.value)

@@ -1,18 +1,29 @@
-// A three-phase charger with a car that draws what it is offered. ocpp-rpc checks every message
-// both ways against the published schemas. It prints a JSON line for each event, and takes the
-// words `plug`, `unplug` and `waver` on standard input.
+// A three-phase charger with a car that draws what it is offered, and in 2.1 discharges too.
+// ocpp-rpc checks every message both ways against the published schemas. It prints a JSON line for
+// each event, and takes the words `plug`, `unplug` and `waver` on standard input.
 const readline = require("node:readline");
 const { setTimeout: sleep } = require("node:timers/promises");
-const { RPCClient } = require("ocpp-rpc");
+const { RPCClient, createValidator } = require("ocpp-rpc");
 
 const { ca, ...login } = JSON.parse(process.argv[2]);
 const old = login.protocols[0] === "ocpp1.6";
+const twoWay = login.protocols[0] === "ocpp2.1";
 const CARD = "CARD-7731";
 const HARDWARE_AMPS = 32;
+
+console.warn = () => {}; // its validator remarks on the style of every 2.1 schema
+
+// ocpp-rpc 2.2.1 ships the 2.1 schemas under other names than its validator looks for.
+const schemas21 = () =>
+  require("ocpp-rpc/lib/schemas/ocpp2_1.json").map((schema) => ({
+    ...schema,
+    $id: schema.$id.replace(/Request$/, ".req").replace(/Response$/, ".conf"),
+  }));
 
 const client = new RPCClient({
   ...login,
   strictMode: true,
+  strictModeValidators: twoWay ? [createValidator("ocpp2.1", schemas21())] : [],
   backoff: { initialDelay: 100, maxDelay: 200 },
   wsOpts: { ca },
 });
@@ -30,6 +41,7 @@ let transaction = null;
 let busy = false;
 let meterWh = 50000;
 let seqNo = 0;
+let mayDischarge = false;
 
 function amps() {
   if (transaction === null) return 0;
@@ -39,7 +51,9 @@ function amps() {
       const age = (Date.now() - Date.parse(schedule.startSchedule)) / 1000;
       const running = !(age < 0 || age >= schedule.duration);
       if (profile.chargingProfilePurpose === purpose && running) {
-        return schedule.chargingSchedulePeriod[0].limit;
+        const { limit, setpoint } = schedule.chargingSchedulePeriod[0];
+        const value = mayDischarge ? (setpoint ?? limit) : limit;
+        return schedule.chargingRateUnit === "W" ? value / (3 * 230) : value;
       }
     }
   }
@@ -47,7 +61,7 @@ function amps() {
 }
 
 function meterValue() {
-  const watts = amps() * 3 * 230;
+  const watts = Math.max(amps(), 0) * 3 * 230;
   const samples = old
     ? [
         { value: String(meterWh) },
@@ -57,6 +71,10 @@ function meterValue() {
         { value: meterWh / 1000, unitOfMeasure: { unit: "Wh", multiplier: 3 } },
         ...["L1", "L2", "L3"].map((phase) => ({ measurand: "Power.Active.Import", phase, value: watts / 3 })),
       ];
+  if (twoWay) {
+    samples.push({ measurand: "Power.Active.Export", value: Math.max(-amps(), 0) * 3 * 230 });
+    samples.push({ measurand: "SoC", value: 60, location: "EV" });
+  }
   const wanted = (sample) => !sample.measurand || settings.get(MEASURANDS).includes(sample.measurand);
   return [{ timestamp: now(), sampledValue: samples.filter(wanted) }];
 }
@@ -99,6 +117,17 @@ async function plug() {
   }
   meterWh += 250;
   await status();
+  if (twoWay) await needs();
+}
+
+// The car starts one-way, and negotiates again when it is allowed to discharge.
+function needs() {
+  const chargingNeeds = {
+    requestedEnergyTransfer: mayDischarge ? "AC_BPT" : "AC_three_phase",
+    availableEnergyTransfer: ["AC_three_phase", "AC_BPT"],
+    v2xChargingParameters: { maxChargePower: 11000, maxDischargePower: 9000 },
+  };
+  return send("NotifyEVChargingNeeds", { evseId: 1, chargingNeeds });
 }
 
 async function unplug() {
@@ -127,9 +156,26 @@ const handlers = {
     setImmediate(meter);
     return { status: "Accepted" };
   },
-  ClearChargingProfile({ id, chargingProfileId }) {
+  ClearChargingProfile(request) {
+    const purpose = (request.chargingProfileCriteria ?? request).chargingProfilePurpose;
+    const before = profiles.size;
+    profiles.delete(request.id ?? request.chargingProfileId);
+    for (const [id, profile] of profiles) if (profile.chargingProfilePurpose === purpose) profiles.delete(id);
     setImmediate(meter);
-    return { status: profiles.delete(id ?? chargingProfileId) ? "Accepted" : "Unknown" };
+    return { status: profiles.size < before ? "Accepted" : "Unknown" };
+  },
+  NotifyAllowedEnergyTransfer({ transactionId, allowedEnergyTransfer }) {
+    if (transactionId !== transaction) return { status: "Rejected" };
+    mayDischarge = allowedEnergyTransfer.includes("AC_BPT");
+    setImmediate(needs);
+    return { status: "Accepted" };
+  },
+  UpdateDynamicSchedule({ chargingProfileId, scheduleUpdate }) {
+    const profile = profiles.get(chargingProfileId);
+    if (profile?.chargingProfileKind !== "Dynamic") return { status: "Rejected" };
+    Object.assign(profile.chargingSchedule[0].chargingSchedulePeriod[0], scheduleUpdate);
+    setImmediate(meter);
+    return { status: "Accepted" };
   },
   TriggerMessage({ requestedMessage }) {
     setImmediate(requestedMessage === "StatusNotification" ? status : meter);
@@ -146,7 +192,7 @@ const handlers = {
   GetVariables: ({ getVariableData }) => ({
     getVariableResult: getVariableData.map((asked) => ({
       ...asked,
-      attributeStatus: "Accepted",
+      attributeStatus: settings.has(asked.variable.name) ? "Accepted" : "UnknownVariable",
       attributeValue: settings.get(asked.variable.name),
     })),
   }),

@@ -1,0 +1,227 @@
+"""Who is plugged in, through stray messages, reconnections and restarts."""
+
+import time
+
+import pytest
+
+from regfleet.gateways.ocpp.fields import stamp
+from tests.gateways.ocpp.yard import CARD, ENERGY, POWER, sample
+
+each_version = pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+SECOND = '[[devices]]\nid = "b"\nstation = "cp"\nconnector = 2\nmax_amps = 32\nno_password = true'
+STARTS = ("RemoteStartTransaction", "RequestStartTransaction")
+
+
+@pytest.mark.parametrize("named", [None, 0, -1, 41])
+def test_meter_values_with_no_id_or_a_wrong_one_belong_to_the_transaction(charging, named):
+    it, point = charging()
+    before = it.entry
+    it.reconnect()
+    point.meter(transactionId=named)
+    it.order(2.3)
+    assert (it.entry, it.reported("delivered_kwh"), point.limit) == (before, 2, "10 A")
+
+
+@each_version
+@pytest.mark.parametrize("away", ["reconnect", "restart"])
+def test_a_paused_vehicle_that_sends_only_a_status_is_resumed(charging, version, away):
+    it, point = charging(version)
+    it.order(0)
+    before = it.entry
+    getattr(it, away)()
+    point.status("SuspendedEVSE" if version == "1.6" else "Occupied")
+    it.order(3.68)
+    assert (it.entry, point.limit) == (before, "16 A")
+
+
+def test_a_charge_that_is_never_named_is_listed_and_limited(yard):
+    it = yard()
+    it.point.status("Charging")
+    it.metering(8)
+    before = it.entry
+    it.order(2.3)
+    assert it.point.limit == "10 A"
+    it.point.transaction = 7
+    it.point.meter()
+    assert it.entry == before
+
+
+def test_a_status_that_overtakes_the_start_makes_one_stay(yard):
+    it = yard()
+    it.point.status("Charging")
+    it.wait(2)
+    assert it.entry is None
+    it.point.start()
+    it.point.meter()
+    assert it.reported("delivered_kwh") == 2
+
+
+def test_an_empty_charger_that_repeats_an_old_id_is_not_listed(yard):
+    it = yard()
+    it.point.status("Available")
+    it.metering(10, sample(POWER, 0), sample(ENERGY, 800), transactionId=41)
+    assert it.entry is None
+
+
+@pytest.mark.parametrize("stop", [{}, {"transactionId": -1}])
+def test_a_late_meter_value_does_not_revive_a_transaction(charging, stop):
+    it, point = charging()
+    point.stop(**stop)
+    point.meter()
+    assert it.entry is None
+
+
+def test_a_stray_status_is_questioned(charging):
+    it, point = charging()
+    before = it.entry
+    point.calls.clear()
+    point.status("Available")
+    assert it.entry is None
+    assert point.asked("TriggerMessage")[0]["requestedMessage"] == "StatusNotification"
+    point.status("SuspendedEV")
+    assert it.entry == before
+
+
+def test_a_start_that_is_sent_again_gets_the_same_id(yard):
+    point = yard().point
+    start = {"connectorId": 1, "idTag": CARD, "meterStart": 1, "timestamp": stamp(point.now)}
+    assert point.call("StartTransaction", **start) == point.call("StartTransaction", **start)
+
+
+def test_a_transaction_that_a_reboot_lost_is_not_listed(charging):
+    it, point = charging()
+    point.boot()
+    point.status("Preparing")
+    assert it.entry is None
+
+
+def test_a_fault_of_the_charger_is_passed_on(yard):
+    it = yard()
+    it.point.status("Available")
+    it.point.status("Faulted", errorCode="GroundFailure")
+    assert it.fault == "it is faulted: 'GroundFailure'"
+
+
+def test_a_card_without_a_vehicle_is_not_listed(yard):
+    it = yard("2.0.1")
+    it.point.start(state="Idle")
+    it.point.meter(sample(POWER, 0))
+    assert it.entry is None
+    it.point.event("Updated", "Charging")
+    assert it.entry
+
+
+def test_the_other_plug_of_an_evse_ends_no_stay(charging):
+    it, point = charging("2.0.1")
+    point.status("Available", connectorId=2)
+    assert it.entry
+
+
+def test_an_event_that_names_no_evse_belongs_to_the_one_that_was_asked(yard):
+    it = yard("2.0.1", more=SECOND)
+
+    def answer(*_):
+        info = {"transactionId": "old", "chargingState": "Charging"}
+        it.point.post("TransactionEvent", triggerReason="Trigger", transactionInfo=info)
+        return "Accepted"
+
+    it.point.rules["TransactionEvent,evse:{id:2"] = answer
+    it.wait(8)
+    assert it.entry["id"] == "b"
+
+
+@each_version
+def test_the_energy_goes_on_through_a_restart(charging, version):
+    it, point = charging(version, more=SECOND)
+    before = it.entry
+    it.restart(after_s=3600)
+    point.meter(sample(ENERGY, 54_000))
+    assert (it.reported("delivered_kwh"), it.entry) == (4, before)
+
+
+@each_version
+def test_what_a_station_queued_gives_the_true_arrival_and_no_departure(charging, version):
+    it, point = charging(version, more=SECOND)
+    it.restart(after_s=3600)
+    point.meter(sample(ENERGY, 51_000), age_s=3000)
+    it.wait(1)
+    started = it.bus.retained["regfleet/gw/g/devices"]["started"]
+    point.stop()
+    assert it.entry is None
+    assert it.bus.retained["regfleet/gw/g/devices"]["started"] != started
+    arrival = time.time() - 1800
+    point.start(51_000, age_s=1800)
+    point.meter(sample(ENERGY, 53_000))
+    assert it.reported("delivered_kwh") == 2
+    assert it.entry["arrival"] == pytest.approx(arrival, abs=1)
+
+
+@each_version
+def test_a_start_stamped_by_a_clock_that_was_never_set_counts_from_now(yard, version):
+    it = yard(version)
+    it.point.start(age_s=time.time())
+    assert it.entry["arrival"] == pytest.approx(time.time(), abs=2)
+
+
+def test_the_first_real_token_of_a_transaction_names_its_driver(yard, tmp_path):
+    (tmp_path / "key").write_text("sixteen or more characters")
+    it = yard("2.0.1", top='driver_key_file = "key"')
+    it.point.transaction, drivers = "t", []
+    for tag, kind in (("free", "NoAuthorization"), ("a", "ISO14443"), ("b", "ISO14443")):
+        it.point.event("Updated", "Charging", idToken={"idToken": tag, "type": kind})
+        drivers.append(it.entry.get("driver"))
+    assert drivers[0] is None
+    assert drivers[1] == drivers[2] is not None
+
+
+@each_version
+@pytest.mark.parametrize(
+    ("remote_start", "shadow", "starts"), [(True, False, 1), (False, False, 0), (True, True, 0)]
+)
+def test_a_waiting_vehicle_is_started_only_where_that_is_allowed(
+    yard, tmp_path, version, remote_start, shadow, starts
+):
+    (tmp_path / "cards").write_text(CARD)
+    it = yard(version, top='id_tags_file = "cards"', remote_start=remote_start, shadow=shadow)
+    it.point.status("Preparing" if version == "1.6" else "Occupied")
+    it.wait(40)
+    assert len(it.point.asked(*STARTS)) == starts
+    answer = it.point.call("Authorize", idTag="regfleet", idToken={"idToken": "regfleet"})
+    assert ("Accepted" in str(answer)) is remote_start
+
+
+@pytest.mark.parametrize(
+    ("after_s", "stop"), [(7, {"reason": "Local", "idTag": CARD}), (60, {"reason": "Remote"})]
+)
+def test_a_charge_that_its_driver_stopped_is_not_started_again(charging, after_s, stop):
+    it, point = charging(remote_start=True)
+    it.order(0, after_s)
+    point.stop(**stop)
+    point.status("Preparing")
+    it.order(3.68, wait_s=40)
+    assert (it.entry, point.asked(*STARTS)) == (None, [])
+
+
+@each_version
+def test_a_pause_that_ends_the_transaction_does_not_end_the_stay(charging, version):
+    it, point = charging(version, remote_start=True, safe_kw=0)
+    point.meter()
+    it.order(0)
+    before = it.entry
+    point.stop(reason="Other")
+    point.status("Finishing" if version == "1.6" else "Occupied")
+    it.wait(40)
+    assert (it.entry, it.reported("power_kw"), point.asked(*STARTS)) == (before, 0, [])
+    it.order(3.68)
+    assert CARD in str(point.asked(*STARTS))
+    point.start(52_000)
+    assert point.limit == "16 A"  # or the default of 0 would end this one too
+    it.wait(6)
+    assert (it.entry, it.reported("delivered_kwh"), point.limit) == (before, 2, "16 A")
+
+
+def test_without_remote_start_such_a_pause_is_reported(charging):
+    it, point = charging()
+    it.order(0)
+    point.stop(reason="Other")
+    assert "set remote_start" in it.fault

@@ -1,0 +1,76 @@
+"""What a vehicle says of itself, and discharge."""
+
+import time
+
+import pytest
+
+from regfleet.gateways.ocpp.fields import stamp
+from tests.gateways.ocpp.yard import ENERGY, POWER, sample
+
+TWO_WAY = {"max_amps": None, "max_charge_kw": 11, "max_discharge_kw": 11, "capacity_kwh": 60}
+
+
+def says(point, mode, **needs):
+    needs |= {"requestedEnergyTransfer": mode}
+    assert (
+        point.call("NotifyEVChargingNeeds", evseId=1, chargingNeeds=needs)["status"] == "Accepted"
+    )
+
+
+def test_the_vehicles_own_departure_need_and_limit_are_listed_for_its_stay(charging):
+    it, point = charging("2.0.1", need_kwh=10)
+    point.meter()
+    departure, ac = int(time.time()) + 7200, {"energyAmount": 31_000, "evMaxCurrent": 16}
+    says(point, "AC_single_phase", departureTime=stamp(departure), acChargingParameters=ac)
+    entry = it.entry
+    assert (entry["departure"], entry["need_kwh"], entry["max_charge_kw"]) == (departure, 33, 3.68)
+    point.stop()
+    point.start()
+    assert (it.entry["need_kwh"], it.entry.get("departure")) == (10, None)
+
+
+def test_a_direct_current_vehicle_gives_its_capacity_and_charge(charging):
+    it, point = charging("2.0.1", max_amps=None, max_charge_kw=50, need_kwh=10)
+    dc = {"evEnergyCapacity": 80_000, "stateOfCharge": 25, "energyAmount": 0}
+    says(point, "DC", dcChargingParameters=dc)
+    assert (it.reported("energy_kwh"), it.entry["need_kwh"]) == (20, 10)
+
+
+def test_a_two_way_vehicle_follows_setpoints_within_its_own_limit(charging):
+    it, point = charging("2.1", **TWO_WAY)
+    says(point, "DC_BPT", v2xChargingParameters={"maxDischargePower": 7000})
+    for power_kw, limit in ((4, "4000 W"), (-5, "-5000 W"), (-9, "-7000 W")):
+        it.order(power_kw, wait_s=6)
+        assert point.limit == limit
+    assert len(point.asked("UpdateDynamicSchedule")) == 2
+    assert point.profiles[0]["maxOfflineDuration"] == 60
+    it.release()
+    assert point.limit == "11000 W"
+
+
+def test_power_and_energy_are_net_of_the_discharge(charging):
+    it, _ = charging("2.1", **TWO_WAY)
+    delivered_kwh = []
+    for out_wh in (9000, 9050):
+        out = sample("Power.Active.Export", 6000), sample("Energy.Active.Export.Register", out_wh)
+        it.metering(30, sample(POWER, 0), sample(ENERGY, 52_000), *out)
+        delivered_kwh.append(it.reported("delivered_kwh"))
+    assert it.reported("power_kw") == -6
+    assert delivered_kwh == pytest.approx([2, 1.95])
+
+
+@pytest.mark.parametrize(
+    ("version", "mode", "refused"),
+    [
+        ("2.1", "DC", "nothing"),
+        ("2.1", None, "NotifyAllowedEnergyTransfer"),
+        ("2.1", "DC_BPT", "Dynamic"),
+        ("2.0.1", "DC_BPT", "nothing"),
+    ],
+)
+def test_no_discharge_is_listed_or_commanded_unless_all_agree(charging, version, mode, refused):
+    it, point = charging(version, rules={refused: "Rejected"}, **TWO_WAY)
+    if mode:
+        says(point, mode)
+    it.order(-5)
+    assert (it.entry["max_discharge_kw"], point.limit) == (0, "0 W")
