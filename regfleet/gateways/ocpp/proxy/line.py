@@ -1,0 +1,63 @@
+"""Calls over one websocket, of which OCPP allows one to be open at a time."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Coroutine
+from typing import TypeVar
+
+from websockets.exceptions import ConnectionClosed
+
+from regfleet.gateways.ocpp.proxy.frames import Answer, Call
+from regfleet.gateways.ocpp.rpc import Socket
+
+T = TypeVar("T")
+Hearer = Callable[[Answer], None]
+
+
+class Line:
+    def __init__(self, socket: Socket) -> None:
+        self._socket = socket
+        self.turn = asyncio.Lock()  # fair, so that neither caller can starve the other
+        self.closed = False
+        self._open: tuple[Call, asyncio.Future[Answer | None], Hearer | None] | None = None
+        self._started: asyncio.Task[object] | None = None  # the loop alone would not keep it
+
+    async def exchange(
+        self, call: Call, patience_s: float, hearer: Hearer | None = None
+    ) -> Answer | None:
+        """For whoever has the turn. `hearer` gets the answer before any later frame is read."""
+        if self.closed:
+            return None
+        answer: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
+        self._open = call, answer, hearer
+        try:
+            async with asyncio.timeout(patience_s):
+                await self._socket.send(call.text)
+                return await answer
+        except (TimeoutError, ConnectionClosed):
+            return None
+        finally:
+            self._open = None
+
+    async def start(self, work: Callable[[], Coroutine[None, None, T]]) -> asyncio.Task[T]:
+        """Wait for the turn, which `work` then keeps even if the caller stops waiting."""
+        await self.turn.acquire()
+        self._started = task = asyncio.create_task(work())
+        task.add_done_callback(lambda _: self.turn.release())
+        return task
+
+    async def reply(self, call: Call, answer: Answer) -> None:
+        with contextlib.suppress(ConnectionClosed):
+            await self._socket.send(answer.to(call))
+
+    def hear(self, answer: Answer) -> None:
+        if self._open and self._open[0].id == answer.id and not self._open[1].done():
+            _, future, hearer = self._open
+            if hearer:
+                hearer(answer)
+            future.set_result(answer)
+
+    def close(self) -> None:
+        self.closed = True
+        if self._open and not self._open[1].done():
+            self._open[1].set_result(None)
