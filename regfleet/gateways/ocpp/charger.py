@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Mapping
 
+import numpy as np
+
 from regfleet.gateways.driver import DeviceError, Reading
 from regfleet.gateways.ocpp.clock import MAX_SKEW_S
 from regfleet.gateways.ocpp.connection import Connection
@@ -30,7 +32,8 @@ class Charger:
     ) -> None:
         self.settings, self._station, self._connections = settings, station, connections
         self._connector = station.connectors[settings.connector]
-        self._limiter = Limiter(self._connector, station, settings.allowed_kw(resting_kw))
+        self._resting_kw = settings.allowed_kw(resting_kw)
+        self._limiter = Limiter(self._connector, station, self._resting_kw)
         self._session: tuple[Connection | None, int] = None, 0  # a connection, and a boot
         self._commanded_in: tuple[object, ...] = ()  # the circumstances of the last command
         self._two_way = False  # the station has agreed to discharge this vehicle
@@ -41,7 +44,8 @@ class Charger:
         self._pace()
         connector, now = self._connector, time.time()
         if self._station not in self._connections:
-            return Reading(fault=_AWAY)
+            proxy = self._station.proxy
+            return Reading(fault=_AWAY, trouble=proxy.trouble if proxy else None)
         plugged, needs = connector.plugged(now), connector.needs
         if plugged is False:
             return Reading(0.0, plugged=False, trouble=self._trouble())
@@ -62,7 +66,7 @@ class Charger:
             replayed=connector.late,
             command_shown=False if self._limiter.defied else None,
             trouble=self._trouble(),
-            charge_limit_kw=needs.max_charge_kw,
+            charge_limit_kw=float(np.fmin(needs.max_charge_kw, self._billings_kw())),
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
             need_kwh=needs.need_kwh,
@@ -73,6 +77,8 @@ class Charger:
         self._connector.expect(transaction)
 
     async def command(self, power_kw: float) -> None:
+        power_kw = self._bounded_kw(power_kw)
+        self._limiter.rest_at(self._bounded_kw(self._resting_kw, lasting=True))
         try:
             await self._limit(await self._dialect(), power_kw)
         finally:  # a remote start follows the limit, but must not depend on it
@@ -129,6 +135,15 @@ class Charger:
                 pass
         self._offered_to = asking
 
+    def _billings_kw(self, lasting: bool = False) -> float:
+        proxy, settings = self._station.proxy, self.settings
+        return proxy.limit_kw(settings.connector, settings, lasting=lasting) if proxy else math.nan
+
+    def _bounded_kw(self, power_kw: float, lasting: bool = False) -> float:
+        """Also here, since a limit in amps binds a vehicle on fewer phases no less."""
+        limit_kw = self._billings_kw(lasting)
+        return self.settings.allowed_kw(limit_kw) if limit_kw < power_kw else power_kw
+
     def _discharge_limit_kw(self) -> float:
         if not self.settings.max_discharge_kw:
             return math.nan
@@ -148,6 +163,8 @@ class Charger:
             connector.transaction,
             connector.plugged(time.time()),
             connector.needs.two_way,
+            self._bounded_kw(self.settings.rating_kw),
+            self._bounded_kw(self._resting_kw, lasting=True),
         )
 
     def _pace(self) -> None:
@@ -166,6 +183,7 @@ class Charger:
         one_way = not self._connections[self._station].dialect.discharges
         troubles = (
             connector.error,
+            self._station.proxy and self._station.proxy.trouble,
             connector.stranded and "a limit of 0 ended its transaction: set remote_start = true",
             limiter.exceeded and "it draws more than the limit that it accepted",
             limiter.default_trouble,

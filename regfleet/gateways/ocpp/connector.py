@@ -121,7 +121,8 @@ class Connector:
     def stop(self, now: float, reason: str, by_card: bool) -> None:
         if self.transaction:
             self._past.append(self.transaction)
-        by_limit = not by_card and self._obeys_zero(now, reason)
+        by_billing = reason == "Remote" and self.settings.upstream is not None
+        by_limit = not (by_card or by_billing) and self._obeys_zero(now, reason)
         self.transaction = self._hint = self.plug = None
         self.started = math.nan
         self.meter.forget_power()

@@ -21,6 +21,7 @@ from regfleet.gateways.ocpp.charger import Charger
 from regfleet.gateways.ocpp.connection import Connection
 from regfleet.gateways.ocpp.connector import Connector
 from regfleet.gateways.ocpp.handshake import choose_version, identity_of, logs_in, password_of
+from regfleet.gateways.ocpp.proxy.proxies import Proxies
 from regfleet.gateways.ocpp.rpc import Socket
 from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings, Version
 from regfleet.gateways.ocpp.station import Station
@@ -37,13 +38,14 @@ QUIET = logging.Logger("regfleet.ocpp.wire", logging.CRITICAL + 1)
 
 
 class OcppDriver:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, shadow: bool = False) -> None:
         self.settings = settings = read_settings(path, OcppSettings, ChargerSettings)
         self.endpoints: list[Charger] = []
         self._stations: dict[str, Station] = {}
         self._connections: dict[Station, Connection] = {}
         self._serving: dict[Station, asyncio.Task[None]] = {}
         self._folder = path.parent
+        self._proxies = Proxies(settings, path, shadow=shadow)
         resting = resting_kw(settings, [True] * len(settings.devices))
         for device, power_kw in zip(settings.devices, resting, strict=True):
             try:
@@ -56,6 +58,11 @@ class OcppDriver:
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
+        async with self._proxies.open(), self._listen():
+            yield
+
+    @contextlib.asynccontextmanager
+    async def _listen(self) -> AsyncIterator[None]:
         host, port = self.settings.listen.host, self.settings.listen.port
         try:
             server = await serve(
@@ -103,8 +110,11 @@ class OcppDriver:
         station = self._station_at(websocket)
         version = choose_version(station, [websocket.subprotocol] if websocket.subprotocol else [])
         assert version  # or the handshake would have failed
-        socket: Socket = websocket  # the one place where a socket can be wrapped
-        await self.converse(station.identity, version, socket)
+        if station.proxy is None:
+            await self.converse(station.identity, version, websocket)
+        else:
+            async with station.proxy.attach(websocket, f"ocpp{version}") as shared:
+                await self.converse(station.identity, version, shared)
 
     def _station_of(self, device: ChargerSettings) -> Station:
         password, identity = password_of(device, self._folder), device.identity
@@ -116,6 +126,7 @@ class OcppDriver:
             raise InputError(f"station {identity!r} already has another protocol")
         if device.connector in station.connectors:
             raise InputError(f"connector {device.connector} of {identity!r} is taken")
+        self._proxies.add(station, device)
         station.connectors[device.connector] = Connector(device)
         return station
 

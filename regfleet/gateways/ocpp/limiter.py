@@ -58,6 +58,10 @@ class Limiter:
             self._default_due, self._set_at, self._obedience = True, -math.inf, Obedience()
             self._swept &= not rebooted
 
+    def rest_at(self, power_kw: float) -> None:
+        self._default_due |= power_kw != self._resting_kw
+        self._resting_kw = power_kw
+
     async def hold(self, dialect: Dialect, power_kw: float, two_way: bool) -> None:
         await self._sweep(dialect)
         try:

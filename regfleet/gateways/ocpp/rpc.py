@@ -18,6 +18,7 @@ from regfleet.readers.tables.text import quoted
 
 CALL, RESULT, ERROR = 2, 3, 4
 ANSWER_S = 8.0
+_SEND_S = 60.0  # behind a proxy, a call may first have to wait for billing's
 _ONE_WAY = (5, 6)  # the frames of 2.1 that take no answer
 _MAX_COMPLAINTS = 50  # on one connection
 
@@ -88,8 +89,9 @@ class Rpc:
         waiting: asyncio.Future[list[Any]] = asyncio.get_running_loop().create_future()
         self._open[id_] = waiting
         try:
-            async with asyncio.timeout(ANSWER_S):
+            async with asyncio.timeout(_SEND_S):
                 await self._socket.send(_encode([CALL, id_, action, payload]))
+            async with asyncio.timeout(ANSWER_S):
                 return await waiting
         except TimeoutError:
             raise DeviceError(f"the station did not answer {action}") from None

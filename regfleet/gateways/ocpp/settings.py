@@ -27,6 +27,10 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
     max_writes_per_day: Annotated[int, Meta(ge=2, le=86_400)] | None = None
     meter_interval_s: Annotated[int, Meta(ge=1, le=60)] = 5
     watchdog_s: Annotated[int, Meta(ge=10, le=3600)] = 60  # the life of a charging profile
+    upstream: str | None = None  # the billing system's URL for this charger
+    upstream_password_file: str | None = None
+    upstream_password_env: str | None = None
+    upstream_ca_file: str | None = None
 
     def __post_init__(self) -> None:
         if self.max_amps and not self.min_amps:
@@ -34,6 +38,8 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
         super().__post_init__()
         if sum(map(bool, (self.password_file, self.password_env, self.no_password))) != 1:
             raise ValueError("give one of password_file, password_env and no_password = true")
+        if self.upstream_password_file and self.upstream_password_env:
+            raise ValueError("give either upstream_password_file or upstream_password_env")
         if self.max_discharge_kw and self.protocol not in (None, "2.1"):
             raise ValueError("OCPP 1.6 and 2.0.1 cannot command a discharge")
         if self.max_discharge_kw and self.max_writes_per_day:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from regfleet.gateways.ocpp.clock import Clock
 from regfleet.gateways.ocpp.connector import Connector
+from regfleet.gateways.ocpp.proxy.proxy import Proxy
 from regfleet.gateways.ocpp.settings import MAX_CONNECTORS, Version
 
 # Makers who say that profiles are kept in flash, and the writes a day that they advise.
@@ -22,6 +23,7 @@ class Station:
     boots: int = 0
     units: tuple[str, ...] = ()  # that it says it takes in a profile
     top_level: int = 0  # the highest stack level
+    proxy: Proxy | None = None  # to its billing system
 
     @property
     def two_way(self) -> bool:

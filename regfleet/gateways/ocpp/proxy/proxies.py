@@ -1,0 +1,54 @@
+"""A gateway's proxies, from its settings, and the one file that they share."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from regfleet.errors import InputError
+from regfleet.gateways.driver import in_background
+from regfleet.gateways.ocpp.proxy.address import Address
+from regfleet.gateways.ocpp.proxy.proxy import Proxy
+from regfleet.gateways.ocpp.proxy.store import Store
+from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings
+from regfleet.gateways.ocpp.station import Station
+from regfleet.gateways.settings import beside, read_password
+from regfleet.gateways.state import state_folder
+
+
+class Proxies:
+    def __init__(self, settings: OcppSettings, config: Path, *, shadow: bool) -> None:
+        # Not a shadow's own file, since the transactions are real whoever carries them.
+        self._file = state_folder(settings, config) / f"{settings.name}.billing.sqlite"
+        self._folder, self._shadow = config.parent, shadow
+        self._addresses: dict[Station, Address] = {}
+
+    def add(self, station: Station, device: ChargerSettings) -> None:
+        if any(_login(other.settings) != _login(device) for other in station.connectors.values()):
+            raise InputError(f"station {station.identity!r} already has another upstream")
+        if device.upstream and station not in self._addresses:
+            file, variable = device.upstream_password_file, device.upstream_password_env
+            self._addresses[station] = Address(
+                device.upstream,
+                lambda: read_password(beside(self._folder, file), variable, "upstream_password"),
+                station.password,
+                beside(self._folder, device.upstream_ca_file),
+            )
+
+    @contextlib.asynccontextmanager
+    async def open(self) -> AsyncIterator[None]:
+        """Gives each station that has an upstream its proxy."""
+        if not self._addresses:
+            yield
+            return
+        store, running = Store(self._file), []
+        async with store.open():
+            for station, address in self._addresses.items():
+                station.proxy = Proxy(station.identity, address, store, shadow=self._shadow)
+                running.append(station.proxy.run())
+            async with in_background(running):
+                yield
+
+
+def _login(device: ChargerSettings) -> tuple[str | None, ...]:
+    secrets = device.upstream_password_file, device.upstream_password_env
+    return device.upstream, device.upstream_ca_file, *secrets
