@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from datetime import datetime, time, timedelta
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 from zoneinfo import ZoneInfo
@@ -15,7 +16,7 @@ from regfleet.errors import InputError
 from regfleet.gateways.link import check_name
 from regfleet.models.devices import Efficiency
 from regfleet.protocol import MAX_GATEWAY_DEVICES, Amount, Device, Site, Total
-from regfleet.readers.toml import convert, read_toml
+from regfleet.readers.toml import convert, parse_toml, read_toml
 
 Name = Annotated[str, Meta(min_length=1, max_length=128)]
 Seconds = Annotated[float, Meta(ge=0, le=3600)]
@@ -145,6 +146,7 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
 
 
 G = TypeVar("G", bound=GatewaySettings)
+T = TypeVar("T")
 
 
 def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) -> G:
@@ -174,3 +176,15 @@ def read_password(file: str | None, variable: str | None, key: str = "password")
         # The name is not echoed, in case the password itself was written there.
         raise InputError(f"the environment variable that {key}_env names is not set")
     return password
+
+
+def read_preset(name: str, presets: Traversable, folder: Path, shape: type[T]) -> T:
+    """One of `presets`, or a file whose path starts from `folder`."""
+    if name.endswith(".toml"):
+        path = folder / Path(name).expanduser()
+        return convert(read_toml(path), shape, str(path))
+    files = {file.name.removesuffix(".toml"): file for file in presets.iterdir()}
+    if name not in files:
+        known = ", ".join(sorted(files))
+        raise InputError(f"mapping {name!r} is not a .toml file or one of {known}")
+    return convert(parse_toml(files[name].read_text(), name), shape, name)

@@ -8,11 +8,9 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from regfleet.errors import InputError
 from regfleet.gateways.modbus.registers import ADDRESSES, DataType, Table, WordOrder, size_of
 from regfleet.gateways.modbus.settings import Port, UnitNumber, WatchdogSeconds
-from regfleet.gateways.settings import Seconds
-from regfleet.readers.toml import convert, parse_toml, read_toml
+from regfleet.gateways.settings import Seconds, read_preset
 
 _PRESETS = resources.files(__package__) / "presets"
 
@@ -109,15 +107,7 @@ class Mapping(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 def read_mapping(name: str, folder: Path) -> Mapping:
-    """A preset, or a file whose path starts from `folder`."""
-    if name.endswith(".toml"):
-        path = folder / Path(name).expanduser()
-        return convert(read_toml(path), Mapping, str(path))
-    presets = {file.name.removesuffix(".toml"): file for file in _PRESETS.iterdir()}
-    if name not in presets:
-        known = ", ".join(sorted(presets))
-        raise InputError(f"mapping {name!r} is not a .toml file or one of {known}")
-    return convert(parse_toml(presets[name].read_text(), name), Mapping, name)
+    return read_preset(name, _PRESETS, folder, Mapping)
 
 
 def _uses(writes: tuple[Write, ...], name: str) -> bool:

@@ -13,8 +13,7 @@ import msgspec
 from msgspec import Meta
 
 from regfleet.errors import InputError
-from regfleet.gateways.settings import Seconds
-from regfleet.readers.toml import convert, parse_toml, read_toml
+from regfleet.gateways.settings import Seconds, read_preset
 
 Period = Annotated[float, Meta(gt=0, le=3600)]
 
@@ -109,18 +108,8 @@ class Mapping(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     lapse_s: Period | None = None  # the longest that the device keeps a command, if it drops one
 
 
-def presets() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in _PRESETS.iterdir())
-
-
 def read_mapping(name: str, folder: Path) -> Mapping:
-    """A preset, or a file whose path starts from `folder`."""
-    if name in presets():
-        return convert(parse_toml((_PRESETS / f"{name}.toml").read_text(), name), Mapping, name)
-    if not name.endswith(".toml"):
-        raise InputError(f"mapping {name!r} is not a .toml file or one of {', '.join(presets())}")
-    path = folder / Path(name).expanduser()
-    return convert(read_toml(path), Mapping, str(path))
+    return read_preset(name, _PRESETS, folder, Mapping)
 
 
 def fill_topic(template: str, params: dict[str, str]) -> str:
