@@ -81,6 +81,8 @@ class Connector:
         """No status ends a transaction, since one from before the start can arrive after it."""
         if status is not self.status and Status.SUSPENDED in (status, self.status):
             self.meter.forget_power()
+        if status is Status.FINISHED and self._paused_before_restart:
+            self.transaction, self.paused = None, True
         self.status = status
         if status in (Status.CHARGING, Status.SUSPENDED):
             if not self._finished:
@@ -153,6 +155,8 @@ class Connector:
                 self._occupy(now)
             if self.stay != stay:
                 self.meter.take(now, at, samples, live=not self.late)
+        elif self.status is not None:  # an idle connector's id must not name the next stay
+            self._hint = None
 
     def state(self, now: float, needs: Needs) -> None:
         so_far_kwh = self.meter.register.delivered_kwh
@@ -165,6 +169,12 @@ class Connector:
 
     def limit(self, now: float, power_kw: float) -> None:
         self.zero_since = (self.zero_since or now) if power_kw == 0 else None
+
+    @property
+    def _paused_before_restart(self) -> bool:
+        """A remembered stay whose transaction is over, though no stop has come for it."""
+        unheard = self.meter.register.resumed and self._present is None
+        return self.settings.remote_start and unheard
 
     def _obeys_zero(self, now: float, reason: str) -> bool:
         if self.zero_since is None or self.status is Status.EMPTY:

@@ -61,6 +61,8 @@ def test_an_empty_charger_that_repeats_an_old_id_is_not_listed(yard):
     it.point.status("Available")
     it.metering(10, sample(POWER, 0), sample(ENERGY, 800), transactionId=41)
     assert it.entry is None
+    it.point.status("Charging")
+    assert it.entry is None
 
 
 @pytest.mark.parametrize("stop", [{}, {"transactionId": -1}])
@@ -218,6 +220,17 @@ def test_a_pause_that_ends_the_transaction_does_not_end_the_stay(charging, versi
     assert point.limit == "16 A"  # or the default of 0 would end this one too
     it.wait(6)
     assert (it.entry, it.reported("delivered_kwh"), point.limit) == (before, 2, "16 A")
+
+
+def test_such_a_pause_is_ended_after_a_restart_too(charging):
+    it, point = charging(remote_start=True)
+    it.order(0)
+    before = it.entry
+    point.stop(reason="Other")
+    it.restart()
+    point.status("Finishing")
+    it.order(3.68)
+    assert (it.entry, len(point.asked(*STARTS))) == (before, 1)
 
 
 def test_without_remote_start_such_a_pause_is_reported(charging):
