@@ -24,7 +24,7 @@ from regfleet.transport import MqttBus
 
 REAL_KINDS = {
     "mqtt": "devices that speak MQTT: Victron, OpenEVSE, go-e, or a mapping of your own",
-    "ocpp": "chargers that speak OCPP 1.6J or 2.0.1",
+    "ocpp": "chargers that speak OCPP 1.6J, 2.0.1 or 2.1",
     "sunspec": "batteries that speak SunSpec over Modbus TCP",
     "modbus": "batteries on Modbus TCP: Fox ESS, Marstek, SMA, or a register map of your own",
 }
