@@ -94,10 +94,12 @@ class Writer:
         return self._failures > 0 and same_way and abs(now - self._failed_at) < wait_s
 
     def _fall_back(self, safe_kw: float) -> None:
+        # Handed back, a charger goes to its rating, which its site may not bear.
+        free = not self._endpoint.vehicle or safe_kw >= self._endpoint.settings.rating_kw - 1e-6
         if self._fallbacks == 0 and safe_kw != self._failed_kw:
             self._fallbacks = 1
             self._start(safe_kw, wanted=False)
-        elif self._fallbacks < 2 and self.written_kw is None:
+        elif self._fallbacks < 2 and self.written_kw is None and free:
             self._fallbacks, self._written_at = 2, self._now
             self._task = asyncio.create_task(self._release())
 

@@ -130,3 +130,13 @@ def test_a_counter_that_dips_or_jumps_starts_no_stay_and_adds_no_energy(gateway,
         charger.reading = Reading(7.0, delivered_kwh=count_kwh, plugged=True)
         it.wait(30, step_s=30)
     assert (it.listed, it.delivered_kwh) == (stay, pytest.approx(0.3))
+
+
+@pytest.mark.parametrize(("import_kw", "handed_back"), [(8, True), (4, False)])
+def test_a_charger_that_refuses_is_handed_back_only_if_its_site_can_bear_it(
+    gateway, import_kw, handed_back
+):
+    it = gateway(charger := car(site="s"), sites=(SiteSettings("s", import_kw=import_kw),))
+    charger.refuses = True
+    hold(it, 120, car=0)
+    assert (import_kw in charger.told, "release" in charger.told) == (True, handed_back)
