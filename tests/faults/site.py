@@ -58,8 +58,8 @@ class Gateway:
         cars_kw = sum(unit.charge_kw for unit in self.units if unit.is_car)
         self.limit_kw = _SITE_SHARE * cars_kw if sited else None
         self.offset_s = rng.choice([0, 0, 0, 0, -3600, -40, 40, 3600]).item()  # of its clock
-        # A departure that is stamped an hour early would rightly be shown as at risk.
-        self.departure_offset_s = self.offset_s if self.offset_s > -60 else 0
+        # A departure that is listed too early is believed, and may rightly be shown as at risk.
+        self.departure_offset_s = max(self.offset_s, 0)
         self.present, self.left, self.faults, self.lies = [], [], {}, {}
         self.dead, self._reports = False, []
         self.wire = Wire()

@@ -51,5 +51,6 @@ def test_late_readings_from_a_gateway_that_does_not_echo_break_no_floor():
     simulate(40)
 
 
-def test_departures_stay_put_when_a_clock_that_was_ahead_steps_back():
-    simulate(22)
+@pytest.mark.parametrize("seed", [22, 970], ids=["when it steps back", "through a restart"])
+def test_a_gateways_clock_is_remembered(seed):
+    simulate(seed)

@@ -15,7 +15,8 @@ from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
 from regfleet.daemon.following.gateway import Gateway, Listing, Report
 from regfleet.daemon.following.inbox import Inbox, Reject
-from regfleet.daemon.following.memory import Expected, StayMemory
+from regfleet.daemon.following.memory import Remembered, StayMemory
+from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Ints
 from regfleet.models.devices import Devices, Labels
@@ -38,7 +39,7 @@ class DeviceTable:
             lambda: aggregator.lasting() | self.inbox.check.lasting(), limits.devices
         )
         self._cut_off: list[int] = []  # keys that went from a list without being seen to leave
-        self._expected: dict[str, tuple[float, float]] = {}  # since when, and its rated power
+        self._expected: dict[str, Remembered] = {}
         self._keys = itertools.count()
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
@@ -114,16 +115,19 @@ class DeviceTable:
 
     def expected_kw(self, now: float) -> dict[str, float]:
         """The rated power of each gateway that has lately stopped, or has not come back with us."""
-        return {name: kw for name, (at, kw) in self._expected.items() if abs(now - at) < EXPECTED_S}
+        away = self._expected.items()
+        return {name: g.rated_kw for name, g in away if abs(now - g.away_since) < EXPECTED_S}
 
     def snapshot(self, now: float) -> Callable[[], bytes]:
-        gateways: Expected = {name: self._expected[name] for name in self.expected_kw(now)}
-        gateways |= {name: (None, g.rated_kw) for name, g in self.gateways.items() if g.keys}
+        gateways = {name: self._expected[name] for name in self.expected_kw(now)}
+        gateways |= {name: g.remembered() for name, g in self.gateways.items() if g.keys}
         return self._memory.snapshot(now, self._aggregator.fleet.devices, self.labels, gateways)
 
     def restore(self, dumped: bytes, now: float) -> None:
         gateways = self._memory.load(dumped)
-        self._expected = {name: (since or now, kw) for name, (since, kw) in gateways.items()}
+        self._expected = {
+            name: g._replace(away_since=min(g.away_since, now)) for name, g in gateways.items()
+        }
 
     def freeze(self, now: float, until: float) -> None:
         """Sync, and then keep the aggregator's table as it is."""
@@ -153,7 +157,9 @@ class DeviceTable:
                 raise MessageError("malformed", f"a gateway's name must be {wanted}")
             if len(self.gateways) >= self._limits.gateways:
                 raise MessageError("limit", f"more than {self._limits.gateways} gateways")
-            self.gateways[name] = Gateway(name, next(self._first_sites))
+            known = self._expected.get(name)
+            stamps = Stamps(known.clock_offset_s if known else None)
+            self.gateways[name] = Gateway(name, next(self._first_sites), stamps=stamps)
         return self.gateways[name]
 
     def _set_devices(self, now: float) -> None:
@@ -192,7 +198,7 @@ class DeviceTable:
             gateway.listed = now
         elif gateway.started is not None and devices.started is None and not devices.devices:
             self._expected = {name: self._expected[name] for name in self.expected_kw(now)}
-            self._expected[gateway.name] = now, gateway.rated_kw
+            self._expected[gateway.name] = gateway.remembered(now)
         known, stays = gateway.keys, [(device.id, device.arrival) for device in devices.devices]
         gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
         gateway.refused_keys = [key for (id_, _), key in gateway.keys.items() if id_ in refused]

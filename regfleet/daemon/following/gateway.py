@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.memory import Remembered
 from regfleet.daemon.following.rates import Allowance
 from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.models.arrays import Floats
@@ -70,6 +71,9 @@ class Gateway:
     @property
     def rated_kw(self) -> float:
         return float(np.maximum(self.table.max_charge_kw, self.table.max_discharge_kw).sum())
+
+    def remembered(self, away_since: float = inf) -> Remembered:
+        return Remembered(away_since, self.rated_kw, self.stamps.known_s)
 
     def allow_for_clock(self) -> None:
         """Departures may be by a clock that is ahead, and too early is the safe side.

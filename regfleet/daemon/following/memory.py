@@ -15,8 +15,15 @@ LEFT_S = 900.0  # for which a device that was seen to go is remembered, in case 
 NAMELESS_S = 120.0
 _PURGE_EVERY_S = 60.0
 
-Expected = dict[str, tuple[float | None, float]]  # since when each is away, and its rated power
 _StayId = tuple[str, float]  # the label, and the arrival or else the departure or else 0
+
+
+class Remembered(NamedTuple):
+    """A gateway."""
+
+    away_since: float
+    rated_kw: float
+    clock_offset_s: float | None
 
 
 class _Kept(NamedTuple):
@@ -28,7 +35,7 @@ class _Packed(msgspec.Struct):
     names: list[str]
     labels: list[str]
     table: bytes  # a row for each label: its time, until when it is kept, and the named columns
-    gateways: Expected
+    gateways: dict[str, Remembered]
 
 
 class StayMemory:
@@ -63,7 +70,7 @@ class StayMemory:
         return bool(known)
 
     def snapshot(
-        self, now: float, devices: Devices, labels: Labels, gateways: Expected
+        self, now: float, devices: Devices, labels: Labels, gateways: dict[str, Remembered]
     ) -> Callable[[], bytes]:
         """A copy of every stay, which another thread can pack."""
         present, absent = self._table(now, devices, np.arange(len(devices))), dict(self._kept)
@@ -80,7 +87,7 @@ class StayMemory:
 
         return pack
 
-    def load(self, dumped: bytes) -> Expected:
+    def load(self, dumped: bytes) -> dict[str, Remembered]:
         packed = msgspec.msgpack.decode(zlib.decompress(dumped), type=_Packed)
         table = np.frombuffer(packed.table).reshape(len(packed.labels), 2 + len(packed.names))
         self._add(

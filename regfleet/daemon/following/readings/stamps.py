@@ -16,12 +16,17 @@ class Stamps:
 
     __slots__ = ("_ahead_at", "_first_s", "_trial", "ahead_s", "offset_s")
 
-    def __init__(self) -> None:
-        self.offset_s = 0.0  # by which its clock is behind ours
-        # In whole minutes, and the most within a day, since a list keeps the stamps of that time.
+    def __init__(self, known_s: float | None = None) -> None:
+        """`known_s` is its offset from before a restart."""
+        self.offset_s = known_s or 0.0  # by which its clock is behind ours
+        # The most within a day, since a list keeps the stamps of that time.
         self.ahead_s, self._ahead_at = 0.0, -inf
-        self._first_s: float | None = None
+        self._first_s = known_s
         self._trial = (inf, inf)  # another lag, and since when it has held
+
+    @property
+    def known_s(self) -> float | None:
+        return None if self._first_s is None else self.offset_s
 
     @property
     def moved(self) -> bool:
@@ -42,7 +47,7 @@ class Stamps:
             self._trial = (lag_s, now)
         elif now - since >= (_STEADY_S if vouched or lag_s < self.offset_s else _UNVOUCHED_S):
             self.offset_s = lag_s
-        ahead_s = 60.0 * max(round(-self.offset_s / 60), 0)
+        ahead_s = -self.offset_s if -self.offset_s > _JITTER_S else 0.0
         if ahead_s >= self.ahead_s or abs(now - self._ahead_at) > DAY_S:
             self.ahead_s, self._ahead_at = ahead_s, now
         return lag_s - self.offset_s
