@@ -150,7 +150,7 @@ def _view(view: Overview) -> RenderableType:
         _table(facts),
         Text(f"\nToday's offers{', kW up / down' if offers else ': none'}", "bold"),
         _table(offers, "From", "Day-ahead", "Hour-ahead", "Held", "Score", "Pay"),
-        Text(f"\nNeeds attention: {counts or 'nothing'}", "bold"),
+        Text(f"\nDevices that need attention: {counts or 'none'}", "bold"),
         _table(troubled, "Device", "Why", "Short by", "Leaves"),
         Text(f"\nDrivers: up to {drivers.risk:.2%} of the energy may go undelivered", "bold"),
         _table(served, "", "Stays finished", "Left short", "Undelivered, estimated"),

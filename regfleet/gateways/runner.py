@@ -141,7 +141,8 @@ class Runner:
         for slot in self._slots:
             # An empty charger is left ready for the next vehicle.
             setpoint_kw, *powers_kw = rows.get(slot, (math.nan, slot.resting_kw, slot.resting_kw))
-            if not handing_over or slot.writer.started or not math.isnan(setpoint_kw):
+            waits = handing_over and math.isnan(setpoint_kw)
+            if not waits or slot.writer.started or slot.bounded:
                 slot.drive(now, *powers_kw)
 
     def _report(self, now: float) -> None:

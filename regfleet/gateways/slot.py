@@ -46,6 +46,11 @@ class Slot:
     def energy_kwh(self) -> float:
         return self.reading.charge_share * (self._capacity_kwh or math.nan)
 
+    @property
+    def bounded(self) -> bool:
+        """Something outside allows it less than its rating."""
+        return self._limits_kw[0] < self.endpoint.settings.rating_kw and not self.reading.fault
+
     def observe(self, now: float) -> bool:
         """Take a reading, and say whether the device's entry in the list has changed."""
         settings, stay, witnessed = (
@@ -61,6 +66,7 @@ class Slot:
             else:
                 log.info("device_heard", device=settings.id)
                 self.writer.forget()
+                self._failed = None
         if reading.trouble and reading.trouble != last.trouble:
             log.warning("device_trouble", device=settings.id, cause=reading.trouble)
         self._unknown_since = (self._unknown_since or now) if reading.fault else None

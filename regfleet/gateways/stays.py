@@ -54,7 +54,8 @@ class StayTracker:
         self._empty = False  # at the last reading
         self._gap = True  # the charger has been out of touch since the last count
         self._counted_at = remembered.seen - CHECKPOINT_S if remembered else math.inf
-        self._possible_kwh = 0.0  # that can have been delivered since the counter last moved
+        self._possible_kwh = 0.0  # that can have been delivered since the counter last rose
+        self._before_dip_kwh: float | None = None
 
     def departure(self, stay: Stay) -> float | None:
         departure = self._settings.departure_after(stay.arrival, self._zone)
@@ -115,7 +116,7 @@ class StayTracker:
 
     def _begin(self, now: float, reading: Reading) -> Stay:
         self.witnessed, self._ended = False, None
-        self._counted_at, self._possible_kwh = now, 0.0
+        self._counted_at, self._possible_kwh, self._before_dip_kwh = now, 0.0, None
         stay = Stay(now, now, reading.transaction, reset_due=self._empty)
         if now - reading.arrival <= BY_TRANSACTION_S:  # or else its clock was never set
             stay.arrival = min(reading.arrival, now)
@@ -138,11 +139,18 @@ class StayTracker:
             stay.start_kwh = count_kwh
             stay.reset_due = stay.reset_due and count_kwh > _RESET_KWH
         elif change_kwh := count_kwh - stay.count_kwh:
-            # Only a two-way charger's count can truly fall.
-            least_kwh = -_RESET_KWH - self._possible_kwh * (settings.max_discharge_kw > 0)
-            if not least_kwh <= change_kwh <= self._possible_kwh + _STEP_KWH:
-                stay.start_kwh, stay.reset_due = stay.start_kwh + change_kwh, False
-            self._possible_kwh = 0.0
+            least_kwh = -self._possible_kwh * (settings.max_discharge_kw > 0)  # if it is two-way
+            most_kwh, before_kwh = self._possible_kwh + _STEP_KWH, self._before_dip_kwh
+            counted_kwh = change_kwh * (least_kwh <= change_kwh <= most_kwh)
+            if change_kwh < least_kwh:
+                self._before_dip_kwh = stay.count_kwh if before_kwh is None else before_kwh
+            else:
+                # A counter that comes back from a dip has not delivered that energy again.
+                if before_kwh is not None and 0 <= count_kwh - before_kwh <= most_kwh:
+                    counted_kwh = min(count_kwh - before_kwh, change_kwh)
+                self._before_dip_kwh, self._possible_kwh = None, 0.0
+            if counted_kwh != change_kwh:
+                stay.start_kwh, stay.reset_due = stay.start_kwh + change_kwh - counted_kwh, False
         stay.count_kwh, self._gap = count_kwh, False
         self.delivered_kwh = round(max(count_kwh - stay.start_kwh, 0.0), 6)
 

@@ -65,6 +65,7 @@ class Writer:
     def forget(self) -> None:
         """The device may have lost its command, so the next one counts as a change."""
         self.written_kw, self._unshown_since, self._failed_at = None, None, -math.inf
+        self.fault = None
 
     async def release(self) -> None:
         """Hand back a device that has been written to."""

@@ -140,3 +140,24 @@ def test_a_charger_that_refuses_is_handed_back_only_if_its_site_can_bear_it(
     charger.refuses = True
     hold(it, 120, car=0)
     assert (import_kw in charger.told, "release" in charger.told) == (True, handed_back)
+
+
+@pytest.mark.parametrize("resets", [False, True])
+def test_a_small_count_that_dips_or_resets_is_counted_once(gateway, resets):
+    charger = car()
+    charger.reading = Reading(7.2, delivered_kwh=0, plugged=True)
+    it, zero_kwh = gateway(charger), 0
+    for second in range(1, 121):
+        dips = second % 15 in (5, 6)
+        zero_kwh = second / 500 if dips and resets else zero_kwh
+        count_kwh = 0 if dips else second / 500 - zero_kwh
+        charger.reading = Reading(7.2, delivered_kwh=count_kwh, plugged=True)
+        it.wait(1)
+    assert it.delivered_kwh == pytest.approx(0.24 - 0.032 * resets)  # what a reset hid is lost
+
+
+def test_an_outside_limit_does_not_wait_for_the_daemon_after_a_start(gateway):
+    charger = car()
+    charger.reading = Reading(8.0, plugged=True, charge_limit_kw=0)
+    gateway(charger)
+    assert charger.told == [0]

@@ -79,13 +79,17 @@ class Finding(msgspec.Struct):
         if step.scale is None or step.delay_s is None:
             levels = "from {:g} to {:g} kW".format(*step.commanded_kw)
             self.unfit(
-                f"{levels} the power did not move by more than its noise, or had not settled"
+                f"{levels} the power did not move by more than its noise, or had not settled:"
+                " try a longer --hold"
             )
             return
         if step.sign == "reversed":
             self.unfit("the power moved the wrong way: the reading or the command is reversed")
         if not SCALES[0] <= step.scale <= SCALES[1]:
-            self.unfit(f"the power moved {step.scale:.3g} times the step: check units and phases")
+            self.unfit(
+                f"the power moved {step.scale:.3g} times the step: check units and phases,"
+                " and whether it can go this way"
+            )
         if step.delay_s > settle_s:
             self.slow(f"it took over {settle_s:g} s: raise the daemon's control.settle_s")
 
