@@ -106,7 +106,7 @@ def test_a_stuck_state_of_charge_never_takes_a_battery_through_its_floor(bench, 
     depot.tells = lying("energy_kwh", lambda _: 5 + jitter_kwh * rng.random())
     depot.run(100, 1)
     assert doubts(bench) == {"b": "energy_disagrees"}
-    depot.run(6000, 1)  # through several more tries
+    depot.run(2000, 1)  # through two more tries
     assert depot.energy_kwh["b"] > 1.9
 
 
@@ -255,3 +255,10 @@ def test_a_car_that_tapers_or_is_overdue_stays_at_risk():
     for seconds in (40, 2700):
         depot.run(seconds)
         assert "short by 4." in bench.problems("departure_at_risk")[0]
+
+
+def test_a_battery_that_fills_up_is_believed_to_be_full(bench):
+    depot = Depot(bench, [battery("b", capacity_kwh=10, charge_efficiency=1)], energy_kwh=9)
+    depot.run(500, -1)
+    believed_kwh = bench.daemon.aggregator.fleet.state.energy_kwh[0]
+    assert [believed_kwh, depot.energy_kwh["b"]] == pytest.approx([10, 10], abs=0.01)

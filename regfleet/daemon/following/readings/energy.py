@@ -14,6 +14,7 @@ from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 # Of the capacity. Less doubts a state of charge that comes in coarse steps or only now and then.
 _DOUBTED_SHARE = 0.1
 _IGNORED_SHARE = 0.01  # of the capacity: one step of a usual state of charge
+_FULL_SHARE = 0.97
 _LOSS_SHARE = 0.3  # of the energy moved
 _STANDBY_SHARE_PER_H = 0.02
 _OVERDRAW = 1.25  # times its rating, at which a device may really run
@@ -64,8 +65,9 @@ def compare(tally: Tally, step: Step) -> tuple[Floats, Floats, Bools]:
     jumped = np.abs(shown_kwh) > _OVERDRAW * rating_kw * hours + _JUMP_KWH
     watched = ~new & (step.seconds <= _LONGEST_STEP_S) & ~np.isnan(step.counted_kwh)
     counted_kwh = np.where(watched, step.counted_kwh, shown_kwh * ~jumped)
-    # A full vehicle can draw for its heating.
-    counted_kwh[watched & (counted_kwh > 0) & (step.shown_kwh >= 0.97 * step.capacity_kwh)] = 0
+    # A full vehicle can draw for its heating, so what it shows is all that it has stored.
+    full = watched & ~step.counter & (step.shown_kwh >= _FULL_SHARE * step.capacity_kwh)
+    counted_kwh = np.where(full & (counted_kwh > 0), shown_kwh.clip(0) * ~jumped, counted_kwh)
     tally.moved_kwh += np.abs(counted_kwh)
 
     known_kwh = tally.known_gap_kwh
