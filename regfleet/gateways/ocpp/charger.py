@@ -18,6 +18,7 @@ from regfleet.gateways.ocpp.station import Station
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
 _AWAY = "the station is not connected"
+_LATE = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
 
 
 class Charger:
@@ -49,9 +50,11 @@ class Charger:
         plugged, needs = connector.plugged(now), connector.needs
         if plugged is False:
             return Reading(0.0, plugged=False, trouble=self._trouble())
+        if connector.arrival_in_doubt(now):
+            return Reading(fault=_LATE, replayed=True, trouble=self._trouble())
         power_kw, fault = connector.power_kw(now), "no fresh meter value"
         if connector.late:
-            fault = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
+            fault = _LATE
         return Reading(
             power_kw,
             charge_share=connector.meter.charge_share(now),

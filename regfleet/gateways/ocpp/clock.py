@@ -3,7 +3,7 @@
 import math
 
 MAX_SKEW_S = 60.0  # a message older than this was queued
-_JITTER_S = 1.5  # stamps are in whole seconds
+JITTER_S = 1.5  # stamps are in whole seconds
 _STEADY_S = 3.5
 
 
@@ -19,12 +19,15 @@ class Clock:
         if math.isnan(stamped):
             return now
         ahead_s = stamped - now
-        if not abs(ahead_s - self._run[0]) <= _JITTER_S:
+        if not abs(ahead_s - self._run[0]) <= JITTER_S:
             self._run = ahead_s, now
-        if abs(ahead_s) <= _JITTER_S:
+        if abs(ahead_s) <= JITTER_S:
             self.ahead_s = 0.0
-        elif abs(ahead_s - self.ahead_s) > _JITTER_S and (
+        elif abs(ahead_s - self.ahead_s) > JITTER_S and (
             ahead_s > self.ahead_s or now - self._run[1] >= _STEADY_S
         ):
             self.ahead_s = ahead_s
         return stamped - self.ahead_s
+
+    def is_present(self, now: float, stamped: float) -> bool:
+        return abs(stamped - self.ahead_s - now) <= JITTER_S

@@ -4,13 +4,15 @@ import math
 from collections import deque
 from enum import Enum, auto
 
-from regfleet.gateways.ocpp.clock import MAX_SKEW_S
-from regfleet.gateways.ocpp.meter import Meter
+from regfleet.gateways.ocpp.clock import JITTER_S, MAX_SKEW_S
+from regfleet.gateways.ocpp.meter import LONGEST_INTERVAL_S, Meter
 from regfleet.gateways.ocpp.needs import Needs
 from regfleet.gateways.ocpp.samples import Samples
 from regfleet.gateways.ocpp.settings import ChargerSettings
+from regfleet.gateways.stays import BY_TRANSACTION_S
 
 _START_S = 5.0  # a status can overtake the message that names its transaction
+_SETTLE_S = LONGEST_INTERVAL_S + 15  # for a second stamp, even from a slow meter
 # Reasons for a stop that may only be the station's way of obeying a limit of 0.
 _UNASKED_STOPS = ("", "Other", "Local", "Remote", "EnergyLimitReached")
 _OBEY_S = 30.0  # a later stop is somebody's own doing, unless its reason is "Other"
@@ -37,6 +39,7 @@ class Connector:
         self.transaction: str | None = None  # the station's id for it
         self.stay: str | None = None  # named by the id of its first transaction
         self.started = math.nan  # of the transaction, if we saw that
+        self._doubtful_since = math.nan  # when a start came that was queued, or stamped slow
         self.plug: int | None = None  # of an EVSE's several, the one in use
         self.idle = False  # a card has opened the transaction, and no vehicle has come yet
         self.opening: tuple[float, float] | None = None  # its stamp and register, to spot a repeat
@@ -62,6 +65,20 @@ class Connector:
     def plugged(self, now: float) -> bool | None:
         unnamed = self.stay is None and 0 <= now - self._present_since < _START_S
         return None if self._present and unnamed else self._present
+
+    def arrival_in_doubt(self, now: float) -> bool:
+        """A listed arrival is final, so it waits until a queue can be told from a slow clock."""
+        lag_s = self._doubtful_since - self.arrival
+        waiting = 0 <= now - self._doubtful_since < _SETTLE_S and self.stay == self.transaction
+        return waiting and MAX_SKEW_S < lag_s <= BY_TRANSACTION_S
+
+    def settle_start(self, slow_s: float) -> None:
+        """The station's clock has proved `slow_s` further behind than was thought at the start."""
+        heard, self._doubtful_since = self._doubtful_since, math.nan
+        if not math.isnan(heard + self.started):
+            self.started = min(self.started + slow_s, heard)
+            if self.stay == self.transaction:
+                self.arrival = self.started
 
     def power_kw(self, now: float) -> float:
         power_kw = self.meter.power(now)[0]
@@ -105,6 +122,7 @@ class Connector:
         if transaction != self.transaction:
             self._open(now, transaction)
             self.started, self._vouched = at, True
+            self._doubtful_since = now if now - at > JITTER_S else math.nan
             if self.stay == transaction:
                 self.arrival = at
         self.meter.register.open(start_kwh)

@@ -104,7 +104,7 @@ class Dialect(ABC):
         now = time.time()
         entries = [(instant(entry.get("timestamp")), entry) for entry in records(values)]
         for stamped, entry in sorted(entries, key=lambda pair: pair[0]):
-            at = self.station.clock.observe(now, stamped)
+            at = self.station.observe(now, stamped)
             samples = read_samples(entry, self._unreadable)
             if connector is None or not samples:
                 continue

@@ -43,6 +43,15 @@ class Station:
             self.numbers.add(number)
         return self.connectors.get(number)
 
+    def observe(self, now: float, stamped: float) -> float:
+        """A stamp by our clock. One of the present also shows when a doubtful start really was."""
+        before_s = self.clock.ahead_s
+        at = self.clock.observe(now, stamped)
+        if self.clock.is_present(now, stamped):
+            for connector in self.connectors.values():
+                connector.settle_start(max(before_s - self.clock.ahead_s, 0.0))
+        return at
+
     def lose_touch(self) -> None:
         for connector in self.connectors.values():
             connector.lose_touch()

@@ -126,7 +126,7 @@ class Dialect16(Dialect):
             start_kwh = number(payload.get("meterStart")) / 1000
             if connector.transaction and connector.opening == (stamped, start_kwh):
                 transaction = whole(connector.transaction) or transaction  # it missed our answer
-            at = self.station.clock.observe(now, stamped)
+            at = self.station.observe(now, stamped)
             connector.start(now, str(transaction), at, start_kwh)
             connector.opening = stamped, start_kwh
             self._note_card(connector, text(payload.get("idTag")))

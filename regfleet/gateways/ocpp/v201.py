@@ -176,7 +176,7 @@ class Dialect201(Dialect):
 
     def _update(self, connector: Connector, transaction: str, event: Payload) -> None:
         now = time.time()
-        at = self.station.clock.observe(now, instant(event.get("timestamp")))
+        at = self.station.observe(now, instant(event.get("timestamp")))
         state = text(record(event.get("transactionInfo")).get("chargingState"))
         status = _STATES.get(state)
         if status is None and transaction == connector.transaction and connector.idle:

@@ -238,3 +238,31 @@ def test_without_remote_start_such_a_pause_is_reported(charging):
     it.order(0)
     point.stop(reason="Other")
     assert "set remote_start" in it.fault
+
+
+@each_version
+@pytest.mark.parametrize(("age_s", "interval_s"), [(0, 5), (0, 60), (1800, 5)])
+def test_a_slow_clock_moves_neither_the_arrival_nor_a_relative_watchdog(
+    yard, version, age_s, interval_s
+):
+    it = yard(version, profile_kind="relative")
+    point, arrival = it.point, time.time() - age_s
+    point.ahead_s = -3600
+    point.start(age_s=age_s)
+    point.started -= age_s
+    for _ in range(2):
+        it.order(2.3, wait_s=interval_s)
+        point.meter(sample(POWER, 2300))
+    it.wait(7)
+    assert (it.entry["arrival"], point.limit) == (pytest.approx(arrival, abs=2), "10 A")
+    it.kill()
+    it.wait(62)
+    assert point.limit == "32 A"
+
+
+def test_a_queued_start_that_nothing_follows_keeps_its_time(yard):
+    it = yard()
+    arrival = time.time() - 1800
+    it.point.start(age_s=1800)
+    it.wait(76)
+    assert it.entry["arrival"] == pytest.approx(arrival, abs=1)
