@@ -78,22 +78,28 @@ class Ledger:
             else:
                 self._give_up(message, answer.error[:40])
             return
-        call, told = message.call, self._tell(message, answer)
+        call = message.call
+        self._tell(message, answer)
         self._failures = 0
         self.outbox.remove(message)
         self.verdicts.note(call, answer)
         if transaction := self.transactions.get(message.transaction):
             if call.action == "StartTransaction":
                 transaction.billing_id = whole(answer.payload.get("transactionId"))
-            _judge(transaction, call, answer, told)
+            _judge(transaction, call, answer)
             self.transactions.save(transaction)
 
-    def _tell(self, message: Message, answer: Answer | None) -> bool:
+    def refuse_if_known(self, message: Message) -> None:
+        """Billing's last refusal of a card stands until billing answers this message."""
+        transaction, call = self.transactions.get(message.transaction), message.call
+        if transaction and accepts(verdict := Answer(self.verdicts.recall(call))) is False:
+            _judge(transaction, call, verdict)
+            self.transactions.save(transaction)
+
+    def _tell(self, message: Message, answer: Answer | None) -> None:
         future = self._awaited.get(message.id)
-        if future is None or future.done():
-            return False
-        future.set_result(answer)
-        return True
+        if future and not future.done():
+            future.set_result(answer)
 
     def _give_up(self, message: Message, cause: str) -> None:
         self._failures = 0
@@ -115,11 +121,11 @@ def _remotely_started(call: Call) -> bool:
     return "remoteStartId" in record(call.payload.get("transactionInfo"))
 
 
-def _judge(transaction: Transaction, call: Call, answer: Answer, told: bool) -> None:
+def _judge(transaction: Transaction, call: Call, answer: Answer) -> None:
     """A card that is refused after another was accepted is somebody who came to stop it."""
     if (accepted := accepts(answer)) is None:
         return
     if accepted:
         transaction.authorized, transaction.refused = True, False
-    elif not told and not (transaction.authorized and card_of(call)):
+    elif not (transaction.authorized and card_of(call)):
         transaction.refused = True

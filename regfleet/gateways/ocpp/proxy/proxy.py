@@ -15,6 +15,7 @@ from regfleet.gateways.ocpp.proxy.commands import Commands
 from regfleet.gateways.ocpp.proxy.configuration import Configuration
 from regfleet.gateways.ocpp.proxy.frames import V16, Answer, Call
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
+from regfleet.gateways.ocpp.proxy.outbox import Message
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.tap import Tap
 from regfleet.gateways.ocpp.proxy.thinning import Thinning, routine
@@ -111,6 +112,7 @@ class Proxy:
     async def _queue(self, protocol: str, call: Call, own: Answer) -> Answer:
         """The charger forgets a message once it is answered, so it is on disk before that."""
         ledger, vital, given = self._ledger, not routine(call), {}
+        message: Message | None = None
         awaited: asyncio.Future[Answer | None] | None = None
         if not ledger.transactions.repeats(call) and (
             vital or self._thinning.passes(call, self._configuration.interval_s)
@@ -134,6 +136,8 @@ class Proxy:
         finally:
             if awaited:
                 awaited.cancel()
+        if message:
+            ledger.refuse_if_known(message)
         blank = {"idTagInfo": {"status": "Accepted"}} if given else {}
         return Answer((blank if own.error else own.payload) | ledger.verdicts.recall(call) | given)
 
@@ -148,7 +152,7 @@ class Proxy:
             return Answer({}, "InternalError")
 
     async def _watch(self, tap: Tap) -> None:
-        """Stop what billing refused too late for the charger to hear of it."""
+        """Stop what billing refused, since the charger may not have heard, or may not care."""
         attached, asked = time.monotonic(), dict[str, float]()
         action = "RemoteStopTransaction" if tap.protocol == V16 else "RequestStopTransaction"
         while tap is self._tap:

@@ -23,7 +23,7 @@ class Transaction(msgspec.Struct):
     next_seq_no: int | None = None
     ended: bool = False
     authorized: bool = False  # billing has accepted a card for it
-    refused: bool = False  # billing refused it, and the charger was not told
+    refused: bool = False  # billing refused its card
 
 
 class Transactions:

@@ -24,12 +24,24 @@ async def test_billings_verdicts_hold_while_it_is_away_and_other_cards_are_ours_
 
 
 @scenario
-async def test_a_start_that_billing_refuses_is_refused_under_our_id(rig):
+async def test_a_start_that_billing_refuses_is_refused_under_our_id_and_stopped(rig):
     rig.billing.answers["StartTransaction"] = verdict("Blocked") | {"transactionId": 5}
     async with rig.billing_up(), rig.gateway():
         answer = await rig.charger.call("StartTransaction", connectorId=1, idTag="a")
         assert answer == verdict("Blocked") | {"transactionId": 7000}
-        assert math.isnan(rig.limit_kw())  # the charger was told, and does as it is set to
+        stops = await until(lambda: rig.charger.got("RemoteStopTransaction"))
+        assert (stops, rig.limit_kw()) == ([{"transactionId": 7000}], 0)
+
+
+@scenario
+async def test_a_card_that_billing_refused_before_an_outage_stops_charging(rig):
+    rig.billing.answers["Authorize"] = verdict("Blocked")
+    async with rig.billing_up(), rig.gateway():
+        await rig.card("bad")
+    async with rig.gateway():
+        id_ = await rig.start("bad")
+        stops = await until(lambda: rig.charger.got("RemoteStopTransaction"))
+        assert (stops, rig.limit_kw()) == ([{"transactionId": id_}], 0)
 
 
 @scenario
