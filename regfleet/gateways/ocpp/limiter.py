@@ -176,10 +176,12 @@ class Limiter:
             profile, zero_since = self._profile(form, power_kw), connector.zero_since
             if form.purpose is Purpose.TRANSACTION or not self._outranked:
                 connector.limit(time.time(), power_kw)  # a stop can come before the answer
+            default_due = self._default_due
+            self._default_due |= form.purpose is Purpose.DEFAULT  # even if no answer is seen
             try:
                 await dialect.set_profile(profile)
             except RefusedError as error:
-                connector.zero_since = zero_since
+                connector.zero_since, self._default_due = zero_since, default_due
                 refusals.append(error)
             except DeviceError:
                 if not (self.limit and self.limit.form == form):

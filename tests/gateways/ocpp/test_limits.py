@@ -119,6 +119,20 @@ def test_a_limit_in_place_of_the_default_does_not_outlast_its_use(charging, leav
     assert point.limit == "16 A"
 
 
+@pytest.mark.parametrize("answered", [True, False])
+def test_a_clean_stop_leaves_no_relative_pause_for_the_next_vehicle(charging, answered):
+    it, point = charging(rules={f"{SET}.*(:TxProfile|Absolute)": "Rejected"}, **SITE)
+    it.order(3.68)
+    if not answered:
+        point.rules[f"{SET}.*limit:0"] = lambda *call: point._obey(*call) and None
+    it.order(0)
+    assert point.limit == "0 A"
+    it.release()
+    point.stop()
+    point.start()
+    assert point.limit == "16 A"
+
+
 def test_the_safe_power_is_written_once_and_again_after_a_reboot(charging):
     it, point = charging()
     it.metering(200)
