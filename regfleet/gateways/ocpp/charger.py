@@ -42,6 +42,7 @@ class Charger:
         self._pace()
 
     def read(self) -> Reading:
+        self._limiter.watch()
         self._pace()
         connector, now = self._connector, time.time()
         if self._station not in self._connections:
@@ -163,6 +164,7 @@ class Charger:
             self._connections.get(station),
             station.boots,
             station.clock.ahead_s,
+            self._limiter.default_kind,
             connector.transaction,
             connector.plugged(time.time()),
             connector.needs.two_way,

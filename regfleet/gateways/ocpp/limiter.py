@@ -7,7 +7,7 @@ import time
 import structlog
 
 from regfleet.gateways.driver import DeviceError
-from regfleet.gateways.ocpp.budget import Budget
+from regfleet.gateways.ocpp.budget import DAY_S, Budget
 from regfleet.gateways.ocpp.connector import Connector
 from regfleet.gateways.ocpp.dialect import Dialect
 from regfleet.gateways.ocpp.obedience import Obedience
@@ -39,6 +39,8 @@ class Limiter:
         self._obedience = Obedience()
         self._tried: set[tuple[Purpose, Kind]] = set()  # accepted, and then not kept to
         self._unanswered: set[Form] = set()
+        self._holds: dict[Kind, int] = {}  # 1 if seen to hold, and -1 if ever seen not to
+        self._default_basis = self.default_kind, 0
 
     @property
     def exceeded(self) -> bool:
@@ -51,6 +53,24 @@ class Limiter:
             return False
         present = {self.limit.form[:2]} if self.limit else set()
         return self._tried | present >= {form[:2] for form in self._limit_forms(None, False)}
+
+    @property
+    def default_kind(self) -> Kind:
+        """A relative one needs no clock, so it gives way only to evidence."""
+        better = self._holds.get(Kind.ABSOLUTE, 0) > self._holds.get(Kind.RELATIVE, 0)
+        binds = self._resting_kw < self._settings.rating_kw
+        return Kind.ABSOLUTE if better and binds else Kind.RELATIVE
+
+    def watch(self) -> None:
+        """Learn from the meter which kind of profile holds."""
+        limit, connector = self.limit, self._connector
+        if limit is None or limit.transaction != connector.transaction:
+            return
+        otherwise_kw = self._resting_kw, self._settings.rating_kw
+        if self.exceeded:
+            self._holds[limit.form.kind] = -1
+        elif self._obedience.followed(*connector.meter.power(time.time()), otherwise_kw):
+            self._holds.setdefault(limit.form.kind, 1)
 
     def forget(self, rebooted: bool) -> None:
         """The station may have lost our profiles, unless it keeps them in flash."""
@@ -153,9 +173,13 @@ class Limiter:
         return False
 
     async def _set_default(self, dialect: Dialect, at_any_cost: bool = False) -> None:
-        if not self._default_due:
+        kind = self.default_kind
+        # A clock that goes back by days has yet to reach the start of an absolute default.
+        basis = kind, round(self._station.clock.ahead_s / DAY_S) if kind is Kind.ABSOLUTE else 0
+        if not self._default_due and basis == self._default_basis:
             return
         forms, self.default_trouble = default_forms(self._settings, self._station), None
+        forms.sort(key=lambda form: form.kind is not kind)
         # A station that will not rest at 0 is still safer at its minimum than at its rating.
         for power_kw in sorted({self._resting_kw, self._resting_kw or self._settings.least_kw}):
             try:
@@ -163,7 +187,7 @@ class Limiter:
                 break
             except RefusedError as error:
                 self.default_trouble = f"it has no safe default of {self._resting_kw:g} kW: {error}"
-        self._default_due = False
+        self._default_due, self._default_basis = False, basis
 
     async def _offer(
         self, dialect: Dialect, forms: list[Form], power_kw: float, at_any_cost: bool = False

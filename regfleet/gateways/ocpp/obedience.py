@@ -1,6 +1,8 @@
 """Whether a station keeps to the limits that it accepts. Drawing less is the vehicle's right."""
 
+import math
 from collections import deque
+from collections.abc import Iterable
 
 GRACE_S = 30.0
 _MARGIN_SHARE = 0.15  # a limit in amps gives more power on a high voltage
@@ -18,8 +20,20 @@ class Obedience:
 
     def exceeded(self, power_kw: float, measured_at: float) -> bool:
         """Not until a limit has had time to act."""
-        settled = [kw for since, kw in self._limits if since <= measured_at - GRACE_S]
+        return power_kw > self._band_kw(measured_at)[1]
+
+    def followed(self, power_kw: float, measured_at: float, otherwise_kw: Iterable[float]) -> bool:
+        """The power is at the limit, and would not be there without it."""
+        low_kw, high_kw = self._band_kw(measured_at)
+        telling = not any(low_kw <= kw <= high_kw for kw in otherwise_kw)
+        return telling and low_kw <= power_kw <= high_kw
+
+    def _band_kw(self, measured_at: float) -> tuple[float, float]:
+        settled = sum(since <= measured_at - GRACE_S for since, _ in self._limits)
         if not settled:
-            return False
-        highest_kw = max(kw for _, kw in list(self._limits)[len(settled) - 1 :])
-        return power_kw > highest_kw * (1 + _MARGIN_SHARE) + _MARGIN_KW
+            return math.nan, math.nan
+        limits_kw = [kw for _, kw in list(self._limits)[settled - 1 :]]
+        return (
+            min(limits_kw) * (1 - _MARGIN_SHARE) - _MARGIN_KW,
+            max(limits_kw) * (1 + _MARGIN_SHARE) + _MARGIN_KW,
+        )

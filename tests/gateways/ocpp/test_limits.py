@@ -66,6 +66,24 @@ def test_a_limit_that_is_accepted_and_ignored_is_sent_in_another_kind(charging):
     assert (point.limit, it.fault) == ("20 A", "")
 
 
+@pytest.mark.parametrize("ignored", ["Relative", "Absolute"])
+@pytest.mark.parametrize("power_kw", [0, 5.75])
+def test_the_default_is_of_the_kind_that_holds(charging, ignored, power_kw):
+    it, point = charging(rules={f"{SET}.*{ignored}": "Accepted"}, safe_kw=2.3)
+    it.setpoint_kw = power_kw
+    for _ in range(25):
+        it.metering(2, sample(POWER, 230 * float((point.limit or "32 A").split()[0])))
+    it.kill()
+    it.wait(61)
+    assert point.limit == "10 A"
+
+
+def test_a_power_that_the_default_explains_does_not_change_its_kind(charging):
+    it, point = charging(safe_kw=2.3)
+    it.metering(100, sample(POWER, 2300))
+    assert [p["chargingProfileKind"] for p in point.profiles] == ["Absolute", "Relative"]
+
+
 def test_a_station_that_keeps_to_no_kind_is_reported(charging):
     it, _ = charging()
     it.setpoint_kw = 4.6
