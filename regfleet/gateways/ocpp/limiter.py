@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections import Counter
 
 import structlog
 
@@ -23,6 +24,8 @@ from regfleet.gateways.ocpp.profiles import (
 from regfleet.gateways.ocpp.rpc import RefusedError
 from regfleet.gateways.ocpp.station import Station
 
+_FURTHER_FORMS = 2  # tried beside the best, once a whole round has been refused
+
 log = structlog.get_logger()
 
 
@@ -39,6 +42,7 @@ class Limiter:
         self._obedience = Obedience()
         self._tried: set[tuple[Purpose, Kind]] = set()  # accepted, and then not kept to
         self._unanswered: set[Form] = set()
+        self._refusals: Counter[tuple[str | None, bool]] = Counter()  # of rounds, in a row
         self._holds: dict[Kind, int] = {}  # 1 if seen to hold, and -1 if ever seen not to
         self._default_basis = self.default_kind, 0
 
@@ -74,6 +78,7 @@ class Limiter:
 
     def forget(self, rebooted: bool) -> None:
         """The station may have lost our profiles, unless it keeps them in flash."""
+        self._refusals.clear()
         if not self.budget.per_day:
             self._default_due, self._set_at, self._obedience = True, -math.inf, Obedience()
             self._swept &= not rebooted
@@ -97,6 +102,7 @@ class Limiter:
         await self._sweep(dialect)
         self.limit, self._obedience = None, Obedience()
         self._tried.clear()
+        self._refusals.clear()
         await self._set_default(dialect)
 
     async def release(self, dialect: Dialect) -> None:
@@ -130,7 +136,14 @@ class Limiter:
         forms = self._limit_forms(before, two_way)
         if before and before.form == forms[0] and await self._amend(dialect, before, power_kw):
             return
-        limit = await self._offer(dialect, forms, power_kw)
+        request = self._connector.transaction, power_kw == 0  # some refuse only a pause
+        forms = _next_round(forms, self._refusals[request])
+        try:
+            limit = await self._offer(dialect, forms, power_kw)
+        except RefusedError:
+            self._refusals[request] += 1
+            raise
+        del self._refusals[request]
         if limit.form[:2] in self._tried:  # so every other kind has been refused
             self._tried |= {form[:2] for form in forms}
         self.limit, self._set_at = limit, time.time()
@@ -236,3 +249,12 @@ class Limiter:
             connector.transaction,
             now - connector.started,
         )
+
+
+def _next_round(forms: list[Form], refusals: int) -> list[Form]:
+    """All at first. After that the best, and the others a few at a time."""
+    others = forms[1:]
+    if not (refusals and others):
+        return forms
+    turn = (refusals - 1) * _FURTHER_FORMS % len(others)
+    return [forms[0], *(others[turn:] + others[:turn])[:_FURTHER_FORMS]]

@@ -98,6 +98,15 @@ def test_a_station_that_refuses_everything_is_reported_with_its_answer(charging)
     assert "'NotSupported' to TxProfile (Absolute, in A" in it.fault
 
 
+def test_after_a_refused_round_few_forms_are_tried_but_each_in_its_turn(charging):
+    it, point = charging(rules={SET: "Rejected"}, config={"ChargeProfileMaxStackLevel": "8"})
+    it.order(2.3, wait_s=66)
+    assert len(point.asked(SET)) < 70
+    point.rules = {f"{SET}.*(:TxProfile|Absolute|Unit:A)": "Rejected"}
+    it.wait(400)
+    assert point.limit == "2300 W"
+
+
 def test_a_refused_default_stops_no_limit_and_is_reported(charging):
     rules = {f"{SET}.*TxDefault.*limit:0": "Rejected"}
     it, point = charging(rules=rules, safe_kw=0)
