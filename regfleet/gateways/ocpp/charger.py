@@ -93,7 +93,7 @@ class Charger:
         connector = self._connector
         connector.wanted_kw = None
         dialect = await self._dialect()
-        await self._limiter.release(dialect)
+        await self._limiter.release(dialect, self._bounded_kw(self._resting_kw))
         if connector.paused:  # nobody else would
             await dialect.remote_start(connector)
 

@@ -105,10 +105,19 @@ class Limiter:
         self._refusals.clear()
         await self._set_default(dialect)
 
-    async def release(self, dialect: Dialect) -> None:
-        """The default stays, since it keeps the site within its limit."""
+    async def release(self, dialect: Dialect, bound_kw: float) -> None:
+        """The default stays, for the site's sake. So does a tighter bound on this transaction."""
         limit, self.limit = self.limit, None
         await self._set_default(dialect, at_any_cost=True)
+        forms = [
+            form._replace(lapses=False)
+            for form in self._limit_forms(limit, two_way=False)
+            if form.purpose is Purpose.TRANSACTION  # a default would bind the next vehicle too
+        ]
+        if forms and bound_kw < self._resting_kw and self._connector.plugged(time.time()):
+            with contextlib.suppress(RefusedError):
+                self.limit = await self._offer(dialect, forms, bound_kw, at_any_cost=True)
+                return
         if limit and limit.form.purpose is Purpose.TRANSACTION:
             await dialect.clear_profile(limit.id)
 

@@ -1,5 +1,8 @@
 """Limits reach stations that are particular about profiles, and are written no more than needed."""
 
+import math
+from types import SimpleNamespace
+
 import pytest
 
 from tests.gateways.ocpp.yard import POWER, sample
@@ -157,6 +160,25 @@ def test_a_clean_stop_leaves_no_relative_pause_for_the_next_vehicle(charging, an
     it.release()
     point.stop()
     point.start()
+    assert point.limit == "16 A"
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize(("bound_kw", "limit"), [(0, "0 A"), (2.3, "10 A"), (7, "16 A")])
+def test_billings_bound_outlasts_a_clean_stop_but_not_its_transaction(
+    charging, version, bound_kw, limit
+):
+    it, point = charging(version, **SITE)
+    it.driver.endpoints[0]._station.proxy = SimpleNamespace(
+        limit_kw=lambda *_, lasting: math.nan if lasting else bound_kw, trouble=None
+    )
+    it.order(1.38)
+    it.release()
+    it.kill()
+    it.wait(3600)
+    assert point.limit == limit
+    it.restart()
+    point.stop()
     assert point.limit == "16 A"
 
 
