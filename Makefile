@@ -7,8 +7,9 @@ NODE_MODULES := $(patsubst %/package.json,%/node_modules,$(wildcard tests/suppor
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
+# Many tests wait for real processes, so a third worker keeps two cores busy.
 test: .venv/dev.stamp $(if $(shell command -v npm),$(NODE_MODULES))
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
