@@ -65,7 +65,7 @@ def test_a_gateways_faults_reach_the_daemons_register(gateway):
     for seconds, cause in [(10, "g/battery: hot"), (40, "g/car: not connected, g/battery: hot")]:
         it.wait(seconds)
         bench.send("gw/g/devices", json.dumps(it.bus.retained["regfleet/gw/g/devices"]).encode())
-        assert bench.problems("device_fault") == [cause]
+        assert bench.problems("device_fault") == [f"trouble at {cause}"]
     it.stop()
     bench.send("gw/g/devices", it.bus.retained["regfleet/gw/g/devices"])
     assert bench.problems("device_fault") == []

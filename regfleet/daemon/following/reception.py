@@ -48,7 +48,7 @@ class Reception:
         self._faults.pop(name, None)
         if (faults := listing.devices.faults) and len(self._faults) < self._most:
             told = [f"{name}/{fault.id}: {fault.cause[:_CAUSE_LENGTH]}" for fault in faults[:3]]
-            self._faults[name] = some_of(told, len(faults))
+            self._faults[name] = f"trouble at {some_of(told, len(faults))}"
         if listing.cause:
             self._note_refusal(name, listing.cause)
             raise MessageError("bad_device", listing.cause)
