@@ -24,13 +24,19 @@ _WARM_UP = 6
 
 
 class _Wire:
-    connected = True
+    connected, failure, refused, hears_itself = True, None, (), False
 
     def __init__(self) -> None:
         self._messages: list[Message] = []
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         self._messages.append(Message(topic, payload))
+
+    def fetch(self, topic: str) -> None:
+        """It retains nothing."""
+
+    def forget(self, topic: str) -> None:
+        """It sends nothing twice."""
 
     def drain(self) -> list[Message]:
         messages, self._messages = self._messages, []
