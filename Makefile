@@ -7,9 +7,9 @@ NODE_MODULES := $(patsubst %/package.json,%/node_modules,$(wildcard tests/suppor
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
-# Many tests wait for real processes, so a third worker keeps two cores busy.
+# Many tests wait for real processes, so it takes four workers to keep two cores busy.
 test: .venv/dev.stamp $(if $(shell command -v npm),$(NODE_MODULES))
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
