@@ -58,7 +58,7 @@ class Accounts:
         for sample in records.samples:
             self._aggregator.ledger.add(sample)
         self._remember(records.accounts, now)
-        ends = [sample.ts + sample.seconds for sample in records.samples[-1:]]
+        ends = [] if records.recorded_until is None else [records.recorded_until]
         return max([*ends, *(a.block.end for a in records.accounts.values())], default=None)
 
     def record_absence(self, since: float, now: float) -> None:

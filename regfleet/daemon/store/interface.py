@@ -65,6 +65,7 @@ class Records:
     state: dict[str, bytes | Callable[[], bytes]] = field(default_factory=dict)
     sent: list[str] = field(default_factory=list)  # the ids of offers
     unsettled: int | None = None  # how many of the newest samples are in no account yet
+    recorded_until: float | None = None  # the end of the newest sample, as `resume` finds it
     stays: dict[StayId, Stay | None] = field(default_factory=dict)  # None: it goes on after all
 
     def __bool__(self) -> bool:

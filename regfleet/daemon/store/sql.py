@@ -92,7 +92,9 @@ class SqlStore(ABC):
             unsettled = sum(number for (number,) in rows)
             awards = sql.execute("SELECT * FROM awards WHERE end_ts > ? ORDER BY seq", (since,))
             newest = sql.execute("SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (unsettled,))
+            ends = list(sql.execute("SELECT ts + seconds FROM samples ORDER BY seq DESC LIMIT 1"))
             return Records(
+                recorded_until=ends[0][0] if ends else None,
                 awards=[Interval(*row[1:]) for row in awards],
                 samples=[_sample(row[1:]) for row in newest][::-1],
                 accounts=_accounts(sql, since, math.inf),

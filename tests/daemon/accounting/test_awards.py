@@ -149,3 +149,13 @@ def test_an_award_that_is_retained_anew_while_the_daemon_is_down_is_meant(store)
         depot.bench.award(kw, retained=True)  # the broker's answer
     depot.restart_daemon(store).award(15, retained=True)
     assert depot.run(6, 1)[-1] == -15
+
+
+def test_a_tick_that_runs_past_its_settled_block_is_not_also_lost(store):
+    depot = fleet(store, now=NOON + 281, rules=FIVE)
+    depot.bench.award(10)
+    depot.run(20, 0.5)
+    depot.restart_daemon(store, 20, cleanly=False, rules=FIVE)
+    depot.run(6, 0.5)
+    depot.bench.flush()
+    assert store.resume(0).samples[0].ts == NOON + 301
