@@ -9,6 +9,7 @@ import time
 import pytest
 
 from regfleet.demo.broker import free_port, nats_broker
+from tests.support.brokers import mosquitto_broker
 from tests.support.peer import eventually, peer
 from tests.support.processes import COMMAND, get, regfleet
 
@@ -131,7 +132,7 @@ def test_the_simulator_and_replay_talk_only_mqtt(broker, tmp_path):
 
 
 def test_a_shadow_says_nothing_on_the_real_topics_even_in_its_will(tmp_path):
-    with nats_broker() as broker, peer(broker, "regfleet/#") as client:
+    with mosquitto_broker() as broker, peer(broker, "regfleet/#") as client:
         run = ("run", "--shadow", "--broker", broker, "--state-dir", tmp_path, "--http-port", 0)
         gateway = ForeignGateway(client)
         with regfleet(*run, log=tmp_path / "log", REGFLEET_WARM_UP_S="0"):
