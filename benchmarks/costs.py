@@ -32,6 +32,8 @@ class _Wire:
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         self._messages.append(Message(topic, payload))
 
+    post = publish
+
     def fetch(self, topic: str) -> None:
         """It retains nothing."""
 

@@ -16,7 +16,7 @@ certify -subj /CN=broker -CA broker/ca.crt -CAkey broker/ca.key \
 # With its key gone, the authority can sign for nobody else.
 rm broker/ca.key
 
-for user in daemon market sim-1; do
+for user in daemon market operator sim-1; do
     mkdir -p $user
     cp broker/ca.crt $user/
     openssl rand -hex 24 > $user/password

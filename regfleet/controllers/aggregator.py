@@ -6,6 +6,7 @@ from math import inf, isfinite, nan
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.downtime import lost_samples
@@ -16,9 +17,11 @@ from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Dispatcher, Measurement
 from regfleet.controllers.dispatch.dot import dot
+from regfleet.controllers.dispatch.explain import Explanation
 from regfleet.controllers.dispatch.sites import Overload
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import Departures, StayTracker
+from regfleet.controllers.interventions import Interventions
 from regfleet.controllers.settings import Settings
 from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
@@ -73,6 +76,7 @@ class Aggregator:
         self.book = Book(require_award=settings.bidding.require_award)
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
+        self.interventions = Interventions()
         self._capped = capped
         self._strategy = strategy_named(settings.bidding.strategy)
         self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
@@ -84,6 +88,13 @@ class Aggregator:
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
         self._expected: tuple[float, Sequence[Stays]] = (-inf, ())
+
+    def retune(self, settings: Settings) -> None:
+        """Take the drivers' risk and how to bid. The strategy and what counts as awarded stay."""
+        old = self.settings.bidding
+        bidding = replace(settings.bidding, strategy=old.strategy, require_award=old.require_award)
+        self.settings = replace(self.settings, bidding=bidding, drivers=settings.drivers)
+        self.drivers.set_risk(settings.drivers.risk)
 
     # Devices
 
@@ -160,14 +171,18 @@ class Aggregator:
 
         power, sample = self._measure(now)
         settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
-        plan = self.book.in_force(now) or _NO_PLAN
+        plan = judged = self.book.in_force(now) or _NO_PLAN
+        if paused := self.interventions.pause_at(now):
+            # The market still scores what it has been sold.
+            plan = Interval(plan.start, plan.end, max(plan.baseline_kw, 0.0))
+            judged = self.book.sold(now) or plan
         target_kw = plan.target_kw(signal or 0.0)
-        binding = plan.up_kw + plan.down_kw > 0 or plan in self.book.awards
+        binding = not paused and (plan.up_kw + plan.down_kw > 0 or plan in self.book.awards)
         elapsed_s = sample.seconds if sample else 0.0
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
         lost = signal is None and signal_due and self.book.sold(now)
-        violation = LOST if lost else decision.violation
-        self._open = (now, nan if signal is None else signal, plan, violation)
+        violation = LOST if lost else 0 if paused else decision.violation
+        self._open = (now, nan if signal is None else signal, judged, violation)
         return Tick(
             target_kw,
             power.measured_kw,
@@ -192,6 +207,9 @@ class Aggregator:
 
     def overloads(self) -> list[Overload]:
         return self._dispatcher.overloads()
+
+    def explain(self, row: int, now: float) -> Explanation:
+        return self._dispatcher.explain(row, now)
 
     def signal_from_mw(self, now: float, mw: float) -> float:
         plan = self.book.in_force(now) or _NO_PLAN
@@ -258,7 +276,9 @@ class Aggregator:
         )
         heard = self.fleet.following(now).any()
         expects_fleet = bool(heard) or self.expects_arrivals
-        return gates.due(self.market, self.book, now, rated_kw, expects_fleet=expects_fleet)
+        return gates.due(
+            self.market, self.book, self.interventions, now, rated_kw, expects_fleet=expects_fleet
+        )
 
     def request(self, gate: Gate, now: float) -> Request:
         self.drivers.learn(now)
@@ -267,8 +287,10 @@ class Aggregator:
             self.market, self.book, gate, edges, now
         )
         bidding = self.settings.bidding
+        allowed_kw, withheld = self.interventions.most_kw(edges)
         if not self._strategy.sells_capacity or self.disqualified():
-            most_up_kw = most_down_kw = np.zeros(len(schedule_kw))
+            why = "disqualified" if self._strategy.sells_capacity else "strategy"
+            allowed_kw, withheld = np.zeros(len(schedule_kw)), [why] * len(schedule_kw)
         scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
         log, since, end = self.arrivals.log(), self.arrivals.since, float(edges[-1])
         replayed = from_log(log, since, now, end, self.market.zone, DRAWS)
@@ -289,8 +311,9 @@ class Aggregator:
             committed=committed,
             edges=edges,
             schedule_kw=schedule_kw,
-            most_up_kw=most_up_kw,
-            most_down_kw=most_down_kw,
+            most_up_kw=np.minimum(most_up_kw, allowed_kw),
+            most_down_kw=np.minimum(most_down_kw, allowed_kw),
+            withheld=tuple(withheld),
         )
 
     def accept(self, offer: Offer) -> None:

@@ -1,6 +1,6 @@
 """The daemon without its surroundings: the clock, bus, solver and store are all handed to it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from math import inf
@@ -9,7 +9,7 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon import resuming
+from regfleet.daemon import connections, resuming
 from regfleet.daemon.accounting.accounts import Accounts
 from regfleet.daemon.accounting.awards import Awards
 from regfleet.daemon.accounting.stays import StayBook
@@ -17,6 +17,7 @@ from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.commands.handler import Commands
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.control_loop import ControlLoop
 from regfleet.daemon.following.device_table import DeviceTable
@@ -25,7 +26,7 @@ from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.monitoring import findings
 from regfleet.daemon.monitoring.attention import attention
 from regfleet.daemon.monitoring.metrics import Metrics
-from regfleet.daemon.monitoring.problems import Finding, Problem, Register, faults
+from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
 from regfleet.daemon.monitoring.status import Earnings, Job, Status
 from regfleet.daemon.rivals import Rivals
@@ -65,6 +66,7 @@ class Daemon:
         self.metrics, self.register = metrics, register = Metrics(), Register()
         self.failing: dict[Job, str] = {}  # with the cause; whoever runs the jobs fills it
         self.side_buses: dict[str, DaemonBus] = {}  # by what they bring; their opener fills it
+        self.side_findings: list[Callable[[float], Iterable[Finding]]] = []
         self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
         self.epoch = epoch = store.begin_epoch(now)
@@ -84,6 +86,7 @@ class Daemon:
         self.bidder = Bidder(
             aggregator, table, solver, self._delivery, queue, metrics, register, epoch, clock
         )
+        self.commands = Commands(aggregator, table, bus, config.own_topics, queue, clock)
         self._offline = now  # the last time that the bus was seen to be down
         self._reviewed, self._stays_saved = -inf, now
         self._restore(store, now)
@@ -108,6 +111,8 @@ class Daemon:
                     self._awards.receive(now, message)
                 case ["offer", _] | ["shadow", "offer", _]:
                     self._delivery.hear(now, message)
+                case ["control", *_] | ["shadow", "control", *_] if payload:
+                    self.commands.receive(message)
                 case ["heartbeat"]:
                     self.rivals.hear(now, message)
         except MessageError as error:
@@ -126,6 +131,7 @@ class Daemon:
         if abs(self.control_loop.ticked - self._reviewed) >= REVIEW_S:
             self._reviewed = self.control_loop.ticked
             self.review()
+            self.commands.beat(now)
             every_s = max(SAVE_STAYS_S, len(self.device_table.labels) / SAVED_STAYS_PER_S)
             if abs(now - self._stays_saved) >= every_s:
                 self._save_stays(now)
@@ -139,6 +145,11 @@ class Daemon:
             await self.bidder.bid()
         self._save_register()
 
+    def reconfigure(self, config: Config) -> None:
+        """Take settings that differ only in what can change while it runs."""
+        self.config = config
+        self.aggregator.retune(config.settings)
+
     def save(self) -> None:
         """Before a stop, what is otherwise saved only now and then."""
         self.accounts.save()
@@ -151,10 +162,6 @@ class Daemon:
         self.device_table.inbox.flush()
         self.register.review(now, self._findings(now))
         return self.register.problems
-
-    def faults(self) -> tuple[str, ...]:
-        """Why the daemon is not doing its job."""
-        return faults(self.review())
 
     def status(self) -> Status:
         now, aggregator, control_loop = self._clock(), self.aggregator, self.control_loop
@@ -189,6 +196,8 @@ class Daemon:
                 "forfeit": market.score.forfeit_below,
             },
             disqualified=aggregator.disqualified(),
+            pause=aggregator.interventions.pause_at(now),
+            commands=tuple(self.commands.latest),
             gateways=len(self.device_table.gateways),
             unconfirmed_gateways=len(self._sender.unconfirmed(now)),
             devices=aggregator.fleet.states(now),
@@ -215,8 +224,9 @@ class Daemon:
         yield from self.rivals.findings()
         yield from self._sender.findings()
         yield from self._delivery.findings()
-        for part in (self.control_loop, self._reception, self._rejections, self.bidder):
-            yield from part.findings(now)
+        parts = self.control_loop, self._reception, self._rejections, self.bidder, self.commands
+        for find in (*(part.findings for part in parts), *self.side_findings):
+            yield from find(now)
         yield from findings.of_fleet(aggregator, self.device_table.labels, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, aggregator.score())
@@ -224,19 +234,7 @@ class Daemon:
         yield from findings.of_drivers(self._stay_book.tally.status(now, self.config.drivers.risk))
 
     def _connection_findings(self, now: float) -> Iterator[Finding]:
-        if not self._bus.connected:
-            why = f": {self._bus.failure}" if self._bus.failure else ""
-            if why or now - self._started >= self.config.warm_up_s:  # and not just starting
-                yield Finding("broker_lost", f"not connected to the broker{why}")
-            return
-        done_without = (self.topics("heartbeat"), self.config.own_topics("offer", "+"))
-        for bus in (self._bus, *self.side_buses.values()):
-            for topic in set(bus.refused).difference(done_without):
-                yield Finding("subscription_refused", f"the broker refuses to send {topic}", topic)
-        for name, bus in self.side_buses.items():
-            if not bus.connected:
-                cause = f"the connection for {name} is down: {bus.failure or 'no answer'}"
-                yield Finding("subscription_refused", cause, name)
+        return connections.findings(self.config, self._bus, self.side_buses, now - self._started)
 
     def _listening(self, now: float) -> bool:
         """Whether the broker and the gateways have had time to be heard."""
@@ -265,6 +263,7 @@ class Daemon:
             "arrivals": aggregator.arrivals.load,
             "awards_seen": self._awards.load,
             "stays": partial(self.device_table.restore, now=now),
+            **self.commands.restore(store, now),
         }
         market = aggregator.market
         incidents = [

@@ -18,6 +18,7 @@ from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.bus import settled
 from regfleet.daemon.config import Config
+from regfleet.daemon.connections import control_topics
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.rivals import check_alone, refusal
 from regfleet.daemon.store.backends import open_store
@@ -64,7 +65,7 @@ async def open_service(
     """
     broker, topics = Broker.parse(config.broker).using(config.mqtt), Topics(config.prefix)
     bus, solver = connect(broker, config.own_topics("status")), ProcessSolver()
-    signal_bus = connect(broker)  # so that a signal never queues behind telemetry
+    signal_bus = connect(broker)  # so that no signal or command queues behind telemetry
     award_bus = connect(broker, session=_session(config))
     async with contextlib.AsyncExitStack() as stack:
         store = shared or stack.enter_context(open_store(config))
@@ -83,7 +84,9 @@ async def open_service(
         stack.push_async_callback(solver.stop)
         await stack.enter_async_context(_writing(daemon))
         await stack.enter_async_context(run_jobs(daemon, clock))
-        await stack.enter_async_context(signal_bus.open({topics("signal"): 0}, daemon.receive))
+        await stack.enter_async_context(_obeying(daemon))
+        urgent = {topics("signal"): 0, **dict.fromkeys(control_topics(config), 1)}
+        await stack.enter_async_context(signal_bus.open(urgent, daemon.receive))
         await stack.enter_async_context(award_bus.open({topics("award"): 1}, daemon.receive))
 
         def receive(message: Message) -> None:
@@ -142,6 +145,21 @@ def _session(config: Config) -> str | None:
     """Under which the broker keeps awards for us. A standby shares it, and a shadow has none."""
     name = f"{config.prefix} {config.mqtt.username}".encode()
     return None if config.shadow else f"regfleet-{blake2b(name, digest_size=7).hexdigest()}"
+
+
+@contextlib.asynccontextmanager
+async def _obeying(daemon: Daemon) -> AsyncIterator[None]:
+    async def obey() -> None:
+        while True:
+            await daemon.commands.arrived.wait()
+            await daemon.commands.carry_out()
+
+    task = asyncio.create_task(obey())
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
 
 
 @contextlib.asynccontextmanager

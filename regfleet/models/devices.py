@@ -28,7 +28,7 @@ class DeviceDefaults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass(eq=False)
 class Devices(Columns):
-    """The protocol's device fields, a column each, with NaN for a field left out."""
+    """The protocol's device fields, and an override's, a column each. NaN is left out."""
 
     key: Ints  # unique, and the same for as long as the device stays plugged in
     site: Ints  # any number shared by the devices behind one limit; -1 for none
@@ -52,6 +52,7 @@ class Devices(Columns):
     vehicle: Floats  # 1 for a vehicle, which one with a departure is anyway
     stated: Floats  # 1 where the departure and the need are only the driver's own guess
     driver: Floats  # see `drivers.stays.driver_number`
+    charge_now: Floats  # 1 where an operator or the driver wants it charged at once
 
     @classmethod
     def of(cls, key: ArrayLike, site: ArrayLike = -1, **given: ArrayLike) -> Self:

@@ -27,12 +27,17 @@ class Gate(msgspec.Struct, frozen=True):
     opens: float
     closes: float
     provisional: bool = False  # stands in for a day-ahead bid that was never made
+    revision: int = 0  # rises with each rebid, and the highest stands
+
+    @property
+    def name(self) -> str:
+        """The same for every offer that takes the place of this gate's."""
+        return "provisional" if self.provisional else f"{self.stage}-{self.start:.0f}"
 
     @property
     def id(self) -> str:
-        if self.provisional:
-            return f"provisional-{self.opens:.0f}"
-        return f"{self.stage}-{self.start:.0f}"
+        first = f"{self.name}-{self.opens:.0f}" if self.provisional else self.name
+        return f"{first}-r{self.revision}" if self.revision else first
 
 
 class Prediction(msgspec.Struct, frozen=True):
@@ -49,6 +54,7 @@ class Offer(msgspec.Struct, frozen=True):
     fallback: str | None = None  # why the safe offer was made instead of a solved one
     prediction: Prediction | None = None
     rated_kw: tuple[float, ...] = ()  # the fleet that each interval counted on
+    reasons: tuple[str, ...] = ()  # why each interval is no larger
 
     @property
     def id(self) -> str:

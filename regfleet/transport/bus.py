@@ -13,7 +13,7 @@ from regfleet.transport.broker import Broker
 from regfleet.transport.connection import FAILURES, Connection, cause_of
 from regfleet.transport.fetcher import Fetcher
 from regfleet.transport.interface import Handler, Message
-from regfleet.transport.outbox import MUTED_S, Outbox
+from regfleet.transport.outbox import MUTED_S, Outbox, Posted
 
 RETRY_S = (0.1, 2.0)  # first and longest
 RECAP_S = (3.0, 6.0, 12.0, 24.0)  # between asking a cluster again for its retained messages
@@ -52,6 +52,7 @@ class MqttBus:
         self._identifier = self._session or f"regfleet-{secrets.token_hex(6)}"
         self._state: dict[str, bytes] = {presence: b"online"} if presence else {}
         self._retained, self._fleeting = Outbox(may_send), Outbox(may_send)
+        self._posted = Posted(may_send)
         self._fetcher = Fetcher(self._deliver)
         self._up, self._closing = asyncio.Event(), asyncio.Event()
         self._heard: set[str] | None = None  # the topics of this connection, during `_recap`
@@ -70,6 +71,10 @@ class MqttBus:
             self._retained.put(topic, payload)
         elif self.connected:
             self._fleeting.put(topic, payload)
+
+    def post(self, topic: str, payload: bytes) -> None:
+        """Queue a message that no later one replaces. It waits for a connection."""
+        self._posted.put(topic, payload)
 
     def forget(self, topic: str) -> None:
         """Never send this topic's retained message again. The broker keeps what it has."""
@@ -207,6 +212,7 @@ class MqttBus:
                     group.create_task(self._fetcher.keep_fetching(node, filters)),
                     group.create_task(self._retained.keep_sending(connection, retain=True)),
                     group.create_task(self._fleeting.keep_sending(connection, retain=False)),
+                    group.create_task(self._posted.keep_sending(connection)),
                 ]
                 await self._closing.wait()
                 for task in working:

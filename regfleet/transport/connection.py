@@ -98,10 +98,8 @@ class Connection:
         finally:
             connecting.add_done_callback(self._close_socket)
 
-    async def publish(self, topic: str, payload: bytes, retain: bool) -> None:
-        await self._answer(
-            self._client.publish(topic, payload, int(retain), retain, timeout=math.inf)
-        )
+    async def publish(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        await self._answer(self._client.publish(topic, payload, qos, retain, timeout=math.inf))
 
     async def subscribe(self, filters: Mapping[str, int]) -> bool:
         """Whether the broker granted them all."""

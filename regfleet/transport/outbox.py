@@ -1,11 +1,13 @@
-"""Messages that wait to be sent, the newest on each topic."""
+"""Messages that wait to be sent: the newest on each topic, or every one in turn."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 
 from regfleet.transport.connection import Connection
 
 MUTED_S = 0.1  # between asking whether a bus may send again
+MAX_POSTED = 10_000  # beyond it the oldest are dropped
 
 
 class Outbox:
@@ -21,7 +23,7 @@ class Outbox:
     async def send(self, connection: Connection, retain: bool) -> None:
         while self.waiting and self._may_send():
             topic = next(iter(self.waiting))
-            await connection.publish(topic, self.waiting.pop(topic), retain)
+            await connection.publish(topic, self.waiting.pop(topic), int(retain), retain)
 
     async def keep_sending(self, connection: Connection, retain: bool) -> None:
         while True:
@@ -33,3 +35,23 @@ class Outbox:
             elif self.waiting:
                 await asyncio.sleep(MUTED_S)
                 self._filled.set()
+
+
+class Posted:
+    """Each goes once at QoS 1. One whose connection drops under it is not sent again."""
+
+    def __init__(self, may_send: Callable[[], bool]) -> None:
+        self._waiting: deque[tuple[str, bytes]] = deque(maxlen=MAX_POSTED)
+        self._may_send = may_send
+        self._filled = asyncio.Event()
+
+    def put(self, topic: str, payload: bytes) -> None:
+        self._waiting.append((topic, payload))
+        self._filled.set()
+
+    async def keep_sending(self, connection: Connection) -> None:
+        while True:
+            self._filled.clear()
+            while self._waiting and self._may_send():
+                await connection.publish(*self._waiting.popleft(), 1, False)
+            await (asyncio.sleep(MUTED_S) if self._waiting else self._filled.wait())

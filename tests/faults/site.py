@@ -31,6 +31,8 @@ class Wire:
         if self.connected:
             self._waiting[topic, retain] = payload
 
+    post = publish
+
     def forget(self, topic):
         self.state.pop(topic, None)
         self._waiting.pop((topic, True), None)

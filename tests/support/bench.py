@@ -153,6 +153,9 @@ class Bench:
         """The causes in the register."""
         return [p.cause for p in self.daemon.review() if kind in (None, p.kind)]
 
+    def faults(self):
+        return self.daemon.status().faults
+
     def kinds(self):
         return {problem.kind for problem in self.daemon.review()}
 

@@ -16,6 +16,8 @@ class RecordingBus:
         if retain:
             self.retained[topic] = self.sent[topic][-1]
 
+    post = publish
+
     def fetch(self, topic):
         self.fetched.append(topic)
 

@@ -8,7 +8,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Interval, Offer, Stage
+from regfleet.models.offer import Gate, Interval, Offer, Stage
 
 
 class Book:
@@ -82,7 +82,13 @@ class Book:
             for offer in self.offers.values()
             if offer.gate.stage == stage and offer.gate.start <= ts < offer.gate.end
         )
-        return max(found, key=lambda o: (not o.gate.provisional, o.gate.opens), default=None)
+        return max(found, key=_rank, default=None)
+
+    def standing(self, gate: Gate) -> Offer | None:
+        """The last revision of a gate's offer."""
+        name = gate.name
+        found = (offer for offer in self.offers.values() if offer.gate.name == name)
+        return max(found, key=_rank, default=None)
 
     def offered(self, stage: Stage, ts: float) -> Interval | None:
         offer = self.offer(stage, ts)
@@ -93,6 +99,10 @@ class Book:
         offer = self.offer("day-ahead", ts)
         interval = _covering(offer.intervals, ts) if offer and not offer.gate.provisional else None
         return interval.baseline_kw if interval else 0.0
+
+
+def _rank(offer: Offer) -> tuple[bool, float, int]:
+    return not offer.gate.provisional, offer.gate.opens, offer.gate.revision
 
 
 def _covering(intervals: Iterable[Interval], ts: float) -> Interval | None:

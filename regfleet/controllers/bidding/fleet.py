@@ -46,7 +46,7 @@ def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
     stays = _stays(fleet, np.full(len(fleet), now), state.energy_kwh, tracker, of.settings.control)
     uncertain, flexible = tracker.uncertain(), of.flexible(now)
 
-    rows = np.flatnonzero(uncertain & of.following(now))
+    rows = np.flatnonzero(uncertain & of.steerable(now))
     sample = rows[:: len(rows) // _MOST_ESTIMATES + 1]
     estimated: tuple[Stays, ...] = ()
     if len(sample):

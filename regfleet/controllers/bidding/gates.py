@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from regfleet.controllers.accounting.book import Book
+from regfleet.controllers.interventions import Interventions
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.market import Market
 from regfleet.models.offer import Gate, Interval
@@ -17,10 +18,16 @@ _RETRY_S = 60.0
 
 
 def due(
-    market: Market, book: Book, now: float, rated_kw: float, *, expects_fleet: bool
+    market: Market,
+    book: Book,
+    asked: Interventions,
+    now: float,
+    rated_kw: float,
+    *,
+    expects_fleet: bool,
 ) -> list[Gate]:
-    gates = [gate for gate in market.gates(now, now) if gate.id not in book.offers]
-    provisional = _provisional(market, book, now, rated_kw) if expects_fleet else None
+    gates = [gate for gate in map(asked.revised, market.gates(now, now)) if _unbid(book, gate)]
+    provisional = _provisional(market, book, asked, now, rated_kw) if expects_fleet else None
     if provisional:
         gates.insert(0, provisional)
     # An hour-ahead offer only firms up a day-ahead one.
@@ -31,16 +38,37 @@ def due(
     ]
 
 
-def _provisional(market: Market, book: Book, now: float, rated_kw: float) -> Gate | None:
+def changeable(market: Market, book: Book, now: float) -> list[Gate]:
+    """The gates whose offers can still be made again, each at its standing revision."""
+    found = []
+    for gate in market.gates(now, now):
+        if standing := book.standing(gate):
+            found.append(standing.gate)
+        elif gate.stage == "day-ahead" or book.offer("day-ahead", gate.start):
+            found.append(gate)
+    stand_ins = (o.gate for o in book.offers.values() if o.gate.provisional and o.gate.end > now)
+    return sorted(stand_ins, key=lambda gate: (gate.opens, gate.revision))[-1:] + found
+
+
+def _unbid(book: Book, gate: Gate) -> bool:
+    standing = book.standing(gate)
+    return standing is None or standing.gate.revision < gate.revision
+
+
+def _provisional(
+    market: Market, book: Book, asked: Interventions, now: float, rated_kw: float
+) -> Gate | None:
     """A stand-in for the days whose gate closed without a bid."""
     today = market.day_of(now)
     days = [market.day_ahead_gate(today + timedelta(days=n)) for n in (0, 1)]
-    missed = [gate for gate in days if gate.closes <= now and gate.id not in book.offers]
+    missed = [gate for gate in days if gate.closes <= now and not book.standing(gate)]
     if not missed:
         return None
     start = max(missed[0].start, market.block_start(now))
     standing = book.offer("day-ahead", start)
-    if standing and standing.gate.end >= missed[-1].end:
+    closes = now + 60 * market.solve_lead_minutes
+    gate = asked.revised(Gate("day-ahead", start, missed[-1].end, now, closes, True))
+    if standing and standing.gate.end >= gate.end and standing.gate.revision >= gate.revision:
         if now - standing.gate.opens < _RETRY_S:
             return None
         block = int((now - standing.gate.start) // market.block_s)
@@ -48,7 +76,7 @@ def _provisional(market: Market, book: Book, now: float, rated_kw: float) -> Gat
         unsolved = standing.fallback is not None and now >= standing.gate.closes
         if rated_kw <= _OUTGROWN * max(counted_kw, default=np.inf) and not unsolved:
             return None
-    return Gate("day-ahead", start, missed[-1].end, now, now + 60 * market.solve_lead_minutes, True)
+    return gate
 
 
 def horizon(
@@ -92,4 +120,4 @@ def terms(
 
 def _firm(market: Market, book: Book, ts: float, now: float) -> bool:
     gate = market.hour_ahead_gate(market.block_start(ts))
-    return gate.closes <= now or gate.id in book.offers
+    return gate.closes <= now or book.standing(gate) is not None

@@ -37,6 +37,7 @@ class Request:
     schedule_kw: Floats  # their day-ahead baselines; NaN where there is none
     most_up_kw: Floats  # infinite where no earlier offer binds
     most_down_kw: Floats
+    withheld: tuple[str, ...]  # "strategy", "disqualified", "paused" or "capped" where one binds
 
     def committed_at(self, ts: Floats) -> Floats:
         """[baseline, up or down, instant], in kW."""

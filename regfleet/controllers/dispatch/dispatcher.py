@@ -7,6 +7,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch import pacing
 from regfleet.controllers.dispatch.dot import dot
+from regfleet.controllers.dispatch.explain import Decided, Explanation, explain
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
@@ -22,6 +23,7 @@ from regfleet.models.settlement import CONSTRAINTS
 RANK_EVERY_S = 60.0
 _GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages
 _GUARD_TICKS = 4  # readings are a tick old, and any faster approach to a limit would overshoot
+_SAME_DEPARTURE_S = 60.0  # it moves a little whenever a gateway's clock is allowed for anew
 
 
 class Decision(NamedTuple):
@@ -56,9 +58,11 @@ class _Ranking:
         firm_kw = control.departure_power_share * occupancy.firm_kw(of.devices, fleet)
         self.limits = Limits.of(fleet, firm_kw, self.until, guard_s, control.ready_before_s)
         self.limits.keep_to(schedule, fleet, self.until)
-        if not tracker.defers:
-            self.limits.charge_at_once(fleet)
         times = Times.of(fleet, state.energy_kwh, schedule, now, control.ready_before_s)
+        asked = of.devices.charge_now == 1
+        times.slack_s[asked] = np.minimum(times.slack_s[asked], 0)
+        if asked.any() or not tracker.defers:
+            self.limits.charge_at_once(fleet, asked if tracker.defers else fleet.vehicle)
         self.wear_usd_per_kwh = wear_usd = fleet.wear_usd_per_kwh / fleet.discharge_efficiency
         dearer_usd = wear_usd - wear_usd.min(where=fleet.discharge_kw > 0, initial=1e9)
         self.merit = (
@@ -84,6 +88,7 @@ class Dispatcher:
         self._feedback = Feedback(self._control)
         self._occupancy = PeakOccupancy()
         self._ranking: _Ranking | None = None
+        self._last: Decided | None = None
         self.stored_usd_per_kwh = 0.0
 
     def set_devices(self, now: float, devices: Devices, unseen: Sequence[int]) -> Departures:
@@ -94,9 +99,11 @@ class Dispatcher:
         departures = self._tracker.finish(
             rows[~np.isin(self._fleet.devices.key[rows], unseen)], now
         )
+        restated = _restated(self._fleet.devices, devices, old_rows)
         self._fleet.set_devices(devices, old_rows)
         self._feedback.reorder(old_rows)
         self._tracker.reorder(old_rows)
+        self._tracker.reconsider(restated)
         return departures
 
     def prepare(self, now: float, period_s: float) -> None:
@@ -121,6 +128,9 @@ class Dispatcher:
         sites = ranking.sites if ranking and current else None
         return sites.overloads(self._control.settle_s) if sites else []
 
+    def explain(self, row: int, now: float) -> Explanation:
+        return explain(self._fleet, self._tracker, self._last, row, now)
+
     def decide(
         self, now: float, elapsed_s: float, target_kw: float, *, binding: bool = True
     ) -> Decision:
@@ -140,7 +150,8 @@ class Dispatcher:
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
-        bounds, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
+        bounds, held, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
+        self._last = Decided(ranking.devices, ranking.limits, ranking.sites, bounds, held, binding)
         share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
         if following is not None and (not all_heard or state.unmetered.any()):
             share_kw = self._without_discharge(share_kw, bounds, now)
@@ -199,8 +210,8 @@ class Dispatcher:
 
     def _bounds(
         self, ranking: _Ranking, following: Bools | None, now: float, binding: bool
-    ) -> tuple[Bounds, float, Bools | None]:
-        """Each device's bounds, the power of those out of our hands, and which those are."""
+    ) -> tuple[Bounds, Bools, float, Bools | None]:
+        """Bounds, whose setpoints are held, and the power and rows of those out of our hands."""
         state = self._fleet.state
         if ranking.slow:
             bounds, needed_kw, held = pacing.paced(
@@ -215,7 +226,7 @@ class Dispatcher:
             bounds = ranking.limits.bounds(state.energy_kwh, binding=binding)
             needed_kw, held = bounds.low_kw, np.zeros(len(state), dtype=bool)
         if following is None and not ranking.sites:
-            return bounds, 0.0, None
+            return bounds, held, 0.0, None
 
         uncontrolled_kw, released = np.zeros(len(state)), np.zeros(len(state), dtype=bool)
         if following is not None:
@@ -238,7 +249,17 @@ class Dispatcher:
             ranking.sites.limit(
                 bounds, reserved_kw, np.where(held, state.setpoint_kw, 0), needed_kw
             )
-        return bounds, float(uncontrolled_kw.sum()), released
+        return bounds, held, float(uncontrolled_kw.sum()), released
+
+
+def _restated(before: Devices, after: Devices, old_rows: Ints) -> Ints:
+    """The rows whose departure or need is no longer the same."""
+    rows = np.flatnonzero(old_rows < len(before))
+    changed = np.zeros(len(rows), dtype=bool)
+    for name, same in (("departure", _SAME_DEPARTURE_S), ("need_kwh", 0.0)):
+        old, new = getattr(before, name)[old_rows[rows]], getattr(after, name)[rows]
+        changed |= (np.abs(new - old) > same) | (np.isnan(new) != np.isnan(old))
+    return rows[changed]
 
 
 def _violation(ranking: _Ranking, share_kw: float, beyond_kw: float) -> int:

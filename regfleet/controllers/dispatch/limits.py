@@ -6,7 +6,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.stays import Schedule
-from regfleet.models.arrays import HOUR_S, Columns, Floats, in_chunks
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, in_chunks
 from regfleet.models.fleet import Fleet
 
 
@@ -62,8 +62,8 @@ class Limits(Columns):
         """With no regulation to keep room for, no vehicle is charged beyond its target."""
         self.enough_kwh = np.where(fleet.vehicle, _wanted_kwh(fleet), self.enough_kwh)
 
-    def charge_at_once(self, fleet: Fleet) -> None:
-        self.must_hold_kwh = np.where(fleet.vehicle, _wanted_kwh(fleet), self.must_hold_kwh)
+    def charge_at_once(self, fleet: Fleet, rows: Bools) -> None:
+        self.must_hold_kwh = np.where(rows, _wanted_kwh(fleet), self.must_hold_kwh)
 
     @in_chunks
     def bounds(self, energy_kwh: Floats, *, binding: bool = True) -> Bounds:

@@ -41,6 +41,7 @@ class _Queue:
         self.over_s = np.zeros(len(self.numbers))  # for which the measured power has been too high
         self.strain_s = np.zeros(len(self.numbers))  # the same, but fading slowly between bursts
         self.load_kw = np.zeros(len(self.numbers))  # when it was last too high
+        self.cut = np.zeros(len(self.rows), dtype=bool)  # granted less than it could have taken
 
     def follow(self, earlier: "_Queue") -> None:
         _, new, old = np.intersect1d(self.numbers, earlier.numbers, True, return_indices=True)
@@ -73,6 +74,7 @@ class _Queue:
             left_kw = free_kw - np.bincount(self.site, granted_kw)
             granted_kw += in_order((left_kw + earlier_sites_kw)[self.site], more_kw)
             granted_kw = allowed_kw(granted_kw, self.min_kw, self.step_kw)
+        self.cut = granted_kw < claims_kw[-1][self.rows] - 1e-6
         return granted_kw
 
 
@@ -103,6 +105,11 @@ class Sites:
             for q in (self._import, self._export)
             for site in np.flatnonzero(q.strain_s >= OVERLOAD_SETTLES * settle_s).tolist()
         ]
+
+    def cuts(self, row: int) -> tuple[bool, bool]:
+        """Whether the last `limit` narrowed a device's charging, and its discharging."""
+        charging, discharging = (q.cut[q.rows == row].any() for q in (self._import, self._export))
+        return bool(charging), bool(discharging)
 
     def limit(
         self, bounds: Bounds, uncontrolled_kw: Floats, held_kw: Floats, needed_kw: Floats

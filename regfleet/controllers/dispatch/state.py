@@ -191,6 +191,9 @@ class FleetState:
             (state.heard_at >= self.silent_before(now)) & (state.benched_until <= now) & ~state.full
         )
 
+    def steerable(self, now: float) -> Bools:
+        return np.asarray(self.following(now) & (self.devices.charge_now != 1))
+
     def metered(self, now: float) -> Bools:
         """The devices whose power is measured, and not assumed."""
         return (self.state.heard_at >= self.silent_before(now)) & ~self.state.unmetered
@@ -254,18 +257,20 @@ class FleetState:
         """The devices that a plan can move."""
         fleet = self.resolved
         bounded = fleet.vehicle | (fleet.ceiling_kwh < BOUNDLESS_KWH)
-        return self.following(now) & bounded & (fleet.departure > now)
+        return self.steerable(now) & bounded & (fleet.departure > now)
 
     def uncontrolled(self, now: float) -> Stays:
         """The charging that goes on whatever a plan says."""
-        state, rows = self.state, np.flatnonzero(~self.following(now))
+        state, rows = self.state, np.flatnonzero(~self.steerable(now))
         margin_s = self.settings.control.ready_before_s
         fleet = self.resolved.take(rows)
         stays = fleet.stays(np.full(len(rows), now), state.energy_kwh[rows], margin_s)
         heard = state.heard_at[rows] >= self.silent_before(now)
         drawn_kw = np.where(heard, state.power_kw[rows], self.unheard_kw(now, rows))
         stays.charge_kw, stays.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
-        stays.to_ceiling_kwh = self._room_kwh(rows)
+        to_target = (self.devices.charge_now[rows] == 1) & ~fleet.open_ended
+        wanted_kwh = np.maximum(stays.to_target_kwh, 0)
+        stays.to_ceiling_kwh = np.where(to_target, wanted_kwh, self._room_kwh(rows))
         return stays
 
     def _room_kwh(self, rows: Ints) -> Floats:

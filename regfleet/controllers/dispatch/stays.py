@@ -133,6 +133,10 @@ class StayTracker:
         self._progress = _Progress.join([self._progress, _Progress.unknown(1)]).take(old_rows)
         self.stops.reorder(old_rows)
 
+    def reconsider(self, rows: Ints) -> None:
+        """What was said of these stays has changed, so their estimates no longer hold."""
+        self._progress.estimated_at[rows] = np.nan
+
     def update(self, now: float) -> Schedule:
         """Call it about once a minute, and when the fleet changes."""
         of, progress = self._fleet, self._progress

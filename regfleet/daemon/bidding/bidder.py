@@ -77,6 +77,9 @@ class Bidder:
             finally:
                 self.solving = None
 
+    def unsent(self, offer_id: str) -> bool:
+        return self._delivery.unsent(offer_id)
+
     def count_missed(self, now: float) -> None:
         """Raise the alert for each gate that has closed without an offer since the last call."""
         since, self._checked = max(self._checked, now - DAY_S), now
@@ -94,7 +97,7 @@ class Bidder:
         """An hour-ahead offer is owed only where a day-ahead one stood before its gate closed."""
         earlier = self._aggregator.book.offer("day-ahead", gate.start)
         bound = earlier is not None and earlier.gate.opens < gate.closes
-        return gate.id not in self._delivery and (gate.stage == "day-ahead" or bound)
+        return not self._delivery.tried(gate) and (gate.stage == "day-ahead" or bound)
 
     def _next_gate(self, now: float) -> Gate | None:
         for found in self._delivery.found.values():
@@ -107,10 +110,19 @@ class Bidder:
             attempt = self._attempts[name]
             based = gate.stage == "day-ahead" or book.offer("day-ahead", gate.start)
             waited = not attempt.gate.opens <= now < self._last_call(attempt.gate)
+            waited |= self._replaces(gate) is not None  # an operator has asked, and is waiting
             rested = not 0 < attempt.retry_at - now <= RETRY_S[1]
-            if based and rested and (whole or waited):
+            if based and rested and (whole or waited) and not self._delivery.awaits(gate):
                 return gate
         return None
+
+    def _replaces(self, gate: Gate) -> Offer | None:
+        """The offer that a rebid is to take the place of."""
+        standing = self._aggregator.book.standing(gate)
+        return standing if standing and standing.gate.revision < gate.revision else None
+
+    def _outdated(self, offer: Offer) -> bool:
+        return self._aggregator.interventions.revised(offer.gate) != offer.gate
 
     def _lacking(self, now: float) -> str | None:
         """What a bid made now would be without."""
@@ -133,9 +145,9 @@ class Bidder:
                 self._delivery.keep(kept)
             return kept is not None
         offer = self._unstored  # solved earlier, while the store was failing
-        if offer is None or offer.gate.closes <= now:
+        if offer is None or offer.gate.closes <= now or self._outdated(offer):
             lacking = self._lacking(now)
-            if not (offer := await self._solve(gate, now)):
+            if not (offer := await self._solve(gate, now)) or self._outdated(offer):
                 return True
             if lacking and len(self._device_table.labels) and not gate.provisional:
                 cause = f"{gate.id} had to be made without {lacking}"
@@ -170,11 +182,22 @@ class Bidder:
             pause_s = min(RETRY_S[0] * 2 ** (attempt.failures - 1), RETRY_S[1])
             attempt.failure, attempt.retry_at = failure, min(now + pause_s, last_try)
             return None
+        if (standing := self._replaces(gate)) and not gate.provisional and self._allowed(standing):
+            cause = f"{gate.id} could not be solved, so {standing.id} stands: {failure}"
+            self._register.report(now, Finding("bid_fallback", cause, gate.id))
+            attempt.failure, attempt.retry_at = None, closes
+            return None
         self._metrics.fallbacks.inc()
         log.error("fallback_offer", gate=gate.id, cause=failure)
         cause = f"{gate.id} is a fallback offer: {failure}"
         self._register.report(now, Finding("bid_fallback", cause, gate.id))
         return offer or await asyncio.to_thread(fallback, request, failure)
+
+    def _allowed(self, offer: Offer) -> bool:
+        """Whether it keeps to the operator's pause and caps."""
+        edges = np.array([offer.intervals[0].start, *(i.end for i in offer.intervals)])
+        most_kw, _ = self._aggregator.interventions.most_kw(edges)
+        return bool(([max(i.up_kw, i.down_kw) for i in offer.intervals] <= most_kw).all())
 
 
 def _name(gate: Gate) -> str:

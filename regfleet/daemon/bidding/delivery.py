@@ -1,11 +1,13 @@
 """Getting each stored offer to the broker, and finding out whether it got there."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
 
 import structlog
+from msgspec.structs import replace
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
@@ -57,6 +59,19 @@ class Delivery:
     def __contains__(self, gate_id: str) -> bool:
         """Whether that gate has an offer, sent or not."""
         return gate_id in self._unsent or gate_id in self._aggregator.book.offers
+
+    def unsent(self, offer_id: str) -> bool:
+        return offer_id in self._unsent
+
+    def awaits(self, gate: Gate) -> bool:
+        """Whether an earlier revision is on its way, whose next try would overtake a new one."""
+        gates = (u.stored.offer.gate for u in self._unsent.values() if not u.missed)
+        return any(g.name == gate.name and g.revision < gate.revision for g in gates)
+
+    def tried(self, gate: Gate) -> bool:
+        """Whether any revision of that gate has an offer, sent or not."""
+        unsent = (u.stored.offer.gate.name for u in self._unsent.values())
+        return gate.name in unsent or self._aggregator.book.standing(gate) is not None
 
     def restore(self, now: float, offers: list[StoredOffer]) -> None:
         """The newest of each stage is sent again, unchanged."""
@@ -170,7 +185,8 @@ class Delivery:
         if not self._config.offers_dir:  # whose file may have reached the market
             self._aggregator.book.withdraw(offer.id)
         if not offer.gate.provisional:
-            self.miss(now, offer.gate, "before the broker had the offer")
+            what = "its rebid" if offer.gate.revision else "the offer"
+            self.miss(now, offer.gate, f"before the broker had {what}")
 
     def _take_up(self, now: float, heard: OfferMessage) -> None:
         """The market has this offer, so it stands, and its gate must not be bid again."""
@@ -181,7 +197,9 @@ class Delivery:
         market, start = self._aggregator.market, heard.intervals[0].start
         if 0 <= start <= now + 2 * DAY_S:
             day_ahead = market.day_ahead_gate(market.day_of(start))
-            for gate in (day_ahead, market.hour_ahead_gate(start)):
+            revised = re.search(r"-r(\d{1,9})$", heard.id, re.ASCII)
+            for first in (day_ahead, market.hour_ahead_gate(start)):
+                gate = replace(first, revision=int(revised[1]) if revised else 0)
                 if gate.id == heard.id:
                     self._aggregator.accept(offer := Offer(gate, heard.intervals))
                     self.found[gate.id] = StoredOffer(offer, heard.epoch)

@@ -114,6 +114,8 @@ class ControlLoop:
             yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
         if not plan or plan.up_kw + plan.down_kw <= 0:
             return
+        if self._aggregator.interventions.pause_at(now):
+            return
         if quiet_s > config.control.signal_hold_s:
             yield Finding("signal_stale", f"there is an award, but no signal for {quiet_s:.0f} s")
         if not config.shadow and (astray_kw := astray(self.recent, now, config.control.settle_s)):

@@ -16,6 +16,7 @@ from regfleet.daemon.config import Limits
 from regfleet.daemon.following.gateway import Gateway, Listing, Report
 from regfleet.daemon.following.inbox import Inbox, Reject
 from regfleet.daemon.following.memory import Remembered, StayMemory
+from regfleet.daemon.following.overrides import Override, Overrides
 from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Ints
@@ -34,6 +35,7 @@ class DeviceTable:
         self.gateways: dict[str, Gateway] = {}
         self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
         self.inbox = Inbox(aggregator, reject)
+        self.overrides = Overrides()
         self._aggregator, self._limits, self._stay_book = aggregator, limits, stay_book
         self._memory = StayMemory(
             lambda: aggregator.lasting() | self.inbox.check.lasting(), limits.devices
@@ -106,6 +108,23 @@ class DeviceTable:
                 del self.gateways[gateway.name]
         self.inbox.flush()
 
+    def override(self, label: str, override: Override | None) -> None:
+        """It holds from the next tick."""
+        self.overrides.set(label, override)
+        self._changed = True
+        self.unfreeze()
+
+    def override_of(self, label: str) -> Override | None:
+        """That of the stay which is listed now."""
+        override, stay = self.overrides.get(label), self.stay_of(label)
+        return override if override and stay and stay[1] == override.arrival else None
+
+    def stay_of(self, label: str) -> tuple[int, float | None] | None:
+        """The key and the listed arrival of the device that has this label."""
+        name, _, wanted = label.partition("/")
+        keys = self.gateways[name].keys if name in self.gateways else {}
+        return next(((key, at) for (id_, at), key in keys.items() if str(id_) == wanted), None)
+
     def missing_kw(self, now: float) -> float:
         """The rated power that should be reporting, and is not. Valid right after `sync`."""
         fleet = self._aggregator.fleet
@@ -168,7 +187,8 @@ class DeviceTable:
             self._aggregator.fleet,
             self.gateways.values(),
         )
-        before, after = fleet.devices, Devices.join([gateway.table for gateway in gateways])
+        tables = [self.overrides.applied(gateway) for gateway in gateways]
+        before, after = fleet.devices, Devices.join(tables or [Devices.of([])])
         old_rows = fleet.old_rows(after)
         gone = np.delete(np.arange(len(before) + 1), np.append(old_rows, len(before)))
         cut_off = np.isin(before.key[gone], self._cut_off)
@@ -180,7 +200,7 @@ class DeviceTable:
             label_of = dict(zip(before.key[gone].tolist(), self.labels[gone], strict=True))
             labels = np.array([label_of[key] for key in keys.tolist()], dtype=object)
             self._stay_book.ended(now, StayTable(labels, stays))
-        self.labels = np.concatenate([gateway.labels for gateway in gateways])
+        self.labels = np.concatenate([self.labels[:0], *(g.labels for g in gateways)])
         new = np.flatnonzero(old_rows == len(before))
         if self._memory.resume(now, after, self.labels, new):
             fleet.changed()
@@ -210,6 +230,10 @@ class DeviceTable:
         gateway.allow_for_clock()
         gateway.table.driver = gateway.driver_numbers(devices)
         restarted, gateway.started = devices.started != gateway.started, devices.started
+        if not restarted and gateway.name in self.overrides:
+            # With no arrival to tell them apart, the next vehicle would inherit an override.
+            left = {str(id_) for id_, at in known.keys() - gateway.keys.keys() if at is None}
+            self.overrides.drop(gateway.name, left - set(map(str, refused)))
         if restarted or refused:
             gone = ((id_, key) for (id_, at), key in known.items() if (id_, at) not in gateway.keys)
             self._cut_off += [key for id_, key in gone if restarted or id_ in refused]

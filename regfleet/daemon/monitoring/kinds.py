@@ -35,6 +35,7 @@ KINDS = {
     "messages_refused": Kind("warning", "Mend the sender. The log has message_rejected lines."),
     "job_failing": Kind("warning", "Mend the file, folder, key or store that is named."),
     # The market
+    "paused": Kind("warning", "Run regfleet resume when its reason has passed."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
         "critical", "Look for lost devices, or have the market side publish a smaller award."

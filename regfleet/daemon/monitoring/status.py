@@ -5,6 +5,8 @@ from typing import Literal, Self
 
 import msgspec
 
+from regfleet.commands import StoredCommand
+from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem, faults
@@ -58,6 +60,8 @@ class Status(msgspec.Struct, frozen=True):
     rolling_score: float | None
     thresholds: dict[str, float]  # of the score: our own floor, and the market's three
     disqualified: bool
+    pause: Pause | None
+    commands: tuple[StoredCommand, ...]  # the latest, the newest first
     gateways: int
     unconfirmed_gateways: int
     devices: dict[str, int]  # by state

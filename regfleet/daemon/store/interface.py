@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self
 import msgspec
 import numpy as np
 
+from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.stays import Stay, StayId, StayTable, StayTotals
 from regfleet.models.arrays import Floats
@@ -67,6 +68,7 @@ class Records:
     unsettled: int | None = None  # how many of the newest samples are in no account yet
     recorded_until: float | None = None  # the end of the newest sample, as `resume` finds it
     stays: dict[StayId, Stay | None] = field(default_factory=dict)  # None: it goes on after all
+    commands: list[StoredCommand] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -79,6 +81,7 @@ class Records:
         self.stays |= newer.stays
         self.state |= newer.state
         self.sent += newer.sent
+        self.commands += newer.commands
         self.unsettled = self.unsettled if newer.unsettled is None else newer.unsettled
 
 
@@ -105,20 +108,26 @@ class Store(Protocol):
 
     def state(self) -> dict[str, bytes]: ...
 
+    def awards(self, since: float, until: float) -> list[Interval]:
+        """Those that overlap a span, in the order of their coming."""
+
+    def commands(self, since: float, until: float) -> list[StoredCommand]:
+        """Oldest first."""
+
     def accounts(self, since: float, until: float) -> dict[str, Account]:
         """Those whose block starts in a span, by id, oldest first."""
 
     def shares(self, start: float) -> list[Shares]:
         """All that were kept for the block that starts then."""
 
-    def stays(self, since: float, most: int) -> StayTable:
-        """The newest of those that ended from an instant on, in order of departure."""
+    def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
+        """The newest of those that ended in a span, in order of departure."""
 
     def stay_totals(self, since: float, until: float) -> dict[str, StayTotals]:
         """Of those that ended in a span, by label."""
 
     def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
-        """Drop old detail. Offers, awards and accounts are kept for good."""
+        """Drop old detail, and commands with the stays. Offers, awards and accounts remain."""
 
     def backup(self, path: Path) -> None:
         """Write a consistent SQLite copy to an empty file, while others go on writing."""

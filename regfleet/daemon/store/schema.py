@@ -1,5 +1,6 @@
 """The store's tables, and the migrations that make them."""
 
+from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.stays import Stay
 from regfleet.errors import InputError
@@ -44,6 +45,13 @@ MIGRATIONS = (
     """
     CREATE TABLE unsent (seq {serial}, id TEXT NOT NULL UNIQUE);
     """,
+    """
+    CREATE TABLE commands (
+        seq {serial}, id TEXT NOT NULL UNIQUE, ts FLOAT NOT NULL, command TEXT NOT NULL,
+        reason TEXT NOT NULL, detail TEXT NOT NULL, json TEXT NOT NULL
+    );
+    CREATE INDEX commands_by_time ON commands (ts);
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -56,8 +64,9 @@ COLUMNS = {
     "shares": ("id", "start_ts", "packed"),
     "stays": Stay._fields,
     "unsent": ("id",),  # of the offers that are not known to have reached the broker
+    "commands": StoredCommand._fields,
 }
-_ADDED_IN = {"stays": 2, "unsent": 3}
+_ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
 
 
 def tables_of(version: int) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import msgspec
 
+from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
 from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, tables_of
@@ -84,18 +85,18 @@ class SqlStore(ABC):
             sql.executemany(_upsert("stays", key_columns=2), ended)
             sql.executemany("DELETE FROM stays WHERE label = ? AND arrival = ?", resumed)
             sql.executemany("DELETE FROM unsent WHERE id = ?", [(id_,) for id_ in records.sent])
+            sql.executemany(_upsert("commands"), records.commands)
             sql.executemany(_upsert("state"), state)
 
     def resume(self, since: float) -> Records:
         with self.transaction() as sql:
             rows = sql.execute("SELECT number FROM state WHERE name = 'unsettled'")
             unsettled = sum(number for (number,) in rows)
-            awards = sql.execute("SELECT * FROM awards WHERE end_ts > ? ORDER BY seq", (since,))
             newest = sql.execute("SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (unsettled,))
             ends = list(sql.execute("SELECT ts + seconds FROM samples ORDER BY seq DESC LIMIT 1"))
             return Records(
                 recorded_until=ends[0][0] if ends else None,
-                awards=[Interval(*row[1:]) for row in awards],
+                awards=_awards(sql, since, math.inf),
                 samples=[_sample(row[1:]) for row in newest][::-1],
                 accounts=_accounts(sql, since, math.inf),
             )
@@ -104,6 +105,17 @@ class SqlStore(ABC):
         with self.transaction() as sql:
             rows = sql.execute("SELECT name, bytes FROM state WHERE bytes IS NOT NULL")
             return {row[0]: row[1] for row in rows}
+
+    def awards(self, since: float, until: float) -> list[Interval]:
+        with self.transaction() as sql:
+            return _awards(sql, since, until)
+
+    def commands(self, since: float, until: float) -> list[StoredCommand]:
+        if "commands" not in tables_of(self.version):
+            return []
+        query = "SELECT * FROM commands WHERE ts >= ? AND ts < ? ORDER BY ts, seq"
+        with self.transaction() as sql:
+            return [StoredCommand(*row[1:]) for row in sql.execute(query, (since, until))]
 
     def accounts(self, since: float, until: float) -> dict[str, Account]:
         with self.transaction() as sql:
@@ -116,13 +128,13 @@ class SqlStore(ABC):
             )
             return [Shares.unpacked(start, packed) for (packed,) in rows]
 
-    def stays(self, since: float, most: int) -> StayTable:
+    def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
         query = (
             f"SELECT seq, departure, {', '.join(Stay._fields)} FROM stays"
             " WHERE departure >= ? AND (departure, seq) < (?, ?)"
             " ORDER BY departure DESC, seq DESC LIMIT ?"
         )
-        pages, seq, departure = [StayTable.of([])], 0, math.inf
+        pages, seq, departure = [StayTable.of([])], 0, until
         if "stays" in tables_of(self.version):
             with self.transaction() as sql:
                 while rows := list(
@@ -150,6 +162,7 @@ class SqlStore(ABC):
             sql.execute(f"DELETE FROM samples WHERE seq < ({oldest_kept})", (samples_before,))
             sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
             sql.execute("DELETE FROM stays WHERE departure < ?", (stays_before,))
+            sql.execute("DELETE FROM commands WHERE ts < ?", (stays_before,))
 
     def _offers(self, sql: Sql, where: str, values: Row) -> list[StoredOffer]:
         sent = "id NOT IN (SELECT id FROM unsent)" if "unsent" in tables_of(self.version) else "1"
@@ -172,6 +185,11 @@ def _upsert(table: str, key_columns: int = 1) -> str:
     key, rest = ", ".join(COLUMNS[table][:key_columns]), COLUMNS[table][key_columns:]
     changes = ", ".join(f"{column} = excluded.{column}" for column in rest)
     return f"{insert(table)} ON CONFLICT ({key}) DO UPDATE SET {changes}"
+
+
+def _awards(sql: Sql, since: float, until: float) -> list[Interval]:
+    query = "SELECT * FROM awards WHERE end_ts > ? AND start_ts < ? ORDER BY seq"
+    return [Interval(*row[1:]) for row in sql.execute(query, (since, until))]
 
 
 def _accounts(sql: Sql, since: float, until: float) -> dict[str, Account]:

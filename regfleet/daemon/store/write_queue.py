@@ -81,11 +81,18 @@ class WriteQueue:
         except StoreError:
             return None
 
-    async def accounts(self, since: float, until: float) -> dict[str, Account]:
-        """Every account in a span, those still pending too. Raises `StoreError`."""
+    async def write_now(self, records: Records) -> None:
+        """After what is pending. Raises `StoreError`, and then does not try these again."""
+        await self.read(lambda store: store.write(records))
+
+    async def read(self, query: Callable[[Store], T]) -> T:
+        """Ask the store, once it has what is pending. Raises `StoreError`."""
         if not await self.flush():
             raise StoreError(self._failure)
-        return await self._call(lambda: self._store.accounts(since, until))
+        return await self._call(lambda: query(self._store))
+
+    async def accounts(self, since: float, until: float) -> dict[str, Account]:
+        return await self.read(lambda store: store.accounts(since, until))
 
     async def flush(self) -> bool:
         """Write what is pending. After a failure it stays pending, for the next call."""

@@ -95,6 +95,15 @@ class DriverModel:
         self._newer, self._newer_count, self._learned_at = [], 0, now
         if self._unindexed > _UNINDEXED_SHARE * len(log):
             self._analogs, self._unindexed = None, 0
+        self._weigh_risk(now)
+
+    def set_risk(self, risk: float) -> None:
+        self._risk = risk
+        if len(self._log):
+            self._weigh_risk(self._learned_at)
+
+    def _weigh_risk(self, now: float) -> None:
+        log = self._log
         self.chance = allowed_chance(log, self._risk)
         firm = log.take(log.firm & (log.departure > now - 28 * DAY_S))
         early_kwh = firm.rate_kw * np.maximum(firm.stated_departure - firm.departure, 0) / HOUR_S

@@ -251,7 +251,7 @@ def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkey
         chores_until(bench, lambda: not bench.daemon.accounts.recent[0].estimated)
         monkeypatch.setenv("REGFLEET_DATAMINER_KEY", "revoked")
         chores_until(bench, lambda: bench.daemon.failing)
-    assert (bench.metric("chore_failing", chore="dataminer"), bench.daemon.faults()) == (1, ())
+    assert (bench.metric("chore_failing", chore="dataminer"), bench.faults()) == (1, ())
     assert "HTTP 401; check the key" in bench.problems()[0]
 
 

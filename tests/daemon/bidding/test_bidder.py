@@ -124,12 +124,12 @@ def test_on_a_full_disk_dispatch_goes_on_and_offers_and_records_wait(store):
         bench.flush()
     assert len(bench.sent("gw/a/setpoints")) == 5
     assert (len(bench.solver.gates), bench.bus.retained) == (1, {})
-    assert bench.daemon.faults() == ("the store is failing: database or disk is full",)
+    assert bench.faults() == ("the store is failing: database or disk is full",)
 
     disk.full = False
     bench.bid()
     bench.flush()
-    assert bench.daemon.faults() == ()
+    assert bench.faults() == ()
     assert len(store.offers(0)) == len(bench.solver.gates) == 3
     assert (len(store.resume(0).samples), len(store.resume(0).awards)) == (4, 1)
 

@@ -33,9 +33,9 @@ def obey(bench, echoes, gateway="a"):
 
 def test_health_fails_when_the_loop_stalls(bench):
     bench.signal(0)
-    assert bench.daemon.faults() == ()
+    assert bench.faults() == ()
     bench.now += 20
-    assert "has not ticked for 20 s" in bench.daemon.faults()[0]
+    assert "has not ticked for 20 s" in bench.faults()[0]
 
 
 @pytest.mark.parametrize("echoes", [True, False])
@@ -43,15 +43,15 @@ def test_health_fails_within_eight_ticks_when_setpoints_stop_arriving(bench, ech
     for step in range(20):
         bench.signal(0.5 + step / 100)
         seq = obey(bench, echoes)
-        assert bench.daemon.faults() == ()
+        assert bench.faults() == ()
     for _ in range(8):
         bench.signal(-1)
         bench.report("a", {"1": -3.4, "2": -3.4}, seq=seq)  # its readings still get through
-    assert "no setpoint is known to have reached a device" in bench.daemon.faults()[0]
+    assert "no setpoint is known to have reached a device" in bench.faults()[0]
     assert (bench.metric("healthy"), bench.metric("gateways_unconfirmed")) == (0, int(echoes))
     obey(bench, echoes)
     bench.signal(-1)
-    assert bench.daemon.faults() == ()
+    assert bench.faults() == ()
 
 
 def test_health_fails_while_the_broker_is_away(bench):
@@ -60,7 +60,7 @@ def test_health_fails_while_the_broker_is_away(bench):
     for _ in range(16):
         bench.now += 1
         bench.daemon.beat()
-    assert "no setpoint" in bench.daemon.faults()[0]
+    assert "no setpoint" in bench.faults()[0]
 
 
 def test_one_lost_gateway_is_reported_without_failing_health(bench):
@@ -86,13 +86,13 @@ def test_a_store_that_hangs_fails_health_and_delays_no_tick(store):
             await asyncio.sleep(0)
             for _ in range(16):
                 bench.signal(1)
-            faults = bench.daemon.faults()
+            faults = bench.faults()
             answer.set()
             await flushing
             return faults
 
         assert asyncio.run(scenario()) == ("the store is failing: it has not answered for 32 s",)
-    assert (len(bench.sent("response")), bench.daemon.faults()) == (16, ())
+    assert (len(bench.sent("response")), bench.faults()) == (16, ())
 
 
 def test_what_waits_for_a_full_disk_is_bounded_and_the_loss_is_counted(store, monkeypatch):
@@ -171,7 +171,7 @@ def test_a_shadow_computes_and_records_but_keeps_off_the_real_topics(store):
     assert sum(bench.sent("shadow/gw/a/proposed")[-1]["power_kw"]) == pytest.approx(-10)
     assert (len(store.offers(0)), len(store.resume(0).samples)) == (3, 59)
     assert (bench.metric("devices", state="benched"), bench.metric("shadow")) == (0, 1)
-    assert bench.daemon.faults() == ()
+    assert bench.faults() == ()
 
 
 def test_a_shadow_has_its_own_store_and_is_never_disqualified(tmp_path):

@@ -113,5 +113,5 @@ def test_health_fails_when_the_store_goes_from_under_the_daemon(tmp_path, replac
             sqlite3.connect(tmp_path / "state" / FILE_NAME).execute("VACUUM").connection.close()
         bench.award(10)
         bench.flush()
-        assert FILE_NAME in bench.daemon.faults()[0]
+        assert FILE_NAME in bench.faults()[0]
         assert bench.daemon.write_queue.unwritten == "1 awards"

@@ -1,0 +1,1 @@
+"""An operator's commands: checked, stored, carried out and answered."""

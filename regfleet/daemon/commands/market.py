@@ -1,0 +1,141 @@
+"""What `pause`, `resume` and `rebid` change, and what they say of it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from regfleet.commands import PauseCommand, RebidCommand
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.bidding.gates import changeable
+from regfleet.controllers.interventions import Interventions, Pause, Rebid
+from regfleet.daemon.bidding.bidder import SEND_S
+from regfleet.daemon.monitoring.problems import some_of, when
+from regfleet.errors import InputError
+from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.offer import Gate, Interval
+from regfleet.models.settlement import published, regulation_price
+
+_COSTED_S = 7 * DAY_S
+
+
+class Change(NamedTuple):
+    interventions: Interventions
+    detail: str
+
+
+def pause(aggregator: Aggregator, command: PauseCommand, now: float) -> Change:
+    before, zone = aggregator.interventions.pause_at(now), aggregator.market.zone
+    until = None if command.minutes is None else now + 60 * command.minutes
+    new = Pause(before.since if before else now, until, command.reason)
+    # Those whose blocks are paused from now on, or are no longer.
+    ends = (before.end if before else -inf, new.end)
+    gates = [
+        gate
+        for gate in _open(aggregator, now)
+        if (not gate.provisional or new.end < ends[0])
+        and gate.start < max(ends)
+        and gate.end > min(ends)
+    ]
+    interventions, again = _rebid(aggregator, gates, now)
+    lasting = "until resumed" if until is None else f"until {when(until, zone)}"
+    sentences = (f"Paused {lasting}.", _cost(aggregator, now, new.end), again)
+    ahead = _next_day_ahead(aggregator, now)
+    risk = f"Unless resumed by {when(ahead.closes, zone)}, " + (
+        f"the paused hours from {when(ahead.start, zone)} are bid at 0 kW."
+    )
+    return Change(
+        replace(interventions, pause=new), _joined(*sentences, risk * (new.end > ahead.start))
+    )
+
+
+def resume(aggregator: Aggregator, now: float) -> Change:
+    if not (ended := aggregator.interventions.pause_at(now)):
+        return Change(aggregator.interventions, "It was not paused.")
+    gates = [
+        gate
+        for gate in _open(aggregator, now)
+        if gate.start < ended.end and (not gate.provisional or gate.opens >= ended.since)
+    ]
+    interventions, again = _rebid(aggregator, gates, now)
+    closed = "Offers whose gates closed during the pause stay as they were made."
+    return Change(replace(interventions, pause=None), _joined("Resumed.", again, closed))
+
+
+def rebid(aggregator: Aggregator, command: RebidCommand, now: float) -> Change:
+    """Raises `InputError`."""
+    market, stage = aggregator.market, command.stage
+    gates = [gate for gate in _open(aggregator, now) if stage in (None, gate.stage)]
+    if not gates:
+        later = (g for g in market.gates(now, now + 2 * DAY_S) if stage in (None, g.stage))
+        gate = next(gate for gate in later if gate.opens > now)
+        raise InputError(
+            f"No {_joined(stage or '', 'gate')} is open. The next, for"
+            f" {when(gate.start, market.zone)}, opens {when(gate.opens, market.zone)}."
+        )
+    interventions, again = _rebid(aggregator, gates, now, command)
+    cap = f"It offers at most {command.max_kw:,g} kW." if command.max_kw is not None else ""
+    paused = "Paused blocks stay at 0 kW." * bool(interventions.pause_at(now))
+    return Change(interventions, _joined(again, cap, paused))
+
+
+def _open(aggregator: Aggregator, now: float) -> list[Gate]:
+    gates = changeable(aggregator.market, aggregator.book, now)
+    return [gate for gate in gates if gate.provisional or now < gate.closes - SEND_S]
+
+
+def _rebid(
+    aggregator: Aggregator, gates: Sequence[Gate], now: float, command: RebidCommand | None = None
+) -> tuple[Interventions, str]:
+    """Only a `command` changes a gate's cap."""
+    before = aggregator.interventions
+    rebids = [
+        Rebid(
+            replace(gate, revision=before.revised(gate).revision + 1),
+            command.max_kw if command else before.cap_kw(gate),
+        )
+        for gate in gates
+    ]
+    names = ["the provisional offer" if r.gate.provisional else r.gate.id for r in rebids]
+    return before.with_rebids(rebids, now), f"Solving again: {some_of(names)}." * bool(names)
+
+
+def _next_day_ahead(aggregator: Aggregator, now: float) -> Gate:
+    gates = aggregator.market.gates(now, now + 2 * DAY_S)
+    return next(gate for gate in gates if gate.stage == "day-ahead")
+
+
+def _cost(aggregator: Aggregator, now: float, until: float) -> str:
+    market, book = aggregator.market, aggregator.book
+    firm_until = market.block_start(now + 60 * market.offer_close_minutes) + market.block_s
+    until = min(until, now + _COSTED_S, max([firm_until, *(a.end for a in book.awards[-1:])]))
+    changes = (ts for award in book.awards for ts in (award.start, award.end))
+    edges = np.unique(np.clip([*market.edges(now, until), *changes], now, until))
+
+    def firm(ts: float) -> Interval | None:
+        if (award := book.awarded(ts)) or ts >= firm_until:
+            return award
+        offer = book.offer("hour-ahead", ts) or book.offer("day-ahead", ts)
+        return book.offered(offer.gate.stage, ts) if offer and not offer.gate.provisional else None
+
+    plans = [firm(start) or Interval(start, end, 0.0) for start, end in pairwise(edges.tolist())]
+    up_kw, down_kw = np.array([(plan.up_kw, plan.down_kw) for plan in plans]).reshape(-1, 2).T
+    if not len(sold := np.flatnonzero(up_kw + down_kw)):
+        return "Nothing that is firm falls in the pause."
+    price, _ = published(aggregator.prices, market, edges)
+    miles = aggregator.history.mileage_per_hour(days=30)
+    sold_mwh = market.capacity_kw(up_kw, down_kw) * np.diff(edges) / HOUR_S / 1000
+    usd = regulation_price(market, price, miles, miles) @ sold_mwh
+    prices = "forecast" if aggregator.prices.get("capability") else "built-in"
+    return (
+        f"Up to {max(up_kw.max(), down_kw.max()):,.0f} kW are firm or awarded until"
+        f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs about"
+        f" ${usd:,.2f} at {prices} prices, and lowers the rolling score."
+    )
+
+
+def _joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,33 @@
+"""What is wrong with the daemon's connections to the broker."""
+
+from collections.abc import Iterator, Mapping
+
+from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.config import Config
+from regfleet.daemon.monitoring.problems import Finding
+from regfleet.protocol import Topics
+
+
+def findings(
+    config: Config, main: DaemonBus, others: Mapping[str, DaemonBus], running_s: float
+) -> Iterator[Finding]:
+    """`others` are named for what they bring."""
+    if not main.connected:
+        why = f": {main.failure}" if main.failure else ""
+        if why or running_s >= config.warm_up_s:  # and not just starting
+            yield Finding("broker_lost", f"not connected to the broker{why}")
+        return
+    # The first release's ACL grants none of these, and must go on working.
+    own = config.own_topics
+    optional = Topics(config.prefix)("heartbeat"), own("offer", "+"), *control_topics(config)
+    for bus in (main, *others.values()):
+        for topic in set(bus.refused).difference(optional):
+            yield Finding("subscription_refused", f"the broker refuses to send {topic}", topic)
+    for name, bus in others.items():
+        if not bus.connected:
+            cause = f"the connection for {name} is down: {bus.failure or 'no answer'}"
+            yield Finding("subscription_refused", cause, name)
+
+
+def control_topics(config: Config) -> tuple[str, str]:
+    return config.own_topics("control"), config.own_topics("control", "device")

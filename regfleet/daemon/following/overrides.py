@@ -1,0 +1,79 @@
+"""What an operator or a driver has said of one stay, which outranks its gateway's list."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from regfleet.daemon.following.gateway import Gateway
+from regfleet.models.devices import Devices
+
+_COLUMNS = ("charge_now", "departure", "need_kwh", "target_kwh", "stated", "vehicle")
+
+
+class Override(msgspec.Struct, frozen=True, omit_defaults=True):
+    arrival: float | None  # as listed, which tells this stay from the next
+    expires: float
+    charge_now: bool = False
+    departure: float | None = None
+    need_kwh: float | None = None
+
+
+class Overrides:
+    def __init__(self) -> None:
+        self.unsaved = False  # some have ended by themselves
+        self._by_gateway: dict[str, dict[str, Override]] = {}  # and then by the id as text
+
+    def __contains__(self, gateway: str) -> bool:
+        return gateway in self._by_gateway
+
+    def get(self, label: str) -> Override | None:
+        gateway, _, id_ = label.partition("/")
+        return self._by_gateway.get(gateway, {}).get(id_)
+
+    def set(self, label: str, override: Override | None) -> None:
+        gateway, _, id_ = label.partition("/")
+        own = self._by_gateway.setdefault(gateway, {})
+        if override:
+            own[id_] = override
+        else:
+            own.pop(id_, None)
+        if not own:
+            del self._by_gateway[gateway]
+
+    def drop(self, gateway: str, ids: Iterable[str]) -> None:
+        for label in (f"{gateway}/{id_}" for id_ in ids):
+            if self.get(label):
+                self.set(label, None)
+                self.unsaved = True
+
+    def by_label(self) -> dict[str, Override]:
+        gateways = self._by_gateway.items()
+        return {f"{name}/{id_}": o for name, own in gateways for id_, o in own.items()}
+
+    def applied(self, gateway: Gateway) -> Devices:
+        """The gateway's table, as the decision core is to see it."""
+        if not (own := self._by_gateway.get(gateway.name)):
+            return gateway.table
+        table = replace(gateway.table, **{n: getattr(gateway.table, n).copy() for n in _COLUMNS})
+        for row, (id_, arrival) in enumerate(gateway.keys):
+            if (override := own.get(str(id_))) and override.arrival == arrival:
+                _apply(override, table, row)
+        return table
+
+
+def _apply(override: Override, table: Devices, row: int) -> None:
+    table.vehicle[row], table.charge_now[row] = 1, override.charge_now
+    # One flag covers both figures, so it stays for as long as either is the driver's guess.
+    guessed = False
+    if override.departure is None:
+        guessed |= not np.isnan(table.departure[row])
+    else:
+        table.departure[row] = override.departure
+    if override.need_kwh is None:
+        guessed |= not np.isnan(table.need_kwh[row])
+    else:
+        table.need_kwh[row], table.target_kwh[row] = override.need_kwh, np.nan
+    if not guessed:
+        table.stated[row] = np.nan
