@@ -16,6 +16,7 @@ Knows = Literal["all", "stated", "nothing"]
 class Disclosure:
     knows: Knows = "all"
     recorded: bool = False  # the sessions are real, so any battery in them was made to fit
+    guessed: bool = False  # the sessions are simulated, and hold their drivers' guesses
 
     def hides_energy(self, devices: Devices) -> Bools:
         """A made-up state of charge would give the need away. A two-way charger must know it."""
@@ -27,7 +28,7 @@ class Disclosure:
         departure, stated_kwh = devices.departure, need_kwh
         if self.knows == "nothing":
             departure = stated_kwh = unknown
-        elif self.knows == "stated" and self.recorded:
+        elif self.knows == "stated" and (self.recorded or self.guessed):
             departure = np.where(
                 sessions.stated_departure > devices.arrival, sessions.stated_departure, np.nan
             )

@@ -45,8 +45,11 @@ class SimGateway:
         return changed
 
     def report(self) -> None:
-        now = self._reported = self._clock()
-        rows, power_kw, energy_kwh, delivered_kwh = self._fleet.read(now)
+        now = self._clock()
+        # On a clock that jumps, this stands for every report that a meter would have sent.
+        reports = max((now - max(self._reported, self._started)) // REPORT_S, 1)
+        self._reported = now
+        rows, power_kw, energy_kwh, delivered_kwh = self._fleet.read(now, reports)
         count = len(self._fleet.devices)
         place = np.full(count, -1)  # of each device among the readings
         place[rows] = np.arange(len(power_kw))
