@@ -1,8 +1,10 @@
-"""`regfleet demo`: the whole job on one machine, in about a minute."""
+"""`regfleet demo`: the whole job on one machine, in a minute or two."""
 
 import argparse
 import contextlib
+import logging
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +18,34 @@ from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Settings
 from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.inputs import load_history, warned
-from regfleet.demo.day import Day, opening
+from regfleet.daemon.monitoring import problems
+from regfleet.demo.day import QUICK_STEP_S, Day, opening
+from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Scenario, open_lockstep
-from regfleet.demo.view import summary_view, watch
+from regfleet.demo.summary import summary_view
+from regfleet.demo.view import watch
 from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.gateways.sim.guesses import guessed
 from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.arrays import Floats
+from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.drivers.stays import FinishedStays, driver_number
 from regfleet.models.generator import generate_signal, kind_of
+from regfleet.models.market import Market
 from regfleet.models.prices import Prices
 from regfleet.models.sessions import Pattern
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
 
-WATCHABLE_SPEED = 300.0
+WATCHABLE_TICKS_PER_S = 200
+NIGHT_TICK_S = 6  # a realistic charger takes a command only on every third 2 s tick anyway
+_TOLD = {
+    "all": "The daemon is told each planned departure and need.",
+    "stated": "Drivers guess their departure and need, or say nothing.",
+    "nothing": "Drivers say nothing of their departure or need.",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,15 +54,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--hours",
         type=number(float, 0.01, 1000),
-        default=3.0,
         metavar="H",
-        help="awarded hours to follow (default: 3)",
+        help="awarded hours to follow, from 19:00 (default: every award from noon to noon)",
+    )
+    add(
+        "--tick",
+        type=number(int, 1, 8),
+        metavar="S",
+        help=f"seconds between signals (default: {NIGHT_TICK_S}, or the signal's with --hours)",
     )
     add(
         "--speed",
         type=number(float, 0.01, 1e9),
         metavar="X",
-        help=f"times real time, at most (default: {WATCHABLE_SPEED:.0f}, and no limit with --json)",
+        help=f"times real time, at most (default: {WATCHABLE_TICKS_PER_S} ticks a second, and no"
+        " limit with --json)",
     )
     add("--signal", type=Path, metavar="FILE", help="a recorded signal (default: generated RegA)")
     add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
@@ -57,64 +76,114 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
     add("--json", action="store_true", help="print only the summary, as JSON")
+    add("--verbose", action="store_true", help="show the daemon's whole log")
     add_behaviour_options(parser)
     add_knows_option(parser)
     add_read_options(parser)
+    parser.set_defaults(behaviour="realistic", knows="stated")
+    parser.epilog = "Devices are realistic unless you give --behaviour ideal, or a file."
 
 
 def run(args: argparse.Namespace) -> int:
     console = Console(stderr=True)
-    watching = console.is_terminal and not args.json
-    configure_logging("warning" if watching else "info", "text")
-    scenario, signal_hours = _scenario(args)
-    speed = args.speed or (math.inf if args.json else WATCHABLE_SPEED)
+    configure_logging("info" if args.verbose else "warning", "text")
+    if not args.verbose:  # the view and the summary show the register itself
+        logging.getLogger(problems.__name__).setLevel(logging.CRITICAL)
+    market, signal_hours = read_market(args.market), _signal_hours(args)
+    scenario, twin = _scenario(args, market, signal_hours)
+    speed = args.speed or (math.inf if args.json else WATCHABLE_TICKS_PER_S * scenario.tick_s)
 
     async def demo() -> dict[str, Any]:
         async with open_lockstep(scenario, http_port=args.http_port) as lockstep:
             console.print(
-                f"While it runs: the status page is {lockstep.url}, metrics {lockstep.url}/metrics",
-                soft_wrap=True,
+                f"Status page {lockstep.url}, metrics {lockstep.url}/metrics", soft_wrap=True
             )
-            day = Day(lockstep, scenario, signal_hours, args.hours, speed)
-            async with watch(day, console) if watching else contextlib.nullcontext():
+            judge = Judge(lockstep.daemon.aggregator, scenario.fleet, twin, scenario.start)
+            day = Day(lockstep, scenario, judge, signal_hours, args.hours, speed)
+            live = console.is_terminal
+            async with contextlib.nullcontext() if args.json else watch(day, console, live=live):
                 return await day.play()
 
     summary = run_until_stopped(demo())
     if summary is None:
         return 130
+    notes = list(_notes(args, signal_hours, summary))
     if args.json:
-        print(msgspec.json.encode(summary).decode())
+        print(msgspec.json.encode(summary | {"notes": notes}).decode())
     else:
-        Console().print(summary_view(summary))
+        Console().print("", summary_view(summary, notes))
     return 0
 
 
-def _scenario(args: argparse.Namespace) -> tuple[Scenario, Floats]:
-    market, options = read_market(args.market), read_options(args)
+def _signal_hours(args: argparse.Namespace) -> Floats:
     if args.signal:
-        signal_hours = warned(read_signal(args.signal, options)).hours()
-    else:  # not the seed of the built-in statistics, which would be knowing the future
-        signal_hours = generate_signal("rega", math.ceil(args.hours), args.seed + 1).hours()
-    kind, behaviour = kind_of(signal_hours), read_behaviour(behaviour_name(args))
-    history = load_history(Config(signal=SignalConfig(kind, args.history), read=options))
-    settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
+        return warned(read_signal(args.signal, read_options(args))).hours()
+    # Not the seed of the built-in statistics, which would be knowing the future.
+    return generate_signal("rega", math.ceil(args.hours or 24), args.seed + 1).hours()
+
+
+def _scenario(
+    args: argparse.Namespace, market: Market, signal_hours: Floats
+) -> tuple[Scenario, SimFleet]:
+    """With the same vehicles again, uncontrolled."""
+    signal = SignalConfig(kind_of(signal_hours), args.history)
+    history = load_history(Config(signal=signal, read=read_options(args)))
+    behaviour = read_behaviour(behaviour_name(args))
     # The prior knows how these drivers behave, but not what each will do today.
+    settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
     pattern, seed = Pattern(args.devices), args.seed + 1
-    fleet = SimFleet(
-        pattern_days(pattern, start, market.zone, seed),
-        settings.devices,
-        start,
-        behaviour=behaviour,
-        seed=args.seed,
-        disclosure=Disclosure(args.knows),
+    fleet, twin = (
+        SimFleet(
+            (guessed(day, seed) for day in pattern_days(pattern, start, market.zone, seed)),
+            settings.devices,
+            start,
+            behaviour=behaviour,
+            seed=args.seed,
+            disclosure=Disclosure(args.knows, guessed=True),
+            uncontrolled=uncontrolled,
+        )
+        for uncontrolled in (False, True)
     )
     # With no past, a vehicle that tells nothing charges at once, and there is nothing to sell.
     past = None
     if args.knows != "all":
-        stated = args.knows == "stated"
-        earlier = past_sessions(pattern, start, market.zone, seed, stated=stated)
+        earlier = past_sessions(pattern, start, market.zone, seed, stated=False)
+        if args.knows == "stated":
+            earlier = guessed(earlier, seed)
         past = FinishedStays.recorded(earlier.take(earlier.departure <= start))
-        past.driver[:] = [
-            driver_number(f"{n:.0f}") for n in past.driver
-        ]  # as the daemon hears them
-    return Scenario(settings, market, Prices({}), history, fleet, start, past), signal_hours
+        past.driver[:] = [driver_number(f"{n:.0f}") for n in past.driver]  # as the daemon hears
+    tick_s = _tick_s(args, signal_hours)
+    return Scenario(settings, market, Prices({}), history, fleet, start, past, tick_s), twin
+
+
+def _tick_s(args: argparse.Namespace, signal_hours: Floats) -> float:
+    """No longer than a quick step, or a whole stay could pass unseen."""
+    asked_s = float(args.tick or (0 if args.hours else NIGHT_TICK_S))
+    return min(max(asked_s, _period_s(signal_hours)), QUICK_STEP_S)
+
+
+def _period_s(signal_hours: Floats) -> float:
+    return HOUR_S / len(signal_hours[0])
+
+
+def _notes(
+    args: argparse.Namespace, signal_hours: Floats, summary: dict[str, Any]
+) -> Iterator[str]:
+    """What the figures rest on."""
+    if args.signal:
+        yield "Prices are built in, and vehicles and drivers are synthetic."
+        yield f"The signal is from {args.signal.name}."
+        if summary["awarded_hours"] > len(signal_hours):
+            yield f"It has only {len(signal_hours)} h, and was repeated."
+    else:
+        yield "Prices are built in, and the signal, vehicles and drivers are synthetic."
+    yield "This is no forecast of income."
+    yield f"Device behaviour: {behaviour_name(args)}."
+    yield _TOLD[args.knows]
+    if summary["tick_s"] > (period_s := _period_s(signal_hours)):
+        yield (
+            f"To save time the daemon ticked every {summary['tick_s']:g} s, not every"
+            f" {period_s:g} s (see --tick)."
+        )
+    if args.hours:
+        yield "With --hours, no signal is sent and nothing is earned before the evening."

@@ -1,12 +1,13 @@
-"""The demo's day: bid at noon, pass quickly to the evening, and follow the signal there."""
+"""The demo's day: from noon's bid, through the evening's arrivals, to the morning's departures."""
 
 import asyncio
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 from datetime import time as time_of_day
 from typing import Any
 
+from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Lockstep, Scenario, sample
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.market import Market
@@ -15,7 +16,9 @@ from regfleet.models.settlement import summarise
 DAY = date(2025, 6, 10)  # fixed, so that a seed always gives the same run
 EVENING = time_of_day(19)
 LEAD_S = 300.0  # before the day-ahead gate opens
+SPAN_S = DAY_S  # so that a figure a day is the run's own total
 QUICK_STEP_S = 60.0
+REVIEW_S = 300.0  # between looks at the register of problems
 CATCH_UP_S = 0.5  # of real time lost to a solve; the rest is let go
 
 
@@ -28,53 +31,62 @@ def opening(market: Market) -> float:
 class Day:
     lockstep: Lockstep
     scenario: Scenario
+    judge: Judge
     signal_hours: Floats
-    hours: float  # of award to follow
+    hours: float | None  # of award to follow from the evening; None for every award in SPAN_S
     speed: float  # times real time, at most
     followed_s: float = 0.0
+    elapsed_s: float = 0.0
+    _problems: set[str] = field(default_factory=set)  # the kinds that were seen
 
     @property
     def done(self) -> float:
+        if self.hours is None:
+            return self.elapsed_s / SPAN_S
         return self.followed_s / (self.hours * HOUR_S)
 
     async def play(self) -> dict[str, Any]:
-        """Run the day, and sum up its evening."""
-        market, fleet, now = self.scenario.market, self.scenario.fleet, self.scenario.start
+        """Run the day, and sum it up."""
+        market, now = self.scenario.market, self.scenario.start
         evening = max(market.instant(DAY, EVENING), market.block_start(now) + 2 * HOUR_S)
-        while now < evening:
-            now += await self._pass_time(now)
-        awarded, due = now, time.monotonic()
+        signal_from = now if self.hours is None else evening
+        awarded, due = signal_from, time.monotonic()
         # A fleet that wins no award for a whole day never will.
         while self.done < 1 and now - awarded < DAY_S:
             award = self.lockstep.daemon.aggregator.book.at(now)
-            if award and award.up_kw + award.down_kw > 0:
-                awarded, step_s = now, await self._follow(now)
+            if now >= signal_from and award and award.up_kw + award.down_kw > 0:
+                awarded, step_s = now, self.scenario.tick_s
+                await self._step(now, step_s, sample(self.signal_hours, self.followed_s))
+                self.followed_s += step_s
                 due = max(due + step_s / self.speed, time.monotonic() - CATCH_UP_S)
                 await asyncio.sleep(due - time.monotonic())
             else:
-                step_s = await self._pass_time(now)
+                step_s = QUICK_STEP_S - now % QUICK_STEP_S
+                await self._step(now, step_s, None)
+            if now >= signal_from and now % REVIEW_S < step_s:
+                self._problems |= {problem.kind for problem in self.lockstep.daemon.review()}
             now += step_s
+        return self._sum_up(signal_from, now)
 
-        offers, settled = self.lockstep.finish(now)
+    async def _step(self, now: float, seconds: float, signal: float | None) -> None:
+        await self.lockstep.step(now, signal)
+        self.judge.watch(now, seconds, signal)
+        self.elapsed_s += seconds
+
+    def _sum_up(self, signal_from: float, end: float) -> dict[str, Any]:
+        fleet, (offers, settled) = self.scenario.fleet, self.lockstep.finish(end)
         stages = [offer.gate.stage for offer in offers]
         return {
             "strategy": self.scenario.settings.bidding.strategy,
-            "market": market.name,
-            **summarise([block for block in settled if block.end > evening]),
+            "market": self.scenario.market.name,
+            **summarise([block for block in settled if block.end > signal_from]),
             "missed_departures": fleet.missed_departures,
             "departures": fleet.departures,
             "awarded_hours": self.followed_s / HOUR_S,
             "day_ahead_offers": stages.count("day-ahead"),
             "hour_ahead_offers": stages.count("hour-ahead"),
             "fallback_offers": sum(offer.fallback is not None for offer in offers),
+            "tick_s": self.scenario.tick_s,
+            "problems": sorted(self._problems),
+            **self.judge.verdict(end),
         }
-
-    async def _pass_time(self, now: float) -> float:
-        await self.lockstep.step(now, None)
-        return QUICK_STEP_S - now % QUICK_STEP_S
-
-    async def _follow(self, now: float) -> float:
-        await self.lockstep.step(now, sample(self.signal_hours, self.followed_s))
-        period_s = HOUR_S / len(self.signal_hours[0])
-        self.followed_s += period_s
-        return period_s

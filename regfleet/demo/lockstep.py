@@ -17,7 +17,7 @@ import msgspec
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Settings
-from regfleet.daemon.config import Config, DriversConfig, Http
+from regfleet.daemon.config import Config, DriversConfig, Http, SignalConfig
 from regfleet.daemon.service import Service, open_service
 from regfleet.demo.broker import nats_broker
 from regfleet.demo.traffic import Traffic
@@ -43,6 +43,7 @@ class Scenario:
     fleet: SimFleet
     start: float
     past: FinishedStays | None = None  # to learn from
+    tick_s: float = SignalConfig().period_s  # between the signals that the daemon is to expect
 
 
 class Outcome(NamedTuple):
@@ -116,6 +117,7 @@ async def open_lockstep(
             broker=str(broker),
             state_dir=stack.enter_context(tempfile.TemporaryDirectory(prefix="regfleet-demo-")),
             warm_up_s=0.0,
+            signal=SignalConfig(period_s=scenario.tick_s),
             http=Http(port=http_port),
         )
         clock = _Clock(scenario.start)

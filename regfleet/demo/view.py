@@ -1,11 +1,10 @@
-"""The demo's live view, and its closing summary."""
+"""The demo's progress: a live view on a terminal, and a few lines elsewhere."""
 
 import asyncio
 import contextlib
 import itertools
 from collections.abc import AsyncIterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any
 from zoneinfo import ZoneInfo
 
 from rich.console import Console, Group, RenderableType
@@ -15,59 +14,73 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from regfleet.daemon.monitoring.status import Status
 from regfleet.demo.day import Day
 from regfleet.models.offer import Interval
+from regfleet.models.settlement import weighted_score
 
-KW_PER_MWH_A_DAY = 1000 / 24
+NARRATED_PARTS = 5
 FRAME_S = 0.2
 WIDTH = 100
-CHART_ROWS = 9
+CHART_ROWS = 8
 AXIS_WIDTH = 12
 TARGET, MEASURED = Text("─", "yellow"), Text("•", "cyan")
 
 
 @contextlib.asynccontextmanager
-async def watch(day: Day, console: Console) -> AsyncIterator[None]:
-    """Keep the live view on the terminal until the block ends."""
+async def watch(day: Day, console: Console, *, live: bool) -> AsyncIterator[None]:
+    """Show the day until the block ends: as a `live` view, or else in a line now and then."""
+    showing = asyncio.create_task((_draw if live else _narrate)(day, console))
+    try:
+        yield
+    finally:
+        showing.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await showing
 
-    def frame() -> RenderableType:
-        status, width = day.lockstep.daemon.status(), min(console.width, WIDTH)
-        return _live_view(status, day.lockstep.url, day.done, width)
 
-    async def draw(live: Live) -> None:
+async def _draw(day: Day, console: Console) -> None:
+    with Live(console=console, auto_refresh=False, transient=True) as live:
         while True:
-            live.update(frame(), refresh=True)
+            live.update(_live_view(day, min(console.width, WIDTH)), refresh=True)
             await asyncio.sleep(FRAME_S)
 
-    with Live(console=console, auto_refresh=False) as live:
-        drawing = asyncio.create_task(draw(live))
-        try:
-            yield
-        finally:
-            drawing.cancel()
+
+async def _narrate(day: Day, console: Console) -> None:
+    for part in range(1, NARRATED_PARTS):
+        while day.done < part / NARRATED_PARTS:  # noqa: ASYNC110
+            await asyncio.sleep(FRAME_S)
+        local = datetime.fromtimestamp(day.scenario.start + day.elapsed_s, day.scenario.market.zone)
+        console.print(Text(f"{day.done:4.0%}  {local:%a %H:%M}  {_vehicles(day)}"))
 
 
-def _live_view(status: Status, url: str, done: float, width: int) -> RenderableType:
+def _vehicles(day: Day) -> str:
+    fleet = day.scenario.fleet
+    return f"{len(fleet.devices):,} plugged in, {fleet.departures:,} gone"
+
+
+def _live_view(day: Day, width: int) -> RenderableType:
+    status, meter = day.lockstep.daemon.status(), day.judge.meter
     local = datetime.fromtimestamp(status.now, ZoneInfo(status.timezone))
     states = ", ".join(f"{count:,} {state}" for state, count in status.devices.items() if count)
-    earned_usd = sum(block.regulation_usd for block in status.settled)
+    earned_usd = sum(block.regulation_usd for block in meter.blocks)
     if status.solving:
         doing = f"solving the {status.solving} offer"
-    elif status.signal_age_s is None:
-        doing = "passing quickly to the evening, when the vehicles are home"
+    elif status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
+        doing = "passing quickly, with no signal to follow"
     else:
-        doing = "following the signal"
+        doing = f"following the signal every {day.scenario.tick_s:g} s"
+    scores = meter.ledger.running_score(), weighted_score(meter.blocks)
     rows = {
-        "Time": f"{local:%a %H:%M:%S %Z}, {doing}",
-        "Devices": states or "none plugged in",
+        "Time": f"{local:%a %H:%M %Z}, {doing}",
+        "Vehicles": _vehicles(day),
+        "Seen as": states or "-",
         "Day-ahead": _capacity(status.offered("day-ahead")),
         "Hour-ahead": _capacity(status.offered("hour-ahead")),
-        "Score": f"{_score(status.score)} this block, {_score(status.rolling_score)} so far",
-        "Earned": f"${earned_usd:,.2f} from regulation, in settled blocks",
-        "Metrics": f"{url}/metrics",
+        "Score": "{} this block, {} so far".format(*map(score_text, scores)),
+        "Earned": f"${earned_usd:,.2f} from regulation, at built-in prices",
+        "Problems": ", ".join(dict.fromkeys(p.kind for p in status.problems)) or "none",
     }
-    parts: list[RenderableType] = [_table(rows)]
+    parts: list[RenderableType] = [labelled(rows)]
     # A response holds the power measured before its own tick: the answer to the tick before.
     ticks = itertools.pairwise(status.recent)
     if pairs := [(tick.target_kw, after.measured_kw) for tick, after in ticks]:
@@ -75,41 +88,21 @@ def _live_view(status: Status, url: str, done: float, width: int) -> RenderableT
         target, measured = f" target {target_kw:,.0f} kW   ", f" measured {measured_kw:,.0f} kW"
         parts.append(Text.assemble("\n", TARGET, target, MEASURED, measured))
         parts.append(_chart(pairs, max(10, width - AXIS_WIDTH - 4)))
-    parts.append(ProgressBar(total=1.0, completed=done))
-    title = Text(f"regfleet demo: {status.strategy} strategy, {status.market} market")
+    parts.append(ProgressBar(total=1.0, completed=day.done))
+    title = Text(
+        f"regfleet demo: simulated vehicles, {status.strategy} strategy, {status.market} market"
+    )
     return Panel(Group(*parts), title=title, width=width)
 
 
-def summary_view(summary: Mapping[str, Any]) -> RenderableType:
-    rows = {
-        "Followed": "{awarded_hours:.3g} awarded hours, {ticks:,} ticks",
-        "Offers": "{day_ahead_offers} day-ahead, {hour_ahead_offers} hour-ahead,"
-        " {fallback_offers} of them fallbacks",
-        "Capacity": "{offered_kw:,.0f} kW offered of {rated_kw:,.0f} kW plugged in",
-        "Score": _score(summary["score"]),
-        "Departures": "{missed_departures} missed of {departures}",
-        "Regulation": "${regulation_usd_per_day:,.2f} a day",
-        "Energy cost": "${energy_usd_per_day:,.2f} a day",
-        "Wear cost": "${wear_usd_per_day:,.2f} a day",
-        "Net": "${net_usd_per_day:,.2f} a day",
-    }
-    mean = {
-        f"{name}_kw": summary[f"{name}_mwh_per_day"] * KW_PER_MWH_A_DAY
-        for name in ("offered", "rated")
-    }
-    filled = {name: row.format(**summary, **mean) for name, row in rows.items()}
-    note = "Daily figures scale up the evening's hours. regfleet backtest runs whole days."
-    return Group(_table(filled), Text(note, "dim"))
-
-
-def _table(rows: Mapping[str, str]) -> Table:
+def labelled(rows: Mapping[str, str]) -> Table:
     table = Table.grid(padding=(0, 2))
     for name, value in rows.items():
         table.add_row(Text(name, "bold"), Text(value))
     return table
 
 
-def _score(score: float | None) -> str:
+def score_text(score: float | None) -> str:
     return "-" if score is None else f"{score:.3f}"
 
 

@@ -1,14 +1,18 @@
+import argparse
 import json
+import os
+import re
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from rich.console import Console
 
+from regfleet.cli import main
+from regfleet.cli.demo import _notes, _tick_s, configure
 from regfleet.controllers.settings import Bidding, Settings
 from regfleet.demo.lockstep import Scenario, run_lockstep
-from regfleet.demo.view import summary_view
 from regfleet.gateways.sim import gateway
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
@@ -21,7 +25,6 @@ from tests.support.brokers import BROKERS
 from tests.support.processes import COMMAND
 
 PJM_LAYOUT = Path(__file__).parents[3] / "shared/data/signals/rega_2017-08_pjm_layout.csv"
-NOTHING = ("--knows", "nothing")
 
 
 def demo(*arguments):
@@ -31,18 +34,37 @@ def demo(*arguments):
 
 @pytest.mark.skipif(not PJM_LAYOUT.exists(), reason="the real signals are not here")
 def test_the_demo_follows_a_real_signal_in_pjms_layout():
-    result = demo("--signal", PJM_LAYOUT, "--devices", 100, "--hours", 0.5, "--json")
+    result = demo("--signal", PJM_LAYOUT, "--devices", 100, "--hours", 0.25, "--json")
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)
     assert summary["score"] >= 0.9
     assert summary["offered_mwh_per_day"] >= summary["rated_mwh_per_day"] / 2
 
 
-def test_the_demo_sells_regulation_from_vehicles_that_tell_nothing():
-    runs = [demo("--devices", 50, "--hours", 0.1, "--json", *knows) for knows in ((), NOTHING)]
-    told, untold = (json.loads(run.stdout) for run in runs)
-    assert untold["awarded_hours"] == pytest.approx(0.1, abs=0.01)
-    assert untold["charged_mwh_per_day"] != told["charged_mwh_per_day"]
+def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_through_a_pipe(tmp_path):
+    """The last six hours of a night, with a signal once a minute."""
+    values = generate_signal("rega", 2, seed=1, period_s=60).value
+    rows = (f"{NOON + 60 * n:.0f},{value:.4f}" for n, value in enumerate(values))
+    (signal := tmp_path / "slow.csv").write_text("\n".join(["timestamp,signal", *rows]))
+    (market := tmp_path / "early.toml").write_text("day_ahead_close = 05:15:00")
+    shortened = (
+        "from regfleet import cli; from regfleet.demo import day; day.SPAN_S /= 4; cli.main()"
+    )
+    arguments = ["--devices", "20", "--signal", signal, "--market", market, "--knows", "nothing"]
+    printed = subprocess.check_output(
+        [sys.executable, "-c", shortened, "demo", *arguments, "--speed", "1e9"],
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"COLUMNS": "80"},
+    )
+    before, summary = printed.split("6 hours, as metered")
+    assert len(before.splitlines()) <= 7, before
+    assert len(summary.splitlines()) <= 22, summary
+    text = " ".join(summary.split())
+    assert float(re.search(r"Regulation pay \$([\d.]+) \$0.00", text)[1]) > 0
+    assert "of 20 left over 1 kWh short; 0 still plugged in" in text
+    for said in ("Prices are built in", "synthetic", "only 2 h, and was repeated", "say nothing"):
+        assert said in text
 
 
 def test_the_demo_bids_follows_and_sums_up():
@@ -55,20 +77,36 @@ def test_the_demo_bids_follows_and_sums_up():
     assert (summary["fallback_offers"], summary["missed_departures"]) == (0, 0)
     assert summary["score"] >= 0.9
     assert summary["regulation_usd_per_day"] > summary["wear_usd_per_day"]
-
-    console = Console(record=True)
-    console.print(summary_view(summary))
-    assert "0.25 awarded hours, 450 ticks" in console.export_text()
+    # The daemon's books and the meter differ by noise and lost readings alone.
+    assert 0 < abs(summary["metered_score"] - summary["score"]) < 0.02
+    booked_usd = summary["regulation_usd_per_day"] * 0.25 / 24
+    assert summary["regulation_usd"] == pytest.approx(booked_usd, rel=0.02)
 
 
 @pytest.mark.parametrize(
-    ("arguments", "named"),
-    [(["--signal", "absent.csv"], "absent.csv"), (["--hours", "nan"], "--hours")],
+    ("flags", "tick_s"), [([], 6), (["--tick", "2"], 2), (["--hours", "1"], 2)]
 )
-def test_bad_input_exits_2(arguments, named):
-    result = demo(*arguments)
+def test_the_notes_say_when_ticks_are_thinned(flags, tick_s):
+    configure(parser := argparse.ArgumentParser())
+    args, signal_hours = parser.parse_args(flags), np.zeros((1, 1800))
+    assert _tick_s(args, signal_hours) == tick_s
+    notes = " ".join(_notes(args, signal_hours, {"tick_s": tick_s}))
+    assert ("every 6 s, not every 2 s" in notes) == (tick_s == 6)
+    assert "realistic" in notes
+    assert "Drivers guess" in notes
+
+
+def test_a_missing_file_exits_2():
+    result = demo("--signal", "absent.csv")
     assert (result.returncode, result.stdout) == (2, "")
-    assert named in result.stderr
+    assert "absent.csv" in result.stderr
+
+
+@pytest.mark.parametrize(("flag", "value"), [("--hours", "nan"), ("--tick", "0")])
+def test_a_bad_number_exits_2(flag, value, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["demo", flag, value])
+    assert f"argument {flag}" in capsys.readouterr().err
 
 
 def test_a_run_over_several_gateways_is_the_same_on_either_broker(monkeypatch):
