@@ -41,7 +41,8 @@ async def watch(day: Day, console: Console, *, live: bool) -> AsyncIterator[None
 async def _draw(day: Day, console: Console) -> None:
     with Live(console=console, auto_refresh=False, transient=True) as live:
         while True:
-            live.update(_live_view(day, min(console.width, WIDTH)), refresh=True)
+            width = min(console.width - 2, WIDTH)  # an echoed ^C must not wrap the last line
+            live.update(_live_view(day, width), refresh=True)
             await asyncio.sleep(FRAME_S)
 
 
