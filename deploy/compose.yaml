@@ -34,7 +34,7 @@ services:
       - |
         sh /scripts/make-secrets.sh /secrets
         chown -R 1883:1883 /secrets/broker
-        chown -R 10001:10001 /secrets/daemon /secrets/market /secrets/sim-1
+        chown -R 10001:10001 /secrets/daemon /secrets/market /secrets/operator /secrets/sim-1
     healthcheck:
       disable: true
     volumes:
@@ -42,6 +42,7 @@ services:
       - broker-config:/secrets/broker
       - daemon-login:/secrets/daemon
       - market-login:/secrets/market
+      - operator-login:/secrets/operator
       - fleet-login:/secrets/sim-1
 
   mosquitto:
@@ -105,6 +106,19 @@ services:
       - ./compose:/scripts:ro
       - market-login:/login:ro
 
+  # Not started with the rest: docker compose -f deploy/compose.yaml run --rm operator pause
+  operator:
+    <<: *client
+    profiles: [operator]
+    restart: "no"
+    environment:
+      <<: *login
+      REGFLEET_MQTT_USERNAME: operator
+    healthcheck:
+      disable: true
+    volumes:
+      - operator-login:/login:ro
+
   prometheus:
     <<: *service
     image: prom/prometheus:v2.53.4
@@ -137,4 +151,5 @@ volumes:
   daemon-state:
   fleet-login:
   market-login:
+  operator-login:
   prometheus-data:

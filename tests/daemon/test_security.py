@@ -2,62 +2,35 @@
 
 import asyncio
 import contextlib
-import getpass
-import os
-import re
 import shutil
-import subprocess
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from structlog.testing import capture_logs
 
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
-from regfleet.demo.broker import child_broker, free_port
+from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
 from regfleet.transport import Broker, MqttBus
-from tests.support.brokers import mosquitto
 from tests.support.peer import eventually, peer
 from tests.support.processes import get, regfleet
+from tests.support.shipped_broker import make_files, shipped_broker
 
-ROOT = Path(__file__).parents[2]
-USERS = ("daemon", "market", "shadow", "observer", "depot")
-
-
-def make_files(folder):
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.DOTALL)[1]
-    environment = os.environ | {"BROKER": "localhost"}
-    subprocess.run(["sh", "-ec", script], cwd=folder, env=environment, check=True)
-    return folder
+USERS = ("daemon", "market", "shadow", "observer", "operator", "driver-app", "depot")
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    program, folder = mosquitto(), make_files(tmp_path_factory.mktemp("broker"))
-    shutil.copy(ROOT / "deploy/mosquitto/acl", folder)
-    ports = {"8883": free_port(), "8884": free_port()}
-    config = (ROOT / "deploy/mosquitto/mosquitto.conf").read_text()
-    config = re.sub(r"/mosquitto/\w+", str(folder), config)
-    config = re.sub(r"listener (\d+)", lambda m: f"listener {ports[m[1]]} 127.0.0.1", config)
-
-    def broker(user):
-        ca_file = str(folder / "ca.crt")
-        if user == "depot":
-            files = {"cert_file": f"{folder}/depot.crt", "key_file": f"{folder}/depot.key"}
-            return Broker("localhost", ports["8884"], True, Credentials(ca_file=ca_file, **files))
-        credentials = Credentials(user, f"{folder}/{user}.password", ca_file)
-        return Broker("localhost", ports["8883"], True, credentials)
-
-    with child_broker([program, "-c"], f"user {getpass.getuser()}\n{config}", ports["8884"]):
-        yield SimpleNamespace(folder=folder, broker=broker)
+    with shipped_broker(tmp_path_factory.mktemp("broker")) as it:
+        yield it
 
 
 def test_each_user_writes_and_reads_only_its_own_topics(site):
     lists = {"gw/depot/devices", "gw/depot/telemetry"}
     setpoints, sales = {"gw/depot/setpoints", "gw/x/setpoints"}, {"offer/day-ahead", "status"}
     writes = {
-        "daemon": setpoints | sales | {"response"},
+        "daemon": setpoints | sales | {"response", "control/result"},
+        "operator": {"control", "control/device"},
+        "driver-app": {"control/device"},
         "market": {"signal", "award"},
         "shadow": {"shadow/status"},
         "observer": set(),
@@ -65,7 +38,9 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
     }
     topics = set().union(*writes.values(), {"gw/x/devices", "gw/x/telemetry"})
     reads = {
-        "daemon": lists | sales | {"signal", "award"},
+        "daemon": lists | sales | {"signal", "award", "control", "control/device"},
+        "operator": {"control/result"},
+        "driver-app": {"control/result"},
         "market": sales | {"response"},
         "shadow": lists | {"signal", "award", "shadow/status"},
         "observer": topics,
@@ -77,7 +52,7 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
             sent = [client.send(f"regfleet/{topic}", user, qos=1) for topic in topics]
             eventually(lambda sent=sent: all(message.is_published() for message in sent))
         # Each reads one of these, and has by then been given everything from before.
-        for topic in ("status", "gw/depot/setpoints"):
+        for topic in ("status", "gw/depot/setpoints", "control/result"):
             clients["daemon"].send(f"regfleet/{topic}", "end", qos=1)
         clients["market"].send("regfleet/award", "end", qos=1)
         for user, client in clients.items():

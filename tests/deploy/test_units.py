@@ -95,5 +95,9 @@ def test_the_compose_services_work_together_as_plain_processes(tmp_path):
         services = (start("mosquitto"), daemon, start("fleet"), start("signal"))
         processes = [stack.enter_context(service) for service in services]
         eventually(working, "the signal and the fleet to reach the daemon")
+        login = {
+            k: localised("operator", v) for k, v in SERVICES["operator"]["environment"].items()
+        }
+        passes("regfleet", "pause", "--timeout", "60", env=login | {"PATH": path})
         probe = json.loads(re.search(r"^ +CMD (.*)", (DEPLOY / "Dockerfile").read_text(), re.M)[1])
         passes(*probe, env={"PATH": path, "REGFLEET_HTTP_PORT": str(http_port)})

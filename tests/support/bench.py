@@ -96,6 +96,7 @@ class Bench:
     ):
         config = Config(**config)
         self.now, self.bus, self.solver = now, RecordingBus(), solver or QuickSolver()
+        self._commands = 0
         aggregator = Aggregator(
             rules or Market(), config.settings, history(), known or Prices({}), now=now
         )
@@ -145,6 +146,14 @@ class Bench:
 
     def bid(self):
         asyncio.run(self.daemon.bid())
+
+    def command(self, command, topic="control", **fields):
+        """Returns the answer."""
+        self._commands += 1
+        stamp = {"id": f"{self.daemon.epoch}-{self._commands}", "ts": self.now}
+        self.send(topic, stamp | {"command": command} | fields)
+        asyncio.run(self.daemon.commands.carry_out())
+        return self.sent("control/result")[-1]
 
     def flush(self):
         asyncio.run(self.daemon.write_queue.flush())

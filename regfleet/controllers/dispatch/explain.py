@@ -88,7 +88,7 @@ def _why(of: FleetState, last: Decided, row: int, place: int) -> Why:
         return "write_interval"
     if (cut_high and at_high) or (cut_low and at_low):
         return "site_limit"
-    if at_low and setpoint_kw > 0:
+    if at_low and setpoint_kw > _SAME_KW:
         if last.devices.charge_now[place] == 1:
             return "charge_now"
         if own.low_kw[0] <= 0:

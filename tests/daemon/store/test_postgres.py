@@ -162,6 +162,7 @@ def folder(tmp_path, quiet):
         plug_in_car(bench, "car")
         bench.send("gw/homes/devices", {"devices": []})
         bench.signal(0)
+        bench.command("pause", reason="é")
         bench.flush()
         store.add_offer(OFFER, 1)  # which is never sent
     return tmp_path / "first"
@@ -169,7 +170,8 @@ def folder(tmp_path, quiet):
 
 def everything(folder):
     with SqliteStore.read(folder) as store:
-        return repr([store.offers(0), store.resume(0), store.state(), store.stays(0, 9).rows()])
+        stays, commands = store.stays(0, 9).rows(), store.commands(0, math.inf)
+        return repr([store.offers(0), store.resume(0), store.state(), stays, commands])
 
 
 def test_a_store_moves_there_and_back_and_reads_the_same(folder, database, tmp_path):
