@@ -298,6 +298,7 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
     words, environment = localised(line, tmp_path, site)
     environment |= {"REGFLEET_PREFIX": tmp_path.name, "REGFLEET_STATE_DIR": str(tmp_path / "state")}
     command = "help" if {"-h", "--help"} & set(words) else words[0]
+    command = "check" if "--check" in words else command
     if "--store-url" in words:
         words[words.index("--store-url") + 1] = (
             request.getfixturevalue("postgres").new_database().url
@@ -322,7 +323,7 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
             else:
                 it.says("broker_connected")
             os.kill(it.process.pid, signal.SIGHUP)
-            it.says("settings are read only at a start")
+            it.says("settings_reloaded" if command == "run" else "sighup_ignored")
             it.process.terminate()
         usual = INTERRUPTED if command in SHRUNK_BY else STOPPED_WITH.get(command, 0)
         # A daemon with no fleet and no signal may well report a fault.

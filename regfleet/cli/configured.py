@@ -31,10 +31,14 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
 def config_from(args: argparse.Namespace) -> Config:
     """The configuration, with each flag that is named after a key. It also sets up logging."""
     configure_logging()
-    flags = {key: getattr(args, key.replace(".", "_"), None) for key, _ in keys()}
-    config = load_config(args.config, os.environ, flags)
+    config = read_config(args)
     configure_logging(config.log.level, config.log.format)
     return config
+
+
+def read_config(args: argparse.Namespace, faults: list[tuple[str, str]] | None = None) -> Config:
+    flags = {key: getattr(args, key.replace(".", "_"), None) for key, _ in keys()}
+    return load_config(args.config, os.environ, flags, faults)
 
 
 def add_export_options(parser: argparse.ArgumentParser) -> None:

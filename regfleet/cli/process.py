@@ -108,10 +108,25 @@ def configure_logging(level: str = "info", style: str = "auto") -> None:
     )
 
 
-def run_until_stopped(work: Coroutine[None, None, T]) -> T | None:
+class _HeldHangUp:
+    came = False
+
+    def __call__(self, *_: object) -> None:
+        self.came = True
+
+
+def hold_hang_ups() -> None:
+    """Keep a SIGHUP for `run_until_stopped`, so that it cannot end a slow start."""
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, _HeldHangUp())
+
+
+def run_until_stopped(
+    work: Coroutine[None, None, T], reload: Callable[[], None] | None = None
+) -> T | None:
     """Run `work`. SIGTERM or Ctrl-C cancels it, which lets it clean up and gives None.
 
-    SIGHUP, with which people ask for a reload, only gets a warning.
+    SIGHUP calls `reload` on the event loop. Without one, it only gets a warning.
     """
 
     async def main() -> T | None:
@@ -121,15 +136,19 @@ def run_until_stopped(work: Coroutine[None, None, T]) -> T | None:
             if not task.cancelling():
                 loop.call_soon_threadsafe(task.cancel)
 
-        def decline_reload(*_: object) -> None:
-            if not loop.is_closed():  # logged from the loop, as this may interrupt another line
-                loop.call_soon_threadsafe(_warn_of_no_reload)
+        def hang_up(*_: object) -> None:
+            if not loop.is_closed():  # left to the loop, as this may interrupt a line of the log
+                loop.call_soon_threadsafe(reload or _warn_of_no_reload)
 
         for name in (signal.SIGTERM, signal.SIGINT):
             signal.signal(name, stop)
-        # Under nohup it stays ignored, so that child processes inherit that.
-        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            signal.signal(signal.SIGHUP, decline_reload)
+        if hasattr(signal, "SIGHUP"):
+            before = signal.getsignal(signal.SIGHUP)
+            # Under nohup it stays ignored where it has no use, so that children inherit that.
+            if reload or before != signal.SIG_IGN:
+                signal.signal(signal.SIGHUP, hang_up)
+            if isinstance(before, _HeldHangUp) and before.came:
+                hang_up()
         with contextlib.suppress(asyncio.CancelledError):
             return await task
         return None

@@ -1,15 +1,22 @@
 """`regfleet run`: the daemon."""
 
 import argparse
-import time
+from functools import partial
 
 import structlog
 
-from regfleet.cli.configured import add_config_options, config_from
-from regfleet.cli.process import add_broker_options, run_until_stopped
-from regfleet.daemon.inputs import load_inputs
+from regfleet.cli.configured import add_config_options, config_from, read_config
+from regfleet.cli.process import (
+    add_broker_options,
+    configure_logging,
+    hold_hang_ups,
+    run_until_stopped,
+)
+from regfleet.daemon.checking import check
+from regfleet.daemon.reloading import Reloader
 from regfleet.daemon.service import run_service
 from regfleet.daemon.standby.failover import run_with_failover
+from regfleet.errors import InputError
 
 log = structlog.get_logger()
 
@@ -17,15 +24,34 @@ log = structlog.get_logger()
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
     parser.add_argument("--http-port", type=int, metavar="P", help="port of metrics and health")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="only check the settings, files, store and broker login; safe beside a live daemon",
+    )
     add_broker_options(parser, defaults=False)
 
 
 def run(args: argparse.Namespace) -> int:
-    config = config_from(args)
-    new_aggregator = load_inputs(config)
-    if config.shares_store:
-        run_until_stopped(run_with_failover(config, new_aggregator))
-    else:
-        run_until_stopped(run_service(config, new_aggregator(time.time())))
+    if args.check:
+        return _check(args)
+    hold_hang_ups()
+    reloader = Reloader(config_from(args), partial(read_config, args))
+    serve = run_with_failover if reloader.config.shares_store else run_service
+    run_until_stopped(serve(reloader), reloader.ask)
     log.info("stopped")
+    return 0
+
+
+def _check(args: argparse.Namespace) -> int:
+    configure_logging("warning")
+    bad_keys: list[tuple[str, str]] = []
+    faults = 0
+    for verdict, subject, detail in check(read_config(args, bad_keys), bad_keys):
+        faults += verdict == "fault"
+        shown = "".join(c if c.isprintable() else " " for c in detail)
+        print(f"{verdict:<10} {subject + ':':<15}{shown}", flush=True)
+    if faults:
+        raise InputError(f"the check found {faults} fault{'s' * (faults > 1)}")
+    print("No fault was found.")
     return 0

@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
 from regfleet.daemon.bidding.offer_files import OfferFolder
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.inputs import check_price_sources
 from regfleet.daemon.monitoring.status import Job
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
@@ -26,38 +28,80 @@ Work = Callable[[], Awaitable[None]]
 log = structlog.get_logger()
 
 
-@contextlib.asynccontextmanager
-async def run_jobs(daemon: Daemon, clock: Callable[[], float]) -> AsyncIterator[None]:
-    jobs = plan_jobs(daemon, clock)
-    tasks = [asyncio.create_task(_repeat(daemon, name, *job)) for name, job in jobs.items()]
-    try:
-        yield
-    finally:
+class _Plan(NamedTuple):
+    work: Work
+    pause_s: float
+    settings: object = None  # with a change in these, the job starts afresh
+
+
+class Jobs:
+    def __init__(self, daemon: Daemon, clock: Callable[[], float]) -> None:
+        """A folder or key that is missing now is an `InputError`; later, it is a warning."""
+        config, market = daemon.config, daemon.aggregator.market
+        check_price_sources(config, market)
+        self._daemon, self._clock, self._offers = daemon, clock, None
+        if config.offers_dir:
+            folder = Path(config.offers_dir)
+            self._offers = OfferFolder(folder, market.zone, clock(), shadow=config.shadow)
+        self._running: dict[Job, tuple[object, asyncio.Task[None]]] = {}
+
+    def follow_config(self) -> None:
+        """Start, end or renew the jobs as the daemon's settings now ask, and leave the rest."""
+        planned = self._plan()
+        for name, (settings, task) in list(self._running.items()):
+            if name not in planned or planned[name].settings != settings:
+                task.cancel()
+                del self._running[name]
+                self._daemon.failing.pop(name, None)
+        for name, (work, pause_s, settings) in planned.items():
+            if name not in self._running:
+                task = asyncio.create_task(_repeat(self._daemon, name, work, pause_s))
+                self._running[name] = settings, task
+
+    async def stop(self) -> None:
+        tasks = [task for _, task in self._running.values()]
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
 
+    def _plan(self) -> dict[Job, _Plan]:
+        daemon, clock, config = self._daemon, self._clock, self._daemon.config
 
-def plan_jobs(daemon: Daemon, clock: Callable[[], float]) -> dict[Job, tuple[Work, float]]:
-    """A folder or key that is missing at the start is an `InputError`; later, it is a warning."""
-    config = daemon.config
-    jobs: dict[Job, tuple[Work, float]] = {
-        "repricing": (lambda: daemon.accounts.settle_again(clock()), REPRICE_S)
-    }
-    if config.prices.folder:
-        folder = PriceFolder(Path(config.prices.folder), config.read)
-        poll = partial(asyncio.to_thread, folder.poll)
-        jobs["price_folder"] = partial(_take_prices, daemon, poll), config.prices.poll_s
-    if config.dataminer.enabled:
-        miner = DataMiner(config.dataminer, mileage=daemon.aggregator.market.mileage)
-        work = partial(_take_prices, daemon, lambda: miner.poll(clock()))
-        jobs["dataminer"] = work, config.dataminer.poll_s
-    if config.offers_dir:
-        zone = daemon.aggregator.market.zone
-        offers = OfferFolder(Path(config.offers_dir), zone, clock(), shadow=config.shadow)
-        jobs["offer_folder"] = partial(_export, daemon, offers), EXPORT_S
+        # Both read the disk as they are made, so that is left to a thread of their first turn.
+        @cache
+        def folder() -> PriceFolder:
+            return PriceFolder(Path(config.prices.folder or ""), config.read)
 
-    return jobs
+        @cache
+        def miner() -> DataMiner:
+            return DataMiner(config.dataminer, mileage=daemon.aggregator.market.mileage)
+
+        async def poll_folder() -> None:
+            _take_prices(daemon, await asyncio.to_thread(lambda: folder().poll()))
+
+        async def poll_miner() -> None:
+            _take_prices(daemon, await (await asyncio.to_thread(miner)).poll(clock()))
+
+        plans: dict[Job, _Plan] = {
+            "repricing": _Plan(lambda: daemon.accounts.settle_again(clock()), REPRICE_S)
+        }
+        if config.prices.folder:
+            plans["price_folder"] = _Plan(poll_folder, config.prices.poll_s, config.prices)
+        if config.dataminer.enabled:
+            plans["dataminer"] = _Plan(poll_miner, config.dataminer.poll_s, config.dataminer)
+        if self._offers:
+            plans["offer_folder"] = _Plan(partial(_export, daemon, self._offers), EXPORT_S)
+        return plans
+
+
+@contextlib.asynccontextmanager
+async def run_jobs(daemon: Daemon, clock: Callable[[], float]) -> AsyncIterator[Jobs]:
+    jobs = Jobs(daemon, clock)
+    jobs.follow_config()
+    try:
+        yield jobs
+    finally:
+        await jobs.stop()
 
 
 async def _repeat(daemon: Daemon, name: Job, work: Work, pause_s: float) -> None:
@@ -76,8 +120,7 @@ async def _repeat(daemon: Daemon, name: Job, work: Work, pause_s: float) -> None
         await asyncio.sleep(min(pause_s, RETRY_S) if name in daemon.failing else pause_s)
 
 
-async def _take_prices(daemon: Daemon, poll: Callable[[], Awaitable[Delivery]]) -> None:
-    delivery = await poll()
+def _take_prices(daemon: Daemon, delivery: Delivery) -> None:
     daemon.accounts.take_prices(delivery.prices)
     for warning in delivery.warnings:
         log.warning("price_warning", detail=warning)

@@ -1,9 +1,11 @@
 """The daemon's settings: defaults, then a TOML file, then the environment, then flags."""
 
 import contextlib
+import copy
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from datetime import time
 from operator import attrgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -28,6 +30,11 @@ ENV_PREFIX = "REGFLEET_"
 STORE_PASSWORD_VARIABLE = "REGFLEET_STORE_PASSWORD"
 # These are never held in a `Config`.
 SECRET_VARIABLES = (PASSWORD_VARIABLE, STORE_PASSWORD_VARIABLE, KEY_VARIABLE)
+# What a running daemon can take up: these keys, and every key of these tables.
+RELOADABLE = (
+    *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
+    *("drivers.risk", "prices", "dataminer", "notify"),
+)
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
 
@@ -73,6 +80,18 @@ class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             )
 
 
+class NotifyConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    urls_file: Annotated[str, Meta(min_length=1)] | None = None
+    gather_s: Seconds = 15.0  # a message waits until nothing new has happened for this long
+    clear_after_s: Seconds = 45.0  # for which a problem must stay away to be called over
+    summary: bool = True
+    summary_at: Annotated[time, Meta(tz=False)] = time(10)  # after the morning's departures
+
+    def __post_init__(self) -> None:
+        if "://" in (self.urls_file or ""):  # not echoed
+            raise InputError("urls_file must name a file that holds the URLs, which are secrets")
+
+
 class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     gateways: Annotated[int, Meta(ge=1)] = 10_000
     devices: Annotated[int, Meta(ge=1)] = 250_000
@@ -101,6 +120,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     drivers: DriversConfig = DriversConfig()
     prices: PricesConfig = PricesConfig()
     dataminer: DataMinerConfig = DataMinerConfig()
+    notify: NotifyConfig = NotifyConfig()
     read: ReadOptions = ReadOptions()
     limits: Limits = Limits()
     log: Log = Log()
@@ -130,12 +150,40 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
 
 
 def load_config(
-    path: Path | None, environ: Mapping[str, str], flags: Mapping[str, object]
+    path: Path | None,
+    environ: Mapping[str, str],
+    flags: Mapping[str, object],
+    faults: list[tuple[str, str]] | None = None,
 ) -> Config:
-    """`flags` maps dotted keys to values. Each layer is checked as it comes, to name a fault."""
+    """`flags` maps dotted keys to values. Each layer is checked as it comes, to name a fault.
+
+    Given `faults`, a bad key is added there with its fault, and left out, instead of raised.
+    """
     data: dict[str, Any] = {}
+
+    def take(source: str, key: str, value: object) -> None:
+        nonlocal data
+        _put(tried := copy.deepcopy(data), key, value)
+        try:
+            convert(tried, Config, source)
+            data = tried
+        except InputError as error:
+            if faults is None:
+                raise
+            faults.append((key, str(error)))
+
     if path:
-        data = read_toml(path)
+        written = read_toml(path)
+        try:
+            convert(written, Config, str(path))
+            data = written
+        except InputError:
+            if faults is None:
+                raise
+            for key, value in _entries(written):
+                take(str(path), key, value)
+            if not faults:  # it lies in no single key
+                raise
         _anchor_paths(data, convert(data, Config, str(path)), path)
     overrides = [
         *_from_environment(environ),
@@ -143,9 +191,31 @@ def load_config(
     ]
     for source, key, value in overrides:
         if value is not None:
-            _put(data, key, value)
-            convert(data, Config, source)
+            take(source, key, value)
     return convert(data, Config, "the configuration")
+
+
+def reloaded(running: Config, wanted: Config) -> Config:
+    """The running configuration, with as much of the wanted one as needs no restart."""
+    for key in RELOADABLE:
+        table, _, name = key.partition(".")
+        value = attrgetter(key)(wanted)
+        if name:
+            value = msgspec.structs.replace(getattr(running, table), **{name: value})
+        running = msgspec.structs.replace(running, **{table: value})
+    return running
+
+
+def changed_keys(before: Config, after: Config) -> list[str]:
+    return [key for key, _ in keys() if attrgetter(key)(before) != attrgetter(key)(after)]
+
+
+def _entries(written: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+    for name, value in written.items():
+        if isinstance(value, dict) and value and name in Config.__struct_fields__:
+            yield from ((f"{name}.{key}", inner) for key, inner in value.items())
+        else:
+            yield name, value
 
 
 def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
@@ -169,7 +239,7 @@ def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
 
 
 def _put(data: dict[str, Any], key: str, value: object) -> None:
-    *tables, name = key.split(".")
+    *tables, name = key.split(".", 1)
     for table in tables:
         data = data.setdefault(table, {})
     data[name] = value

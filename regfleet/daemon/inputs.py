@@ -1,7 +1,7 @@
 """The files that the daemon learns from, or the built-in figures in their place."""
 
 import copy
-from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,7 +15,10 @@ from regfleet.models.drivers.model import MEMORY_S
 from regfleet.models.drivers.stays import FinishedStays
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
+from regfleet.models.market import Market
 from regfleet.models.prices import Prices
+from regfleet.readers.dataminer import DataMiner
+from regfleet.readers.folder import PriceFolder
 from regfleet.readers.market import read_market
 from regfleet.readers.options import Read
 from regfleet.readers.prices import read_prices
@@ -30,19 +33,19 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 
-def load_aggregator(config: Config, now: float) -> Aggregator:
-    return load_inputs(config)(now)
+@dataclass(frozen=True)
+class Inputs:
+    """The files, read once, from which a new aggregator can be made at any later instant."""
 
+    config: Config
+    market: Market
+    history: SignalHistory
+    prices: Prices
+    past: FinishedStays
 
-def load_inputs(config: Config) -> Callable[[float], Aggregator]:
-    """Read the files now, and make from them a new aggregator at any later instant."""
-    market = read_market(config.market)
-    if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
-        market = replace(market, score=replace(market.score, disqualify_below=0.0))
-    history, prices, past = load_history(config), load_prices(config), load_past_stays(config)
-
-    def new_aggregator(now: float) -> Aggregator:
-        aggregator = Aggregator(market, config.settings, copy.deepcopy(history), prices, now=now)
+    def aggregator(self, now: float) -> Aggregator:
+        history, past = copy.deepcopy(self.history), self.past
+        aggregator = Aggregator(self.market, self.config.settings, history, self.prices, now=now)
         # They are never stored, so each start learns them once and none is shown as our own.
         recent = past.take((past.departure >= now - MEMORY_S) & (past.departure <= now))
         aggregator.drivers.add(recent)
@@ -51,7 +54,21 @@ def load_inputs(config: Config) -> Callable[[float], Aggregator]:
             report("drivers_history_read", sessions=len(past), recent_enough=len(recent))
         return aggregator
 
-    return new_aggregator
+
+def load_aggregator(config: Config, now: float) -> Aggregator:
+    return load_inputs(config).aggregator(now)
+
+
+def load_inputs(config: Config) -> Inputs:
+    market, history = load_market(config), load_history(config)
+    return Inputs(config, market, history, load_prices(config), load_past_stays(config))
+
+
+def load_market(config: Config) -> Market:
+    market = read_market(config.market)
+    if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
+        return replace(market, score=replace(market.score, disqualify_below=0.0))
+    return market
 
 
 def load_history(config: Config) -> SignalHistory:
@@ -67,6 +84,14 @@ def load_prices(config: Config) -> Prices:
     if not (config.prices.folder or config.dataminer.enabled):
         log.info("using built-in prices", setting="prices.files")
     return Prices({})
+
+
+def check_price_sources(config: Config, market: Market) -> None:
+    """Raises `InputError` if the folder or the key is missing. It fetches nothing."""
+    if config.prices.folder:
+        PriceFolder(Path(config.prices.folder), config.read)
+    if config.dataminer.enabled:
+        DataMiner(config.dataminer, mileage=market.mileage)
 
 
 def load_past_stays(config: Config) -> FinishedStays:

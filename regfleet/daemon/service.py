@@ -8,18 +8,20 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import structlog
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.background import run_jobs
+from regfleet.daemon.background import Jobs, run_jobs
 from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.bus import settled
 from regfleet.daemon.config import Config
 from regfleet.daemon.connections import control_topics
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.notifying import Notifications
+from regfleet.daemon.reloading import Reloader
 from regfleet.daemon.rivals import check_alone, refusal
 from regfleet.daemon.store.backends import open_store
 from regfleet.daemon.store.interface import Store, StoreError
@@ -46,6 +48,31 @@ class Service:
     daemon: Daemon
     schedule: Schedule  # not yet started
     url: str
+    jobs: Jobs
+    notifications: Notifications  # silent, outside `attend`
+
+
+class Subscriptions(NamedTuple):
+    """Topic filters with their QoS, for each of the daemon's connections."""
+
+    urgent: dict[str, int]
+    kept: dict[str, int]  # by the broker, while the daemon is away
+    main: dict[str, int]
+
+
+def subscriptions(config: Config) -> Subscriptions:
+    topics = Topics(config.prefix)
+    return Subscriptions(
+        urgent={topics("signal"): 0, **dict.fromkeys(control_topics(config), 1)},
+        kept={topics("award"): 1},
+        main={
+            topics("award"): 1,
+            config.own_topics("offer", "+"): 1,
+            **({} if config.shadow else {topics("heartbeat"): 0}),
+            topics("gw", "+", "devices"): 1,
+            topics("gw", "+", "telemetry"): 0,
+        },
+    )
 
 
 @contextlib.asynccontextmanager
@@ -77,17 +104,20 @@ async def open_service(
             executor=executor,
         )  # fmt: skip
         daemon = await asyncio.wrap_future(executor.submit(resume))  # a lease is renewed meanwhile
+        notifications = await asyncio.wrap_future(
+            executor.submit(lambda: Notifications(daemon, clock, store.state()))
+        )
         daemon.side_buses = {"the signal": signal_bus, "awards": award_bus}
         url = await stack.enter_async_context(serve_http(daemon, config.http))
         log.info("http_listening", url=url)
         await solver.start()
         stack.push_async_callback(solver.stop)
         await stack.enter_async_context(_writing(daemon))
-        await stack.enter_async_context(run_jobs(daemon, clock))
+        jobs = await stack.enter_async_context(run_jobs(daemon, clock))
         await stack.enter_async_context(_obeying(daemon))
-        urgent = {topics("signal"): 0, **dict.fromkeys(control_topics(config), 1)}
-        await stack.enter_async_context(signal_bus.open(urgent, daemon.receive))
-        await stack.enter_async_context(award_bus.open({topics("award"): 1}, daemon.receive))
+        filters = subscriptions(config)
+        await stack.enter_async_context(signal_bus.open(filters.urgent, daemon.receive))
+        await stack.enter_async_context(award_bus.open(filters.kept, daemon.receive))
 
         def receive(message: Message) -> None:
             """New awards come this way only while their own connection is down."""
@@ -95,27 +125,42 @@ async def open_service(
                 daemon.receive(message)
 
         await settled(award_bus)  # or an old retained award could overtake those that waited
-        filters = {
-            topics("award"): 1,
-            config.own_topics("offer", "+"): 1,
-            **({} if config.shadow else {topics("heartbeat"): 0}),
-            topics("gw", "+", "devices"): 1,
-            topics("gw", "+", "telemetry"): 0,
-        }
-        await stack.enter_async_context(bus.open(filters, receive))
+        await stack.enter_async_context(bus.open(filters.main, receive))
         schedule = Schedule(aggregator.market, daemon.bid)
         stack.push_async_callback(schedule.stop)
-        yield Service(daemon, schedule, url)
+        yield Service(daemon, schedule, url, jobs, notifications)
 
 
-async def run_service(config: Config, aggregator: Aggregator) -> None:
+@contextlib.asynccontextmanager
+async def attend(service: Service, reloader: Reloader) -> AsyncIterator[None]:
+    """Have a service follow reloads and send notifications."""
+    daemon, notifications = service.daemon, service.notifications
+    daemon.side_findings.append(reloader.findings)
+
+    def apply() -> None:
+        daemon.reconfigure(reloader.config)
+        daemon.accounts.replace_price_files(reloader.inputs.prices)
+        service.jobs.follow_config()
+        notifications.address(reloader.destinations)
+
+    with reloader.followed_by(apply):
+        async with notifications.running():
+            yield
+
+
+async def run_service(reloader: Reloader) -> None:
     """Run by the wall clock until cancelled.
 
     The devices are not released at the end: a restart takes them over before their setpoints
     expire, and so causes no spike.
     """
+    config, aggregator = reloader.config, reloader.inputs.aggregator(time.time())
     try:
-        async with open_service(config, aggregator, time.time, look_first=True) as service:
+        async with (
+            open_service(config, aggregator, time.time, look_first=True) as service,
+            attend(service, reloader),
+            reloader.running(),
+        ):
             with Notifier() as notifier:
                 await keep_beating(service, notifier)
     except StoreError as error:

@@ -45,6 +45,7 @@ class Accounts:
         self._saved_at = -inf
         self._repricing = asyncio.Lock()
         self._news = _changes(Prices({}), aggregator.prices)  # spans with prices not yet applied
+        self._fetched = Prices({})  # since the start, as against those of `prices.files`
 
     @property
     def recent(self) -> list[Settled]:
@@ -97,8 +98,15 @@ class Accounts:
         self._write_queue.add(Records(shares=self._shares()))
 
     def take_prices(self, newer: Prices) -> None:
+        self._fetched = self._fetched.updated(newer)
         self._news += _changes(self._aggregator.prices, newer)
         self._aggregator.prices = self._aggregator.prices.updated(newer)
+
+    def replace_price_files(self, read: Prices) -> None:
+        """As after a start, what has been fetched holds where it overlaps the files."""
+        prices = read.updated(self._fetched)
+        self._news += _changes(self._aggregator.prices, prices)
+        self._aggregator.prices = prices
 
     async def settle_again(self, now: float) -> None:
         """Apply new and corrected prices to the stored blocks. Raises `StoreError`."""

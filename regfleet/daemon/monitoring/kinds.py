@@ -34,6 +34,11 @@ KINDS = {
     "state_damaged": Kind("warning", "Check the disk. The daemon learns this again by itself."),
     "messages_refused": Kind("warning", "Mend the sender. The log has message_rejected lines."),
     "job_failing": Kind("warning", "Mend the file, folder, key or store that is named."),
+    "reload_refused": Kind("warning", "Mend what is named, and reload again."),
+    "restart_needed": Kind("warning", "Restart the daemon, or put those back and reload."),
+    "notification_failing": Kind(
+        "warning", "Check that service, or mend its line in notify.urls_file and reload."
+    ),
     # The market
     "paused": Kind("warning", "Run regfleet resume when its reason has passed."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),

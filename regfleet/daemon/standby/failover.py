@@ -12,13 +12,14 @@ import structlog
 from msgspec.structs import replace
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.background import plan_jobs
+from regfleet.daemon.background import Jobs
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.monitoring.status import Status
-from regfleet.daemon.service import keep_beating, open_service
+from regfleet.daemon.reloading import Reloader
+from regfleet.daemon.service import attend, keep_beating, open_service
 from regfleet.daemon.standby.leadership import STALL_S, Leadership
 from regfleet.daemon.store.backends import open_shared_store
 from regfleet.daemon.store.interface import Lease, Store, StoreError
@@ -33,19 +34,21 @@ LOOK_S = 0.1
 log = structlog.get_logger()
 
 
-async def run_with_failover(config: Config, new_aggregator: Callable[[float], Aggregator]) -> None:
+async def run_with_failover(reloader: Reloader) -> None:
     """Run until cancelled. Each term starts afresh from the store, exactly as a restart does."""
+    config = reloader.config
     broker = Broker.parse(config.broker).using(config.mqtt)
     with (
         open_shared_store(config) as store,
         ThreadPoolExecutor(1, "lease") as thread,
         Notifier() as notifier,
     ):
-        failover = _Failover(config, broker, store, store.lease, thread, notifier)
+        failover = _Failover(reloader, broker, store, store.lease, thread, notifier)
         try:
-            while True:
-                leadership = await failover.stand_by(new_aggregator(time.time()))
-                await failover.lead(new_aggregator(time.time()), leadership)
+            async with reloader.running():
+                while True:
+                    leadership = await failover.stand_by(reloader.inputs.aggregator(time.time()))
+                    await failover.lead(reloader.inputs.aggregator(time.time()), leadership)
         finally:
             with contextlib.suppress(StoreError):  # it then runs out by itself
                 await asyncio.wrap_future(thread.submit(store.lease.release))
@@ -64,6 +67,8 @@ class _Standby(Daemon):
         if self.failure:
             cause = f"cannot take over: the store is failing: {self.failure}"
             yield Finding("store_failing", cause)
+        for findings in self.side_findings:
+            yield from findings(now)
 
     def _restore(self, store: Store, now: float) -> None:
         self.standby = True
@@ -72,29 +77,38 @@ class _Standby(Daemon):
 class _Failover:
     def __init__(
         self,
-        config: Config,
+        reloader: Reloader,
         broker: Broker,
         store: Store,
         lease: Lease,
         thread: ThreadPoolExecutor,
         notifier: Notifier,
     ) -> None:
-        self._config, self._broker, self._store, self._lease = config, broker, store, lease
+        self._reloader, self._broker, self._store, self._lease = reloader, broker, store, lease
         self._thread, self._notifier = thread, notifier
         self._alone = True  # no other daemon has been seen to share the store
 
+    @property
+    def _config(self) -> Config:
+        return self._reloader.config
+
     async def stand_by(self, aggregator: Aggregator) -> Leadership:
-        """Until the lease is ours. The broker and the jobs are tried, to find faults early."""
+        """Until the lease is ours. The broker and the jobs are tried, to find faults early.
+
+        It sends no notifications, which would repeat those of the active daemon.
+        """
         bus = MqttBus(self._broker)  # with no presence, and so no last will
         with SqliteStore.single_file(":memory:") as nothing:
             standby = _Standby(
                 self._config, aggregator, clock=time.time, bus=bus, solver=ProcessSolver(),
                 store=nothing, executor=self._thread,
             )  # fmt: skip
-        plan_jobs(standby, time.time)
-        async with serve_http(standby, self._config.http) as url, bus.open():
-            log.info("standing_by", url=url)
-            claimed_at = await self._claim(standby)
+        Jobs(standby, time.time)
+        standby.side_findings.append(self._reloader.findings)
+        with self._reloader.followed_by(lambda: standby.reconfigure(self._config)):
+            async with serve_http(standby, self._config.http) as url, bus.open():
+                log.info("standing_by", url=url)
+                claimed_at = await self._claim(standby)
         log.info("lease_taken")
         return Leadership(self._config.store.lease_s, claimed_at, time.monotonic)
 
@@ -158,6 +172,7 @@ class _Failover:
             open_service(
                 self._config, aggregator, time.time, connect, self._store, look_first=look_first
             ) as service,
+            attend(service, self._reloader),
             connect(self._broker).open({topic: 0}, hear) as bus,
         ):
             daemon = service.daemon

@@ -157,7 +157,7 @@ def test_a_file_of_sessions_is_learned_once_at_each_start(tmp_path):
         "2025-07-01T18:00Z,2025-07-02T06:00Z,9,yet to come\n"
     )
     (tmp_path / "regfleet.toml").write_text('[drivers]\nhistory = "past.csv"\nrisk = 0.02')
-    new_aggregator = load_inputs(load_config(tmp_path / "regfleet.toml", {}, {}))
+    new_aggregator = load_inputs(load_config(tmp_path / "regfleet.toml", {}, {})).aggregator
     for _ in range(2):
         log = new_aggregator(NOON).drivers.log
         np.testing.assert_equal(log.driver, [driver_number("homes/car"), np.nan])

@@ -1,0 +1,1 @@
+"""Messages to people, drawn from the register of problems."""

@@ -1,0 +1,105 @@
+"""Notices on their way. Each destination has its own queue, so none waits for another."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import msgspec
+import structlog
+
+from regfleet.daemon.monitoring.notifications.destinations import Destination
+from regfleet.daemon.monitoring.notifications.wording import Notice, joined
+from regfleet.daemon.monitoring.problems import Finding
+
+RETRY_S = (10.0, 600.0)  # first and longest
+MAX_WAITING = 10
+
+Deliver = Callable[[Destination, Notice], Awaitable[str | None]]
+
+log = structlog.get_logger()
+
+
+class Backlog(msgspec.Struct):
+    notices: list[Notice] = []  # oldest first
+    dropped: int = 0
+
+
+@dataclass
+class _Route:
+    destination: Destination
+    sending: asyncio.Task[None] | None = None
+    failure: str | None = None
+    failed_at: float = 0.0
+    wait_s: float = 0.0
+
+
+class Outbox:
+    def __init__(
+        self, deliver: Deliver, clock: Callable[[], float], backlogs: dict[str, Backlog]
+    ) -> None:
+        """`backlogs` are by each destination's mark."""
+        self.unsaved, self.backlogs = False, backlogs
+        self._deliver, self._clock = deliver, clock
+        self._routes: dict[str, _Route] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def address(self, destinations: Sequence[Destination]) -> None:
+        """A new URL gets what waited for one that has gone, since it is likely that one mended."""
+        before, self._routes = self._routes, {}
+        for destination in destinations:
+            route = before.pop(destination.mark, None) or _Route(destination)
+            route.destination, route.wait_s = destination, 0.0
+            self._routes[destination.mark] = route
+        for route in before.values():
+            if route.sending:
+                route.sending.cancel()
+        left = [self.backlogs.pop(mark) for mark in self.backlogs.keys() - self._routes.keys()]
+        longest = max(left, key=lambda backlog: len(backlog.notices), default=Backlog())
+        for mark in self._routes:
+            self.backlogs.setdefault(mark, Backlog(list(longest.notices), longest.dropped))
+        self.unsaved |= bool(left)
+
+    def post(self, notice: Notice) -> None:
+        for mark, route in self._routes.items():
+            backlog = self.backlogs[mark]
+            backlog.notices.append(notice)
+            if not route.sending:  # which counts on the ones that it took to stay in place
+                backlog.dropped += len(backlog.notices[:-MAX_WAITING])
+                del backlog.notices[:-MAX_WAITING]
+        self.unsaved = True
+
+    def send_due(self) -> None:
+        """Start the deliveries whose turn it is, and wait for none."""
+        now = self._clock()
+        for mark, route in self._routes.items():
+            ready = not route.sending and abs(now - route.failed_at) >= route.wait_s
+            if ready and route.destination.service and self.backlogs[mark].notices:
+                route.sending = asyncio.create_task(self._send(route, self.backlogs[mark]))
+                self._tasks.add(route.sending)
+                route.sending.add_done_callback(self._tasks.discard)
+
+    async def close(self) -> None:
+        """What has not been delivered stays in `backlogs`."""
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def findings(self) -> Iterator[Finding]:
+        for route in self._routes.values():
+            if route.failure:
+                cause = f"a message could not be sent to {route.destination}: {route.failure}"
+                yield Finding("notification_failing", cause, f"line {route.destination.line}")
+
+    async def _send(self, route: _Route, backlog: Backlog) -> None:
+        taken, notice = len(backlog.notices), joined(backlog.notices, backlog.dropped)
+        try:
+            route.failure = await self._deliver(route.destination, notice)
+        finally:
+            route.sending = None
+        if route.failure:
+            route.failed_at = self._clock()
+            route.wait_s = min(max(2 * route.wait_s, RETRY_S[0]), RETRY_S[1])
+        else:
+            del backlog.notices[:taken]
+            backlog.dropped, route.wait_s, self.unsaved = 0, 0.0, True
+            log.info("notification_sent", to=str(route.destination), title=notice.title)

@@ -1,0 +1,97 @@
+"""The daily summary: pay, score, and how the drivers fared."""
+
+from collections.abc import Iterator, Sequence
+from datetime import time, timedelta
+
+from regfleet.daemon.monitoring.drivers import DriversStatus
+from regfleet.daemon.monitoring.notifications.wording import Notice, inert
+from regfleet.daemon.monitoring.problems import some_of, when
+from regfleet.daemon.monitoring.status import Earnings, Status
+from regfleet.models.arrays import DAY_S
+from regfleet.models.market import Market
+from regfleet.models.prices import NAMES, Prices
+from regfleet.models.settlement import Settled, weighted_score
+
+SETTLING_S = 60.0  # for the block that ends at the summary's time to reach the accounts
+LONGEST_S = 6 * DAY_S  # after days without a summary; the daemon holds a week of accounts
+
+
+def period_due(
+    now: float, market: Market, at: time, last_until: float | None
+) -> tuple[float, float] | None:
+    """What today's summary covers, once it is due. Each begins where the last one ended."""
+    day = market.day_of(now - SETTLING_S)
+    until = market.instant(day, at)
+    if now - SETTLING_S < until:
+        return None
+    if last_until is None or last_until > now + DAY_S:  # which only a wrong clock can have left
+        return market.instant(day - timedelta(days=1), at), until
+    return (max(last_until, until - LONGEST_S), until) if market.day_of(last_until) < day else None
+
+
+def summary_of(
+    period: tuple[float, float],
+    blocks: Sequence[Settled],
+    status: Status,
+    market: Market,
+    prices: Prices,
+) -> Notice:
+    """`blocks` are those that ended in the period."""
+    since, until = period
+    lines = [
+        f"From {when(since, market.zone)} to {when(until, market.zone)}, {market.timezone} time.",
+        *_pay(blocks, market, prices),
+        _score(blocks, status.rolling_score),
+        _drivers(status.drivers),
+    ]
+    if kinds := list(dict.fromkeys(p.kind for p in status.problems if not p.ended)):
+        lines.append(f"Still wrong: {some_of(kinds)}.")
+    return Notice(f"summary of {market.day_of(until)}", "\n".join(lines), "info")
+
+
+def _pay(blocks: Sequence[Settled], market: Market, prices: Prices) -> Iterator[str]:
+    if not blocks:
+        yield "Pay: no block was settled."
+        return
+    money = Earnings.of(blocks)
+    yield (
+        f"Pay: {_usd(money.regulation_usd)} for regulation. Energy cost {_usd(money.energy_usd)}"
+        f" and wear {_usd(money.wear_usd)}, which leaves {_usd(money.net_usd)}."
+    )
+    built_in = sum(_rests_on_built_in(block, market, prices) for block in blocks)
+    if built_in:
+        yield f"Not real money: {built_in} of {len(blocks)} blocks rest on built-in prices."
+    if forecast := money.estimated_blocks - built_in:
+        yield f"Estimated: {forecast} of {len(blocks)} blocks still wait for published prices."
+
+
+def _rests_on_built_in(block: Settled, market: Market, prices: Prices) -> bool:
+    """Some price had no history at all, so that not even a forecast could be made."""
+    used = (name for name in NAMES if name != "mileage" or market.mileage == "ratio-to-rega")
+    return block.estimated and any(
+        series is None or series.start[0] >= block.end for series in map(prices.get, used)
+    )
+
+
+def _score(blocks: Sequence[Settled], rolling: float | None) -> str:
+    score, scores = weighted_score(blocks), [b.score for b in blocks if b.score is not None]
+    line = "Score: no block was scored."
+    if score is not None:
+        line = f"Score: {score:.3f}, and {min(scores):.3f} in the worst block."
+    return line + (f" The rolling score is {rolling:.3f}." if rolling is not None else "")
+
+
+def _drivers(drivers: DriversStatus) -> str:
+    day, head = drivers.day, "Drivers in the last 24 hours"
+    if not day.stays:
+        return f"{head}: no stay ended."
+    names = [inert(f"{stay.gateway}/{stay.id}") for stay in drivers.left_short]
+    who = f" ({some_of(names, day.left_short)})" if names else ""
+    return (
+        f"{head}, by estimate: {day.left_short:,} of {day.stays:,} left short{who},"
+        f" and {day.estimated_undelivered_kwh:,.1f} kWh undelivered."
+    )
+
+
+def _usd(amount: float) -> str:
+    return f"{'-' if round(amount, 2) < 0 else ''}${abs(amount):,.2f}"
