@@ -48,7 +48,7 @@ class Notifications:
         for incident in resuming.load_state(state, {STATE_NAME: load}):
             daemon.register.report(clock(), incident)
         self._watch = Watch(clock(), kept.memory)
-        self._outbox = Outbox(deliver, clock, kept.backlogs)
+        self._outbox = Outbox(deliver, clock, kept.backlogs, self._save)
         self._summarised_until, self._addressed = kept.summarised_until, False
         daemon.side_findings.append(lambda _: self._outbox.findings())
 
@@ -64,7 +64,6 @@ class Notifications:
         finally:
             task.cancel()
             await self._outbox.close()
-            self._save()
 
     def look(self) -> None:
         if not self._addressed:
@@ -74,8 +73,9 @@ class Notifications:
             daemon.review()
         if news := self._watch.look(now, daemon.register.problems, daemon.config.notify):
             self._post(notice_of(news, daemon.aggregator.market.zone))
+        if self._watch.unsaved:
+            self._save()
         self._outbox.send_due()
-        self._save()
         self._summarise(now)
 
     async def _keep_looking(self) -> None:
@@ -94,7 +94,7 @@ class Notifications:
         blocks = [block for block in daemon.accounts.recent if period[0] < block.end <= period[1]]
         if blocks or last is not None:  # a new daemon has nothing to sum up
             self._post(summary_of(period, blocks, daemon.status(), market, prices))
-        self._summarised_until, self._outbox.unsaved = period[1], True
+        self._summarised_until = period[1]
         self._save()
 
     def _post(self, notice: Notice) -> None:
@@ -103,7 +103,6 @@ class Notifications:
 
     def _save(self) -> None:
         """All in one record, so that nothing counts as told that is neither sent nor waiting."""
-        if self._watch.unsaved or self._outbox.unsaved:
-            self._watch.unsaved = self._outbox.unsaved = False
-            kept = _Kept(self._watch.memory, self._outbox.backlogs, self._summarised_until)
-            self._daemon.write_queue.add(Records(state={STATE_NAME: msgspec.json.encode(kept)}))
+        self._watch.unsaved = False
+        kept = _Kept(self._watch.memory, self._outbox.backlogs, self._summarised_until)
+        self._daemon.write_queue.add(Records(state={STATE_NAME: msgspec.json.encode(kept)}))

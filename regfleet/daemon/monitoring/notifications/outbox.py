@@ -35,10 +35,14 @@ class _Route:
 
 class Outbox:
     def __init__(
-        self, deliver: Deliver, clock: Callable[[], float], backlogs: dict[str, Backlog]
+        self,
+        deliver: Deliver,
+        clock: Callable[[], float],
+        backlogs: dict[str, Backlog],
+        save: Callable[[], None],
     ) -> None:
-        """`backlogs` are by each destination's mark."""
-        self.unsaved, self.backlogs = False, backlogs
+        """`backlogs` are by each destination's mark. `save` is called after each change in them."""
+        self.backlogs, self._save = backlogs, save
         self._deliver, self._clock = deliver, clock
         self._routes: dict[str, _Route] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -57,7 +61,8 @@ class Outbox:
         longest = max(left, key=lambda backlog: len(backlog.notices), default=Backlog())
         for mark in self._routes:
             self.backlogs.setdefault(mark, Backlog(list(longest.notices), longest.dropped))
-        self.unsaved |= bool(left)
+        if left:
+            self._save()
 
     def post(self, notice: Notice) -> None:
         for mark, route in self._routes.items():
@@ -66,7 +71,7 @@ class Outbox:
             if not route.sending:  # which counts on the ones that it took to stay in place
                 backlog.dropped += len(backlog.notices[:-MAX_WAITING])
                 del backlog.notices[:-MAX_WAITING]
-        self.unsaved = True
+        self._save()
 
     def send_due(self) -> None:
         """Start the deliveries whose turn it is, and wait for none."""
@@ -101,5 +106,6 @@ class Outbox:
             route.wait_s = min(max(2 * route.wait_s, RETRY_S[0]), RETRY_S[1])
         else:
             del backlog.notices[:taken]
-            backlog.dropped, route.wait_s, self.unsaved = 0, 0.0, True
+            backlog.dropped, route.wait_s = 0, 0.0
+            self._save()
             log.info("notification_sent", to=str(route.destination), title=notice.title)

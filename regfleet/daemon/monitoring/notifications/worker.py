@@ -59,6 +59,7 @@ def main() -> None:
     with answers:
         names = "urls" in question
         json.dump([name_of(u) for u in question["urls"]] if names else send(**question), answers)
+    os._exit(0)  # at once, since a message counts as sent only when this process has ended
 
 
 if __name__ == "__main__":
