@@ -1,9 +1,12 @@
 """From a plan to what the market is told."""
 
+from itertools import compress
+
 import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import predict
+from regfleet.controllers.bidding.reasons import reasons
 from regfleet.errors import SolveError
 from regfleet.models.history import sides
 from regfleet.models.offer import Interval, Offer
@@ -50,10 +53,13 @@ def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> O
     rows = (ends > gate.start) & (ends <= gate.end)
     table = np.stack([ends - forecast.market.block_s, ends, baseline_kw, up_kw, down_kw], axis=1)
     firm = gate.stage == "hour-ahead" and up_kw[0] + down_kw[0] > 0
+    prediction = predict(forecast, Plan(own_kw, up_kw, down_kw)) if firm else None
+    why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
     return Offer(
         gate=gate,
         intervals=tuple(Interval(*row) for row in table[rows].tolist()),
         fallback=fallback,
-        prediction=predict(forecast, Plan(own_kw, up_kw, down_kw)) if firm else None,
+        prediction=prediction,
         rated_kw=tuple(forecast.rated_kw[rows].round(3).tolist()),
+        reasons=tuple(compress(why, rows)),
     )
