@@ -2,21 +2,87 @@
 
 import asyncio
 import contextlib
+import json
 import os
+import sqlite3
 import threading
+from pathlib import Path
+from urllib.parse import urlencode, urlsplit
 
+from msgspec.structs import replace
 from selenium import webdriver
 
 from regfleet.daemon.config import Http
 from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.store.sqlite import SqliteStore, migrate
 from regfleet.daemon.web.routes import serve_http
 from tests.deploy.tools import tool
-from tests.support.bench import Bench, battery, memory_store
+from tests.support.bench import NOON, Bench, QuickSolver, battery, memory_store
+from tests.support.cars import leave_short
+from tests.support.peer import eventually
+from tests.support.processes import get
 
+HTML_ID = """<img src=x onerror="window.ran=1"><script>window.ran=1</script></td>&amp;"""
 FLAGS = (
     "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
     "--disable-background-networking", "--disable-component-update", "--disable-dev-shm-usage",
 )  # fmt: skip
+
+
+def shared_store():
+    """One that the server's thread may read too."""
+    database = sqlite3.connect(":memory:", check_same_thread=False)
+    migrate(database, Path("memory"))
+    return SqliteStore(database)
+
+
+class Seller(QuickSolver):
+    """Offers 10 kW, and only 4 kW in the last block of each day-ahead offer."""
+
+    async def solve(self, request, limit_s):
+        offer = await super().solve(request, limit_s)
+        terms = [(10, "")] * len(offer.intervals)
+        if offer.gate.stage == "day-ahead":
+            terms[-1] = 4, "few_devices"
+        rows = list(zip(offer.intervals, terms, strict=True))
+        return replace(
+            offer,
+            intervals=tuple(replace(i, up_kw=kw, down_kw=kw) for i, (kw, _) in rows),
+            reasons=tuple(why for _, why in terms),
+        )
+
+
+def selling(store=None, now=NOON, **options):
+    """Two batteries that have bid at the gates of noon, for today, 13:00 and tomorrow."""
+    bench = Bench(store or shared_store(), now, Seller(), **options)
+    bench.plug_in("a", "1", "2")
+    for _ in range(5):
+        bench.signal(0)
+        bench.report("a", {"1": 0, "2": 0})
+    bench.bid()
+    return bench
+
+
+def operate(bench, command, **fields):
+    bench.send(
+        "control", {"id": f"{command}-{bench.now}", "ts": bench.now, "command": command} | fields
+    )
+    asyncio.run(bench.daemon.commands.carry_out())
+    assert bench.sent("control/result")[-1]["ok"]
+
+
+def a_day_later(short_id="car", store=None, **options):
+    """Yesterday, two minutes of an award were followed, and a car left short."""
+    bench = selling(store, **options)
+    bench.award(8)
+    for step in range(60):
+        bench.follow("a", step / 120)
+    leave_short(bench, short_id)
+    for _ in range(2):
+        bench.now += 12 * 3600
+        bench.daemon.control_loop.skip_to(bench.now)
+        bench.signal(0)
+    return bench
 
 
 def following(*late_ids):
@@ -69,6 +135,12 @@ def served(bench, port=0):
         loop.close()
 
 
+def ask(url, route, **query):
+    """The HTTP status, and the JSON."""
+    code, body = get(urlsplit(url).port, f"/api/{route}?{urlencode(query)}")
+    return code, json.loads(body)
+
+
 def chromium():
     options = webdriver.ChromeOptions()
     options.binary_location = tool("chromium")
@@ -83,3 +155,15 @@ def chromium():
 def set_width(browser, width_px, height_px=900):
     size = {"width": width_px, "height": height_px, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+
+
+def text(browser, id_):
+    return browser.execute_script("return document.getElementById(arguments[0]).innerText", id_)
+
+
+def count(browser, selector):
+    return browser.execute_script("return document.querySelectorAll(arguments[0]).length", selector)
+
+
+def headline_becomes(browser, headline):
+    eventually(lambda: text(browser, "headline") == headline, headline)

@@ -1,18 +1,22 @@
 """The JSON API: what the status page and `regfleet status` show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import Literal, Self
 
 import msgspec
 
+from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.book import Book
+from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings, Status
+from regfleet.daemon.web.blocks import Block, Sales
 from regfleet.models.market import Market
-from regfleet.models.offer import Interval
+from regfleet.models.offer import Gate
+from regfleet.models.prices import Name
 from regfleet.protocol import Response
 
 TRACE_S = 1800.0
@@ -20,16 +24,26 @@ TRACE_S = 1800.0
 Level = Literal["ok", "warning", "fault"]
 
 
-class Block(msgspec.Struct, frozen=True):
-    """One market block of today."""
+class Command(msgspec.Struct, frozen=True):
+    """An operator's, which was carried out."""
 
-    start: float
-    end: float
-    day_ahead: Interval | None
-    hour_ahead: Interval | None
-    held: Interval | None  # the award, or else the firmest offer
-    score: float | None
-    regulation_usd: float | None  # None until it is settled
+    id: str
+    ts: float
+    command: str
+    reason: str
+    detail: str  # the daemon's answer
+
+    @classmethod
+    def of(cls, stored: StoredCommand) -> Self:
+        return cls(*(getattr(stored, name) for name in cls.__struct_fields__))
+
+
+class BuiltIn(msgspec.Struct, frozen=True):
+    """Where built-in prices stand in for the market's."""
+
+    series: tuple[Name, ...] = ()  # for bids that are made now
+    today: bool = False  # in some of that period's money
+    week: bool = False
 
 
 class Overview(msgspec.Struct, frozen=True):
@@ -56,9 +70,28 @@ class Overview(msgspec.Struct, frozen=True):
     drivers: DriversStatus
     register: tuple[Problem, ...] = ()  # the gravest first
     cleared: tuple[Problem, ...] = ()  # within the last day, the newest first
+    tomorrow: tuple[Block, ...] = ()
+    next_gates: tuple[Gate, ...] = ()  # one of each stage, the sooner first
+    built_in_prices: BuiltIn = BuiltIn()
+    pause: Pause | None = None
+    commands: tuple[Command, ...] = ()  # the newest first
+
+    @property
+    def present(self) -> Block | None:
+        return next((block for block in self.blocks if block.start <= self.now < block.end), None)
 
     @classmethod
-    def of(cls, status: Status, market: Market, book: Book) -> Self:
+    def of(
+        cls,
+        status: Status,
+        market: Market,
+        book: Book,
+        unsent: Callable[[str], bool] = lambda _: False,
+    ) -> Self:
+        sales = Sales(market, book, status.now, lambda id_: status.shadow or unsent(id_))
+        day = market.day_of(status.now)
+        blocks = tuple(sales.blocks(day, status.settled))
+        present = next(block for block in blocks if status.now < block.end)
         faults = any(problem.severity == "fault" for problem in status.problems)
         level: Level = "fault" if faults else "warning" if status.problems else "ok"
         return cls(
@@ -69,7 +102,7 @@ class Overview(msgspec.Struct, frozen=True):
             shadow=status.shadow,
             standby=status.standby,
             level=level,
-            headline="Not working" if faults else _activity(status),
+            headline="Not working" if faults else _activity(status, present),
             problems=tuple(problem.cause for problem in status.problems),
             register=status.problems,
             cleared=status.cleared,
@@ -78,13 +111,17 @@ class Overview(msgspec.Struct, frozen=True):
             score=status.score,
             rolling_score=status.rolling_score,
             thresholds=status.thresholds,
-            blocks=tuple(_blocks(status, market, book)),
+            blocks=blocks,
             today=status.today,
             week=status.week,
             gateways=status.gateways,
             devices=status.devices,
             attention=status.attention,
             drivers=status.drivers,
+            tomorrow=tuple(sales.blocks(day + timedelta(days=1), ())),
+            next_gates=tuple(sales.next_gates()),
+            pause=status.pause,
+            commands=tuple(map(Command.of, status.commands)),
         )
 
 
@@ -102,36 +139,19 @@ class Trace(msgspec.Struct, frozen=True):
         return cls(*([round(getattr(t, name), 2) for t in ticks] for name in cls.__struct_fields__))
 
 
-def _activity(status: Status) -> str:
+def _activity(status: Status, present: Block) -> str:
     if status.standby:
         return "Standing by: the active daemon has the fleet and the accounts"
+    if status.pause:
+        return "Paused: not regulating or selling"
     if status.shadow:
         return "Shadow mode: nothing is commanded or offered"
     if not any(status.devices.values()):
         return "No device is connected"
     if not status.recent or status.recent[-1].up_kw + status.recent[-1].down_kw <= 0:
-        return "No award at present"
+        awaited = present.standing == "offered" and present.held != present.capacity
+        return "Offered, but no award has come" if awaited else "No regulation at present"
     if status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
-        return "Awarded, but there is no signal"
+        return f"{(present.standing or 'planned').capitalize()}, but there is no signal"
     behind = any(problem.kind in ("score_low", "not_following") for problem in status.problems)
     return "Not keeping up with the signal" if behind else "Following the signal"
-
-
-def _blocks(status: Status, market: Market, book: Book) -> Iterator[Block]:
-    day = market.day_of(status.now)
-    start, midnight = market.instant(day), market.instant(day + timedelta(days=1))
-    while start < midnight:
-        end = start + market.block_s
-        # An offer made after a start covers only the rest of its block, so look at the end.
-        ts = status.now if start <= status.now < end else end - 1
-        settled = next((block for block in status.settled if start <= block.start < end), None)
-        yield Block(
-            start=start,
-            end=end,
-            day_ahead=book.offered("day-ahead", ts),
-            hour_ahead=book.offered("hour-ahead", ts),
-            held=book.in_force(ts),
-            score=settled.score if settled else None,
-            regulation_usd=settled.regulation_usd if settled else None,
-        )
-        start = end

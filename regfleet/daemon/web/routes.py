@@ -9,21 +9,21 @@ from importlib import resources
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from msgspec.structs import replace
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from regfleet.daemon.config import Http
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.monitoring.problems import faults
-from regfleet.daemon.web.api import Overview, Trace
+from regfleet.daemon.store.interface import StoreError
+from regfleet.daemon.web.api import BuiltIn, Overview, Trace
+from regfleet.daemon.web.built_in import BuiltInPrices
+from regfleet.daemon.web.days import Days
+from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
 
-_ASSETS = {
-    "index.html": "text/html",
-    "page.css": "text/css",
-    "page.js": "text/javascript",
-    "charts.js": "text/javascript",
-    "icon.svg": "image/svg+xml",
-}
+_PAGE = resources.files("regfleet.daemon.web") / "page"
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     # Trusted types make the browser refuse any string that a script would parse as HTML.
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self';"
@@ -50,19 +50,34 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return _verdict(daemon, needs_broker=True)
 
     async def status(_: web.Request) -> web.Response:
-        aggregator = daemon.aggregator
-        return _json(Overview.of(daemon.status(), aggregator.market, aggregator.book))
+        return _json(overview(daemon))
+
+    async def day(request: web.Request) -> web.Response:
+        return _json(await days.read(request.query.get("date", ""), daemon.control_loop.ticked))
+
+    async def devices(request: web.Request) -> web.Response:
+        return _json(await device_list.search(Search.of(request.query), daemon.control_loop.ticked))
+
+    async def device(request: web.Request) -> web.Response:
+        label = request.query.get("label", "")
+        if found := device_list.detail(label, daemon.control_loop.ticked):
+            return _json(found)
+        return _refusal(404, f"no device {label[:300]!r} is connected")
 
     async def trace(_: web.Request) -> web.Response:
         return _json(Trace.of(daemon.control_loop.recent, daemon.control_loop.ticked))
 
-    app = web.Application()
+    days, device_list = Days(daemon), DeviceList(daemon)
+    app = web.Application(middlewares=[_refusals])
     app.on_response_prepare.append(_add_headers)
     routes: dict[str, Handler] = {
         "/": _asset("index.html"),
-        **{f"/{name}": _asset(name) for name in _ASSETS},
+        **{f"/{file.name}": _asset(file.name) for file in _PAGE.iterdir() if _type(file.name)},
         "/api/status": status,
         "/api/trace": trace,
+        "/api/day": day,
+        "/api/devices": devices,
+        "/api/device": device,
         "/metrics": metrics,
         "/healthz": healthz,
         "/readyz": readyz,
@@ -82,6 +97,32 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
+def overview(daemon: Daemon) -> Overview:
+    status, aggregator, week = daemon.status(), daemon.aggregator, daemon.accounts.recent
+    market = aggregator.market
+    prices = BuiltInPrices(aggregator.prices, market)
+    midnight = market.instant(market.day_of(status.now))
+    today = (block for block in week if block.start >= midnight)
+    return replace(
+        Overview.of(status, market, aggregator.book, daemon.bidder.unsent),
+        built_in_prices=BuiltIn(prices.at(status.now), prices.behind(today), prices.behind(week)),
+    )
+
+
+@web.middleware
+async def _refusals(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except InputError as error:
+        return _refusal(400, str(error))
+    except StoreError as error:
+        return _refusal(503, f"the store cannot be read: {error}")
+
+
+def _refusal(status: int, cause: str) -> web.Response:
+    return web.json_response({"error": cause}, status=status)
+
+
 def _verdict(daemon: Daemon, *, needs_broker: bool) -> web.Response:
     problems = daemon.review()
     grave = [problem.cause for problem in problems if problem.severity == "fault"]
@@ -99,11 +140,15 @@ def _json(value: msgspec.Struct) -> web.Response:
     return web.Response(body=msgspec.json.encode(value), content_type="application/json")
 
 
+def _type(name: str) -> str | None:
+    return _TYPES.get(name.rpartition(".")[2])
+
+
 def _asset(name: str) -> Handler:
-    body = (resources.files("regfleet.daemon.web") / "page" / name).read_bytes()
+    body = (_PAGE / name).read_bytes()
 
     async def handler(_: web.Request) -> web.Response:
-        return web.Response(body=body, content_type=_ASSETS[name], charset="utf-8")
+        return web.Response(body=body, content_type=_type(name), charset="utf-8")
 
     return handler
 

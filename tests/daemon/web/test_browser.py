@@ -8,36 +8,17 @@ from regfleet.daemon.monitoring.problems import Finding
 from regfleet.demo.broker import free_port
 from tests.support.bench import Bench, memory_store
 from tests.support.cars import leave_short
-from tests.support.page import chromium, following, served, set_width, troubled
+from tests.support.page import (
+    HTML_ID,
+    count,
+    following,
+    headline_becomes,
+    served,
+    set_width,
+    text,
+    troubled,
+)
 from tests.support.peer import eventually
-
-HTML_ID = """<img src=x onerror="window.ran=1"><script>window.ran=1</script></td>&amp;"""
-
-
-@pytest.fixture(scope="module")
-def driver():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def browser(driver):
-    driver.get("about:blank")
-    driver.get_log("browser")
-    set_width(driver, 1200)
-    return driver
-
-
-def text(browser, id_):
-    return browser.execute_script("return document.getElementById(arguments[0]).innerText", id_)
-
-
-def count(browser, selector):
-    return browser.execute_script("return document.querySelectorAll(arguments[0]).length", selector)
-
-
-def headline_becomes(browser, headline):
-    eventually(lambda: text(browser, "headline") == headline, headline)
 
 
 def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
@@ -48,12 +29,14 @@ def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
         assert text(browser, "target").startswith("Target -5.0 kW")
         assert text(browser, "measured") == f"{bench.metric('measured_kw'):.1f} kW"
         assert text(browser, "score") == f"{bench.metric('performance_score'):.3f}"
-        assert text(browser, "award") == "10 / 10"
+        assert text(browser, "standing").startswith("Awarded")
+        assert text(browser, "capacity") == "10 / 10"
         assert text(browser, "assumed") == text(browser, "tally") == ""
         assert count(browser, "#wrong[hidden], #past[hidden]") == 2
         assert "2 discharging" in text(browser, "states")
         assert "12:01:00 EDT" in text(browser, "context")
-        assert (count(browser, "#trace path"), count(browser, "#offers rect.held")) == (3, 2)
+        eventually(lambda: count(browser, "#trace path") == 3, "the trace")
+        assert count(browser, "#offers rect.awarded") == 2
         loaded = browser.execute_script("return performance.getEntriesByType('resource')")
         assert {entry["name"].startswith(url) for entry in loaded} == {True}
         assert browser.get_log("browser") == []
@@ -65,7 +48,7 @@ def test_an_id_that_is_html_stays_text_and_fits_a_phone(browser):
         browser.get(url)
         eventually(lambda: f"b/{HTML_ID}" in text(browser, "troubled"), "the id, as text")
         assert "departure at risk" in text(browser, "troubled")
-        assert count(browser, "#troubled td *") == 0
+        assert count(browser, "#troubled td :not(a)") == 0
         assert browser.execute_script("return window.ran") is None
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
         with pytest.raises(JavascriptException, match="TrustedHTML"):  # the second defence
@@ -131,4 +114,5 @@ def test_it_says_when_the_daemon_is_lost_and_recovers(browser):
     assert "12:01:00 EDT" in text(browser, "problems")
     with served(Bench(memory_store()), port):
         headline_becomes(browser, "No device is connected")
-        assert (text(browser, "problems"), count(browser, "#trace path")) == ("", 0)
+        assert text(browser, "problems") == ""
+        eventually(lambda: not count(browser, "#trace path"), "an empty trace")

@@ -1,21 +1,21 @@
-"""The JSON API, and `regfleet status`."""
+"""`/api/status`, and `regfleet status`."""
 
 import json
 import socket
 import urllib.error
 import urllib.request
-from datetime import datetime
 
 import pytest
 from msgspec.structs import replace
+from rich.cells import cell_len
 
 from regfleet.cli import main
 from regfleet.daemon.monitoring.kinds import KINDS
-from regfleet.daemon.web.api import Overview
+from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.web import routes
 from regfleet.demo.broker import free_port
-from regfleet.models.market import Market
-from tests.support.bench import NOON, Bench, memory_store, no_logs
-from tests.support.page import following, served, troubled
+from tests.support.bench import NOON, no_logs
+from tests.support.page import a_day_later, following, operate, selling, served, troubled
 from tests.support.processes import get
 
 CONTROL_ID = "\x1b[2J\x9b1m\u202e\n[bold]x"
@@ -31,8 +31,7 @@ def plain_terminal(monkeypatch):
 
 
 def overview(bench):
-    aggregator = bench.daemon.aggregator
-    return Overview.of(bench.daemon.status(), aggregator.market, aggregator.book)
+    return routes.overview(bench.daemon)
 
 
 def test_status_prints_what_the_api_gives(capsys):
@@ -43,7 +42,7 @@ def test_status_prints_what_the_api_gives(capsys):
         assert main(["status", "--http-port", str(port)]) == 0
         trace = json.loads(get(port, "/api/trace")[1])
     printed = capsys.readouterr().out
-    for part in ("Following the signal", "-5.0 kW target", "12:00 now", "10 / 10", "2 discharging"):
+    for part in ("Following the signal", "-5.0 kW target", "Awarded   10 / 10", "2 discharging"):
         assert part in printed
     assert "assumed" not in printed
     assert (trace["ts"][-1], trace["target_kw"][-1]) == (NOON + 60, -5)
@@ -72,7 +71,7 @@ def test_a_fault_exits_1(capsys):
     lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
     assert lines[:4] == [
         "Not working",
-        "fault  broker_lost, since Tue 12:01",
+        "fault     broker_lost, since Tue 12:01",
         "not connected to the broker",
         KINDS["broker_lost"].remedy,
     ]
@@ -81,14 +80,59 @@ def test_a_fault_exits_1(capsys):
 def test_status_puts_problems_first_and_groups_incidents(capsys):
     bench = troubled()
     with served(bench) as url:
-        assert main(["status", "--url", url]) == 0
+        assert main(["status", "--url", url, "--all"]) == 0
     problems, rest = capsys.readouterr().out.split("\nTime ")
     assert "critical  gate_missed, over, Tue 11:01" in problems
     assert "gate 1: the folder is gone (and 2 more of this kind)" in problems
     assert "job_failing" not in problems
-    assert "Cleared in the last day: 1\njob_failing" in rest
+    assert "Cleared in the last day: 1\n  job_failing" in rest
     assert f"and {bench.metric('assumed_kw'):.1f} kW assumed" in rest
     assert "doubted (impossible reading)" in rest
+
+
+@pytest.mark.parametrize("kinds", [0, 1, 3, 6, len(KINDS)])
+def test_status_fits_one_screen_however_much_is_wrong(kinds, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    bench = following(*(f"車{number}" * 20 for number in range(60)))
+    operate(bench, "pause", reason="a long reason " * 14)
+    for kind in list(KINDS)[:kinds]:
+        for subject in "abc":
+            bench.daemon.register.report(bench.now, Finding(kind, "a long cause " * 30, subject))
+    with served(bench) as url:
+        main(["status", "--url", url])
+        lines = capsys.readouterr().out.splitlines()
+        main(["status", "--url", url, "--all"])
+    whole = capsys.readouterr().out
+    register = [problem for problem in overview(bench).register if problem.kind != "paused"]
+    assert len(lines) < 24
+    assert max(map(cell_len, lines)) <= 80
+    assert lines[1].startswith("Paused since Tue 12:01, until it is resumed: a long reason")
+    assert register[0].kind in lines[3]
+    assert [line.split()[0] for line in lines].count("Fleet") == 1
+    assert lines[-1] == "More with --all."
+    assert all(problem.kind in whole for problem in register)
+
+
+def test_status_calls_nothing_an_award_that_is_not_one(capsys):
+    bench = selling()
+    bench.now += 20
+    bench.daemon.beat()
+    with served(bench) as url:
+        main(["status", "--url", url])
+    headline, figures = capsys.readouterr().out.split("\n", 1)
+    figures = figures[figures.index("Time ") :]
+    assert headline == "Planned, but there is no signal"
+    assert "Planned   10 / 10 kW" in figures
+    assert "Next gate hour-ahead for Tue 14:00: opens Tue 13:00, closes Tue 13:10" in figures
+    assert "award" not in figures.lower()
+
+
+def test_status_marks_money_that_rests_on_built_in_prices(capsys):
+    with served(a_day_later()) as url:
+        main(["status", "--url", url])
+    lines = {line[:10].strip(): line for line in capsys.readouterr().out.splitlines()}
+    assert "net on built-in prices" in lines["7 days"]
+    assert "built-in for energy_da, energy_rt, capability, performance" in lines["Prices"]
 
 
 def test_status_shows_the_causes_from_a_daemon_with_no_register(capsys, monkeypatch):
@@ -139,9 +183,3 @@ def test_a_settled_block_shows_its_score_and_pay():
     [block] = [block for block in view.blocks if block.regulation_usd is not None]
     assert (block.start, block.held.up_kw, block.score) == (NOON, 10, view.rolling_score)
     assert block.regulation_usd == view.today.regulation_usd > 0
-
-
-@pytest.mark.parametrize(("month", "day", "hours"), [(3, 9, 23), (6, 10, 24), (11, 2, 25)])
-def test_today_follows_the_markets_clock(month, day, hours):
-    now = datetime(2025, month, day, 12, tzinfo=Market().zone).timestamp()
-    assert len(overview(Bench(memory_store(), now)).blocks) == hours

@@ -1,0 +1,143 @@
+"""A market day block by block: what is planned, offered or awarded, and why it is no more."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import pairwise
+from typing import Literal
+
+import msgspec
+from msgspec.structs import replace
+
+from regfleet.controllers.accounting.book import Book
+from regfleet.daemon.web.wording import OFFER_REASONS
+from regfleet.models.market import Market
+from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.settlement import Settled, weighted_score
+
+Standing = Literal["planned", "offered", "awarded"]
+
+
+class Block(msgspec.Struct, frozen=True):
+    start: float
+    end: float
+    day_ahead: Interval | None
+    hour_ahead: Interval | None
+    held: Interval | None  # what is followed
+    score: float | None
+    regulation_usd: float | None  # None until it is settled
+    standing: Standing | None = None  # None with neither an offer nor an award
+    capacity: Interval | None = None  # what has that standing
+    reason: str = ""  # the code that its offer was stored with
+    why: str = ""  # in words: why it is small or zero, or is only a plan
+
+
+@dataclass(frozen=True)
+class Sales:
+    market: Market
+    book: Book
+    now: float
+    unsent: Callable[[str], bool]  # by an offer's id
+
+    def blocks(self, day: date, settled: Iterable[Settled]) -> Iterator[Block]:
+        market = self.market
+        edges = market.edges(market.instant(day), market.instant(day + timedelta(days=1))).tolist()
+        accounts: dict[int, list[Settled]] = defaultdict(list)
+        for account in settled:
+            accounts[bisect_right(edges, account.start) - 1].append(account)
+        books = _by_block(self.book, edges)
+        for number, (start, end) in enumerate(pairwise(edges)):
+            yield self._block(start, end, books[number], accounts[number])
+
+    def next_gates(self) -> list[Gate]:
+        """Of each stage, the first that is yet to close and has no offer. The sooner is first."""
+        market, today = self.market, self.market.day_of(self.now)
+        first = market.block_start(self.now + 60 * market.offer_close_minutes)
+        ahead = range(60 * market.solve_lead_minutes // int(market.block_s) + 4)
+        stages = (
+            (market.hour_ahead_gate(first + n * market.block_s) for n in ahead),
+            (market.day_ahead_gate(today + timedelta(days=n)) for n in (1, 2, 3)),
+        )
+        soonest = (next(filter(self._awaits_offer, gates), None) for gates in stages)
+        return sorted(filter(None, soonest), key=lambda gate: gate.closes)
+
+    def _awaits_offer(self, gate: Gate) -> bool:
+        offer = self.book.offer(gate.stage, gate.start)
+        return gate.closes > self.now and (offer is None or offer.gate.provisional)
+
+    def _block(self, start: float, end: float, book: Book, accounts: list[Settled]) -> Block:
+        # An offer made after a start covers only the rest of its block, so look at the end.
+        ts = self.now if start <= self.now < end else end - 1
+        day_ahead = book.offer("day-ahead", ts)
+        offer, award = book.offer("hour-ahead", ts) or day_ahead, book.awarded(ts)
+        only_planned = offer and (offer.gate.provisional or self.unsent(offer.id))
+        standing: Standing | None = (
+            "awarded" if award else "planned" if only_planned else "offered" if offer else None
+        )
+        offered = offer.intervals[0] if offer else None
+        lines = []
+        if award and offered and _width_kw(award) < _width_kw(offered):
+            lines.append("The market awarded less than was offered.")
+        elif offer and not (award and offered and _width_kw(award) > _width_kw(offered)):
+            lines.append(_why(offer, day_ahead))
+        elif not award:
+            closed = self.market.day_ahead_gate(self.market.day_of(start)).closes <= self.now
+            lines.append("No offer reached the market." if closed else "Its gate is yet to close.")
+        if standing == "planned" and offer and not offer.gate.provisional:
+            lines.append("The market does not have this offer.")
+        if 0 < sum(min(a.end, end) - max(a.start, start) for a in book.awards) < end - start - 1:
+            lines.append("An award covers only part of the block.")
+        scores = [account.score for account in accounts if account.score is not None]
+        return Block(
+            start=start,
+            end=end,
+            day_ahead=book.offered("day-ahead", ts),
+            hour_ahead=book.offered("hour-ahead", ts),
+            held=book.in_force(ts),
+            score=weighted_score(accounts) if len(scores) > 1 else next(iter(scores), None),
+            regulation_usd=sum(a.regulation_usd for a in accounts) if accounts else None,
+            standing=standing,
+            capacity=award or offered,
+            reason=offer.reasons[0] if offer and offer.reasons else "",
+            why=" ".join(filter(None, lines)),
+        )
+
+
+def _by_block(book: Book, edges: list[float]) -> list[Book]:
+    """A book for each block, whose offers have that one interval.
+
+    Asking the whole book about each of a day's 288 short blocks would hold up a tick.
+    """
+    books = [copy(book) for _ in edges[1:]]
+    for part, (start, end) in zip(books, pairwise(edges), strict=True):
+        first = bisect_right(book.awards, start, key=lambda award: award.end)
+        last = bisect_right(book.awards, end - 1e-3, key=lambda award: award.start)
+        part.offers, part.awards = {}, book.awards[first:last]
+    for id_, offer in book.offers.items():
+        if offer.gate.start < edges[-1] and offer.gate.end > edges[0]:
+            for row, interval in enumerate(offer.intervals):
+                if edges[0] < interval.end <= edges[-1]:
+                    books[bisect_right(edges, interval.end - 1) - 1].offers[id_] = replace(
+                        offer, intervals=(interval,), reasons=offer.reasons[row : row + 1]
+                    )
+    return books
+
+
+def _why(offer: Offer, day_ahead: Offer | None) -> str:
+    if not offer.reasons:  # an older release made it, or it was found at the broker
+        return "" if _width_kw(offer.intervals[0]) else "No reason was recorded."
+    reason = offer.reasons[0]
+    if reason in ("day_ahead", "capped") and day_ahead and day_ahead is not offer:
+        # An operator's cap above the day-ahead figure is not what binds.
+        bound = _width_kw(offer.intervals[0]) >= _width_kw(day_ahead.intervals[0])
+        if bound or reason == "day_ahead":
+            return f"{OFFER_REASONS['day_ahead']} {_why(day_ahead, None)}".strip()
+    words = OFFER_REASONS.get(reason, reason)
+    return f"{words} Cause: {offer.fallback}." if offer.fallback else words
+
+
+def _width_kw(interval: Interval) -> float:
+    return interval.up_kw + interval.down_kw

@@ -1,0 +1,86 @@
+// A day's blocks as a chart and a table, and the view of today's and tomorrow's.
+
+import { drawOffers } from "./charts.js";
+import { byId, capacity, capitalised, element, fill, localTime, score, usd, when, whole } from "./dom.js";
+
+const SERIES = {
+  energy_da: "energy", energy_rt: "energy", capability: "regulation capability",
+  performance: "regulation performance", mileage: "mileage",
+};
+
+export function markPrices(id, builtIn, text = "On built-in prices") {
+  byId(id).classList.add("mark");
+  byId(id).title = "These are round figures, and no market's own. Set prices in the configuration.";
+  fill(id, ...(builtIn ? [text] : []));
+}
+
+export function gateLine({ stage, start, end, opens, closes }, status) {
+  const at = when(status);
+  const span = stage === "day-ahead" ? dayName((start + end) / 2, status.timezone) : at(start);
+  const minutes = whole(Math.ceil((closes - status.now) / 60));
+  const times = opens <= status.now
+    ? `open since ${at(opens)}, closes ${at(closes)}, in ${minutes} min`
+    : `opens ${at(opens)}, closes ${at(closes)}`;
+  return `${stage} for ${span}, ${times}`;
+}
+
+const dayName = (ts, timezone) =>
+  localTime(timezone, { weekday: "long", month: "long", day: "numeric", hour: undefined, minute: undefined })(ts);
+
+// Each column's name, and its text for a block.
+const COLUMNS = Object.entries({
+  "Standing": (block) => block.standing ?? "",
+  "kW up / down": (block) => (block.capacity ? capacity(block.capacity) : ""),
+  "Day-ahead": (block) => (block.day_ahead ? capacity(block.day_ahead) : ""),
+  "Score": (block) => (block.score === null ? "" : score(block.score)),
+  "Pay": (block) => (block.regulation_usd || block.score !== null ? usd(block.regulation_usd) : ""),
+  "Why": (block) => block.why,
+});
+
+// Neighbours that read the same are one row, unless they were scored or one is the present.
+function runs(blocks, { now, pause }) {
+  const found = [];
+  for (const block of blocks) {
+    const sold = block.capacity?.up_kw + block.capacity?.down_kw > 0;
+    const paused = pause && sold && block.end > now && block.start < (pause.until ?? Infinity);
+    const why = paused ? `Not followed while paused. ${block.why}`.trim() : block.why;
+    const cells = COLUMNS.map(([, text]) => text({ ...block, why }));
+    const present = block.start <= now && now < block.end;
+    const key = present || block.score !== null ? block.start : cells.join("\n");
+    if (found.at(-1)?.key === key) found.at(-1).end = block.end;
+    else found.push({ key, cells, present, start: block.start, end: block.end });
+  }
+  return found;
+}
+
+export function showBlocks(id, prefix, blocks, status) {
+  if (!blocks.length) return;
+  const hours = (blocks.at(-1).end - blocks[0].start) / 3600;
+  const clock = localTime(status.timezone);
+  // On the day that the clocks change, an hour can come twice.
+  const named = hours === 24 ? clock : localTime(status.timezone, { timeZoneName: "short" });
+  const rows = runs(blocks, status).map(({ cells: [standing, ...cells], present, start, end }) => {
+    const line = element("tr", present ? "now" : "",
+      element("td", "", `${named(start)}–${named(end)}`),
+      element("td", standing ? `standing ${standing}` : "", ...(standing ? [standing] : [])),
+      ...cells.map((text) => element("td", "", ...(text ? [text] : []))));
+    for (const column of [2, 3, 4]) line.cells[column + 1].dataset.name = COLUMNS[column][0];
+    return line;
+  });
+  const heads = ["Time", ...COLUMNS.map(([name]) => name)].map((name) => element("th", "", name));
+  const name = dayName(blocks[0].start + 43200, status.timezone);
+  fill(`${id}-title`, `${prefix}${name}${hours === 24 ? "" : `, ${hours} hours`}`);
+  fill(`${id}-blocks`, element("thead", "", element("tr", "", ...heads)), element("tbody", "", ...rows));
+  drawOffers(byId(`${id}-chart`), blocks, status);
+}
+
+export const plan = {
+  show(status) {
+    const missing = [...new Set(status.built_in_prices.series.map((name) => SERIES[name]))];
+    const text = missing.length ? `Bids and pay rest on built-in prices: ${missing.join(", ")}` : undefined;
+    markPrices("plan-prices", missing.length || status.built_in_prices.today, text);
+    fill("gates", ...status.next_gates.map((gate) => element("li", "", capitalised(gateLine(gate, status)))));
+    showBlocks("today", "Today, ", status.blocks, status);
+    showBlocks("tomorrow", "Tomorrow, ", status.tomorrow, status);
+  },
+};

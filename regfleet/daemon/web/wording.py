@@ -1,0 +1,46 @@
+"""The decision core's reasons, as sentences. Each says only what the core has recorded."""
+
+from regfleet.controllers.dispatch.explain import Why
+
+OFFER_REASONS = {
+    "": "",
+    "fallback": "The solve failed, so this is the safe offer, which sells nothing.",
+    "disqualified": "The rolling score was under the market's limit.",
+    "paused": "An operator had paused selling.",
+    "strategy": "The strategy sells no capacity.",
+    "capped": "At the cap that an operator set.",
+    "gate_closed": "Its hour-ahead gate had already closed.",
+    "no_devices": "No device that can be moved was expected.",
+    "day_ahead": "Bound by the day-ahead figure.",
+    "score_floor": "The predicted score was under the floor.",
+    "below_minimum": "What could be sold was under the market's minimum or step.",
+    "few_devices": "Fewer devices were expected than at the fleet's peak.",
+    "no_room": "Little energy room was expected: devices are small, full, or must charge.",
+    "no_pay": "Regulation was expected to pay nothing.",
+    "wear": "The expected price was less than the wear of discharging.",
+    "departures": "Many vehicles were expected to leave about then, and their charge comes first.",
+    "baseline_high": "The plan charges hard here, which leaves little room to go higher.",
+    "baseline_low": "The plan draws little here, which leaves little room to go lower.",
+    "no_gain_score_low": "The solver found no gain in more, with recent scores under the floor.",
+    "no_gain": "The solver found no gain in offering more.",
+}
+
+DEVICE_REASONS: dict[Why, str] = {
+    "waiting": "It has not yet reported, or has not yet been given a setpoint.",
+    "silent": "It has stopped reporting. It keeps its last setpoint until that lapses, and then"
+    " takes its safe power.",
+    "doubted": "Its listing or its readings are not believed, so it is left at its safe power.",
+    "benched": "It did not follow its setpoints, so it is left at its safe power for a while.",
+    "full": "It has stopped drawing by itself, and is left free to begin again.",
+    "write_interval": "Its setpoint may not be changed again so soon.",
+    "site_limit": "Its site's limit allows it no more.",
+    "charge_now": "It was told to charge now.",
+    "floor": "It charges because it is under its lowest allowed energy.",
+    "departure": "It must charge now to be ready when it leaves.",
+    "kept_running": "It is kept charging, to spare it a pause or to keep it awake.",
+    "enough": "It takes nothing, having reached its target or its ceiling.",
+    "resting": "It may not start again, or reverse, so soon.",
+    "not_needed": "It takes nothing, since the fleet's target does not need it.",
+    "regulating": "This is its share of the fleet's regulation target.",
+    "baseline": "This is its share of the energy that the fleet plans to draw.",
+}

@@ -1,0 +1,122 @@
+"""The plan, a past day and the devices in headless Chromium, at desktop and phone width."""
+
+from datetime import datetime
+
+import pytest
+
+from regfleet.models.market import Market
+from tests.support.cars import car
+from tests.support.page import (
+    HTML_ID,
+    a_day_later,
+    count,
+    operate,
+    selling,
+    served,
+    set_width,
+    text,
+)
+from tests.support.peer import eventually
+
+HTML_GATEWAY = '<img src=x onerror="window.ran=1">&lt;?'
+
+
+@pytest.fixture(params=[1200, 360])
+def page(request, browser):
+    set_width(browser, request.param)
+    return browser
+
+
+def shows(page, id_, part):
+    """As text, and with nothing beyond the edge of the screen."""
+    eventually(lambda: part in text(page, id_), f"{part!r} in {id_}")
+    assert page.find_element("id", id_).is_displayed()
+    assert page.execute_script("return document.documentElement.scrollWidth <= innerWidth")
+    assert page.execute_script("return window.ran") is None
+    assert count(page, "body img:not(h1 img), body script") == 0
+
+
+def click(page, words):
+    page.execute_script(
+        "[...document.links].find((a) => a.offsetParent && a.textContent === arguments[0]).click()",
+        words,
+    )
+
+
+def test_the_plan_and_a_pause(page):
+    bench = selling()
+    operate(bench, "pause", reason=HTML_ID + "w" * 100, minutes=90)
+    with served(bench) as url:
+        page.get(url)
+        shows(page, "pause", f"Reason: {HTML_ID}")
+        shows(page, "pause", "until Tue 13:30")
+        shows(page, "commands", HTML_ID)
+        shows(page, "standing", "Planned")
+        shows(page, "baseline", "Not followed while paused")
+        click(page, "Plan")
+        shows(page, "gates", "Hour-ahead for Tue 14:00, opens Tue 13:00, closes Tue 13:10")
+        shows(page, "plan-prices", "built-in prices: energy, regulation capability")
+        shows(page, "tomorrow-blocks", "Fewer devices were expected")
+        shows(page, "tomorrow-title", "Tomorrow, Wednesday, June 11")
+        shows(page, "pause", "Paused since")
+        assert "award" not in text(page, "today-blocks").lower()
+        assert count(page, "#today-chart rect.offered") == 1
+        assert page.get_log("browser") == []
+
+
+def test_short_blocks_on_the_day_that_an_hour_comes_twice(page):
+    market = Market(block_minutes=5, settlement_minutes=5)
+    bench = selling(now=datetime(2025, 11, 1, 12, tzinfo=market.zone).timestamp(), rules=market)
+    with served(bench) as url:
+        page.get(f"{url}/#plan")
+        shows(page, "tomorrow-title", "November 2, 25 hours")
+        shows(page, "tomorrow-blocks", "00:00 EDT–23:55 EST")  # noqa: RUF001
+        assert count(page, "#tomorrow-chart rect.offered") == 300
+        assert count(page, "#tomorrow-blocks tbody tr") == 2
+
+
+def test_a_past_day_by_link_and_by_picker(page):
+    with served(a_day_later(HTML_ID)) as url:
+        page.get(f"{url}/#day?date=2025-06-10")
+        shows(page, "day-stays", f"homes/{HTML_ID}")
+        shows(page, "day-stays", "about 7.0 kWh")
+        shows(page, "day-prices", "built-in prices")
+        shows(page, "day-blocks", "The market awarded less than was offered.")
+        page.execute_script(
+            "const input = document.getElementById('date');"
+            "input.value = '2025-05-01'; input.dispatchEvent(new Event('change'))"
+        )
+        shows(page, "day-title", "Thursday, May 1")
+        assert (page.current_url, text(page, "day-prices")) == (f"{url}/#day?date=2025-05-01", "")
+        click(page, "Later ›")  # noqa: RUF001
+        shows(page, "day-title", "Friday, May 2")
+        page.get(f"{url}/#day?date=<b>")
+        shows(page, "refusal", "expected a day such as 2025-06-11, got '<b>'")
+        assert not page.find_element("id", "day-pay").is_displayed()
+
+
+def test_a_device_is_found_and_explained(page):
+    bench, label = selling(), f"{HTML_GATEWAY}/{HTML_ID}"
+    bench.plug_in("many", *map(str, range(70)))
+    bench.send(f"gw/{HTML_GATEWAY}/devices", {"devices": [car(HTML_ID, bench.now)]})
+    bench.send(f"gw/{HTML_GATEWAY}/telemetry", {"ids": [HTML_ID], "power_kw": [7]})
+    bench.signal(0)
+    operate(bench, "device", device=label, charge_now=True)
+    bench.signal(0)
+    with served(bench) as url:
+        page.get(f"{url}/#devices")
+        shows(page, "matching", "50 of 73 devices")
+        click(page, "Next ›")  # noqa: RUF001
+        shows(page, "listed", label)
+        page.find_element("id", "search").send_keys("</TD>&")
+        shows(page, "matching", "1 found among 73")
+        click(page, label)
+        shows(page, "label", label)
+        shows(page, "why", "It was told to charge now.")
+        shows(page, "override", "Overridden: charge now")
+        assert text(page, "facts").count(", estimated") == 2
+        page.back()
+        shows(page, "matching", "1 found among 73")
+        assert page.get_log("browser") == []
+        page.get(f"{url}/#device?label=gone/<i>")
+        shows(page, "refusal", "No device 'gone/<i>' is connected.")
