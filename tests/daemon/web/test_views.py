@@ -29,8 +29,8 @@ def page(request, browser):
 
 def shows(page, id_, part):
     """As text, and with nothing beyond the edge of the screen."""
-    eventually(lambda: part in text(page, id_), f"{part!r} in {id_}")
-    assert page.find_element("id", id_).is_displayed()
+    found = page.find_element("id", id_)  # which keeps its last text while it is hidden
+    eventually(lambda: found.is_displayed() and part in text(page, id_), f"{part!r} in {id_}")
     assert page.execute_script("return document.documentElement.scrollWidth <= innerWidth")
     assert page.execute_script("return window.ran") is None
     assert count(page, "body img:not(h1 img), body script") == 0
