@@ -35,6 +35,14 @@ from tests.support.postgres import PASSWORD, postgres_server
 ROOT = Path(__file__).parents[1]
 INTERRUPTED = 130
 STOPPED_WITH = {"run": 0, "gateway": 0, "replay": 0, "qualify": 130, "check-device": 130}
+# These ask a daemon, which has no fleet and no signal here, and so may fail them with these words.
+ASKING = {
+    "status": "",
+    "pause": "(?!)",
+    "resume": "(?!)",
+    "rebid": "No gate is open",
+    "device": "No device .* is connected",
+}
 SHRUNK_BY = {
     "backtest": "--days 1 --devices 20",
     "compare": "--days 1 --devices 20 --jobs 1",
@@ -310,7 +318,7 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
         provide_store(words, tmp_path, environment, request)
     words += SHRUNK_BY.get(command, "").split()
     with contextlib.ExitStack() as stack:
-        if command == "status":
+        if command in ASKING:
             stack.enter_context(running_daemon(tmp_path / "daemon", environment))
         if words[1:2] == ["modbus"] and "--config" in words:
             battery = stack.enter_context(socket.create_server((LOOPBACK, 0)))
@@ -326,8 +334,8 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
             it.says("settings_reloaded" if command == "run" else "sighup_ignored")
             it.process.terminate()
         usual = INTERRUPTED if command in SHRUNK_BY else STOPPED_WITH.get(command, 0)
-        # A daemon with no fleet and no signal may well report a fault.
-        assert it.exit_code() in ((0, 1) if command == "status" else (usual,))
+        code = it.exit_code()
+        assert code == usual or (code == 1 and re.search(ASKING[command], it.output.read_text()))
 
 
 @pytest.mark.parametrize("line", [line for line in documented() if OPTIONAL.search(line)])

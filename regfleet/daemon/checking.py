@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 from regfleet.daemon import inputs, resuming
 from regfleet.daemon.config import Config
-from regfleet.daemon.connections import control_topics
+from regfleet.daemon.connections import optional_topics
 from regfleet.daemon.monitoring.notifications.destinations import read_destinations
 from regfleet.daemon.service import subscriptions
 from regfleet.daemon.store.backends import read_store
@@ -178,8 +178,7 @@ def _contents(config: Config, store: SqlStore, place: str) -> _Found:
 
 def _broker(config: Config) -> _Found:
     broker, reached = Broker.parse(config.broker).using(config.mqtt), False
-    own, heartbeat = config.own_topics, Topics(config.prefix)("heartbeat")
-    optional = {heartbeat, own("offer", "+"), *control_topics(config)}  # it can run without these
+    own, optional = config.own_topics, optional_topics(config)
     filters = [*{topic: None for group in subscriptions(config) for topic in group}, own("status")]
     for node in broker.nodes:
         try:

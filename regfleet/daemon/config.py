@@ -33,7 +33,7 @@ SECRET_VARIABLES = (PASSWORD_VARIABLE, STORE_PASSWORD_VARIABLE, KEY_VARIABLE)
 # What a running daemon can take up: these keys, and every key of these tables.
 RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
-    *("drivers.risk", "prices", "dataminer", "notify"),
+    *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify"),
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]

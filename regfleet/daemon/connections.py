@@ -17,16 +17,20 @@ def findings(
         if why or running_s >= config.warm_up_s:  # and not just starting
             yield Finding("broker_lost", f"not connected to the broker{why}")
         return
-    # The first release's ACL grants none of these, and must go on working.
-    own = config.own_topics
-    optional = Topics(config.prefix)("heartbeat"), own("offer", "+"), *control_topics(config)
     for bus in (main, *others.values()):
-        for topic in set(bus.refused).difference(optional):
+        for topic in set(bus.refused).difference(optional_topics(config)):
             yield Finding("subscription_refused", f"the broker refuses to send {topic}", topic)
     for name, bus in others.items():
         if not bus.connected:
             cause = f"the connection for {name} is down: {bus.failure or 'no answer'}"
             yield Finding("subscription_refused", cause, name)
+
+
+def optional_topics(config: Config) -> set[str]:
+    """The first release's ACL grants none of these, and must go on working."""
+    topics = Topics(config.prefix)
+    shared = {topics("heartbeat"), topics("bridge", "+", "+")}
+    return {*shared, config.own_topics("offer", "+"), *control_topics(config)}
 
 
 def control_topics(config: Config) -> tuple[str, str]:

@@ -57,10 +57,13 @@ class Bidder:
         self._delivery, self._write_queue = delivery, write_queue
         self._metrics, self._register = metrics, register
         self._epoch, self._clock = epoch, clock
-        self._limit_s = aggregator.settings.bidding.time_limit_s + GRACE_S
         self._attempts: dict[str, _Attempt] = {}
         self._unstored: Offer | None = None
         self._checked = clock()
+
+    @property
+    def _limit_s(self) -> float:
+        return self._aggregator.settings.bidding.time_limit_s + GRACE_S
 
     def restore(self, now: float, offers: list[StoredOffer]) -> None:
         self._delivery.restore(now, offers)

@@ -116,11 +116,12 @@ class ControlLoop:
             return
         if self._aggregator.interventions.pause_at(now):
             return
+        held = "award" if self._aggregator.book.awarded(now) else "offer"
         if quiet_s > config.control.signal_hold_s:
-            yield Finding("signal_stale", f"there is an award, but no signal for {quiet_s:.0f} s")
+            yield Finding("signal_stale", f"there is an {held}, but no signal for {quiet_s:.0f} s")
         if not config.shadow and (astray_kw := astray(self.recent, now, config.control.settle_s)):
             cause = (
-                f"the award is not being met: measured power has been {astray_kw:,.1f} kW"
+                f"the {held} is not being met: measured power has been {astray_kw:,.1f} kW"
                 f" from its target over the last {ASTRAY_S:.0f} s"
             )
             yield Finding("not_following", cause)
