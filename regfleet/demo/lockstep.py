@@ -77,10 +77,9 @@ class Lockstep:
     async def step(self, now: float, signal: float | None) -> None:
         """One tick. Without a signal, steps may be any distance apart."""
         long_ago = now - self._clock.now >= self.daemon.config.control.silent_after_s
+        await self._move_clock(now)
         if long_ago:
-            await self.daemon.write_queue.flush()  # or the store would seem to have hung
             self.daemon.control_loop.skip_to(now)
-        self._clock.now = now
         if self._gateway.advance() or long_ago:
             await self._traffic.delivered()
             self._gateway.report()
@@ -94,6 +93,14 @@ class Lockstep:
             self._outside.publish(self.daemon.topics("signal"), payload)
         await self._traffic.delivered()
         self._settled |= {block.start: block for block in self.daemon.aggregator.ledger.blocks}
+
+    async def _move_clock(self, now: float) -> None:
+        """Wait for a write that would otherwise seem, by this clock, to have hung."""
+        before, self._clock.now = self._clock.now, now
+        if self.daemon.write_queue.failure:
+            self._clock.now = before
+            await self.daemon.write_queue.flush()
+            self._clock.now = now
 
     def finish(self, now: float) -> Outcome:
         """Settle the open block, and give all that was offered and settled."""

@@ -62,17 +62,20 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
     assert len(summary.splitlines()) <= 22, summary
     text = " ".join(summary.split())
     assert float(re.search(r"Regulation pay \$([\d.]+) \$0.00", text)[1]) > 0
+    assert "store_failing" not in text
     assert "of 20 left over 1 kWh short; 0 still plugged in" in text
     for said in ("Prices are built in", "synthetic", "only 2 h, and was repeated", "say nothing"):
         assert said in text
 
 
-def test_the_demo_bids_follows_and_sums_up():
-    result = demo("--devices", 50, "--hours", 0.25, "--json")
+def test_the_demo_bids_follows_and_sums_up(tmp_path):
+    market = tmp_path / "late.toml"  # which leaves less of the afternoon to pass
+    market.write_text('name = "late"\nday_ahead_close = 17:15:00')
+    result = demo("--devices", 50, "--hours", 0.25, "--market", market, "--json")
     assert result.returncode == 0, result.stderr
     assert "/metrics" in result.stderr
     summary = json.loads(result.stdout)
-    assert (summary["strategy"], summary["market"], summary["ticks"]) == ("empirical", "paper", 450)
+    assert (summary["strategy"], summary["market"], summary["ticks"]) == ("empirical", "late", 450)
     assert min(summary["day_ahead_offers"], summary["hour_ahead_offers"]) >= 1
     assert (summary["fallback_offers"], summary["missed_departures"]) == (0, 0)
     assert summary["score"] >= 0.9
