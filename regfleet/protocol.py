@@ -17,7 +17,7 @@ from msgspec import Meta, Raw
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.devices import Devices, Efficiency
-from regfleet.models.offer import Interval
+from regfleet.models.offer import AS_PLANNED, Interval
 
 MAX_MESSAGE_BYTES = 1_048_576
 MAX_GATEWAY_DEVICES = 2000
@@ -73,13 +73,20 @@ class SignalMessage(msgspec.Struct, omit_defaults=True):
 class Award(msgspec.Struct):
     start: Instant
     end: Instant
-    baseline_kw: Annotated[float, Meta(ge=-1e9, le=1e9)]
-    up_kw: Total
-    down_kw: Total
+    baseline_kw: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None  # the planned one holds
+    up_kw: Total | None = None  # required, as is the next, but they come after one that is not
+    down_kw: Total | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.end - self.start <= 366 * DAY_S:
             raise ValueError("`end` must follow `start`, within a year")
+        if self.up_kw is None or self.down_kw is None:
+            raise ValueError("an award needs `up_kw` and `down_kw`")
+
+    @property
+    def interval(self) -> Interval:
+        baseline_kw = AS_PLANNED if self.baseline_kw is None else self.baseline_kw
+        return Interval(self.start, self.end, baseline_kw, self.up_kw or 0.0, self.down_kw or 0.0)
 
 
 class Device(msgspec.Struct, omit_defaults=True, gc=False):
@@ -196,6 +203,12 @@ class Response(msgspec.Struct, frozen=True):
     up_kw: float
     down_kw: float
     assumed_kw: float = 0.0
+    capability_up_kw: float = 0.0
+    capability_down_kw: float = 0.0
+
+
+class BridgeFaults(msgspec.Struct):
+    faults: list[DeviceFault]  # each `id` names a link or a point
 
 
 class Heartbeat(msgspec.Struct, frozen=True, order=True):
@@ -250,7 +263,7 @@ def decode_awards(payload: bytes) -> list[Interval]:
     awards = _convert(data if isinstance(data, list) else [data], list[Award])
     if len(awards) > MAX_AWARDS:
         raise MessageError("limit", f"more than {MAX_AWARDS} awards")
-    return [Interval(*msgspec.structs.astuple(award)) for award in awards]
+    return [award.interval for award in awards]
 
 
 def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:

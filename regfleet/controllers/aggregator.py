@@ -21,6 +21,7 @@ from regfleet.controllers.dispatch.explain import Explanation
 from regfleet.controllers.dispatch.sites import Overload
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import Departures, StayTracker
+from regfleet.controllers.headroom import Headroom, Room
 from regfleet.controllers.interventions import Interventions
 from regfleet.controllers.settings import Settings
 from regfleet.models import price_forecast
@@ -84,6 +85,7 @@ class Aggregator:
         self._dispatcher = Dispatcher(
             self.fleet, self._tracker, regulates=self._strategy.sells_capacity
         )
+        self._headroom = Headroom(market, self.fleet, self._tracker)
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
@@ -177,7 +179,7 @@ class Aggregator:
             plan = Interval(plan.start, plan.end, max(plan.baseline_kw, 0.0))
             judged = self.book.sold(now) or plan
         target_kw = plan.target_kw(signal or 0.0)
-        binding = not paused and (plan.up_kw + plan.down_kw > 0 or plan in self.book.awards)
+        binding = not paused and (plan.up_kw + plan.down_kw > 0 or self.book.baseline_awarded(now))
         elapsed_s = sample.seconds if sample else 0.0
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
         lost = signal is None and signal_due and self.book.sold(now)
@@ -195,6 +197,13 @@ class Aggregator:
             sample,
             settled,
         )
+
+    def capability(self, now: float) -> Room:
+        """What could be followed around the baseline until the block ends. Ask after a tick."""
+        if self.interventions.pause_at(now):
+            return Room(0.0, 0.0)
+        baseline_kw = (self.book.in_force(now) or _NO_PLAN).baseline_kw
+        return self._headroom.room(now, baseline_kw, *self._dispatcher.range_kw(now), self.history)
 
     def lose(self, since: float, now: float) -> list[Sample]:
         """Before a tick: nothing has been dispatched since then. Books what was sold meanwhile."""

@@ -23,7 +23,6 @@ from regfleet.daemon.store.sql import SqlStore
 from regfleet.daemon.store.sqlite import FILE_NAME, SqliteStore
 from regfleet.errors import InputError
 from regfleet.models.market import Market
-from regfleet.protocol import Topics
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.prices import read_prices

@@ -25,6 +25,7 @@ from regfleet.daemon.following.reception import Reception
 from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.monitoring import findings
 from regfleet.daemon.monitoring.attention import attention
+from regfleet.daemon.monitoring.bridges import Bridges
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
@@ -66,7 +67,8 @@ class Daemon:
         self.metrics, self.register = metrics, register = Metrics(), Register()
         self.failing: dict[Job, str] = {}  # with the cause; whoever runs the jobs fills it
         self.side_buses: dict[str, DaemonBus] = {}  # by what they bring; their opener fills it
-        self.side_findings: list[Callable[[float], Iterable[Finding]]] = []
+        self._bridges = Bridges()
+        self.side_findings: list[Callable[[float], Iterable[Finding]]] = [self._bridges.findings]
         self.standby = False
         self._clock, self._bus, self._started = clock, bus, now
         self.epoch = epoch = store.begin_epoch(now)
@@ -113,6 +115,8 @@ class Daemon:
                     self._delivery.hear(now, message)
                 case ["control", *_] | ["shadow", "control", *_] if payload:
                     self.commands.receive(message)
+                case ["bridge", name, "status" | "faults" as kind]:
+                    self._bridges.hear(name, kind, payload)
                 case ["heartbeat"]:
                     self.rivals.hear(now, message)
         except MessageError as error:

@@ -69,6 +69,7 @@ def subscriptions(config: Config) -> Subscriptions:
             topics("award"): 1,
             config.own_topics("offer", "+"): 1,
             **({} if config.shadow else {topics("heartbeat"): 0}),
+            topics("bridge", "+", "+"): 1,
             topics("gw", "+", "devices"): 1,
             topics("gw", "+", "telemetry"): 0,
         },

@@ -1,10 +1,13 @@
 """Offers, and the intervals that offers and awards are made of."""
 
+from math import inf
 from typing import Literal
 
 import msgspec
 
 Stage = Literal["day-ahead", "hour-ahead"]
+
+AS_PLANNED = inf  # the baseline of an award that names none, until `Book` fills it in
 
 
 class Interval(msgspec.Struct, frozen=True):

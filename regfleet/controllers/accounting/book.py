@@ -8,7 +8,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Gate, Interval, Offer, Stage
+from regfleet.models.offer import AS_PLANNED, Gate, Interval, Offer, Stage
 
 
 class Book:
@@ -72,6 +72,18 @@ class Book:
         return plan if self.awarded(ts) or (offer and not offer.gate.provisional) else None
 
     def awarded(self, ts: float) -> Interval | None:
+        award = self._award(ts)
+        if not award or award.baseline_kw != AS_PLANNED:
+            return award
+        plan = self.offered("hour-ahead", ts) or self.offered("day-ahead", ts)
+        plan = plan or replace(award, baseline_kw=0.0)
+        start, end = max(award.start, plan.start), min(award.end, plan.end)
+        return Interval(start, end, plan.baseline_kw, award.up_kw, award.down_kw)
+
+    def baseline_awarded(self, ts: float) -> bool:
+        return (award := self._award(ts)) is not None and award.baseline_kw != AS_PLANNED
+
+    def _award(self, ts: float) -> Interval | None:
         place = bisect_right(self.awards, ts, key=attrgetter("end"))
         return _covering(self.awards[place : place + 1], ts)
 

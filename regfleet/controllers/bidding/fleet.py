@@ -60,6 +60,29 @@ def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
     return Connected(known, estimated, of.uncontrolled(now), pausing)
 
 
+def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Stays:
+    """About `most` rows that stand for all that can be steered, over draws of how they may end."""
+    uncertain = tracker.uncertain()
+    parts = []
+    for estimated, chosen in (
+        (False, of.steerable(now) & ~uncertain),
+        (True, of.steerable(now) & uncertain),
+    ):
+        rows = np.flatnonzero(chosen)
+        sample = rows[:: len(rows) // most + 1]
+        if not len(sample):
+            continue
+        fleet, energy_kwh = of.resolved.take(sample), of.state.energy_kwh[sample]
+        stays = _stays(fleet, np.full(len(sample), now), energy_kwh, tracker, of.settings.control)
+        weight = of.resolved.shared_charge_kw[rows].sum() / max(fleet.shared_charge_kw.sum(), 1e-9)
+        if estimated:
+            found, draws = tracker.estimates(sample, now), min(max(most // len(sample), 1), DRAWS)
+            parts += [_as_drawn(stays, found, draw).scaled(weight / draws) for draw in range(draws)]
+        else:
+            parts.append(stays.scaled(weight))
+    return Stays.join([Stays.none(), *parts])
+
+
 def on_arrival(
     devices: Devices,
     fleet: Fleet,

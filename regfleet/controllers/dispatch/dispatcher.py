@@ -173,6 +173,27 @@ class Dispatcher:
         self._fleet.ticked(now)
         return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
 
+    def range_kw(self, now: float) -> tuple[float, float]:
+        """The least and the most that the whole fleet could draw. Ask right after `decide`."""
+        of, state, ranking = self._fleet, self._fleet.state, self._ranking
+        if not ranking or not self._regulates:
+            return 0.0, 0.0
+        limits, fleet = ranking.limits, ranking.fleet
+        low_kw, high_kw, _ = (
+            pacing.paced(limits, fleet, state, self._control, now, binding=True, at_once=False)[0]
+            if ranking.slow
+            else limits.bounds(state.energy_kwh)
+        )
+        high_kw *= 1 - (1 - self._tracker.draw) * fleet.vehicle
+        rows = np.flatnonzero(of.lagging(now))
+        high_kw[rows] = np.minimum(high_kw[rows], state.power_kw[rows])
+        np.minimum(low_kw, high_kw, out=low_kw)
+        rows = np.flatnonzero(~of.following(now))
+        low_kw[rows] = high_kw[rows] = self._assumed_kw(now, rows)
+        if ranking.sites:
+            return ranking.sites.totals_kw(low_kw, high_kw)
+        return float(low_kw.sum()), float(high_kw.sum())
+
     def _assumed_kw(self, now: float, rows: Ints) -> Floats:
         """A silent device holds its power until its setpoint lapses."""
         unheard_kw = self._fleet.unheard_kw(now, rows)

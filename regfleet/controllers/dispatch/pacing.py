@@ -33,8 +33,12 @@ def paced(
     now: float,
     *,
     binding: bool,
+    at_once: bool = True,
 ) -> tuple[Bounds, Floats, Bools]:
-    """Bounds that spare the devices, the least that each needs, and which cannot be written to."""
+    """Bounds that spare the devices, the least that each needs, and which cannot be written to.
+
+    Unless they are wanted `at_once`, a device that has to wait for its next write counts as free.
+    """
     bounds = limits.bounds(state.energy_kwh, binding=binding)
     _round_to_steps(bounds, limits, fleet)
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
@@ -64,7 +68,8 @@ def paced(
     low_kw = np.maximum(low_kw, np.minimum(floor_kw, high_kw))
     # A setpoint that a new rating has made too large is changed at once.
     locked = (
-        (np.abs(now - state.changed_at) < fleet.min_interval_s)
+        at_once
+        & (np.abs(now - state.changed_at) < fleet.min_interval_s)
         & (state.setpoint_kw <= fleet.charge_kw + _SAME_KW)
         & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
     )

@@ -64,6 +64,11 @@ class _Queue:
         change_kw = np.where(due, excess_kw, np.minimum(excess_kw, 0) * elapsed_s / _EASING_S)
         self.margin_kw, self.over_s = np.clip(self.margin_kw + change_kw, 0, self.limit_kw), over_s
 
+    def excess_kw(self, power_kw: Floats) -> float:
+        """By how much the sites would be over their limits, in all."""
+        load_kw = np.bincount(self.site, np.maximum(self.sign * power_kw[self.rows], 0))
+        return float(np.maximum(load_kw - self.limit_kw + self.margin_kw, 0).sum())
+
     def grant(self, taken_kw: Floats, claims_kw: Sequence[Floats]) -> Floats:
         """The most that each device may use, meeting each claim in full before the next."""
         free_kw = self.limit_kw - self.margin_kw - np.bincount(self.site, taken_kw[self.rows])
@@ -105,6 +110,14 @@ class Sites:
             for q in (self._import, self._export)
             for site in np.flatnonzero(q.strain_s >= OVERLOAD_SETTLES * settle_s).tolist()
         ]
+
+    def totals_kw(self, low_kw: Floats, high_kw: Floats) -> tuple[float, float]:
+        """The sum of each, as far as the limits allow."""
+        low, high = (
+            float(kw.sum()) - self._import.excess_kw(kw) + self._export.excess_kw(kw)
+            for kw in (low_kw, high_kw)
+        )
+        return low, high
 
     def cuts(self, row: int) -> tuple[bool, bool]:
         """Whether the last `limit` narrowed a device's charging, and its discharging."""

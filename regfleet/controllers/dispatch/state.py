@@ -194,6 +194,9 @@ class FleetState:
     def steerable(self, now: float) -> Bools:
         return np.asarray(self.following(now) & (self.devices.charge_now != 1))
 
+    def lagging(self, now: float) -> Bools:
+        return np.abs(now - self.state.lagged_at) <= _LAGGING_S
+
     def metered(self, now: float) -> Bools:
         """The devices whose power is measured, and not assumed."""
         return (self.state.heard_at >= self.silent_before(now)) & ~self.state.unmetered
@@ -234,7 +237,7 @@ class FleetState:
         fleet, state = self.resolved, self.state
         rows = np.isfinite(fleet.departure) & np.isfinite(state.heard_at) & ~state.full
         left_h = np.where(rows, np.maximum(fleet.departure - now, 0), 0) / HOUR_S
-        able = self.following(now) & (np.abs(now - state.lagged_at) > _LAGGING_S)
+        able = self.following(now) & ~self.lagging(now)
         rate_kw = np.where(able, fleet.charge_kw, np.maximum(state.power_kw, 0))
         best_kwh = state.energy_kwh + left_h * rate_kw * fleet.charge_efficiency
         return np.where(rows, np.maximum(fleet.target_kwh - best_kwh, 0), 0.0)

@@ -14,7 +14,7 @@ from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
 from regfleet.models.offer import Interval
-from regfleet.protocol import MessageError
+from regfleet.protocol import Award, MessageError
 from regfleet.transport import Message
 
 REMEMBERED = 10_000
@@ -35,7 +35,7 @@ class Awards:
         self._seen = dict.fromkeys(awards)
 
     def load(self, dumped: bytes) -> None:
-        self.restore(msgspec.json.decode(dumped, type=list[Interval]))
+        self.restore(award.interval for award in msgspec.json.decode(dumped, type=list[Award]))
 
     def receive(self, now: float, message: Message) -> None:
         """Raises `MessageError`."""

@@ -95,7 +95,8 @@ class ControlLoop:
             tick = self._aggregator.tick(now, signal, signal_due=signal_due)
             self._sender.send(now, tick.setpoint_kw)
             numbers = tick.target_kw, tick.measured_kw, tick.baseline_kw, tick.up_kw, tick.down_kw
-            response = Response(now, *map(float, (*numbers, tick.assumed_kw)))
+            capability = self._aggregator.capability(now)
+            response = Response(now, *map(float, (*numbers, tick.assumed_kw, *capability)))
             self._bus.publish(self._response_topic, protocol.encode(response))
             self.recent.append(response)
             if tick.up_kw + tick.down_kw <= 0:

@@ -41,6 +41,8 @@ KINDS = {
     ),
     # The market
     "paused": Kind("warning", "Run regfleet resume when its reason has passed."),
+    "link_lost": Kind("critical", "Check the bridge, its certificates and the network.", 6),
+    "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
         "critical", "Look for lost devices, or have the market side publish a smaller award."

@@ -1,0 +1,126 @@
+"""What the fleet can follow around its baseline, now and to the end of the block.
+
+Each tick gives the room that there is now. About once a minute, a sample of the fleet is followed
+to the end of the block under a signal that leans one way, to see what share of that room lasts.
+"""
+
+from collections.abc import Callable
+from math import floor, inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.controllers.bidding.capability import limits_kw
+from regfleet.controllers.bidding.fleet import sampled
+from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.stays import StayTracker
+from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.envelope import Stays
+from regfleet.models.history import SLOT_S, SLOTS_PER_HOUR, SignalHistory, sides
+from regfleet.models.market import Market
+
+_FORESEE_EVERY_S = 60.0
+_RESIZED = 0.2  # the change in the fleet's range at which it is foreseen again at once
+_ROWS = 600  # more is steadier, and holds up a tick for longer
+_STEPS, _MOMENT_S = 6, 20.0
+_LEANING = 0.95  # the share of the signal's past runs that lean less than the one assumed
+_HALVINGS = 5
+_RESERVED_SHARE = 0.3  # of the root of the summed squares of their ratings
+_MISSED_SHARE = 0.05  # a baseline further out of reach than this, of the range, cannot be followed
+
+
+class Room(NamedTuple):
+    up_kw: float
+    down_kw: float
+
+
+class Headroom:
+    def __init__(self, market: Market, fleet: FleetState, tracker: StayTracker) -> None:
+        self._market, self._fleet, self._tracker = market, fleet, tracker
+        self._lasting = Room(0.0, 0.0)  # as shares
+        self._reserve_kw = 0.0
+        self._foreseen = (-inf, 0.0, 0.0, 0.0)  # when, and the end, baseline and range then
+        self._leanings: tuple[SignalHistory, Floats] | None = None
+
+    def room(
+        self, now: float, baseline_kw: float, low_kw: float, high_kw: float, history: SignalHistory
+    ) -> Room:
+        """`low_kw` and `high_kw` are the least and the most that the fleet can draw now."""
+        range_kw, present = high_kw - low_kw, Room(baseline_kw - low_kw, high_kw - baseline_kw)
+        if range_kw <= 0 or min(present) < -_MISSED_SHARE * range_kw:
+            return Room(0.0, 0.0)
+        end = self._market.block_start(now) + self._market.block_s
+        at, *terms, earlier_range_kw = self._foreseen
+        resized = abs(range_kw - earlier_range_kw) > _RESIZED * earlier_range_kw
+        if abs(now - at) >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:
+            self._foreseen = now, end, baseline_kw, range_kw
+            self._lasting = self._foresee(now, end, baseline_kw, history)
+            self._reserve_kw = self._reserve(now)
+        lasting = zip(self._lasting, present, strict=True)
+        rooms_kw = (share * kw - self._reserve_kw for share, kw in lasting)
+        return Room(*(max(floor(10 * kw + 1e-6), 0) / 10 for kw in rooms_kw))
+
+    def _foresee(self, now: float, end: float, baseline_kw: float, history: SignalHistory) -> Room:
+        end = max(end, now + 3 * _MOMENT_S)
+        edges = np.hstack([now, np.linspace(now + _MOMENT_S, end - _MOMENT_S, _STEPS + 1), end])
+        stays = sampled(self._fleet, self._tracker, now, _ROWS)
+        own_kw = baseline_kw - _fixed_kw(self._fleet.uncontrolled(now), edges)
+        low_kw, high_kw = limits_kw(stays, edges, own_kw, np.empty(0))
+        unmoved_kw = own_kw - low_kw, high_kw - own_kw
+        if np.min(unmoved_kw) < -_MISSED_SHARE * (high_kw[0] - low_kw[0]):
+            return Room(0.0, 0.0)
+        shares = []
+        for side, (sign, leaned_s) in enumerate(zip((-1, 1), self._leaned_s(history), strict=True)):
+            by_edge_s = np.interp(edges - now, SLOT_S * np.arange(len(leaned_s)), leaned_s)
+            lean = sign * np.diff(by_edge_s) / np.diff(edges)
+
+            def room_kw(
+                kw: float, side: int = side, sign: int = sign, lean: Floats = lean
+            ) -> Floats:
+                limit_kw = limits_kw(stays, edges, own_kw + kw * lean, np.empty(0))[side]
+                return np.asarray(sign * (limit_kw - own_kw))
+
+            shares.append(_lasting_share(unmoved_kw[side], room_kw))
+        return Room(*shares)
+
+    def _reserve(self, now: float) -> float:
+        """Vehicles that may fill up or leave unannounced do so by chance, a whole one at a time."""
+        rows = self._tracker.uncertain() & self._fleet.steerable(now)
+        rating_kw = self._fleet.resolved.shared_charge_kw[rows]
+        return _RESERVED_SHARE * sqrt(float((rating_kw**2).sum()))
+
+    def _leaned_s(self, history: SignalHistory) -> Floats:
+        """[up or down, slots]: how long a full signal takes to move as much energy as a bad run."""
+        if not self._leanings or self._leanings[0] is not history:
+            up, down = (side.mean(axis=1) for side in sides(history.slots.levels))
+            # Where each way is sold by itself, the other may not be there to make up for it.
+            means = np.array([up - down, down - up] if self._market.symmetric else [up, down])
+            sums, found = np.zeros_like(means), [np.zeros(2)]
+            for slot in range(SLOTS_PER_HOUR):
+                sums += np.roll(means, -slot, axis=1)
+                found.append(SLOT_S * np.quantile(sums, _LEANING, axis=1))
+            self._leanings = history, np.array(found).T
+        return self._leanings[1]
+
+
+def _lasting_share(unmoved_kw: Floats, room_kw: Callable[[float], Floats]) -> float:
+    """The largest capacity that leaves room for itself at each step, over the room at the first."""
+    least_kw, most_kw = 0.0, float(unmoved_kw.min())
+    if most_kw <= 0:
+        return 0.0
+    trial_kw = most_kw
+    for _ in range(_HALVINGS + 1):
+        left_kw = float(room_kw(trial_kw).min())
+        least_kw = max(least_kw, min(trial_kw, left_kw))
+        most_kw = min(most_kw, max(trial_kw, left_kw))
+        if most_kw - least_kw < 0.02 * most_kw:
+            break
+        trial_kw = (least_kw + most_kw) / 2
+    return least_kw / float(unmoved_kw[0])
+
+
+def _fixed_kw(fixed: Stays, edges: Floats) -> Floats:
+    """The charging that is out of our hands, in each step."""
+    filling_s = HOUR_S * fixed.to_ceiling_kwh / (fixed.charge_kw * fixed.charge_efficiency + 1e-9)
+    ends = np.minimum(fixed.departure, edges[0] + filling_s)
+    return np.array([fixed.charge_kw[ends > start].sum() for start in edges[:-1]])
