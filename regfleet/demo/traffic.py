@@ -37,7 +37,8 @@ class Traffic:
             raise RuntimeError(f"the broker lost a message on {list(self._in_flight)}") from None
 
     def count(self, topic: str, change: int) -> None:
-        if topic.endswith(_AWAITED):
+        # The daemon reads each offer back, and the clock must not close its gate before then.
+        if topic.endswith(_AWAITED) or "/offer/" in topic:
             self._in_flight += Counter({topic: change})  # which drops a count of zero
             (self._quiet.clear if self._in_flight else self._quiet.set)()
 

@@ -62,7 +62,7 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
     assert len(summary.splitlines()) <= 22, summary
     text = " ".join(summary.split())
     assert float(re.search(r"Regulation pay \$([\d.]+) \$0.00", text)[1]) > 0
-    assert "store_failing" not in text
+    assert not re.search("store_failing|gate_missed|offer_unconfirmed", printed)  # by a fast clock
     assert "of 20 left over 1 kWh short; 0 still plugged in" in text
     for said in ("Prices are built in", "synthetic", "only 2 h, and was repeated", "say nothing"):
         assert said in text
