@@ -1,6 +1,6 @@
 """Published prices: energy in $/MWh, regulation in $/MW per hour."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Self, get_args
 
 import numpy as np
@@ -8,8 +8,24 @@ import numpy as np
 from regfleet.models.arrays import Columns, Floats
 
 # `mileage` is not a price: it is RegA's mileage an hour, the base of the legacy mileage ratio.
-Name = Literal["energy_da", "energy_rt", "capability", "performance", "mileage"]
-NAMES: tuple[Name, ...] = get_args(Name)
+Name = Literal[
+    "energy_da",
+    "energy_rt",
+    "capability",
+    "performance",
+    "mileage",
+    "capability_up",
+    "capability_down",
+    "performance_up",
+    "performance_down",
+]
+NAMES: tuple[Name, ...] = get_args(Name)[:5]
+
+# A price for a MW both ways, and the two for a MW of up or of down alone.
+DIRECTIONS: dict[Name, tuple[Name, Name]] = {
+    "capability": ("capability_up", "capability_down"),
+    "performance": ("performance_up", "performance_down"),
+}
 
 _STAND_IN: dict[Name, Name] = {"energy_da": "energy_rt", "energy_rt": "energy_da"}
 
@@ -40,24 +56,40 @@ class Series(Columns):
         mean: Floats = overlap_s @ rows.value / np.where(known_s > 0, known_s, np.nan)
         return mean
 
+    def outside(self, other: Self) -> Self:
+        """The rows that `other` does not overlap."""
+        after = np.searchsorted(other.end, self.start, side="right")
+        return self.take(np.append(other.start, np.inf)[after] >= self.end)
+
     def updated(self, newer: Self) -> Self:
         """This series, with every row that `newer` overlaps replaced."""
-        after = np.searchsorted(newer.end, self.start, side="right")
-        replaced = np.append(newer.start, np.inf)[after] < self.end
-        rows = self.join([self.take(~replaced), newer])
+        rows = self.join([self.outside(newer), newer])
         return rows.take(np.argsort(rows.start, kind="stable"))
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
     series: dict[Name, Series]
+    live: dict[Name, Series] = field(default_factory=dict)  # unverified, until `series` has them
 
     def get(self, name: Name) -> Series | None:
         """A series. Where only one of the two energy prices is given, it stands for both."""
-        return self.series.get(name) or self.series.get(_STAND_IN.get(name, name))
+        stand_in = name if name in self.live else _STAND_IN.get(name, name)
+        return self.series.get(name) or self.series.get(stand_in)
+
+    def with_live(self) -> "Prices":
+        """The best that is known of each series, verified or not."""
+        return Prices(_merged(self.live, self.series))
 
     def updated(self, newer: "Prices") -> "Prices":
-        merged = dict(self.series)
-        for name, series in newer.series.items():
-            merged[name] = merged[name].updated(series) if name in merged else series
-        return Prices(merged)
+        """A live price never replaces a verified one, whichever came first."""
+        series, live = _merged(self.series, newer.series), _merged(self.live, newer.live)
+        for name in live.keys() & series.keys() & {*newer.series, *newer.live}:
+            live[name] = live[name].outside(series[name])
+        return Prices(series, {name: rows for name, rows in live.items() if len(rows)})
+
+
+def _merged(older: dict[Name, Series], newer: dict[Name, Series]) -> dict[Name, Series]:
+    return older | {
+        name: older[name].updated(rows) if name in older else rows for name, rows in newer.items()
+    }

@@ -10,7 +10,7 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
-from regfleet.models.prices import Name, Prices, Series
+from regfleet.models.prices import DIRECTIONS, Name, Prices, Series
 from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
 from regfleet.readers.tables.dates import date_order
 from regfleet.readers.tables.numbers import Numbers
@@ -27,7 +27,9 @@ _COLUMNS: dict[Name, tuple[str, ...]] = {
     "capability": ("rmccp", "reg_ccp", "capability_clearing_price"),
     "performance": ("rmpcp", "reg_pcp", "performance_clearing_price"),
     "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
+    **{name: () for pair in DIRECTIONS.values() for name in pair},
 }
+_UP_DOWN_SERVICES = ("reg(ulation)?up", "reg(ulation)?(down|dn)")
 # Feeds with a row per series: the column that names it, the one with its value, and the names.
 _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
     ("ancillary_service", "value"): {
@@ -139,8 +141,13 @@ def _read(table: Table) -> tuple[Prices, str | None]:
     lines = table.scan(times, *numbers.values(), versions, kinds, current, service, area, *nodes)
 
     keep = np.ones(len(lines), dtype=bool)
+    picks = [(name, column, keep.copy()) for name, column in columns.items()]
+    if kinds:
+        picks = [(n, at, kinds.where(re.compile(patterns[n]).fullmatch)) for n, at, _ in picks]
     if service:
-        keep = service.where(lambda text: text in ("reg", "regulation", ""))
+        up, down = (service.where(re.compile(text).fullmatch) for text in _UP_DOWN_SERVICES)
+        picks = [part for pick in picks for part in _by_direction(*pick, up, down)]
+        keep = up | down | service.where(lambda text: text in ("reg", "regulation", ""))
         table.warn_rows(~keep, lines, "rows of services other than REG skipped")
     if current:
         superseded = current.where(lambda text: text in _FALSE)
@@ -157,8 +164,8 @@ def _read(table: Table) -> tuple[Prices, str | None]:
     version = np.nan_to_num(versions.values()) if versions else np.zeros(len(lines))
     series: dict[Name, Series] = {}
     unused = keep.copy()
-    for name, column in columns.items():
-        rows = keep & kinds.where(re.compile(patterns[name]).fullmatch) if kinds else keep
+    for name, column, picked in picks:
+        rows = keep & picked
         unused &= ~rows
         value = numbers[column].values()[rows]
         if not np.isnan(value).all():
@@ -172,6 +179,16 @@ def _read(table: Table) -> tuple[Prices, str | None]:
     if not series:
         raise table.error("no row holds a current energy or regulation price")
     return Prices(series), node
+
+
+def _by_direction(
+    name: Name, column: int, rows: Bools, up: Bools, down: Bools
+) -> list[tuple[Name, int, Bools]]:
+    """Rows for the up or the down product are series of their own, and no corrections."""
+    if name not in DIRECTIONS:
+        return [(name, column, rows)]
+    parts = zip((name, *DIRECTIONS[name]), (~up & ~down, up, down), strict=True)
+    return [(part, column, rows & chosen) for part, chosen in parts]
 
 
 def _area_rows(table: Table, area: Labels, keep: Bools) -> Bools:

@@ -98,3 +98,16 @@ def test_the_eastern_column_alone_keeps_the_repeated_hour(write):
     series = read_prices([write("datetime_beginning_ept,rmccp", *rows)]).data.series["capability"]
     assert (series.start - 1730606400).tolist() == [0, 3600, 7200, 10800]
     assert series.value.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("time,capability_up,Capability Down", "2026-12-01T05:00Z,30,8"),
+        ("time,service,rmccp", "2026-12-01T05:00Z,Reg Up,30", "2026-12-01T05:00Z,REG_DOWN,8"),
+    ],
+)
+def test_up_and_down_prices_come_as_columns_or_as_rows(write, lines):
+    read = read_prices([write(*lines)])
+    found = {name: series.value.tolist() for name, series in read.data.series.items()}
+    assert (found, read.warnings) == ({"capability_up": [30], "capability_down": [8]}, [])
