@@ -1,6 +1,6 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t regfleet .
 FROM python:3.11-slim AS build
-ARG EXTRAS=modbus,notify,ocpp,postgres,sunspec
+ARG EXTRAS=dnp3,modbus,notify,ocpp,postgres,sunspec
 COPY pyproject.toml README.md /source/
 COPY regfleet /source/regfleet
 RUN python -m venv /opt/regfleet && /opt/regfleet/bin/pip install --no-cache-dir "/source[$EXTRAS]"

@@ -34,7 +34,8 @@ from tests.support.postgres import PASSWORD, postgres_server
 
 ROOT = Path(__file__).parents[1]
 INTERRUPTED = 130
-STOPPED_WITH = {"run": 0, "gateway": 0, "replay": 0, "qualify": 130, "check-device": 130}
+STOPPED_WITH = dict.fromkeys(("run", "gateway", "bridge", "replay"), 0)
+STOPPED_WITH |= dict.fromkeys(("qualify", "check-device"), INTERRUPTED)
 # These ask a daemon, which has no fleet and no signal here, and so may fail them with these words.
 ASKING = {
     "status": "",
@@ -170,6 +171,9 @@ def localised(line, folder, site):
                 shutil.copy(ROOT / word, file)
             elif role.startswith("--mqtt-"):
                 shutil.copy(site.login / word, file)
+            elif (command, role) == ("bridge", "--config"):
+                shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs/bridge.md").read_text(), re.S)
+                file.write_text(shown[1].replace(":20000", f":{free_port()}"))
             elif role == "--config":
                 file.write_text(DEVICES if command in ("gateway", "check-device") else "")
             elif text := made_up(role, start):
@@ -253,7 +257,8 @@ def site(tmp_path_factory):
         f" -addext subjectAltName=IP:{LOOPBACK} -keyout ca.key -out ca.crt"
     )
     subprocess.run(certificate.split(), cwd=login, check=True, capture_output=True)
-    (login / "daemon.password").write_text("any\n")
+    for user in ("daemon", "market"):
+        (login / f"{user}.password").write_text("any\n")
     config = (
         f"user {login.owner()}\nallow_anonymous true\nlistener {port} {LOOPBACK}\n"
         f"listener {tls_port} {LOOPBACK}\ncertfile {login}/ca.crt\nkeyfile {login}/ca.key\n"

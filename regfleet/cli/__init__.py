@@ -14,6 +14,7 @@ COMMANDS = {
     "demo": "run a broker, a simulated fleet and the daemon on a faster clock",
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
+    "bridge": "take the signal from the grid operator by DNP3, and report back",
     "replay": "publish a recorded signal",
     "check-device": "step one device each way, and say whether it is fit to regulate",
     "qualify": "run a 40-minute test wave against the connected fleet",

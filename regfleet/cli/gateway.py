@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.util
 import time
 from pathlib import Path
 from types import ModuleType
@@ -15,7 +14,6 @@ from regfleet.cli.process import (
     configure_logging,
     run_until_stopped,
 )
-from regfleet.errors import InputError
 from regfleet.gateways.driver import Driver
 from regfleet.gateways.runner import Runner
 from regfleet.gateways.state import State, state_folder
@@ -63,11 +61,6 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
         "--config", type=Path, required=True, metavar="FILE", help="TOML list of the devices"
     )
     add_broker_options(parser)
-
-
-def require_extra(extra: str, *modules: str) -> None:
-    if not all(map(importlib.util.find_spec, modules)):
-        raise InputError(f"this needs the {extra} extra: pip install 'regfleet[{extra}]'")
 
 
 def _serve(driver: Driver, args: argparse.Namespace) -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from regfleet.cli.gateway import require_extra
+from regfleet.cli.process import require_extra
 from regfleet.errors import InputError
 from regfleet.gateways.driver import Driver
 

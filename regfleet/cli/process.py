@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import importlib.util
 import logging
 import math
 import os
@@ -14,6 +15,7 @@ from typing import TypeVar
 import structlog
 
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
+from regfleet.errors import InputError
 from regfleet.transport import Broker
 
 T = TypeVar("T")
@@ -53,6 +55,11 @@ def broker_from(args: argparse.Namespace) -> Broker:
     """The broker that `add_broker_options` describes, with its credentials checked."""
     credentials = Credentials(**{name: getattr(args, f"mqtt_{name}") for name in _CREDENTIALS})
     return Broker.parse(args.broker).using(credentials)
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    if not all(map(importlib.util.find_spec, modules)):
+        raise InputError(f"this needs the {extra} extra: pip install 'regfleet[{extra}]'")
 
 
 def number(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:

@@ -24,9 +24,11 @@ UNIT = (DEPLOY / "systemd/regfleet.service").read_text()
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
-def test_the_unit_verifies_and_is_hardened(tmp_path):
-    analyze, unit = tool("systemd-analyze"), tmp_path / "regfleet.service"
-    unit.write_text(UNIT.replace("/opt/regfleet/bin", str(BIN)))  # the program has to exist
+@pytest.mark.parametrize("name", ["regfleet.service", "regfleet-bridge.service"])
+def test_a_unit_verifies_and_is_hardened(name, tmp_path):
+    analyze, unit = tool("systemd-analyze"), tmp_path / name
+    text = (DEPLOY / "systemd" / name).read_text()
+    unit.write_text(text.replace("/opt/regfleet/bin", str(BIN)))  # the program has to exist
     passes(analyze, "verify", "--recursive-errors=no", unit)
     passes(analyze, "security", "--offline=true", "--threshold=20", unit)
 

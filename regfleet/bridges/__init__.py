@@ -1,0 +1,1 @@
+"""The grid operator's side. A bridge talks to the daemon only over MQTT."""
