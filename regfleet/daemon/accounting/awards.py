@@ -1,6 +1,6 @@
-"""Awards as they arrive: each kept once, and compared with what the fleet can do."""
+"""Awards as they arrive: each kept once, and none revived."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 
 import msgspec
@@ -9,7 +9,7 @@ import structlog
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.bus import DaemonBus
-from regfleet.daemon.monitoring.problems import Finding, Register, when
+from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
@@ -64,20 +64,3 @@ class Awards:
             self._aggregator.award(new)
             self._write_queue.add(Records(awards=new))
             log.info("award_received", intervals=len(new), start=new[0].start)
-
-    def findings(self, now: float) -> Iterator[Finding]:
-        book = self._aggregator.book
-        offered, held = book.offered("hour-ahead", now), book.in_force(now)
-        if offered and offered.up_kw + offered.down_kw > 0 and held != book.at(now):
-            cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
-            yield Finding("award_missing", cause)
-        if found := self._aggregator.uncovered(now):
-            start, plan, awarded, charge_kw, discharge_kw = found
-            at = "now" if start <= now else f"for {when(start, self._aggregator.market.zone)}"
-            yield Finding(
-                "beyond_fleet",
-                f"the {'award' if awarded else 'firm offer'} {at} is beyond the fleet's capability:"
-                f" {plan.up_kw:,.0f} kW up and {plan.down_kw:,.0f} kW down around"
-                f" {plan.baseline_kw:,.0f} kW, where it can charge {charge_kw:,.0f} kW and"
-                f" discharge {discharge_kw:,.0f} kW",
-            )

@@ -1,4 +1,4 @@
-"""What is wrong with the fleet, the drivers and the score."""
+"""What is wrong with the fleet, the drivers, the score and the awards."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.dispatch.state import DOUBTS
 from regfleet.daemon.monitoring.attention import troubles
 from regfleet.daemon.monitoring.drivers import DriversStatus
-from regfleet.daemon.monitoring.problems import Finding, some_of
+from regfleet.daemon.monitoring.problems import Finding, some_of, when
 from regfleet.models.arrays import Bools
 from regfleet.models.devices import Labels
 
@@ -71,3 +71,21 @@ def of_score(aggregator: Aggregator, score: float | None) -> Iterator[Finding]:
     if aggregator.disqualified():
         cause = "the rolling score disqualifies the fleet, so nothing is offered"
         yield Finding("disqualified", cause)
+
+
+def of_awards(aggregator: Aggregator, now: float) -> Iterator[Finding]:
+    book = aggregator.book
+    offered, held = book.offered("hour-ahead", now), book.in_force(now)
+    if offered and offered.up_kw + offered.down_kw > 0 and held != book.at(now):
+        cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
+        yield Finding("award_missing", cause)
+    if found := aggregator.uncovered(now):
+        start, plan, awarded, charge_kw, discharge_kw = found
+        at = "now" if start <= now else f"for {when(start, aggregator.market.zone)}"
+        yield Finding(
+            "beyond_fleet",
+            f"the {'award' if awarded else 'firm offer'} {at} is beyond the fleet's capability:"
+            f" {plan.up_kw:,.0f} kW up and {plan.down_kw:,.0f} kW down around"
+            f" {plan.baseline_kw:,.0f} kW, where it can charge {charge_kw:,.0f} kW and"
+            f" discharge {discharge_kw:,.0f} kW",
+        )
