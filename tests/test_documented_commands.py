@@ -30,7 +30,7 @@ from regfleet.demo.broker import LOOPBACK, child_broker, free_port
 from regfleet.gateways.sim.fleet import SimFleet
 from tests.support.brokers import mosquitto
 from tests.support.peer import eventually
-from tests.support.postgres import PASSWORD, postgres_server
+from tests.support.postgres import PASSWORD
 
 ROOT = Path(__file__).parents[1]
 INTERRUPTED = 130
@@ -71,7 +71,8 @@ def in_script(text):
 
 def in_document(text):
     for block in FENCE.findall(text):
-        yield from in_script(block)
+        if not block.lstrip().startswith("```text"):  # which is output
+            yield from in_script(block)
     prose = FENCE.sub("", text)
     yield from in_script("\n".join(re.findall(r"^ {4,}regfleet .*", prose, re.MULTILINE)))
     prose = " ".join(prose.split())
@@ -267,12 +268,6 @@ def site(tmp_path_factory):
         yield SimpleNamespace(
             login=login, url=str(broker), tls_url=f"mqtts://{LOOPBACK}:{tls_port}"
         )
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    with postgres_server() as server:
-        yield server
 
 
 @contextlib.contextmanager

@@ -2,19 +2,13 @@ import pytest
 
 from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import no_logs
-from tests.support.postgres import PASSWORD, postgres_server
+from tests.support.postgres import PASSWORD
 
 
 @pytest.fixture
 def store(tmp_path):
     with SqliteStore.open(tmp_path / "state") as opened:
         yield opened
-
-
-@pytest.fixture(scope="session")
-def postgres():
-    with postgres_server() as server:
-        yield server
 
 
 @pytest.fixture

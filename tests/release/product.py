@@ -3,8 +3,10 @@
 import contextlib
 import gzip
 import io
+import math
 import runpy
 import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +17,7 @@ from tests.support.postgres import connect
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STOPPED = 1_749_604_800  # when the release's daemon did: 21:20 on 10 June 2025 in New York
+MARKETS = ("paper", "pjm-legacy", "pjm")
 READ_ONLY = {
     "offers.csv": ("offers",),
     "statement.json": ("statement", "--json"),
@@ -86,3 +89,32 @@ def postgres_copy(server):
 
 def _unpacked(name):
     return gzip.decompress((FIXTURES / name).read_bytes())
+
+
+@contextlib.contextmanager
+def refusing_port():
+    """A loopback port that is ours, and on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+def key_paths(owner, value, path=""):
+    """Every dotted key in some JSON. A list stands for its items."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{owner}: {path}{key}"
+            yield from key_paths(owner, item, f"{path}{key}.")
+    elif isinstance(value, list):
+        for item in value:
+            yield from key_paths(owner, item, path)
+
+
+def table(path, header, rows):
+    path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+    return path
+
+
+def response_log(folder):
+    rows = ((STOPPED + 10 * n, *[round(math.sin(n / 9), 3)] * 2, 1) for n in range(720))
+    return table(folder / "log.csv", "time,signal_mw,response_mw,assigned_mw", rows)

@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.release.names import PROBE, REQUIRED, SECTIONS, refusing_port, released
-from tests.release.product import FIXTURES, cli
+from tests.release.declared import PROBE, REQUIRED
+from tests.release.names import SECTIONS, released
+from tests.release.product import FIXTURES, cli, refusing_port
 
 EXAMPLES = FIXTURES / "examples"
 

@@ -17,13 +17,7 @@ from tests.release.product import (
     printed,
     sqlite_copy,
 )
-from tests.support.postgres import PASSWORD, connect, leading, postgres_server
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    with postgres_server() as server:
-        yield server
+from tests.support.postgres import PASSWORD, connect, leading
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
