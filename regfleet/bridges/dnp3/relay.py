@@ -106,7 +106,10 @@ class Relay:
             (log.warning if faults else log.info)("faults_changed", faults=faults)
         if (live := self.report().live) != self._was_live:
             self._was_live = live
-            log.info("daemon_heard") if live else log.warning("daemon_silent")
+            if live:
+                log.info("daemon_heard")
+            else:
+                log.warning("daemon_silent")
 
     def _send_award(self, now: float) -> None:
         if award := self._assignment.award_due(now, self._clock()):

@@ -17,6 +17,9 @@ Seconds = Annotated[float, Meta(ge=0.1, le=3600)]
 Text = Annotated[str, Meta(pattern=r"^[^\x00-\x1f]+\Z")]
 
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
+_ENDPOINT = re.compile(
+    r"(?:\[([0-9a-fA-F:]{2,39})\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?)):(\d{1,5})", re.ASCII
+)
 
 
 class Point(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -73,7 +76,7 @@ class LinkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def endpoint(self) -> tuple[str, int]:
         text = self.listen or self.dial or ""
-        found = re.fullmatch(r"(?:\[([\w:.%]+)\]|((?:[\w-]{1,63}\.?)++)):(\d{1,5})", text, re.ASCII)
+        found = _ENDPOINT.fullmatch(text)
         if not found or not 0 < int(found[3]) <= 65_535:
             raise ValueError(f"{text!r} is not of the form HOST:PORT")
         return found[1] or found[2], int(found[3])
