@@ -21,7 +21,8 @@ from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
-from regfleet.models.prices import Name, Prices
+from regfleet.models.price_forecast import built_in
+from regfleet.models.prices import Prices
 from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
 from regfleet.readers.market import read_market
@@ -174,8 +175,7 @@ def load(case: Case) -> Inputs:
         read_money = read_prices([Path(path) for path in case.prices], options)
         prices = read_money.data
         warnings.extend(read_money.warnings)
-    needed: tuple[Name, ...] = ("energy_rt", "capability", "performance")
-    if missing := [name for name in needed if prices.get(name) is None]:
+    if missing := [name for name in built_in(prices, market) if name != "energy_da"]:
         warnings.append(f"using built-in prices for {', '.join(missing)}")
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
@@ -183,9 +183,10 @@ def load(case: Case) -> Inputs:
         sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
         warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
 
-    start = case.start or _usual_start(market, prices, sessions, case.days)
+    joined = prices.by_direction(market.price_shares)
+    start = case.start or _usual_start(market, joined, sessions, case.days)
     span = market.instant(start), market.instant(start + timedelta(days=case.days))
-    for name, series in prices.series.items():
+    for name, series in joined.series.items():
         if not len(series.between(*span)):
             first, last = (market.day_of(ts) for ts in (series.start[0], series.start[-1]))
             raise InputError(

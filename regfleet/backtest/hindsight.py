@@ -45,9 +45,9 @@ def hindsight_usd(
     price, _ = published(aggregator.prices, market, np.linspace(start, end, len(periods) + 1))
     miles = np.array([p.mileage_per_hour for p in periods])
     usual_miles = np.repeat([b.usual_mileage_per_hour for b in blocks], len(blocks[0].periods))
-    pay_usd = (
-        np.maximum(regulation_price(market, price, miles, usual_miles)[period], 0) / 1000 * step_h
-    )
+    rate = regulation_price(market, price, miles, usual_miles)[:, period] / 1000 * step_h
+    # Where both ways go together, a negative price for one lowers the other's pay.
+    up_usd, down_usd = pay_usd = rate * ((rate.sum(axis=0) if market.symmetric else rate) > 0)
     position_usd = (
         (price["energy_rt"] - price["energy_da"]) @ [p.day_ahead_kwh for p in periods] / 1000
     )
@@ -102,7 +102,9 @@ def hindsight_usd(
     sold = market.capacity_kw(up, down)[block]
     constraints.append(cp.sum(lost) <= (1 - aggregator.settings.bidding.score_floor) * cp.sum(sold))
     profit = (
-        pay_usd @ (cp.multiply(live, sold) - lost)
+        (up_usd * live) @ up[block]
+        + (down_usd * live) @ down[block]
+        - market.capacity_prices(pay_usd).min(axis=0) @ lost
         - price["energy_rt"][period] / 1000 @ (charged - discharged)
         - defaults.wear_usd_per_kwh * cp.sum(drawn)
         + stored_usd_per_kwh * energy[-1]

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,8 @@ import structlog
 from regfleet.daemon.bidding.offer_files import OfferFolder
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.inputs import check_price_sources
+from regfleet.daemon.monitoring.prices import stopped_prices
+from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.monitoring.status import Job
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
@@ -44,6 +46,7 @@ class Jobs:
             folder = Path(config.offers_dir)
             self._offers = OfferFolder(folder, market.zone, clock(), shadow=config.shadow)
         self._running: dict[Job, tuple[object, asyncio.Task[None]]] = {}
+        daemon.side_findings.append(self._findings)
 
     def follow_config(self) -> None:
         """Start, end or renew the jobs as the daemon's settings now ask, and leave the rest."""
@@ -64,6 +67,11 @@ class Jobs:
             task.cancel()
         await asyncio.wait(tasks)
 
+    def _findings(self, now: float) -> Iterator[Finding]:
+        daemon, aggregator = self._daemon, self._daemon.aggregator
+        fetched = daemon.accounts.fetched
+        return stopped_prices(daemon.config, aggregator.market, aggregator.prices, fetched, now)
+
     def _plan(self) -> dict[Job, _Plan]:
         daemon, clock, config = self._daemon, self._clock, self._daemon.config
 
@@ -74,7 +82,8 @@ class Jobs:
 
         @cache
         def miner() -> DataMiner:
-            return DataMiner(config.dataminer, mileage=daemon.aggregator.market.mileage)
+            market = daemon.aggregator.market
+            return DataMiner(config.dataminer, mileage=market.mileage, symmetric=market.symmetric)
 
         async def poll_folder() -> None:
             _take_prices(daemon, await asyncio.to_thread(lambda: folder().poll()))
@@ -88,7 +97,9 @@ class Jobs:
         if config.prices.folder:
             plans["price_folder"] = _Plan(poll_folder, config.prices.poll_s, config.prices)
         if config.dataminer.enabled:
-            plans["dataminer"] = _Plan(poll_miner, config.dataminer.poll_s, config.dataminer)
+            # Each poll asks only the feeds that are due.
+            pause_s = min(config.dataminer.poll_s, config.dataminer.live_poll_s or RETRY_S, RETRY_S)
+            plans["dataminer"] = _Plan(poll_miner, pause_s, config.dataminer)
         if self._offers:
             plans["offer_folder"] = _Plan(partial(_export, daemon, self._offers), EXPORT_S)
         return plans

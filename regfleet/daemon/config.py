@@ -57,6 +57,8 @@ class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     files: tuple[str, ...] = ()
     folder: str | None = None  # watched for new and changed files
     poll_s: SomeSeconds = 10.0
+    # Wednesday's prices are posted on Monday after Thanksgiving.
+    late_weekdays: Annotated[int, Meta(ge=1, le=10_000)] = 3
 
 
 class DriversConfig(Drivers, frozen=True, forbid_unknown_fields=True):

@@ -88,12 +88,12 @@ class Notifications:
 
     def _summarise(self, now: float) -> None:
         daemon, config, last = self._daemon, self._daemon.config.notify, self._summarised_until
-        market, prices = daemon.aggregator.market, daemon.aggregator.prices
+        market = daemon.aggregator.market
         if not config.summary or not (period := period_due(now, market, config.summary_at, last)):
             return
         blocks = [block for block in daemon.accounts.recent if period[0] < block.end <= period[1]]
         if blocks or last is not None:  # a new daemon has nothing to sum up
-            self._post(summary_of(period, blocks, daemon.status(), market, prices))
+            self._post(summary_of(period, blocks, daemon.status(), market))
         self._summarised_until = period[1]
         self._save()
 

@@ -45,7 +45,7 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     minimum_kw: Kilowatts = 0.0
     step_kw: Kilowatts = 0.0
     symmetric: bool = True
-    up_price_share: Share = 0.5  # of the published price; down earns the rest
+    up_price_share: Share = 0.5  # of a price for both ways; down earns the rest
     mileage: Literal["miles", "ratio-to-rega", "ratio-to-history", "none"] = "miles"
     score: ScoreRule = ScoreRule()
 
@@ -67,6 +67,10 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def block_s(self) -> float:
         return 60.0 * self.block_minutes
+
+    @property
+    def price_shares(self) -> tuple[float, float]:
+        return self.up_price_share, 1 - self.up_price_share
 
     def day_of(self, ts: float) -> date:
         return datetime.fromtimestamp(ts, self.zone).date()
@@ -107,8 +111,15 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return min(g.opens for g in self.gates(after, after + DAY_S / 8) if g.opens > after)
 
     def capacity_kw(self, up_kw: Floats, down_kw: Floats) -> Floats:
-        """The capacity that the published price is paid on."""
+        """The capacity that a price for both ways is paid on."""
         return self.up_price_share * up_kw + (1 - self.up_price_share) * down_kw
+
+    def capacity_prices(self, up_down_usd: Floats) -> Floats:
+        """What a unit of `capacity_kw` earns, in a row for each way that it can be sold."""
+        if self.symmetric:
+            return np.array([up_down_usd.sum(axis=0)])
+        sides = zip(up_down_usd, self.price_shares, strict=True)
+        return np.array([usd / share for usd, share in sides if share])
 
     def tradable_kw(self, offer_kw: Floats) -> Floats:
         """Rounded down to a whole step, and to nothing under the minimum."""

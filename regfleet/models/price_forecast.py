@@ -1,13 +1,17 @@
 """Price forecasts from what had been published at the time."""
 
+from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, local_seconds
-from regfleet.models.prices import Name, Prices, Series
+from regfleet.models.market import Market
+from regfleet.models.prices import DIRECTIONS, Name, Prices, Series, parts_of
 
 MEMORY_S = 28 * DAY_S
+
+Forecaster = Callable[[Prices, Name, Floats, ZoneInfo], Floats]
 
 # Round figures of the size seen in PJM, by local hour, for a daemon that has been given no prices.
 _ENERGY = np.interp(np.arange(24), [0, 3, 8, 13, 18, 23], [26, 21, 36, 33, 46, 29]).round()
@@ -20,14 +24,38 @@ _BUILT_IN: dict[Name, Floats] = {
 }
 
 
+def needed(market: Market) -> tuple[Name, ...]:
+    """The prices that this market's money rests on. One for both ways stands for up and down."""
+    unused = {"mileage": market.mileage != "ratio-to-rega", "performance": market.mileage == "none"}
+    return tuple(name for name in _BUILT_IN if not unused.get(name))
+
+
+def built_in(known: Prices, market: Market) -> tuple[Name, ...]:
+    """The needed prices of which nothing is known, so that round figures stand in."""
+    return tuple(
+        name
+        for name in needed(market)
+        if not (known.get(name) or all(map(known.get, parts_of(name))))
+    )
+
+
 def known_at(prices: Prices, now: float) -> Prices:
-    """The last 28 days of each series that had ended by `now`."""
-    known = {}
-    for name, series in prices.series.items():
-        past = series.between(-np.inf, now)
-        if len(past):
-            known[name] = past.between(past.end[-1] - MEMORY_S, now)
-    return Prices(known)
+    """The last 28 days of each series that had ended by `now`, verified or not."""
+    return Prices(_recent(prices.series, now), _recent(prices.live, now)).with_live()
+
+
+def expected(
+    known: Prices, market: Market, edges: Floats, forecaster: Forecaster
+) -> dict[Name, Floats]:
+    """Each price between `edges`, with regulation as its up and its down part."""
+    known = Prices(_recent(known.by_direction(market.price_shares).series, np.inf))
+    price = {name: forecaster(known, name, edges, market.zone) for name in _BUILT_IN}
+    for name, parts in DIRECTIONS.items():
+        both = price.pop(name)
+        for part, share in zip(parts, market.price_shares, strict=True):
+            own = part in known.series
+            price[part] = forecaster(known, part, edges, market.zone) if own else share * both
+    return price
 
 
 def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
@@ -58,10 +86,19 @@ def nowcast(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     return forecast
 
 
+def _recent(series: dict[Name, Series], now: float) -> dict[Name, Series]:
+    past = {name: rows.between(-np.inf, now) for name, rows in series.items()}
+    return {name: rows.between(rows.end[-1] - MEMORY_S, now) for name, rows in past.items() if rows}
+
+
 def _by_hour(series: Series, zone: ZoneInfo) -> Floats:
-    hour = _local_hour(series.start, zone)
-    counts, sums = np.bincount(hour, minlength=24), np.bincount(hour, series.value, 24)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), series.value.mean())
+    """Weighted by time, since five-minute live prices follow hourly verified ones."""
+    hour, length_s = _local_hour(series.start, zone), series.end - series.start
+    weight = length_s / length_s.max()
+    counts, sums = np.bincount(hour, weight, 24), np.bincount(hour, weight * series.value, 24)
+    overall = np.full(24, np.average(series.value, weights=weight))
+    by_hour: Floats = np.divide(sums, counts, out=overall, where=counts > 0)
+    return by_hour
 
 
 def _local_hour(ts: Floats, zone: ZoneInfo) -> Ints:

@@ -1,6 +1,6 @@
 """Published prices: energy in $/MWh, regulation in $/MW per hour."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self, get_args
 
 import numpy as np
@@ -19,7 +19,7 @@ Name = Literal[
     "performance_up",
     "performance_down",
 ]
-NAMES: tuple[Name, ...] = get_args(Name)[:5]
+NAMES: tuple[Name, ...] = get_args(Name)
 
 # A price for a MW both ways, and the two for a MW of up or of down alone.
 DIRECTIONS: dict[Name, tuple[Name, Name]] = {
@@ -56,37 +56,48 @@ class Series(Columns):
         mean: Floats = overlap_s @ rows.value / np.where(known_s > 0, known_s, np.nan)
         return mean
 
-    def outside(self, other: Self) -> Self:
-        """The rows that `other` does not overlap."""
-        after = np.searchsorted(other.end, self.start, side="right")
-        return self.take(np.append(other.start, np.inf)[after] >= self.end)
-
     def updated(self, newer: Self) -> Self:
         """This series, with every row that `newer` overlaps replaced."""
-        rows = self.join([self.outside(newer), newer])
+        after = np.searchsorted(newer.end, self.start, side="right")
+        replaced = np.append(newer.start, np.inf)[after] < self.end
+        rows = self.join([self.take(~replaced), newer])
         return rows.take(np.argsort(rows.start, kind="stable"))
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
     series: dict[Name, Series]
-    live: dict[Name, Series] = field(default_factory=dict)  # unverified, until `series` has them
+    live: dict[Name, Series] = field(default_factory=dict)  # unverified; `series` outranks it
 
     def get(self, name: Name) -> Series | None:
         """A series. Where only one of the two energy prices is given, it stands for both."""
         stand_in = name if name in self.live else _STAND_IN.get(name, name)
         return self.series.get(name) or self.series.get(stand_in)
 
+    def updated(self, newer: "Prices") -> "Prices":
+        return Prices(_merged(self.series, newer.series), _merged(self.live, newer.live))
+
     def with_live(self) -> "Prices":
         """The best that is known of each series, verified or not."""
         return Prices(_merged(self.live, self.series))
 
-    def updated(self, newer: "Prices") -> "Prices":
-        """A live price never replaces a verified one, whichever came first."""
-        series, live = _merged(self.series, newer.series), _merged(self.live, newer.live)
-        for name in live.keys() & series.keys() & {*newer.series, *newer.live}:
-            live[name] = live[name].outside(series[name])
-        return Prices(series, {name: rows for name, rows in live.items() if len(rows)})
+    def by_direction(self, shares: tuple[float, float]) -> "Prices":
+        """Where up or down has a series, the two replace the price for both ways.
+
+        Their `shares` of that price fill in the time before a market was split.
+        """
+        shared: dict[Name, Series] = {}
+        own = dict(self.series)
+        for name, parts in DIRECTIONS.items():
+            if own.keys() & parts and (both := own.pop(name, None)):
+                for part, share in zip(parts, shares, strict=True):
+                    shared[part] = replace(both, value=share * both.value)
+        return Prices(_merged(shared, own))
+
+
+def parts_of(name: Name) -> tuple[Name, ...]:
+    """The up and the down price of a regulation price. Any other is its own only part."""
+    return DIRECTIONS.get(name, (name,))
 
 
 def _merged(older: dict[Name, Series], newer: dict[Name, Series]) -> dict[Name, Series]:

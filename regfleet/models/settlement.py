@@ -1,7 +1,7 @@
 """What a block delivered, and what it was worth."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -10,12 +10,15 @@ from msgspec.structs import replace
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.market import Market
 from regfleet.models.offer import Prediction
-from regfleet.models.price_forecast import known_at, usual
-from regfleet.models.prices import NAMES, Name, Prices
+from regfleet.models.price_forecast import built_in, expected, known_at, needed, usual
+from regfleet.models.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
 from regfleet.models.signal import Aggregate
 
 # The paper's four chance constraints, in its order.
 CONSTRAINTS = ("charge_power", "discharge_power", "energy_low", "energy_high")
+
+# The least sure of the prices behind some money, from the worst to the best.
+Basis = Literal["built-in", "forecast", "live", "published"]
 
 
 class Period(msgspec.Struct, frozen=True):
@@ -26,6 +29,7 @@ class Period(msgspec.Struct, frozen=True):
     mileage_per_hour: float
     energy_kwh: float
     day_ahead_kwh: float
+    up_down_kwh: tuple[float, float] | None = None  # as `capacity_kwh`; older stores lack it
 
 
 class Settled(msgspec.Struct, frozen=True, kw_only=True):
@@ -55,11 +59,16 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
     regulation_usd: float = 0.0
     full_pay_usd: float = 0.0  # what regulation would have paid at a perfect score
     energy_usd: float = 0.0
-    estimated: bool = True  # some price had not been published, and its forecast stood in
+    estimated: bool = True  # some final price had not been published
+    basis: Basis | None = None  # older stores lack it
 
     @property
     def capacity_kwh(self) -> float:
         return self.capacity_kw * self.seconds / HOUR_S
+
+    @property
+    def on_built_in_prices(self) -> bool:
+        return self.basis == "built-in"
 
     @property
     def net_usd(self) -> float:
@@ -72,7 +81,7 @@ def regulation_price(
     mileage_per_hour: Floats | float,
     usual_miles: Floats | float,
 ) -> Floats:
-    """Dollars per MW per hour at a perfect score."""
+    """Dollars per MW per hour at a perfect score: a row for up, and one for down."""
     miles_per_unit: dict[str, Floats | float] = {
         "miles": 1.0,
         "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
@@ -80,41 +89,69 @@ def regulation_price(
         "none": np.inf,
     }
     units = mileage_per_hour / miles_per_unit[market.mileage]
-    return price["capability"] + price["performance"] * units
+    sides = zip(DIRECTIONS["capability"], DIRECTIONS["performance"], strict=True)
+    return np.array([price[held] + price[moved] * units for held, moved in sides])
 
 
-def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], bool]:
-    """Each price between `edges`, and whether a forecast had to stand in for any."""
-    found: dict[Name, Floats] = {}
-    estimated = False
-    for name in NAMES:
-        series = prices.get(name)
-        values = np.full(len(edges) - 1, np.nan) if series is None else series.mean_over(edges)
-        missing = np.isnan(values)
-        if missing.any():
-            values[missing] = usual(known_at(prices, edges[0]), name, edges, market.zone)[missing]
-            estimated |= name != "mileage" or market.mileage == "ratio-to-rega"
-        found[name] = values
-    return found, estimated
+def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], Basis]:
+    """Each price between `edges`: the final one, or else the live one, or else its forecast."""
+    price = _given(prices.get, market, edges)
+    basis: Basis = "published"
+    if _lacking(price, market):
+        price, basis = _filled(price, _given(prices.live.get, market, edges)), "live"
+    if lacking := _lacking(price, market):
+        known = known_at(prices, edges[0])
+        price = _filled(price, expected(known, market, edges, usual))
+        basis = "built-in" if lacking.intersection(built_in(known, market)) else "forecast"
+    return {name: np.nan_to_num(values) for name, values in price.items()}, basis
 
 
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     """The block with its money worked out. Call it again when better prices arrive."""
     edges = np.linspace(block.start, block.end, len(block.periods) + 1)
-    price, estimated = published(prices, market, edges)
-    capacity_kwh, score, miles, energy_kwh, bought_kwh = np.array(
-        [msgspec.structs.astuple(period) for period in block.periods]
+    price, basis = published(prices, market, edges)
+    score, miles, energy_kwh, bought_kwh = np.array(
+        [(p.score, p.mileage_per_hour, p.energy_kwh, p.day_ahead_kwh) for p in block.periods]
     ).T
-    paid_kwh = capacity_kwh * np.where(score < market.score.forfeit_below, 0, score)
+    sold_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
     rate = regulation_price(market, price, miles, block.usual_mileage_per_hour)
+    full_usd = (rate * sold_kwh).sum(axis=0) / 1000
     energy_usd = price["energy_da"] @ bought_kwh + price["energy_rt"] @ (energy_kwh - bought_kwh)
     return replace(
         block,
-        regulation_usd=float(rate @ paid_kwh) / 1000,
-        full_pay_usd=float(rate @ capacity_kwh) / 1000,
+        regulation_usd=float(full_usd @ np.where(score < market.score.forfeit_below, 0, score)),
+        full_pay_usd=float(full_usd.sum()),
         energy_usd=float(energy_usd) / 1000,
-        estimated=estimated,
+        estimated=basis != "published",
+        basis=basis,
     )
+
+
+def _given(
+    series_of: Callable[[Name], Series | None], market: Market, edges: Floats
+) -> dict[Name, Floats]:
+    """NaN where there is none. Up or down without a price takes its share of that for both."""
+    unknown = np.full(len(edges) - 1, np.nan)
+    price = {name: s.mean_over(edges) if (s := series_of(name)) else unknown for name in NAMES}
+    for name, parts in DIRECTIONS.items():
+        both = price.pop(name)
+        for part, share in zip(parts, market.price_shares, strict=True):
+            price[part] = np.where(np.isnan(price[part]), share * both, price[part])
+    return price
+
+
+def _lacking(price: dict[Name, Floats], market: Market) -> set[Name]:
+    return {n for n in needed(market) if any(np.isnan(price[part]).any() for part in parts_of(n))}
+
+
+def _filled(price: dict[Name, Floats], other: dict[Name, Floats]) -> dict[Name, Floats]:
+    return {name: np.where(np.isnan(usd), other[name], usd) for name, usd in price.items()}
+
+
+def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:
+    """A period that was stored without them is split as its block was."""
+    hours = period.capacity_kwh / (block.capacity_kw or 1)
+    return period.up_down_kwh or (block.up_kw * hours, block.down_kw * hours)
 
 
 def weighted_score(blocks: Sequence[Settled]) -> float | None:

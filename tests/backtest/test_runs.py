@@ -46,7 +46,6 @@ def test_the_accounts_add_up_and_a_seed_repeats():
     [
         {"strategy": "empirical"},
         {"strategy": "no-regulation"},
-        {"strategy": "empirical", "market": UP_DOWN, "devices": 200},
         {
             "strategy": "chance",
             "market": "pjm-legacy",
@@ -74,6 +73,31 @@ def test_hindsight_for_one_battery_worked_by_hand():
     assert run_loaded(case, inputs, tick_s=60).summary["hindsight_usd_per_day"] == pytest.approx(
         24 * 0.005 * 100, rel=1e-4
     )
+
+
+def test_a_run_after_a_split_is_paid_up_and_down_prices_and_does_not_beat_hindsight(tmp_path):
+    rows = [f"2026-06-01T{hour:02}:00-04:00,30,0,40,," for hour in range(24)]
+    rows += [
+        f"2026-06-0{day}T{hour:02}:00-04:00,30,0,,70,9" for day in (2, 3) for hour in range(24)
+    ]
+    path = tmp_path / "prices.csv"
+    header = "time,energy_rt,performance,capability,capability_up,capability_down"
+    path.write_text("\n".join([header, *rows]))
+    result = run(
+        market=UP_DOWN,
+        prices=(path,),
+        start=date(2026, 6, 3),
+        hindsight=True,
+        strategy="empirical",
+        devices=200,
+    )
+    blocks, s = result.intervals, result.summary
+    full_usd = sum((70 * b.up_kw + 9 * b.down_kw) * b.seconds / HOUR / 1000 for b in blocks)
+    assert sum(b.full_pay_usd for b in blocks) == pytest.approx(full_usd)
+    assert {b.basis for b in blocks} == {"published"}
+    assert s["score"] >= 0.95
+    assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]
+    assert s["missed_departures"] == s["fallbacks"] == 0
 
 
 def test_draining_the_batteries_is_no_profit():

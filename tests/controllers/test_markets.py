@@ -7,6 +7,7 @@ import pytest
 
 from regfleet.models.offer import Interval
 from regfleet.models.prices import Prices, Series
+from regfleet.models.settlement import Settled, priced
 from regfleet.readers.market import read_market
 from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
 
@@ -60,6 +61,71 @@ def test_each_direction_is_paid_its_own_capacity():
     assert block.score == 1
     assert block.regulation_usd == pytest.approx((0.2 * 20 + 0.8 * 20) / 2)
     assert block.energy_usd == pytest.approx((400 - 100) / 2 * 0.5 * 0.1)
+
+
+SPLIT = {"capability_up": 30, "capability_down": 8, "performance_up": 2, "performance_down": 1}
+
+
+@pytest.mark.parametrize(
+    ("given", "up_usd", "down_usd", "basis"),
+    [
+        (SPLIT, 30 + 2 * 6, 8 + 1 * 6, "published"),
+        ({"capability": 40, "performance": 0, "capability_up": 30}, 30, 20, "published"),
+        ({"performance": 0, "capability_up": 30}, 30, 15, "built-in"),
+    ],
+)
+def test_each_direction_is_paid_its_own_price(given, up_usd, down_usd, basis):
+    """Half an hour of 0.2 MW up and 0.8 MW down, at a mileage of 58 against RegA's 58 / 6."""
+    market = msgspec.structs.replace(UP_DOWN, mileage="ratio-to-rega")
+    prices = flat_prices(energy_rt=0, mileage=58 / 6, **given)
+    block = settle(market, prices, lambda _: 1, up_kw=200, down_kw=800)
+    assert block.regulation_usd == pytest.approx((0.2 * up_usd + 0.8 * down_usd) / 2)
+    assert block.basis == basis
+
+    stored = msgspec.to_builtins(block)  # as the first release wrote it
+    del stored["basis"]
+    for period in stored["periods"]:
+        del period["up_down_kwh"]
+    again = priced(msgspec.convert(stored, Settled), prices, market)
+    assert again.regulation_usd == pytest.approx(block.regulation_usd)
+
+
+def test_a_symmetric_offer_earns_both_prices():
+    prices = flat_prices(energy_rt=0, capability_up=30, capability_down=8, performance=0)
+    assert settle(PJM, prices, lambda _: 1).regulation_usd == pytest.approx(0.6 * 38 / 2)
+
+
+def test_an_award_that_turns_within_a_block_meets_each_period_s_prices():
+    """0.6 MW up for ten minutes at 30, then 0.3 MW down for twenty at 12."""
+    edges = NOON + np.array([0, 600, 1800])
+    values = {"capability_up": [30.0, 99], "capability_down": [99.0, 12]}
+    split = {name: Series(edges[:-1], edges[1:], np.array(usd)) for name, usd in values.items()}
+    prices = flat_prices(energy_rt=0, performance=0).updated(Prices(split))
+    agg = connect(aggregator(market=UP_DOWN, prices=prices), NOON, [2000], **BIG)
+    agg.award([Interval(NOON, NOON + 600, 0, 600, 0), Interval(NOON + 600, NOON + 1800, 0, 0, 300)])
+    for second in range(0, 1800, 10):
+        tick = agg.tick(NOON + second, 0.0)
+        agg.observe(NOON + second, slice(None), np.array([tick.target_kw]), np.array([2000.0]))
+    (block,) = agg.finish(NOON + 1800)
+    assert block.regulation_usd == pytest.approx(0.6 * 30 / 6 + 0.3 * 12 / 3)
+
+
+@pytest.mark.parametrize("strategy", ["chance", "empirical"])
+def test_the_offer_leans_to_the_direction_that_pays(strategy):
+    def firm_offer(up_usd, down_usd):
+        now = NOON + 15 * 60
+        split = {"capability_up": up_usd, "capability_down": down_usd}
+        prices = flat_prices(energy_rt=30, performance=0, **split)
+        agg = aggregator(now, market=UP_DOWN, prices=prices, strategy=strategy, kind="regd")
+        offer = bid(connect(agg, now, [2000], **BIG), now)[-1]
+        (firm,), predicted = offer.intervals, offer.prediction
+        full_usd = (firm.up_kw * up_usd + firm.down_kw * down_usd) / 2000
+        assert predicted.regulation_usd == pytest.approx(full_usd * predicted.score)
+        return firm
+
+    dear_up, dear_down = firm_offer(60, -5), firm_offer(-5, 60)
+    assert dear_up.up_kw > dear_up.down_kw + 500
+    assert dear_down.down_kw > dear_down.up_kw + 500
 
 
 @pytest.mark.parametrize("strategy", ["chance", "empirical"])

@@ -179,6 +179,8 @@ class Ledger:
                 signalled_h,
                 np.nan_to_num(measured_kw) * hours,
                 hours,
+                up_kw * signalled_h,
+                down_kw * signalled_h,
             )
         )
 
@@ -194,10 +196,8 @@ class Ledger:
             return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
         return [
-            Period(
-                capacity_kwh, paid_score(n), miles / (live_h or 1), energy_kwh, bought_kw * all_h
-            )
-            for n, (capacity_kwh, miles, live_h, energy_kwh, all_h) in enumerate(
+            Period(kwh, paid_score(n), miles / (live_h or 1), drawn, bought_kw * all_h, (up, down))
+            for n, (kwh, miles, live_h, drawn, all_h, up, down) in enumerate(
                 zip(*sums, strict=True)
             )
         ]

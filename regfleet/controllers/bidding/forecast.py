@@ -11,7 +11,7 @@ from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.drivers.model import DRAWS
 from regfleet.models.envelope import Envelope, Stays, envelope
-from regfleet.models.prices import NAMES, Name
+from regfleet.models.prices import Name
 from regfleet.models.settlement import regulation_price
 
 # Of the room above its target, which a regulating vehicle leaves with. More keeps more room for
@@ -129,16 +129,19 @@ class Forecast:
             _mean(stays.discharge_efficiency, stays.discharge_kw, defaults.discharge_efficiency),
         )
 
-    def _expected_price(self, name: Name) -> Floats:
-        return price_forecast.nowcast(self.request.prices, name, self.edges, self.market.zone)
+    def _expected_prices(self) -> dict[Name, Floats]:
+        known = self.request.prices
+        return price_forecast.expected(known, self.market, self.edges, price_forecast.nowcast)
 
     def _see_prices(self) -> None:
         """All in $/kWh, regulation per kW of capacity for an hour."""
         request = self.request
-        self.price = {name: self._expected_price(name) for name in NAMES}
+        self.price = self._expected_prices()
         self.day_ahead_usd_per_kwh = self.price["energy_da"] / 1000
         self.real_time_usd_per_kwh = self.price["energy_rt"] / 1000
-        self.regulation_usd_per_kwh = self.regulation_at(request.history.mileage_per_hour())
+        self.up_down_usd_per_kwh = self.regulation_at(request.history.mileage_per_hour())
+        # Sold in the way that pays best.
+        self.regulation_usd_per_kwh = self.market.capacity_prices(self.up_down_usd_per_kwh).max(0)
         # Worth more than any use of the energy, so that limits give way only when they must.
         dearest = np.abs(
             [self.day_ahead_usd_per_kwh, self.real_time_usd_per_kwh, self.regulation_usd_per_kwh]
@@ -153,6 +156,7 @@ class Forecast:
         return bool(self.most_up_kw.any() or self.most_down_kw.any())
 
     def regulation_at(self, mileage_per_hour: Floats | float) -> Floats:
+        """A row for up, and one for down."""
         usual_miles = self.request.history.mileage_per_hour(days=30)
         return regulation_price(self.market, self.price, mileage_per_hour, usual_miles) / 1000
 

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 from math import inf, isnan
+from typing import get_args
 
 import numpy as np
 import structlog
@@ -18,11 +19,12 @@ from regfleet.models.arrays import DAY_S
 from regfleet.models.devices import Labels
 from regfleet.models.market import Market
 from regfleet.models.price_forecast import MEMORY_S
-from regfleet.models.prices import Prices, Series
-from regfleet.models.settlement import CONSTRAINTS, Settled, priced, published
+from regfleet.models.prices import Name, Prices, Series
+from regfleet.models.settlement import CONSTRAINTS, Basis, Settled, priced, published
 
 RECENT_S = 7 * DAY_S
 KEEP_PRICES_S = MEMORY_S + 42 * DAY_S  # the slowest feed is posted once a month
+KEEP_LIVE_S = 14 * DAY_S
 SAVE_SHARES_S = 60.0
 
 log = structlog.get_logger()
@@ -45,7 +47,7 @@ class Accounts:
         self._saved_at = -inf
         self._repricing = asyncio.Lock()
         self._news = _changes(Prices({}), aggregator.prices)  # spans with prices not yet applied
-        self._fetched = Prices({})  # since the start, as against those of `prices.files`
+        self.fetched = Prices({})  # since the start, as against those of `prices.files`
 
     @property
     def recent(self) -> list[Settled]:
@@ -98,13 +100,13 @@ class Accounts:
         self._write_queue.add(Records(shares=self._shares()))
 
     def take_prices(self, newer: Prices) -> None:
-        self._fetched = self._fetched.updated(newer)
+        self.fetched = self.fetched.updated(newer)
         self._news += _changes(self._aggregator.prices, newer)
         self._aggregator.prices = self._aggregator.prices.updated(newer)
 
     def replace_price_files(self, read: Prices) -> None:
         """As after a start, what has been fetched holds where it overlaps the files."""
-        prices = read.updated(self._fetched)
+        prices = read.updated(self.fetched)
         self._news += _changes(self._aggregator.prices, prices)
         self._aggregator.prices = prices
 
@@ -125,8 +127,10 @@ class Accounts:
                     self._write_queue.add(Records(accounts=better))
                     self._recent |= {id_: better[id_] for id_ in better.keys() & self._recent}
                     log.info("blocks_settled_again", blocks=len(better))
-            series = aggregator.prices.series
-            aggregator.prices = Prices({name: _latest(series[name], now) for name in series})
+            aggregator.prices, self.fetched = (
+                _kept(aggregator.prices, now),
+                _kept(self.fetched, now),
+            )
 
     def _meter_devices(self, now: float, sample: Sample, labels: Labels) -> dict[str, Shares]:
         market, due = self._aggregator.market, {}
@@ -152,20 +156,28 @@ def _account(block: Settled, prices: Prices, market: Market) -> Account:
 
 
 def _repriced(stored: dict[str, Account], prices: Prices, market: Market) -> dict[str, Account]:
-    """Published prices never give way to an estimate, as they could after a restart."""
+    """Prices never give way to less sure ones, as they could after a restart."""
     blocks = ((id_, a.block, priced(a.block, prices, market)) for id_, a in stored.items())
     return {
         id_: _account(new, prices, market)
         for id_, old, new in blocks
-        if new != old and (old.estimated or not new.estimated)
+        if new != old and _sureness(new) >= _sureness(old)
     }
 
 
+def _sureness(block: Settled) -> int:
+    return get_args(Basis).index(block.basis or ("built-in" if block.estimated else "published"))
+
+
 def _changes(known: Prices, newer: Prices) -> list[tuple[float, float]]:
+    return _new_spans(known.series, newer.series) + _new_spans(known.live, newer.live)
+
+
+def _new_spans(known: dict[Name, Series], newer: dict[Name, Series]) -> list[tuple[float, float]]:
     """For each series, the span over which `newer` says anything new."""
     spans = []
-    for name, series in newer.series.items():
-        if old := known.series.get(name):
+    for name, series in newer.items():
+        if old := known.get(name):
             same = old.take(np.minimum(np.searchsorted(old.start, series.start), len(old) - 1))
             series = series.take((same.start != series.start) | (same.value != series.value))
         if len(series):
@@ -173,7 +185,14 @@ def _changes(known: Prices, newer: Prices) -> list[tuple[float, float]]:
     return spans
 
 
-def _latest(series: Series, now: float) -> Series:
+def _kept(prices: Prices, now: float) -> Prices:
+    return Prices(
+        {name: _latest(series, now, KEEP_PRICES_S) for name, series in prices.series.items()},
+        {name: _latest(series, now, KEEP_LIVE_S) for name, series in prices.live.items()},
+    )
+
+
+def _latest(series: Series, now: float, keep_s: float) -> Series:
     """Counted from the newest past price, since forecasts use those however old they are."""
     newest = series.end[series.end <= now].max(initial=-inf)
-    return series.take(series.end > newest - KEEP_PRICES_S)
+    return series.between(newest - keep_s, inf)

@@ -17,6 +17,7 @@ from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.offer import Gate, Interval
+from regfleet.models.price_forecast import built_in, known_at
 from regfleet.models.settlement import published, regulation_price
 
 _COSTED_S = 7 * DAY_S
@@ -127,9 +128,10 @@ def _cost(aggregator: Aggregator, now: float, until: float) -> str:
         return "Nothing that is firm falls in the pause."
     price, _ = published(aggregator.prices, market, edges)
     miles = aggregator.history.mileage_per_hour(days=30)
-    sold_mwh = market.capacity_kw(up_kw, down_kw) * np.diff(edges) / HOUR_S / 1000
-    usd = regulation_price(market, price, miles, miles) @ sold_mwh
-    prices = "forecast" if aggregator.prices.get("capability") else "built-in"
+    sold_mwh = np.array([up_kw, down_kw]) * np.diff(edges) / HOUR_S / 1000
+    usd = (regulation_price(market, price, miles, miles) * sold_mwh).sum()
+    unknown = built_in(known_at(aggregator.prices, now), market)
+    prices = "built-in" if "capability" in unknown else "forecast"
     return (
         f"Up to {max(up_kw.max(), down_kw.max()):,.0f} kW are firm or awarded until"
         f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs about"

@@ -18,7 +18,6 @@ from regfleet.daemon.store.interface import Store, StoreError
 from regfleet.daemon.store.stays import StayTable
 from regfleet.daemon.web.api import Command
 from regfleet.daemon.web.blocks import Block, Sales
-from regfleet.daemon.web.built_in import BuiltInPrices
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S
 from regfleet.models.drivers.stays import SHORT_KWH
@@ -73,7 +72,7 @@ class Days:
         if daemon.standby:
             raise StoreError("this daemon is standing by, and only the active one reads it")
         day = _parse(text, market.day_of(now))
-        work = partial(self._from_store, day, now, BuiltInPrices(daemon.aggregator.prices, market))
+        work = partial(self._from_store, day, now)
         try:
             async with asyncio.timeout(PATIENCE_S):
                 await self._reading.acquire()
@@ -84,7 +83,7 @@ class Days:
         except TimeoutError:
             raise StoreError(f"it has not answered for {PATIENCE_S:.0f} s") from None
 
-    def _from_store(self, day: date, now: float, built_in: BuiltInPrices, store: Store) -> Day:
+    def _from_store(self, day: date, now: float, store: Store) -> Day:
         config, market = self._daemon.config, self._daemon.aggregator.market
         since, until = market.instant(day), market.instant(day + timedelta(days=1))
         book, unsent = Book(require_award=config.bidding.require_award), set()
@@ -105,7 +104,7 @@ class Days:
             blocks=tuple(Sales(market, book, now, unsent.__contains__).blocks(day, settled)),
             score=weighted_score(settled),
             earnings=Earnings.of(settled),
-            built_in_prices=built_in.behind(settled),
+            built_in_prices=any(block.on_built_in_prices for block in settled),
             stays=_stays(stays, pruned=pruned),
             commands=tuple(map(Command.of, store.commands(since, until)[-MAX_LISTED:])),
         )

@@ -17,10 +17,10 @@ from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.monitoring.problems import faults
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.web.api import BuiltIn, Overview, Trace
-from regfleet.daemon.web.built_in import BuiltInPrices
 from regfleet.daemon.web.days import Days
 from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
+from regfleet.models.price_forecast import built_in, known_at
 
 _PAGE = resources.files("regfleet.daemon.web") / "page"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -100,12 +100,12 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
 def overview(daemon: Daemon) -> Overview:
     status, aggregator, week = daemon.status(), daemon.aggregator, daemon.accounts.recent
     market = aggregator.market
-    prices = BuiltInPrices(aggregator.prices, market)
+    series = built_in(known_at(aggregator.prices, status.now), market)
     midnight = market.instant(market.day_of(status.now))
-    today = (block for block in week if block.start >= midnight)
+    starts = [block.start for block in week if block.on_built_in_prices]
     return replace(
         Overview.of(status, market, aggregator.book, daemon.bidder.unsent),
-        built_in_prices=BuiltIn(prices.at(status.now), prices.behind(today), prices.behind(week)),
+        built_in_prices=BuiltIn(series, any(ts >= midnight for ts in starts), bool(starts)),
     )
 
 

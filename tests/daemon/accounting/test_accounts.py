@@ -252,7 +252,7 @@ def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkey
         monkeypatch.setenv("REGFLEET_DATAMINER_KEY", "revoked")
         chores_until(bench, lambda: bench.daemon.failing)
     assert (bench.metric("chore_failing", chore="dataminer"), bench.faults()) == (1, ())
-    assert "HTTP 401; check the key" in bench.problems()[0]
+    assert any("refuses the key with HTTP 401; check the key" in p for p in bench.problems())
 
 
 @settings(derandomize=True, deadline=None)

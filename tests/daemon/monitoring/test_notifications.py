@@ -273,5 +273,9 @@ def test_the_summary_marks_money_that_is_no_fact_and_names_drivers_left_short():
     desk.daemon.accounts.take_prices(old)
     desk.notifications._summarised_until = None
     desk.wait(10)
+    assert "Not real money" in desk.last.body  # they do not cover the block, so its money stands
+
+    desk = earning_desk(old)
+    desk.wait(HOUR_S + 120, 60)
     assert "Estimated: 1 of 1 blocks still wait" in desk.last.body
     assert "built-in" not in desk.last.body

@@ -9,7 +9,6 @@ from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.arrays import DAY_S
 from regfleet.models.market import Market
-from regfleet.models.prices import NAMES, Prices
 from regfleet.models.settlement import Settled, weighted_score
 
 SETTLING_S = 60.0  # for the block that ends at the summary's time to reach the accounts
@@ -30,17 +29,13 @@ def period_due(
 
 
 def summary_of(
-    period: tuple[float, float],
-    blocks: Sequence[Settled],
-    status: Status,
-    market: Market,
-    prices: Prices,
+    period: tuple[float, float], blocks: Sequence[Settled], status: Status, market: Market
 ) -> Notice:
     """`blocks` are those that ended in the period."""
     since, until = period
     lines = [
         f"From {when(since, market.zone)} to {when(until, market.zone)}, {market.timezone} time.",
-        *_pay(blocks, market, prices),
+        *_pay(blocks),
         _score(blocks, status.rolling_score),
         _drivers(status.drivers),
     ]
@@ -49,7 +44,7 @@ def summary_of(
     return Notice(f"summary of {market.day_of(until)}", "\n".join(lines), "info")
 
 
-def _pay(blocks: Sequence[Settled], market: Market, prices: Prices) -> Iterator[str]:
+def _pay(blocks: Sequence[Settled]) -> Iterator[str]:
     if not blocks:
         yield "Pay: no block was settled."
         return
@@ -58,19 +53,11 @@ def _pay(blocks: Sequence[Settled], market: Market, prices: Prices) -> Iterator[
         f"Pay: {_usd(money.regulation_usd)} for regulation. Energy cost {_usd(money.energy_usd)}"
         f" and wear {_usd(money.wear_usd)}, which leaves {_usd(money.net_usd)}."
     )
-    built_in = sum(_rests_on_built_in(block, market, prices) for block in blocks)
+    built_in = sum(block.on_built_in_prices for block in blocks)
     if built_in:
         yield f"Not real money: {built_in} of {len(blocks)} blocks rest on built-in prices."
     if forecast := money.estimated_blocks - built_in:
         yield f"Estimated: {forecast} of {len(blocks)} blocks still wait for published prices."
-
-
-def _rests_on_built_in(block: Settled, market: Market, prices: Prices) -> bool:
-    """Some price had no history at all, so that not even a forecast could be made."""
-    used = (name for name in NAMES if name != "mileage" or market.mileage == "ratio-to-rega")
-    return block.estimated and any(
-        series is None or series.start[0] >= block.end for series in map(prices.get, used)
-    )
 
 
 def _score(blocks: Sequence[Settled], rolling: float | None) -> str:

@@ -16,7 +16,6 @@ from regfleet.controllers.bidding.strategies import program
 from regfleet.controllers.bidding.strategies.empirical import chargers, drift
 from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
 from regfleet.controllers.bidding.strategies.program import Expression
-from regfleet.models.arrays import Floats
 from regfleet.models.history import sides
 
 # Edges of the probability bins that stand for the signal, finer where limits bite. More bins
@@ -150,15 +149,17 @@ class ProfitModel:
         per_hour = sparse.diags_array(1 / forecast.hours)
         return sparse.kron(drift.TAIL_WEIGHTS[None], per_hour, "csr") @ overrun
 
-    def solve(self, solver: program.Solver, regulation_usd: Floats) -> Plan:
+    def solve(self, solver: program.Solver, price_factor: float = 1.0) -> Plan:
+        """The best plan, were regulation to pay that many times its forecast."""
         forecast, hours = self.forecast, self.forecast.hours
         sold = forecast.market.capacity_kw(self.up, self.down)
         scale = self.mean_up * self.up + self.mean_down * self.down  # what the score divides by
         scale_per_kw = max(self.mean_up + self.mean_down, 0.01)
         if forecast.market.score.rule == "error":
             scale, scale_per_kw = (scale + sold) / 2, (scale_per_kw + 1) / 2
-        pay_usd = regulation_usd * hours
-        error_usd = np.maximum(pay_usd, 0) / scale_per_kw
+        up_usd, down_usd = price_factor * forecast.up_down_usd_per_kwh * hours
+        best_usd = price_factor * forecast.regulation_usd_per_kwh * hours
+        error_usd = np.maximum(best_usd, 0) / scale_per_kw
         allowed_error, share = error_budget(forecast.request)
         constraints = list(self.constraints)
         under_floor = program.excess(self.error - allowed_error * scale, constraints)
@@ -173,7 +174,8 @@ class ProfitModel:
         )
         lag_usd = _LAG_PRICE * max(forecast.regulation_usd_per_kwh.mean(), energy_usd.mean(), 0)
         profit = (
-            pay_usd @ sold
+            up_usd @ self.up
+            + down_usd @ self.down
             - error_usd @ self.error
             - _FLOOR_PRICE * np.maximum(error_usd, error_usd.mean()) @ under_floor
             - (energy_usd * hours) @ self.consumed

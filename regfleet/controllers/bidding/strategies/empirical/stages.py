@@ -16,10 +16,10 @@ _FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
 
 def day_ahead(forecast: Forecast) -> Plan:
     solver, model = Solver(forecast.bidding.time_limit_s), ProfitModel(forecast)
-    expected = model.solve(solver, forecast.regulation_usd_per_kwh)
+    expected = model.solve(solver)
     if not forecast.most_up_kw.any():
         return expected
-    dear = model.solve(solver, _PRICE_UPSIDE * forecast.regulation_usd_per_kwh)
+    dear = model.solve(solver, _PRICE_UPSIDE)
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
     down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
     if forecast.vehicle_by_vehicle:  # its charging can be moved to any block that turns out to pay
@@ -34,10 +34,10 @@ def day_ahead(forecast: Forecast) -> Plan:
 
 def hour_ahead(forecast: Forecast) -> Plan:
     solver = Solver(forecast.bidding.time_limit_s)
-    plan = ProfitModel(forecast).solve(solver, forecast.regulation_usd_per_kwh)
+    plan = ProfitModel(forecast).solve(solver)
     least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
     if forecast.erratic and predict(forecast, plan).score < least_score:
         # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
         forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
-        return ProfitModel(forecast).solve(solver, forecast.regulation_usd_per_kwh)
+        return ProfitModel(forecast).solve(solver)
     return plan

@@ -28,8 +28,9 @@ class PaperForecast(Forecast):
     def _planned_envelope(self, first_block_kw: Floats) -> Envelope:
         return Envelope.mean(self.envelopes)
 
-    def _expected_price(self, name: Name) -> Floats:
-        return price_forecast.usual(self.request.prices, name, self.edges, self.market.zone)
+    def _expected_prices(self) -> dict[Name, Floats]:
+        known = self.request.prices
+        return price_forecast.expected(known, self.market, self.edges, price_forecast.usual)
 
 
 class LosslessForecast(PaperForecast):

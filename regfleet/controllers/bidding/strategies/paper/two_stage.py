@@ -19,7 +19,7 @@ class Scenarios:
 
     signal: Floats  # the mean on each side, both at least 0
     hours: Floats  # spent on each side
-    regulation_usd: Floats
+    regulation_usd: Floats  # for each side
     charge: Floats
     discharge: Floats
     lower: Floats
@@ -108,9 +108,9 @@ class TwoStage:
             energy - breach <= np.where(free, s.upper, 100.0),
         ]
         lacking = program.excess(wanted - energy[:, -1], self.constraints)
-        sold = forecast.market.capacity_kw(self.up, self.down)
+        up_usd, down_usd = s.regulation_usd * forecast.hours
         self.profit = (  # equation 1, before the cost of energy
-            cp.sum(cp.multiply(s.regulation_usd * forecast.hours, sold))
+            cp.sum(cp.multiply(up_usd, self.up) + cp.multiply(down_usd, self.down))
             - forecast.wear_usd_per_kwh * cp.sum(drawn)
             - forecast.breach_usd_per_kwh * cp.sum(breach + over + under)
             - forecast.terminal_usd_per_kwh * cp.sum(lacking)

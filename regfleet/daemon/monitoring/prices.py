@@ -1,0 +1,50 @@
+"""Price series that used to be renewed, and have stopped."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+
+from regfleet.daemon.config import Config
+from regfleet.daemon.monitoring.problems import Finding
+from regfleet.models.arrays import HOUR_S
+from regfleet.models.market import Market
+from regfleet.models.price_forecast import needed
+from regfleet.models.prices import Name, Prices, Series, parts_of
+
+_LIVE_LATE_S = HOUR_S  # they normally follow an interval by 5 to 10 minutes
+_MONTHLY_WEEKDAYS = 30  # more for mileage, which is posted a week after its month has ended
+
+
+def stopped_prices(
+    config: Config, market: Market, prices: Prices, fetched: Prices, now: float
+) -> Iterator[Finding]:
+    """Only what was `fetched` is watched, since nobody expects `prices.files` to grow."""
+    feed, allowed = config.dataminer, config.prices.late_weekdays
+
+    def finding(series: str, end: float) -> Finding:
+        since = datetime.fromtimestamp(end, market.zone)
+        cause = f"there has been no {series} price since {since:%a %Y-%m-%d %H:%M}"
+        return Finding("prices_stopped", cause, series)
+
+    if config.prices.folder or feed.enabled:
+        for name, end in _ends(prices.series, fetched.series, market):
+            weekdays = np.busday_count(market.day_of(min(end, now)), market.day_of(now))
+            if weekdays > allowed + _MONTHLY_WEEKDAYS * (name == "mileage"):
+                yield finding(name, end)
+    if feed.enabled and feed.live_poll_s:
+        for name, end in _ends(prices.live, fetched.live, market):
+            if now - end > _LIVE_LATE_S + feed.live_poll_s:
+                yield finding(f"live {name}", end)
+
+
+def _ends(
+    series: dict[Name, Series], watched: dict[Name, Series], market: Market
+) -> Iterator[tuple[Name, float]]:
+    """Where each watched series ends. Up and down carry on one for both ways, and the reverse."""
+    last_rows = Prices({name: rows.take(slice(-1, None)) for name, rows in series.items()})
+    joined = last_rows.by_direction(market.price_shares).series
+    for name in needed(market):
+        family = dict.fromkeys((name, *parts_of(name)))
+        if family.keys() & watched.keys():
+            yield from ((each, float(joined[each].end[-1])) for each in family if each in joined)
