@@ -61,7 +61,9 @@ class DeviceCommand(_Command, tag="device", kw_only=True):
         super().__post_init__()
         sets = self.charge_now or self.departure is not None or self.need_kwh is not None
         if sets == self.clear:
-            raise ValueError("give `clear` alone, or any of `charge_now`, `departure`, `need_kwh`")
+            raise ValueError(
+                "give `clear` alone, or any of `charge_now` (only true), `departure`, `need_kwh`"
+            )
 
 
 Command = PauseCommand | ResumeCommand | RebidCommand | DeviceCommand

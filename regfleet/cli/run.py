@@ -1,6 +1,7 @@
 """`regfleet run`: the daemon."""
 
 import argparse
+from collections import Counter
 from functools import partial
 
 import structlog
@@ -46,12 +47,13 @@ def run(args: argparse.Namespace) -> int:
 def _check(args: argparse.Namespace) -> int:
     configure_logging("warning")
     bad_keys: list[tuple[str, str]] = []
-    faults = 0
+    verdicts: Counter[str] = Counter()
     for verdict, subject, detail in check(read_config(args, bad_keys), bad_keys):
-        faults += verdict == "fault"
+        verdicts[verdict] += 1
         shown = "".join(c if c.isprintable() else " " for c in detail)
         print(f"{verdict:<10} {subject + ':':<15}{shown}", flush=True)
-    if faults:
+    if faults := verdicts["fault"]:
         raise InputError(f"the check found {faults} fault{'s' * (faults > 1)}")
-    print("No fault was found.")
+    unchecked = " What is marked `unchecked` may still be wrong." * bool(verdicts["unchecked"])
+    print(f"No fault was found.{unchecked}")
     return 0

@@ -95,6 +95,8 @@ class Screen:
         view, tick, age_s = self._view, self._view.tick, self._view.signal_age_s
         now = datetime.fromtimestamp(view.now, self._zone).strftime("%a %F %T %Z")
         yield "Time", f"{now}, {view.market} market, {view.strategy} strategy"
+        if view.standby:  # whose zeros would be taken for the fleet's
+            return
         if tick:
             assumed = f" and {tick.assumed_kw:,.1f} kW assumed" * bool(round(tick.assumed_kw, 1))
             yield (
@@ -125,7 +127,7 @@ class Screen:
 
     def _lists(self, room: int) -> list[Text]:
         """A row to each list in turn, so that a long one does not crowd out the others."""
-        lists = [(title, rows) for title, rows in self._listed() if rows]
+        lists = [(title, rows) for title, rows in self._listed() if rows and not self._view.standby]
         shown = [0] * len(lists)
         for row in range(max((len(rows) for _, rows in lists), default=0)):
             for number, (_, rows) in enumerate(lists):

@@ -181,6 +181,7 @@ class Aggregator:
         target_kw = plan.target_kw(signal or 0.0)
         binding = not paused and (plan.up_kw + plan.down_kw > 0 or self.book.baseline_awarded(now))
         elapsed_s = sample.seconds if sample else 0.0
+        self._dispatcher.batteries_rest = bool(paused)
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
         lost = signal is None and signal_due and self.book.sold(now)
         violation = LOST if lost else 0 if paused else decision.violation
@@ -303,13 +304,15 @@ class Aggregator:
         scored = [(b.capacity_kwh, b.score) for b in self.ledger.blocks if b.score is not None]
         log, since, end = self.arrivals.log(), self.arrivals.since, float(edges[-1])
         replayed = from_log(log, since, now, end, self.market.zone, DRAWS)
+        pause = self.interventions.pause_at(now)
+        all_paused = pause is not None and pause.end >= gate.end
         return Request(
             gate=gate,
             now=now,
             market=self.market,
             settings=self.settings,
             capped=self._capped,
-            connected=connected(self.fleet, self._tracker, now),
+            connected=connected(self.fleet, self._tracker, now, batteries_rest=all_paused),
             arrivals=coming(replayed, self.drivers, float(edges[1])),
             history=self.history,
             recent_signal=self._recent_signal(now),

@@ -233,7 +233,7 @@ class Daemon:
             yield from find(now)
         yield from findings.of_fleet(aggregator, self.device_table.labels, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
-            yield from findings.of_score(aggregator, aggregator.score())
+            yield from findings.of_score(aggregator, now)
             yield from findings.of_awards(aggregator, now)
         yield from findings.of_drivers(self._stay_book.tally.status(now, self.config.drivers.risk))
 

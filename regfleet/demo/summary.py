@@ -29,9 +29,13 @@ def summary_view(summary: Summary, notes: Sequence[str]) -> RenderableType:
         "Score": _scores(summary),
         "Drivers": _drivers(summary),
         "Followed": _followed(summary),
-        "Problems": ", ".join(summary["problems"]) or "none seen",
+        "Problems": _problems(summary["problems"]),
     }
     return Group(_money(summary), Text(), labelled(rows), Text(), Text(" ".join(notes)))
+
+
+def _problems(kinds: Sequence[str]) -> str:
+    return f"{', '.join(kinds)}. docs/runbook.md explains each" if kinds else "none seen"
 
 
 def _money(summary: Summary) -> Table:

@@ -87,6 +87,11 @@ class Fleet(Columns):
     def one_way(self) -> Bools:
         return self.vehicle & (self.discharge_kw <= 0)
 
+    @property
+    def stationary(self) -> Bools:
+        """The batteries that are no vehicles."""
+        return ~self.vehicle & (self.discharge_kw > 0)
+
     def unfinished(self, energy_kwh: Floats) -> Bools:
         """The vehicles that may still need energy."""
         return self.open_ended | (self.vehicle & (energy_kwh < self.target_kwh))

@@ -41,10 +41,14 @@ class Connected:
     pausing: Pausing
 
 
-def connected(of: FleetState, tracker: StayTracker, now: float) -> Connected:
+def connected(
+    of: FleetState, tracker: StayTracker, now: float, *, batteries_rest: bool = False
+) -> Connected:
     fleet, state = of.resolved, of.state
     stays = _stays(fleet, np.full(len(fleet), now), state.energy_kwh, tracker, of.settings.control)
     uncertain, flexible = tracker.uncertain(), of.flexible(now)
+    if batteries_rest:
+        flexible &= ~fleet.stationary
 
     rows = np.flatnonzero(uncertain & of.steerable(now))
     sample = rows[:: len(rows) // _MOST_ESTIMATES + 1]

@@ -90,6 +90,7 @@ class Dispatcher:
         self._ranking: _Ranking | None = None
         self._last: Decided | None = None
         self.stored_usd_per_kwh = 0.0
+        self.batteries_rest = False  # the stationary ones, as in a pause
 
     def set_devices(self, now: float, devices: Devices, unseen: Sequence[int]) -> Departures:
         old_rows = self._fleet.old_rows(devices)
@@ -151,7 +152,8 @@ class Dispatcher:
             following = self._fleet.following(now)
 
         bounds, held, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
-        self._last = Decided(ranking.devices, ranking.limits, ranking.sites, bounds, held, binding)
+        terms = bounds, held, binding, self.batteries_rest
+        self._last = Decided(ranking.devices, ranking.limits, ranking.sites, *terms)
         share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
         if following is not None and (not all_heard or state.unmetered.any()):
             share_kw = self._without_discharge(share_kw, bounds, now)
@@ -246,6 +248,8 @@ class Dispatcher:
         else:
             bounds = ranking.limits.bounds(state.energy_kwh, binding=binding)
             needed_kw, held = bounds.low_kw, np.zeros(len(state), dtype=bool)
+        if self.batteries_rest:
+            np.copyto(bounds.high_kw, bounds.resting_kw(), where=ranking.fleet.stationary)
         if following is None and not ranking.sites:
             return bounds, held, 0.0, None
 

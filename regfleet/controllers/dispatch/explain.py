@@ -24,6 +24,7 @@ Why = Literal[
     "floor",  # charges, being under its lowest allowed energy
     "departure",  # charges, or would not be ready in time
     "kept_running",  # to spare it a pause, or to keep it awake
+    "paused",  # a stationary battery, which rests until regulation is resumed
     "enough",  # takes nothing, having reached its target or its ceiling
     "resting",  # may not start again, or reverse, so soon
     "not_needed",  # takes nothing, as others meet the fleet's target
@@ -43,6 +44,7 @@ class Decided(NamedTuple):
     bounds: Bounds
     held: Bools
     binding: bool
+    batteries_rest: bool
 
 
 class Explanation(NamedTuple):
@@ -96,6 +98,8 @@ def _why(of: FleetState, last: Decided, row: int, place: int) -> Why:
         return "floor" if energy_kwh[0] < of.resolved.floor_kwh[row] else "departure"
     if abs(setpoint_kw) > _SAME_KW:
         return "regulating" if last.binding else "baseline"
+    if last.batteries_rest and of.resolved.stationary[row]:
+        return "paused"
     if own.high_kw[0] < max(of.resolved.min_charge_kw[row], _SAME_KW):
         return "enough"
     return "resting" if last.bounds.high_kw[place] <= _SAME_KW else "not_needed"

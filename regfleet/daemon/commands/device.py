@@ -62,7 +62,7 @@ def override(
     )
     terms = [
         "charges now" * new.charge_now,
-        f"leaves {when(new.departure, zone)}" if new.departure else "",
+        f"leaves {when(new.departure, zone)} ({zone} time)" if new.departure else "",
         "" if new.need_kwh is None else f"needs {new.need_kwh:,g} kWh in this stay",
     ]
     caveat = _OUT_OF_REACH.get(STATES[fleet.classes(now)[row]]) or _limit(aggregator, row, new, now)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from math import inf
+from typing import NamedTuple
 
 import msgspec
 import structlog
@@ -44,6 +45,17 @@ SHOWN = 20
 log = structlog.get_logger()
 
 
+class _Known(NamedTuple):
+    terms: int
+    answer: str | None  # None while it waits
+
+
+def _terms(json: bytes | str) -> int:
+    """A hash of what a command asks. A sender that tries again may stamp it anew."""
+    fields = msgspec.json.decode(json)
+    return hash(frozenset(item for item in fields.items() if item[0] not in ("id", "ts")))
+
+
 class Commands:
     """Pass it each message, and call `carry_out` whenever `arrived` is set."""
 
@@ -63,12 +75,12 @@ class Commands:
         self._for_fleet: deque[Command] = deque()
         self._for_devices: deque[DeviceCommand] = deque()
         self._writing = False
-        self._answers: dict[str, str | None] = {}  # by id, oldest first; None while it waits
+        self._known: dict[str, _Known] = {}  # by id, oldest first
 
     def restore(self, store: Store, now: float) -> dict[str, Callable[[bytes], None]]:
         """Returns what loads each part of the stored state."""
         for stored in store.commands(now - DAY_S, inf)[-MAX_REMEMBERED:]:
-            self._answers[stored.id] = stored.detail
+            self._known[stored.id] = _Known(_terms(stored.json), stored.detail)
             self.latest.appendleft(stored)
 
         def interventions(dumped: bytes) -> None:
@@ -128,9 +140,13 @@ class Commands:
         command: Command = protocol.decode(message.payload, Command)  # type: ignore[arg-type]
         if message.topic != self._topics("control") and not isinstance(command, DeviceCommand):
             raise InputError(f"Only `device` may be sent on {message.topic}.")
-        if (id_ := str(command.id)) in self._answers:
-            if (detail := self._answers[id_]) is not None:
-                self._answer(Result(command.id, True, f"Already done, and not repeated: {detail}"))
+        id_, terms = str(command.id), _terms(protocol.encode(command))
+        if known := self._known.get(id_):
+            if known.terms != terms:
+                raise InputError("Another command has had this id. Nothing was changed.")
+            if known.answer is not None:
+                detail = f"Already done, and not repeated: {known.answer}"
+                self._answer(Result(command.id, True, detail))
             return
         if abs(ahead_s := command.ts - self._clock()) > MAX_AGE_S:
             raise InputError(
@@ -141,7 +157,7 @@ class Commands:
         if len(waiting) >= MAX_WAITING:
             raise InputError("Too many commands are waiting. Send it again later.")
         waiting.append(command)  # type: ignore[arg-type]
-        self._answers[id_] = None
+        self._known[id_] = _Known(terms, None)
         self.arrived.set()
 
     async def _carry_out(self, commands: list[Command]) -> None:
@@ -182,8 +198,10 @@ class Commands:
             await self._write_queue.write_now(records)
         except StoreError as error:
             table.overrides.unsaved = True  # in case the store took it, and only the reply was lost
+            # The cause can name the database, and a drivers' app reads the answers.
+            log.error("command_not_stored", error=str(error))
             for command, _ in done:
-                self._refuse(command, f"It could not be stored, so nothing was changed: {error}")
+                self._refuse(command, "The daemon's store is failing, so nothing was changed.")
             return
         finally:
             self._writing = False
@@ -201,15 +219,15 @@ class Commands:
         return Records(state={name: partial(msgspec.json.encode, v) for name, v in state.items()})
 
     def _confirm(self, command: Command, stored: StoredCommand) -> None:
-        self._answers[stored.id] = stored.detail
-        if len(self._answers) > MAX_REMEMBERED:
-            del self._answers[next(iter(self._answers))]
+        self._known[stored.id] = _Known(_terms(stored.json), stored.detail)
+        if len(self._known) > MAX_REMEMBERED:
+            del self._known[next(iter(self._known))]
         self.latest.appendleft(stored)
         log.info("command_done", command=stored.command, reason=stored.reason, detail=stored.detail)
         self._answer(Result(command.id, True, stored.detail))
 
     def _refuse(self, command: Command, detail: str) -> None:
-        self._answers.pop(str(command.id), None)
+        self._known.pop(str(command.id), None)
         log.info("command_refused", command=command.name, detail=detail)
         self._answer(Result(command.id, False, detail))
 

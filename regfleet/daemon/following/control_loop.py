@@ -99,7 +99,8 @@ class ControlLoop:
             response = Response(now, *map(float, (*numbers, tick.assumed_kw, *capability)))
             self._bus.publish(self._response_topic, protocol.encode(response))
             self.recent.append(response)
-            if tick.up_kw + tick.down_kw <= 0:
+            plan = self._aggregator.book.in_force(now)  # the tick's own is 0 kW in a pause
+            if not plan or plan.up_kw + plan.down_kw <= 0:
                 self._awaited_since = now
             self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
             self._accounts.record(now, tick, self._device_table.labels)
@@ -115,12 +116,12 @@ class ControlLoop:
             yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
         if not plan or plan.up_kw + plan.down_kw <= 0:
             return
-        if self._aggregator.interventions.pause_at(now):
-            return
         held = "award" if self._aggregator.book.awarded(now) else "offer"
         if quiet_s > config.control.signal_hold_s:
             yield Finding("signal_stale", f"there is an {held}, but no signal for {quiet_s:.0f} s")
-        if not config.shadow and (astray_kw := astray(self.recent, now, config.control.settle_s)):
+        if config.shadow or self._aggregator.interventions.pause_at(now):
+            return
+        if astray_kw := astray(self.recent, now, config.control.settle_s):
             cause = (
                 f"the {held} is not being met: measured power has been {astray_kw:,.1f} kW"
                 f" from its target over the last {ASTRAY_S:.0f} s"

@@ -63,8 +63,10 @@ def of_drivers(drivers: DriversStatus) -> Iterator[Finding]:
         )
 
 
-def of_score(aggregator: Aggregator, score: float | None) -> Iterator[Finding]:
+def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
     passing = aggregator.market.score.qualify_from
+    # A pause is itself a problem, and has said what it does to the score.
+    score = None if aggregator.interventions.pause_at(now) else aggregator.score()
     if score is not None and score < passing and aggregator.ledger.running_s() >= _SCORED_S:
         cause = f"this block scores {score:.3f}, under the {passing:g} that qualifies"
         yield Finding("score_low", cause)

@@ -10,6 +10,7 @@ class Kind(NamedTuple):
     severity: Severity
     remedy: str
     after_s: float = 0.0  # for which it must last, so that a passing moment is no problem
+    retold: bool = False  # a change in its cause is worth another notification
 
 
 KINDS = {
@@ -40,7 +41,7 @@ KINDS = {
         "warning", "Check that service, or mend its line in notify.urls_file and reload."
     ),
     # The market
-    "paused": Kind("warning", "Run regfleet resume when its reason has passed."),
+    "paused": Kind("warning", "Run regfleet resume when its reason has passed.", retold=True),
     "link_lost": Kind("critical", "Check the bridge, its certificates and the network.", 6),
     "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),

@@ -80,7 +80,9 @@ class Sales:
         offered = offer.intervals[0] if offer else None
         lines = []
         if award and offered and _width_kw(award) < _width_kw(offered):
-            lines.append("The market awarded less than was offered.")
+            lines.append(
+                f"The market awarded less than was {'planned' if only_planned else 'offered'}."
+            )
         elif offer and not (award and offered and _width_kw(award) > _width_kw(offered)):
             lines.append(_why(offer, day_ahead))
         elif not award:

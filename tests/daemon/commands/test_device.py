@@ -61,7 +61,7 @@ def test_an_earlier_departure_and_a_larger_need_are_both_met(listed):
     depot.list([car("x", NOON, need_kwh=1, **listed)])
     tell(depot, need_kwh=2)
     assert tell(depot, departure=NOON + 2400)["detail"] == (
-        "g/x leaves Tue 12:40, needs 2 kWh in this stay."
+        "g/x leaves Tue 12:40 (America/New_York time), needs 2 kWh in this stay."
     )
     depot.run(60)
     assert why(depot, "x")[3:5] == (NOON + 2400, False)

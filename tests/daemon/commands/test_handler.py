@@ -31,6 +31,8 @@ def test_a_repeated_id_does_nothing_also_after_a_restart():
     bench.command("resume")
     for again in (bench, Bench(store, NOON + 5)):
         assert again.command("pause", id="a")["detail"].startswith("Already done")
+        other = again.command("pause", id="a", minutes=5)
+        assert (other["ok"], "Another command" in other["detail"]) == (False, True)
         assert not paused(again)
     assert [c.command for c in store.commands(0, inf)] == ["pause", "resume"]
 
@@ -83,7 +85,7 @@ def test_a_command_that_cannot_be_stored_is_refused_and_never_returns():
     disk.full = True
     answer = bench.command("pause")
     assert (answer["ok"], paused(bench)) == (False, False)
-    assert "disk is full" in answer["detail"]
+    assert answer["detail"] == "The daemon's store is failing, so nothing was changed."
     disk.full = False
     bench.signal(0)
     bench.daemon.beat()

@@ -72,7 +72,7 @@ def test_a_pause_holds_from_the_next_tick_through_a_kill_until_it_is_resumed():
     bench = depot.restart_daemon(store, cleanly=False)
     assert set(depot.run(120, wave)) == {0}
     assert bench.problems("paused") == ["regulation is paused until resumed: smoke"]
-    assert bench.kinds() <= {"paused", "score_low", "time_lost"}
+    assert bench.kinds() <= {"paused", "time_lost"}
     assert (bench.sent("response")[-1]["up_kw"], bench.sent("response")[-1]["target_kw"]) == (0, 0)
     bench.command("resume")
     assert depot.run(2, 0.5) == [pytest.approx(-5)]
@@ -96,6 +96,33 @@ def test_in_a_pause_vehicles_still_charge_within_their_site_and_nothing_discharg
     depot.bench.command("pause")
     assert depot.run(60, wave)[2:] == pytest.approx([15] * 28)
     assert depot.power_kw["a"] == 0
+
+
+def test_in_a_pause_a_battery_rests_whatever_the_baseline_and_a_lost_signal_is_still_named():
+    depot = Depot(Bench(memory_store()), [car("x", NOON, need_kwh=20), battery("a")])
+    span = {"start": NOON, "end": NOON + 3600}
+    depot.bench.send("award", span | {"baseline_kw": 18, "up_kw": 2, "down_kw": 2})
+    assert depot.run(6)[-1] == pytest.approx(18)
+    depot.bench.command("pause")
+    depot.run(2)
+    assert depot.power_kw == {"x": 11, "a": 0}
+    assert depot.bench.daemon.aggregator.explain(1, depot.bench.now).why == "paused"
+    for _ in range(30):
+        depot.bench.now += 2
+        depot.answer()
+        depot.bench.daemon.beat()
+    assert depot.bench.kinds() >= {"paused", "signal_stale"}
+
+
+def test_a_bid_for_blocks_that_are_all_paused_plans_nothing_for_batteries():
+    depot = selling()
+    aggregator = depot.bench.daemon.aggregator
+    depot.bench.command("pause")
+    for gate in aggregator.due(depot.bench.now):
+        offer = solve(aggregator.request(gate, depot.bench.now))
+        assert offer.fallback is None
+        assert {(i.baseline_kw, i.up_kw) for i in offer.intervals} == {(0, 0)}
+    assert gate.stage == "hour-ahead"
 
 
 def test_what_was_sold_is_scored_as_the_market_would_and_the_rest_not_at_all():

@@ -279,3 +279,14 @@ def test_the_summary_marks_money_that_is_no_fact_and_names_drivers_left_short():
     desk.wait(HOUR_S + 120, 60)
     assert "Estimated: 1 of 1 blocks still wait" in desk.last.body
     assert "built-in" not in desk.last.body
+
+
+def test_a_pause_that_is_made_longer_is_told_again_and_a_changing_figure_is_not():
+    desk = Desk()
+    desk.wrong = [Finding("paused", "regulation is paused until Tue 12:05"), FUSE]
+    assert len(desk.wait(120)) == 1
+    desk.wrong[1] = FUSE._replace(cause="the site of a/1 imports even more")
+    assert desk.wait(120) == []
+    desk.wrong[0] = Finding("paused", "regulation is paused until resumed")
+    assert len(desk.wait(120)) == 1
+    assert "until resumed" in desk.got[CHAT][-1].body

@@ -48,6 +48,16 @@ def test_status_prints_what_the_api_gives(capsys):
     assert (trace["ts"][-1], trace["target_kw"][-1]) == (NOON + 60, -5)
 
 
+def test_a_standby_prints_no_figures(capsys):
+    (bench := following()).daemon.standby = True
+    with served(bench) as url:
+        main(["status", "--url", url])
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [
+        "Standing",
+        "Time",
+    ]
+
+
 def test_an_id_cannot_drive_the_terminal(capsys):
     bench = following("car")
     bench.daemon.device_table.labels[-1] = (

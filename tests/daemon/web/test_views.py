@@ -43,6 +43,19 @@ def click(page, words):
     )
 
 
+def test_an_id_keeps_its_case_a_day_ends_at_24_and_a_standby_shows_no_figures(browser):
+    bench = selling()
+    operate(bench, "device", device=(label := bench.daemon.device_table.labels[0]), clear=True)
+    with served(bench) as url:
+        browser.get(url)
+        shows(browser, "commands", f"{label} follows")
+        click(browser, "Plan")
+        shows(browser, "tomorrow-blocks", "24:00")
+        bench.daemon.standby = True
+        shows(browser, "banner", "Standing by")
+        assert not browser.find_element("id", "tomorrow-blocks").is_displayed()
+
+
 def test_the_plan_and_a_pause(page):
     bench = selling()
     operate(bench, "pause", reason=HTML_ID + "w" * 100, minutes=90)

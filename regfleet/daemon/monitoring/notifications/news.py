@@ -93,6 +93,8 @@ class Watch:
             self.unsaved |= (key in present) != (one.gone is None)
             one.noticed = min(one.noticed, now)  # the clock may have stepped back
             if key in present:
+                if KINDS[one.problem.kind].retold and present[key].cause != one.problem.cause:
+                    one.told, one.noticed, self.unsaved = False, now, True
                 one.problem, one.gone = present[key], None
             elif one.problem.ended or one.problem.kind not in KINDS:  # no all-clear is due
                 del memory.watched[key]

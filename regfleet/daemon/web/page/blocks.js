@@ -61,7 +61,7 @@ export function showBlocks(id, prefix, blocks, status) {
   const named = hours === 24 ? clock : localTime(status.timezone, { timeZoneName: "short" });
   const rows = runs(blocks, status).map(({ cells: [standing, ...cells], present, start, end }) => {
     const line = element("tr", present ? "now" : "",
-      element("td", "", `${named(start)}–${named(end)}`),
+      element("td", "", `${named(start)}–${named(end).replace(/^00:00/, "24:00")}`),
       element("td", standing ? `standing ${standing}` : "", ...(standing ? [standing] : [])),
       ...cells.map((text) => element("td", "", ...(text ? [text] : []))));
     for (const column of [2, 3, 4]) line.cells[column + 1].dataset.name = COLUMNS[column][0];

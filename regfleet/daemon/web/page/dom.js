@@ -45,7 +45,8 @@ export function when({ timezone, now }) {
   return (ts) => (Math.abs(now - ts) < WEEKDAY_S ? near : far)(ts);
 }
 
-export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+// An id keeps its case, since it may be copied into a command.
+export const capitalised = (text) => /^\S*[/\d]/.test(text) ? text : text.charAt(0).toUpperCase() + text.slice(1);
 export const kwh = (value) => `${tenths(value)} kWh`;
 
 export function address(view, query = {}) {

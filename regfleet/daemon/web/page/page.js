@@ -66,6 +66,7 @@ async function poll() {
     status = await get("api/status", STATUS_TIMEOUT_MS);
     fill("context", `${status.market} market · ${status.strategy} strategy · ${stamp(status)}`);
     showBanner(status.level, status.headline, status);
+    document.body.classList.toggle("standby", status.standby);
     showPause(status);
     showProblems(status);
     show();
