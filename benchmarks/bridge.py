@@ -11,7 +11,7 @@ from io import StringIO
 from pathlib import Path
 
 from benchmarks.row import Row
-from tests.support.grid_operator import GridOperator, error_score, grid_operator, wave
+from tests.support.grid_operator import GridOperator, changes, error_score, grid_operator, wave
 from tests.support.peer import eventually
 
 PERIOD_S, LAG_S, BLOCK_S = 2, 0.4, 300
@@ -82,8 +82,10 @@ def rows() -> Iterator[Row]:
         f"{len(passed_on)} signals, {len(awards_kw)} awards",
         f"{len(written)} values, each written up to three times",
         f"{len(lost)} problem during the cut, {len(still_lost)} after",
-        "Each value once and in order; 1, then 0",
-        passed_on == written and (len(lost), len(still_lost)) == (1, 0),
+        "In order, with at most one refresh as the link returns; 1, then 0",
+        changes(passed_on) == changes(written)
+        and len(passed_on) - len(written) in (0, 1)
+        and (len(lost), len(still_lost)) == (1, 0),
     )
     strangers = sum(kw not in written for kw in passed_on)
     strangers += sum(kw not in ASSIGNED_KW for kw in awards_kw)

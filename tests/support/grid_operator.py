@@ -5,6 +5,7 @@ with the wrong certificate keeps calling there too.
 """
 
 import contextlib
+import itertools
 import json
 import math
 import time
@@ -43,6 +44,10 @@ class Step(NamedTuple):
 def wave(number):
     """From -1 to 1, with jumps that a real fleet misses."""
     return 0.6 * math.sin(number / 7) + 0.25 * math.sin(number * 1.1) + 0.15 * (number // 9 % 2)
+
+
+def changes(values):
+    return [value for value, _ in itertools.groupby(values)]
 
 
 def error_score(steps, scored, most_late):

@@ -1,11 +1,10 @@
 """The whole chain on the shipped broker. benchmarks/bridge.py runs it for a whole block."""
 
-import itertools
 import time
 
 import pytest
 
-from tests.support.grid_operator import error_score, grid_operator, wave
+from tests.support.grid_operator import changes, error_score, grid_operator, wave
 from tests.support.peer import eventually
 
 PACE_S = 0.4  # well within the daemon's period, so that a busy machine adds no tick of its own
@@ -49,9 +48,6 @@ def test_two_masters_and_the_daemon_agree_on_the_score_through_a_cut(tmp_path):
         assert error_score(steps, scored, 0) == pytest.approx(status["score"], abs=0.01)
         assert 0.3 < status["score"] < 0.99, "the fleet moves, and is too real to be perfect"
         assert all(abs(s.regulation_kw - s.power_kw + s.baseline_kw) <= 1 for s in steps[2:])
-
-        def changes(values):
-            return [value for value, _ in itertools.groupby(values)]
 
         passed_on = [round(1000 * signal["mw"]) for signal in grid.heard("signal")]
         assert changes(passed_on) == changes(s.signal_kw for s in steps)
