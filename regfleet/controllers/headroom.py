@@ -25,7 +25,7 @@ _ROWS = 600  # more is steadier, and holds up a tick for longer
 _STEPS, _MOMENT_S = 6, 20.0
 _LEANING = 0.95  # the share of the signal's past runs that lean less than the one assumed
 _HALVINGS = 5
-_RESERVED_SHARE = 0.3  # of the root of the summed squares of their ratings
+_RESERVED_SHARE = 0.3  # of the fleet's unsteadiness
 _MISSED_SHARE = 0.05  # a baseline further out of reach than this, of the range, cannot be followed
 
 
@@ -38,7 +38,7 @@ class Headroom:
     def __init__(self, market: Market, fleet: FleetState, tracker: StayTracker) -> None:
         self._market, self._fleet, self._tracker = market, fleet, tracker
         self._lasting = Room(0.0, 0.0)  # as shares
-        self._reserve_kw = 0.0
+        self._unsteady_kw = 0.0
         self._foreseen = (-inf, 0.0, 0.0, 0.0)  # when, and the end, baseline and range then
         self._leanings: tuple[SignalHistory, Floats] | None = None
 
@@ -55,10 +55,13 @@ class Headroom:
         if abs(now - at) >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:
             self._foreseen = now, end, baseline_kw, range_kw
             self._lasting = self._foresee(now, end, baseline_kw, history)
-            self._reserve_kw = self._reserve(now)
+            self._unsteady_kw = self._unsteadiness_kw(now)
         lasting = zip(self._lasting, present, strict=True)
-        rooms_kw = (share * kw - self._reserve_kw for share, kw in lasting)
-        return Room(*(max(floor(10 * kw + 1e-6), 0) / 10 for kw in rooms_kw))
+        rooms_kw = (share * kw - _RESERVED_SHARE * self._unsteady_kw for share, kw in lasting)
+        # An answer smaller than what the fleet does by chance would be lost in it.
+        return Room(
+            *(floor(10 * kw + 1e-6) / 10 if kw > self._unsteady_kw else 0.0 for kw in rooms_kw)
+        )
 
     def _foresee(self, now: float, end: float, baseline_kw: float, history: SignalHistory) -> Room:
         end = max(end, now + 3 * _MOMENT_S)
@@ -83,11 +86,11 @@ class Headroom:
             shares.append(_lasting_share(unmoved_kw[side], room_kw))
         return Room(*shares)
 
-    def _reserve(self, now: float) -> float:
-        """Vehicles that may fill up or leave unannounced do so by chance, a whole one at a time."""
-        rows = self._tracker.uncertain() & self._fleet.steerable(now)
-        rating_kw = self._fleet.resolved.shared_charge_kw[rows]
-        return _RESERVED_SHARE * sqrt(float((rating_kw**2).sum()))
+    def _unsteadiness_kw(self, now: float) -> float:
+        """From jumps that come by chance: a start, a pause, a vehicle that fills up or leaves."""
+        fleet = self._fleet.resolved
+        jump_kw = np.where(self._tracker.uncertain(), fleet.shared_charge_kw, fleet.min_charge_kw)
+        return sqrt(float((jump_kw[self._fleet.steerable(now)] ** 2).sum()))
 
     def _leaned_s(self, history: SignalHistory) -> Floats:
         """[up or down, slots]: how long a full signal takes to move as much energy as a bad run."""

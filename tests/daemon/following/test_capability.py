@@ -71,6 +71,15 @@ def test_drivers_come_first(other, expected):
     assert capability(fleet(*cars, baseline_kw=8)) == pytest.approx(expected, abs=0.11)
 
 
+def test_room_that_one_vehicle_of_unknown_departure_could_undo_is_not_published():
+    def unknown(count):
+        cars = (car(f"c{n}", NOON, departure=None, vehicle=True) for n in range(count))
+        return fleet(battery("a"), *cars, baseline_kw=11 * count)
+
+    assert capability(unknown(0)) == (10, 10)
+    assert capability(unknown(1)) == (0, 0)
+
+
 def test_in_a_backtest_what_is_published_can_be_followed_and_is_worth_having():
     found = summary(list(trials(Case(devices=150, days=1, market="pjm"), range(2), 1500)))
     assert found["ticks_followed"] >= 0.95
