@@ -1,11 +1,11 @@
 """The bids: against the integer program solved head-on, and against a smaller fleet."""
 
-import statistics
 import time
 import warnings
 from collections.abc import Iterator
 from datetime import timedelta
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,7 @@ from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.controllers.bidding.strategies.program import Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.market import Market
 from regfleet.models.offer import Gate
 from regfleet.models.prices import Prices, Series
 
@@ -71,23 +72,41 @@ def _bid(aggregator: Aggregator, gate: Gate, now: float) -> None:
         raise RuntimeError(fallback)
 
 
+def _seconds(gate: Gate, *fleets: dict[str, Any]) -> list[float]:
+    """For each fleet's bid. In turn, so that a slow spell of the machine falls on all."""
+    bids = []
+    for fleet in fleets:
+        aggregator, _ = connected(now=gate.opens, **fleet)
+        teach_arrivals(aggregator, fleet["count"], gate.opens)
+        bids.append(partial(_bid, aggregator, gate, gate.opens))
+    return np.median([[cpu_seconds(bid) for bid in bids] for _ in range(7)], axis=0).tolist()
+
+
 def against_a_smaller_fleet(strategy: str, gate: Gate) -> Row:
-    bids = {}
-    for count in (5000, 100_000):
-        aggregator, _ = connected(count, gate.opens, strategy=strategy)
-        teach_arrivals(aggregator, count, gate.opens)
-        bids[count] = partial(_bid, aggregator, gate, gate.opens)
-    # In turn, so that a slow spell of the machine falls on both.
-    turns = [{count: cpu_seconds(bid) for count, bid in bids.items()} for _ in range(7)]
-    seconds = {count: statistics.median(turn[count] for turn in turns) for count in bids}
-    ratio = seconds[100_000] / seconds[5000]
+    small_s, large_s = _seconds(
+        gate, *({"count": n, "strategy": strategy} for n in (5000, 100_000))
+    )
     return Row(
         f"`{strategy}` {gate.stage} solve with its envelope, 100,000 devices",
-        duration(seconds[100_000]),
-        f"Itself at 5,000: {duration(seconds[5000])}",
-        f"{ratio:.2f} times the time",
+        duration(large_s),
+        f"Itself at 5,000: {duration(small_s)}",
+        f"{large_s / small_s:.2f} times the time",
         "At most twice",
-        ratio <= 2,
+        large_s <= 2 * small_s,
+    )
+
+
+def against_hourly_blocks() -> Row:
+    fleet = {"count": 100_000, "stepped": True}
+    short = Market(block_minutes=5, settlement_minutes=5)
+    hourly_s, short_s = _seconds(_GATE, fleet, fleet | {"market": short})
+    return Row(
+        "`empirical` day-ahead bid on five-minute blocks, 100,000 devices",
+        duration(short_s),
+        f"Itself on hourly blocks: {duration(hourly_s)}",
+        f"{short_s / hourly_s:.1f} times the time",
+        "At most 15 times",
+        short_s <= 15 * hourly_s,
     )
 
 
@@ -97,3 +116,4 @@ def rows() -> Iterator[Row]:
     for strategy in ("empirical", "chance"):
         for gate in (_GATE, MARKET.hour_ahead_gate(EVENING + HOUR_S)):
             yield against_a_smaller_fleet(strategy, gate)
+    yield against_hourly_blocks()

@@ -132,8 +132,12 @@ class ProfitModel:
         charged = forecast.charge_efficiency * cp.multiply(forecast.hours, charging)
         needed_kwh = fleet.at(fleet.needed_kwh, forecast.edges)
         needed_kwh = needed_kwh[1:] - max(needed_kwh[0], committed_charge_kwh(forecast))
-        so_far = np.tri(len(forecast.hours))
-        self.constraints.append(so_far @ charged + self.breach >= needed_kwh / forecast.unit_kw)
+        so_far = cp.Variable(len(forecast.edges))  # as a sum, its terms grow with blocks squared
+        self.constraints += [
+            so_far[0] == 0,
+            so_far[1:] == so_far[:-1] + charged,
+            so_far[1:] + self.breach >= needed_kwh / forecast.unit_kw,
+        ]
 
     def _refused(self, limit: drift.EnergyLimit, energy: Expression) -> Expression:
         """Each block's expected mean power that is refused at one energy limit."""
