@@ -1,11 +1,17 @@
-"""A month of backtest: its speed and its memory."""
+"""Backtests: a month's speed and memory, and a week of the Homes case against the release."""
 
+import os
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+from benchmarks import release
+from benchmarks.earnings import driver_cases
 from benchmarks.row import Row, duration
 from regfleet.backtest import Case, run
 from regfleet.models.arrays import DAY_S
@@ -26,7 +32,29 @@ def _month() -> tuple[float, float, list[float]]:
     return time.perf_counter() - began, result.solve_seconds, peaks_mb
 
 
+def _command_s(*words: object) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+
+
+def homes(data: str | None) -> Row:
+    """The same command line in both. The release knows each departure, and makes one run."""
+    work, target = "A week of Homes, solves included, at 2 s", "3 times faster"
+    if not data:
+        return Row(work, "Not run: it needs `DATA=FOLDER`", "", "", target, None)
+    case, _ = driver_cases(Path(data))["Homes, told nothing"]
+    words = ["-m", "regfleet", "backtest", "--json", "--prices", *case.prices]
+    for name in ("sessions", "behaviour", "history", "signal", "market", "wear", "start", "days"):
+        words += [f"--{name}", getattr(case, name)]
+    ours_s, theirs_s = (_command_s(python, *words) for python in (sys.executable, release.python()))
+    result = f"{ours_s / theirs_s:.1f} times the CPU"
+    baseline = f"The release: {duration(theirs_s)}"
+    return Row(work, duration(ours_s), baseline, result, target, 3 * ours_s <= theirs_s)
+
+
 def rows() -> Iterator[Row]:
+    yield homes(os.environ.get("DATA"))
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # its memory is its own
         total_s, solve_s, peaks_mb = fresh.submit(_month).result()
     work, speed = (
