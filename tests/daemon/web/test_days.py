@@ -4,15 +4,25 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from msgspec.structs import replace
 
 from tests.support.bench import NOON, Bench, FullDisk
 from tests.support.page import a_day_later, ask, served, shared_store
+from tests.support.postgres import leading
 
 DAY = "2025-06-10"
 
 
-def test_a_past_day_is_read_from_the_store_by_a_daemon_that_never_saw_it():
-    store = shared_store()
+@pytest.fixture(params=["sqlite", "postgres"])
+def store(request):
+    if request.param == "sqlite":
+        yield shared_store()
+        return
+    with leading(replace(request.getfixturevalue("database"), lease_s=600)) as opened:
+        yield opened
+
+
+def test_a_past_day_is_read_from_the_store_by_a_daemon_that_never_saw_it(store):
     first = a_day_later(store=store)
     first.flush()
     settled = [block for block in first.daemon.accounts.recent if block.start < NOON + 12 * 3600]
