@@ -71,7 +71,9 @@ class Accounts:
         lost_s = sum(sample.seconds for sample in samples)
         if lost_s > self._aggregator.settings.control.setpoint_ttl_s:
             start = when(samples[0].ts, self._aggregator.market.zone)
-            cause = f"{lost_s:,.0f} s of sold capacity were lost from {start}, with no daemon at work"
+            cause = (
+                f"{lost_s:,.0f} s of sold capacity were lost from {start}, with no daemon at work"
+            )
             self._register.report(now, Finding("time_lost", cause, f"{since:.0f}"))
 
     def record(self, now: float, tick: Tick, labels: Labels) -> None:
