@@ -1,5 +1,7 @@
 """Secrets and certificates, from files or the environment. No message here ever holds a secret."""
 
+import contextlib
+import ipaddress
 import os
 import ssl
 from pathlib import Path
@@ -9,8 +11,15 @@ import msgspec
 from regfleet.errors import InputError
 
 PASSWORD_VARIABLE = "REGFLEET_MQTT_PASSWORD"
-LOOPBACK = ("localhost", "127.0.0.1", "::1")  # where a secret may travel in clear
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
 MAX_SECRET_BYTES = 16_384  # room for a signed token
+
+
+def is_loopback(host: str) -> bool:
+    """Whether it is this machine, where a secret may travel in clear."""
+    with contextlib.suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host in LOOPBACK
 
 
 def read_secret(path: str | None, variable: str) -> str | None:

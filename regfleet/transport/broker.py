@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import structlog
 
-from regfleet.credentials import LOOPBACK, Credentials
+from regfleet.credentials import Credentials, is_loopback
 from regfleet.errors import InputError
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -52,7 +52,7 @@ class Broker(NamedTuple):
         if not self.tls and (credentials.ca_file or credentials.cert_file or credentials.key_file):
             raise InputError(f"broker {self} has no TLS, yet certificates are set; use mqtts://")
         broker = self._replace(credentials=credentials)
-        remote = any(node.host not in LOOPBACK for node in self.nodes)
+        remote = not all(is_loopback(node.host) for node in self.nodes)
         if broker.login()["password"] and not self.tls and remote:
             log.warning("password_unencrypted", broker=str(self), remedy="use mqtts://")
         return broker

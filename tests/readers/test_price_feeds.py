@@ -191,7 +191,7 @@ def test_a_missing_hour_stays_a_gap_and_is_reported_once(mock):
 def test_the_key_is_required_and_never_travels_in_clear(monkeypatch):
     monkeypatch.delenv(KEY_VARIABLE, raising=False)
     with pytest.raises(InputError, match=KEY_VARIABLE):
-        DataMiner(DataMinerConfig(url="http://127.0.0.1"), mileage="miles")
+        DataMiner(DataMinerConfig(url="http://127.0.0.2"), mileage="miles")
     with pytest.raises(ValueError, match="https"):
         DataMinerConfig(url="http://feed.invalid/api")
 

@@ -14,6 +14,7 @@ from websockets.exceptions import ConnectionClosed, NegotiationError
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
+from regfleet.credentials import is_loopback
 from regfleet.errors import InputError
 from regfleet.gateways.driver import resting_kw
 from regfleet.gateways.ocpp.cards import Cards
@@ -27,7 +28,6 @@ from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings, Versi
 from regfleet.gateways.ocpp.station import Station
 from regfleet.gateways.settings import beside, read_settings
 from regfleet.readers.tables.text import quoted
-from regfleet.transport import LOOPBACK
 
 CLOSE_S = 2.0
 
@@ -80,7 +80,7 @@ class OcppDriver:
         except (OSError, UnicodeError) as error:
             raise InputError(f"cannot listen on {host}:{port}: {error}") from None
         log.info("listening", host=host, port=port, tls=self._tls is not None)
-        if self._tls is None and host not in LOOPBACK:
+        if self._tls is None and not is_loopback(host):
             log.warning("passwords_unencrypted", remedy="set listen.cert_file")
         if not self._cards.keyed:
             log.info("each charger stands for its driver", setting="driver_key_file")

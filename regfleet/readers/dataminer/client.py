@@ -14,7 +14,7 @@ import aiohttp
 import msgspec
 from msgspec import Meta
 
-from regfleet.credentials import LOOPBACK, read_secret
+from regfleet.credentials import is_loopback, read_secret
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.prices import Prices
@@ -50,7 +50,8 @@ class DataMinerConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     def __post_init__(self) -> None:
         parts = urlsplit(self.url)
-        private = parts.scheme == "https" or (parts.scheme == "http" and parts.hostname in LOOPBACK)
+        local = parts.scheme == "http" and is_loopback(parts.hostname or "")
+        private = parts.scheme == "https" or local
         if not private or not parts.hostname or "@" in parts.netloc or parts.query:
             raise ValueError("url must be a plain https:// address, since the key is sent there")
 

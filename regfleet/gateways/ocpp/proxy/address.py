@@ -13,7 +13,7 @@ from websockets.exceptions import InvalidStatus, InvalidURI, WebSocketException
 from websockets.typing import Subprotocol
 from websockets.uri import parse_uri
 
-from regfleet.credentials import LOOPBACK, Credentials
+from regfleet.credentials import Credentials, is_loopback
 from regfleet.errors import InputError
 from regfleet.gateways.ocpp.proxy.frames import V16
 
@@ -50,7 +50,7 @@ class Address:
             raise InputError("upstream must be a ws:// or wss:// URL") from None
         if ca_file and not uri.secure:
             raise InputError("upstream_ca_file needs a wss:// upstream")
-        private = uri.secure or uri.host in LOOPBACK
+        private = uri.secure or is_loopback(uri.host)
         self._url, self._password = url, password
         self._user = unquote(uri.path.rstrip("/").rpartition("/")[2])
         self._fallback = chargers_password if private else None
