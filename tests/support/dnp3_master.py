@@ -9,7 +9,7 @@ import opendnp3 as dnp3
 from tests.support.peer import PATIENCE_S
 
 OUTSTATION = 1024
-ONLINE, COMM_LOST, OVER_RANGE = 0x01, 0x04, 0x20
+ONLINE, COMM_LOST, OVER_RANGE, REFERENCE_ERR = 0x01, 0x04, 0x20, 0x40
 POINTS = """
 [outputs]
 signal_mw = { index = 0, scale = 0.001 }

@@ -29,7 +29,8 @@ class Link:
         self._settings, self._session, self._silent_s = settings, session, silent_s
         self._writer: asyncio.StreamWriter | None = None
         self._failure = "no master has connected" if settings.listen else "not yet connected"
-        self._answered_at = self._refusal_logged_at = -inf
+        self._answered_at = -inf
+        self._refusals: dict[str, float] = {}  # when each cause was last logged
         tls_context(settings)  # so that a bad file stops the start
 
     @property
@@ -89,10 +90,14 @@ class Link:
                 raise ConnectionRefusedError(f"its certificate is not for {name}")
         except _FAILURES as error:
             writer.transport.abort()
-            self._failure = f"a caller was refused: {_cause(error)}"
-            if time.monotonic() - self._refusal_logged_at > REFUSALS_LOGGED_S:
-                self._refusal_logged_at = time.monotonic()
-                log.warning("caller_refused", link=self.name, caller=caller, cause=_cause(error))
+            cause, now = _cause(error), time.monotonic()
+            self._failure = f"a caller was refused: {cause}"
+            self._refusals = {
+                c: t for c, t in self._refusals.items() if now - t < REFUSALS_LOGGED_S
+            }
+            if cause not in self._refusals:
+                self._refusals[cause] = now
+                log.warning("caller_refused", link=self.name, caller=caller, cause=cause)
             return False
         return True
 

@@ -12,6 +12,7 @@ _DUE = 0.75  # the leading master's repeat is a refresh
 _OVERDUE = 1.25  # another master may take the lead
 _ABANDONED = 3.0  # even one that is behind, since there is nothing newer
 _REMEMBERED = 15.0
+_ASTRAY = 5.0  # periods of writes that match nothing passed on, before that is a fault
 
 
 @dataclass
@@ -19,10 +20,12 @@ class _Master:
     owed: deque[tuple[float, float]] = field(default_factory=deque)  # when, and each change
     reached: float | None = None  # the last value passed on that it too has written
     unmatched: float | None = None  # its last write, if nobody else has written that
+    written_at: float = -inf
+    astray_since: float = inf
 
     def catch_up(self, value: float) -> None:
         self.owed.clear()
-        self.reached, self.unmatched = value, None
+        self.reached, self.unmatched, self.astray_since = value, None, inf
 
     def repeats(self, value: float, since: float) -> bool:
         """Whether this was already passed on. If so, the master has come that far."""
@@ -31,6 +34,7 @@ class _Master:
         if value != self.reached and any(value == owed for _, owed in self.owed):
             while self.reached != value:
                 _, self.reached = self.owed.popleft()
+            self.astray_since = inf
         self.unmatched = None if value == self.reached else value
         return value == self.reached
 
@@ -41,20 +45,24 @@ class Merge:
         self._period_s = period_s
         self._leader: _Master | None = None
         self._value: float | None = None
-        self._passed_at = -inf
+        self._passed_at = self._changed_at = -inf
 
     def take(self, number: int, value: float, now: float) -> bool:
         """Whether to pass on what that master has written."""
         master, since = self._masters[number], now - _REMEMBERED * self._period_s
+        master.written_at, master.astray_since = now, min(master.astray_since, now)
         repeated = master.repeats(value, since)
         if value == self._value:
+            master.astray_since = inf
             if not repeated:
                 master.catch_up(value)
             wait = _DUE if master is self._leader else _OVERDUE
         elif repeated:
             wait = _ABANDONED
-        else:  # new, unless this master is behind and the others have skipped it
-            wait = _OVERDUE if master.owed else 0.0
+        elif master.owed and now - self._changed_at < _ABANDONED * self._period_s:
+            wait = _OVERDUE  # this master is behind, and the others may have skipped the value
+        else:  # a leader that only repeats itself may be stuck, so it holds back nothing new
+            wait = 0.0
         if now - self._passed_at < wait * self._period_s:
             return False
         master.catch_up(value)
@@ -65,5 +73,15 @@ class Merge:
                 other.owed.append((now, value))
                 if other.owed[0][0] < since:  # its link is down, so nothing else trims this
                     other.owed.popleft()
+        if value != self._value:
+            self._changed_at = now
         self._leader, self._value, self._passed_at = master, value, now
         return True
+
+    def disputed(self, now: float) -> bool:
+        """Whether a master goes on writing something other than what is passed on."""
+        return any(
+            master.written_at - master.astray_since >= _ASTRAY * self._period_s
+            and now - master.written_at < _ABANDONED * self._period_s
+            for master in self._masters
+        )

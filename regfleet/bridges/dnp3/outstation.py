@@ -69,11 +69,13 @@ class Outstation:
 
     def _read_inputs(self, header: ObjectHeader | None, variation: int) -> bytes:
         report = self._relay.report()
-        flags = AnalogQuality.ONLINE if report.live else AnalogQuality.COMM_LOST
-        counts = dict(_counts(self._inputs, report).values())
+        points = {
+            index: AnalogPoint(count, _quality(name, report))
+            for name, (index, count) in _counts(self._inputs, report).items()
+        }
         return b"".join(
-            analog_range(i, [AnalogPoint(counts[i], flags)], variation=AnalogVariation(variation))
-            for i in _asked(header, counts)
+            analog_range(i, [points[i]], variation=AnalogVariation(variation))
+            for i in _asked(header, points)
         )
 
     def _read_outputs(self, header: ObjectHeader | None, variation: int) -> bytes:
@@ -88,6 +90,14 @@ class Outstation:
 def saturated(inputs: Inputs, report: Report) -> list[str]:
     """The inputs that do not fit 16 bits."""
     return [name for name, (_, count) in _counts(inputs, report).items() if count not in _INT16]
+
+
+def _quality(name: str, report: Report) -> int:
+    if not report.live:
+        return AnalogQuality.COMM_LOST
+    if report.partial and name in ("regulation_mw", "power_mw"):
+        return AnalogQuality.ONLINE | AnalogQuality.REFERENCE_ERR
+    return AnalogQuality.ONLINE
 
 
 def _counts(inputs: Inputs, report: Report) -> dict[str, tuple[int, int]]:

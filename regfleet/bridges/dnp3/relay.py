@@ -15,6 +15,7 @@ from regfleet.protocol import BridgeFaults, DeviceFault, MessageError, Response,
 from regfleet.transport import Bus, Message
 
 LARGEST_MW = 1e6  # that the daemon takes
+UNMEASURED_SHARE = 0.05  # of the assignment, above which the measured inputs are flagged
 
 log = structlog.get_logger()
 
@@ -27,17 +28,20 @@ class Report(NamedTuple):
     power_mw: float = 0.0
     baseline_mw: float = 0.0
     live: bool = False
+    partial: bool = False  # the measured power lacks devices that the baseline counts
 
     @classmethod
     def of(cls, response: Response) -> "Report":
         # Without an award the baseline does not bind, so a gap to it is not regulation.
-        regulating = response.up_kw + response.down_kw > 0
+        assigned_kw = max(response.up_kw, response.down_kw)
+        regulating = assigned_kw > 0
         return cls(
             capability_mw=min(response.capability_up_kw, response.capability_down_kw) / 1000,
             regulation_mw=regulating * (response.baseline_kw - response.measured_kw) / 1000,
             power_mw=-response.measured_kw / 1000,
             baseline_mw=-response.baseline_kw / 1000,
             live=True,
+            partial=abs(response.assumed_kw) > UNMEASURED_SHARE * assigned_kw,
         )
 
 
@@ -95,6 +99,9 @@ class Relay:
         """Call several times a second, with what is wrong with each link or point."""
         now = self._monotonic()
         self._send_award(now)
+        for name, merge in (("signal_mw", self._signals), ("assignment_mw", self._assignments)):
+            if merge.disputed(now):
+                faults = faults | {name: "the masters write different values"}
         if self._assignment.lapsed(now):
             cause = f"no master has written it for {self._timing.assignment_stale_s:g} s"
             faults = faults | {"assignment_mw": cause}

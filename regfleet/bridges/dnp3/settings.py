@@ -1,7 +1,5 @@
 """The bridge's file: its links, and the points agreed with the grid operator."""
 
-import contextlib
-import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +8,7 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
+from regfleet.credentials import is_loopback
 from regfleet.readers.toml import convert, read_toml
 
 Address = Annotated[int, Meta(ge=0, le=0xFFEF)]  # DNP3 keeps those above for itself
@@ -68,7 +67,7 @@ class LinkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("give either listen or dial")
         host, _ = self.endpoint
         missing = [key for key in _TLS_FILES if not getattr(self, key)]
-        if missing and not _is_loopback(host):
+        if missing and not is_loopback(host):
             raise ValueError(f"beyond loopback a link needs mutual TLS: give {', '.join(missing)}")
         if missing and (self.peer_name or len(missing) < len(_TLS_FILES)):
             raise ValueError(f"mutual TLS also needs {', '.join(missing)}")
@@ -92,6 +91,9 @@ class Timing(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.assignment_stale_s < 2 * self.assignment_period_s:
             raise ValueError("assignment_stale_s must be at least twice assignment_period_s")
+        for key in ("daemon_silent_s", "link_silent_s"):
+            if getattr(self, key) <= self.signal_period_s:
+                raise ValueError(f"{key} must be longer than signal_period_s")
 
 
 class BridgeSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -116,9 +118,3 @@ def read_settings(path: Path) -> BridgeSettings:
 
     settings = convert(read_toml(path), BridgeSettings, str(path))
     return replace(settings, links=tuple(map(anchored, settings.links)))
-
-
-def _is_loopback(host: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"

@@ -42,7 +42,7 @@ KINDS = {
     ),
     # The market
     "paused": Kind("warning", "Run regfleet resume when its reason has passed.", retold=True),
-    "link_lost": Kind("critical", "Check the bridge, its certificates and the network.", 6),
+    "link_lost": Kind("critical", "Check the link or the point that the bridge names.", 6),
     "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(

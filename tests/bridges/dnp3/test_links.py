@@ -14,6 +14,7 @@ from tests.support.dnp3_master import (
     ONLINE,
     OVER_RANGE,
     POINTS,
+    REFERENCE_ERR,
     TLS_FILES,
     make_certificates,
     master,
@@ -61,17 +62,24 @@ def connected(*arguments, **options):
 def test_what_a_master_reads_and_may_write(tmp_path):
     with bridge(tmp_path, "listen") as it, connected(it.port) as pjm:
 
-        def respond(measured_kw):
+        def respond(measured_kw, assumed_kw=0):
             before = pjm.read()
             terms = {"ts": 1, "target_kw": 0, "baseline_kw": 500, "up_kw": 900, "down_kw": 900}
             room = {"capability_up_kw": 1200.9, "capability_down_kw": 1500}
-            it.daemon.send("regfleet/response", terms | room | {"measured_kw": measured_kw})
+            power = {"measured_kw": measured_kw, "assumed_kw": assumed_kw}
+            it.daemon.send("regfleet/response", terms | room | power)
             eventually(lambda: pjm.read() != before)
 
         assert pjm.read() == dict.fromkeys(range(4), (0, COMM_LOST))
         respond(200)
         assert list(pjm.read().values()) == [(kw, ONLINE) for kw in (1200, 300, -200, -500)]
         assert pjm.read(2, (2, 9)) == {2: (-200, ONLINE), 3: (-500, ONLINE)}
+
+        respond(100, assumed_kw=100)
+        rough = ONLINE | REFERENCE_ERR
+        assert [flags for _, flags in pjm.read().values()] == [ONLINE, rough, rough, ONLINE]
+        respond(190, assumed_kw=10)
+        assert {flags for _, flags in pjm.read().values()} == {ONLINE}
 
         respond(40_000)
         assert pjm.read()[2] == pjm.read(4)[2] == (-32_768, ONLINE | OVER_RANGE)
@@ -99,6 +107,10 @@ def test_what_a_master_reads_and_may_write(tmp_path):
 
 def test_a_listening_link_admits_only_the_named_master_and_keeps_it(tmp_path):
     make_certificates(tmp_path)
+
+    def logged():
+        return (tmp_path / "log").read_text().splitlines()
+
     with bridge(tmp_path, "listen", f'{TLS_FILES}peer_name = "master.example"') as it:
         for name, cause in [
             ("stranger", "not trusted"),
@@ -108,6 +120,7 @@ def test_a_listening_link_admits_only_the_named_master_and_keeps_it(tmp_path):
             with master(it.port, certificate=name and tmp_path / name) as caller:
                 eventually(lambda cause=cause: cause in it.faults(), cause)
                 assert caller.write(0, 999) is None
+                assert any(cause in line and "caller_refused" in line for line in logged())
         with connected(it.port, certificate=tmp_path / "master") as pjm:
             eventually(lambda: not it.faults())
             with socket.create_connection(("127.0.0.1", it.port)) as caller:
@@ -132,7 +145,7 @@ def test_a_dialling_link_checks_the_master_and_calls_until_it_answers(tmp_path):
 
 def test_a_connection_that_carries_no_request_is_a_lost_link_and_is_made_anew(tmp_path):
     with (
-        bridge(tmp_path, "dial", timing="link_silent_s = 0.5") as it,
+        bridge(tmp_path, "dial", timing="link_silent_s = 0.5\nsignal_period_s = 0.1") as it,
         socket.create_server(("127.0.0.1", it.port)) as mute,
         mute.accept()[0] as first,
     ):

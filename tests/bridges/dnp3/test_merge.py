@@ -17,6 +17,13 @@ def every_2_s(values, lag_s=0.0):
     return [(2 * n + lag_s, value) for n, value in enumerate(values) if value is not None]
 
 
+def disputed(*masters):
+    """After each write."""
+    merge = Merge(len(masters), 2.0)
+    writes = sorted((at, n, value) for n, master in enumerate(masters) for at, value in master)
+    return [(merge.take(n, value, at), merge.disputed(at))[1] for at, n, value in writes]
+
+
 def values(writes):
     return [value for _, value in writes]
 
@@ -37,6 +44,7 @@ def test_a_slower_master_adds_nothing(lag_s):
         first = every_2_s(signal := wandering(random.Random(seed), 100))
         second = [write for write in every_2_s(signal, lag_s) if write[0] < 199]
         assert passed(first, second) == passed(second, first) == first
+        assert not any(disputed(first, second))
 
 
 @pytest.mark.parametrize("lag_s", [0.3, 1.9, 3.0, 5.0])
@@ -68,6 +76,13 @@ def test_what_queued_in_a_stalled_link_is_not_played_again():
 def test_a_master_that_is_stuck_does_not_hold_the_signal():
     signal = [5, 6, 7, 8, 9]
     assert changes(values(passed(every_2_s([5] * 5), every_2_s(signal, 0.5)))) == signal
+
+
+def test_a_master_stuck_on_a_value_of_its_own_is_left_within_three_periods_and_reported():
+    stuck, sound = every_2_s([1, *[50] * 11]), every_2_s(range(1, 13), 0.7)
+    assert changes(values(passed(stuck, sound))) == [1, 50, *range(5, 13)]
+    assert disputed(stuck, sound)[-1]
+    assert not disputed(stuck, every_2_s(range(1, 20), 0.7))[-1]  # by then it is a lost link
 
 
 def test_of_masters_that_never_agree_one_is_followed_until_it_is_lost():

@@ -98,9 +98,21 @@ def test_a_fleet_that_charges_less_than_planned_has_negative_power_and_positive_
     plan(chain, NOON, 40)
     chain.run(20, 0.03, 0.05)
     report, response = chain.relay.report(), chain.response
-    assert report[1:] == pytest.approx((0.03, -0.01, -0.04, True), abs=1e-4)
+    assert report[1:] == pytest.approx((0.03, -0.01, -0.04, True, False), abs=1e-4)
     assert 0 < 1000 * report.capability_mw == pytest.approx(response["capability_down_kw"])
     assert response["capability_down_kw"] < response["capability_up_kw"]
+
+
+def test_masters_that_disagree_on_the_assignment_are_a_fault():
+    chain = Chain()
+    for _ in range(10):
+        chain.bench.now += 10
+        for link, mw in enumerate((0.15, 0.3)):
+            chain.relay.write(link, "assignment_mw", mw)
+    chain.relay.beat({})
+    assert chain.sent.sent["regfleet/bridge/dnp3/faults"][-1]["faults"] == [
+        {"id": "assignment_mw", "cause": "the masters write different values"}
+    ]
 
 
 def test_a_change_of_assignment_counts_from_that_instant_also_to_zero():

@@ -41,6 +41,7 @@ def test_the_example_dials_twice_with_files_from_its_own_folder():
         ("address = 1024", 'address = 2\nname = "a/#"', "name: expected"),
         ("index = 3", "index = 2", "power_mw and baseline_mw both have index 2"),
         ("scale = 0.001", "scale = 0", "outputs.signal_mw: scale is the MW of one count"),
+        ("[inputs]", "[timing]\nlink_silent_s = 1\n[inputs]", "longer than signal_period_s"),
         ("power_mw", "power_kw", "did you mean inputs.power_mw"),
     ],
 )
