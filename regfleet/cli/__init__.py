@@ -5,7 +5,10 @@ it runs, which keeps `regfleet --help` instant.
 """
 
 import argparse
+import codecs
 import importlib
+import io
+import os
 import sys
 
 from regfleet.errors import InputError
@@ -30,12 +33,36 @@ COMMANDS = {
     "compare": "backtest every strategy",
     "sweep": "backtest a range of epsilon, or of the drivers' risk",
     "score": "score a log of signal and response",
-    "inspect": "say what a signal, price or charging-session file holds",
+    "inspect": "say what a file of signal, prices, sessions or responses holds",
 }
 
 
 def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    codecs.register_error("regfleet-escape", _escape)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="regfleet-escape")
+    try:
+        try:
+            return _run(sys.argv[1:] if argv is None else argv)
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        for stream in (1, 2):  # or the interpreter complains as it flushes them at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        return 141
+
+
+def _escape(error: UnicodeError) -> tuple[str, int]:
+    """What the locale cannot show is written as JSON writes it, so that `--json` stays valid."""
+    import json
+
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
+def _run(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="regfleet", description="Frequency regulation from electric vehicles and batteries."
     )
@@ -52,5 +79,9 @@ def main(argv: list[str] | None = None) -> int:
     except InputError as error:
         print(f"regfleet {args.command}: {error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        remedy = "free some, or use a shorter file or a smaller fleet"
+        print(f"regfleet {args.command}: out of memory; {remedy}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130

@@ -14,6 +14,8 @@ from regfleet.models.prices import Prices
 from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
 from regfleet.readers.detect import read_any
+from regfleet.readers.response_log import ResponseLog
+from regfleet.readers.tables.text import listed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,12 +26,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     read = read_any(args.file, read_options(args))
-    summary = _summary(read.data) | {"warnings": read.warnings}
+    fields = {field: taken._asdict() for field, taken in read.taken.items()}
+    summary = _summary(read.data) | {"fields": fields, "warnings": read.warnings}
     print(json.dumps(summary) if args.json else _text(summary))
     return 0
 
 
-def _summary(data: Signal | Prices | Sessions) -> dict[str, Any]:
+def _summary(data: Signal | Prices | Sessions | ResponseLog) -> dict[str, Any]:
     series: dict[str, Floats]
     extra = {}
     if isinstance(data, Signal):
@@ -40,6 +43,10 @@ def _summary(data: Signal | Prices | Sessions) -> dict[str, Any]:
         kind, series = "prices", {name: rows.value for name, rows in data.series.items()}
         start = min(rows.start[0] for rows in data.series.values())
         end = max(rows.end[-1] for rows in data.series.values())
+    elif isinstance(data, ResponseLog):
+        known = {name: v[~np.isnan(v)] for name, v in vars(data).items() if name != "ts"}
+        kind, series = "response log", {name: v for name, v in known.items() if len(v)}
+        start, end = data.ts[0], data.ts[-1]
     else:
         stay_hours = (data.departure - data.arrival) / HOUR_S
         kind, series = "sessions", {"energy_kwh": data.energy_kwh, "stay_hours": stay_hours}
@@ -74,4 +81,7 @@ def _text(summary: dict[str, Any]) -> str:
     for name, row in summary["series"].items():
         figures = "".join(f"{row[key]:>12.3f}" for key in ("mean", "min", "max"))
         lines.append(f"{name:<12}{row['count']:>12,}{figures}")
+    for field, taken in summary["fields"].items():
+        notes = filter(None, (listed(taken["columns"], 3), taken["unit"], taken["zone"]))
+        lines.append(f"{field} is read from {', '.join(notes)}")
     return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])

@@ -31,15 +31,26 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=HEADER",
         help="the column that holds a field, such as arrival='Plugged at'; repeatable",
     )
+    group.add_argument(
+        "--unit",
+        action="append",
+        default=[],
+        metavar="FIELD=UNIT",
+        help="the unit of a field's column, such as energy_kwh=Wh; repeatable",
+    )
+
+
+def _pairs(flag: str, given: list[str], what: str) -> dict[str, str]:
+    pairs = {}
+    for pair in given:
+        field, _, value = pair.partition("=")
+        if not value.strip():
+            raise InputError(f"{flag} {pair!r}: expected FIELD={what}")
+        pairs[field.strip()] = value.strip()
+    return pairs
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    columns = {}
-    for pair in args.column:
-        field, _, header = pair.partition("=")
-        if not header.strip():
-            raise InputError(f"--column {pair!r}: expected FIELD=HEADER")
-        columns[field.strip()] = header.strip()
     try:
         return ReadOptions(
             timezone=args.timezone,
@@ -48,7 +59,8 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
             date_order=args.date_order,
             decimal=args.decimal,
             encoding=args.encoding,
-            columns=columns,
+            columns=_pairs("--column", args.column, "HEADER"),
+            units=_pairs("--unit", args.unit, "UNIT"),
         )
     except ValueError as error:
         raise InputError(str(error)) from None

@@ -16,6 +16,8 @@ NonNegative = Annotated[float, Meta(ge=0, le=1e6)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Hour = Annotated[float, Meta(ge=0, le=24)]
 
+FASTEST_CHARGER_KW = 1000
+
 
 def _left_out() -> Floats:
     return np.empty(0)

@@ -5,29 +5,26 @@ from pathlib import Path
 from regfleet.models.prices import Prices
 from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
-from regfleet.readers import prices, sessions, signal
-from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
+from regfleet.readers import prices, response_log, sessions, signal
+from regfleet.readers.options import DEFAULT_OPTIONS, FIELDS, Read, ReadOptions
+from regfleet.readers.response_log import ResponseLog
+from regfleet.readers.tables.kinds import kind_of
 from regfleet.readers.tables.sources import open_tables
-from regfleet.readers.tables.table import Header
 
-_WANTED = f"{signal.WANTED}, {prices.WANTED} or {sessions.WANTED}"
+_KINDS = (sessions.KIND, prices.KIND, signal.KIND, response_log.KIND)
 
 
 def read_any(
     path: Path | str, options: ReadOptions = DEFAULT_OPTIONS
-) -> Read[Signal] | Read[Prices] | Read[Sessions]:
+) -> Read[Signal] | Read[Prices] | Read[Sessions] | Read[ResponseLog]:
     path = Path(path)
-    with open_tables(path, options, _is_header, _WANTED) as tables:
-        if sessions.is_session_header(tables[0].header):
+    with open_tables(path, options, _KINDS) as tables:
+        kind = kind_of(tables[0].header, _KINDS)
+        tables[0].report_unmatched(FIELDS)
+        if kind is sessions.KIND:
             return sessions.sessions_from_tables(tables, path)
-        if prices.is_price_header(tables[0].header):
+        if kind is prices.KIND:
             return prices.prices_from_tables(tables, path)
+        if kind is response_log.KIND:
+            return response_log.log_from_tables(tables, path)
         return signal.signal_from_tables(tables, path)
-
-
-def _is_header(header: Header) -> bool:
-    return (
-        sessions.is_session_header(header)
-        or prices.is_price_header(header)
-        or signal.is_signal_header(header)
-    )

@@ -6,6 +6,7 @@ from regfleet.errors import InputError
 from regfleet.models.prices import Prices
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.prices import Delivery, read_prices
+from regfleet.readers.tables.text import printable
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods")
 
@@ -40,7 +41,7 @@ class PriceFolder:
                     self._failures.pop(path, None)
                     prices = prices.updated(read.data)
                     # Another file may hold the series that this one lacks.
-                    warnings += [line for line in read.warnings if line.startswith(str(path))]
+                    warnings += [line for line in read.warnings if line.startswith(printable(path))]
         return Delivery(prices, warnings, list(self._failures.values()))
 
     def _listing(self) -> dict[Path, Version]:

@@ -1,7 +1,7 @@
 """What a reader is told, and what it gives back."""
 
-from dataclasses import dataclass
-from typing import Generic, Literal, TypeVar
+from dataclasses import dataclass, field
+from typing import Generic, Literal, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -15,12 +15,18 @@ DecimalMark = Literal[".", ","]
 
 PJM_TIMEZONE = "America/New_York"
 
-# What `ReadOptions.columns` can map. One set of options serves every file of a run.
-FIELDS = (
-    *("time", "signal"),
-    *NAMES,
+# What `ReadOptions.columns` and `units` can name. One set of options serves every file of a run.
+TIME_FIELDS = ("time", "time_end", "date", "timezone")
+SESSION_FIELDS = (
     *("arrival", "departure", "energy_kwh", "max_charge_kw", "max_discharge_kw", "capacity_kwh"),
+    *("arrival_date", "departure_date", "duration", "meter_start", "meter_stop"),
     *("driver", "stated_departure", "stated_kwh"),
+)
+FIELDS = (
+    *TIME_FIELDS,
+    "signal",
+    *NAMES,
+    *SESSION_FIELDS,
     *("signal_mw", "response_mw", "assigned_mw"),
 )
 
@@ -28,13 +34,14 @@ FIELDS = (
 class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Settles what a file leaves open. None means: work it out from the file."""
 
-    timezone: str = PJM_TIMEZONE  # a column named *_utc or *_ept, or an offset, wins
+    timezone: str = PJM_TIMEZONE  # any zone that the file states wins
     sheet: str | None = None
     node: str | int | None = None  # a pricing node's name or number
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
     encoding: str | None = None  # a byte-order mark wins
     columns: dict[str, str] = {}  # our field to the file's header
+    units: dict[str, str] = {}  # our field to the unit of its column
 
     def __post_init__(self) -> None:
         try:
@@ -48,12 +55,26 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 "a".encode(self.encoding)
             except (LookupError, ValueError):
                 raise ValueError(f"encoding {self.encoding!r} is not a text encoding") from None
-        for field in self.columns:
-            if field not in FIELDS:
-                raise ValueError(f"column field {field!r} is not one of {', '.join(FIELDS)}")
+        for name in (*self.columns, *self.units):
+            if name not in FIELDS:
+                raise ValueError(f"column field {name!r} is not one of {', '.join(FIELDS)}")
+
+    @property
+    def timezone_is_assumed(self) -> bool:
+        """The default, and not a zone that someone chose, even one that is spelled the same."""
+        # By identity, because callers expect `timezone` always to be a zone's name.
+        return self.timezone is PJM_TIMEZONE
 
 
 DEFAULT_OPTIONS = ReadOptions()
+
+
+class Taken(NamedTuple):
+    """Where a field was read from."""
+
+    columns: list[str]
+    unit: str | None = None
+    zone: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +83,4 @@ class Read(Generic[T]):
 
     data: T
     warnings: list[str]
+    taken: dict[str, Taken] = field(default_factory=dict)

@@ -3,32 +3,49 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
-from regfleet.models.prices import DIRECTIONS, Name, Prices, Series
-from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
-from regfleet.readers.tables.dates import date_order
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats
+from regfleet.models.prices import DIRECTIONS, NAMES, Name, Prices, Series
+from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
+from regfleet.readers.tables.header import AMOUNTS, Header, Holds
+from regfleet.readers.tables.kinds import Kind, Lacks
+from regfleet.readers.tables.names import squashed
 from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.series import SeriesTimes
 from regfleet.readers.tables.sources import only, open_tables, record_table
-from regfleet.readers.tables.table import Header, Labels, Table, squashed
+from regfleet.readers.tables.table import Labels, Lines, Table
 from regfleet.readers.tables.text import listed, quoted
-from regfleet.readers.tables.times import Times, time_column
+from regfleet.readers.tables.time_columns import When, series_time
+from regfleet.readers.tables.times import Times
+from regfleet.readers.tables.units import PER_MWH
 
-WANTED = "prices (a time, and a column such as total_lmp_da, total_lmp_rt, rmccp or reg_ccp)"
+
+def _energy_names(*markets: str) -> list[str]:
+    pairs = product(markets, ("lmp", "price", "energy_price"))
+    return [name for market, price in pairs for name in (market + price, price + market)]
+
+
+def _regulation_names(part: str) -> list[str]:
+    words = product(("", "reg", "regulation"), [part], ("clearing_price", "price"))
+    return ["".join(name) for name in words]
+
 
 _COLUMNS: dict[Name, tuple[str, ...]] = {
-    "energy_da": ("total_lmp_da",),
-    "energy_rt": ("total_lmp_rt",),
-    "capability": ("rmccp", "reg_ccp", "capability_clearing_price"),
-    "performance": ("rmpcp", "reg_pcp", "performance_clearing_price"),
+    "energy_da": ("total_lmp_da", *_energy_names("da", "day_ahead")),
+    "energy_rt": ("total_lmp_rt", *_energy_names("rt", "real_time")),
+    "capability": ("rmccp", "reg_ccp", *_regulation_names("capability")),
+    "performance": ("rmpcp", "reg_pcp", *_regulation_names("performance")),
     "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
     **{name: () for pair in DIRECTIONS.values() for name in pair},
 }
+_PRICE_WORDS = re.compile(r"lmp|price|pnode|[cmp]cp$|usd|permwh")
+_PRICE_PARTS = re.compile(r"system|congestion|loss|id$|version")
 _UP_DOWN_SERVICES = ("reg(ulation)?up", "reg(ulation)?(down|dn)")
 # Feeds with a row per series: the column that names it, the one with its value, and the names.
 _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
@@ -55,7 +72,7 @@ class _Rows(Columns):
     start: Floats
     value: Floats
     version: Floats
-    line: Ints
+    line: Lines
 
 
 def read_prices(
@@ -66,8 +83,9 @@ def read_prices(
         raise InputError("no price file was given")
     prices, warnings = Prices({}), []
     nodes: dict[str, str] = {}
+    taken: dict[str, Taken] = {}
     for path in map(Path, paths):
-        with open_tables(path, options, is_price_header, WANTED) as tables:
+        with open_tables(path, options, [KIND]) as tables:
             table = only(tables, path)
             newer, node = _read(table)
         if node:
@@ -81,7 +99,8 @@ def read_prices(
                 table.warn(f"{name} rows of earlier files replaced: {replaced:,}")
         prices = merged
         warnings += table.warnings
-    return Read(prices, warnings + _stand_in_note(prices))
+        taken |= table.taken
+    return Read(prices, warnings + _stand_in_note(prices), taken)
 
 
 def prices_from_items(
@@ -90,18 +109,48 @@ def prices_from_items(
     """The `items` of one Data Miner feed's reply. A reply with none gives no prices."""
     if not items:
         return Read(Prices({}), [f"{source}: has no items"])
-    table = record_table(items, source, options, is_price_header, WANTED)
+    table = record_table(items, source, options, [KIND])
     return Read(_read(table)[0], table.warnings)
 
 
 def prices_from_tables(tables: Sequence[Table], path: Path) -> Read[Prices]:
     table = only(tables, path)
     prices = _read(table)[0]
-    return Read(prices, table.warnings + _stand_in_note(prices))
+    return Read(prices, table.warnings + _stand_in_note(prices), table.taken)
 
 
-def is_price_header(header: Header) -> bool:
-    return time_column(header) is not None and bool(_value_columns(header)[0])
+def _lacks(header: Header) -> Lacks:
+    when = series_time(header)
+    lacks: Lacks = {} if when else {"time": None}
+    if not _value_columns(header)[0]:
+        keys, used = header.keys, when[:2] if when else ()
+        numbers = [at for at in header.columns if header.holds(at) in AMOUNTS and at not in used]
+        column = min(
+            (at for at in numbers if keys[at]),
+            key=lambda at: (bool(_PRICE_PARTS.search(keys[at])), not _PRICE_WORDS.search(keys[at])),
+            default=None,
+        )
+        words = {word for at in header.columns for word in header.words[at]}
+        field = "energy_da" if words & {"da", "ahead"} else "energy_rt"
+        lacks["capability" if words & {"reg", "regulation"} else field] = column
+    return lacks
+
+
+def _likeness(header: Header) -> float:
+    """A vehicle has a mileage too."""
+    named = any(header.keys[at] != "mileage" for at in _value_columns(header)[0].values())
+    hints = sum(bool(_PRICE_WORDS.search(key)) for key in header.keys)
+    timed = series_time(header) is not None
+    return timed + (2.5 if named else min(hints, 2) or -0.25 * timed)
+
+
+KIND = Kind(
+    "prices",
+    "a time, and a column such as total_lmp_da, total_lmp_rt, rmccp or reg_ccp",
+    fits=lambda header: bool(_value_columns(header)[0] and series_time(header)),
+    lacks=_lacks,
+    likeness=_likeness,
+)
 
 
 def _stand_in_note(prices: Prices) -> list[str]:
@@ -118,7 +167,7 @@ def _value_columns(header: Header) -> tuple[dict[Name, int], int | None, dict[Na
         label, value = header.find(label_name), header.find(value_name)
         if label is not None and value is not None:
             return dict.fromkeys(patterns, value), label, patterns
-    found = {name: header.find(name, *others) for name, others in _COLUMNS.items()}
+    found = {name: header.amount(name, PER_MWH, [name, *rest]) for name, rest in _COLUMNS.items()}
     return {name: at for name, at in found.items() if at is not None}, None, {}
 
 
@@ -130,13 +179,17 @@ def _read(table: Table) -> tuple[Prices, str | None]:
         return None if (at := header.find(*names)) is None else Labels(at)
 
     columns, label_column, patterns = _value_columns(header)
-    time = time_column(header) or 0
-    table.check_columns(["time"], [time, *columns.values()])
-    times = Times(table, time, header.find("date"))
-    numbers = {at: Numbers(table, at) for at in columns.values()}
+    table.report_unmatched([*TIME_FIELDS, *NAMES])
+    times = Times(table, series_time(header) or When(0))
+    fields = {at: name for name, at in reversed(columns.items())}
+    numbers = {
+        at: Numbers(table, at, name, None if name == "mileage" else PER_MWH)
+        for at, name in fields.items()
+    }
     versions = None if (at := header.find("version_nbr")) is None else Numbers(table, at)
     kinds = None if label_column is None else Labels(label_column)
-    current, service, area = labels("row_is_current"), labels("service"), labels("locale", "area")
+    current, area = labels("row_is_current"), labels("locale", "area")
+    service = labels("service", "service_type")
     nodes = [found for name in _NODE_COLUMNS if (found := labels(name))]
     lines = table.scan(times, *numbers.values(), versions, kinds, current, service, area, *nodes)
 
@@ -157,27 +210,32 @@ def _read(table: Table) -> tuple[Prices, str | None]:
         keep = _area_rows(table, area, keep)
     keep, node = _node_rows(table, nodes, keep)
 
-    pjm = header.keys[time] == "datetimebeginning"
-    wall_s, local = times.wall(lines, date_order(table, [times.stamps], lines, daily=True, pjm=pjm))
-    table.warn_rows(keep & np.isnan(wall_s), lines, "rows with no time skipped")
-    keep &= ~np.isnan(wall_s)
-    version = np.nan_to_num(versions.values()) if versions else np.zeros(len(lines))
+    placed = SeriesTimes(times, lines)
+    table.warn_rows(keep & np.isnan(placed.wall_s), lines, "rows with no time skipped")
+    keep &= ~np.isnan(placed.wall_s)
+    values = {at: column.values for at, column in numbers.items()}
+    sources = {at: table.taken.pop(name) for at, name in fields.items()}
+    version = np.nan_to_num(versions.values) if versions else np.zeros(len(lines))
     series: dict[Name, Series] = {}
     unused = keep.copy()
     for name, column, picked in picks:
         rows = keep & picked
         unused &= ~rows
-        value = numbers[column].values()[rows]
+        value = values[column][rows]
         if not np.isnan(value).all():
-            start = times.instants((wall_s[rows], local[rows]), lines[rows], ~np.isnan(value))
+            start = placed.instants(~np.isnan(value), rows)
             timed = _Rows(start, value, version[rows], lines[rows])
-            series[name] = _series(table, name, timed.take(~np.isnan(start)))
+            timed = timed.take(~np.isnan(start))
+            if not versions:
+                _refuse_coarse_times(times, timed)
+            series[name] = _series(table, name, timed, placed.are_ends)
+            table.taken[name] = sources[column]
         elif len(value):
             table.warn(f"every {name} value is blank")
     if kinds and unused.any():
         table.warn(f"rows of other series skipped: {listed(kinds.distinct(unused))}")
     if not series:
-        raise table.error("no row holds a current energy or regulation price")
+        raise table.unusable("no row holds a current energy or regulation price")
     return Prices(series), node
 
 
@@ -194,7 +252,7 @@ def _by_direction(
 def _area_rows(table: Table, area: Labels, keep: Bools) -> Bools:
     """Regulation clears for the whole RTO, so that is the default among several areas."""
     choices = listed(area.distinct(keep))
-    for wanted in (str(table.options.node), "PJM_RTO", "RTO"):
+    for wanted in (str(table.options.node), "PJM_RTO", "RTO", "PJM RTO Reserve Zone"):
         rows = keep & area.where(squashed(wanted).__eq__)
         if rows.any():
             table.warn(f"of the areas {choices}, only {quoted(wanted)} is read (see --node)")
@@ -218,7 +276,18 @@ def _node_rows(table: Table, nodes: list[Labels], keep: Bools) -> tuple[Bools, s
     return keep, next(iter(nodes[0].distinct(keep)), None)
 
 
-def _series(table: Table, name: Name, rows: _Rows) -> Series:
+def _refuse_coarse_times(times: Times, rows: _Rows) -> None:
+    """Many prices for each day or hour mean that another column holds the rest of the time."""
+    coarse = times.when.is_hour or times.table.header.holds(times.column) is Holds.DATE
+    distinct = len(set(zip(rows.start.tolist(), np.nan_to_num(rows.value).tolist(), strict=True)))
+    if coarse and distinct > 2 * len(np.unique(rows.start)):
+        raise times.table.error(
+            "many prices share each time; give the file a column with each row's date and clock",
+            column=times.column,
+        )
+
+
+def _series(table: Table, name: Name, rows: _Rows, are_ends: bool) -> Series:
     """One row a start: a value beats a blank, then the highest version, then the last row."""
     rows = rows.take(np.lexsort((rows.line, rows.version, ~np.isnan(rows.value), rows.start)))
     replaced = np.append(rows.start[1:] == rows.start[:-1], False)
@@ -229,17 +298,19 @@ def _series(table: Table, name: Name, rows: _Rows) -> Series:
     rows = rows.take(~replaced)
     blank = np.isnan(rows.value)
     table.warn_rows(blank, rows.line, f"blank {name} values left out")
-    end = rows.start + _lengths_s(rows.start)
-    gap = np.append(False, rows.start[1:] > end[:-1])
-    table.warn_rows(gap, rows.line, "gaps in time")
-    return Series(rows.start, end, rows.value).take(~blank)
+    lengths_s = _lengths_s(rows.start, are_ends)
+    start = rows.start - lengths_s * are_ends
+    end = start + lengths_s
+    table.warn_rows(np.append(False, start[1:] > end[:-1]), rows.line, "gaps in time")
+    return Series(start, end, rows.value).take(~blank)
 
 
-def _lengths_s(start: Floats) -> Floats:
+def _lengths_s(ts: Floats, are_ends: bool) -> Floats:
     """Each row lasts its day's commonest step, an hour at most: feeds have changed their step."""
-    step_s = np.minimum(np.diff(start), HOUR_S)
-    step_s = np.append(step_s, step_s[-1] if len(step_s) else HOUR_S)
-    day = (start - 5 * HOUR_S) // DAY_S  # PJM's day, to within an hour
+    step_s = np.minimum(np.diff(ts), HOUR_S)
+    padding = (1, 0) if are_ends else (0, 1)
+    step_s = np.pad(step_s, padding, "edge") if len(step_s) else np.array([HOUR_S])
+    day = (ts - are_ends - 5 * HOUR_S) // DAY_S  # PJM's day, to within an hour
     usual_s = []
     for steps in np.split(step_s, np.flatnonzero(np.diff(day)) + 1):
         distinct, counts = np.unique(steps, return_counts=True)

@@ -1,24 +1,33 @@
 """Recorded signals: PJM's column per day, or a row per sample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, Columns, Floats, Ints
+from regfleet.models.arrays import DAY_S, Bools, Columns, Floats
 from regfleet.models.signal import Signal
-from regfleet.readers.options import DEFAULT_OPTIONS, Read, ReadOptions
+from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables import dates, zones
+from regfleet.readers.tables.day_order import date_order, unswapped
+from regfleet.readers.tables.header import AMOUNTS, Header
+from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.series import Recording, in_time_order, to_instants
 from regfleet.readers.tables.sources import only, open_tables
-from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, NUMBER, Stamps
-from regfleet.readers.tables.table import Header, Table
-from regfleet.readers.tables.text import listed
-from regfleet.readers.tables.times import Times, in_time_order, time_column
-
-WANTED = "a signal (columns time and value, or a column per day under its date)"
+from regfleet.readers.tables.stamps import DATED, DOTTED, NUMBER, Stamps
+from regfleet.readers.tables.table import Growing, Lines, Table
+from regfleet.readers.tables.text import listed, printable
+from regfleet.readers.tables.time_columns import (
+    USUAL_NAMES,
+    When,
+    series_time,
+    zone_columns,
+)
+from regfleet.readers.tables.times import Times
+from regfleet.readers.tables.units import FRACTION
 
 _LARGEST = 2.0  # PJM's files overshoot to about 1.3; far more than that is another unit
 _VALUE_NAMES = ("signal", "value", "rega", "regd", "regatest", "regdtest", "regulationsignal")
@@ -28,42 +37,83 @@ _VALUE_NAMES = ("signal", "value", "rega", "regd", "regatest", "regdtest", "regu
 class _Samples(Columns):
     ts: Floats
     value: Floats
-    line: Ints
+    line: Lines
+
+    def keep(self, rows: Bools) -> "_Samples":
+        """As `take`, but in place: a year of signal has no room for a copy."""
+        count = 0
+        for first in range(0, len(self), zones.CHUNK_ROWS):
+            chunk = slice(first, first + zones.CHUNK_ROWS)
+            part = self.take(chunk).take(rows[chunk])
+            for name, column in vars(part).items():
+                vars(self)[name][count : count + len(part)] = column
+            count += len(part)
+        return self.take(slice(count))
 
 
 def read_signal(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> Read[Signal]:
-    with open_tables(Path(path), options, is_signal_header, WANTED) as tables:
+    with open_tables(Path(path), options, [KIND]) as tables:
         return signal_from_tables(tables, Path(path))
-
-
-def is_signal_header(header: Header) -> bool:
-    if _day_columns(header):
-        return True
-    return time_column(header) is not None and bool(_value_columns(header))
 
 
 def signal_from_tables(tables: Sequence[Table], path: Path) -> Read[Signal]:
     """One table, or a workbook with a sheet per day."""
     sheets = Stamps.parse([table.sheet for table in tables])
-    daily = bool((sheets.form >= DATED).all())
+    daily = bool((sheets.form >= DATED).all()) and all(_fits(table.header) for table in tables)
     table = tables[0] if daily else only(tables, path)
+    table.report_unmatched([*TIME_FIELDS, "signal"])
     if daily:
-        order = dates.date_order(table, [sheets], np.array([], np.int64), daily=True, pjm=True)
-        days = dates.days(sheets, order)
+        days = dates.days(sheets, date_order(table, sheets, None, daily=True, pjm=True))
         if np.isnan(days).any():
             raise tables[int(np.isnan(days).argmax())].error("the calendar has no such date")
         names = [str(np.datetime64(int(day), "D")) for day in days]
-        samples = _Samples.join([_samples(*pair) for pair in zip(tables, names, strict=True)])
-        table.warnings += [warning for other in tables[1:] for warning in other.warnings]
-        table.source = str(path)
+        samples = _joined(_samples(*pair) for pair in zip(tables, names, strict=True))
+        said = {warning.removeprefix(table.source) for warning in table.warnings}
+        for other in tables[1:]:  # what holds for every sheet, such as the zone, is said once
+            table.warnings += [
+                warning
+                for warning in other.warnings
+                if "first at" in warning or warning.removeprefix(other.source) not in said
+            ]
+        table.source = printable(path)
     else:
         samples = _samples(table, "")
     if len(samples) < 2:
-        raise table.error("a signal needs at least two samples")
+        raise table.unusable("a signal needs at least two samples")
     samples = samples.take(in_time_order(table, samples.ts, samples.line, [samples.value]))
-    table.warn_rows(np.abs(samples.value) > 1, samples.line, "samples clipped to -1..1")
+    table.warn_rows(_beyond(samples.value, 1), samples.line, "samples clipped to -1..1")
     value = np.clip(samples.value, -1, 1, out=samples.value)
-    return Read(Signal(samples.ts, value, _period_s(table, samples)), table.warnings)
+    return Read(Signal(samples.ts, value, _period_s(table, samples)), table.warnings, table.taken)
+
+
+def _fits(header: Header) -> bool:
+    return bool(_day_columns(header) or (_value_columns(header) and series_time(header)))
+
+
+def _lacks(header: Header) -> Lacks:
+    when = series_time(header)
+    lacks: Lacks = {} if when else {"time": None}
+    if not _value_columns(header):
+        named = (at for at in header.columns if header.keys[at] and at not in (when or ())[:2])
+        lacks["signal"] = next((at for at in named if header.holds(at) in AMOUNTS), None)
+    return lacks
+
+
+def _likeness(header: Header) -> float:
+    if _day_columns(header):
+        return 3.5
+    named = [header.stems[at] for at in _named_values(header)]
+    sure = header.mapped("signal") is not None or set(named) - {"value"}
+    return (series_time(header) is not None) + (2.5 if sure else 0.5 * len(named))
+
+
+KIND = Kind(
+    "a signal",
+    "columns time and value, or a column per day under its date",
+    _fits,
+    _lacks,
+    _likeness,
+)
 
 
 def _day_columns(header: Header) -> list[int]:
@@ -84,7 +134,8 @@ def _day_columns(header: Header) -> list[int]:
     if stamps.form[clock] >= NUMBER:  # a row of data, not a header
         return []
     label = header.keys[clock]
-    if len(days) == 1 and label and (label == "date" or time_column(header) != clock):
+    timed = clock == header.find(*USUAL_NAMES)
+    if len(days) == 1 and label and (label == "date" or not timed):
         return []  # a title such as "Exported,8/1/2017"
     return days
 
@@ -94,101 +145,113 @@ def _clock_column(header: Header, days: list[int]) -> int:
     return days[0] - 1 if days[0] else min(set(range(len(header.names))) - set(days))
 
 
+def _named_values(header: Header) -> list[int]:
+    return [
+        at
+        for at, stem in enumerate(header.stems)
+        if stem in _VALUE_NAMES and (stem == header.keys[at] or header.has_unit(FRACTION, at))
+    ]
+
+
 def _value_columns(header: Header) -> list[int]:
     if (column := header.mapped("signal")) is not None:
         return [column]
-    if known := [at for at, key in enumerate(header.keys) if key in _VALUE_NAMES]:
+    if known := _named_values(header):
         return known
-    time = time_column(header)
-    others = [at for at, key in enumerate(header.keys) if at != time and key not in ("", "date")]
-    named_time = time is not None and bool(header.names[time])
-    if named_time and len(others) == 1 and header.keys[others[0]][0].isalpha():
-        return others
-    return []
+    named = [at for at, key in enumerate(header.keys) if key not in ("", "date")]
+    if len(named) > 4 or not all(header.keys[at][0].isalpha() for at in named):
+        return []
+    if not (when := series_time(header)) or not header.names[when.column]:
+        return []
+    others = [at for at in named if at not in (*when[:2], *zone_columns(header))]
+    return others if len(others) == 1 else []
 
 
-def _samples(table: Table, date: str) -> _Samples:
+def _samples(table: Table, day: str) -> _Samples:
     if columns := _day_columns(table.header):
-        return _from_day_columns(table, columns)
+        return _joined(_from_day_columns(table, columns))
     header = table.header
-    time, values = time_column(header) or 0, _value_columns(header)
-    table.check_columns(["time", "signal"], [time, *values])
+    values = _value_columns(header)
+    table.refuse_twins(values)
     if len(values) > 1:
-        choices = listed([header.names[at] for at in values])
-        raise table.error(f"choose one of {choices} with --column signal=HEADER")
-    if header.keys[values[0]] not in _VALUE_NAMES and header.mapped("signal") is None:
-        table.warn(f"column {listed([header.names[values[0]]])} is read as the signal")
-    times, numbers = Times(table, time, header.find("date"), date), Numbers(table, values[0])
-    lines = table.scan(times, numbers)
-    value = _checked(numbers, lines)
-    samples = _Samples(times.series(lines, ~np.isnan(value)), value, lines)
+        raise table.error(f"choose one of {header.shown(values)} with --column signal=HEADER")
+    if not _named_values(header) and header.mapped("signal") is None:
+        table.warn(f"column {header.shown(values)} is read as the signal")
+    recording = Recording(table, series_time(header) or When(0), day)
+    numbers = Numbers(table, values[0], "signal", FRACTION)
+    lines = table.scan(recording.times, numbers)
+    hint = f" (see --unit); if it is a price, pass {header.flag('energy_rt', values[0])}"
+    value = _checked(numbers, lines, hint)
+    samples = _Samples(recording.instants(lines, ~np.isnan(value)), value, lines)
     table.warn_rows(np.isnan(value), lines, "blank samples left out")
     known = ~np.isnan(samples.ts) & ~np.isnan(value)
-    return samples if known.all() else samples.take(known)
+    return samples if known.all() else samples.keep(known)
 
 
-def _from_day_columns(table: Table, columns: list[int]) -> _Samples:
+def _joined(parts: Iterable[_Samples]) -> _Samples:
+    columns = Growing(np.float64), Growing(np.float64), Growing(np.int32)
+    for part in parts:
+        for column, block in zip(columns, vars(part).values(), strict=True):
+            column.extend(block)
+    return _Samples(*(column.finish() for column in columns))
+
+
+def _from_day_columns(table: Table, columns: list[int]) -> Iterator[_Samples]:
     names = table.header.names
     time = _clock_column(table.header, columns)
     if others := [n for at, n in enumerate(names) if n and at != time and at not in columns]:
         table.warn(f"columns not headed by a date skipped: {listed(others)}")
-    table.check_columns([], [at for at in columns if names.count(names[at]) > 1])
-    times = Times(table, time)
-    numbers = [Numbers(table, at) for at in columns]
+    table.refuse_twins(at for at in columns if names.count(names[at]) > 1)
+    times = Times(table, When(time), day="1970-01-01")
+    numbers = [Numbers(table, at, quantity=FRACTION, unit_of="signal") for at in columns]
     unnamed = [Numbers(table, at) for at in range(len(names)) if at != time and not names[at]]
     lines = table.scan(times, *numbers, *unnamed)
     for column in unnamed:
-        if not np.isnan(column.values()).all():
+        if not np.isnan(column.values).all():
             raise table.error("has samples but no date above them", column=column.column)
-    clock_s = _clock_s(times, lines)
+    days, day_zero = _header_days(table, columns), times.days("mdy", lines)
+    zoned = times.zones(day_zero, on=days)
+    clock_s = _clock_s(times, times.wall(day_zero), lines)
+    table.taken["signal"] = Taken([names[at] for at in columns], "a column per day")
     table.warn_rows(np.isnan(clock_s), lines, "rows with no time skipped")
-    parts, blank = [], 0
-    days = _header_days(table, columns)
-    for day, column in zip(days, numbers, strict=True):
-        value = _checked(column, lines)
-        ts, guessed = zones.series_instants(day * DAY_S + clock_s, times.zone)
+    blank = 0
+    for day in days:
+        column = numbers.pop(0)  # so that each day is freed in turn
+        value, ts = _checked(column, lines), day * DAY_S + clock_s
+        skipped, guessed = to_instants(ts, zoned)
         if day + 1 in days:  # the closing midnight is also the next column's first sample
             wanted = ~((clock_s == DAY_S) & (clock_s == 0).any())
         else:
             wanted = np.ones(len(ts), dtype=bool)
-        known = ~np.isnan(value) & ~np.isnan(clock_s) & wanted
+        known = ~np.isnan(value) & wanted
         on = f"on {names[column.column]}"
-        table.warn_rows(known & np.isnan(ts), lines, f"samples {on} at skipped clock times dropped")
+        table.warn_rows(known & skipped, lines, f"samples {on} at skipped clock times dropped")
         table.warn_rows(known & guessed, lines, f"times that came twice {on}, read as the first")
         blank += int((np.isnan(value) & ~np.isnan(ts) & wanted).sum())
-        parts.append(_Samples(ts, value, lines).take(known & ~np.isnan(ts)))
+        yield _Samples(ts, value, lines).take(known & ~np.isnan(ts))
     if blank:
         table.warn(f"blank samples left out: {blank:,}")
-    return _Samples.join(parts)
 
 
 def _header_days(table: Table, columns: list[int]) -> Floats:
     stamps = Stamps.parse([table.header.names[at] for at in columns])
-    order = dates.date_order(table, [stamps], np.array([], np.int64), daily=True, pjm=True)
+    dates.date_numbers(stamps)
+    order = date_order(table, stamps, None, daily=True, pjm=True)
     days = dates.days(stamps, order)
-    serial = stamps.form == NUMBER
-    if serial.any() and (seconds := dates.serial_seconds(stamps.seconds[serial])) is not None:
-        days[serial] = seconds / DAY_S
     if np.isnan(days).any():
-        raise table.error(
-            f"not a date in the order {order}", column=columns[np.isnan(days).argmax()]
-        )
-    return days
+        column = columns[np.isnan(days).argmax()]
+        raise table.error(f"not a date in the order {order}", column=column)
+    return unswapped(table, [days], [stamps.form >= DOTTED], None)[0]
 
 
-def _clock_s(times: Times, lines: Ints) -> Floats:
+def _clock_s(times: Times, clock_s: Floats, lines: Lines) -> Floats:
     """Each row's time of day. A midnight after the day's last row is the next day's."""
-    stamps = times.stamps
-    # A spreadsheet keeps a time as part of a day, and may show it on a date around 1900.
-    fraction = (stamps.form == NUMBER) & (stamps.seconds <= 1)
-    clock = (stamps.form == CLOCK) | ((stamps.form == DATED) & (stamps.c <= 1904))
-    bad = ~(fraction | clock | (stamps.form == BLANK))
-    if bad.any():
-        line = int(lines[bad.argmax()])
-        raise times.table.error("expected a time of day such as 16:00:02", line, times.column)
-    clock_s = np.where(fraction, np.round(stamps.seconds * DAY_S), stamps.seconds)
-    clock_s[stamps.form == BLANK] = np.nan
-    rows = np.flatnonzero(stamps.form != BLANK)
+    if (dated := (clock_s < 0) | (clock_s > DAY_S)).any():
+        cause = "expected a time of day such as 16:00:02"
+        times.table.fault("unreadable times", cause, lines[dated], times.column)
+        times.table.judge_faults()
+        clock_s[dated] = np.nan
+    rows = np.flatnonzero(~np.isnan(clock_s))
     if zones.is_falling(clock_s[rows]):
         rows = rows[::-1]
     if len(rows) > 1 and clock_s[rows[-1]] == 0 and clock_s[rows[-2]] > 0:
@@ -196,33 +259,34 @@ def _clock_s(times: Times, lines: Ints) -> Floats:
     return clock_s
 
 
-def _checked(numbers: Numbers, lines: Ints) -> Floats:
-    value = numbers.values()
-    wild = np.abs(value) > _LARGEST
-    if wild.any():
-        row = wild.argmax()
-        raise numbers.table.error(
-            f"{value[row]:g} is far outside -1..1; a signal is a fraction of the award, "
-            "not MW or percent",
-            int(lines[row]),
-            numbers.column,
-        )
-    return value
+def _beyond(value: Floats, limit: float) -> Bools:
+    return (value > limit) | (value < -limit)
+
+
+def _checked(numbers: Numbers, lines: Lines, hint: str = "") -> Floats:
+    cause = "is far outside -1..1; a signal is a fraction of the award, not MW or percent"
+    numbers.reject(_beyond(numbers.values, _LARGEST), lines, cause + hint)
+    return numbers.values
 
 
 def _period_s(table: Table, samples: _Samples) -> float:
     """The usual step between samples. Every longer or uneven step is reported."""
-    step_s = np.diff(samples.ts)
-    if not len(step_s):
+    ts = samples.ts
+    if len(ts) < 2:
         raise table.error("a signal needs samples at two different times")
-    usual_s = float(np.quantile(step_s, 0.5, method="lower"))
+    step_s = np.empty(len(ts) - 1, dtype=np.float32)  # half the memory, and exact enough
+    np.subtract(ts[1:], ts[:-1], out=step_s)
+    step_s.partition(middle := (len(step_s) - 1) // 2)
+    usual_s = float(step_s[middle])
+    np.subtract(ts[1:], ts[:-1], out=step_s)
     period_s = round(usual_s) if abs(usual_s - round(usual_s)) < 0.02 * usual_s else usual_s
     period_s = float(f"{period_s:.5g}")
     gap = step_s > 1.5 * period_s
     if gap.any():
-        first = datetime.fromtimestamp(samples.ts[gap.argmax()], UTC)
+        first = datetime.fromtimestamp(ts[gap.argmax()], UTC)
+        missing_s = (ts[1:][gap] - ts[:-1][gap] - period_s).sum()
         table.warn(
-            f"gaps: {gap.sum():,}, missing {(step_s[gap] - period_s).sum():,.0f} s in all "
+            f"gaps: {gap.sum():,}, missing {missing_s:,.0f} s in all "
             f"(first after {first:%Y-%m-%d %H:%M:%S} UTC)"
         )
     uneven = ~gap & ((step_s < 0.75 * period_s) | (step_s > 1.25 * period_s))

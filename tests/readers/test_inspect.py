@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -54,13 +57,68 @@ def test_options_reach_the_reader(write, capsys):
     path = write("Wann;Preis", "01/02/2024 00:00;10,5", "01/02/2024 01:00;11,5")
     options = ["--column", "time=Wann", "--column", "energy_rt=Preis", "--date-order", "dmy"]
     assert main(["inspect", str(path), *options, "--timezone", "Europe/Berlin"]) == 0
-    title, _, row, warning = capsys.readouterr().out.splitlines()
+    title, _, row, time, price, warning = capsys.readouterr().out.splitlines()
     assert title == "prices from 2024-01-31T23:00:00+00:00 to 2024-02-01T01:00:00+00:00"
     assert row.split() == ["energy_rt", "2", "11.000", "10.500", "11.500"]
+    assert time == "time is read from 'Wann', Europe/Berlin"
+    assert price == "energy_rt is read from 'Preis', $/MWh (assumed)"
     assert "stand in" in warning
 
 
-@pytest.mark.parametrize("option", ["--timezone=Mars", "--column=time", "--column=colour=x"])
+def test_each_field_is_shown_with_its_columns_unit_and_zone(write, capsys):
+    path = write("Day,Begin,Length,Charged (Wh)", "2025-02-03,08:00,90,9000")
+    options = ["--column", "duration=Length", "--unit", "duration=min", "--json"]
+    assert main(["inspect", str(path), *options]) == 0
+    assert json.loads(capsys.readouterr().out)["fields"] == {
+        "arrival": {
+            "columns": ["Day", "Begin"],
+            "unit": None,
+            "zone": "America/New_York (assumed)",
+        },
+        "duration": {"columns": ["Length"], "unit": "min", "zone": None},
+        "energy_kwh": {"columns": ["Charged (Wh)"], "unit": "Wh", "zone": None},
+    }
+
+
+def test_a_response_log_in_kilowatts(write, capsys):
+    path = write("time,signal_kw,Response (kW),assigned_mw", "0,500,400,1", "2,500,600,1")
+    assert main(["inspect", str(path), "--json"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert (summary["kind"], summary["series"]["response_mw"]["mean"]) == ("response log", 0.5)
+
+
+def inspect(path, *flags, stdout=subprocess.PIPE, **environment):
+    command = [sys.executable, "-m", "regfleet", "inspect", path, *flags]
+    return subprocess.run(
+        command, stdout=stdout, stderr=subprocess.PIPE, env=os.environ | environment
+    )
+
+
+def test_a_closed_pipe_ends_quietly(write):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = inspect(write("time,value", "0,0", "2,0"), stdout=writer)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_utf_8_in_an_ascii_locale(write):
+    path = write("time,R\u00e9glage", "0,0", "2,0", name=os.fsdecode(b"\xe9t\xe9.csv"))
+    done = inspect(path, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert rb"\xe9t\xe9.csv: column 'R\u00e9glage'" in done.stdout
+
+
+def test_a_lack_of_memory_is_named(write, capsys, monkeypatch):
+    monkeypatch.setattr("regfleet.cli.inspect.read_any", lambda *_: bytearray(2**60))
+    assert main(["inspect", str(write("time,value"))]) == 1
+    assert "out of memory" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "option", ["--timezone=Mars", "--column=time", "--column=colour=x", "--unit=signal=kg"]
+)
 def test_a_bad_option_exits_2(write, capsys, option):
     assert main(["inspect", str(write("time,value", "0,0", "2,0")), option]) == 2
     assert option.split("=")[1] in capsys.readouterr().err

@@ -9,12 +9,15 @@ from regfleet.readers.options import ReadOptions
 from regfleet.readers.signal import read_signal
 
 NEW_YORK = ZoneInfo("America/New_York")
+CHOSEN = ReadOptions(timezone="America/New_York")
 MIDNIGHT = 1721016000  # 2024-07-15 in New York
 SPRING, AUTUMN = 1710046800, 1730606400  # the midnights before 2024's clock changes
 
 
 def test_the_closing_midnight_yields_to_the_next_column(write):
-    read = read_signal(write(",7/15/2024,7/16/2024", "0:00,0.1,0.3", "12:00,0.2,0.4", "0:00,1,0.5"))
+    read = read_signal(
+        write(",7/15/2024,7/16/2024", "0:00,0.1,0.3", "12:00,0.2,0.4", "0:00,1,0.5"), CHOSEN
+    )
     assert read.data.value.tolist() == [0.1, 0.2, 0.3, 0.4, 0.5]
     assert read.data.ts.tolist() == [MIDNIGHT + 43200 * n for n in range(5)]
     assert read.warnings == []
@@ -48,7 +51,7 @@ def test_megawatts_are_not_clipped_into_a_signal(write):
 def test_local_times_across_a_clock_change(write, start, step_s, arrange):
     ts = list(range(start, start + 5 * 3600, step_s))
     rows = [f"{datetime.fromtimestamp(t, NEW_YORK):%F %T},{n / 100}" for n, t in enumerate(ts)]
-    read = read_signal(write("time,signal", *arrange(rows)))
+    read = read_signal(write("time,signal", *arrange(rows)), CHOSEN)
     assert read.data.ts.tolist() == ts
     assert (np.diff(read.data.value) > 0).all()
     assert read.warnings == []
@@ -61,7 +64,7 @@ def test_a_time_that_never_came_points_at_the_zone(write):
 
 
 def test_day_columns_of_24_hours_report_both_clock_changes(write):
-    read = read_signal(write(",2024-03-10,2024-11-03", *(f"{h}:00,0,0" for h in range(24))))
+    read = read_signal(write(",2024-03-10,2024-11-03", *(f"{h}:00,0,0" for h in range(24))), CHOSEN)
     assert len(read.data.ts) == 47
     assert "skipped clock times dropped: 1" in read.warnings[0]
     assert "came twice" in read.warnings[1]
@@ -114,5 +117,5 @@ def test_a_workbook_with_a_sheet_per_day(workbook):
 
 def test_a_workbook_error_names_the_sheets_own_row(workbook):
     path = workbook({"S": [[], [], [None, "time", "value"], [None, 0, 0.5], [None, 2, "oops"]]})
-    with pytest.raises(InputError, match="sheet 'S', row 5, column 'value'"):
+    with pytest.raises(InputError, match=r"sheet 'S'.*row 5, column 'value'"):
         read_signal(path)

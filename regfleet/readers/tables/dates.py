@@ -1,98 +1,85 @@
-"""Which of a date's numbers is the day, and what a bare number means as a time."""
-
-from collections.abc import Sequence
+"""Days, from the parts of a date or from a bare number."""
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, Floats, Ints
+from regfleet.models.arrays import DAY_S, Bools, Floats, Ints
 from regfleet.readers.options import DateOrder
-from regfleet.readers.tables.stamps import DATED, DOTTED, SLASHED, Stamps
-from regfleet.readers.tables.table import Table
+from regfleet.readers.tables.stamps import CLOCK, DATED, DOTTED, NUMBER, Stamps
 
 _SERIAL_1970 = 25_569  # a spreadsheet's number for that year's first day
 _SERIAL_2100 = 73_051
-_ORDER_NAMES = {"mdy": "month first", "dmy": "day first"}
+UNIX_SCALES = (1, 1e3, 1e6, 1e9)  # seconds, and their thousandths and smaller parts
 
 
 def days(stamps: Stamps, order: DateOrder) -> Floats:
     """Days since 1970; NaN for a cell with no date, or with one that the calendar lacks."""
-    changed = np.ones(len(stamps), dtype=bool)
-    changed[1:] = np.logical_or.reduce(
-        [part[1:] != part[:-1] for part in (stamps.form, stamps.a, stamps.b, stamps.c)]
-    )
-    firsts = np.flatnonzero(changed)  # a signal repeats each date 43,200 times
-    runs = stamps.take(firsts)
-    month, day, year = (part.astype(np.int64) for part in (runs.a, runs.b, runs.c))
-    loose = runs.form >= DOTTED
+    month, day, year = (part.astype(np.int64) for part in (stamps.a, stamps.b, stamps.c))
+    loose = stamps.form >= DOTTED
     if order == "dmy":
         month, day = np.where(loose, [day, month], [month, day])
     elif order == "ymd":
         year, month, day = np.where(loose, [month, day, year], [year, month, day])
     year = np.where(year < 100, 1970 + (year + 30) % 100, year)
+    return np.where(stamps.form >= DATED, _day_numbers(year, month, day), np.nan)
+
+
+def _day_numbers(year: Ints, month: Ints, day: Ints) -> Floats:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     first, following = ((months + n).astype("datetime64[D]").astype(np.int64) for n in (0, 1))
-    valid = (runs.form >= DATED) & (month >= 1) & (month <= 12) & (year >= 1899) & (year < 2200)
+    valid = (month >= 1) & (month <= 12) & (year >= 1899) & (year < 2200)
     valid &= (day >= 1) & (day <= following - first)
-    return np.repeat(np.where(valid, first + day - 1, np.nan), np.diff(firsts, append=len(stamps)))
+    return np.where(valid, first + day - 1, np.nan)
 
 
-def date_order(
-    table: Table,
-    columns: Sequence[Stamps],
-    lines: Ints,
-    *,
-    daily: bool = False,
-    pjm: bool = False,
-) -> DateOrder:
-    """One order for a whole file. `daily` files cover day after day; `pjm` ones are PJM's own."""
-    if table.options.date_order:
-        return table.options.date_order
-    rows = [np.flatnonzero(stamps.form >= DOTTED) for stamps in columns]
-    loose = Stamps.join([stamps.take(at) for stamps, at in zip(columns, rows, strict=True)])
-    if not len(loose):
-        return "mdy"
-    if (loose.c < 100).any():
-        table.warn("a two-digit year is taken to come last; if it is first, pass --date-order ymd")
-    day_first, month_first = int((loose.a > 12).sum()), int((loose.b > 12).sum())
-    if day_first or month_first:
-        return "dmy" if day_first > month_first else "mdy"  # the others are then refused
-    if (loose.a == loose.b).all():
-        return "mdy"
-    steps = {order: np.diff(np.unique(days(loose, order))) for order in ("mdy", "dmy")}
-    running = [order for order, step in steps.items() if daily and (step == 1).any()]
-    row = int(np.argmax(loose.a != loose.b))
-    mark = "." if loose.form[row] == DOTTED else "/"
-    example = f"{loose.a[row]}{mark}{loose.b[row]}{mark}{loose.c[row]}"
-    if len(running) == 1:
-        name, reason = running[0], "which makes the days consecutive"
-    elif not (loose.form == SLASHED).any():
-        name, reason = "dmy", "as is usual with dots"
-    elif pjm:
-        name, reason = "mdy", "as PJM writes it"
-    else:
-        raise table.error(
-            f"the date {example} is ambiguous, as day or month could come first; "
-            "pass --date-order dmy or --date-order mdy",
-            int(lines[np.concatenate(rows)[row]]) if len(lines) else None,
-        )
-    table.warn(
-        f"the ambiguous date {example} is read {_ORDER_NAMES[name]}, {reason}; "
-        "--date-order settles it"
-    )
-    return "dmy" if name == "dmy" else "mdy"
+def calendar(day_numbers: Floats) -> tuple[Ints, Ints, Ints]:
+    """Year, month and day. NaN gives the first day of 1970."""
+    day = np.nan_to_num(day_numbers).astype(np.int64).astype("datetime64[D]")
+    month = day.astype("datetime64[M]")
+    years, months = np.divmod(month.astype(np.int64), 12)
+    return 1970 + years, months + 1, (day - month).astype(np.int64) + 1
 
 
-def unix_seconds(numbers: Floats) -> Floats | None:
-    """Unix time in seconds, or in thousandths or smaller parts, if all the numbers are that."""
-    for scale in (1, 1e3, 1e6, 1e9):
-        earliest = 1e8 if scale == 1 else 3e8  # or 202407311600 would pass for milliseconds
-        if numbers.min() >= earliest * scale and numbers.max() < 7e9 * scale:
-            return numbers / scale
-    return None
+def swapped(day_numbers: Floats) -> Floats:
+    """With day and month exchanged, wherever that gives a date."""
+    year, month, day = calendar(day_numbers)
+    other = _day_numbers(year, day, month)
+    return np.where(np.isnan(other + day_numbers), day_numbers, other)
 
 
-def serial_seconds(numbers: Floats) -> Floats | None:
-    """Wall-clock seconds, if all the numbers are a spreadsheet's dates with no format."""
-    if numbers.min() > _SERIAL_1970 and numbers.max() < _SERIAL_2100:
-        return np.round((numbers - _SERIAL_1970) * DAY_S)
-    return None
+def is_clock(stamps: Stamps) -> Bools:
+    """A time of day. A spreadsheet may show one on a date around 1900."""
+    early = (stamps.form == DATED) & np.isin(stamps.c, (1899, 1900, 1904))
+    return np.asarray((stamps.form == CLOCK) | early)
+
+
+def is_unix(numbers: Floats, scale: float) -> Bools:
+    earliest = 1e8 if scale == 1 else 3e8  # or 202407311600 would pass for milliseconds
+    return (numbers >= earliest * scale) & (numbers < 7e9 * scale)
+
+
+def is_serial(numbers: Floats) -> Bools:
+    return (numbers > _SERIAL_1970) & (numbers < _SERIAL_2100)
+
+
+def _is_compact(numbers: Floats) -> Bools:
+    whole: Bools = np.trunc(numbers) == numbers
+    return (numbers > 1990_00_00) & (numbers < 2100_00_00) & whole
+
+
+def could_be_times(numbers: Floats) -> Bools:
+    found = is_serial(numbers) | _is_compact(numbers)
+    for scale in UNIX_SCALES:
+        found |= is_unix(numbers, scale)
+    return found
+
+
+def date_numbers(stamps: Stamps) -> None:
+    """Turn into dates the numbers that are a spreadsheet's, or are written like 20240731."""
+    number = stamps.form == NUMBER
+    serial, compact = number & is_serial(stamps.seconds), number & _is_compact(stamps.seconds)
+    day, seconds = np.divmod(np.round((stamps.seconds[serial] - _SERIAL_1970) * DAY_S), DAY_S)
+    stamps.c[serial], stamps.a[serial], stamps.b[serial] = calendar(day)
+    stamps.c[compact], month_and_day = np.divmod(stamps.seconds[compact], 10_000)
+    stamps.a[compact], stamps.b[compact] = np.divmod(month_and_day, 100)
+    stamps.seconds[serial], stamps.seconds[compact] = seconds, 0
+    stamps.form[serial | compact] = DATED

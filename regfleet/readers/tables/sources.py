@@ -3,10 +3,11 @@
 import csv
 import json
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from itertools import chain, islice
+from functools import partial
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -14,41 +15,46 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.readers.options import ReadOptions
-from regfleet.readers.tables.table import BLOCK_CELLS, Header, Recogniser, Rows, Table, squashed
-from regfleet.readers.tables.text import MB, listed, open_bytes, open_text, quoted
+from regfleet.readers.tables.header import Header
+from regfleet.readers.tables.kinds import Kind, kind_of, refusal
+from regfleet.readers.tables.names import squashed
+from regfleet.readers.tables.table import BADLY_QUOTED, BLOCK_CELLS, Rows, Table
+from regfleet.readers.tables.text import MB, listed, open_bytes, open_text, printable, quoted
 
 TEXT_LIMIT_BYTES = 2000 * MB  # a year of 2-second signal is about 500 MB
 WHOLE_LIMIT_BYTES = 250 * MB  # workbooks and JSON, which are parsed in one piece
 
 _HEAD_ROWS = 100  # how far down a header may be
+_SAMPLE_ROWS = 100  # how many rows show what a column holds
 _LONGEST_LINE = MB
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @contextmanager
-def open_tables(
-    path: Path, options: ReadOptions, is_header: Recogniser, wanted: str
-) -> Iterator[list[Table]]:
-    """The file's one table, or a table for each sheet with a header. `wanted` describes one."""
+def open_tables(path: Path, options: ReadOptions, kinds: Sequence[Kind]) -> Iterator[list[Table]]:
+    """The file's one table, or a table for each sheet with the header of one of the kinds."""
+    source = printable(path)
     warnings: list[str] = []
     with open_bytes(path, TEXT_LIMIT_BYTES) as binary:
         is_workbook = binary.read(4) in _WORKBOOK_MARKS
     if is_workbook:
-        yield _sheets(path, options, is_header, wanted)
+        yield _sheets(path, options, kinds)
         return
 
     def warn(message: str) -> None:
-        warnings.append(f"{path}: {message}; if that is wrong, pass --encoding")
+        warnings.append(f"{source}: {message}; if that is wrong, pass --encoding")
 
     with open_text(path, TEXT_LIMIT_BYTES, options.encoding, warn) as file:
-        head = [line for _ in range(_HEAD_ROWS) if (line := file.readline(_LONGEST_LINE))]
+        head = list(
+            islice(iter(partial(file.readline, _LONGEST_LINE), ""), _HEAD_ROWS + _SAMPLE_ROWS)
+        )
         start = "".join(head).lstrip()
         if start[:1] == "{" or (start[:1] == "[" and start[1:].lstrip()[:1] in "{]"):
-            table = record_table(_records(path, head, file), str(path), options, is_header, wanted)
+            table = record_table(_records(path, head, file), source, options, kinds)
         elif any(len(line) == _LONGEST_LINE for line in head):
             raise InputError(f"{path}: a line is over {_LONGEST_LINE // MB} MB long")
         else:
-            table = _delimited(str(path), head, file, options, is_header, wanted)
+            table = _delimited(source, head, file, options, kinds)
         table.warnings[:0] = warnings
         yield [table]
 
@@ -60,7 +66,7 @@ def only(tables: Sequence[Table], path: Path) -> Table:
 
 
 def record_table(
-    records: Sequence[object], source: str, options: ReadOptions, is_header: Recogniser, wanted: str
+    records: Sequence[object], source: str, options: ReadOptions, kinds: Sequence[Kind]
 ) -> Table:
     """JSON objects as rows, with their keys as the header."""
     items = []
@@ -71,11 +77,14 @@ def record_table(
     if not items:
         raise InputError(f"{source}: has no items")
     names = list(dict.fromkeys(chain.from_iterable(items)))
-    header = Header(names, options)
-    if not is_header(header):
-        raise _no_header(source, [names], wanted)
-    rows = ([_text(item.get(name), options) for name in names] for item in items)
-    return Table(source, header, _numbered(rows, 1, len(names)), options, [], "item")
+
+    def rows() -> Iterator[list[str]]:
+        return ([_text(item.get(name), options) for name in names] for item in items)
+
+    header = Header(names, options, lambda: islice(rows(), _SAMPLE_ROWS))
+    if not kind_of(header, kinds):
+        raise refusal(source, [header], kinds)
+    return Table(source, header, _numbered(rows(), 1, len(names)), options, "item")
 
 
 def _flat(record: Mapping[str, object]) -> Mapping[str, object]:
@@ -100,8 +109,9 @@ def _records(path: Path, head: list[str], file: TextIO) -> Sequence[object]:
     except (RecursionError, ValueError):
         raise InputError(f"{path}: JSON nested too deeply, or with an absurd number") from None
     if isinstance(document, dict):
-        keys = (key for key in document if squashed(key) in ("items", "sessions", "data"))
-        document = document.get(next(keys, ""))
+        lists = [key for key, value in document.items() if isinstance(value, list)]
+        usual = [key for key in lists if squashed(key) in ("items", "sessions", "data")]
+        document = document[(usual or lists)[0]] if usual or len(lists) == 1 else None
     if not isinstance(document, list):
         raise InputError(f"{path}: expected a JSON list, or one under 'items' or '_items'")
     return document
@@ -112,54 +122,70 @@ def _delimited(
     head: list[str],
     rest: TextIO,
     options: ReadOptions,
-    is_header: Recogniser,
-    wanted: str,
+    kinds: Sequence[Kind],
 ) -> Table:
-    tried: list[list[str]] = []
-    for at, line in enumerate(head):
-        for delimiter in ",;\t|":
-            if delimiter not in line and tried:
-                continue
+    tried: list[Header] = []
+    for at, line in enumerate(head[:_HEAD_ROWS]):
+        for delimiter in [mark for mark in ",;\t|" if mark in line] or [","]:
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             except csv.Error as error:
                 raise InputError(f"{source}, line {at + 1}: {error}") from None
-            tried.append(cells)
-            header = Header(cells, options)
-            if is_header(header):
-                below = head[at + 1 :]
-                rows = _text_rows(source, chain(below, rest), delimiter, at + 1, len(cells))
-                sample = [line.split(delimiter) for line in below] if delimiter != "," else []
-                table = Table(source, header, rows, options, [], "line", "", delimiter, sample)
-                _note_title(table, [text.strip(delimiter + '"\n ') for text in head[:at]])
+            below = head[at + 1 :]
+            header = Header(cells, options, partial(_sample, below, delimiter))
+            if kind_of(header, kinds):
+                rows = _text_rows(chain(below, rest), delimiter, at + 2, len(cells))
+                table = Table(source, header, rows, options, delimiter=delimiter)
+                _note_titles(table, [text.strip(delimiter + '"\n ') for text in head[:at]])
                 return table
-    raise _no_header(source, tried, wanted)
+            tried.append(header)
+    raise refusal(source, tried, kinds)
 
 
-def _text_rows(
-    source: str, lines: Iterable[str], delimiter: str, last_line: int, width: int
-) -> Iterator[Rows]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    while True:
-        before = reader.line_num
-        rows: list[list[str]] = []
-        failure = None
+def _sample(lines: list[str], delimiter: str) -> list[list[str]]:
+    return [row for rows, _ in _text_rows(iter(lines), delimiter, 1, 1) for row in rows]
+
+
+def _text_rows(lines: Iterator[str], delimiter: str, first: int, width: int) -> Iterator[Rows]:
+    def split(texts: Iterable[str]) -> Iterator[list[str]]:
+        return csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+    while block := list(islice(lines, max(1, BLOCK_CELLS // width))):
+        rows = []
+        with suppress(csv.Error):
+            rows = list(split(block))
+        starts = np.arange(len(block), dtype=np.int32)
+        if len(rows) != len(block):  # a quoted cell runs over several lines, or never ends
+            found = dict(_row_by_row(block, lines, split))
+            rows, starts = list(found.values()), np.array(list(found), dtype=np.int32)
+        yield rows, first + starts
+        first += len(block)
+
+
+def _row_by_row(
+    block: list[str], more: Iterator[str], split: Callable[[Iterable[str]], Iterator[list[str]]]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row and its place. The block grows by the lines that its last row needs."""
+    after = 0
+
+    def lines_from(start: int) -> Iterator[str]:
+        nonlocal after
+        for after in count(start + 1):
+            if after > len(block):
+                block.extend(islice(more, 1))
+            if after > len(block):
+                return
+            yield block[after - 1]
+
+    while (start := after) < len(block):
         try:
-            rows.extend(islice(reader, max(1, BLOCK_CELLS // width)))
-        except csv.Error as error:
-            failure = error
-        spans = np.ones(len(rows), dtype=np.int64)
-        if reader.line_num - before != len(rows):  # a quoted cell runs over several lines
-            spans += np.array(["".join(row).count("\n") for row in rows], dtype=np.int64)
-        first = last_line + before + 1
-        if failure:
-            raise InputError(f"{source}, line {first + spans.sum()}: check the quotes ({failure})")
-        if not rows:
-            return
-        yield rows, first + np.cumsum(spans) - spans
+            yield start, next(split(lines_from(start)))
+        except csv.Error:
+            yield start, BADLY_QUOTED
+            after = start + 1
 
 
-def _sheets(path: Path, options: ReadOptions, is_header: Recogniser, wanted: str) -> list[Table]:
+def _sheets(path: Path, options: ReadOptions, kinds: Sequence[Kind]) -> list[Table]:
     import python_calamine as calamine
 
     tables, others, tried = [], [], []
@@ -176,17 +202,17 @@ def _sheets(path: Path, options: ReadOptions, is_header: Recogniser, wanted: str
                 if sheet.start is None:
                     continue
                 rows = ([_text(cell, options) for cell in row] for row in sheet.iter_rows())
-                source = f"{path}, sheet {quoted(name)}"
-                above: list[str] = []
-                for cells in islice(rows, _HEAD_ROWS):
-                    header = Header(cells, options)
-                    if is_header(header):
-                        blocks = _numbered(rows, len(above) + 2, len(cells))
-                        tables.append(Table(source, header, blocks, options, [], "row", name))
-                        _note_title(tables[-1], above)
+                source = f"{printable(path)}, sheet {quoted(name)}"
+                head = list(islice(rows, _HEAD_ROWS + _SAMPLE_ROWS))
+                for at, cells in enumerate(head[:_HEAD_ROWS]):
+                    below = head[at + 1 :]
+                    header = Header(cells, options, below.copy)
+                    if kind_of(header, kinds):
+                        blocks = _numbered(chain(below, rows), at + 2, len(cells))
+                        tables.append(Table(source, header, blocks, options, "row", name))
+                        _note_titles(tables[-1], [" ".join(row).strip() for row in head[:at]])
                         break
-                    tried.append(cells)
-                    above.append("".join(cells).strip())
+                    tried.append(header)
                 else:
                     others.append(name)
         except (calamine.CalamineError, zipfile.BadZipFile) as error:
@@ -194,9 +220,10 @@ def _sheets(path: Path, options: ReadOptions, is_header: Recogniser, wanted: str
                 f"{path}: not a readable workbook ({error}); if it is an archive, unpack it first"
             ) from None
     if not tables:
-        raise _no_header(str(path), tried, wanted)
+        raise refusal(printable(path), tried, kinds)
     if others:
-        tables[0].warnings.append(f"{path}: sheets with no such table skipped: {listed(others)}")
+        skipped = f"sheets with no such table skipped: {listed(others)}"
+        tables[0].warnings.append(f"{printable(path)}: {skipped}")
     return tables
 
 
@@ -227,25 +254,12 @@ def _text(value: object, options: ReadOptions) -> str:
 
 def _numbered(rows: Iterator[list[str]], first: int, width: int) -> Iterator[Rows]:
     while block := list(islice(rows, max(1, BLOCK_CELLS // width))):
-        yield block, np.arange(first, first + len(block))
+        yield block, np.arange(first, first + len(block), dtype=np.int32)
         first += len(block)
 
 
-def _note_title(table: Table, above: list[str]) -> None:
+def _note_titles(table: Table, above: list[str]) -> None:
+    table.titles = above
     titles = np.array([bool(text) and not text.startswith("sep=") for text in above], dtype=bool)
-    table.warn_rows(titles, np.arange(len(above)) + 1, "rows above the header skipped")
-
-
-def _no_header(source: str, tried: list[list[str]], wanted: str) -> InputError:
-    filled = [row for row in ([cell for cell in row if cell.strip()] for row in tried) if row]
-    if not filled:
-        return InputError(f"{source}: is empty")
-    if all(row[0].strip().lstrip("+-.")[:1].isdigit() for row in filled):
-        timeless = not any(":" in cell for row in filled for cell in row)
-        lack = "no header row and no timestamps" if timeless else "no header row"
-        return InputError(f"{source}: has {lack}; expected {wanted}")
-    widest = max(filled[:20], key=len)
-    return InputError(
-        f"{source}: expected {wanted}, but found {listed(widest)}; "
-        "name other columns with --column FIELD=HEADER"
-    )
+    lines = np.arange(1, len(above) + 1, dtype=np.int32)
+    table.warn_rows(titles, lines, "rows above the header skipped")

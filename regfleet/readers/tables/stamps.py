@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regfleet.models.arrays import DAY_S, Bools, Columns, Floats, Ints
-from regfleet.readers.tables.numbers import BLANKS
-from regfleet.readers.tables.table import Cells
+from regfleet.readers.tables.text import BLANKS, Cells
+from regfleet.readers.tables.zone_names import fixed_zone, zone_named
 
 # What a cell holds. Only for SLASHED and DOTTED is the order of the date's parts open.
 BLANK, INVALID, NUMBER, CLOCK, DATED, DOTTED, SLASHED = range(7)
 
-_WIDEST = 64
+_WIDEST = 96  # JavaScript spells its zone out
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -28,17 +28,15 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for length in (3, 4, 9)
 }
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2}
-_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6}
-_ZONE_HOURS |= {"pst": -8, "pdt": -7}
 
 _TIME = (
     r"(?P<hour>00?)(?:[:.](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0{1,9}))?)?"
-    r"|(?=\s*[ap]))\s*(?:(?P<half>[ap])\.?\s?m\.?)?"
+    r"|(?=\s*[ap]))\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?"
 )
 _ZONE = (
-    rf"\s*(?P<zone>{'|'.join(_ZONE_HOURS)})?"
-    r"(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
+    r"\s*(?:(?:utc|gmt)?\s?(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
+    r"(?:\s*[(\[].*[)\]]|\s+[a-z]+)?"  # after an offset, a name adds nothing
+    r"|[(\[]?(?P<zone>[a-z][a-z_/ .-]*?)[)\]]?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
 _DATES = (
@@ -48,13 +46,16 @@ _DATES = (
     (DATED, r"(?P<b>00?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<name>[a-z]+)\.?,?[-/ ]?(?P<c>0000|00)"),
     (DATED, r"(?P<name>[a-z]+)\.?[- ](?P<b>00?)(?:st|nd|rd|th)?,?[- ](?P<c>0000|00)"),
 )
+_UNIX_DATE = rf"{_WEEKDAY}(?P<name>[a-z]+)\s+(?P<b>00?)\s{_TIME}{_ZONE}\s(?P<c>0000)"
 _COMPACT = r"(?P<c>0000)(?P<a>00)(?P<b>00)[t _](?P<hour>00):?(?P<minute>00):?(?P<second>00)?"
 _PATTERNS = [
     (form, re.compile(rf"[\s']*{pattern}\s*", re.ASCII))
     for form, pattern in (
         (NUMBER, r"(?P<number>0+(?:[.,]0*)?(?:e[+-]?0+)?)"),
         (CLOCK, _TIME + _ZONE),
+        (NUMBER, r"/date\((?P<number>0+)(?:[+-]0000)?\)/"),  # .NET's JSON
         (DATED, _COMPACT + _ZONE),
+        (DATED, _UNIX_DATE),
         *(
             (f, rf"{_WEEKDAY}{date}(?:(?:[t_]|,?\s+(?:at\s)?){_TIME}{_ZONE})?")
             for f, date in _DATES
@@ -65,14 +66,12 @@ _PATTERNS = [
 
 @dataclass(eq=False)
 class Stamps(Columns):
-    """Narrow types, because a year of signal has 16 million rows."""
-
     form: NDArray[np.int8]
     a: NDArray[np.int8]  # month, day and year, or the three parts in written order
     b: NDArray[np.int8]
     c: NDArray[np.int16]
     seconds: Floats  # since midnight; for a NUMBER, the number
-    offset_minutes: NDArray[np.float32]  # NaN where the cell names no zone
+    zone: NDArray[np.object_]  # a tzinfo, or None where the cell names none
 
     @classmethod
     def parse(cls, cells: Cells) -> Self:
@@ -83,8 +82,10 @@ class Stamps(Columns):
             np.zeros(count, np.int8),
             np.zeros(count, np.int16),
             np.zeros(count),
-            np.full(count, np.nan, np.float32),
+            np.empty(count, object),
         )
+        if not count:
+            return stamps
         width = min(max(1, max(map(len, cells))), _WIDEST)
         codes = np.array(cells, dtype=f"U{width}").view(np.uint32).reshape(count, width)
         for shape, rows in _shapes(codes):
@@ -96,6 +97,13 @@ class Stamps(Columns):
                         stamps._fill(rows, form, match, codes[rows])
                         break
         return stamps
+
+    def run_starts(self) -> Ints:
+        """The rows whose date or zone is not that of the row before."""
+        changed = np.ones(len(self), dtype=bool)
+        parts = (self.form, self.a, self.b, self.c, self.zone)
+        changed[1:] = np.logical_or.reduce([part[1:] != part[:-1] for part in parts])
+        return np.flatnonzero(changed)
 
     def _fill(
         self, rows: Ints | slice, form: int, match: re.Match[str], codes: NDArray[np.uint32]
@@ -126,12 +134,19 @@ class Stamps(Columns):
         self.seconds[rows] = seconds
         self.a[rows] = _MONTHS.get(found["name"], 0) if "name" in found else digits("a")
         self.b[rows], self.c[rows] = digits("b"), digits("c")
+        if len(found.get("c", "")) == 4:  # the year 0001 is an unset clock, and not 2001
+            self.c[rows] = np.where(self.c[rows] == 1, 1970, self.c[rows])
         if "sign" in found:
             minutes = digits("zone_hour") * 60 + digits("zone_minute")
             valid &= minutes <= 14 * 60
-            self.offset_minutes[rows] = -minutes if found["sign"] == "-" else minutes
+            minutes *= valid * (-1 if found["sign"] == "-" else 1)
+            distinct, which = np.unique(minutes, return_inverse=True)
+            self.zone[rows] = np.array([fixed_zone(each) for each in distinct.tolist()])[which]
         elif "zone" in found:
-            self.offset_minutes[rows] = 60 * _ZONE_HOURS[found["zone"]]
+            self.zone[rows] = zone = zone_named(found["zone"])
+            valid &= zone is not None
+        if "name" in found:
+            valid &= found["name"] in _MONTHS
         self.form[rows] = np.where(valid, form, INVALID)
 
 

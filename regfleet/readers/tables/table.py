@@ -1,70 +1,62 @@
 """A table of text cells, read a block at a time, whatever kind of file it came from."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import Bools, Floats, Ints
-from regfleet.readers.options import ReadOptions
-from regfleet.readers.tables.text import listed, quoted
+from regfleet.models.arrays import Bools, Floats
+from regfleet.readers.options import ReadOptions, Taken
+from regfleet.readers.tables.header import Header
+from regfleet.readers.tables.names import squashed
+from regfleet.readers.tables.stamps import NUMBER, Stamps
+from regfleet.readers.tables.text import Cells, quoted
 
-Cells = Sequence[str]
-Rows = tuple[list[list[str]], Ints]  # and the line on which each begins
+Lines = NDArray[np.int32]
+Rows = tuple[list[list[str]], Lines]  # and the line on which each begins
 
-BLOCK_CELLS = 100_000
+BLOCK_CELLS = 40_000
+BADLY_QUOTED: list[str] = []  # stands in for a row that could not be split into cells
 
-_REMARK = re.compile(r"\s*(#|(grand |sub)?total\b|(sum|average)\b)", re.IGNORECASE)
-_ZONE_WORDS = {"utc": "UTC", "gmt": "UTC", "ept": "America/New_York", "local": None}
+# The share of rows that may have a fault, beyond the first, before the whole file is refused.
+ANY = 1.0  # in a column that the file could do without
+HALF = 0.5
+FEW = 0.02  # a fault that suggests that the other rows are misread too
 
-
-def words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=UTC|Utc|GMT|EPT)", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W_]+", spaced.casefold())
-
-
-def squashed(name: str) -> str:
-    """A name without its case, spacing and punctuation, so `Plug-in` matches `plug_in`."""
-    return "".join(words(name))
-
-
-class Header:
-    """A row of column names. Time zones in names are ignored when matching."""
-
-    def __init__(self, cells: Cells, options: ReadOptions) -> None:
-        self.names = [cell.strip() for cell in cells]
-        self.mapping = options.columns
-        self.keys = ["".join(w for w in words(n) if w not in _ZONE_WORDS) for n in self.names]
-
-    def zone(self, column: int) -> str | None:
-        return next(filter(None, map(_ZONE_WORDS.get, words(self.names[column]))), None)
-
-    def mapped(self, name: str) -> int | None:
-        """The column that the user chose for a field."""
-        if name not in self.mapping:
-            return None
-        wanted = squashed(self.mapping[name])
-        return next((at for at, n in enumerate(self.names) if squashed(n) == wanted), None)
-
-    def find(self, *names: str) -> int | None:
-        """The column mapped to the first name, else the first name present. UTC beats its twin."""
-        if (column := self.mapped(names[0])) is not None:
-            return column
-        for key in map(squashed, names):
-            if columns := [at for at, other in enumerate(self.keys) if other == key]:
-                return min(columns, key=lambda at: self.zone(at) != "UTC")
-        return None
-
-
-Recogniser = Callable[[Header], bool]
+_REMARK = re.compile(r"\s*(#|(grand |sub)?totals?\b|(sum|average)\b)", re.IGNORECASE)
 
 
 class Collector(Protocol):
-    def add(self, columns: Sequence[Cells], lines: Ints) -> None: ...
+    column: int
+
+    def add(self, columns: Sequence[Cells], lines: Lines) -> None: ...
+
+
+class Growing:
+    """An array that grows in place. Joining blocks would hold a year of signal twice."""
+
+    def __init__(self, dtype: type[np.generic]) -> None:
+        self._dtype, self._bytes = dtype, bytearray()
+
+    def extend(self, block: NDArray[Any]) -> None:
+        self._bytes += block.astype(self._dtype, copy=False).tobytes()
+
+    def finish(self) -> NDArray[Any]:
+        """The array, which is then the caller's alone."""
+        content, self._bytes = self._bytes, bytearray()
+        return np.frombuffer(content, self._dtype)
+
+
+@dataclass
+class _Fault:
+    line: int  # of the first, and so is the cause
+    cause: str
+    tolerated: float
+    count: int = 0
 
 
 @dataclass(eq=False)
@@ -73,81 +65,134 @@ class Table:
     header: Header
     rows: Iterator[Rows]
     options: ReadOptions
-    warnings: list[str]
     unit: str = "line"  # what a place in this source is called
     sheet: str = ""
     delimiter: str = ""
-    sample: list[list[str]] = field(default_factory=list)  # the first rows
+    titles: list[str] = field(default_factory=list)  # the rows above the header
+    warnings: list[str] = field(default_factory=list)
+    taken: dict[str, Taken] = field(default_factory=dict)
+    _faults: dict[tuple[str, int | None], _Fault] = field(default_factory=dict)
+    _row_count: int = 0
 
     def error(self, cause: str, line: int | None = None, column: int | None = None) -> InputError:
         place = self.source if line is None else f"{self.source}, {self.unit} {line}"
-        if column is not None:
-            name = self.header.names[column]
-            place += f", column {quoted(name) if name else column + 1}"
-        return InputError(f"{place}: {cause}")
+        return InputError(f"{place}{self._in_column(column)}: {cause}")
+
+    def unusable(self, cause: str) -> InputError:
+        """An error that also tells what became of the rows."""
+        notes = (warning.removeprefix(f"{self.source}: ") for warning in self.warnings)
+        return self.error("; ".join([cause, *notes]))
+
+    def _in_column(self, column: int | None) -> str:
+        if column is None:
+            return ""
+        name = self.header.names[column]
+        return f", column {quoted(name) if name else column + 1}"
 
     def warn(self, message: str) -> None:
         if (warning := f"{self.source}: {message}") not in self.warnings:
             self.warnings.append(warning)
 
-    def warn_rows(self, rows: Bools, lines: Ints, what: str) -> None:
+    def warn_rows(self, rows: Bools, lines: Lines, what: str) -> None:
         """Count the marked rows, if any, and point at the first."""
         if rows.any():
             self.warn(f"{what}: {rows.sum():,} (first at {self.unit} {lines[rows].min()})")
 
-    def check_columns(self, fields: Iterable[str], used: Iterable[int | None]) -> None:
-        """Refuse a column in use that has a twin, and mention a mapping that matched nothing."""
-        names = [squashed(name) for name in self.header.names]
-        for at in used:
-            if at is not None and names[at] and names.count(names[at]) > 1:
-                raise self.error("more than one column has this name; rename one", column=at)
-        for name in fields:
-            if name in self.header.mapping and self.header.mapped(name) is None:
-                self.warn(
-                    f"no column {quoted(self.header.mapping[name])} for {name}, so the usual "
-                    f"names are tried among {listed(self.header.names)}"
-                )
+    def fault(
+        self,
+        what: str,
+        cause: str,
+        lines: Sequence[int] | Lines,
+        column: int | None = None,
+        tolerated: float = HALF,
+    ) -> None:
+        """Note rows that cannot be used, for `judge_faults`. The `cause` is the first one's."""
+        fault = self._faults.setdefault((what, column), _Fault(int(lines[0]), cause, tolerated))
+        fault.count += len(lines)
 
-    def scan(self, *collectors: Collector | None) -> Ints:
+    def judge_faults(self) -> None:
+        """A bad row costs only itself, but too many mean that the file is misunderstood."""
+        for (what, column), fault in self._faults.items():
+            most = min(max(1, fault.tolerated * self._row_count), self._row_count - 1)
+            if fault.count > most and fault.tolerated < ANY:
+                more = f" ({fault.count:,} of {self._row_count:,} rows are like it)"
+                raise self.error(fault.cause + more * (fault.count > 1), fault.line, column)
+            place = f"{self.unit} {fault.line}{self._in_column(column)}"
+            self.warn(f"{what}: {fault.count:,} (first at {place}: {fault.cause})")
+        self._faults.clear()
+
+    def take(self, name: str, *columns: int | None, unit: str | None = None) -> None:
+        """Record where a field comes from, unless another column fits it as well."""
+        header = self.header
+        used = [at for at in columns if at is not None]
+        self.refuse_twins(used)
+        for doubted in (name, "date" if name == "time" else f"{name}_date"):
+            if set(rivals := header.doubts.get(doubted, [])) & set(used):
+                choices = header.shown(rivals)
+                raise self.error(f"choose one of {choices} with --column {doubted}=HEADER")
+        self.taken[name] = Taken([header.names[at] or f"column {at + 1}" for at in used], unit)
+
+    def refuse_twins(self, columns: Iterable[int]) -> None:
+        names = [squashed(text) for text in self.header.names]
+        for at in columns:
+            if names[at] and names.count(names[at]) > 1:
+                raise self.error("more than one column has this name; rename one", column=at)
+
+    def report_unmatched(self, fields: Iterable[str]) -> None:
+        for note in self.header.unmatched(fields):
+            self.warn(note)
+
+    def scan(self, times: Collector, *others: Collector | None) -> Lines:
         """Hand every row to the collectors, and return the line of each."""
-        seen: list[Ints] = []
+        seen = Growing(np.int32)
         skipped: list[int] = []
         short: list[int] = []
-        width = len(self.header.names)
+        width, time = len(self.header.names), times.column
         for rows, lines in self.rows:
-            # A full row that begins with a digit, as nearly all do, needs no closer look.
-            odd = [i for i, r in enumerate(rows) if len(r) != width or not r[0][:1].isdigit()]
-            drop = {i for i in odd if not self._repair(rows[i], int(lines[i]), skipped, short)}
+            # A full row whose time begins with a digit, as nearly all do, needs no closer look.
+            odd = [i for i, r in enumerate(rows) if len(r) != width or not r[time][:1].isdigit()]
+            drop = {
+                i for i in odd if not self._repair(rows[i], int(lines[i]), time, skipped, short)
+            }
             if drop:
                 rows = [row for i, row in enumerate(rows) if i not in drop]
                 lines = np.delete(lines, list(drop))
             if rows:
                 columns = list(zip(*rows, strict=True))
-                for collector in filter(None, collectors):
+                for collector in filter(None, (times, *others)):
                     collector.add(columns, lines)
-                seen.append(lines)
+                seen.extend(lines)
+                self._row_count += len(rows)
         for found, what in (
             (skipped, "comments, totals and repeated headers skipped"),
             (short, "rows with fewer cells than the header, read as ending in blanks"),
         ):
             self.warn_rows(np.ones(len(found), bool), np.array(found), what)
-        if not seen:
+        if not self._row_count:
             raise self.error("has a header and no rows")
-        return np.concatenate(seen)
+        self.judge_faults()
+        return seen.finish()
 
-    def _repair(self, row: list[str], line: int, skipped: list[int], short: list[int]) -> bool:
+    def _repair(
+        self, row: list[str], line: int, time: int, skipped: list[int], short: list[int]
+    ) -> bool:
         """Fit a row to the header's width. False if it holds no data."""
         names = self.header.names
-        text = "".join(row).strip()
-        if not text:
-            return False
+        if row is BADLY_QUOTED:
+            return self._malformed("check the quotes", line)
         cells = [cell.strip().lstrip("\ufeff") for cell in row]
-        remark = _REMARK.match(row[0]) and sum(map(bool, cells)) < len(names)
-        if remark or cells[0].lower() == "total" or cells == names:
+        if not any(cells) or cells == self.header.unit_row:
+            return False
+        # A row with a time is data, even if its site is called Total or #2.
+        remark = (
+            _REMARK.match(next(filter(None, cells)))
+            and not (Stamps.parse(cells[time : time + 1]).form >= NUMBER).any()
+        )
+        if remark or cells == names:
             skipped.append(line)
             return False
         if any(cells[len(names) :]):
-            raise self.error(
+            return self._malformed(
                 f"{len(row)} cells under a header of {len(names)}; "
                 f"a cell that holds {self.delimiter!r} needs quotes",
                 line,
@@ -157,6 +202,11 @@ class Table:
         row[:] = (row + [""] * len(names))[: len(names)]
         return True
 
+    def _malformed(self, cause: str, line: int) -> bool:
+        self._row_count += 1
+        self.fault("rows that do not fit the header skipped", cause, [line], tolerated=FEW)
+        return False
+
 
 class Labels:
     """A column of few distinct texts, such as node names."""
@@ -164,12 +214,12 @@ class Labels:
     def __init__(self, column: int) -> None:
         self.column = column
         self._codes: dict[str, int] = {}
-        self._blocks: list[Ints] = []
+        self._blocks: list[NDArray[np.int32]] = []
 
-    def add(self, columns: Sequence[Cells], lines: Ints) -> None:
+    def add(self, columns: Sequence[Cells], lines: Lines) -> None:
         codes = self._codes
         block = [codes.setdefault(cell, len(codes)) for cell in columns[self.column]]
-        self._blocks.append(np.array(block, dtype=np.int64))
+        self._blocks.append(np.array(block, dtype=np.int32))
 
     def numbers(self, number: Callable[[str], float]) -> Floats:
         """Each row's text as a number, and NaN where it is blank."""

@@ -1,8 +1,9 @@
 """The one place where a user's file is opened and its bytes become text."""
 
 import codecs
+import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO
@@ -11,6 +12,9 @@ from regfleet.errors import InputError
 
 MB = 1_000_000
 
+BLANKS = frozenset(("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "--", "\u2013"))
+
+Cells = Sequence[str]
 Warn = Callable[[str], None]
 
 _MARKS = (  # UTF-32's mark begins with UTF-16's, so it goes first
@@ -26,6 +30,11 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp850", "mac_r
 def quoted(text: str) -> str:
     """Text from a file, cut short and escaped so that it is safe in a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def printable(path: Path) -> str:
+    """A file's name with its bytes that are not UTF-8 escaped, so that JSON can carry it."""
+    return os.fsencode(path).decode("utf-8", "backslashreplace")
 
 
 def listed(texts: list[str], most: int = 12) -> str:

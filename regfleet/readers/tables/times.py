@@ -1,162 +1,217 @@
-"""Columns of times, into Unix seconds."""
+"""Columns of times, as the clocks showed them, and the zone of each row."""
 
+import re
 from collections.abc import Sequence
+from datetime import UTC, tzinfo
+from functools import cached_property
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, Bools, Floats, Ints
-from regfleet.readers.options import PJM_TIMEZONE, DateOrder
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats, Ints
+from regfleet.readers.options import DateOrder
 from regfleet.readers.tables import dates, zones
-from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, DOTTED, INVALID, NUMBER, Stamps
-from regfleet.readers.tables.table import Cells, Header, Table
-from regfleet.readers.tables.text import quoted
+from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, INVALID, NUMBER, Stamps
+from regfleet.readers.tables.table import FEW, HALF, Growing, Lines, Table
+from regfleet.readers.tables.text import BLANKS, Cells, quoted
+from regfleet.readers.tables.time_columns import When, hour_number, zone_column
+from regfleet.readers.tables.zone_names import region_of, split_zone, zone_named
 
-_TIME_NAMES = (
-    *("time", "timestamp", "datetime", "datetime_beginning", "interval_start", "ts", "t"),
-    *("time_of_day", "time_s", "seconds", "unix_time", "epoch", "date"),
-)
+Zones = list[tuple[tzinfo, Bools]]  # each with the rows that are in it
 
-
-def time_column(header: Header) -> int | None:
-    """The column with a usual name for time, else a first column with no name."""
-    column = header.find(*_TIME_NAMES)
-    if column is None and header.keys[:1] == [""]:
-        return 0
-    return column
+_SAYS_ZONE = re.compile(r"time ?zone|\btimes\b|\btimestamps\b", re.IGNORECASE)
+_LONGEST_COUNT_S = 1e8
+_SET_FROM = 1_009_843_200  # 2002. An unset clock starts at 1900, 1970, 1980, 2000 or 2001
 
 
 class Times:
-    """Collects a column of times. `date_column` or `date` supplies the day to a time of day."""
+    """Collects a column of times.
+
+    A signal repeats each date 43,200 times, so dates and zones are kept once for each run of rows
+    that share them. `day` is the date for bare clocks. `counted` numbers are seconds from a start.
+    """
 
     def __init__(
-        self, table: Table, column: int, date_column: int | None = None, date: str = ""
+        self,
+        table: Table,
+        when: When,
+        field: str = "time",
+        *,
+        day: str = "",
+        counted: bool = False,
+        tolerated: float = HALF,
     ) -> None:
-        self.table, self.column = table, column
-        self.zone = table.header.zone(column) or table.options.timezone
-        self._date_column = None if date_column == column else date_column
-        self._date = date
-        self._blocks: list[Stamps] = []
+        self.table, self.when, self.column, self.field = table, when, when.column, field
+        self._day, self._counted, self._tolerated = day, counted, tolerated
+        header = table.header
+        named = (header.zone_label(at) for at in (when.column, when.date) if at is not None)
+        self._label = next(filter(None, named), "")
+        self._zone_column = None if self._label else zone_column(header, when.column)
+        if not self._label:
+            titles = (split_zone(text)[1] for text in table.titles if _SAYS_ZONE.search(text))
+            self._label = next(filter(None, titles), "")
+        self._seconds, self._count = Growing(np.float64), 0
+        self._runs: list[Stamps] = []
+        self._starts: list[Ints] = []
+        table.take(field, when.date, when.column)
 
-    def add(self, columns: Sequence[Cells], lines: Ints) -> None:
+    def add(self, columns: Sequence[Cells], lines: Lines) -> None:
         cells = columns[self.column]
-        stamps = Stamps.parse(cells)
-        self._refuse(stamps.form == INVALID, cells, lines, self.column)
-        clock = stamps.form == CLOCK
-        if clock.any() and (self._date or self._date_column is not None):
-            at = self._date_column
-            cells = [self._date] * len(cells) if at is None else columns[at]
-            day = Stamps.parse(cells)
-            self._refuse(clock & (day.form < DATED), cells, lines, at)
-            for part in ("form", "a", "b", "c"):
-                vars(stamps)[part][clock] = vars(day)[part][clock]
-        self._blocks.append(stamps)
+        stamps = _hours(cells) if self.when.is_hour else Stamps.parse(cells)
+        if self._day or self.when.date is not None:
+            self._give_dates(stamps, columns, lines)
+        if (number := stamps.form == NUMBER).any():
+            if self._counted:
+                stamps.form[number & (stamps.seconds >= _LONGEST_COUNT_S)] = INVALID
+            else:
+                _read_numbers(stamps)
+        self._unreadable(stamps.form == INVALID, cells, lines, self.column)
+        if self._zone_column is not None:
+            self._give_zones(stamps, columns[self._zone_column], lines)
+        starts = stamps.run_starts()
+        self._runs.append(stamps.take(starts))
+        self._starts.append(starts + self._count)
+        self._seconds.extend(stamps.seconds)
+        self._count += len(cells)
 
-    def _refuse(self, bad: Bools, cells: Cells, lines: Ints, column: int | None) -> None:
+    def _unreadable(self, bad: Bools, cells: Cells, lines: Lines, column: int | None) -> None:
         if bad.any():
-            row = int(bad.argmax())
-            cause = f"{quoted(cells[row])} is not a date or time such as 2024-07-31 16:00:02"
-            raise self.table.error(cause, int(lines[row]), column)
+            cause = f"{quoted(cells[int(bad.argmax())])} is not a date or time"
+            cause += " such as 2024-07-31 16:00:02"
+            self.table.fault("unreadable times", cause, lines[bad], column, self._tolerated)
 
-    @property
-    def stamps(self) -> Stamps:
-        if len(self._blocks) > 1:
-            self._blocks = [Stamps.join(self._blocks)]
-        return self._blocks[0]
+    def _give_dates(self, stamps: Stamps, columns: Sequence[Cells], lines: Lines) -> None:
+        part = (stamps.form == NUMBER) & (stamps.seconds <= 1)  # of a day, as in a spreadsheet
+        stamps.seconds[part] = np.round(stamps.seconds[part] * DAY_S)
+        clock = part | dates.is_clock(stamps)
+        at = self.when.date
+        cells = [self._day] * len(stamps) if at is None else columns[at]
+        day = Stamps.parse(cells)
+        dates.date_numbers(day)
+        self._unreadable(clock & (day.form < DATED) & (day.form != BLANK), cells, lines, at)
+        day.form[day.form < DATED] = BLANK
+        for name in ("form", "a", "b", "c"):
+            vars(stamps)[name][clock] = vars(day)[name][clock]
+        unzoned = clock & ~stamps.zone.astype(bool)
+        stamps.zone[unzoned] = day.zone[unzoned]
 
-    def wall(self, lines: Ints, order: DateOrder) -> tuple[Floats, Bools]:
-        """Seconds since 1970, NaN for blanks, and the rows where that is still wall-clock time."""
-        stamps = self.stamps
-        seconds = dates.days(stamps, order) * DAY_S + stamps.seconds
-        local = np.isnan(stamps.offset_minutes)
-        if not local.all():
-            seconds -= 60 * np.nan_to_num(stamps.offset_minutes)
-        number = stamps.form == NUMBER
-        if number.any():
-            if (unix := dates.unix_seconds(stamps.seconds[number])) is not None:
-                seconds[number], local[number] = unix, False
-            elif (serial := dates.serial_seconds(stamps.seconds[number])) is not None:
-                seconds[number] = serial
-        bad = np.isnan(seconds) & (stamps.form != BLANK)
-        if bad.any():
-            row = int(bad.argmax())
-            cause = "the calendar has no such date"
-            if stamps.form[row] >= DOTTED:
-                written = f"{stamps.a[row]}/{stamps.b[row]}/{stamps.c[row]}"
-                cause = f"{written} is not a date in the file's order, {order} (see --date-order)"
-            elif stamps.form[row] < DATED:
-                cause = "expected a date and a time, or Unix seconds"
-            raise self.table.error(cause, int(lines[row]), self.column)
-        return seconds, local & ~np.isnan(seconds)
+    def _give_zones(self, stamps: Stamps, cells: Cells, lines: Lines) -> None:
+        known = {cell: zone_named(cell) for cell in set(cells)}
+        unzoned = ~stamps.zone.astype(bool) & (stamps.form >= DATED)
+        stamps.zone[unzoned] = np.array([known[cell] for cell in cells], dtype=object)[unzoned]
+        odd = {c for c, zone in known.items() if not zone and c.strip().lower() not in BLANKS}
+        bad = unzoned & np.array([cell in odd for cell in cells])
+        if bad.any() and self.table.options.timezone_is_assumed:
+            cause = f"{quoted(cells[int(bad.argmax())])} is no known time zone; pass --timezone"
+            self.table.fault("rows in an unknown zone", cause, lines[bad], self._zone_column)
+            stamps.form[bad] = INVALID
 
-    def instants(self, wall: tuple[Floats, Bools], lines: Ints, needed: Bools) -> Floats:
-        """One series' `wall` rows as instants. The `needed` ones must be real times."""
-        seconds, local = wall
-        if self.zone == "UTC" or not local.any():
-            return seconds
-        ts, guessed = zones.series_instants(seconds, self.zone)
-        ts[~local] = seconds[~local]
-        skipped = np.isnan(ts) & local & needed
-        if skipped.any():
-            raise self.table.error(
-                f"clocks in {self.zone} skipped this time; name the file's zone with --timezone",
-                int(lines[skipped.argmax()]),
-                self.column,
-            )
-        what = f"times that came twice in {self.zone}, read as the first"
-        self.table.warn_rows(guessed & local & needed, lines, what)
-        return ts
+    @cached_property
+    def runs(self) -> Stamps:
+        return Stamps.join(self._runs)
 
-    def series(self, lines: Ints, needed: Bools) -> Floats:
-        """The whole column as one recording, which may have no dates. NaN for blanks."""
-        ts = self._undated()
-        if ts is None:
-            pjm = self.table.header.zone(self.column) == PJM_TIMEZONE
-            order = dates.date_order(self.table, [self.stamps], lines, daily=True, pjm=pjm)
-            wall = self.wall(lines, order)
-            self._blocks.clear()  # frees a quarter of a gigabyte for a year of signal
-            ts = self.instants(wall, lines, needed)
-        else:
-            self.table.warn("the times have no date, so they are placed on 1970-01-01 UTC")
-        self.table.warn_rows(np.isnan(ts) & needed, lines, "rows with no time skipped")
-        return ts
+    @cached_property
+    def starts(self) -> Ints:
+        """The first row of each run."""
+        return np.concatenate(self._starts)
 
-    def _undated(self) -> Floats | None:
-        """Times of day, or seconds counted from the start of a recording."""
-        stamps = self.stamps
-        given = stamps.form != BLANK
-        if not given.any() or (stamps.form >= DATED).any():
-            return None
-        seconds = stamps.seconds[given]
-        if (stamps.form[given] == CLOCK).all():
-            seconds = np.unwrap(seconds, period=DAY_S)  # it may run past midnight
-            seconds -= seconds.min() // DAY_S * DAY_S
-        elif (stamps.form[given] != NUMBER).any() or seconds.max() >= 1e8:
-            return None
-        elif len(seconds) > 1 and np.median(np.abs(np.diff(seconds))) < 0.05:
-            if seconds.max() > 1:  # steps this small are parts of a day: a spreadsheet's dates
-                return None
-            seconds = np.round(seconds * DAY_S)
-        ts = np.full(len(stamps), np.nan)
-        ts[given] = seconds
-        return ts
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.starts, append=self._count)
+
+    @cached_property
+    def seconds(self) -> Floats:
+        """Since midnight, until `wall` has added the days."""
+        return self._seconds.finish()
+
+    def days(self, order: DateOrder, lines: Lines) -> Floats:
+        """Each run's day since 1970. NaN for Unix times and for those that have none."""
+        runs = self.runs
+        days = dates.days(runs, order)
+        impossible = np.isnan(days) & (runs.form >= DATED)
+        reversed_ = impossible & ~np.isnan(dates.days(runs, "dmy" if order == "mdy" else "mdy"))
+        at = int(reversed_.argmax())
+        misfit = f"{runs.a[at]}/{runs.b[at]}/{runs.c[at]} is not a date in the file's order"
+        for bad, what, cause, tolerated in (
+            (reversed_, "day and month swapped", f"{misfit}, {order} (see --date-order)", FEW),
+            (impossible & ~reversed_, "no date", "the calendar has no such date", HALF),
+            (runs.form == CLOCK, "no date", "expected a date and a time", HALF),
+        ):
+            if bad.any():
+                tolerated = tolerated if self._tolerated == HALF else self._tolerated
+                rows = lines[np.repeat(bad, self.lengths)]
+                self.table.fault(f"times with {what}", cause, rows, self.column, tolerated)
+        self.table.judge_faults()
+        return days
+
+    def wall(self, days: Floats) -> Floats:
+        """Seconds since 1970 by each row's own clock, or NaN. It uses up `seconds`."""
+        midnight_s = np.where(self.runs.form == NUMBER, 0, days * DAY_S)
+        for first in range(0, self._count, zones.CHUNK_ROWS):
+            chunk = self.seconds[first : first + zones.CHUNK_ROWS]
+            run = np.searchsorted(self.starts, first + np.arange(len(chunk)), side="right") - 1
+            chunk += midnight_s[run]
+        return self.seconds
+
+    @cached_property
+    def usual_zone(self) -> tzinfo:
+        """Of the rows that name none themselves."""
+        options, region = self.table.options, region_of(self._label)
+        chosen = ZoneInfo(options.timezone)
+        if region and not options.timezone_is_assumed and zones.keep_same_time(region, chosen):
+            return chosen
+        return zone_named(self._label) or chosen
+
+    def zones(self, days: Floats, on: Floats | None = None) -> Zones:
+        """Also records them, and warns of any left open. Bare clocks are `on` these days."""
+        table, runs = self.table, self.runs
+        timed = (runs.form == NUMBER) | ~np.isnan(days)
+        unzoned = timed & ~runs.zone.astype(bool)
+        zone = np.where(unzoned, np.array(self.usual_zone, dtype=object), runs.zone)
+        found = list(dict.fromkeys(zone[timed].tolist()))
+        note = ", ".join(map(str, found[:4])) + ", ..." * (len(found) > 4)
+        if unzoned.any() and not self._label and table.options.timezone_is_assumed:
+            note += " (assumed)"
+            which = "the times" if unzoned[timed].all() else "some times"
+            table.warn(f"{which} name no zone and are read as {self.usual_zone} (see --timezone)")
+        elif (region := region_of(self._label)) and unzoned.any():
+            noon_s = (np.unique(days[unzoned] if on is None else on) + 0.5) * DAY_S
+            if (
+                zones.offsets(noon_s, region)[0] != zones.offsets(noon_s, self.usual_zone)[0]
+            ).any():
+                table.warn(
+                    f"{self._label.upper()} is read as {self.usual_zone} all year; if the times"
+                    f" follow the clock changes, pass --timezone {region}"
+                )
+        table.taken[self.field] = table.taken[self.field]._replace(zone=note or None)
+        return [(each, np.repeat(timed & (zone == each), self.lengths)) for each in found]
 
 
-def in_time_order(table: Table, ts: Floats, lines: Ints, values: Sequence[Floats]) -> Ints | slice:
-    """The rows that make a recording's times rise. Of rows with one time, the last is kept."""
-    if (ts[1:] > ts[:-1]).all():
-        return slice(None)
-    rows = np.argsort(ts, kind="stable")
-    twin = np.flatnonzero(np.diff(ts[rows]) == 0)
-    earlier, later = rows[twin], rows[twin + 1]
-    differ = np.zeros(len(twin), dtype=bool)
-    for column in values:
-        differ |= ~np.isclose(column[earlier], column[later], equal_nan=True)
-    if differ.sum() > max(1, len(ts) / 100):
-        raise table.error(
-            f"{differ.sum():,} rows repeat a time with another value; a spreadsheet may have "
-            "dropped the seconds, or the file mixes two recordings",
-            int(lines[later[differ]].min()),
-        )
-    table.warn_rows(~differ, lines[later], "repeated rows skipped")
-    table.warn_rows(differ, lines[later], "rows that replace an earlier value for their time")
-    return np.delete(rows, twin)
+def never_set(ts: Floats) -> Bools:
+    """Times around the dates at which clocks start, if the others are over a year later."""
+    early = ts < _SET_FROM
+    last = ts.max(where=early, initial=-np.inf)
+    first = ts.min(where=ts >= _SET_FROM, initial=np.inf)
+    return early & bool(366 * DAY_S < first - last < np.inf)
+
+
+def _hours(cells: Cells) -> Stamps:
+    hours = np.array([hour_number(cell) for cell in cells], dtype=float)
+    stamps = Stamps.parse(cells)
+    stamps.form[stamps.form != BLANK] = INVALID
+    stamps.form[~np.isnan(hours)] = CLOCK
+    stamps.seconds[:] = hours * HOUR_S
+    return stamps
+
+
+def _read_numbers(stamps: Stamps) -> None:
+    """What is still a NUMBER afterwards is Unix seconds."""
+    dates.date_numbers(stamps)
+    number, given = stamps.form == NUMBER, stamps.seconds.copy()
+    unix = number & (given == 0)  # a clock that was never set
+    for scale in dates.UNIX_SCALES:
+        rows = number & dates.is_unix(given, scale)
+        stamps.seconds[rows] /= scale
+        unix |= rows
+    stamps.zone[unix] = UTC
+    stamps.form[number & ~unix] = INVALID

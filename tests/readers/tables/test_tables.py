@@ -1,6 +1,7 @@
 """What every reader inherits from the table layer."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -107,15 +108,20 @@ def test_a_later_number_settles_the_mark(write):
         ("2024-07-31 16:00:02,0,5,x", "4 cells under a header of 3"),
         ("2024-02-30 16:00:02,0,", "no such date"),
         ("2024-07-31 25:00:02,0,", "is not a date or time"),
-        ("202407311600,0,", "expected a date and a time"),
+        ("202407311600,0,", "is not a date or time"),
+        ("16:00:02,0,", "expected a date and a time"),
+        ("2024-07-31 16:00:02,250,", "250 is far outside"),
         ('2024-07-31 16:00:02,0,"open', "check the quotes"),
     ],
 )
-def test_a_bad_row_is_named_by_its_line(write, monkeypatch, row, message):
+def test_a_bad_row_costs_only_itself_and_is_named_by_its_line(write, monkeypatch, row, message):
     monkeypatch.setattr(sources, "BLOCK_CELLS", 6)
-    path = write("time,value,note", '2024-07-31 16:00:00,0,"two', 'lines"', "", row)
-    with pytest.raises(InputError, match=rf"file.csv, line 5.*{message}"):
-        read_signal(path)
+    first = ("time,value,note", '2024-07-31 16:00:00,0,"two', 'lines"', "")
+    read = read_signal(write(*first, row, "2024-07-31 16:00:04,0.5,"))
+    assert read.data.ts.tolist() == [START, START + 4]
+    assert re.search(rf"1 \(first at line 5.*{message}", "\n".join(read.warnings))
+    with pytest.raises(InputError, match=rf"file.csv.*line 5.*{message}"):
+        read_signal(write(*first, row))
 
 
 @pytest.mark.parametrize(

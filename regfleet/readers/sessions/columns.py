@@ -1,0 +1,244 @@
+"""Which columns hold a session's times and its energy."""
+
+import re
+from typing import NamedTuple
+
+from regfleet.readers.tables.header import AMOUNTS, Header, Holds
+from regfleet.readers.tables.kinds import Kind, Lacks
+from regfleet.readers.tables.time_columns import (
+    When,
+    date_columns,
+    is_bookkeeping,
+    is_time_of_day,
+    names_a_time,
+    subject,
+    zone_columns,
+)
+from regfleet.readers.tables.units import KWH
+
+# Each event's words, in order of preference: the plug says more than the charging does.
+_WORDS = {
+    "arrival": (
+        r"arriv|(?<!un)plug(ged)?in|(?<!dis)connect(?!or)",
+        r"start|begin",
+        r"creat|^from$|open",
+    ),
+    "departure": (
+        r"depart|plug(ged)?out|unplug|disconnect|connection(end|stop)",
+        r"^end|(?<!week)end(ed)?(at)?$|stop|finish",
+        r"^to$|until|clos|complet",
+    ),
+}
+# Among columns of the same preference these need no asking, and the earlier wins.
+_USUAL = {
+    "arrival": (
+        *("arrival", "plugin", "startplugin", "pluggedin", "connection", "connect", "connected"),
+        *("connectionstart", "sessionstart", "transactionstart", "start", "started", "begin"),
+        *("chargestart", "chargingstart"),
+    ),
+    "departure": (
+        *("departure", "plugout", "endplugout", "pluggedout", "unplug", "unplugged"),
+        *("disconnection", "disconnect", "disconnected", "connectionend", "sessionend"),
+        *("sessionstop", "transactionstop", "transactionend", "end", "ended", "stop", "stopped"),
+        *("chargeend", "chargingend"),
+    ),
+}
+_NOT_WHAT_HAPPENED = re.compile(
+    r"request|stated|plann|expect|schedul|estimat|^est|target|reserv|modif|updat|tariff|idle"
+    r"|availab|max|minimum|averag|avg|remain|interval|beginning|(?<!p)ending"
+)
+_SPAN = r"duration|dwell|length|elapsed|time|hours|minutes|seconds"
+_STAY = re.compile(rf"(?=.*(connect|plug|park|stay|total|session|dwell)).*({_SPAN})")
+_DURATION = re.compile(rf"duration|dwell|elapsed|charg.*({_SPAN})")
+_ENERGY = (
+    *("energy", "total_energy", "energy_delivered", "delivered_energy", "energy_consumed"),
+    *("energy_charged", "charged_energy", "energy_provided", "consumption", "consumed"),
+)
+_OTHER_ENERGY = re.compile(
+    r"meter|reading|start|begin|stop|end$|capacity|battery|soc|price|cost|fee|rate|solar|per|mile"
+    r"|discharg|export|lifetime|cumul|peak"
+)
+_METER = re.compile(r"meter|value|reading|register|energy|wh")
+_OTHER_METER = re.compile(r"odo|kilomet|soc|percent|price|cost|temp")
+
+
+class Layout(NamedTuple):
+    arrival: When | None
+    departure: When | None
+    duration: int | None
+    energy: int | None
+    meters: tuple[int, int] | None
+
+    @property
+    def missing(self) -> list[str]:
+        absent = {
+            "arrival": self.arrival is None,
+            "departure": self.departure is None and self.duration is None,
+            "energy_kwh": self.energy is None and self.meters is None,
+        }
+        return [field for field in absent if absent[field]]
+
+
+def layout(header: Header) -> Layout:
+    """A column that the user chose also beats the other ways of giving its field."""
+    arrival = _event(header, "arrival", None)
+    departure = _event(header, "departure", arrival)
+    if header.mapped("duration") is not None and header.mapped("departure") is None:
+        departure = None
+    energy, meters = _energy(header), _meters(header)
+    if meters and header.mapped("meter_stop") is not None and header.mapped("energy_kwh") is None:
+        energy = None
+    used = [at for when in (arrival, departure) if when for at in (when.column, when.date)]
+    return Layout(arrival, departure, _duration(header, used), energy, meters)
+
+
+def _preference(header: Header, column: int, event: str) -> int | None:
+    name = subject(header, column)
+    if _NOT_WHAT_HAPPENED.search(name):
+        return None
+    if event == "arrival" and _preference(header, column, "departure") is not None:
+        return None
+    return next((n for n, words in enumerate(_WORDS[event]) if re.search(words, name)), None)
+
+
+def _event(header: Header, event: str, arrival: When | None) -> When | None:
+    if (mapped := header.mapped(event)) is not None:
+        return _with_date(header, mapped, event, arrival)
+    ranked: dict[When, tuple[int, ...]] = {}
+    for at in header.columns:
+        if (preference := _preference(header, at, event)) is None or at in zone_columns(header):
+            continue
+        name, holds = subject(header, at).removesuffix("at"), header.holds(at)
+        usual = name in _USUAL[event]
+        when = _with_date(header, at, event, arrival)
+        if when.date is not None:
+            if _could_be_a_duration(header, when):
+                continue
+            lack = 0
+        elif holds is Holds.MOMENT or (
+            holds is Holds.EPOCH and (usual or names_a_time(header, at))
+        ):
+            lack = 0
+        elif holds is Holds.DATE and ":" in header.sample(at)[0]:
+            lack = 1
+        elif usual and holds in (Holds.NOTHING, Holds.TEXT):  # so that its cells get the blame
+            lack = 2
+        else:
+            continue
+        place = _USUAL[event].index(name) if usual else len(_USUAL[event])
+        ranked[when] = lack, preference, "charg" in name, place, header.vagueness(at)
+    ranked = {w: rank for w, rank in ranked.items() if w.column not in {o.date for o in ranked}}
+    if not ranked:
+        return None
+    best = min(ranked, key=ranked.__getitem__)
+    rivals = {subject(header, w.column): w.column for w in ranked if ranked[w] == ranked[best]}
+    header.choose(event, list(rivals.values()))
+    return best
+
+
+def _with_date(header: Header, column: int, event: str, arrival: When | None) -> When:
+    """A clock takes its event's date, else the row's, and a plug-out that of its plug-in."""
+    if (date := header.mapped(f"{event}_date")) is not None or not is_time_of_day(header, column):
+        return When(column, date)
+    days = date_columns(header, column)
+    own = [at for at in days if subject(header, at) == subject(header, column)]
+    own = own or [at for at in days if _preference(header, at, event) is not None]
+    if not own and arrival:
+        return When(column, arrival.column if arrival.date is None else arrival.date)
+    if not own and (date := header.mapped("date")) is not None:
+        return When(column, date)
+    days = own or [at for at in days if _preference(header, at, "departure") is None]
+    days = [at for at in days if not subject(header, at)] or days
+    alike = [at for at in days if header.zone_label(at) == header.zone_label(column)]
+    return When(column, header.choose(f"{event}_date", alike or days))
+
+
+def _could_be_a_duration(header: Header, when: When) -> bool:
+    """`Connection Time` may be how long, unless it has its own date or a `Disconnection Time`."""
+    name = subject(header, when.column)
+    if re.search(r"duration|hours|minutes", name):
+        return True
+    if when.date is not None and subject(header, when.date) == name:
+        return False
+    if not re.search(_WORDS["arrival"][0], name) or re.search(r"arriv|start|end|stop", name):
+        return False
+    return all(_preference(header, at, "departure") != 0 for at in header.columns)
+
+
+def _duration(header: Header, used: list[int | None]) -> int | None:
+    if (mapped := header.mapped("duration")) is not None:
+        return mapped
+    ranked = {
+        at: ("charg" in key, not _STAY.search(key))
+        for at, key in enumerate(header.keys)
+        if (_STAY.search(key) or _DURATION.search(key))
+        and not (_NOT_WHAT_HAPPENED.search(key) or re.search(r"start|end|stop|out|dis|unp", key))
+        and at not in (*used, *zone_columns(header))
+        and header.holds(at) not in (Holds.MOMENT, Holds.DATE, Holds.NOTHING)
+    }
+    return header.choose("duration", [at for at in ranked if ranked[at] == min(ranked.values())])
+
+
+def _energy(header: Header) -> int | None:
+    named = header.amount("energy_kwh", KWH, _ENERGY, with_unit=["delivered", "el", "", "total"])
+    if named is not None:
+        return named
+    others = [
+        at
+        for at, stem in enumerate(header.stems)
+        if not (_OTHER_ENERGY.search(stem) or _NOT_WHAT_HAPPENED.search(stem))
+        and "mw" not in header.keys[at]
+        and header.has_unit(KWH, at)
+        and header.holds(at) not in (Holds.MOMENT, Holds.DATE, Holds.CLOCK)
+    ]
+    return header.choose("energy_kwh", others)
+
+
+def _meters(header: Header) -> tuple[int, int] | None:
+    def reading(field: str, words: str) -> int | None:
+        if (mapped := header.mapped(field)) is not None:
+            return mapped
+        found = [
+            at
+            for at, key in enumerate(header.keys)
+            if re.search(words, key) and _METER.search(key) and not _OTHER_METER.search(key)
+        ]
+        return header.choose(field, [at for at in found if header.holds(at) in AMOUNTS])
+
+    start = reading("meter_start", r"start|begin|initial|first")
+    stop = reading("meter_stop", r"stop|end|final|last")
+    return None if start is None or stop is None else (start, stop)
+
+
+def _fits(header: Header) -> bool:
+    # The names alone rule out most rows, which spares looking below them.
+    named = (_preference(header, at, "arrival") is not None for at in header.columns)
+    return (header.mapped("arrival") is not None or any(named)) and not layout(header).missing
+
+
+def _lacks(header: Header) -> Lacks:
+    found = layout(header)
+    used = [at for when in (found.arrival, found.departure) if when for at in when[:2]]
+    used.append(found.duration)
+    dated = [at for at in header.dated() if at not in used and not is_bookkeeping(header, at)]
+    clocks = [at for at in header.columns if header.holds(at) is Holds.CLOCK and at not in used]
+    moments = [at for at in dated if header.holds(at) is Holds.MOMENT]
+    times = iter([*moments, *(clocks if dated else [])])
+    amounts = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
+    amounts = [at for at in amounts if "id" not in header.words[at] and at != found.duration]
+    energy = min(amounts, key=lambda at: not re.search(r"energ|wh", header.keys[at]), default=None)
+    return {name: energy if name == "energy_kwh" else next(times, None) for name in found.missing}
+
+
+def _likeness(header: Header) -> float:
+    missing = layout(header).missing
+    events = 2 - len({"arrival", "departure"} & set(missing))
+    moments = [at for at in header.dated() if header.holds(at) is Holds.MOMENT]
+    if len({header.keys[at] for at in moments}) > 1:
+        events = 2
+    return 0.75 * events + 2 * ("energy_kwh" not in missing)
+
+
+KIND = Kind(
+    "charging sessions", "columns arrival, departure and energy_kwh", _fits, _lacks, _likeness
+)

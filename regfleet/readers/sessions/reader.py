@@ -1,0 +1,165 @@
+"""A table's rows as sessions, checked for sense."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.drivers.stays import SHORT_KWH, driver_number
+from regfleet.models.sessions import FASTEST_CHARGER_KW, Sessions
+from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, Read, ReadOptions
+from regfleet.readers.sessions.columns import KIND, Layout, layout
+from regfleet.readers.sessions.stays import Stays
+from regfleet.readers.tables.day_order import LONGEST_STAY_DAYS
+from regfleet.readers.tables.header import Holds
+from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.table import ANY, Labels, Lines, Table
+from regfleet.readers.tables.text import listed
+from regfleet.readers.tables.times import never_set
+from regfleet.readers.tables.units import KW, KWH
+
+# The optional amounts: their quantity, their names, and those that count only with a unit.
+_AMOUNTS = {
+    "max_charge_kw": (
+        KW,
+        ["max_charge_power", "max_power", "rated_power"],
+        ["max_charge", "charger"],
+    ),
+    "max_discharge_kw": (KW, ["max_discharge_power"], ["max_discharge"]),
+    "capacity_kwh": (KWH, [], ["capacity", "battery", "battery_capacity"]),
+    "stated_kwh": (KWH, [], ["stated", "user_inputs_requested", "requested", "energy_requested"]),
+}
+_DRIVER_NAMES = ("driver", "driver_id", "user_id")
+_LARGEST_KWH = 2000  # more than any road vehicle holds
+_LARGEST_USUAL_KWH = 150
+_LONGEST_STATED_S = 31 * DAY_S
+
+
+def read_sessions(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> Read[Sessions]:
+    """The usable sessions, in order of arrival. Every row left out is counted in a warning."""
+    with open_tables(Path(path), options, [KIND]) as tables:
+        return sessions_from_tables(tables, Path(path))
+
+
+def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
+    table = only(tables, path)
+    header, found = table.header, layout(table.header)
+    table.report_unmatched([*SESSION_FIELDS, "date", "timezone"])
+    stays, energy = Stays(table, found), _energy_columns(table, found)
+    amounts = {
+        name: Numbers(table, at, name, quantity, ANY)
+        for name, (quantity, *names) in _AMOUNTS.items()
+        if (at := header.amount(name, quantity, *names)) is not None
+    }
+    site_zone = None if (at := header.find("timezone")) is None else Labels(at)
+    driver = None if (at := header.find(*_DRIVER_NAMES)) is None else Labels(at)
+    lines = table.scan(stays.plug_in, *stays.others, *energy, site_zone, driver, *amounts.values())
+
+    if site_zone:
+        named = site_zone.distinct(np.ones(len(lines), dtype=bool))
+        if set(named) - {table.options.timezone}:
+            table.warn(f"the sites are in {listed(named)}, not {table.options.timezone}")
+    sessions = Sessions.unknown(len(lines))
+    sessions.arrival, sessions.departure, sessions.stated_departure = stays.instants(lines)
+    sessions.energy_kwh = _metered_kwh(*energy) if energy[1:] else _energy_kwh(energy[0])
+    for name, numbers in amounts.items():
+        setattr(sessions, name, _amount(numbers, lines))
+    if driver:
+        table.take("driver", driver.column)
+        sessions.driver = driver.numbers(driver_number)
+    _drop_odd_statements(table, sessions, lines)
+    sessions = _sensible(table, sessions, lines)
+    if header.holds(stays.plug_in.column) is Holds.DATE and len(sessions) > 1:
+        table.warn("the first plug-ins are all at midnight, so they may be dates without a time")
+    order = np.argsort(sessions.arrival, kind="stable")
+    return Read(sessions.take(order), table.warnings, table.taken)
+
+
+def _energy_columns(table: Table, found: Layout) -> list[Numbers]:
+    if found.energy is not None:
+        return [Numbers(table, found.energy, "energy_kwh", KWH)]
+    meters = zip(found.meters or (), ("meter_start", "meter_stop"), strict=True)
+    return [Numbers(table, at, field, KWH) for at, field in meters]
+
+
+def _energy_kwh(numbers: Numbers) -> Floats:
+    values = numbers.values
+    if (values > _LARGEST_KWH).sum() > ((values <= _LARGEST_KWH) & (values > 0)).sum():
+        cause = "the values are too large for kWh; if they are Wh, pass --unit energy_kwh=Wh"
+        raise numbers.table.error(cause, column=numbers.column)
+    return values
+
+
+def _metered_kwh(start: Numbers, stop: Numbers) -> Floats:
+    """Readings with no unit are in Wh, as OCPP sends them, or in kWh: their steps show which."""
+    table, step = stop.table, stop.values - start.values
+    if (start.lacks_unit or stop.lacks_unit) and (step > 0).any():
+        usual = np.median(step[step > 0])
+        remedy = "--unit meter_start=UNIT --unit meter_stop=UNIT"
+        if start.states_unit or stop.states_unit or _LARGEST_USUAL_KWH < usual < 1000:
+            raise table.error(f"the meter readings could be in Wh or in kWh; pass {remedy}")
+        unit = "Wh" if usual >= 1000 else "kWh"
+        table.warn(f"the meter readings name no unit and are read as {unit} (see --unit)")
+        step = stop.assume(unit) - start.assume(unit)
+    return np.round(step, 6)
+
+
+def _amount(numbers: Numbers, lines: Lines) -> Floats:
+    table, values = numbers.table, numbers.values
+    name = table.header.shown([numbers.column])
+    bad = values < 0 if numbers.field == "max_discharge_kw" else values <= 0
+    if numbers.field.endswith("_kw") and (huge := values > FASTEST_CHARGER_KW).any():
+        remedy = f"if they are W, pass --unit {numbers.field}=W"
+        if numbers.lacks_unit:
+            raise table.error(f"the values are too large for kW; {remedy}", column=numbers.column)
+        table.warn_rows(huge, lines, f"values of {name} over {FASTEST_CHARGER_KW:,} kW ({remedy})")
+    table.warn_rows(bad, lines, f"impossible values of {name} read as unknown")
+    return np.where(bad, np.nan, values)
+
+
+def _drop_odd_statements(table: Table, sessions: Sessions, lines: Lines) -> None:
+    said_s = sessions.stated_departure - sessions.arrival
+    odd = (said_s <= 0) | (said_s > _LONGEST_STATED_S)
+    what = "stated departures before the plug-in, or over a month after it, ignored"
+    table.warn_rows(odd, lines, what)
+    sessions.stated_departure[odd] = np.nan
+    huge = sessions.stated_kwh > _LARGEST_KWH
+    table.warn_rows(huge, lines, f"stated needs over {_LARGEST_KWH:,} kWh ignored")
+    sessions.stated_kwh[huge] = np.nan
+
+
+def _sensible(table: Table, sessions: Sessions, lines: Lines) -> Sessions:
+    """Skip what cannot have happened, and count what is merely unlikely."""
+    arrival, departure, energy_kwh = sessions.arrival, sessions.departure, sessions.energy_kwh
+    stay_h = (departure - arrival) / HOUR_S
+    keep = np.ones(len(lines), dtype=bool)
+    for bad, cause in (
+        (np.isnan(arrival), "no plug-in time"),
+        (np.isnan(departure), "no plug-out time"),
+        (never_set(np.array([arrival, departure])).any(axis=0), "a clock that was never set"),
+        (stay_h < 0, "a plug-out before the plug-in"),
+        (stay_h > 366 * 24, "a stay of over a year"),
+        (np.isnan(energy_kwh), "no energy"),
+        (energy_kwh < 0, "negative energy"),
+        (energy_kwh > _LARGEST_KWH, f"over {_LARGEST_KWH:,} kWh"),
+    ):
+        table.warn_rows(keep & bad, lines, f"of {len(lines):,} sessions, skipped for {cause}")
+        keep &= ~bad
+    if not keep.any():
+        raise table.unusable("no session is usable")
+    most_kwh = np.nan_to_num(sessions.max_charge_kw, nan=FASTEST_CHARGER_KW) * stay_h
+    for odd, what in (
+        (stay_h == 0, "last no time"),
+        (
+            stay_h > LONGEST_STAY_DAYS * 24,
+            f"last over {LONGEST_STAY_DAYS} days, as when day and month are swapped",
+        ),
+        (
+            energy_kwh > most_kwh + SHORT_KWH,
+            "have more energy than the charger could have delivered in their stay",
+        ),
+    ):
+        table.warn_rows(keep & odd, lines, f"sessions kept that {what}")
+    return sessions.take(keep)

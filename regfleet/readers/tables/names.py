@@ -1,0 +1,21 @@
+"""The words in a column's name."""
+
+import re
+import unicodedata
+
+# These have case changes of their own, or are often written with none around them.
+_WHOLE = re.compile(r"(?i:[km]wh|utc$|^utc|(?<=energy)wh$)|[kKM]W(?![a-z])")
+_BREAK = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_SIGNS = str.maketrans({"%": " percent ", "\u00a2": " cents "})
+
+
+def words(name: str) -> list[str]:
+    """Split at punctuation and at changes of case, so `UTCSessionStart` has three."""
+    text = unicodedata.normalize("NFKC", name).translate(_SIGNS)
+    text = _WHOLE.sub(lambda found: f" {found[0].lower()} ", text)
+    return re.findall(r"[^\W_]+", _BREAK.sub(" ", text).casefold())
+
+
+def squashed(name: str) -> str:
+    """A name without its case, spacing and punctuation, so `Plug-in` matches `plug_in`."""
+    return "".join(words(name))

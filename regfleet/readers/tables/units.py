@@ -1,0 +1,89 @@
+"""Units, as they are written in a column's name or after a number."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple, TypeVar
+
+from regfleet.models.arrays import Floats
+from regfleet.readers.tables.names import words
+
+Amount = TypeVar("Amount", float, Floats)
+
+_MILLI = Fraction(1, 1000)
+_CENTS = "(c|ct|cents?) (per )?"
+_WATT = "w|watts?", "kw|kilo ?watts?", "mw|mega ?watts?"
+_WATT_HOUR = "wh|watt ?hours?", "kwh|kw h|kilo ?watt ?hours?", "mwh|mw h|mega ?watt ?hours?"
+_MONEY = "usd|dollars?|eur|gbp|per"
+
+
+class Unit(NamedTuple):
+    name: str
+    spelling: str  # a pattern over words
+    size: Fraction | int = 1
+
+    def convert(self, amount: Amount) -> Amount:
+        """Into its quantity's own unit. Dividing keeps 12,500 Wh exactly 12.5 kWh."""
+        return amount * self.size.numerator / self.size.denominator
+
+
+@dataclass(frozen=True)
+class Quantity:
+    units: tuple[Unit, ...]  # where one's spelling ends in another's, the longer comes first
+
+    @property
+    def own(self) -> Unit:
+        return next(unit for unit in self.units if unit.size == 1)
+
+    def in_name(self, name: str) -> Unit | None:
+        """The last unit in a name, so that `energy_kwh (Wh)` is in Wh."""
+        text = " ".join(words(name))
+        ends = [
+            (found.end(), -rank, unit)
+            for rank, unit in enumerate(self.units)
+            for found in re.finditer(rf"\b({unit.spelling})\b", text)
+        ]
+        return max(ends)[2] if ends else None
+
+    def named(self, label: str) -> Unit | None:
+        text = " ".join(words(label))
+        pattern = rf"(({_MONEY}) )*(%s)"
+        return next((u for u in self.units if re.fullmatch(pattern % u.spelling, text)), None)
+
+
+def _metric(names: str, spellings: tuple[str, ...], *sizes: Fraction | int) -> Quantity:
+    units = [Unit(*parts) for parts in zip(names.split(), spellings, sizes, strict=True)]
+    return Quantity(tuple(reversed(units)))
+
+
+KWH = _metric("Wh kWh MWh", _WATT_HOUR, _MILLI, 1, 1000)
+KW = _metric("W kW MW", _WATT, _MILLI, 1, 1000)
+MW = _metric("W kW MW", _WATT, _MILLI**2, _MILLI, 1)
+SECONDS = Quantity(
+    (
+        Unit("ms", "ms|millis|milli ?seconds?", _MILLI),
+        Unit("s", "s|secs?|seconds?"),
+        Unit("min", "m|mins?|minutes?", 60),
+        Unit("h", "h|hrs?|hours?", 3600),
+        Unit("days", "d|days?", 86400),
+    )
+)
+PER_MWH = Quantity(
+    (
+        Unit("cents/kWh", rf"{_CENTS}({_WATT_HOUR[1]}|{_WATT[1]})", 10),
+        Unit("$/kWh", f"{_WATT_HOUR[1]}|{_WATT[1]}", 1000),
+        Unit("$/MWh", f"{_WATT_HOUR[2]}|{_WATT[2]}"),
+    )
+)
+FRACTION = Quantity((Unit("%", "percent|pct", Fraction(1, 100)), Unit("fraction", "fraction|pu")))
+
+_SPELLINGS = [unit.spelling for q in (PER_MWH, KWH, KW, FRACTION) for unit in q.units]
+_UNIT_WORDS = re.compile(rf"\b({'|'.join(_SPELLINGS)}|{_MONEY}|in(?= [km]?wh?\b))\b")
+
+
+def without_units(parts: list[str]) -> list[str]:
+    return _UNIT_WORDS.sub("", " ".join(parts)).split()
+
+
+def is_unit(label: str) -> bool:
+    return any(q.named(label) for q in (PER_MWH, KWH, KW, SECONDS, FRACTION))
