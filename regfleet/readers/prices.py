@@ -280,7 +280,7 @@ def _refuse_coarse_times(times: Times, rows: _Rows) -> None:
     """Many prices for each day or hour mean that another column holds the rest of the time."""
     coarse = times.when.is_hour or times.table.header.holds(times.column) is Holds.DATE
     distinct = len(set(zip(rows.start.tolist(), np.nan_to_num(rows.value).tolist(), strict=True)))
-    if coarse and distinct > 2 * len(np.unique(rows.start)):
+    if coarse and distinct > 1 + 1.25 * len(np.unique(rows.start)):
         raise times.table.error(
             "many prices share each time; give the file a column with each row's date and clock",
             column=times.column,

@@ -35,6 +35,11 @@ def prices(path, since=MIDNIGHT, **options):
         ("periodEndUTC", "2025-06-20 05:00", "2025-06-20 06:00"),
         ("Date (GMT),Clock", "2025-06-20,04:00", "2025-06-20,05:00"),
         ("Date,From,To", "2025-06-20,00:00,01:00", "2025-06-20,01:00,02:00"),
+        (
+            "time,timestamp_utc",
+            "2025-06-20 6:00,2025-06-20 4:00",
+            "2025-06-20 7:00,2025-06-20 5:00",
+        ),
         ("time,Time Zone", "2025-06-19 23:00,CDT", "2025-06-20 00:00,CDT"),
         ("Updated,Valid", "2025-07-01 9:00,2025-06-20 0:00", "2025-07-01 9:00,2025-06-20 1:00"),
     ],
@@ -42,6 +47,10 @@ def prices(path, since=MIDNIGHT, **options):
 def test_the_ways_to_say_which_hour(write, header, first, second):
     path = write(f"{header},energy_rt", f"{first},30", f"{second},40")
     assert prices(path) == [(0, 60, 30), (60, 120, 40)]
+
+
+def test_a_local_date_goes_with_the_local_clock(write):
+    assert prices(write("date,time,time_utc,rmccp", "2025-06-19,23:00,03:00,1")) == [(-60, 0, 1)]
 
 
 def test_a_days_last_interval_ends_at_the_next_midnight(write):
@@ -79,7 +88,12 @@ def test_a_date_with_an_unknown_period_is_refused(write):
 
 @pytest.mark.parametrize(
     ("name", "cell"),
-    [("energy_da ($/kWh)", "0.03"), ("DA Price (cents/kWh)", "3"), ("energy_da", "30 $/MWh")],
+    [
+        ("energy_da ($/kWh)", "0.03"),
+        ("energy_da,unit", "0.03,$/kWh"),
+        ("DA Price (cents/kWh)", "3"),
+        ("energy_da", "30 $/MWh"),
+    ],
 )
 def test_a_prices_unit(write, name, cell):
     assert prices(write(f"time,{name}", f"{MIDNIGHT},{cell}")) == [(0, 60, 30)]

@@ -44,6 +44,7 @@ def said(read):
         ("start,stop,Meter Start (kWh),Meter End (kWh)", f"{IN},{OUT},1200.3,1208.3"),
         ("start,stop,Start SoC Value,End SoC Value,Energy", f"{IN},{OUT},20,80,8000 Wh"),
         ("start,stop,Total,Price per kWh,Usage (kWh)", f"{IN},{OUT},3,0.3,8"),
+        ("start,stop,Energy,Energy Unit", f"{IN},{OUT},8000,Wh"),
         ("start,stop,energy", f"UTC,UTC,Wh\n{IN},{OUT},8000"),
     ],
 )

@@ -220,10 +220,10 @@ def _lacks(header: Header) -> Lacks:
     found = layout(header)
     used = [at for when in (found.arrival, found.departure) if when for at in when[:2]]
     used.append(found.duration)
-    dated = [at for at in header.dated() if at not in used and not is_bookkeeping(header, at)]
+    dated = [at for at in header.dated if at not in used and not is_bookkeeping(header, at)]
     clocks = [at for at in header.columns if header.holds(at) is Holds.CLOCK and at not in used]
     moments = [at for at in dated if header.holds(at) is Holds.MOMENT]
-    times = iter([*moments, *(clocks if dated else [])])
+    times = iter([*moments, *(clocks if dated else []), *(at for at in dated if at not in moments)])
     amounts = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
     amounts = [at for at in amounts if "id" not in header.words[at] and at != found.duration]
     energy = min(amounts, key=lambda at: not re.search(r"energ|wh", header.keys[at]), default=None)
@@ -233,7 +233,7 @@ def _lacks(header: Header) -> Lacks:
 def _likeness(header: Header) -> float:
     missing = layout(header).missing
     events = 2 - len({"arrival", "departure"} & set(missing))
-    moments = [at for at in header.dated() if header.holds(at) is Holds.MOMENT]
+    moments = [at for at in header.dated if header.holds(at) is Holds.MOMENT]
     if len({header.keys[at] for at in moments}) > 1:
         events = 2
     return 0.75 * events + 2 * ("energy_kwh" not in missing)

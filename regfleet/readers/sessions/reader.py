@@ -25,7 +25,7 @@ _AMOUNTS = {
     "max_charge_kw": (
         KW,
         ["max_charge_power", "max_power", "rated_power"],
-        ["max_charge", "charger"],
+        ["max_charge", "charger", "pmax"],
     ),
     "max_discharge_kw": (KW, ["max_discharge_power"], ["max_discharge"]),
     "capacity_kwh": (KWH, [], ["capacity", "battery", "battery_capacity"]),
@@ -71,8 +71,8 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
         sessions.driver = driver.numbers(driver_number)
     _drop_odd_statements(table, sessions, lines)
     sessions = _sensible(table, sessions, lines)
-    if header.holds(stays.plug_in.column) is Holds.DATE and len(sessions) > 1:
-        table.warn("the first plug-ins are all at midnight, so they may be dates without a time")
+    if header.holds(stays.plug_in.column) is Holds.DATE:
+        table.warn("the first plug-ins are all at midnight; they may be dates with no time of day")
     order = np.argsort(sessions.arrival, kind="stable")
     return Read(sessions.take(order), table.warnings, table.taken)
 
@@ -110,9 +110,10 @@ def _amount(numbers: Numbers, lines: Lines) -> Floats:
     table, values = numbers.table, numbers.values
     name = table.header.shown([numbers.column])
     bad = values < 0 if numbers.field == "max_discharge_kw" else values <= 0
-    if numbers.field.endswith("_kw") and (huge := values > FASTEST_CHARGER_KW).any():
+    if numbers.field.endswith("_kw"):
+        huge = values > FASTEST_CHARGER_KW
         remedy = f"if they are W, pass --unit {numbers.field}=W"
-        if numbers.lacks_unit:
+        if numbers.lacks_unit and 2 * huge.sum() > (values > 0).sum():
             raise table.error(f"the values are too large for kW; {remedy}", column=numbers.column)
         table.warn_rows(huge, lines, f"values of {name} over {FASTEST_CHARGER_KW:,} kW ({remedy})")
     table.warn_rows(bad, lines, f"impossible values of {name} read as unknown")

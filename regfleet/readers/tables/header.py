@@ -72,7 +72,11 @@ class Header:
         return f"{self.names[column]} {self.unit_row[column] if self.unit_row else ''}".strip()
 
     def zone_label(self, column: int) -> str:
-        return split_zone(self.label(column))[1]
+        return self._zone_labels[column]
+
+    @cached_property
+    def _zone_labels(self) -> list[str]:
+        return [split_zone(self.label(at))[1] for at in self.columns]
 
     def sample(self, column: int) -> list[str]:
         rows = self.rows[1:] if self.unit_row else self.rows
@@ -83,6 +87,7 @@ class Header:
             self._holds[column] = _content(self.sample(column))
         return self._holds[column]
 
+    @cached_property
     def dated(self) -> list[int]:
         """The columns that have a name, and dates from their first row on."""
         named = np.flatnonzero(Stamps.parse(self.names).form == INVALID).tolist()
@@ -125,7 +130,7 @@ class Header:
         with_unit: Sequence[str] = (),
     ) -> int | None:
         """As `find`, but a name may carry any unit of the quantity, and `with_unit` ones must."""
-        exact = (at for at in self.columns if "".join(self.words[at]) == squashed(field))
+        exact = (at for at in self.columns if "".join(self.words[at]) == field.replace("_", ""))
         if (found := self.mapped(field)) is not None or (found := next(exact, None)) is not None:
             return found
         ranks = [stem.replace("_", "") for stem in (*stems, *with_unit)]
@@ -149,6 +154,18 @@ class Header:
         if self._in(quantity, column) or (self.unit_row and quantity.named(self.unit_row[column])):
             return True
         return any(quantity.named(cell.lstrip("0123456789., ")) for cell in self.sample(column)[:1])
+
+    def unit_column(self, quantity: Quantity, column: int) -> int | None:
+        """Such as `Unit` or `Energy Unit`, if it names units of the quantity."""
+        for at, key in enumerate(self.keys):
+            found = re.fullmatch(r"(.*?)(units?|uom|unitofmeasure)", key)
+            if (
+                found
+                and found[1] in self.keys[column]
+                and any(map(quantity.named, self.sample(at)))
+            ):
+                return at
+        return None
 
     def choose(self, field: str, columns: Sequence[int]) -> int | None:
         """The first of columns that fit equally. If they differ, taking the field is refused."""

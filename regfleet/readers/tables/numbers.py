@@ -15,6 +15,7 @@ from regfleet.readers.tables.units import SECONDS, Quantity, Unit
 
 _LARGEST = 1e15
 _DECORATION = str.maketrans("\u2212\u2013", "--", "$'\u2019\u00a0\u202f\u2009")
+_DECORATION |= {0xFEE0 + code: code for code in b"0123456789.,+-"}  # their full-width forms
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or about one?
 _WITH_UNIT = re.compile(r"(.*[\d)])\s*((?:[^\W\d]|[%/\u00a2])\D*)")
 _CLOCK_SPAN = re.compile(
@@ -35,6 +36,8 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 def _parts(cell: str) -> tuple[str, str]:
     """The number, without currency signs and with (1.5) as -1.5, and any unit after it."""
     text, label = cell.translate(_DECORATION).strip().removesuffix("USD").strip(), ""
+    if text[-1:] == "-" and text[-2:-1].isdigit():  # as accounts write it
+        text = f"-{text[:-1]}"
     if not text[-1:].isdigit() and (found := _WITH_UNIT.fullmatch(text)):
         text, label = found.groups()
     return f"-{text[1:-1].strip()}" if text[:1] + text[-1:] == "()" else text, label
@@ -76,6 +79,9 @@ class Numbers:
         self._values = Growing(np.float64)
         self._unit = self._column_unit(field or unit_of)
         self._stated = {self._unit.name} if self._unit else set()
+        self._unit_column = None
+        if quantity and not self._unit:
+            self._unit_column = table.header.unit_column(quantity, column)
         self.lacks_unit = False  # whether any number but 0 came without one
         if field:
             table.take(field, column)
@@ -96,6 +102,9 @@ class Numbers:
 
     def add(self, columns: Sequence[Cells], lines: Lines) -> None:
         cells = columns[self.column]
+        if self._unit_column is not None:
+            labelled = zip(cells, columns[self._unit_column], strict=True)
+            cells = [f"{c} {unit}" if c.rstrip()[-1:].isdigit() else c for c, unit in labelled]
         text = "\0".join(cells)
         if self._mark is None and ("." in text or "," in text):
             self._mark = _shown_mark(cells) or self._assumed_mark(cells, lines)

@@ -98,7 +98,7 @@ def series_time(header: Header) -> When | None:
         if (column := header.mapped(field)) is not None:
             when = _with_date(header, column)
             return when._replace(is_end=bool(when.is_end) or field == "time_end")
-    usual, zones, dated = header.named(*USUAL_NAMES), zone_columns(header), header.dated()
+    usual, zones, dated = header.named(*USUAL_NAMES), zone_columns(header), header.dated
 
     def is_other(at: int) -> bool:
         key = header.keys[at]
@@ -113,13 +113,17 @@ def series_time(header: Header) -> When | None:
 
     def rank(when: When) -> tuple[int, ...]:
         at = when.column
-        if when.date is not None or header.holds(at) in (Holds.MOMENT, Holds.EPOCH):
-            lack = 0
+        key, holds, vagueness = header.keys[at], header.holds(at), header.vagueness(at)
+        begins = bool(_START.search(key))
+        if when.date is not None:  # a date in one zone is a poor match for a clock in another
+            lack = int(vagueness < header.vagueness(when.date))
+        elif holds is Holds.DATE:  # though a short file's times may all be midnight
+            lack = 0 if ":" in header.sample(at)[0] and (begins or "time" in key) else 3
         else:
-            lack = 2 if header.holds(at) is Holds.DATE else 1
+            lack = 0 if holds in DATES else 2
         known = usual.index(at) if at in usual else len(usual)
-        begins = bool(_START.search(header.keys[at]))
-        return lack, when.is_hour, bool(when.is_end), known, not begins, header.vagueness(at)
+        name = 0 if at in usual else 1 if begins else 2
+        return lack, when.is_hour, bool(when.is_end), name, vagueness, known
 
     found = [_with_date(header, at) for at in (*usual, *filter(is_other, header.columns))]
     found = [when for when in found if when.date is not None or not when.is_hour]

@@ -33,6 +33,8 @@ SAVED = {
     "upper case": CLEAN.upper().replace(",", " , ").encode(),
     "total": f"{CLEAN}Total,-0.25,\n".encode(),
     "pasted twice": (CLEAN * 2).encode(),
+    "trailing minus": CLEAN.replace("-0.5", "0.5-").encode(),
+    "full width": CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15").encode(),
     "typeset minus": CLEAN.replace("-0.5", "\u22120.5").encode(),
 }
 
