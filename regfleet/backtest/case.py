@@ -22,14 +22,15 @@ from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
 from regfleet.models.price_forecast import built_in
-from regfleet.models.prices import Prices
+from regfleet.models.prices import NAMES, Prices
 from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
 from regfleet.readers.market import read_market
-from regfleet.readers.options import DEFAULT_OPTIONS, ReadOptions
+from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, TIME_FIELDS, ReadOptions
 from regfleet.readers.prices import read_prices
 from regfleet.readers.sessions import read_sessions
 from regfleet.readers.signal import read_signal
+from regfleet.readers.tables.text import printable
 from regfleet.readers.toml import convert
 
 File = str | Path
@@ -147,7 +148,8 @@ def load(case: Case) -> Inputs:
             raise InputError(f"{path}: {error}") from None
         if (skipped_h := int(np.ptp(read.data.ts) // HOUR_S) - kept_h) > 0:
             warnings.append(
-                f"{path}: {skipped_h} hours are under half recorded, and are skipped over"
+                f"{printable(Path(path))}: {skipped_h} hours are under half recorded, and are"
+                " skipped over"
             )
         return read.data
 
@@ -183,6 +185,7 @@ def load(case: Case) -> Inputs:
         sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
         warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
 
+    warnings += _unused_columns(case)
     joined = prices.by_direction(market.price_shares)
     start = case.start or _usual_start(market, joined, sessions, case.days)
     span = market.instant(start), market.instant(start + timedelta(days=case.days))
@@ -201,12 +204,26 @@ def load(case: Case) -> Inputs:
     )
 
 
+def _unused_columns(case: Case) -> list[str]:
+    """A reader reports its own fields, so these are the ones for which no file was given."""
+    read = [
+        *["signal"] * bool(case.signal or case.history),
+        *NAMES * bool(case.prices),
+        *(*SESSION_FIELDS, "date", "timezone") * bool(case.sessions),
+        *TIME_FIELDS * bool(case.signal or case.history or case.prices),
+    ]
+    unused = [field for field in case.read_options.columns if field not in read]
+    return [f"--column {field}: no file of this run has such a field" for field in unused]
+
+
 def _assumed(read: Sessions, sessions: Sessions, knows: Knows) -> list[str]:
     """Where keeping the future from the controller changes the fleet, or tells it nothing."""
     could_kwh = sessions.max_charge_kw * (sessions.departure - sessions.arrival) / HOUR_S
     counts = {
         "took more than their assumed charger can give, and get less here; add a max_charge_kw"
-        " column": (np.isnan(read.max_charge_kw) & (sessions.energy_kwh > could_kwh + SHORT_KWH)),
+        " column, or pass --knows all": (
+            np.isnan(read.max_charge_kw) & (sessions.energy_kwh > could_kwh + SHORT_KWH)
+        ),
         "do not discharge, for want of a capacity_kwh": sessions.max_discharge_kw
         < read.max_discharge_kw,
     }

@@ -2,7 +2,7 @@ from datetime import date, timedelta
 
 import pytest
 
-from regfleet.backtest import Case, InputError
+from regfleet.backtest import Case, InputError, ReadOptions
 from regfleet.backtest.case import load
 
 MONDAY = date(2026, 3, 16)
@@ -46,3 +46,26 @@ def test_sessions_of_other_dates_keep_their_weekdays_and_cover_the_run(tmp_path)
 def test_a_wrong_field_is_named(fields):
     with pytest.raises(InputError, match=next(iter(fields))):
         Case(**fields)
+
+
+@pytest.mark.parametrize(
+    ("knows", "kwh", "kw", "short"),
+    [
+        ("stated", [90, 30, 5], [150, 150, 150], 0),
+        ("stated", [90, 5, 5], [7.2, 7.2, 7.2], 1),
+        ("all", [90, 5, 1500], [99, 7.2, 1000], 1),
+    ],
+)
+def test_an_assumed_charger_fits_fast_sessions_or_says_so(tmp_path, knows, kwh, kw, short):
+    path = tmp_path / "sessions.csv"
+    rows = (f"{MONDAY} 1{n}:00,{MONDAY} 1{n + 1}:00,{each}\n" for n, each in enumerate(kwh))
+    path.write_text("arrival,departure,energy_kwh\n" + "".join(rows))
+    inputs = load(Case(sessions=path, days=1, knows=knows))
+    assert inputs.sessions.max_charge_kw.tolist() == pytest.approx(kw)
+    assert sum(note.startswith("1 sessions took more") for note in inputs.warnings) == short
+
+
+def test_a_column_for_a_file_that_was_not_given_is_reported(tmp_path):
+    options = ReadOptions(columns={"capability": "price"})
+    notes = load(Case(days=1, read_options=options)).warnings
+    assert "--column capability: no file of this run has such a field" in notes

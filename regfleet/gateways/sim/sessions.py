@@ -11,10 +11,11 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, Floats
 from regfleet.models.devices import DeviceDefaults
-from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.sessions import FASTEST_CHARGER_KW, Pattern, Sessions
 
 _USUAL_CHARGER_KW = 7.2
-_LARGEST_CHARGER_KW = 50.0
+_LARGEST_AC_CHARGER_KW = 22.0
+_FAST_CHARGERS_KW = (50.0, 150.0, 350.0, FASTEST_CHARGER_KW)
 _USUAL_CAPACITY_KWH = 60.0
 _HEADROOM = 1.1  # no real charger runs flat out from plug-in to plug-out
 
@@ -38,13 +39,16 @@ def completed(sessions: Sessions, defaults: DeviceDefaults, *, foreseen: bool = 
 
     Any battery is made large enough for the energy that was delivered. So is an assumed charger,
     but unless a session is `foreseen` that would give it away: its charger then fits only that
-    driver's earlier sessions, and with no battery size it does not discharge.
+    driver's earlier sessions or the site as a whole, and with no battery size it does not
+    discharge.
     """
     hours = np.maximum(sessions.departure - sessions.arrival, 60) / 3600
     fitting_kw = _HEADROOM * sessions.energy_kwh / hours
     if not foreseen:
-        fitting_kw = _most_so_far(sessions, fitting_kw)
-    charge_kw = np.clip(fitting_kw, _USUAL_CHARGER_KW, _LARGEST_CHARGER_KW)
+        # One visit to a fast charger says little of a driver's next.
+        earlier_kw = np.minimum(_most_so_far(sessions, fitting_kw), _FAST_CHARGERS_KW[0])
+        fitting_kw = np.maximum(earlier_kw, _fast_site_kw(sessions.energy_kwh / hours))
+    charge_kw = np.clip(fitting_kw, _USUAL_CHARGER_KW, FASTEST_CHARGER_KW)
     usable = max(defaults.target_share - defaults.floor_share, 0.1)
     given_kwh = np.nan_to_num(sessions.capacity_kwh, nan=_USUAL_CAPACITY_KWH)
     capacity_kwh = np.maximum(given_kwh, sessions.energy_kwh * defaults.charge_efficiency / usable)
@@ -55,6 +59,14 @@ def completed(sessions: Sessions, defaults: DeviceDefaults, *, foreseen: bool = 
         max_discharge_kw=np.nan_to_num(sessions.max_discharge_kw) * discharges,
         capacity_kwh=capacity_kwh,
     )
+
+
+def _fast_site_kw(mean_kw: Floats) -> float:
+    """0 unless most sessions are too fast for AC. One rating for all gives no session away."""
+    if 2 * (mean_kw > _LARGEST_AC_CHARGER_KW).sum() <= len(mean_kw):
+        return 0.0
+    most_kw = mean_kw.max(where=mean_kw <= FASTEST_CHARGER_KW, initial=0)
+    return next(kw for kw in _FAST_CHARGERS_KW if kw >= most_kw)
 
 
 def _most_so_far(sessions: Sessions, power_kw: Floats) -> Floats:
