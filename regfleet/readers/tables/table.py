@@ -1,7 +1,9 @@
 """A table of text cells, read a block at a time, whatever kind of file it came from."""
 
+import gc
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -28,6 +30,18 @@ HALF = 0.5
 FEW = 0.02  # a fault that suggests that the other rows are misread too
 
 _REMARK = re.compile(r"\s*(#|(grand |sub)?totals?\b|(sum|average)\b)", re.IGNORECASE)
+
+
+@contextmanager
+def _without_cycle_collection() -> Iterator[None]:
+    """Rows are millions of short-lived lists, and searching them for cycles is slow."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Collector(Protocol):
@@ -142,6 +156,7 @@ class Table:
         for note in self.header.unmatched(fields):
             self.warn(note)
 
+    @_without_cycle_collection()
     def scan(self, times: Collector, *others: Collector | None) -> Lines:
         """Hand every row to the collectors, and return the line of each."""
         seen = Growing(np.int32)
