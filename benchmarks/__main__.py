@@ -5,7 +5,7 @@ import importlib
 
 from benchmarks.row import HEADING
 
-GROUPS = ("dispatch", "solves", "startup", "backtest", "failover", "live", "bridge")
+GROUPS = ("dispatch", "solves", "startup", "files", "backtest", "failover", "live", "bridge")
 
 
 def main() -> None:
