@@ -42,6 +42,11 @@ def said(read):
         ("Begin,Duration,kWh", f"{IN},PT10H30M,8"),
         ("start,stop,meterStart,meterStop", f"{IN},{OUT},501000000,501008000"),
         ("start,stop,Meter Start (kWh),Meter End (kWh)", f"{IN},{OUT},1200.3,1208.3"),
+        ("start,stop,Stand Start (kWh),Stand Slutt (kWh)", f"{IN},{OUT},30,38"),
+        ("start,stop,Meter Before (kWh),Meter After (kWh)", f"{IN},{OUT},30,38"),
+        ("start,stop,Energy (MJ)", f"{IN},{OUT},28.8"),
+        ("Billing Start,Billing End,Opened,Closed,kWh", f"{OUT},{OUT},{IN},{OUT},8"),
+        ("start,stop,utc_offset_minutes,kWh", "2025-06-20 21:30,2025-06-21 08:00,120,8"),
         ("start,stop,Start SoC Value,End SoC Value,Energy", f"{IN},{OUT},20,80,8000 Wh"),
         ("start,stop,Total,Price per kWh,Usage (kWh)", f"{IN},{OUT},3,0.3,8"),
         ("start,stop,Energy,Energy Unit", f"{IN},{OUT},8000,Wh"),
@@ -147,3 +152,30 @@ def test_a_row_with_a_time_is_never_a_total_or_a_comment(write):
     read = read_sessions(write("site,start,end,kWh,note", *rows, "Total,,,24,", "# end"), IN_UTC)
     assert len(read.data) == 3
     assert "skipped: 2 (first at line 5)" in said(read)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "flags"),
+    [
+        ("Index avant (kWh),Index fin (kWh)", "300,308", "'meter_start=Index avant .*meter_stop="),
+        ("Energy Cost,Usage", "2.4,8.5", "energy_kwh=Usage$"),
+        ("Preis/kWh,Nr,Verbrauch", "0.39,7,8.5", "energy_kwh=Verbrauch$"),
+        ("Peak Energy (kWh),Off-Peak Energy (kWh)", "2,6", "energy_kwh=HEADER$"),
+    ],
+)
+def test_no_price_reading_or_part_is_suggested_as_the_energy(write, header, row, flags):
+    with pytest.raises(InputError, match=flags):
+        read_sessions(write(f"start,stop,{header}", f"{IN},{OUT},{row}"))
+
+
+def test_a_lone_meter_reading_is_doubted(write):
+    read = read_sessions(write("start,stop,Stand (kWh)", f"{IN},{OUT},1208"))
+    assert "if these are a meter's readings" in said(read)
+
+
+def test_one_end_of_a_stay_lends_its_zone_to_the_other_unless_that_is_local(write):
+    read = read_sessions(write("Start (UTC),End,kWh", f"{IN},{OUT},8"))
+    assert stays(read) == [(0, 10.5, 8)]
+    assert "'End' names no zone, and is read in that of 'Start (UTC)'" in said(read)
+    local = read_sessions(write("Start (UTC),End (local),kWh", f"{IN},2025-06-21 02:00,8"))
+    assert stays(local) == [(0, 10.5, 8)]

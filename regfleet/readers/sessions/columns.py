@@ -1,9 +1,15 @@
-"""Which columns hold a session's times and its energy."""
+"""Which columns hold a session's times, and whether a table is one of sessions."""
 
 import re
 from typing import NamedTuple
 
-from regfleet.readers.tables.header import AMOUNTS, Header, Holds
+from regfleet.readers.sessions.energy import (
+    NOT_WHAT_HAPPENED,
+    energy_column,
+    likely_energy,
+    meter_columns,
+)
+from regfleet.readers.tables.header import Header, Holds
 from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.time_columns import (
     When,
@@ -14,7 +20,6 @@ from regfleet.readers.tables.time_columns import (
     subject,
     zone_columns,
 )
-from regfleet.readers.tables.units import KWH
 
 # Each event's words, in order of preference: the plug says more than the charging does.
 _WORDS = {
@@ -43,23 +48,9 @@ _USUAL = {
         *("chargeend", "chargingend"),
     ),
 }
-_NOT_WHAT_HAPPENED = re.compile(
-    r"request|stated|plann|expect|schedul|estimat|^est|target|reserv|modif|updat|tariff|idle"
-    r"|availab|max|minimum|averag|avg|remain|interval|beginning|(?<!p)ending"
-)
 _SPAN = r"duration|dwell|length|elapsed|time|hours|minutes|seconds"
 _STAY = re.compile(rf"(?=.*(connect|plug|park|stay|total|session|dwell)).*({_SPAN})")
 _DURATION = re.compile(rf"duration|dwell|elapsed|charg.*({_SPAN})")
-_ENERGY = (
-    *("energy", "total_energy", "energy_delivered", "delivered_energy", "energy_consumed"),
-    *("energy_charged", "charged_energy", "energy_provided", "consumption", "consumed"),
-)
-_OTHER_ENERGY = re.compile(
-    r"meter|reading|start|begin|stop|end$|capacity|battery|soc|price|cost|fee|rate|solar|per|mile"
-    r"|discharg|export|lifetime|cumul|peak"
-)
-_METER = re.compile(r"meter|value|reading|register|energy|wh")
-_OTHER_METER = re.compile(r"odo|kilomet|soc|percent|price|cost|temp")
 
 
 class Layout(NamedTuple):
@@ -85,7 +76,7 @@ def layout(header: Header) -> Layout:
     departure = _event(header, "departure", arrival)
     if header.mapped("duration") is not None and header.mapped("departure") is None:
         departure = None
-    energy, meters = _energy(header), _meters(header)
+    energy, meters = energy_column(header), meter_columns(header)
     if meters and header.mapped("meter_stop") is not None and header.mapped("energy_kwh") is None:
         energy = None
     used = [at for when in (arrival, departure) if when for at in (when.column, when.date)]
@@ -94,7 +85,7 @@ def layout(header: Header) -> Layout:
 
 def _preference(header: Header, column: int, event: str) -> int | None:
     name = subject(header, column)
-    if _NOT_WHAT_HAPPENED.search(name):
+    if NOT_WHAT_HAPPENED.search(name):
         return None
     if event == "arrival" and _preference(header, column, "departure") is not None:
         return None
@@ -172,42 +163,11 @@ def _duration(header: Header, used: list[int | None]) -> int | None:
         at: ("charg" in key, not _STAY.search(key))
         for at, key in enumerate(header.keys)
         if (_STAY.search(key) or _DURATION.search(key))
-        and not (_NOT_WHAT_HAPPENED.search(key) or re.search(r"start|end|stop|out|dis|unp", key))
+        and not (NOT_WHAT_HAPPENED.search(key) or re.search(r"start|end|stop|out|dis|unp", key))
         and at not in (*used, *zone_columns(header))
         and header.holds(at) not in (Holds.MOMENT, Holds.DATE, Holds.NOTHING)
     }
     return header.choose("duration", [at for at in ranked if ranked[at] == min(ranked.values())])
-
-
-def _energy(header: Header) -> int | None:
-    named = header.amount("energy_kwh", KWH, _ENERGY, with_unit=["delivered", "el", "", "total"])
-    if named is not None:
-        return named
-    others = [
-        at
-        for at, stem in enumerate(header.stems)
-        if not (_OTHER_ENERGY.search(stem) or _NOT_WHAT_HAPPENED.search(stem))
-        and "mw" not in header.keys[at]
-        and header.has_unit(KWH, at)
-        and header.holds(at) not in (Holds.MOMENT, Holds.DATE, Holds.CLOCK)
-    ]
-    return header.choose("energy_kwh", others)
-
-
-def _meters(header: Header) -> tuple[int, int] | None:
-    def reading(field: str, words: str) -> int | None:
-        if (mapped := header.mapped(field)) is not None:
-            return mapped
-        found = [
-            at
-            for at, key in enumerate(header.keys)
-            if re.search(words, key) and _METER.search(key) and not _OTHER_METER.search(key)
-        ]
-        return header.choose(field, [at for at in found if header.holds(at) in AMOUNTS])
-
-    start = reading("meter_start", r"start|begin|initial|first")
-    stop = reading("meter_stop", r"stop|end|final|last")
-    return None if start is None or stop is None else (start, stop)
 
 
 def _fits(header: Header) -> bool:
@@ -221,13 +181,12 @@ def _lacks(header: Header) -> Lacks:
     used = [at for when in (found.arrival, found.departure) if when for at in when[:2]]
     used.append(found.duration)
     dated = [at for at in header.dated if at not in used and not is_bookkeeping(header, at)]
+    dated = [at for at in dated if not NOT_WHAT_HAPPENED.search(header.keys[at])]
     clocks = [at for at in header.columns if header.holds(at) is Holds.CLOCK and at not in used]
     moments = [at for at in dated if header.holds(at) is Holds.MOMENT]
     times = iter([*moments, *(clocks if dated else []), *(at for at in dated if at not in moments)])
-    amounts = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
-    amounts = [at for at in amounts if "id" not in header.words[at] and at != found.duration]
-    energy = min(amounts, key=lambda at: not re.search(r"energ|wh", header.keys[at]), default=None)
-    return {name: energy if name == "energy_kwh" else next(times, None) for name in found.missing}
+    lacks = {name: next(times, None) for name in found.missing if name != "energy_kwh"}
+    return lacks | (likely_energy(header, used) if "energy_kwh" in found.missing else {})
 
 
 def _likeness(header: Header) -> float:

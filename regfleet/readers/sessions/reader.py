@@ -10,6 +10,7 @@ from regfleet.models.drivers.stays import SHORT_KWH, driver_number
 from regfleet.models.sessions import FASTEST_CHARGER_KW, Sessions
 from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, Read, ReadOptions
 from regfleet.readers.sessions.columns import KIND, Layout, layout
+from regfleet.readers.sessions.energy import LARGEST_USUAL_KWH
 from regfleet.readers.sessions.stays import Stays
 from regfleet.readers.tables.day_order import LONGEST_STAY_DAYS
 from regfleet.readers.tables.header import Holds
@@ -19,6 +20,7 @@ from regfleet.readers.tables.table import ANY, Labels, Lines, Table
 from regfleet.readers.tables.text import listed
 from regfleet.readers.tables.times import never_set
 from regfleet.readers.tables.units import KW, KWH
+from regfleet.readers.tables.zone_names import zone_named
 
 # The optional amounts: their quantity, their names, and those that count only with a unit.
 _AMOUNTS = {
@@ -33,7 +35,6 @@ _AMOUNTS = {
 }
 _DRIVER_NAMES = ("driver", "driver_id", "user_id")
 _LARGEST_KWH = 2000  # more than any road vehicle holds
-_LARGEST_USUAL_KWH = 150
 _LONGEST_STATED_S = 31 * DAY_S
 
 
@@ -59,7 +60,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
 
     if site_zone:
         named = site_zone.distinct(np.ones(len(lines), dtype=bool))
-        if set(named) - {table.options.timezone}:
+        if any(str(zone_named(name)) != table.options.timezone for name in named):
             table.warn(f"the sites are in {listed(named)}, not {table.options.timezone}")
     sessions = Sessions.unknown(len(lines))
     sessions.arrival, sessions.departure, sessions.stated_departure = stays.instants(lines)
@@ -89,6 +90,11 @@ def _energy_kwh(numbers: Numbers) -> Floats:
     if (values > _LARGEST_KWH).sum() > ((values <= _LARGEST_KWH) & (values > 0)).sum():
         cause = "the values are too large for kWh; if they are Wh, pass --unit energy_kwh=Wh"
         raise numbers.table.error(cause, column=numbers.column)
+    if (values > LARGEST_USUAL_KWH).sum() > (values <= LARGEST_USUAL_KWH).sum():
+        numbers.table.warn(
+            f"most sessions are over {LARGEST_USUAL_KWH} kWh; if these are a meter's readings,"
+            " pass --column meter_start=HEADER --column meter_stop=HEADER"
+        )
     return values
 
 
@@ -98,7 +104,7 @@ def _metered_kwh(start: Numbers, stop: Numbers) -> Floats:
     if (start.lacks_unit or stop.lacks_unit) and (step > 0).any():
         usual = np.median(step[step > 0])
         remedy = "--unit meter_start=UNIT --unit meter_stop=UNIT"
-        if start.states_unit or stop.states_unit or _LARGEST_USUAL_KWH < usual < 1000:
+        if start.states_unit or stop.states_unit or LARGEST_USUAL_KWH < usual < 1000:
             raise table.error(f"the meter readings could be in Wh or in kWh; pass {remedy}")
         unit = "Wh" if usual >= 1000 else "kWh"
         table.warn(f"the meter readings name no unit and are read as {unit} (see --unit)")

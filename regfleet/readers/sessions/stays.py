@@ -23,6 +23,9 @@ class Stays:
         arrival, departure = layout.arrival or When(0), layout.departure
         self.plug_in = Times(table, arrival, "arrival")
         self._plug_out = Times(table, departure, "departure") if departure else None
+        if self._plug_out:
+            self._plug_out.share_zone(self.plug_in)
+            self.plug_in.share_zone(self._plug_out)
         date = departure.date if departure else None
         self._one_date = date is not None and date in (arrival.column, arrival.date)
         self._duration = None

@@ -153,7 +153,13 @@ class Header:
         """In its name, under it, or after its first number."""
         if self._in(quantity, column) or (self.unit_row and quantity.named(self.unit_row[column])):
             return True
-        return any(quantity.named(cell.lstrip("0123456789., ")) for cell in self.sample(column)[:1])
+        first = "".join(self.sample(column)[:1])
+        label = first.lstrip("0123456789., ")
+        return label != first and bool(quantity.named(label))
+
+    def has_fractions(self, column: int) -> bool:
+        """As an amount has, and an hour's number or an id has not."""
+        return any(re.search(r"\d[.,]\d", cell) for cell in self.sample(column))
 
     def unit_column(self, quantity: Quantity, column: int) -> int | None:
         """Such as `Unit` or `Energy Unit`, if it names units of the quantity."""

@@ -22,6 +22,7 @@ _CALENDAR_WORDS = re.compile(
     r"(?<!up)date|time|stamp|day|clock|zone|tz|offset|hhmm(ss)?|epoch|unix"
 )
 _ZONE_WORDS = re.compile(r"timezone|^tz|tz$")
+_OFFSET = re.compile(r"offset(in)?(h|hours?|mins?|minutes?|s|secs?|seconds?)?$")
 
 
 class When(NamedTuple):
@@ -78,7 +79,7 @@ def zone_columns(header: Header) -> list[int]:
 
     def names_zones(at: int) -> bool:
         key = header.keys[at]
-        if _ZONE_WORDS.search(key) or (key.endswith("offset") and header.zone_label(at)):
+        if _ZONE_WORDS.search(key) or (_OFFSET.search(key) and header.zone_label(at)):
             return header.holds(at) not in (Holds.MOMENT, Holds.DATE)
         return key.endswith(("zone", "offset")) and all(map(is_zone, header.sample(at) or [""]))
 
@@ -109,7 +110,9 @@ def series_time(header: Header) -> When | None:
         if names_a_time(header, at) and header.holds(at) is Holds.EPOCH:
             return True
         hinted = names_a_time(header, at) or _START.search(key) or _END.search(key)
-        return bool(hinted or _HOUR.search(key)) and header.holds(at) is Holds.CLOCK
+        # Beside a bare date, a clock is the time of day whatever its name.
+        bare = any(header.holds(day) is Holds.DATE for day in dated)
+        return bool(hinted or bare or _HOUR.search(key)) and header.holds(at) is Holds.CLOCK
 
     def rank(when: When) -> tuple[int, ...]:
         at = when.column

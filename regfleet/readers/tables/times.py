@@ -15,7 +15,8 @@ from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, INVALID, NUMBER,
 from regfleet.readers.tables.table import FEW, HALF, Growing, Lines, Table
 from regfleet.readers.tables.text import BLANKS, Cells, quoted
 from regfleet.readers.tables.time_columns import When, hour_number, zone_column
-from regfleet.readers.tables.zone_names import region_of, split_zone, zone_named
+from regfleet.readers.tables.units import SECONDS
+from regfleet.readers.tables.zone_names import fixed_zone, region_of, split_zone, zone_named
 
 Zones = list[tuple[tzinfo, Bools]]  # each with the rows that are in it
 
@@ -96,15 +97,36 @@ class Times:
         stamps.zone[unzoned] = day.zone[unzoned]
 
     def _give_zones(self, stamps: Stamps, cells: Cells, lines: Lines) -> None:
-        known = {cell: zone_named(cell) for cell in set(cells)}
+        known = {cell: self._zone_in(cell) for cell in set(cells)}
         unzoned = ~stamps.zone.astype(bool) & (stamps.form >= DATED)
         stamps.zone[unzoned] = np.array([known[cell] for cell in cells], dtype=object)[unzoned]
         odd = {c for c, zone in known.items() if not zone and c.strip().lower() not in BLANKS}
         bad = unzoned & np.array([cell in odd for cell in cells])
         if bad.any() and self.table.options.timezone_is_assumed:
             cause = f"{quoted(cells[int(bad.argmax())])} is no known time zone; pass --timezone"
-            self.table.fault("rows in an unknown zone", cause, lines[bad], self._zone_column)
+            what = f"rows whose {self.field} is in an unknown zone"
+            self.table.fault(what, cause, lines[bad], self._zone_column)
             stamps.form[bad] = INVALID
+
+    def _zone_in(self, cell: str) -> tzinfo | None:
+        """A count of minutes must be said to be from UTC, since JavaScript's has the other sign."""
+        header, at = self.table.header, self._zone_column
+        unit = (
+            SECONDS.in_name(header.names[at]) if at is not None and header.zone_label(at) else None
+        )
+        if unit and re.fullmatch(r"[+-]?\d{1,5}(\.\d+)?", cell.strip()):
+            offset_s = unit.convert(float(cell))
+            return fixed_zone(offset_s / 60) if abs(offset_s) <= 14 * HOUR_S else None
+        return zone_named(cell)
+
+    def share_zone(self, other: "Times") -> None:
+        """A zone that a name gives to one end of a stay is the best guess for the other end."""
+        header = self.table.header
+        own = self._label or self._zone_column is not None or "local" in header.words[self.column]
+        if other._label and not own and self.table.options.timezone_is_assumed:
+            self._label = other._label
+            names = (quoted(header.names[times.column]) for times in (self, other))
+            self.table.warn("{} names no zone, and is read in that of {}".format(*names))
 
     @cached_property
     def runs(self) -> Stamps:

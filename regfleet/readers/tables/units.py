@@ -11,7 +11,7 @@ from regfleet.readers.tables.names import words
 Amount = TypeVar("Amount", float, Floats)
 
 _MILLI = Fraction(1, 1000)
-_CENTS = "(c|ct|cents?) (per )?"
+_CENTS = "(c|ct|cents?|p|pence|[o\u00f8\u00f6]re|snt|rp|rappen) (per )?"
 _WATT = "w|watts?", "kw|kilo ?watts?", "mw|mega ?watts?"
 _WATT_HOUR = "wh|watt ?hours?", "kwh|kw h|kilo ?watt ?hours?", "mwh|mw h|mega ?watt ?hours?"
 _MONEY = "usd|dollars?|eur|gbp|per"
@@ -56,7 +56,7 @@ def _metric(names: str, spellings: tuple[str, ...], *sizes: Fraction | int) -> Q
     return Quantity(tuple(reversed(units)))
 
 
-KWH = _metric("Wh kWh MWh", _WATT_HOUR, _MILLI, 1, 1000)
+KWH = _metric("Wh kWh MWh MJ", (*_WATT_HOUR, "mj"), _MILLI, 1, 1000, Fraction(5, 18))
 KW = _metric("W kW MW", _WATT, _MILLI, 1, 1000)
 MW = _metric("W kW MW", _WATT, _MILLI**2, _MILLI, 1)
 SECONDS = Quantity(
