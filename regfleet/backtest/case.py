@@ -208,7 +208,7 @@ def _unused_columns(case: Case) -> list[str]:
     """A reader reports its own fields, so these are the ones for which no file was given."""
     read = [
         *["signal"] * bool(case.signal or case.history),
-        *NAMES * bool(case.prices),
+        *(*NAMES, "node") * bool(case.prices),
         *(*SESSION_FIELDS, "date", "timezone") * bool(case.sessions),
         *TIME_FIELDS * bool(case.signal or case.history or case.prices),
     ]

@@ -26,6 +26,7 @@ FIELDS = (
     *TIME_FIELDS,
     "signal",
     *NAMES,
+    "node",
     *SESSION_FIELDS,
     *("signal_mw", "response_mw", "assigned_mw"),
 )

@@ -12,6 +12,7 @@ import numpy as np
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats
 from regfleet.models.prices import DIRECTIONS, NAMES, Name, Prices, Series
+from regfleet.readers.nodes import Nodes
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds
 from regfleet.readers.tables.kinds import Kind, Lacks
@@ -44,8 +45,8 @@ _COLUMNS: dict[Name, tuple[str, ...]] = {
     "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
     **{name: () for pair in DIRECTIONS.values() for name in pair},
 }
-_PRICE_WORDS = re.compile(r"lmp|price|pnode|[cmp]cp$|usd|permwh")
-_PRICE_PARTS = re.compile(r"system|congestion|loss|id$|version")
+_PRICE_WORDS = re.compile(r"lb?mp|price|pnode|[cmp]cp$|usd|permwh")
+_PRICE_PARTS = re.compile(r"system|congestion|loss|id$|version|(hour|hr|interval)$")
 _UP_DOWN_SERVICES = ("reg(ulation)?up", "reg(ulation)?(down|dn)")
 # Feeds with a row per series: the column that names it, the one with its value, and the names.
 _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
@@ -55,7 +56,7 @@ _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
     },
     ("market", "lmp"): {"energy_da": "dayahead.*", "energy_rt": "realtime.*"},  # gridstatus
 }
-_NODE_COLUMNS = ("pnode_name", "pnode_id", "location_name", "location_id", "location", "node")
+_HIGHEST_USUAL_PER_MWH = 1500
 _FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "usann", "onwaar")
 
 
@@ -127,7 +128,11 @@ def _lacks(header: Header) -> Lacks:
         numbers = [at for at in header.columns if header.holds(at) in AMOUNTS and at not in used]
         column = min(
             (at for at in numbers if keys[at]),
-            key=lambda at: (bool(_PRICE_PARTS.search(keys[at])), not _PRICE_WORDS.search(keys[at])),
+            key=lambda at: (
+                bool(_PRICE_PARTS.search(keys[at])),
+                not _PRICE_WORDS.search(keys[at]),
+                not header.has_fractions(at),
+            ),
             default=None,
         )
         words = {word for at in header.columns for word in header.words[at]}
@@ -140,6 +145,8 @@ def _likeness(header: Header) -> float:
     """A vehicle has a mileage too."""
     named = any(header.keys[at] != "mileage" for at in _value_columns(header)[0].values())
     hints = sum(bool(_PRICE_WORDS.search(key)) for key in header.keys)
+    numbers = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
+    hints += bool(numbers) and all(header.has_unit(PER_MWH, at) for at in numbers)
     timed = series_time(header) is not None
     return timed + (2.5 if named else min(hints, 2) or -0.25 * timed)
 
@@ -179,7 +186,7 @@ def _read(table: Table) -> tuple[Prices, str | None]:
         return None if (at := header.find(*names)) is None else Labels(at)
 
     columns, label_column, patterns = _value_columns(header)
-    table.report_unmatched([*TIME_FIELDS, *NAMES])
+    table.report_unmatched([*TIME_FIELDS, *NAMES, "node"])
     times = Times(table, series_time(header) or When(0))
     fields = {at: name for name, at in reversed(columns.items())}
     numbers = {
@@ -190,8 +197,9 @@ def _read(table: Table) -> tuple[Prices, str | None]:
     kinds = None if label_column is None else Labels(label_column)
     current, area = labels("row_is_current"), labels("locale", "area")
     service = labels("service", "service_type")
-    nodes = [found for name in _NODE_COLUMNS if (found := labels(name))]
-    lines = table.scan(times, *numbers.values(), versions, kinds, current, service, area, *nodes)
+    known = kinds, current, service, area
+    nodes = Nodes(table, [found.column for found in known if found])
+    lines = table.scan(times, *numbers.values(), versions, *known, *nodes.columns)
 
     keep = np.ones(len(lines), dtype=bool)
     picks = [(name, column, keep.copy()) for name, column in columns.items()]
@@ -208,7 +216,7 @@ def _read(table: Table) -> tuple[Prices, str | None]:
         keep &= ~superseded
     if area and len(area.distinct(keep)) > 1:
         keep = _area_rows(table, area, keep)
-    keep, node = _node_rows(table, nodes, keep)
+    keep, node = nodes.rows(keep)
 
     placed = SeriesTimes(times, lines)
     table.warn_rows(keep & np.isnan(placed.wall_s), lines, "rows with no time skipped")
@@ -226,8 +234,10 @@ def _read(table: Table) -> tuple[Prices, str | None]:
             start = placed.instants(~np.isnan(value), rows)
             timed = _Rows(start, value, version[rows], lines[rows])
             timed = timed.take(~np.isnan(start))
-            if not versions:
-                _refuse_coarse_times(times, timed)
+            if not versions and _crowded(timed):
+                nodes.refuse_mixed(timed.start, np.searchsorted(lines, timed.line))
+                _refuse_coarse_times(times)
+            _refuse_cents(table, name, sources[column], timed.value)
             series[name] = _series(table, name, timed, placed.are_ends)
             table.taken[name] = sources[column]
         elif len(value):
@@ -260,30 +270,28 @@ def _area_rows(table: Table, area: Labels, keep: Bools) -> Bools:
     raise table.error(f"holds several areas; choose one of {choices} with --node")
 
 
-def _node_rows(table: Table, nodes: list[Labels], keep: Bools) -> tuple[Bools, str | None]:
-    if not nodes or not keep.any():
-        return keep, None
-    if table.options.node is not None:
-        wanted = squashed(str(table.options.node))
-        chosen = keep & np.logical_or.reduce([column.where(wanted.__eq__) for column in nodes])
-        if not chosen.any():
-            choices = listed(nodes[0].distinct(keep))
-            raise table.error(f"no node {table.options.node!r}; it has {choices}")
-        keep = chosen
-    for column in nodes:  # a name can cover several numbered nodes
-        if len(found := column.distinct(keep)) > 1:
-            raise table.error(f"holds several nodes; choose one of {listed(found)} with --node")
-    return keep, next(iter(nodes[0].distinct(keep)), None)
-
-
-def _refuse_coarse_times(times: Times, rows: _Rows) -> None:
-    """Many prices for each day or hour mean that another column holds the rest of the time."""
-    coarse = times.when.is_hour or times.table.header.holds(times.column) is Holds.DATE
+def _crowded(rows: _Rows) -> bool:
+    """Whether times have more prices than the odd correction would explain."""
     distinct = len(set(zip(rows.start.tolist(), np.nan_to_num(rows.value).tolist(), strict=True)))
-    if coarse and distinct > 1 + 1.25 * len(np.unique(rows.start)):
+    return distinct > 1 + 1.25 * len(np.unique(rows.start))
+
+
+def _refuse_coarse_times(times: Times) -> None:
+    """Many prices for each day or hour mean that another column holds the rest of the time."""
+    if times.when.is_hour or times.table.header.holds(times.column) is Holds.DATE:
         raise times.table.error(
             "many prices share each time; give the file a column with each row's date and clock",
             column=times.column,
+        )
+
+
+def _refuse_cents(table: Table, name: Name, source: Taken, value: Floats) -> None:
+    """Each currency has its own word for a hundredth, so an unknown one shows only in the size."""
+    high = 2 * (np.abs(value) > _HIGHEST_USUAL_PER_MWH).sum() > (~np.isnan(value)).sum()
+    if high and source.unit == "$/kWh" and name not in table.options.units:
+        raise table.error(
+            f"most prices in {quoted(source.columns[0])} are over {_HIGHEST_USUAL_PER_MWH / 1000:g}"
+            f" a kWh; pass --unit {name}=cents/kWh, or --unit '{name}=$/kWh' if that is so"
         )
 
 

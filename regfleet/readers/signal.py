@@ -27,7 +27,7 @@ from regfleet.readers.tables.time_columns import (
     zone_columns,
 )
 from regfleet.readers.tables.times import Times
-from regfleet.readers.tables.units import FRACTION
+from regfleet.readers.tables.units import FRACTION, PER_MWH
 
 _LARGEST = 2.0  # PJM's files overshoot to about 1.3; far more than that is another unit
 _VALUE_NAMES = ("signal", "value", "rega", "regd", "regatest", "regdtest", "regulationsignal")
@@ -164,7 +164,7 @@ def _value_columns(header: Header) -> list[int]:
     if not (when := series_time(header)) or not header.names[when.column]:
         return []
     others = [at for at in named if at not in (*when[:2], *zone_columns(header))]
-    return others if len(others) == 1 else []
+    return others if len(others) == 1 and not header.has_unit(PER_MWH, others[0]) else []
 
 
 def _samples(table: Table, day: str) -> _Samples:

@@ -34,6 +34,7 @@ def prices(path, since=MIDNIGHT, **options):
         ("DeliveryDate,HourEnding", "06/20/2025,01:00", "06/20/2025,02:00"),
         ("periodEndUTC", "2025-06-20 05:00", "2025-06-20 06:00"),
         ("Date (GMT),Clock", "2025-06-20,04:00", "2025-06-20,05:00"),
+        ("Datum,Uhrzeit", "20.06.2025,00:00", "20.06.2025,01:00"),
         ("Date,From,To", "2025-06-20,00:00,01:00", "2025-06-20,01:00,02:00"),
         (
             "time,timestamp_utc",
@@ -167,3 +168,35 @@ def test_a_column_option_that_matches_nothing_is_reported(write):
     path = write("time,rmccp,Mileage pay", f"{MIDNIGHT},1,2")
     read = read_prices([path], ReadOptions(columns={"performance": "Milage pay"}))
     assert "no column 'Milage pay'; the nearest is 'Mileage pay'" in read.warnings[0]
+
+
+def test_nodes_under_any_name_are_never_mixed(write):
+    rows = [
+        f"2025-06-20 0{hour}:00,{name},{number},{price}"
+        for hour in range(3)
+        for name, number, price in (("PECO", 7, 20), ("BGE", 8, 120))
+    ]
+    path = write("time,Zone,PTID,energy_da", *rows)
+    expected = [(60 * hour, 60 * hour + 60, 20) for hour in range(3)]
+    assert prices(path, node="peco") == prices(path, node=7, columns={"node": "PTID"}) == expected
+    for options in ({}, {"node": "PPL"}):
+        with pytest.raises(InputError, match=r"column 'Zone'.*'PECO', 'BGE' with --node"):
+            prices(path, **options)
+    numbered = write("time,PTID,energy_da", *(re.sub(",[A-Z]+", "", row) for row in rows))
+    with pytest.raises(InputError, match="pass --column node=HEADER"):
+        prices(numbered, node=7)
+
+
+def test_hundredths_of_any_currency_are_converted_or_asked_about(write):
+    for unit in ("p/kWh", "\u00f8re/kWh", "Rp./kWh"):
+        path = write(f"time,energy_da ({unit})", "2025-06-20 00:00,4.5")
+        assert read_any(path).data.series["energy_da"].value.tolist() == [45]
+    path, chosen = (
+        write("time,Cena (gr/kWh)", "2025-06-20 00:00,4.5"),
+        {"energy_da": "Cena (gr/kWh)"},
+    )
+    with pytest.raises(InputError, match="expected prices"):
+        read_any(path)
+    with pytest.raises(InputError, match="pass --unit energy_da=cents/kWh"):
+        prices(path, columns=chosen)
+    assert prices(path, columns=chosen, units={"energy_da": "cents/kWh"}) == [(0, 60, 45)]
