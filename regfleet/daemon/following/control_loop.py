@@ -99,22 +99,26 @@ class ControlLoop:
             response = Response(now, *map(float, (*numbers, tick.assumed_kw, *capability)))
             self._bus.publish(self._response_topic, protocol.encode(response))
             self.recent.append(response)
-            plan = self._aggregator.book.in_force(now)  # the tick's own is 0 kW in a pause
-            if not plan or plan.up_kw + plan.down_kw <= 0:
+            if not self._holds_capacity(now):
                 self._awaited_since = now
             self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
             self._accounts.record(now, tick, self._device_table.labels)
+
+    def _holds_capacity(self, now: float) -> bool:
+        """By the book, since a tick's own capacity is 0 kW in a pause."""
+        plan = self._aggregator.book.in_force(now)
+        return plan is not None and plan.up_kw + plan.down_kw > 0
 
     def skip_to(self, now: float) -> None:
         """For a simulation, whose clock has jumped on purpose. That is no stall."""
         self.ticked = self._awaited_since = now
 
     def findings(self, now: float) -> Iterator[Finding]:
-        config, plan = self._config, self._aggregator.book.in_force(now)
+        config = self._config
         idle_s, quiet_s = now - self.ticked, now - self._awaited_since
         if idle_s > config.warm_up_s + STALLED_PERIODS * config.signal.period_s:
             yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
-        if not plan or plan.up_kw + plan.down_kw <= 0:
+        if not self._holds_capacity(now):
             return
         held = "award" if self._aggregator.book.awarded(now) else "offer"
         if quiet_s > config.control.signal_hold_s:
