@@ -100,6 +100,8 @@ def series_time(header: Header) -> When | None:
             when = _with_date(header, column)
             return when._replace(is_end=bool(when.is_end) or field == "time_end")
     usual, zones, dated = header.named(*USUAL_NAMES), zone_columns(header), header.dated
+    # Beside a bare date, a clock is the time of day whatever its name.
+    bare = any(header.holds(day) is Holds.DATE for day in dated)
 
     def is_other(at: int) -> bool:
         key = header.keys[at]
@@ -110,8 +112,6 @@ def series_time(header: Header) -> When | None:
         if names_a_time(header, at) and header.holds(at) is Holds.EPOCH:
             return True
         hinted = names_a_time(header, at) or _START.search(key) or _END.search(key)
-        # Beside a bare date, a clock is the time of day whatever its name.
-        bare = any(header.holds(day) is Holds.DATE for day in dated)
         return bool(hinted or bare or _HOUR.search(key)) and header.holds(at) is Holds.CLOCK
 
     def rank(when: When) -> tuple[int, ...]:
