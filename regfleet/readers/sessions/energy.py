@@ -84,7 +84,7 @@ def likely_energy(header: Header, used: Collection[int | None]) -> Lacks:
 
 
 def _readings(header: Header) -> tuple[int, int] | None:
-    """In any language: two energies whose names differ in a word, and the second is never less.
+    """In any language: two energies whose names differ in a word, and the second is seldom less.
 
     The first must also be called a start, or be more than a session's energy.
     """
