@@ -1,4 +1,4 @@
-"""The table of docs/performance.md: `make bench`, or `python -m benchmarks [GROUP ...]`."""
+"""The rows of docs/explanation/performance.md: `make bench`, or `python -m benchmarks`."""
 
 import argparse
 import importlib

@@ -1,4 +1,4 @@
-"""The table of docs/control.md#capability: `python -m benchmarks.capability DATA_FOLDER`."""
+"""The table of docs/explanation/control.md#capability: `python -m benchmarks.capability DATA`."""
 
 import argparse
 from pathlib import Path

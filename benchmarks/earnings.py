@@ -1,4 +1,4 @@
-"""The tables of docs/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
+"""The tables of docs/explanation/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
 
 About 100 runs of one to ten minutes. Finished runs are kept in `--cache`, so it can be stopped and
 taken up again; empty that folder when the code changes.

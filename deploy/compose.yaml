@@ -1,4 +1,4 @@
-# The daemon, a simulated fleet and signal, and monitoring. See docs/deploy.md.
+# The daemon, a simulated fleet and signal, and monitoring. See docs/how-to/deploy.md.
 name: regfleet
 
 x-service: &service

@@ -1,4 +1,4 @@
-"""An operator's commands and their answers, as they travel over MQTT. See docs/operating.md."""
+"""An operator's commands and their answers over MQTT. See docs/how-to/operating.md."""
 
 from typing import Annotated, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The MQTT topics and messages that the daemon and the gateways share. See docs/protocol.md."""
+"""The MQTT topics and messages of the daemon and the gateways. See docs/reference/protocol.md."""
 
 import contextlib
 import json

@@ -99,7 +99,7 @@ def in_deploy():
 
 
 def documented():
-    documents = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    documents = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     lines = {*in_deploy(), *(line for file in documents for line in in_document(file.read_text()))}
     own_mix = "--behaviour examples/home-chargers.toml"
     return sorted(lines | {line.replace("--realistic", own_mix) for line in lines})
@@ -173,7 +173,9 @@ def localised(line, folder, site):
             elif role.startswith("--mqtt-"):
                 shutil.copy(site.login / word, file)
             elif (command, role) == ("bridge", "--config"):
-                shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs/bridge.md").read_text(), re.S)
+                shown = re.search(
+                    r"```toml\n(.*?)```", (ROOT / "docs/how-to/bridge.md").read_text(), re.S
+                )
                 file.write_text(shown[1].replace(":20000", f":{free_port()}"))
             elif role == "--config":
                 file.write_text(DEVICES if command in ("gateway", "check-device") else "")

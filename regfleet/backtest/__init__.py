@@ -1,4 +1,4 @@
-"""The aggregator, on history. These names are regfleet's Python API; see docs/backtest.md."""
+"""The aggregator, on history. These names are the Python API of docs/how-to/backtest.md."""
 
 from regfleet.backtest.case import Case
 from regfleet.backtest.experiments import compare, sweep

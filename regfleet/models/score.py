@@ -1,4 +1,4 @@
-"""Performance scores. docs/markets.md gives each rule's source and what is assumed."""
+"""Performance scores. docs/reference/markets.md gives each rule's source and what is assumed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -9,7 +9,7 @@ from regfleet.daemon.config import Config, keys, load_config
 from regfleet.errors import InputError
 from regfleet.readers.toml import convert
 
-MANUAL = Path(__file__).parents[2] / "docs" / "configuration.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/configuration.md"
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The shipped Mosquitto configuration, set up by the lines in docs/security.md."""
+"""The shipped Mosquitto configuration, set up by the lines in docs/how-to/security.md."""
 
 import asyncio
 import contextlib

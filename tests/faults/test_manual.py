@@ -7,13 +7,13 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_every_test_that_the_manual_names_exists():
-    named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs/reliability.md").read_text()))
+    named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs/explanation/reliability.md").read_text()))
     code = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert len(named) > 20
     assert named - set(re.findall(r"def (test_\w+)", code)) == set()
 
 
 def test_the_manual_names_every_metric():
-    manual = (ROOT / "docs/configuration.md").read_text()
+    manual = (ROOT / "docs/reference/configuration.md").read_text()
     ours = [m.name for m in Metrics().registry.collect() if m.name.startswith("regfleet_")]
     assert [name for name in ours if f"`{name.removeprefix('regfleet_')}" not in manual] == []

@@ -1,4 +1,4 @@
-"""The shipped Mosquitto configuration, set up by the lines in docs/security.md."""
+"""The shipped Mosquitto configuration, set up by the lines in docs/how-to/security.md."""
 
 import contextlib
 import getpass
@@ -18,7 +18,9 @@ ROOT = Path(__file__).parents[2]
 
 
 def make_files(folder):
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/security.md").read_text(), re.DOTALL)[1]
+    script = re.search(
+        r"```sh\n(.*?)```", (ROOT / "docs/how-to/security.md").read_text(), re.DOTALL
+    )[1]
     environment = os.environ | {"BROKER": "localhost"}
     subprocess.run(["sh", "-ec", script], cwd=folder, env=environment, check=True)
     return folder

@@ -1,1 +1,1 @@
-"""A DNP3 outstation that takes the signal and reports the response. See docs/bridge.md."""
+"""A DNP3 outstation that takes the signal and reports the response. See docs/how-to/bridge.md."""

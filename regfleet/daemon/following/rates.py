@@ -1,4 +1,4 @@
-"""How fast a sender may send. docs/protocol.md states these limits."""
+"""How fast a sender may send. docs/reference/protocol.md states these limits."""
 
 from math import inf
 

@@ -12,7 +12,7 @@ from regfleet.errors import InputError
 from tests.support.processes import command
 
 ROOT = Path(__file__).parents[3]
-SHOWN = re.search(r"```toml\n(.*?)```", (ROOT / "docs/bridge.md").read_text(), re.DOTALL)[1]
+SHOWN = re.search(r"```toml\n(.*?)```", (ROOT / "docs/how-to/bridge.md").read_text(), re.DOTALL)[1]
 LISTEN = 'listen = "127.0.0.1:20000"'
 
 

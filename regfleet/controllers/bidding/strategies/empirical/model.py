@@ -44,7 +44,7 @@ _BROKEN_OFF_H = 0.1
 
 
 class ProfitModel:
-    """The linear program of docs/method.md. Powers are in units of `forecast.unit_kw`."""
+    """The linear program of docs/explanation/method.md. Powers are in `forecast.unit_kw`."""
 
     def __init__(self, forecast: Forecast) -> None:
         self.forecast = forecast
