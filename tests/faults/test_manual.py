@@ -14,6 +14,6 @@ def test_every_test_that_the_manual_names_exists():
 
 
 def test_the_manual_names_every_metric():
-    manual = (ROOT / "docs/reference/configuration.md").read_text()
+    manual = (ROOT / "docs/reference/http.md").read_text()
     ours = [m.name for m in Metrics().registry.collect() if m.name.startswith("regfleet_")]
     assert [name for name in ours if f"`{name.removeprefix('regfleet_')}" not in manual] == []
