@@ -97,7 +97,6 @@ def strategies(runs: Runs, named: dict[str, Case]) -> None:
                 f"`chance`, ε {epsilon}": {"strategy": "chance", "epsilon": epsilon}
                 for epsilon in (0.2, best_epsilon(runs, case))
             },
-            "`no-regulation`": {"strategy": "no-regulation"},
         }
         for label, changes in variants.items():
             found = [runs(case, seed=seed, **changes) for seed in SEEDS]

@@ -22,7 +22,7 @@ from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.arrivals import MEMORY_DAYS
 from regfleet.models.drivers.stays import FinishedStays
 from regfleet.models.envelope import Stays
-from regfleet.models.offer import Offer
+from regfleet.models.offer import Offer, Stage
 from regfleet.models.sessions import Pattern, Sessions
 from regfleet.models.settlement import Settled
 
@@ -35,6 +35,7 @@ class Replay:
     settled: list[Settled] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # whoever reads them empties it
     arrivals: list[Stays] | None = None  # recorded only if this is a list
+    stages: tuple[Stage, ...] = ("day-ahead", "hour-ahead")  # that are bid
     solve_seconds: float = 0.0
     _next_gate: float = -inf
     _now: float = -inf
@@ -65,7 +66,7 @@ class Replay:
 
     def _bid(self, now: float) -> None:
         began = perf_counter()
-        while gates := self.aggregator.due(now):
+        while gates := [gate for gate in self.aggregator.due(now) if gate.stage in self.stages]:
             self.offers.append(solve(self.aggregator.request(gates[0], now)))
             self.aggregator.accept(self.offers[-1])
         self._next_gate = self.aggregator.market.next_opening(now)

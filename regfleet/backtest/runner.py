@@ -56,7 +56,7 @@ def run_loaded(
     if strategy_named(case.strategy).defers:
         result, outcome = _simulate(case, inputs, progress, tick_s)
         uncontrolled = replace(case, strategy="on-arrival", hindsight=False)
-        _, on_arrival = _simulate(uncontrolled, inputs, None, uncontrolled_tick_s)
+        _, on_arrival = _simulate(uncontrolled, inputs, None, uncontrolled_tick_s, yardstick=True)
     else:
         result, outcome = _simulate(case, inputs, progress, uncontrolled_tick_s)
         on_arrival = outcome
@@ -69,13 +69,15 @@ def run_loaded(
 
 
 def _simulate(
-    case: Case, inputs: Inputs, progress: Progress | None, tick_s: float
+    case: Case, inputs: Inputs, progress: Progress | None, tick_s: float, *, yardstick: bool = False
 ) -> tuple[Result, Outcome]:
     market = inputs.market
     start, end = (market.instant(inputs.start + timedelta(days=n)) for n in (0, case.days))
     # Opening at the first day's own gate gives that day a real bid and a lived-in fleet.
     opening = market.day_ahead_gate(inputs.start).opens // HOUR_S * HOUR_S
     replay = assemble(case, inputs, opening)
+    if yardstick:  # it sells nothing and follows no plan, so only the energy that it buys counts
+        replay.stages = ("day-ahead",)
     fleet, late = replay.fleet, _LateScore(market)
     replay.run(ticks(inputs.warm_up_hours, start, opening, start, max(tick_s, _WARM_UP_TICK_S)))
     replay.advance(start)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, fields
 from datetime import datetime
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, ParamSpec, Self, TypeVar, cast
 from zoneinfo import ZoneInfo
 
@@ -25,9 +25,14 @@ T = TypeVar("T")
 def local_seconds(ts: Floats, zone: ZoneInfo) -> Floats:
     """Each instant as the zone's clocks show it, in seconds since their 1970."""
     hours, which = np.unique(ts // HOUR_S, return_inverse=True)
-    offsets = [datetime.fromtimestamp(h * HOUR_S, zone).utcoffset() for h in hours.tolist()]
-    offset_s = np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])
+    offset_s = np.array([_offset_s(hour, zone) for hour in hours.tolist()])
     return np.asarray(ts + offset_s[which])
+
+
+@lru_cache(maxsize=4096)  # each bid asks about the same weeks again
+def _offset_s(hour: float, zone: ZoneInfo) -> float:
+    offset = datetime.fromtimestamp(hour * HOUR_S, zone).utcoffset()
+    return offset.total_seconds() if offset else 0.0
 
 
 @dataclass(eq=False)
@@ -47,9 +52,8 @@ class Columns:
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:
         """The rows of one or more tables, in order."""
-        return cls(
-            **{name: np.concatenate([vars(t)[name] for t in tables]) for name in vars(tables[0])}
-        )
+        columns = list(map(vars, tables))
+        return cls(**{name: np.concatenate([c[name] for c in columns]) for name in columns[0]})
 
 
 def in_chunks(function: Callable[P, T]) -> Callable[P, T]:

@@ -175,3 +175,11 @@ def test_a_long_tick_loses_no_energy_to_lost_readings():
     measured_kwh = sum(sample.measured_kw for sample in replay.samples) / 120
     assert measured_kwh == pytest.approx(drawn_kwh, rel=0.005)
     assert drawn_kwh > 100
+
+
+def test_the_yardstick_nets_what_a_whole_run_on_arrival_does():
+    case = Case(days=1, devices=40, start=DAY)
+    ours, whole = (run(replace(case, strategy=name)) for name in ("no-regulation", "on-arrival"))
+    assert any(offer.gate.stage == "hour-ahead" for offer in whole.offers)
+    wanted_usd = whole.summary["net_usd_per_day"]
+    assert ours.summary["on_arrival_net_usd_per_day"] == pytest.approx(wanted_usd)
