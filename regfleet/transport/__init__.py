@@ -7,7 +7,7 @@ from regfleet.transport.bus import RECAP_S, RETRY_S, MqttBus
 from regfleet.transport.connection import KEEPALIVE_S, TIMEOUT_S
 from regfleet.transport.interface import Bus, Handler, Message
 from regfleet.transport.outbox import MUTED_S
-from regfleet.transport.oversize import MAX_MESSAGE_BYTES
+from regfleet.transport.packets import MAX_MESSAGE_BYTES
 
 __all__ = [
     "KEEPALIVE_S",

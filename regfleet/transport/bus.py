@@ -25,7 +25,7 @@ log = structlog.get_logger()
 class MqttBus:
     """A `Bus` on a broker. `presence` names a topic to keep at `online` or `offline`.
 
-    `may_send` is asked just before each message. While it says no, retained messages wait and
+    `may_send` is asked just before each write. While it says no, retained messages wait and
     others are dropped.
 
     With a `session`, the broker keeps QoS 1 messages under that client id while we are away. To

@@ -14,8 +14,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from regfleet.errors import InputError
 from regfleet.transport.broker import Broker
+from regfleet.transport.bulk import Bulk
 from regfleet.transport.interface import Handler, Message
-from regfleet.transport.oversize import MAX_MESSAGE_BYTES, discard_excess
+from regfleet.transport.packets import MAX_MESSAGE_BYTES
 
 KEEPALIVE_S = 10
 TIMEOUT_S = 5.0
@@ -78,7 +79,7 @@ class Connection:
             timeout=TIMEOUT_S,
             socket_options=_SOCKET_OPTIONS,
         )
-        discard_excess(self._client._client, self._extend_deadlines)
+        self._bulk = Bulk(self._client._client, self._hand_over, self._extend_deadlines)
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[Self]:
@@ -101,6 +102,11 @@ class Connection:
     async def publish(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
         await self._answer(self._client.publish(topic, payload, qos, retain, timeout=math.inf))
 
+    async def publish_many(self, messages: Sequence[tuple[str, bytes]]) -> None:
+        """At QoS 0. Once the last has been written, all have."""
+        self._bulk.queue(messages[:-1])
+        await self.publish(*messages[-1], 0, False)
+
     async def subscribe(self, filters: Mapping[str, int]) -> bool:
         """Whether the broker granted them all."""
         codes = await self._answer(self._client.subscribe(list(filters.items()), timeout=math.inf))
@@ -120,11 +126,14 @@ class Connection:
     def _receive(self, item: aiomqtt.Message) -> None:
         if item.qos:
             self._quiet = False
+        payload = item.payload[: MAX_MESSAGE_BYTES + 1]
+        self._hand_over(Message(item.topic.value, payload, item.retain))
+
+    def _hand_over(self, message: Message) -> None:
         try:
-            payload = item.payload[: MAX_MESSAGE_BYTES + 1]
-            self._deliver(Message(item.topic.value, payload, item.retain))
+            self._deliver(message)
         except Exception:
-            log.exception("message_failed", topic=item.topic.value)
+            log.exception("message_failed", topic=message.topic)
 
     async def _answer(self, request: Awaitable[T]) -> T:
         try:

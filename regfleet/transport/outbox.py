@@ -1,18 +1,19 @@
 """Messages that wait to be sent: the newest on each topic, or every one in turn."""
 
 import asyncio
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable
 
 from regfleet.transport.connection import Connection
 
 MUTED_S = 0.1  # between asking whether a bus may send again
 MAX_POSTED = 10_000  # beyond it the oldest are dropped
+BATCH_BYTES = 16_384  # of payloads at QoS 0 in one write; the rest can still be replaced
 
 
 class Outbox:
     def __init__(self, may_send: Callable[[], bool]) -> None:
-        self.waiting: dict[str, bytes] = {}
+        self.waiting: OrderedDict[str, bytes] = OrderedDict()
         self._may_send = may_send
         self._filled = asyncio.Event()
 
@@ -22,8 +23,10 @@ class Outbox:
 
     async def send(self, connection: Connection, retain: bool) -> None:
         while self.waiting and self._may_send():
-            topic = next(iter(self.waiting))
-            await connection.publish(topic, self.waiting.pop(topic), int(retain), retain)
+            if retain:
+                await connection.publish(*self.waiting.popitem(last=False), 1, True)
+            else:
+                await connection.publish_many(self._batch())
 
     async def keep_sending(self, connection: Connection, retain: bool) -> None:
         while True:
@@ -35,6 +38,13 @@ class Outbox:
             elif self.waiting:
                 await asyncio.sleep(MUTED_S)
                 self._filled.set()
+
+    def _batch(self) -> list[tuple[str, bytes]]:
+        batch, size = [], 0
+        while self.waiting and size < BATCH_BYTES:
+            batch.append(message := self.waiting.popitem(last=False))
+            size += len(message[1])
+        return batch
 
 
 class Posted:

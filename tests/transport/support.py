@@ -5,6 +5,9 @@ from regfleet.demo.broker import child_broker, free_port
 from tests.support.brokers import mosquitto
 from tests.support.peer import eventually
 
+# With one message in flight, the next comes only if that one was acknowledged.
+ONE_IN_FLIGHT = ("allow_anonymous true", "max_inflight_messages 1")
+
 
 async def until(check):
     return await asyncio.to_thread(eventually, check)

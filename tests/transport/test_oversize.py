@@ -1,46 +1,28 @@
 """These fail if paho or aiomqtt drops a private name that the transport relies on."""
 
 import asyncio
-import subprocess
 import tracemalloc
 
 import pytest
 from structlog.testing import capture_logs
 
 from regfleet import protocol
-from regfleet.credentials import Credentials
 from regfleet.transport import MAX_MESSAGE_BYTES, Broker, MqttBus
 from tests.support.peer import peer
-from tests.transport.support import mosquitto_with, send_all, until
-
-CERTIFICATE = (
-    "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-    " -addext subjectAltName=IP:127.0.0.1 -keyout key -out crt"
-)
-# With one message in flight, the next comes only if that one was acknowledged.
-SETTINGS = ("allow_anonymous true", "max_inflight_messages 1")
-
-
-@pytest.fixture(params=["plain", "tls"])
-def lenient(request, tmp_path):
-    if request.param == "plain":
-        with mosquitto_with(*SETTINGS) as broker:
-            yield broker
-        return
-    subprocess.run(CERTIFICATE.split(), cwd=tmp_path, check=True, capture_output=True)
-    with mosquitto_with(*SETTINGS, f"certfile {tmp_path}/crt", f"keyfile {tmp_path}/key") as broker:
-        yield broker._replace(tls=True).using(Credentials(ca_file=f"{tmp_path}/crt"))
+from tests.transport.support import ONE_IN_FLIGHT, mosquitto_with, send_all, until
 
 
 def test_the_limit_is_that_of_the_protocol():
     assert MAX_MESSAGE_BYTES == protocol.MAX_MESSAGE_BYTES
 
 
-def test_a_huge_retained_message_is_cut_as_it_is_read(lenient):
+@pytest.mark.parametrize("qos", [0, 1])
+def test_a_huge_retained_message_is_cut_as_it_is_read(lenient, qos):
     heard, huge = [], bytes(range(250)) * 120_000
 
     async def scenario():
-        async with MqttBus(lenient).open({"t/huge": 1, "t/next": 1}, heard.append) as bus:
+        # One filter: Mosquitto holds back what a second brings at QoS 0 while it is writing.
+        async with MqttBus(lenient).open({"t/+": qos}, heard.append) as bus:
             await until(lambda: len(heard) == 2 or bus.failure)
 
     with peer(lenient) as other:
@@ -55,12 +37,13 @@ def test_a_huge_retained_message_is_cut_as_it_is_read(lenient):
     assert peak_bytes < len(huge) / 3
 
 
-def test_sizes_around_the_limit(lenient):
+@pytest.mark.parametrize("qos", [0, 1])
+def test_sizes_around_the_limit(lenient, qos):
     heard, topic = [], "t/" + "x" * 60_000
     sizes = [MAX_MESSAGE_BYTES + extra for extra in (0, 1, 2, 5532, 5533, 5534, 5535, 5536, 5537)]
 
     async def scenario(other):
-        async with MqttBus(lenient).open({"t/+": 1}, heard.append) as bus:
+        async with MqttBus(lenient).open({"t/+": qos}, heard.append) as bus:
             await bus.wait_connected()
             for size in sizes:
                 other.send(topic, b"x" * size, qos=1)
@@ -92,7 +75,7 @@ def test_a_message_that_takes_longer_than_every_timeout_does_not_end_the_connect
 
     monkeypatch.setattr("regfleet.transport.connection.TIMEOUT_S", 2)
     monkeypatch.setattr("regfleet.transport.connection.KEEPALIVE_S", 2)
-    with mosquitto_with(*SETTINGS) as broker, peer(broker) as other, capture_logs() as lines:
+    with mosquitto_with(*ONE_IN_FLIGHT) as broker, peer(broker) as other, capture_logs() as lines:
         send_all(other, [("t/huge", bytes(11_000_000)), ("t/next", "small")])
         asyncio.run(scenario(broker))
     assert [line["event"] for line in lines] == ["broker_connected"]
