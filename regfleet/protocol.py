@@ -35,6 +35,7 @@ Reason = Literal[
 T = TypeVar("T")
 
 encode = msgspec.json.Encoder().encode
+_UNREADABLE = (ValueError, RecursionError, msgspec.DecodeError)
 
 
 class MessageError(ValueError):
@@ -180,6 +181,9 @@ class Telemetry(msgspec.Struct, omit_defaults=True):
     seq: int | None = None
 
 
+_TELEMETRY = msgspec.json.Decoder(Telemetry)
+
+
 class Setpoints(msgspec.Struct):
     epoch: int
     seq: int
@@ -227,29 +231,35 @@ class Refusal(NamedTuple):
 class IdIndex:
     """Turns the `ids` of a message into rows. A list seen before is not even parsed."""
 
+    __slots__ = ("_row", "_seen", "_seen_bytes", "encoded")
+
     def __init__(self, ids: Sequence[Id]) -> None:
         self.encoded = Raw(encode(ids))
         self._row = {id_: row for row, id_ in enumerate(ids)}
-        self._seen: dict[bytes, Ints] = {}
+        self._seen: dict[bytes, tuple[Ints, int]] = {}
         self._seen_bytes = 0
 
     def rows(self, ids: Raw) -> Ints:
         """A row for each id, and -1 for one that is not listed."""
+        return self.find(ids)[0]
+
+    def find(self, ids: Raw) -> tuple[Ints, int]:
+        """The `rows`, and how many of the ids are not listed."""
         text = bytes(ids)
-        if text not in self._seen:
+        if not (found := self._seen.get(text)):
             if self._seen_bytes > 8 * len(self.encoded):
                 self._seen, self._seen_bytes = {}, 0
             rows = [self._row.get(id_, -1) for id_ in decode(text, list[str | int])]
-            self._seen[text] = np.array(rows, dtype=np.int64)
+            found = self._seen[text] = np.array(rows, dtype=np.int64), rows.count(-1)
             self._seen_bytes += len(text)
-        return self._seen[text]
+        return found
 
 
 def decode(payload: bytes, kind: type[T]) -> T:
     _check_size(payload)
     try:
         return msgspec.json.decode(payload, type=kind)
-    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+    except _UNREADABLE as error:
         raise MessageError("malformed", str(error)) from None
 
 
@@ -327,9 +337,10 @@ def _readable(entry: Any) -> tuple[Id | None, Device | None]:
 
 def decode_telemetry(payload: bytes) -> Telemetry:
     """Readings. One that is not a number becomes infinite, so that it costs only its device."""
+    _check_size(payload)
     try:
-        return decode(payload, Telemetry)
-    except MessageError:
+        return _TELEMETRY.decode(payload)
+    except _UNREADABLE:
         data = _convert(_parse(payload), dict[str, Any])
 
     def column(name: str) -> Column:

@@ -45,6 +45,16 @@ class Columns:
     def take(self, rows: Ints | Bools | slice) -> Self:
         return type(self)(**{name: column[rows] for name, column in vars(self).items()})
 
+    def reordered(self, old_rows: Ints, new: Self | None = None) -> Self:
+        """A row past the end is the one row of `new`, which by default is unknown.
+
+        It goes a column at a time, so that a large table is never held three times.
+        """
+        added = vars(self.unknown(1) if new is None else new)
+        return type(self)(
+            **{name: np.concatenate([c, added[name]])[old_rows] for name, c in vars(self).items()}
+        )
+
     @classmethod
     def unknown(cls, count: int) -> Self:
         return cls(**{field.name: np.full(count, np.nan) for field in fields(cls)})

@@ -12,7 +12,7 @@ from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.following.control_loop import ControlLoop
-from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.deltas import Echoes
 from regfleet.daemon.following.readings.check import ReadingCheck
 from regfleet.daemon.monitoring import findings
 from regfleet.daemon.store.write_queue import WriteQueue
@@ -56,7 +56,7 @@ def fault(kind, start_s, end_s=inf, size=1.0):
 CANCELLED = [fault("award_cancelled", 220, 222), fault("kill", 224, 230)]
 DROPPED = [fault("offers_dropped", 70, 136), fault("broker_down", 136, 150)]
 CASES = [
-    (SetpointDeltas, "next", trusting, 0, [fault("loss", 20)], "kW and not"),
+    (Echoes, "next", trusting, 0, [fault("loss", 20)], "kW and not"),
     (WriteQueue, "flush", forgetful, 0, [fault("disk_full", 20, 40)], "a tick was lost"),
     (ControlLoop, "_check_age", skipped, 0, [fault("bad_signals", 20)], "stale or false"),
     (Daemon, "_restore", skipped, 0, [fault("kill", 20, 26)], "lost its score"),

@@ -1,44 +1,36 @@
-"""Which of one gateway's setpoints to send.
+"""Which setpoints to send.
 
 A message holds every setpoint that has changed since the last message that the gateway echoed.
 Any one message that arrives therefore puts it right, however many before it were lost, replaced
 in a queue or still on their way. A gateway that echoes nothing always gets its full list.
 """
 
-from collections.abc import Sequence
 from math import inf
 
 import numpy as np
-from msgspec import Raw
 
-from regfleet import protocol
-from regfleet.models.arrays import Bools, Floats
-from regfleet.protocol import Id
+from regfleet.models.arrays import Bools, Floats, Ints
 
 REFRESH_S = 30.0
 RECENT_MESSAGES = 5
+FULL = -1  # in place of a `seq`: every setpoint has changed since
 
 
-class SetpointDeltas:
+class Echoes:
+    """What one gateway is known to hold."""
+
+    __slots__ = ("_echoed", "_full_at", "_full_in", "_seq", "confirmed_at")
+
     def __init__(self) -> None:
         self.confirmed_at = -inf  # when the echo last moved on; never, if it does not echo
         self._seq = 0  # of the last message sent
-        self._echoed: int | None = None
-        self._full_at = -inf
-        self.relist([])
+        self._echoed = 0  # for none
+        self._full_at, self._full_in = -inf, 0  # the time and `seq` at which all was last due
 
     @property
     def up_to_date(self) -> bool:
         """What it echoes has only just been sent."""
-        return self._echoed is not None and self._seq - self._echoed <= RECENT_MESSAGES
-
-    def relist(self, ids: Sequence[Id], released: Sequence[Id] = ()) -> None:
-        """The `released` have no row. Left out of our messages, they would keep what they hold."""
-        self._released_kw, ids = np.full(len(released), np.nan), [*ids, *released]
-        self._ids, self._all_ids = np.array(ids, dtype=object), Raw(protocol.encode(ids))
-        self._sent_kw = np.full(len(ids), np.nan)
-        self._changed_in = np.zeros(len(ids), dtype=np.int64)  # the `seq` of each last change
-        self.doubt()
+        return self._echoed > 0 and self._seq - self._echoed <= RECENT_MESSAGES
 
     def doubt(self) -> None:
         """Send the full list, until one is echoed."""
@@ -46,32 +38,35 @@ class SetpointDeltas:
 
     def echo(self, now: float, seq: int | None) -> None:
         if seq is None or not 0 < seq <= self._seq:  # a higher one answers an earlier process
-            self._echoed = None
+            self._echoed = 0
         elif seq != self._echoed:
-            if seq - 1 != self._echoed:
+            if not self._echoed or seq - 1 != self._echoed:
                 self.doubt()
             self._echoed, self.confirmed_at = seq, now
 
-    def next(
-        self, now: float, seq: int, setpoint_kw: Floats, ttl_s: float, withheld: Bools | None
-    ) -> tuple[Raw, Floats]:
-        """The ids and powers of message `seq`. `withheld` devices are left as they are."""
-        if len(self._released_kw):
-            setpoint_kw = np.append(setpoint_kw, self._released_kw)
+    def next(self, now: float, seq: int, ttl_s: float) -> int:
+        """Message `seq` is being sent. Returns the one since which it must hold the changes."""
+        self._seq, since_full_s = seq, now - self._full_at
         # Well before the gateway can have let everything expire, nothing is taken for granted.
         in_touch = abs(now - self.confirmed_at) < ttl_s / 2
-        fresh = 0 <= now - self._full_at < min(REFRESH_S, ttl_s)
-        if in_touch and fresh:
-            same = (setpoint_kw == self._sent_kw) | np.isnan(setpoint_kw) & np.isnan(self._sent_kw)
-            self._changed_in[~same] = seq
-        else:
-            self._changed_in[:], self._full_at = seq, now
-        self._seq, self._sent_kw = seq, setpoint_kw.copy()
+        if not (in_touch and 0 <= since_full_s < REFRESH_S and since_full_s < ttl_s):
+            self._full_at, self._full_in = now, seq
+        return FULL if self._full_in > self._echoed else self._echoed
 
-        owed = self._changed_in > (self._echoed or 0)
-        if withheld is not None:
-            owed[: len(withheld)] &= ~withheld
-            self.doubt()
-        if owed.all():
-            return self._all_ids, setpoint_kw
-        return Raw(protocol.encode(self._ids[owed].tolist())), setpoint_kw[owed]
+
+class Changes:
+    """When each setpoint last changed. Rows are those of the fleet."""
+
+    def __init__(self) -> None:
+        self._sent_kw: Floats = np.empty(0)
+        self._changed_in: Ints = np.empty(0, dtype=np.int64)
+
+    def reorder(self, old_rows: Ints) -> None:
+        self._sent_kw = np.append(self._sent_kw, np.nan)[old_rows]
+        self._changed_in = np.append(self._changed_in, 0)[old_rows]
+
+    def owed(self, seq: int, setpoint_kw: Floats, since: Ints) -> Bools:
+        """Take the setpoints of message `seq`. Returns those that changed after each `since`."""
+        same = (setpoint_kw == self._sent_kw) | np.isnan(setpoint_kw) & np.isnan(self._sent_kw)
+        self._changed_in[~same], self._sent_kw = seq, setpoint_kw.copy()
+        return self._changed_in > since

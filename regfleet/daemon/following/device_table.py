@@ -1,6 +1,6 @@
 """Which device is which row: the gateways' lists joined into the aggregator's one table.
 
-Work per device is done when a list changes. A tick costs a few array operations per gateway.
+Work per device is done when a list changes. Gateways whose lists have not are left alone.
 While the table is frozen for a tick, whatever would change the table waits for the next one.
 """
 
@@ -13,7 +13,8 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
-from regfleet.daemon.following.gateway import Gateway, Listing, Report
+from regfleet.daemon.following.deltas import Changes
+from regfleet.daemon.following.gateway import Gateway, Listing, Report, compact
 from regfleet.daemon.following.inbox import Inbox, Reject
 from regfleet.daemon.following.memory import Remembered, StayMemory
 from regfleet.daemon.following.overrides import Override, Overrides
@@ -21,9 +22,10 @@ from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Ints
 from regfleet.models.devices import Devices, Labels
-from regfleet.protocol import MAX_GATEWAY_DEVICES, Column, IdIndex, MessageError, Telemetry
+from regfleet.protocol import MAX_GATEWAY_DEVICES, IdIndex, MessageError, Telemetry
 
 MAX_NAME_LENGTH = 128
+LIST_LAG_S = 1.0  # by which a list, at QoS 1, may come after the first reading that needs it
 STALE_SILENCES = 2  # a reading this many times `silent_after_s` old is not used
 EXPECTED_S = 900.0  # for which a gateway that went with a restart is expected back
 
@@ -35,19 +37,22 @@ class DeviceTable:
         self.gateways: dict[str, Gateway] = {}
         self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
         self.inbox = Inbox(aggregator, reject)
-        self.overrides = Overrides()
+        self.overrides, self.changes = Overrides(), Changes()
         self._aggregator, self._limits, self._stay_book = aggregator, limits, stay_book
         self._memory = StayMemory(
             lambda: aggregator.lasting() | self.inbox.check.lasting(), limits.devices
         )
+        self._reject = reject
         self._cut_off: list[int] = []  # keys that went from a list without being seen to leave
         self._expected: dict[str, Remembered] = {}
         self._keys = itertools.count()
         self._first_sites = itertools.count(step=MAX_GATEWAY_DEVICES)
         self._devices = 0
-        self._changed = False
+        self._changed: set[Gateway] = set()  # whose rows in the aggregator's table are out of date
+        self._unsettled: dict[Gateway, None] = {}  # that are new, or have something waiting
         self._synced_at, self._stepped_at = inf, -inf
         self._frozen = (0.0, 0.0)  # since and until
+        self._unheard: set[Gateway] = set()  # with a device that had not reported at the freeze
 
     def list_devices(self, now: float, name: str, listing: Listing) -> None:
         gateway = self.gateway(name)
@@ -56,33 +61,43 @@ class DeviceTable:
         if devices > self._limits.devices:
             raise MessageError("limit", f"the fleet would exceed {self._limits.devices} devices")
         self._devices = devices
+        self._unsettled[gateway], gateway.joined, gateway.relisted = None, False, now
         if self.frozen(now):
-            gateway.waiting, gateway.first_row = listing, None
-            gateway.deltas.doubt()
+            gateway.waiting = listing
+            gateway.echoes.doubt()
         else:
             self._adopt(now, gateway, listing)
 
     def observe(self, now: float, gateway: Gateway, telemetry: Telemetry) -> None:
-        rows = gateway.index.rows(telemetry.ids)
-        columns = (telemetry.power_kw, telemetry.energy_kwh, telemetry.delivered_kwh)
-        if any(column is not None and len(column) != len(rows) for column in columns):
+        rows, unknown = gateway.index.find(telemetry.ids)
+        count, energy_kwh, delivered_kwh = len(rows), telemetry.energy_kwh, telemetry.delivered_kwh
+        if (
+            len(telemetry.power_kw) != count
+            or (energy_kwh is not None and len(energy_kwh) != count)
+            or (delivered_kwh is not None and len(delivered_kwh) != count)
+        ):
             raise MessageError("malformed", "its lists differ in length")
-        if len(rows) > MAX_GATEWAY_DEVICES:
+        if count > MAX_GATEWAY_DEVICES:
             raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} readings")
-        gateway.deltas.echo(now, telemetry.seq)
-        if not len(rows) or self._stale(now, gateway, telemetry):
+        gateway.echoes.echo(now, telemetry.seq)
+        if not count or self._stale(now, gateway, telemetry):
             return
         gateway.reported = True
         # Readings can overtake the list that they refer to, which travels at another QoS.
         if (
-            gateway.first_row is None
+            unknown
             or gateway.held
-            or rows.min() < 0
-            or (self.frozen(now) and self._introduces(gateway.first_row + rows, telemetry.power_kw))
+            or not gateway.joined
+            or (
+                gateway in self._unheard
+                and self.frozen(now)
+                and self._introduces(gateway, rows, telemetry)
+            )
         ):
             gateway.hold(Report(now, telemetry))
+            self._unsettled[gateway] = None
         else:
-            self.inbox.add(gateway, gateway.first_row, Report(now, telemetry))
+            self.inbox.add(gateway, rows, now, telemetry)
 
     def sync(self, now: float) -> None:
         """Bring the aggregator up to date, unless frozen. Call it before each decision."""
@@ -92,26 +107,24 @@ class DeviceTable:
         self.inbox.flush()
         if self.frozen(now):
             return
-        for gateway in self.gateways.values():
+        for gateway in self._unsettled:
             if gateway.waiting:
                 self._adopt(now, gateway, gateway.waiting)
         if self._changed:
             self._set_devices(now)
-        first_row = 0
-        for gateway in list(self.gateways.values()):
-            gateway.first_row = first_row
-            held, gateway.held, gateway.held_count = gateway.held, {}, 0
-            for report in held.values():
-                self.inbox.add(gateway, first_row, report)
-            first_row += len(gateway.keys)
-            if not gateway.keys:
+        unsettled, self._unsettled = self._unsettled, {}
+        for gateway in unsettled:
+            gateway.joined = True
+            self._release(now, gateway)
+            if not (gateway.keys or gateway.held):
                 del self.gateways[gateway.name]
         self.inbox.flush()
 
     def override(self, label: str, override: Override | None) -> None:
         """It holds from the next tick."""
         self.overrides.set(label, override)
-        self._changed = True
+        if gateway := self.gateways.get(label.partition("/")[0]):
+            self._changed.add(gateway)
         self.unfreeze()
 
     def override_of(self, label: str) -> Override | None:
@@ -152,6 +165,8 @@ class DeviceTable:
         """Sync, and then keep the aggregator's table as it is."""
         self.sync(now)
         self._frozen = (now, until)
+        unheard = self.labels[np.isinf(self._aggregator.fleet.state.heard_at)].tolist()
+        self._unheard = {self.gateways[label.partition("/")[0]] for label in unheard}
 
     def unfreeze(self) -> None:
         self._frozen = (0.0, 0.0)
@@ -159,18 +174,9 @@ class DeviceTable:
     def frozen(self, now: float) -> bool:
         return self._frozen[0] <= now < self._frozen[1]
 
-    def spans(self) -> Iterator[tuple[Gateway, slice]]:
-        """Each gateway with its rows in the aggregator's table. Valid right after `sync`."""
-        first = 0
-        for gateway in self.gateways.values():
-            last = first + len(gateway.keys)
-            if gateway.keys:
-                yield gateway, slice(first, last)
-            first = last
-
     def gateway(self, name: str) -> Gateway:
-        """One that lists no device is forgotten at the next `sync`."""
-        if name not in self.gateways:
+        """One that lists no device is forgotten at the next `sync` that finds nothing waiting."""
+        if not (gateway := self.gateways.get(name)):
             if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
                 wanted = f"1 to {MAX_NAME_LENGTH} printable characters"
                 raise MessageError("malformed", f"a gateway's name must be {wanted}")
@@ -178,17 +184,14 @@ class DeviceTable:
                 raise MessageError("limit", f"more than {self._limits.gateways} gateways")
             known = self._expected.get(name)
             stamps = Stamps(known.clock_offset_s if known else None)
-            self.gateways[name] = Gateway(name, next(self._first_sites), stamps=stamps)
-        return self.gateways[name]
+            gateway = self.gateways[name] = Gateway(name, next(self._first_sites), stamps=stamps)
+            self._unsettled[gateway] = None
+        return gateway
 
     def _set_devices(self, now: float) -> None:
-        aggregator, fleet, gateways = (
-            self._aggregator,
-            self._aggregator.fleet,
-            self.gateways.values(),
-        )
-        tables = [self.overrides.applied(gateway) for gateway in gateways]
-        before, after = fleet.devices, Devices.join(tables or [Devices.of([])])
+        aggregator, fleet = self._aggregator, self._aggregator.fleet
+        tables, label_parts = zip(*self._pieces(), strict=True)
+        before, after = fleet.devices, Devices.join(tables)
         old_rows = fleet.old_rows(after)
         gone = np.delete(np.arange(len(before) + 1), np.append(old_rows, len(before)))
         cut_off = np.isin(before.key[gone], self._cut_off)
@@ -196,19 +199,54 @@ class DeviceTable:
         self._memory.keep(now, before, self.labels, gone[~cut_off], left=True)
         keys, stays = aggregator.set_devices(now, after, self._cut_off)
         self.inbox.check.reorder(old_rows)
+        self.changes.reorder(old_rows)
         if len(keys):
             label_of = dict(zip(before.key[gone].tolist(), self.labels[gone], strict=True))
             labels = np.array([label_of[key] for key in keys.tolist()], dtype=object)
             self._stay_book.ended(now, StayTable(labels, stays))
-        self.labels = np.concatenate([self.labels[:0], *(g.labels for g in gateways)])
+        self.labels = np.concatenate(label_parts)
         new = np.flatnonzero(old_rows == len(before))
         if self._memory.resume(now, after, self.labels, new):
             fleet.changed()
-        refused = [key for gateway in gateways for key in gateway.refused_keys]
+        refused = [key for gateway in self.gateways.values() for key in gateway.refused_keys]
         fleet.refuse(np.flatnonzero(np.isin(after.key, refused)), now)
         new = new[~np.isnan(after.arrival[new])]
         self._stay_book.listed(zip(self.labels[new], after.arrival[new].tolist(), strict=True))
-        self._changed, self._cut_off = False, []
+        self._changed, self._cut_off = set(), []
+
+    def _pieces(self) -> Iterator[tuple[Devices, Labels]]:
+        """The new table, as changed gateways between runs of old rows. It sets `first_row`."""
+        old, begin, end, row = self._aggregator.fleet.devices, 0, 0, 0
+        for gateway in self.gateways.values():
+            count = len(gateway.keys)
+            if gateway in self._changed:
+                if begin < end:
+                    yield old.take(slice(begin, end)), self.labels[begin:end]
+                yield self.overrides.applied(gateway), gateway.labels
+                begin = end
+            elif count:
+                if begin == end:
+                    begin = gateway.first_row
+                end = gateway.first_row + count
+            gateway.first_row, row = row, row + count
+        yield old.take(slice(begin, end)), self.labels[begin:end]
+
+    def _release(self, now: float, gateway: Gateway) -> None:
+        """Pass on the readings that waited. Those whose list may be just behind them wait again."""
+        held, gateway.held, gateway.held_count = gateway.held, {}, 0
+        for received, telemetry in held.values():
+            rows, unknown = gateway.index.find(telemetry.ids)
+            if received < gateway.relisted <= now:
+                unknown = 0  # those devices have left since
+            if unknown:
+                gateway.unlisted_since = min(gateway.unlisted_since, received)
+            if unknown and 0 <= now - gateway.unlisted_since < LIST_LAG_S:
+                gateway.hold(Report(received, telemetry))
+                self._unsettled[gateway] = None
+            elif unknown:
+                cause = f"{unknown} of its ids are not in the gateway's list"
+                self._reject(MessageError("unknown_device", cause), gateway.name)
+            self.inbox.add(gateway, rows, received, telemetry)
 
     def _adopt(self, now: float, gateway: Gateway, listing: Listing) -> None:
         devices, refused, _ = listing
@@ -221,10 +259,13 @@ class DeviceTable:
             self._expected[gateway.name] = gateway.remembered(now)
         known, stays = gateway.keys, [(device.id, device.arrival) for device in devices.devices]
         gateway.keys = {stay: known[stay] if stay in known else next(self._keys) for stay in stays}
-        gateway.refused_keys = [key for (id_, _), key in gateway.keys.items() if id_ in refused]
-        gateway.table = devices.columns(list(gateway.keys.values()), gateway.first_site)
-        ids = [device.id for device in devices.devices]
-        gateway.index = IdIndex(ids)
+        gateway.refused_keys = tuple(
+            key for (id_, _), key in gateway.keys.items() if id_ in refused
+        )
+        gateway.table = compact(devices.columns(list(gateway.keys.values()), gateway.first_site))
+        gateway.rated_kw = sum(max(d.max_charge_kw, d.max_discharge_kw) for d in devices.devices)
+        gateway.ids = ids = [device.id for device in devices.devices]
+        gateway.index, gateway.released = IdIndex(ids), tuple(refused.difference(ids))
         gateway.labels = np.array([f"{gateway.name}/{id_}" for id_ in ids], dtype=object)
         gateway.departure = gateway.table.departure
         gateway.allow_for_clock()
@@ -237,23 +278,24 @@ class DeviceTable:
         if restarted or refused:
             gone = ((id_, key) for (id_, at), key in known.items() if (id_, at) not in gateway.keys)
             self._cut_off += [key for id_, key in gone if restarted or id_ in refused]
-        gateway.deltas.relist(ids, released=list(refused.difference(ids)))
-        gateway.first_row = gateway.waiting = None
-        self._changed = True
+        gateway.echoes.doubt()
+        gateway.waiting, gateway.unlisted_since = None, inf
+        self._changed.add(gateway)
 
     def _stale(self, now: float, gateway: Gateway, telemetry: Telemetry) -> bool:
         limit_s = STALE_SILENCES * self._aggregator.settings.control.silent_after_s
         # A late reading echoes an old setpoint. And it may be our own clock that has stepped.
-        vouched = gateway.deltas.up_to_date or abs(now - self._stepped_at) < limit_s
+        vouched = gateway.echoes.up_to_date or abs(now - self._stepped_at) < limit_s
         age_s = gateway.stamps.age_s(now, telemetry.ts, vouched=vouched)
         if gateway.stamps.ahead_s != gateway.ahead_s and not self.frozen(now):
             gateway.allow_for_clock()
-            self._changed = True
+            self._changed.add(gateway)
         if stale := age_s > limit_s and self.inbox.check.over_time:
             gateway.stale = now, age_s
         return stale
 
-    def _introduces(self, rows: Ints, power_kw: Column) -> bool:
+    def _introduces(self, gateway: Gateway, rows: Ints, telemetry: Telemetry) -> bool:
         """Whether a device is heard for the first time, after which the fleet is ranked again."""
-        unheard = np.flatnonzero(np.isinf(self._aggregator.fleet.state.heard_at[rows]))
-        return any(power_kw[place] is not None for place in unheard.tolist())
+        heard_at = self._aggregator.fleet.state.heard_at[gateway.first_row + rows]
+        unheard = np.flatnonzero(np.isinf(heard_at)).tolist()
+        return any(telemetry.power_kw[place] is not None for place in unheard)

@@ -1,12 +1,14 @@
 """What the daemon holds for one gateway."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import compress
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.deltas import Echoes
 from regfleet.daemon.following.memory import Remembered
 from regfleet.daemon.following.rates import Allowance
 from regfleet.daemon.following.readings.stamps import Stamps
@@ -16,6 +18,7 @@ from regfleet.models.drivers.stays import driver_number
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Id, IdIndex, Refusal, Telemetry
 
 MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES
+NO_DEVICES = Devices.of([])
 
 
 class Report(NamedTuple):
@@ -43,21 +46,39 @@ class Listing(NamedTuple):
         return cls(devices, {r.id for r in refusals if r.id is not None}, cause)
 
 
-@dataclass(eq=False)
+def compact(table: Devices) -> Devices:
+    """Most columns of most lists are empty. They share one array, which cannot be written to."""
+    columns = vars(table)
+    empty = np.isnan(np.array(list(columns.values()))).all(axis=1) & (len(table) > 0)
+    blanks: dict[str, Any] = dict.fromkeys(compress(columns, empty), _blank(len(table)))
+    return replace(table, **blanks)
+
+
+@lru_cache(maxsize=MAX_GATEWAY_DEVICES)
+def _blank(count: int) -> Floats:
+    return np.broadcast_to(np.nan, count)
+
+
+@dataclass(eq=False, slots=True)
 class Gateway:
     name: str
     first_site: int
+    ids: list[Id] = field(default_factory=list)
+    released: tuple[Id, ...] = ()  # refused, and with no row; if never named, they would hold on
     index: IdIndex = field(default_factory=lambda: IdIndex([]))
     keys: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
-    refused_keys: list[int] = field(default_factory=list)
-    table: Devices = field(default_factory=lambda: Devices.of([]))
+    refused_keys: tuple[int, ...] = ()
+    table: Devices = NO_DEVICES
+    rated_kw: float = 0.0
     labels: Labels = field(default_factory=lambda: np.empty(0, dtype=object))
-    drivers: dict[Id, float] = field(default_factory=dict)  # so that each is hashed only once
     started: float | None = None  # as its list says
-    deltas: SetpointDeltas = field(default_factory=SetpointDeltas)
-    first_row: int | None = None  # None while its list is newer than the aggregator's
+    echoes: Echoes = field(default_factory=Echoes)
+    first_row: int = 0  # in the aggregator's table
+    joined: bool = False  # that table holds its newest list
     listed: float = 0.0  # when it first had devices
+    relisted: float = -inf  # when its newest list came
     waiting: Listing | None = None  # a newer list, which came while the table was frozen
+    unlisted_since: float = inf  # when it first reported a device that its list lacks
     reported: bool = False
     held: dict[bytes, Report] = field(default_factory=dict)  # the newest for each list of ids
     held_count: int = 0
@@ -67,10 +88,6 @@ class Gateway:
     stale: tuple[float, float] = (-inf, 0.0)  # when a reading was last too old, and its age
     lists: Allowance = field(default_factory=Allowance)
     readings: Allowance = field(default_factory=Allowance)
-
-    @property
-    def rated_kw(self) -> float:
-        return float(np.maximum(self.table.max_charge_kw, self.table.max_discharge_kw).sum())
 
     def remembered(self, away_since: float = inf) -> Remembered:
         return Remembered(away_since, self.rated_kw, self.stamps.known_s)
@@ -88,9 +105,7 @@ class Gateway:
         """A charger stands for a driver who is not named."""
         labelled = zip(listing.devices, self.labels.tolist(), strict=True)
         names = [label if device.driver is None else device.driver for device, label in labelled]
-        numbers = [self.drivers.get(name) or driver_number(str(name)) for name in names]
-        self.drivers = dict(zip(names, numbers, strict=True))
-        return np.array(numbers, dtype=float)
+        return np.array([driver_number(str(name)) for name in names], dtype=float)
 
     def hold(self, report: Report) -> None:
         def drop(ids: bytes) -> None:

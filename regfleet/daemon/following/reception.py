@@ -64,7 +64,7 @@ class Reception:
         telemetry = protocol.decode_telemetry(payload)
         self._table.observe(now, gateway, telemetry)
         doubtful = gateway.held and not gateway.waiting and len(self._unlisted) < self._most
-        if doubtful and gateway.index.rows(telemetry.ids).min(initial=0) < 0:
+        if doubtful and gateway.index.find(telemetry.ids)[1]:
             self._unlisted[name] = now
 
     def beat(self, now: float) -> None:

@@ -1,21 +1,26 @@
 """Takes each tick's setpoints to the gateways, and watches whether they arrive."""
 
 from collections.abc import Iterator
+from itertools import compress, pairwise
 from math import inf
 
 import numpy as np
+from msgspec import Raw
 
 from regfleet import protocol
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.daemon.config import Config
+from regfleet.daemon.following.deltas import FULL
 from regfleet.daemon.following.device_table import DeviceTable
+from regfleet.daemon.following.gateway import Gateway
 from regfleet.daemon.monitoring.problems import Finding, some_of
 from regfleet.models.arrays import Floats
-from regfleet.protocol import Setpoints
+from regfleet.protocol import Column, Setpoints
 from regfleet.transport import Bus
 
 UNCONFIRMED_TICKS = 5  # and `settle_s`, before delivery counts as blocked
 _NOISE_KW = 0.2
+_NO_IDS = Raw(b"[]")
 
 
 class SetpointSender:
@@ -35,28 +40,16 @@ class SetpointSender:
             self._confirmed = now, self._seq
         self._seq += 1
         self._sent_kw, self._sent_at = setpoint_kw, now
-        control = self._config.control
-        for gateway, rows in self._device_table.spans():
-            withheld = None
-            # After a restart, releasing a device that we merely have not heard yet is a spike.
-            if abs(now - gateway.listed) <= control.silent_after_s:
-                unheard = np.isinf(self._fleet.state.heard_at[rows])
-                if unheard.all():
-                    continue
-                withheld = unheard if unheard.any() else None
-            ids, power_kw = gateway.deltas.next(
-                now, self._seq, setpoint_kw[rows], control.setpoint_ttl_s, withheld
-            )
-            expires = now + control.setpoint_ttl_s
-            message = Setpoints(self._epoch, self._seq, now, expires, ids, power_kw.tolist())
-            last_level = "proposed" if self._config.shadow else "setpoints"
-            self._bus.publish(
-                self._topics("gw", gateway.name, last_level), protocol.encode(message)
-            )
+        seq, ttl_s = self._seq, self._config.control.setpoint_ttl_s
+        last_level = "proposed" if self._config.shadow else "setpoints"
+        head, tail = self._topics("gw", ""), f"/{last_level}"
+        for gateway, ids, power_kw in self._contents(now, setpoint_kw):
+            message = Setpoints(self._epoch, seq, now, now + ttl_s, ids, power_kw)
+            self._bus.publish(head + gateway.name + tail, protocol.encode(message))
 
     def doubt(self) -> None:
         for gateway in self._device_table.gateways.values():
-            gateway.deltas.doubt()
+            gateway.echoes.doubt()
 
     def blocked_s(self) -> float | None:
         """For how long no setpoint is known to have arrived anywhere, once that is too long."""
@@ -69,7 +62,7 @@ class SetpointSender:
         """The gateways that used to echo their setpoints and no longer do."""
         since = -inf if self._config.shadow else now - self._config.control.settle_s
         gateways = self._device_table.gateways.values()
-        return [gateway.name for gateway in gateways if -inf < gateway.deltas.confirmed_at < since]
+        return [gateway.name for gateway in gateways if -inf < gateway.echoes.confirmed_at < since]
 
     def findings(self) -> Iterator[Finding]:
         if blocked_s := self.blocked_s():
@@ -78,9 +71,48 @@ class SetpointSender:
         elif self._bus.connected and (names := self.unconfirmed(self._sent_at)):
             yield Finding("gateway_unconfirmed", f"setpoints are not echoed by {some_of(names)}")
 
+    def _contents(self, now: float, setpoint_kw: Floats) -> Iterator[tuple[Gateway, Raw, Column]]:
+        """The arrays are worked once for the fleet: for a home alone, numpy costs too much."""
+        table, control, seq = self._device_table, self._config.control, self._seq
+        gateways = [gateway for gateway in table.gateways.values() if gateway.keys]
+        firsts = np.array([gateway.first_row for gateway in gateways], dtype=np.int64)
+        counts = np.diff(firsts, append=len(setpoint_kw))
+        # After a restart, releasing a device that we merely have not heard yet is a spike.
+        new = np.abs(now - np.array([g.listed for g in gateways])) <= control.silent_after_s
+        withheld = np.isinf(self._fleet.state.heard_at) & np.repeat(new, counts)
+        unheard = np.add.reduceat(withheld, firsts, dtype=np.int64)
+        addressed = (unheard < counts).tolist()
+        ttl_s = control.setpoint_ttl_s
+        since = [
+            gateway.echoes.next(now, seq, ttl_s) if wanted else FULL
+            for gateway, wanted in zip(gateways, addressed, strict=True)
+        ]
+        for place in np.flatnonzero(unheard).tolist():
+            gateways[place].echoes.doubt()
+        owed = table.changes.owed(seq, setpoint_kw, np.repeat(since, counts)) & ~withheld
+        rows = np.flatnonzero(owed)
+        powers_kw, own_rows = (
+            setpoint_kw[rows].tolist(),
+            (rows - np.repeat(firsts, counts)[rows]).tolist(),
+        )
+        bounds = np.searchsorted(rows, np.append(firsts, len(setpoint_kw))).tolist()
+        parts = zip(gateways, since, pairwise(bounds), strict=True)
+        for gateway, last_seq, (begin, end) in compress(parts, addressed):
+            if gateway.released and last_seq == FULL:
+                named = [*(gateway.ids[row] for row in own_rows[begin:end]), *gateway.released]
+                nulls = [None] * len(gateway.released)
+                yield gateway, Raw(protocol.encode(named)), powers_kw[begin:end] + nulls
+            elif begin == end:
+                yield gateway, _NO_IDS, []
+            elif end - begin == len(gateway.ids):
+                yield gateway, gateway.index.encoded, powers_kw[begin:end]
+            else:
+                named = [gateway.ids[row] for row in own_rows[begin:end]]
+                yield gateway, Raw(protocol.encode(named)), powers_kw[begin:end]
+
     def _delivering(self, now: float) -> bool:
         confirmed_at = [
-            gateway.deltas.confirmed_at for gateway in self._device_table.gateways.values()
+            gateway.echoes.confirmed_at for gateway in self._device_table.gateways.values()
         ]
         if not confirmed_at:
             return True

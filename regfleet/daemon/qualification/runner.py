@@ -149,7 +149,7 @@ class _QualificationTest:
             self._daemon.device_table.gateways.values(),
             self._daemon.control_loop.ticked,
         )
-        return all(g.deltas.confirmed_at >= ticked for g in gateways if g.reported)
+        return all(g.echoes.confirmed_at >= ticked for g in gateways if g.reported)
 
     def _recall(self, now: float) -> None:
         """The broker keeps only the newest offers, which need not be those for the present.

@@ -1,13 +1,11 @@
 """Only what must change is sent, and nothing that is lost leaves a stale setpoint."""
 
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from regfleet.daemon.following.deltas import SetpointDeltas
+from regfleet.daemon.following.deltas import Changes, Echoes
 from tests.support.bench import Bench, battery
 
 IDS = ["a", "b", 3]
@@ -15,15 +13,16 @@ IDS = ["a", "b", 3]
 
 class Wire:
     def __init__(self):
-        self.deltas, self.seq, self.now = SetpointDeltas(), 0, 0.0
-        self.deltas.relist(IDS)
+        self.echoes, self.changes, self.seq, self.now = Echoes(), Changes(), 0, 0.0
+        self.changes.reorder(np.zeros(len(IDS), int))
 
     def send(self, *power_kw, echo=True):
         self.seq, self.now = self.seq + 1, self.now + 2
-        ids, sent_kw = self.deltas.next(self.now, self.seq, np.array(power_kw, float), 30, None)
+        since = np.full(len(IDS), self.echoes.next(self.now, self.seq, 30))
+        owed = self.changes.owed(self.seq, np.array(power_kw, float), since)
         if echo:
-            self.deltas.echo(self.now, self.seq)
-        return dict(zip(json.loads(bytes(ids)), sent_kw.tolist(), strict=True))
+            self.echoes.echo(self.now, self.seq)
+        return {IDS[row]: power_kw[row] for row in np.flatnonzero(owed)}
 
 
 @pytest.fixture
@@ -43,7 +42,7 @@ def test_only_changes_are_sent_and_a_release_is_sent_once(wire):
 def test_a_change_is_repeated_until_it_is_echoed_even_if_it_was_undone(wire):
     assert wire.send(2, 1, 1, echo=False) == {"a": 2}
     assert wire.send(1, 5, 1, echo=False) == {"a": 1, "b": 5}
-    wire.deltas.echo(wire.now, wire.seq - 1)
+    wire.echoes.echo(wire.now, wire.seq - 1)
     assert wire.send(1, 5, 1, echo=False) == {"a": 1, "b": 5}
 
 
@@ -62,7 +61,7 @@ def test_a_gateway_that_does_not_echo_us_always_gets_the_full_list(echoed):
     wire = Wire()
     for _ in range(20):
         assert len(wire.send(1, 1, 1, echo=False)) == 3
-        wire.deltas.echo(wire.now, echoed)
+        wire.echoes.echo(wire.now, echoed)
 
 
 TICK = st.tuples(
@@ -83,7 +82,7 @@ def test_any_message_that_arrives_puts_the_gateway_right(ticks):
             applied.append(wire.seq)
             np.testing.assert_equal([held_kw[id_] for id_ in IDS], power_kw)
         if echo_lag is not None and echo_lag < len(applied):
-            wire.deltas.echo(wire.now, applied[-1 - echo_lag])
+            wire.echoes.echo(wire.now, applied[-1 - echo_lag])
 
 
 def test_a_reconnect_and_a_new_list_each_bring_the_full_list(store):
