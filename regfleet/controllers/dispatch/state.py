@@ -101,7 +101,7 @@ class FleetState:
 
     def set_devices(self, devices: Devices, rows: Ints) -> None:
         """Take a new list, whose `old_rows` are given."""
-        self.state = State.join([self.state, State.new(1)]).take(rows)
+        self.state = self.state.reordered(rows, State.new(1))
         self.devices = devices
         self._safe_kw = None
         self.changed()

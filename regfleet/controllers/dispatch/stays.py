@@ -130,7 +130,7 @@ class StayTracker:
         return Departures(of.devices.key[rows], finished)
 
     def reorder(self, old_rows: Ints) -> None:
-        self._progress = _Progress.join([self._progress, _Progress.unknown(1)]).take(old_rows)
+        self._progress = self._progress.reordered(old_rows)
         self.stops.reorder(old_rows)
 
     def reconsider(self, rows: Ints) -> None:

@@ -41,7 +41,7 @@ class StopWatcher:
         self._signs.drew_at[rows] = np.where(has_charged, inf, now)
 
     def reorder(self, old_rows: Ints) -> None:
-        self._signs = _Signs.join([self._signs, _Signs.unknown(1)]).take(old_rows)
+        self._signs = self._signs.reordered(old_rows)
         self._watched = np.empty(0, dtype=np.int64)
 
     def choose(self, unfinished: Bools) -> None:

@@ -16,6 +16,10 @@ from regfleet.models.offer import Offer
 HEADER = struct.Struct("!Q")  # the length of the pickle that follows
 WORKER = (sys.executable, "-P", "-m", "regfleet.daemon.bidding.worker")
 SOLVES_PER_WORKER = 100  # native solvers do not give all their memory back
+_PIECE_BYTES = 262_144
+# One thread leaves a core to the control loop. The threshold has glibc return each freed array
+# to the system, which takes a sixth off the worker's peak and slows a solve by a third.
+_FRUGAL = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": "32768"}
 
 
 class Solver(Protocol):
@@ -37,8 +41,7 @@ class ProcessSolver:
                 *self._command,
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                # One thread leaves a core to the control loop.
-                env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ},
+                env={**_FRUGAL, **os.environ},
                 start_new_session=True,  # Ctrl-C is for the daemon, which then ends the worker
             )
         return self._worker
@@ -46,7 +49,7 @@ class ProcessSolver:
     async def solve(self, request: Request, limit_s: float) -> Offer:
         try:
             async with asyncio.timeout(limit_s):
-                answer = await self._ask(pickle.dumps(request))
+                answer = await self._ask(pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
         except TimeoutError:
             await self.stop()
             raise SolveError(f"the solver gave no answer in {limit_s:.0f} s") from None
@@ -71,7 +74,9 @@ class ProcessSolver:
         worker = await self.start()
         assert worker.stdin is not None
         assert worker.stdout is not None
-        worker.stdin.write(HEADER.pack(len(question)) + question)
-        await worker.stdin.drain()
+        worker.stdin.write(HEADER.pack(len(question)))
+        for start in range(0, len(question), _PIECE_BYTES):  # or the pipe's buffer holds a copy
+            worker.stdin.write(question[start : start + _PIECE_BYTES])
+            await worker.stdin.drain()
         (size,) = HEADER.unpack(await worker.stdout.readexactly(HEADER.size))
         return pickle.loads(await worker.stdout.readexactly(size))

@@ -73,10 +73,10 @@ class StayMemory:
         self, now: float, devices: Devices, labels: Labels, gateways: dict[str, Remembered]
     ) -> Callable[[], bytes]:
         """A copy of every stay, which another thread can pack."""
-        present, absent = self._table(now, devices, np.arange(len(devices))), dict(self._kept)
+        present, absent = self._table(now, devices, slice(None)), dict(self._kept)
 
-        def rows() -> Iterator[bytes]:
-            yield present.tobytes()
+        def rows() -> Iterator[bytes | memoryview]:
+            yield present.data
             for (_, ts), kept in absent.items():
                 yield np.array([ts, kept.until]).tobytes() + kept.values
 
@@ -95,7 +95,7 @@ class StayMemory:
         )
         return packed.gateways
 
-    def _table(self, now: float, devices: Devices, rows: Ints) -> Floats:
+    def _table(self, now: float, devices: Devices, rows: Ints | slice) -> Floats:
         times = _times(devices)[rows]
         until = now + np.where((times == 0) & devices.is_vehicle[rows], NAMELESS_S, DAY_S)
         return np.column_stack([times, until, *(c[rows] for c in self._columns().values())])

@@ -47,11 +47,9 @@ class ReadingCheck:
         self._tally, self._evidence = energy.Tally.unknown(0), meters.Evidence.unknown(0)
 
     def reorder(self, old_rows: Ints) -> None:
-        def moved(table: T) -> T:
-            return table.join([table, table.unknown(1)]).take(old_rows)
-
-        self._last, self._tally = moved(self._last), moved(self._tally)
-        self._evidence = moved(self._evidence)
+        self._last = self._last.reordered(old_rows)
+        self._tally = self._tally.reordered(old_rows)
+        self._evidence = self._evidence.reordered(old_rows)
 
     def lasting(self) -> dict[str, Floats]:
         return vars(self._tally)
