@@ -24,7 +24,7 @@ bench: build/bench/stamp
 
 build/bench/stamp: pyproject.toml benchmarks/peers.txt
 	$(PYTHON) -m venv build/bench
-	build/bench/bin/pip install --quiet --editable ".[demo,dnp3,postgres]" pytest yadnp3==3.2.1.4 --requirement benchmarks/peers.txt
+	build/bench/bin/pip install --quiet --editable ".[demo,dnp3,ocpp,postgres]" pytest yadnp3==3.2.1.4 --requirement benchmarks/peers.txt
 	touch $@
 
 .venv/%.stamp: pyproject.toml

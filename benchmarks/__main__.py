@@ -5,7 +5,10 @@ import importlib
 
 from benchmarks.row import HEADING
 
-GROUPS = ("dispatch", "solves", "startup", "files", "backtest", "failover", "live", "bridge")
+GROUPS = (
+    "dispatch", "solves", "startup", "files", "backtest", "failover", "live", "gateways", "ocpp",
+    "bridge",
+)  # fmt: skip
 
 
 def main() -> None:

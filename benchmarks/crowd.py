@@ -1,12 +1,15 @@
 """Many gateways in one process, cheap enough to leave the machine to what is being measured."""
 
 import itertools
+import random
 
 import numpy as np
+from msgspec import Raw
 
+from regfleet import protocol
 from regfleet.gateways.link import Link
 from regfleet.models.arrays import HOUR_S
-from regfleet.protocol import Award, Device, DeviceList, Topics
+from regfleet.protocol import Award, Device, DeviceList, Setpoints, Telemetry, Topics
 from regfleet.transport import Bus, Message
 
 PERIOD_S = 2.0
@@ -17,8 +20,8 @@ TOPICS = Topics()
 class Depot:
     """One gateway. Its vehicles draw a little less than they are told."""
 
-    def __init__(self, link: Link, vehicles: list[Device], energy_kwh: np.ndarray) -> None:
-        self.link, self.vehicles, self.energy_kwh = link, vehicles, energy_kwh
+    def __init__(self, bus: Bus, name: str, vehicles: list[Device], energy_kwh: np.ndarray) -> None:
+        self.link, self.vehicles, self.energy_kwh = Link(bus, TOPICS, name), vehicles, energy_kwh
         self.inbox: list[Message] = []  # read at the next report, so as not to delay other receipts
 
     def announce(self) -> None:
@@ -33,22 +36,50 @@ class Depot:
         self.link.report(now, power_kw.round(3), self.energy_kwh.round(3))
 
 
+class Home:
+    """A `Depot` of one vehicle. On arrays of one row, `Link` would cost more than the daemon."""
+
+    def __init__(self, bus: Bus, name: str, vehicles: list[Device], energy_kwh: np.ndarray) -> None:
+        self.vehicles, self.energy_kwh = vehicles, energy_kwh.tolist()
+        self.inbox: list[Message] = []
+        self._bus, self._name, self._topic = bus, name, TOPICS("gw", name, "telemetry")
+        self._seq: int | None = None
+
+    def announce(self) -> None:
+        self._ids = Raw(protocol.encode([self.vehicles[0].id]))
+        self._setpoint_kw: float | None = None
+        listing = protocol.encode(DeviceList(self.vehicles))
+        self._bus.publish(TOPICS("gw", self._name, "devices"), listing, retain=True)
+
+    def report(self, now: float) -> None:
+        for message in self.inbox:
+            setpoints = protocol.decode(message.payload, Setpoints)
+            self._seq = setpoints.seq
+            if setpoints.ids == self._ids:
+                self._setpoint_kw = setpoints.power_kw[0]
+        self.inbox.clear()
+        told_kw = self._setpoint_kw
+        power_kw = 0.97 * (self.vehicles[0].max_charge_kw if told_kw is None else told_kw)
+        self.energy_kwh[0] += power_kw * PERIOD_S / HOUR_S
+        columns = [round(power_kw, 3)], [round(self.energy_kwh[0], 3)]
+        telemetry = Telemetry(self._ids, *columns, ts=now, seq=self._seq)
+        self._bus.publish(self._topic, protocol.encode(telemetry))
+
+
 class Crowd:
     """The vehicles of `benchmarks.fleets`: four in five are slow AC chargers."""
 
     def __init__(self, bus: Bus, devices: int, gateways: int, now: float) -> None:
         self.devices, self.swaps = devices, 0
         self._rng, self._numbers = np.random.default_rng(0), itertools.count()
-        size = devices // gateways
-        self.depots = [
-            Depot(
-                Link(bus, TOPICS, f"depot-{number}"),
-                [self._vehicle(now) for _ in range(size)],
-                self._rng.uniform(6, 21, size),
+        self._chance, size = random.Random(0).random, devices // gateways
+        self._by_topic = {
+            TOPICS("gw", name, "setpoints"): (Home if size == 1 else Depot)(
+                bus, name, [self._vehicle(now) for _ in range(size)], self._rng.uniform(6, 21, size)
             )
-            for number in range(gateways)
-        ]
-        self._by_topic = {depot.link.setpoints_topic: depot for depot in self.depots}
+            for name in (f"depot-{number}" for number in range(gateways))
+        }
+        self.depots = list(self._by_topic.values())
 
     def award(self, now: float) -> Award:
         """One that the fleet can follow, so that the load does not depend on the bids."""
@@ -57,9 +88,9 @@ class Crowd:
     def receive(self, message: Message) -> None:
         self._by_topic[message.topic].inbox.append(message)
 
-    def turn(self, depot: Depot, now: float) -> None:
+    def turn(self, depot: Depot | Home, now: float) -> None:
         """Once a period for each gateway: perhaps one vehicle replaces another; then it reports."""
-        if self._rng.random() < len(depot.vehicles) * PERIOD_S / STAY_S:
+        if self._chance() < len(depot.vehicles) * PERIOD_S / STAY_S:
             row = self._rng.integers(len(depot.vehicles))
             depot.vehicles[row] = self._vehicle(now)
             depot.energy_kwh[row] = self._rng.uniform(6, 21)

@@ -9,13 +9,23 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from itertools import cycle
 
+import msgspec
+
 from benchmarks.crowd import PERIOD_S, TOPICS, Crowd
 from regfleet import protocol
 from regfleet.models.generator import generate_signal
 from regfleet.protocol import Response, SignalMessage
 from regfleet.transport import Broker, Message, MqttBus
 
-START_PERIODS = 10
+START_PERIODS = 30
+NAP_S = 0.002  # at least, or waking for each of many reports would take this process a whole core
+
+
+class _Stamp(msgspec.Struct):
+    ts: float
+
+
+_STAMP = msgspec.json.Decoder(_Stamp)
 
 
 @dataclass
@@ -24,6 +34,7 @@ class Period:
 
     began: float = field(default_factory=time.perf_counter)
     latency_s: float = math.inf  # until the last setpoints; infinite unless every gateway got some
+    signalled: float = field(default_factory=time.time)
     payloads: dict[str, bytes] = field(default_factory=dict)
     response: Response | None = None
 
@@ -36,6 +47,7 @@ class Load:
         self.crowd = Crowd(self._gateways, devices, gateways, time.time())
         self._signal = cycle(generate_signal("regd", 1, 1).value.tolist())
         self._period = Period()
+        self.replayed = False
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -62,7 +74,9 @@ class Load:
         self._market.publish(TOPICS("signal"), protocol.encode(signal))
         depots = self.crowd.depots
         for number, depot in enumerate(depots):
-            await _until(period.began + PERIOD_S * (number + 0.5) / len(depots))
+            due = period.began + PERIOD_S * (number + 0.5) / len(depots)
+            if due > time.perf_counter():
+                await _until(max(due, time.perf_counter() + NAP_S))
             self.crowd.turn(depot, time.time())
         await _until(period.began + PERIOD_S)
         if time.perf_counter() - period.began > 1.25 * PERIOD_S:
@@ -81,10 +95,12 @@ class Load:
 
     def _take_setpoints(self, message: Message) -> None:
         period = self._period
-        period.payloads[message.topic] = message.payload
-        if len(period.payloads) == len(self.crowd.depots):
-            period.latency_s = time.perf_counter() - period.began
         self.crowd.receive(message)
+        # Those of an earlier tick that come late answer nothing. The baseline's are replayed.
+        if self.replayed or _STAMP.decode(message.payload).ts >= period.signalled:
+            period.payloads[message.topic] = message.payload
+            if len(period.payloads) == len(self.crowd.depots) and math.isinf(period.latency_s):
+                period.latency_s = time.perf_counter() - period.began
 
     def _take_response(self, message: Message) -> None:
         self._period.response = protocol.decode(message.payload, Response)

@@ -18,6 +18,7 @@ from regfleet.transport import Broker
 # Five-minute blocks bring two solves and two settlements into ten minutes.
 _MARKET = "block_minutes = 5\nsettlement_minutes = 5\n"
 _CONFIG = 'market = "market.toml"\nstate_dir = "state"\n[signal]\nkind = "regd"\n'
+_LIMITS = "[limits]\ngateways = 100_000\n"
 _MOSQUITTO = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
 
 
@@ -29,11 +30,13 @@ def mosquitto() -> contextlib.AbstractContextManager[Broker]:
     return child_broker([program, "-c"], f"listener {port} {LOOPBACK}\n{_MOSQUITTO}", port)
 
 
-def daemon(broker: Broker, http_port: int, folder: Path) -> contextlib.AbstractContextManager[int]:
+def daemon(
+    broker: Broker, http_port: int, folder: Path, python: Path | str = sys.executable
+) -> contextlib.AbstractContextManager[int]:
     (folder / "market.toml").write_text(_MARKET)
-    (folder / "regfleet.toml").write_text(_CONFIG)
+    (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS)
     flags = ["--config", folder / "regfleet.toml", "--broker", broker, "--http-port", http_port]
-    return _child(folder / "daemon.log", "-m", "regfleet", "run", *flags)
+    return child(folder / "daemon.log", python, "-m", "regfleet", "run", *flags)
 
 
 def bare(
@@ -41,17 +44,15 @@ def bare(
 ) -> contextlib.AbstractContextManager[int]:
     (folder / "ticks").write_bytes(pickle.dumps(ticks))
     script = Path(__file__).with_name("bare.py")
-    return _child(folder / "bare.log", script, broker.port, folder / "ticks")
+    return child(folder / "bare.log", sys.executable, script, broker.port, folder / "ticks")
 
 
 @contextlib.contextmanager
-def _child(log: Path, *arguments: object) -> Iterator[int]:
-    """A Python process, by its id. No setting of the user's own daemon reaches it."""
+def child(log: Path, *command: object) -> Iterator[int]:
+    """A process, by its id. No setting of the user's own daemon reaches it."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith("REGFLEET_")}
     with log.open("wb") as sink:
-        child = subprocess.Popen(
-            [sys.executable, *map(str, arguments)], stderr=sink, env=environment
-        )
+        child = subprocess.Popen(list(map(str, command)), stderr=sink, env=environment)
     try:
         yield child.pid
     finally:
@@ -75,12 +76,14 @@ def get(port: int, path: str) -> str:
 
 
 def totals(port: int) -> dict[str, float]:
-    """The daemon's metrics, each summed over its labels."""
+    """The daemon's metrics, each summed over its labels, and as `name/reason` by that label."""
     sums: dict[str, float] = {}
     for family in text_string_to_metric_families(get(port, "/metrics")):
         for sample in family.samples:
             name = sample.name.removeprefix("regfleet_")
             sums[name] = sums.get(name, 0.0) + sample.value
+            if reason := sample.labels.get("reason"):
+                sums[f"{name}/{reason}"] = sample.value
     return sums
 
 
