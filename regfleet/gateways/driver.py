@@ -70,6 +70,15 @@ class Resumable(Protocol):
     def expect(self, transaction: str) -> None: ...
 
 
+@runtime_checkable
+class Talkative(Protocol):
+    """An endpoint that knows when its device has spoken, and so need not be read at every step."""
+
+    @property
+    def news(self) -> int:
+        """Grows whenever the device says anything, or goes away."""
+
+
 class Driver(Protocol):
     @property
     def settings(self) -> GatewaySettings: ...

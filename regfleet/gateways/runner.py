@@ -24,6 +24,7 @@ FAULTS_EVERY_S = 5.0
 MAX_FAULTS = 200
 _CAUSE_LENGTH = 200
 _SHARED_CARDS = 100  # the newest are remembered
+_NO_ORDERS = np.full((1, 3), np.nan)  # which differ from any
 
 
 class Runner:
@@ -54,6 +55,8 @@ class Runner:
             for endpoint, kw in zip(driver.endpoints, resting, strict=True)
         ]
         self._listed: list[Slot] = []  # in the order of the link's rows
+        self._rows: dict[Slot, int] = {}
+        self._orders = _NO_ORDERS  # by row: whether it has a setpoint, its power and its safe power
         self._shared_cards: deque[str] = deque(maxlen=_SHARED_CARDS)
         self._started: float | None = None
         self._listed_start = -math.inf  # the `started` of the list
@@ -70,8 +73,9 @@ class Runner:
 
     def step(self) -> None:
         now = self._clock()
-        changes = [slot.observe(now) for slot in self._slots]
-        unseen = self._started is None or any(slot.left_unseen for slot in self._slots)
+        due = [slot for slot in self._slots if slot.due(now)]
+        changes = [slot.observe(now) for slot in due]
+        unseen = self._started is None or any(slot.left_unseen for slot in due)
         self._started = now if self._started is None else self._started
         if unseen:  # a new `started` tells the daemon that those who go did not leave just now
             self._listed_start = max(now, self._listed_start + STEP_S)
@@ -80,7 +84,7 @@ class Runner:
         if self._file:
             self._file.keep(now, self._stays())
         if not self._shadow:
-            self._drive(now, handing_over=abs(now - self._started) < HANDOVER_S)
+            self._drive(now, due, handing_over=abs(now - self._started) < HANDOVER_S)
         self._report(now)
 
     async def run(self) -> None:
@@ -106,6 +110,8 @@ class Runner:
 
     def _announce(self) -> None:
         self._listed = [s for s in self._slots if s.tracker.stay or not s.endpoint.vehicle]
+        self._rows = {slot: row for row, slot in enumerate(self._listed)}
+        self._orders = _NO_ORDERS
         self._note_shared_cards()
         entries = [self._entry(slot) for slot in self._listed]
         sites = self._settings.listed_sites
@@ -132,18 +138,21 @@ class Runner:
         before, self._faults, self._faults_at = self._faults, faults[:MAX_FAULTS], now
         return before != self._faults
 
-    def _drive(self, now: float, handing_over: bool) -> None:
+    def _drive(self, now: float, due: list[Slot], handing_over: bool) -> None:
+        """Those that have just been read, and those whose orders have changed."""
         link = self._link
-        columns = (link.setpoint_kw(now), link.power_kw(now), link.safe_kw)
-        rows = dict(
-            zip(self._listed, zip(*(c.tolist() for c in columns), strict=True), strict=True)
+        orders = np.column_stack(
+            (~np.isnan(link.setpoint_kw(now)), link.power_kw(now), link.safe_kw)
         )
-        for slot in self._slots:
-            # An empty charger is left ready for the next vehicle.
-            setpoint_kw, *powers_kw = rows.get(slot, (math.nan, slot.resting_kw, slot.resting_kw))
-            waits = handing_over and math.isnan(setpoint_kw)
-            if not waits or slot.writer.started or slot.bounded:
-                slot.drive(now, *powers_kw)
+        changed = np.flatnonzero((orders != self._orders).any(axis=1)).tolist()
+        self._orders = orders
+        for slot in dict.fromkeys([*due, *(self._listed[row] for row in changed)]):
+            if (row := self._rows.get(slot)) is None:  # an empty charger awaits the next vehicle
+                commanded, power_kw, safe_kw = False, slot.resting_kw, slot.resting_kw
+            else:
+                commanded, power_kw, safe_kw = orders[row].tolist()
+            if commanded or not handing_over or slot.writer.started or slot.bounded:
+                slot.drive(now, power_kw, safe_kw)
 
     def _report(self, now: float) -> None:
         power_kw = np.array([slot.reading.power_kw for slot in self._listed])

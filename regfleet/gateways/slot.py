@@ -5,13 +5,14 @@ from zoneinfo import ZoneInfo
 
 import structlog
 
-from regfleet.gateways.driver import Endpoint, Reading, Resumable
+from regfleet.gateways.driver import Endpoint, Reading, Resumable, Talkative
 from regfleet.gateways.phases import Phases
 from regfleet.gateways.stays import Stay, StayTracker
 from regfleet.gateways.writer import Writer
 from regfleet.protocol import Device
 
 UNKNOWN_S = 45.0  # for which a power may be unknown, as after a start, before that is a fault
+QUIET_S = 2.0  # for which a device that says nothing new goes unread
 HOLD_FAULT_S = 60.0  # after a failed command, which a safe power soon follows
 
 log = structlog.get_logger()
@@ -33,6 +34,10 @@ class Slot:
         self._unknown_since: float | None = None
         self._failed: tuple[float, str] | None = None
         self._listed_as: tuple[object, ...] = ()
+        self._talker = endpoint if isinstance(endpoint, Talkative) else None
+        self._news = -1
+        self._read_at = -math.inf
+        self._unsettled = False  # a write is under way, or waits for its turn
 
     @property
     def driver(self) -> str | None:
@@ -51,8 +56,15 @@ class Slot:
         """Something outside allows it less than its rating."""
         return self._limits_kw[0] < self.endpoint.settings.rating_kw and not self.reading.fault
 
+    def due(self, now: float) -> bool:
+        """Whether to read it. With thousands of chargers, reading all at each step fills a core."""
+        if self._talker is None or self._talker.news != self._news:
+            return True
+        return self._unsettled or abs(now - self._read_at) >= QUIET_S
+
     def observe(self, now: float) -> bool:
         """Take a reading, and say whether the device's entry in the list has changed."""
+        self._read_at, self._news = now, self._talker.news if self._talker else -1
         settings, stay, witnessed = (
             self.endpoint.settings,
             self.tracker.stay,
@@ -121,6 +133,7 @@ class Slot:
     def drive(self, now: float, power_kw: float, safe_kw: float) -> None:
         shown = self.reading.command_shown
         self.writer.want(now, self._as_command(power_kw), shown, self._as_command(safe_kw))
+        self._unsettled = not self.writer.settled
 
     def _as_command(self, power_kw: float) -> float:
         floor_kwh = self.endpoint.settings.min_energy_kwh

@@ -7,7 +7,7 @@ import pytest
 from regfleet.gateways.driver import Reading
 from regfleet.gateways.runner import HANDOVER_S
 from regfleet.gateways.settings import SiteSettings
-from tests.gateways.virtual import EVENING, battery, car
+from tests.gateways.virtual import EVENING, Remembering, battery, car
 
 
 def test_changes_wait_for_the_write_interval_and_only_the_newest_is_sent(gateway):
@@ -156,3 +156,38 @@ def test_uncommanded_chargers_share_their_site(gateway):
     empty.reading = used.reading
     it.wait(5)
     assert (used.told[-1], empty.told[-1]) == (3, 3)
+
+
+class Talking(Remembering):
+    news = reads = 0
+
+    def read(self):
+        self.reads += 1
+        return self.reading
+
+
+def test_a_device_that_says_when_it_has_news_is_read_then_and_otherwise_seldom(gateway):
+    it = gateway(charger := Talking(car().settings))
+    it.order(car=2)
+    it.wait(1, step_s=0.25)
+    before = charger.reads
+    it.wait(10, step_s=0.25)
+    assert charger.reads - before == 5
+    it.wait(1.5, step_s=0.25)  # just after its next reading
+    charger.reading, charger.news = Reading(2.0, plugged=True), 1
+    it.wait(0.25, step_s=0.25)
+    assert it.reports[-1]["power_kw"] == [2]
+
+
+def test_a_quiet_device_is_commanded_as_promptly_as_any(gateway):
+    told = []
+    for charger in (car(), Talking(car().settings)):
+        it, seen = gateway(charger), []
+        for step in range(240):
+            if step in (3, 9, 50, 51):  # early, within its interval, and then left to expire
+                it.order(car=2 + step % 5)
+            it.wait(0.25, step_s=0.25)
+            seen.append(charger.told[-1:])
+        told.append(seen)
+    assert told[0] == told[1]
+    assert told[1][-1] == [8]

@@ -4,8 +4,6 @@ import math
 import time
 from collections.abc import Mapping
 
-import numpy as np
-
 from regfleet.gateways.driver import DeviceError, Reading
 from regfleet.gateways.ocpp.clock import MAX_SKEW_S
 from regfleet.gateways.ocpp.connection import Connection
@@ -41,6 +39,10 @@ class Charger:
         self._offered_to: tuple[object, ...] = ()  # the transaction and needs that it agreed for
         self._pace()
 
+    @property
+    def news(self) -> int:
+        return self._station.news
+
     def read(self) -> Reading:
         self._limiter.watch()
         self._pace()
@@ -70,7 +72,7 @@ class Charger:
             replayed=connector.late,
             command_shown=False if self._limiter.defied else None,
             trouble=self._trouble(),
-            charge_limit_kw=float(np.fmin(needs.max_charge_kw, self._billings_kw())),
+            charge_limit_kw=_least_known(needs.max_charge_kw, self._billings_kw()),
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
             need_kwh=needs.need_kwh,
@@ -196,3 +198,7 @@ class Charger:
             one_way and self.settings.max_discharge_kw > 0 and "discharge needs OCPP 2.1",
         )
         return "; ".join(trouble for trouble in troubles if isinstance(trouble, str)) or None
+
+
+def _least_known(first: float, second: float) -> float:
+    return second if math.isnan(first) or second < first else first

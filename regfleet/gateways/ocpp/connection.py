@@ -23,6 +23,7 @@ from regfleet.gateways.ocpp.v201 import Dialect201
 DIALECTS: dict[Version, type[Dialect]] = {"1.6": Dialect16, "2.0.1": Dialect201, "2.1": Dialect21}
 BOOT_S = 3.0  # a station that merely reconnects sends no boot notification
 SILENT_S = 2.5 * HEARTBEAT_S  # some never answer a ping, so only silence means that one has gone
+_PROBE_S = 1.5 * HEARTBEAT_S  # of silence, before it is asked for a sign of life
 _TICK_S = 0.5
 _AGAIN_S = 30.0  # before a status, a start or a sign of life is asked for again
 
@@ -40,7 +41,7 @@ class _Asked:
 class Connection:
     def __init__(self, station: Station, socket: Socket, version: Version, cards: Cards) -> None:
         self._station, self._socket = station, socket
-        self._rpc = Rpc(socket, station.identity, version)
+        self._rpc = Rpc(socket, station.identity, version, station.stir)
         self.dialect = DIALECTS[version](station, self._rpc, cards)
         self.surveyed = asyncio.Event()  # we know what profiles it takes, or have given up
         self._probed = -math.inf
@@ -68,7 +69,30 @@ class Connection:
                     await self._watch_status(connector, last)
                     await self._watch_meter(connector, last, interval_s)
                 await self._watch_silence()
+                while self._station.boots == boots and (calm_s := self._calm_s(asked)) > 0:
+                    await self._await_call(calm_s)
                 await asyncio.sleep(_TICK_S)
+
+    def _calm_s(self, asked: dict[Connector, _Asked]) -> float:
+        """For how long there will be nothing to ask, unless the station calls."""
+        now = time.time()
+        calm_s = _PROBE_S - abs(now - self._rpc.heard)
+        for connector, last in asked.items():
+            settings, plugged = connector.settings, connector.plugged(now)
+            started = connector.status is Status.CHARGING and math.isinf(last.start)
+            unsure = plugged is None or connector.doubted or last.unanswered
+            if unsure or (settings.remote_start and not started):
+                return 0.0
+            if plugged:
+                quiet_s = abs(now - connector.meter.heard)
+                calm_s = min(calm_s, settings.meter_interval_s + _TICK_S - quiet_s)
+        return calm_s
+
+    async def _await_call(self, wait_s: float) -> None:
+        self._rpc.called.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(wait_s):
+                await self._rpc.called.wait()
 
     async def _prepare(self) -> float:
         """Returns the interval at which the station sends meter values unasked."""
@@ -120,7 +144,7 @@ class Connection:
     async def _watch_silence(self) -> None:
         now = time.time()
         silent_s = now - self._rpc.heard
-        if silent_s > 1.5 * HEARTBEAT_S and abs(now - self._probed) >= _AGAIN_S:
+        if silent_s > _PROBE_S and abs(now - self._probed) >= _AGAIN_S:
             self._probed = now
             await self._attempt(self.dialect.get(Key.INTERVAL))  # every station must answer this
             if time.time() - self._rpc.heard > SILENT_S:

@@ -105,6 +105,7 @@ class OcppDriver:
             serving.cancel()
             if self._connections.get(station) is connection:
                 del self._connections[station], self._serving[station]
+                station.stir()
 
     async def _accept(self, websocket: ServerConnection) -> None:
         station = self._station_at(websocket)

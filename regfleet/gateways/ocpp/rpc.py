@@ -40,9 +40,11 @@ class RefusedError(DeviceError):
 
 
 class Rpc:
-    def __init__(self, socket: Socket, identity: str, version: str) -> None:
+    def __init__(
+        self, socket: Socket, identity: str, version: str, on_frame: Callable[[], None]
+    ) -> None:
         self._socket, self._identity, self._version = socket, identity, version
-        self.heard = time.time()
+        self.heard, self._on_frame = time.time(), on_frame
         self.called = asyncio.Event()  # the station has made a call, and has our answer
         self._turn = asyncio.Lock()  # OCPP allows one open call
         self._open: dict[str, asyncio.Future[list[Any]]] = {}
@@ -55,6 +57,7 @@ class Rpc:
             while True:
                 frame = await self._socket.recv()
                 self.heard = time.time()
+                self._on_frame()
                 if answer := self._receive(frame, handlers):
                     await self._socket.send(_encode(answer))
                     self.called.set()

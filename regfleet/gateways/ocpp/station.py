@@ -1,6 +1,7 @@
 """What is known of one charging station, and outlasts its connections."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from regfleet.gateways.ocpp.clock import Clock
 from regfleet.gateways.ocpp.connector import Connector
@@ -24,6 +25,7 @@ class Station:
     units: tuple[str, ...] = ()  # that it says it takes in a profile
     top_level: int = 0  # the highest stack level
     proxy: Proxy | None = None  # to its billing system
+    news: int = 0  # counts its frames, and its comings and goings
 
     @property
     def two_way(self) -> bool:
@@ -36,7 +38,7 @@ class Station:
 
     @property
     def advised_writes_per_day(self) -> int | None:
-        return next((n for make, n in _FLASH_WRITES.items() if make in self.vendor.lower()), None)
+        return _advised_writes(self.vendor)
 
     def connector(self, number: int) -> Connector | None:
         if 1 <= number <= MAX_CONNECTORS:
@@ -52,6 +54,15 @@ class Station:
                 connector.settle_start(max(before_s - self.clock.ahead_s, 0.0))
         return at
 
+    def stir(self) -> None:
+        self.news += 1
+
     def lose_touch(self) -> None:
+        self.stir()
         for connector in self.connectors.values():
             connector.lose_touch()
+
+
+@lru_cache(maxsize=64)
+def _advised_writes(vendor: str) -> int | None:
+    return next((n for make, n in _FLASH_WRITES.items() if make in vendor.lower()), None)
