@@ -1,4 +1,4 @@
-"""A make of battery as data: its registers, scales and signs. See docs/how-to/batteries.md."""
+"""A make of battery as data: its registers, scales and signs. See docs/reference/mappings.md."""
 
 import math
 from importlib import resources

@@ -1,4 +1,4 @@
-"""A make of device as data: its topics, fields, units and signs. See docs/how-to/devices.md."""
+"""A make of device as data: its topics, fields, units and signs. See docs/reference/mappings.md."""
 
 import contextlib
 import json
