@@ -44,7 +44,7 @@ _MOST_DEVICES = 2_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """One backtest. The fields are the flags of `regfleet backtest`: docs/how-to/backtest.md."""
+    """One backtest. The fields are the flags of `regfleet backtest`: docs/reference/backtest.md."""
 
     signal: File | None = None
     history: File | None = None

@@ -1,24 +1,32 @@
-"""The report's figures, each as SVG."""
+"""The report's figures, each as SVG, for a wide screen or a `narrow` one."""
 
 import io
 from collections.abc import Sequence
+from datetime import timedelta
+from itertools import pairwise
 from statistics import NormalDist
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from regfleet.backtest.clock import clock_ticks
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.history import LEVELS, SignalHistory, Slots
+from regfleet.models.market import Market
 
 _BLUE, _ORANGE, _GREY = "#1f66b3", "#e0701a", "#8b95a3"
+_LACK_EDGES_KWH = (0.1, SHORT_KWH, 2, 5, 10)
+_MOST_DOTS, _MOST_POINTS = 2000, 2880  # or the page grows large
 
 
-def risk(results: Sequence[Result]) -> bytes:
-    figure, (quality, money) = _figure(1, 2)
+def risk(results: Sequence[Result], narrow: bool) -> bytes:
+    figure, (quality, money) = _figure(1, 2, narrow)
     runs = sorted((r.summary for r in results), key=lambda summary: -summary["epsilon"])
     confidence = [100 * (1 - summary["epsilon"]) for summary in runs]
 
@@ -41,13 +49,13 @@ def risk(results: Sequence[Result]) -> bytes:
     return _svg(figure)
 
 
-def driver_risk(results: Sequence[Result]) -> bytes:
-    figure, (money, drivers) = _figure(1, 2)
+def driver_risk(results: Sequence[Result], narrow: bool) -> bytes:
+    figure, (money, drivers) = _figure(1, 2, narrow)
     runs = sorted((r.summary for r in results), key=lambda summary: summary["driver_risk"])
     risk = [100 * summary["driver_risk"] for summary in runs]
     money.plot(risk, [summary["gain_usd_per_day"] for summary in runs], "o-", color=_BLUE)
     money.axhline(0, color=_GREY, lw=0.8)
-    money.set_ylabel("gain over no control, $ a day")
+    money.set_ylabel("gain, $ a day")
     undelivered = [100 * summary["undelivered_share"] for summary in runs]
     short = [100 * summary["left_short"] / max(summary["departures"], 1) for summary in runs]
     drivers.plot(risk, undelivered, "o-", color=_BLUE, label="energy undelivered")
@@ -60,58 +68,103 @@ def driver_risk(results: Sequence[Result]) -> bytes:
     return _svg(figure)
 
 
-def strategies(results: Sequence[Result]) -> bytes:
-    figure, (axes,) = _figure(1, 1)
+def strategies(results: Sequence[Result], narrow: bool) -> bytes:
+    figure, (axes,) = _figure(1, 1, narrow)
+    figure.set_figheight(max(figure.get_figheight(), 0.8 + 0.45 * len(results)))
     gain_usd = [result.summary["gain_usd_per_day"] for result in results]
     bars = axes.barh(
         range(len(results)), gain_usd, color=_BLUE, tick_label=[label(r) for r in results]
     )
+    gap = "\n" if narrow else " "
     notes = [
-        ("" if s["score"] is None else f"score {s['score']:.3f}, ") + f"{s['left_short']:,} short"
+        ("" if s["score"] is None else f"score {s['score']:.3f},{gap}")
+        + f"{s['left_short']:,} short"
         for s in (result.summary for result in results)
     ]
     axes.bar_label(bars, notes, padding=4)
-    axes.set(xlabel="gain over no control, $ a day")
+    axes.set(xlabel="gain, $ a day")
     axes.use_sticky_edges = False
-    axes.margins(x=0.25)
+    axes.margins(x=0.7 if narrow else 0.25)
     axes.invert_yaxis()
     return _svg(figure)
 
 
-def day(result: Result) -> bytes:
-    figure, (whole, close) = _figure(2, 1)
-    trace = result.first_day
-    hours = (trace["ts"] - trace["ts"][0]) / HOUR_S
-    error_kw = np.abs(trace["target_kw"] - trace["measured_kw"])
-    regulating = trace["target_kw"] != trace["baseline_kw"]
-    worst = np.bincount(hours.astype(np.int64), error_kw * regulating).argmax()
-    for axes, rows in ((whole, slice(None, None, 15)), (close, np.floor(hours) == worst)):
-        axes.plot(hours[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
-        axes.plot(hours[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")
-        axes.plot(hours[rows], trace["baseline_kw"][rows], color="black", lw=0.8, label="baseline")
-        axes.set_ylabel("kW consumed")
-    whole.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    close.set_xlabel("hours from midnight")
+def drivers(result: Result, narrow: bool) -> bytes:
+    figure, (sizes, times) = _figure(1, 2, narrow)
+    lack_kwh = result.stays["lack_kwh"]
+    counts = lack_counts(lack_kwh)
+    colours = [_GREY if edge < SHORT_KWH else _ORANGE for edge in (0, *_LACK_EDGES_KWH)]
+    bars = sizes.barh(list(counts), list(counts.values()), color=colours)
+    sizes.bar_label(bars, [f"{count:,}" for count in counts.values()], padding=3)
+    sizes.set(xlabel="stays", ylabel="lack, kWh")
+    sizes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    sizes.margins(x=0.15)
+    sizes.invert_yaxis()
+    for rows, colour in (
+        ((lack_kwh > _LACK_EDGES_KWH[0]) & (lack_kwh <= SHORT_KWH), _GREY),
+        (lack_kwh > SHORT_KWH, _ORANGE),
+    ):
+        many = bool(rows.sum() > _MOST_DOTS)
+        times.plot(
+            result.stays["departure"][rows], lack_kwh[rows], ".", color=colour, rasterized=many
+        )
+    times.axhline(SHORT_KWH, color=_GREY, lw=0.8, ls=":")
+    times.set(ylabel="lack, kWh", ylim=(0, None))
+    span = result.intervals[0].start, result.intervals[-1].end
+    _clock(times, span, result.market, narrow=True, what="departure")
     return _svg(figure)
 
 
-def intervals(result: Result) -> bytes:
-    figure, (offers, scores) = _figure(2, 1)
+def day(result: Result, narrow: bool) -> bytes:
+    """With the hour of most error below it, if any regulation was followed."""
+    trace, market = result.first_day, result.market
+    ts, start = trace["ts"], result.intervals[0].start
+    regulating = trace["target_kw"] != trace["baseline_kw"]
+    spans = [(start, min(start + DAY_S, market.instant(market.day_of(start) + timedelta(1))))]
+    if regulating.any():
+        error_kw = np.abs(trace["target_kw"] - trace["measured_kw"])
+        hour = ((ts - start) // HOUR_S).astype(np.int64)
+        hours = np.unique(hour[regulating])
+        worst = hours[np.bincount(hour, error_kw * regulating)[hours].argmax()]
+        spans.append((start + worst * HOUR_S, start + (worst + 1) * HOUR_S))
+    figure, panels = _figure(len(spans), 1, narrow)
+    for axes, (since, until) in zip(panels, spans, strict=True):
+        rows = np.flatnonzero((ts >= since) & (ts < until))
+        rows = rows[:: max(len(rows) // _MOST_POINTS, 1)]
+        axes.plot(ts[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
+        axes.plot(ts[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")
+        axes.plot(ts[rows], trace["baseline_kw"][rows], color="black", lw=0.8, label="baseline")
+        axes.set_ylabel("kW consumed")
+        _clock(axes, (since, until), market, narrow)
+    _legend_above(panels[0])
+    return _svg(figure)
+
+
+def intervals(result: Result, narrow: bool) -> bytes:
+    """With the scores below it, if there are any."""
     blocks = result.intervals
-    edges = (np.array([*(b.start for b in blocks), blocks[-1].end]) - blocks[0].start) / DAY_S
+    edges = np.array([*(b.start for b in blocks), blocks[-1].end])
+    figure, panels = _figure(1 if result.summary["score"] is None else 2, 1, narrow)
+    offers = panels[0]
     offers.stairs(
         [b.rated_kw for b in blocks], edges, fill=True, color="#dde2e9", label="rated power"
     )
     offers.stairs([b.capacity_kw for b in blocks], edges, color=_BLUE, label="offer")
     offers.set_ylabel("kW")
-    offers.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    scores.plot(edges[:-1], np.array([b.score for b in blocks], dtype=float), ".", color=_BLUE)
-    scores.set(xlabel="days", ylabel="score", ylim=(-0.03, 1.03), xlim=offers.get_xlim())
+    for scores in panels[1:]:
+        middles = (edges[:-1] + edges[1:]) / 2
+        values = np.array([b.score for b in blocks], dtype=float)
+        scores.plot(middles, values, ".", color=_BLUE, label="score")
+        scores.axhline(result.case.score_floor, color=_ORANGE, lw=0.8, ls=":", label="floor")
+        scores.set(ylabel="score", ylim=(-0.03, 1.03))
+    for axes in panels:
+        _legend_above(axes)
+        _clock(axes, (edges[0], edges[-1]), result.market, narrow)
     return _svg(figure)
 
 
-def signal(result: Result) -> bytes:
-    figure, (fast, hourly) = _figure(1, 2)
+def signal(result: Result, narrow: bool) -> bytes:
+    figure, (fast, hourly) = _figure(1, 2, narrow)
     levels = np.array([s for b in result.intervals for s in b.signal_levels]).reshape(-1, LEVELS)
     if len(levels):
         means = SignalHistory(Slots(levels, np.zeros(len(levels)))).hourly_means()
@@ -128,8 +181,30 @@ def signal(result: Result) -> bytes:
     return _svg(figure)
 
 
-def _figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(10, 1.2 + 2.1 * rows), layout="constrained")
+def lack_counts(lack_kwh: Floats) -> dict[str, int]:
+    """How many stays lacked how much. One on an edge is in the range below, as for `left_short`."""
+    edges = _LACK_EDGES_KWH
+    names = [f"{low:g} to {high:g}" for low, high in pairwise((0, *edges))] + [f"over {edges[-1]}"]
+    counts = np.bincount(np.searchsorted(edges, lack_kwh), minlength=len(names))
+    return dict(zip(names, counts.tolist(), strict=True))
+
+
+def _clock(
+    axes: Axes, span: tuple[float, float], market: Market, narrow: bool, what: str = "time"
+) -> None:
+    ticks = clock_ticks(*span, market, most=5 if narrow else 13)
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set(xlim=span, xlabel=f"{what}, {market.timezone}")
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), handlelength=1)
+
+
+def _figure(rows: int, columns: int, narrow: bool) -> tuple[Figure, list[Axes]]:
+    if narrow:
+        rows, columns = rows * columns, 1
+    figure = Figure(figsize=(4.2 if narrow else 10, 0.6 + 2.5 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, n + 1) for n in range(rows * columns)]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

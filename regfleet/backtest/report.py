@@ -1,35 +1,62 @@
 """One self-contained HTML page for a run, a comparison or a sweep."""
 
 from base64 import b64encode
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 
+from regfleet.backtest.answer import answer, best_of
 from regfleet.backtest.runner import Result
-from regfleet.backtest.tables import daily_rows, label, notes, summary_rows
+from regfleet.backtest.tables import (
+    daily_rows,
+    drivers_daily_rows,
+    label,
+    notes,
+    summary_rows,
+    worst_stay_rows,
+)
 from regfleet.errors import InputError
+from regfleet.models.drivers.stays import SHORT_KWH
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
   padding: 0 1rem; }
+h1 { font-size: 1rem; color: #4a5565; }
 h2 { margin: 2rem 0 0.3rem; font-size: 1.15rem; }
-p, li { color: #4a5565; margin: 0.3rem 0; }
+h3 { margin: 1.2rem 0 0.2rem; font-size: 1rem; }
+p, li { color: #4a5565; margin: 0.3rem 0; overflow-wrap: anywhere; }
+.answer { color: inherit; font-size: 1.4rem; line-height: 1.35; margin-bottom: 1rem; }
+.table { overflow-x: auto; }
 img { width: 100%; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { text-align: right; padding: 0.3rem 0.6rem; border-bottom: 1px solid #dde2e9; }
 th { font-weight: 600; vertical-align: bottom; }
-th:first-child, td:first-child { text-align: left; white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; min-width: 5.6em; }
+@media (max-width: 40rem) {
+  .answer { font-size: 1.15rem; }
+  th, td { padding: 0.3rem 0.25rem; font-size: 0.8rem; }
+}
 """
 _TOLD = {
     "all": "The controller was told every departure and need.",
     "stated": "The controller was told only what drivers stated.",
     "nothing": "The controller was told no departure and no need.",
 }
-_YARDSTICK = (
-    "Gain and shortfall are against the same vehicles charging on arrival. A stay is short if it"
-    " ended over 1 kWh lower, and undelivered energy is charged against the gain. A missed"
-    " target counts from 0.05 kWh, and only for a vehicle that obeyed and left on time."
+_TERMS = (
+    "The gain is regulation pay, less energy, wear and the cost of undelivered energy, against"
+    " the same vehicles charging at once. The score, from 0 to 1, is how closely the fleet followed"
+    " the signal."
+)
+_LACK = (
+    "A stay is one visit to a charger. Its lack is how much less it had when it left than charging"
+    f" on arrival would have given it. Over {SHORT_KWH:g} kWh, in orange, counts as short."
+)
+_FIGURES = (
+    "The violation ratio is the share of the time under an award for which the target was out of"
+    " reach. A missed target counts from 0.05 kWh, and only for a vehicle that obeyed and left on"
+    " time."
 )
 
 
@@ -39,59 +66,19 @@ def check_can_plot() -> None:
 
 
 def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
-    """The day and the accounts that are shown are those of the run that gained most."""
+    """The drivers, the day and the accounts that are shown are of the run that gained most."""
     check_can_plot()
-    from regfleet.backtest import plots
-
     runs = [results] if isinstance(results, Result) else list(results)
-    best = max(runs, key=lambda result: result.summary["gain_usd_per_day"])
-    case, summary = best.case, best.summary
-    fleet = "recorded sessions" if case.sessions else f"{case.devices:,} vehicles"
-    fleet += f" and {case.batteries:,} batteries" if case.batteries else ""
-    days = "One day" if case.days == 1 else f"{case.days} days"
-    about = (
-        f"{days} from {summary['start']}, market {summary['market']}, {fleet},"
-        f" wear {case.wear:g} $/kWh, seed {case.seed}{', uncapped' if case.uncapped else ''}."
-        f" {_TOLD[summary['knows']]}"
-    )
-    parts = [f"<h1>regfleet backtest</h1><p>{escape(about)}</p>", _table(summary_rows(runs))]
-    parts.append(f"<p>{_YARDSTICK}</p>")
+    best = best_of(runs)
+    parts = ["<h1>regfleet backtest</h1>", f'<p class="answer">{escape(answer(runs))}</p>']
+    parts.append(_text(_about(best)))
     if warnings := notes(runs):
         items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
         parts.append(f"<h2>Notes</h2><ul>{items}</ul>")
-    if len({result.case.driver_risk for result in runs}) > 1:
-        parts += [
-            "<h2>Gain against the drivers' risk</h2>",
-            _figure(plots.driver_risk(runs), "What each setting earned, and what it cost drivers."),
-        ]
-    elif len({result.case.epsilon for result in runs}) > 1:
-        parts += [
-            "<h2>Risk against revenue</h2>",
-            _figure(
-                plots.risk(runs),
-                "Expected revenue is what the offers would net at a perfect score.",
-            ),
-        ]
-    elif len(runs) > 1:
-        parts += [
-            "<h2>Strategies</h2>",
-            _figure(
-                plots.strategies(runs),
-                "Overbidding pays, so compare strategies only at like scores.",
-            ),
-        ]
-    parts += [
-        f"<h2>The first day: {escape(label(best, runs))}</h2>",
-        _figure(
-            plots.day(best), "Target against measured power, and the hour with the most error."
-        ),
-        "<h2>Offers and scores</h2>",
-        _figure(plots.intervals(best), "Each market interval of the run."),
-        "<h2>The signal</h2>",
-        _figure(plots.signal(best), "The signal that was followed, against its Gaussian fits."),
-        "<h2>Accounts</h2>",
-        _table(daily_rows(best)),
-    ]
+    of_best = escape(f": {label(best, runs)}") if len(runs) > 1 else ""
+    parts += [*_comparison(runs), *_drivers(best, of_best), *_following(best, of_best)]
+    parts += [f"<h2>Accounts{of_best}</h2>", _table(daily_rows(best))]
+    parts += ["<h2>All figures</h2>", _text(_FIGURES), _table(summary_rows(runs))]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>regfleet backtest</title><style>{_STYLE}</style>"
@@ -100,13 +87,97 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
     Path(path).write_text(page, encoding="utf-8")
 
 
-def _figure(svg: bytes, caption: str) -> str:
-    source = f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
-    return f'<p>{escape(caption)}</p><img alt="{escape(caption)}" src="{source}">'
+def _about(result: Result) -> str:
+    case, summary = result.case, result.summary
+    fleet = ["recorded sessions"] if case.sessions else []
+    fleet += [f"{case.devices:,} vehicles"] if case.devices and not case.sessions else []
+    fleet += [f"{case.batteries:,} batteries"] if case.batteries else []
+    days = "One day" if case.days == 1 else f"{case.days} days"
+    return (
+        f"{days} from {summary['start']}, market {summary['market']}, {' and '.join(fleet)},"
+        f" wear {case.wear:g} $/kWh, seed {case.seed}{', uncapped' if case.uncapped else ''}."
+        f" {_TOLD[summary['knows']]} {_TERMS}"
+    )
+
+
+def _comparison(runs: Sequence[Result]) -> list[str]:
+    from regfleet.backtest import plots
+
+    if len(runs) == 1:
+        return []
+    if len({result.case.driver_risk for result in runs}) > 1:
+        title, plot = "Gain against the drivers' risk", plots.driver_risk
+        caption = "What each setting earned, and what it cost drivers."
+    elif len({result.case.epsilon for result in runs}) > 1:
+        title, plot = "Risk against revenue", plots.risk
+        caption = (
+            "ε is the allowed chance that the fleet cannot do what it offered, so offers are more"
+            " careful to the right. Expected revenue is what they would net at a perfect score."
+        )
+    else:
+        title, plot = "Strategies", plots.strategies
+        caption = "Overbidding pays, so compare strategies only at like scores."
+    return [f"<h2>{title}</h2>", _figure(partial(plot, runs), caption)]
+
+
+def _drivers(result: Result, of_run: str) -> list[str]:
+    from regfleet.backtest import plots
+
+    if not len(result.stays.get("lack_kwh", ())):
+        return []
+    parts = [
+        f"<h2>The drivers{of_run}</h2>",
+        _figure(partial(plots.drivers, result), _LACK),
+        "<h3>By the day that they left</h3>",
+        _table(drivers_daily_rows(result)),
+    ]
+    if result.summary["left_short"]:
+        parts += [
+            "<h3>The worst stays</h3>",
+            _text("Due is what charging on arrival would have given."),
+            _table(worst_stay_rows(result)),
+        ]
+    return parts
+
+
+def _following(result: Result, of_run: str) -> list[str]:
+    from regfleet.backtest import plots
+
+    first_day = "The baseline is the power that was planned, and the measured power what was drawn."
+    if (result.first_day["target_kw"] != result.first_day["baseline_kw"]).any():
+        first_day += (
+            " The signal moves the target around the baseline. The second chart is the hour with"
+            " the most error."
+        )
+    offers = "The capacity sold in each block, within the rated power of all that was plugged in."
+    return [
+        f"<h2>The first day{of_run}</h2>",
+        _figure(partial(plots.day, result), first_day),
+        f"<h2>Offers and scores{of_run}</h2>",
+        _figure(partial(plots.intervals, result), offers),
+        "<h2>The signal</h2>",
+        _figure(partial(plots.signal, result), "The run's signal, against its Gaussian fits."),
+    ]
+
+
+def _text(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _figure(plot: Callable[[bool], bytes], caption: str) -> str:
+    """It is drawn twice, because a wide chart cannot be read when it is shrunk to a phone."""
+    wide, narrow = (
+        f"data:image/svg+xml;base64,{b64encode(plot(narrow)).decode()}" for narrow in (False, True)
+    )
+    return (
+        f'{_text(caption)}<picture><source media="(max-width: 40rem)" srcset="{narrow}">'
+        f'<img alt="{escape(caption)}" src="{wide}"></picture>'
+    )
 
 
 def _table(rows: list[list[str]]) -> str:
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
+    body = line("th", rows[0]) + "".join(line("td", row) for row in rows[1:])
+    return f'<div class="table"><table>{body}</table></div>'

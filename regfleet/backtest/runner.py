@@ -1,7 +1,7 @@
 """Bids, dispatch and settlement over consecutive days, device by device."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
@@ -12,7 +12,7 @@ from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.hindsight import hindsight_usd
 from regfleet.backtest.replay import assemble, ticks
-from regfleet.backtest.yardstick import Outcome, against
+from regfleet.backtest.yardstick import Outcome, against, stay_by_stay
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding.strategies import strategy_named
@@ -41,6 +41,8 @@ class Result:
     first_day: dict[str, Floats]  # ts, target_kw, measured_kw and baseline_kw, for each tick
     market: Market
     solve_seconds: float
+    # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
+    stays: dict[str, Floats] = field(default_factory=dict)
 
 
 def run(case: Case, progress: Progress | None = None) -> Result:
@@ -65,7 +67,7 @@ def run_loaded(
         outcome, on_arrival, _mean_usd_per_kwh(inputs, blocks[0].start, blocks[-1].end)
     )
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary)]
-    return result
+    return replace(result, stays=stay_by_stay(outcome, on_arrival))
 
 
 def _simulate(
@@ -136,7 +138,7 @@ def _simulate(
         Result(
             case, summary, blocks, replay.offers, _trace(first_day), market, replay.solve_seconds
         ),
-        Outcome(days, delivered_kwh, summary["net_usd_per_day"], paid_usd_per_kwh),
+        Outcome(days, delivered_kwh, summary["net_usd_per_day"], paid_usd_per_kwh, fleet.stayed),
     )
 
 

@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
+
+from regfleet.backtest.clock import moment
 from regfleet.backtest.runner import Result
 from regfleet.controllers.bidding.strategies import strategy_named
+from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.settlement import CONSTRAINTS
 
 _SUMMARY = {
-    "gain_usd_per_day": ("Gain over no control, $ a day", ",.0f"),
+    "gain_usd_per_day": ("Gain over charging on arrival, $ a day", ",.0f"),
     "left_short": ("Stays left short", ",d"),
     "undelivered_share": ("Energy undelivered", ".2%"),
     "offered_mwh_per_day": ("Offered, MWh a day", ",.1f"),
@@ -30,6 +34,7 @@ _SUMMARY = {
     "fallbacks": ("Fallback offers", ",d"),
 }
 _MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awarded_ticks")
+_WORST_STAYS = 10
 _MONEY = ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
 
 
@@ -82,6 +87,41 @@ def daily_rows(result: Result) -> list[list[str]]:
     days["Total"] = [sum(column) for column in zip(*days.values(), strict=True)]
     heading = ["Day", "Regulation pay, $", "Energy cost, $", "Wear, $", "Net, $"]
     return [heading, *([day, *(f"{usd:,.2f}" for usd in sums)] for day, sums in days.items())]
+
+
+def drivers_daily_rows(result: Result) -> list[list[str]]:
+    """A heading, then the stays that ended on each local day."""
+    days = sorted({result.market.day_of(block.start) for block in result.intervals})
+    starts = [result.market.instant(day) for day in days]
+    # One that ends on the stroke of the last midnight belongs to the last day.
+    ended_on = np.searchsorted(starts, result.stays["departure"], side="right") - 1
+    rows = [["Day", "Stays ended", "Left short", "Undelivered, kWh", "Worst, kWh"]]
+    for number, day in enumerate(days):
+        lack_kwh = result.stays["lack_kwh"][ended_on == number]
+        counts = len(lack_kwh), (lack_kwh > SHORT_KWH).sum()
+        energies = lack_kwh.sum(), lack_kwh.max(initial=0)
+        rows.append([day.isoformat(), *map("{:,}".format, counts), *map(_kwh, energies)])
+    return rows
+
+
+def worst_stay_rows(result: Result) -> list[list[str]]:
+    """A heading, then the short stays that lacked most."""
+    stays = result.stays
+    worst = np.argsort(-stays["lack_kwh"], kind="stable")[:_WORST_STAYS]
+    return [
+        ["Plugged in", "Left", "Due, kWh", "Got, kWh", "Short, kWh"],
+        *(
+            [
+                *(moment(stays[name][row], result.market) for name in ("arrival", "departure")),
+                *(_kwh(stays[n][row]) for n in ("on_arrival_kwh", "delivered_kwh", "lack_kwh")),
+            ]
+            for row in worst[stays["lack_kwh"][worst] > SHORT_KWH]
+        ),
+    ]
+
+
+def _kwh(energy_kwh: float) -> str:
+    return f"{energy_kwh:z,.1f}"
 
 
 def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:

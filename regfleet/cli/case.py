@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
@@ -16,6 +18,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 from regfleet.backtest import Case, InputError, Result, write_csv, write_report
+from regfleet.backtest.answer import answer
 from regfleet.backtest.report import check_can_plot
 from regfleet.backtest.tables import notes, summary_rows
 from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
@@ -105,11 +108,11 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
 
 
 def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str, Any]) -> int:
-    for warning in notes(results):
-        print(f"note: {warning}", file=sys.stderr)
     if args.json:
         print(msgspec.json.encode(as_json).decode())
     else:
+        columns = min(shutil.get_terminal_size().columns, 100)
+        print(textwrap.fill(answer(results), columns, break_on_hyphens=False), end="\n\n")
         rows = summary_rows(results)
         table = Table(box=None, pad_edge=False)
         for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):
@@ -122,7 +125,10 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
             )
         for row in rows[1:]:
             table.add_row(*row)
-        Console(width=max(120, 32 + 13 * len(results))).print(table)
+        Console(width=max(120, 41 + 13 * len(results))).print(table)
+    sys.stdout.flush()
+    for warning in notes(results):
+        print(f"note: {warning}", file=sys.stderr)
     try:
         if args.csv:
             write_csv(results, args.csv)

@@ -74,13 +74,14 @@ def _summary(data: Signal | Prices | Sessions | ResponseLog) -> dict[str, Any]:
 
 def _text(summary: dict[str, Any]) -> str:
     period = f", every {summary['period_s']:g} s" if "period_s" in summary else ""
+    width = max(12, *map(len, summary["series"]))
     lines = [
         f"{summary['kind']} from {summary['start']} to {summary['end']}{period}",
-        f"{'series':<12}{'count':>12}{'mean':>12}{'min':>12}{'max':>12}",
+        f"{'series':<{width}}{'count':>12}{'mean':>12}{'min':>12}{'max':>12}",
     ]
     for name, row in summary["series"].items():
         figures = "".join(f"{row[key]:>12.3f}" for key in ("mean", "min", "max"))
-        lines.append(f"{name:<12}{row['count']:>12,}{figures}")
+        lines.append(f"{name:<{width}}{row['count']:>12,}{figures}")
     for field, taken in summary["fields"].items():
         notes = filter(None, (listed(taken["columns"], 3), taken["unit"], taken["zone"]))
         lines.append(f"{field} is read from {', '.join(notes)}")

@@ -42,7 +42,7 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     )
     html = page.read_text(encoding="utf-8")
     assert "<script>" not in html
-    assert re.findall(r'(?:src|href)="(\w+):', html) == ["data"] * 3
+    assert re.findall(r'(?:src|srcset|href)="(\w+):', html) == ["data"] * 8
 
 
 @pytest.mark.usefixtures("coarse")

@@ -42,6 +42,7 @@ class SimFleet:
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
         self.gained_kwh: dict[int, float] | None = None  # by key, at departure; set it to keep them
+        self.stayed: dict[int, tuple[float, float]] = {}  # arrival and departure, kept with those
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
         self._disclosure = disclosure
@@ -247,6 +248,8 @@ class SimFleet:
         if self.gained_kwh is not None:
             gained_kwh = gone.cells.energy_kwh - gone.cells.arrived_kwh
             self.gained_kwh.update(zip(gone.devices.key.tolist(), gained_kwh.tolist(), strict=True))
+            spans = zip(gone.devices.arrival.tolist(), gone.cells.leaves.tolist(), strict=True)
+            self.stayed.update(zip(gone.devices.key.tolist(), spans, strict=True))
         self.departures += len(short)
         self.missed_departures += int((short & ~excused).sum())
         self.excused_departures += int((short & excused).sum())

@@ -1,0 +1,130 @@
+import re
+from base64 import b64decode
+from dataclasses import replace
+from datetime import date, datetime
+from html import unescape
+
+import numpy as np
+import pytest
+
+from regfleet.backtest import Case, write_report
+from regfleet.backtest.answer import answer
+from regfleet.backtest.case import load
+from regfleet.backtest.clock import clock_ticks
+from regfleet.backtest.plots import lack_counts
+from regfleet.backtest.runner import run_loaded
+from regfleet.backtest.tables import drivers_daily_rows, worst_stay_rows
+from regfleet.models.market import Market
+
+NEW_YORK = Market()
+
+
+@pytest.fixture(scope="module")
+def surprised(tmp_path_factory):
+    """Six drivers who always stay the night, of whom one leaves at 19:00 on the day of the run."""
+    rows = [
+        f"2026-06-{day:02} 18:00-04:00,2026-06-{day + 1:02} 07:00-04:00,7,7.2,{driver}"
+        for day in range(1, 26)
+        for driver in "abcdef"
+    ]
+    rows[-1] = "2026-06-25 18:00-04:00,2026-06-25 19:00-04:00,7,7.2,f"
+    path = tmp_path_factory.mktemp("report") / "sessions.csv"
+    path.write_text("\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *rows]))
+    case = Case(sessions=path, start=date(2026, 6, 25), days=1, market="pjm")
+    return run_loaded(case, load(case), tick_s=60)
+
+
+def having(result, strategy="empirical", **figures):
+    """The result, as if it had run on real files and come to these figures."""
+    usual = {"offered_mwh_per_day": 2.0, "gain_usd_per_day": 1234.4, "score": 0.96}
+    usual |= {"departures": 2000, "left_short": 12, "undelivered_share": 0.004}
+    return replace(
+        result,
+        case=replace(result.case, signal="s.csv", prices=["p.csv"], strategy=strategy),
+        summary=result.summary | usual | figures,
+        intervals=[],
+    )
+
+
+def test_the_answer_gives_the_gain_the_score_and_the_drivers_side(surprised):
+    assert answer([having(surprised)]) == (
+        "This fleet would have gained $1,234 a day over charging on arrival, at a score of 0.960;"
+        " 12 of 2,000 stays ended over 1 kWh short, and 0.40% of the drivers' energy went"
+        " undelivered."
+    )
+
+
+@pytest.mark.parametrize(
+    ("figures", "words"),
+    [
+        ({"gain_usd_per_day": -3.2}, "lost $3.20 a day against charging on arrival"),
+        ({"gain_usd_per_day": 0.001}, "gained nothing"),
+        ({"score": 0.94996}, "0.94996, which is under the floor of 0.95"),
+        ({"offered_mwh_per_day": 0, "score": None}, "sold no regulation"),
+        ({"left_short": 0, "undelivered_share": 1e-6}, "short, and under 0.01% of"),
+        ({"departures": 0}, "no driver's stay ended"),
+        ({"strategy": "on-arrival", "net_usd_per_day": -820}, "paid $820 a day by charging on"),
+    ],
+)
+def test_the_answer_does_not_flatter(surprised, figures, words):
+    assert words in answer([having(surprised, **figures)])
+
+
+def test_a_comparison_says_when_its_best_paid_run_broke_the_floor(surprised):
+    bold = having(surprised, "deterministic", gain_usd_per_day=2000, score=0.7)
+    first, second = answer([having(surprised), bold]).split(". The ")
+    assert re.search(r"\(deterministic\).*\$2,000.*under the floor", first)
+    assert re.search(r"kept the floor \(empirical.*\$1,234", second)
+
+
+def test_the_driver_who_left_early_is_shown_with_the_times_of_the_file(surprised):
+    _, (plugged_in, left, due_kwh, got_kwh, short_kwh) = worst_stay_rows(surprised)
+    assert (plugged_in, left, due_kwh) == ("Thu 25 Jun 18:00", "Thu 25 Jun 19:00", "7.0")
+    assert float(short_kwh) == pytest.approx(7 - float(got_kwh), abs=0.11)
+    assert drivers_daily_rows(surprised)[1][:3] == ["2026-06-25", "7", "1"]
+    stays, summary = surprised.stays, surprised.summary
+    assert (summary["departures"], summary["left_short"]) == (7, 1)
+    share = stays["lack_kwh"].sum() / stays["on_arrival_kwh"].sum()
+    assert share == pytest.approx(summary["undelivered_share"])
+
+
+def test_a_lack_of_just_one_kwh_is_not_drawn_as_short():
+    counts = lack_counts(np.array([0, 1, 1.001, 30]))
+    assert [name for name, count in counts.items() if count] == [
+        *("0 to 0.1", "0.1 to 1", "1 to 2", "over 10")
+    ]
+
+
+def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised, tmp_path):
+    outside = {"market": "<i>x</i>", "warnings": ["<script>.csv: $1 & $2"]}
+    write_report(replace(surprised, summary=surprised.summary | outside), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    opening = unescape(re.search(r"<p[^>]*>(.*?)</p>", page)[1])
+    assert opening.startswith("On a generated signal and built-in prices, this fleet would have")
+    assert "1 of 7 stays ended over 1 kWh short" in opening
+    assert not re.search("<i>|<script>", page)
+    assert "<script>.csv: $1 & $2" in unescape(page)
+    charts = [b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', page)]
+    on_the_clock = [chart for chart in charts if "America/New_York" in chart]
+    assert len(on_the_clock) == 6  # the drivers, the day and the offers, each wide and narrow
+    assert all("12:00" in chart and "25 Jun" in chart for chart in on_the_clock)
+
+
+@pytest.mark.parametrize(
+    ("day", "labels"),
+    [
+        (date(2026, 3, 8), ["00:00\n8 Mar", "01:00", "03:00", "04:00"]),
+        (date(2026, 11, 1), ["00:00\n1 Nov", "01:00", "01:00", "02:00"]),
+    ],
+)
+def test_an_axis_follows_the_clock_through_a_change(day, labels):
+    start = NEW_YORK.instant(day)
+    ticks = clock_ticks(start, start + 3 * 3600, NEW_YORK, most=4)
+    assert ticks == {start + 3600 * hour: label for hour, label in enumerate(labels)}
+
+
+def test_a_long_axis_is_marked_at_local_midnights():
+    span = NEW_YORK.instant(date(2026, 10, 20)), NEW_YORK.instant(date(2026, 11, 17))
+    ticks = clock_ticks(*span, NEW_YORK, most=4)
+    assert list(ticks.values())[1:3] == ["Tue\n27 Oct", "Tue\n3 Nov"]
+    assert [datetime.fromtimestamp(ts, NEW_YORK.zone).hour for ts in ticks] == [0] * 5
