@@ -15,6 +15,7 @@ from regfleet.errors import InputError
 
 COMMANDS = {
     "demo": "run a broker, a simulated fleet and the daemon on a faster clock",
+    "sample": "write made-up sessions, a signal and settings to practise on",
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
     "bridge": "take the signal from the grid operator by DNP3, and report back",

@@ -16,12 +16,17 @@ from regfleet.transport import Broker
 LOOPBACK = "127.0.0.1"
 START_S = 20.0
 
-_CONFIG = """
+_CONFIG = """\
+# For nats-server, which speaks MQTT. It asks for no login, so it listens on loopback alone.
 server_name: demo
 listen: "127.0.0.1:-1"
-jetstream {{ store_dir: store }}
+jetstream {{ store_dir: broker-store }}
 mqtt {{ listen: "127.0.0.1:{port}" }}
 """
+
+
+def nats_config(port: int) -> str:
+    return _CONFIG.format(port=port)
 
 
 def free_port() -> int:
@@ -32,7 +37,7 @@ def free_port() -> int:
 @contextlib.contextmanager
 def nats_broker(port: int | None = None) -> Iterator[Broker]:
     port = port or free_port()
-    with child_broker([nats_server(), "--config"], _CONFIG.format(port=port), port) as broker:
+    with child_broker([nats_server(), "--config"], nats_config(port), port) as broker:
         yield broker
 
 

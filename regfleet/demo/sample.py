@@ -1,0 +1,92 @@
+"""The made-up files that docs/tutorial.md practises on."""
+
+from datetime import UTC, date, datetime, timedelta
+
+import numpy as np
+
+from regfleet.demo.broker import nats_config
+from regfleet.models.generator import generate_signal
+from regfleet.models.market import Market
+from regfleet.models.sessions import Pattern
+
+BROKER_PORT, HTTP_PORT = 21883, 29410  # not the usual ones, where a real fleet may be
+
+_FIRST_DAY, _DAYS = date(2026, 5, 4), 30  # fixed, so that everyone gets the tutorial's figures
+_HOMES = Pattern(
+    vehicles=400,
+    arrival_hour=18.5,
+    arrival_deviation_hours=2.0,
+    need_kwh=11.0,
+    charger_kw=(7.2, 7.2, 11.0),
+)
+_PLUGS_IN = 0.75  # the chance, for each driver and night
+_SIGNAL_HOURS = 2
+
+_MARKET = """\
+# A market for practice. No real one has gates so late or blocks so short.
+name = "practice"
+timezone = "America/New_York"
+block_minutes = 5
+settlement_minutes = 5
+offer_close_minutes = 0
+solve_lead_minutes = 1
+minimum_kw = 100
+step_kw = 100
+mileage = "ratio-to-history"
+
+[score]
+rule = "error"
+sample_s = 10
+latency_s = 10
+"""
+_SETTINGS = f"""\
+# The daemon's settings, for practice. Paths start from this file's folder.
+broker = "mqtt://127.0.0.1:{BROKER_PORT}"
+market = "market.toml"
+state_dir = "state"
+offers_dir = "offers"
+
+[http]
+host = "127.0.0.1"
+port = {HTTP_PORT}
+"""
+
+
+def sample_files() -> dict[str, tuple[str, str]]:
+    """By name: what each file is, and its text."""
+    return {
+        "sessions.csv": (f"{_DAYS} days of {_HOMES.vehicles} made-up home chargers", _sessions()),
+        "signal.csv": (f"{_SIGNAL_HOURS} hours of generated regulation signal", _signal()),
+        "market.toml": ("a practice market, with five-minute blocks", _MARKET),
+        "broker.conf": ("a broker that only this machine can reach", nats_config(BROKER_PORT)),
+        "regfleet.toml": ("the daemon's settings", _SETTINGS),
+    }
+
+
+def _sessions() -> str:
+    zone, rng = Market().zone, np.random.default_rng(0)
+    rows = []
+    for number in range(_DAYS):
+        day = _HOMES.draw(_FIRST_DAY + timedelta(number), zone, seed=0, efficiency=1.0)
+        day = day.take(rng.random(len(day)) < _PLUGS_IN)
+        could_kwh = day.max_charge_kw * (day.departure - day.arrival) / 3600
+        energy_kwh = np.minimum(day.energy_kwh, 0.9 * could_kwh)
+        for row in np.argsort(day.arrival):
+            plug_in, unplug = (
+                datetime.fromtimestamp(ts[row], zone).isoformat(" ", "minutes")
+                for ts in (day.arrival, day.departure)
+            )
+            rows.append(
+                f"home-{day.driver[row] + 1:03.0f},{plug_in},{unplug},{energy_kwh[row]:.2f},"
+                f"{day.max_charge_kw[row]:g}"
+            )
+    return "\n".join(["User ID,Plug in,Unplug,Energy (kWh),Max power (kW)", *rows, ""])
+
+
+def _signal() -> str:
+    signal = generate_signal("rega", _SIGNAL_HOURS, seed=0, start=Market().instant(_FIRST_DAY))
+    rows = (
+        f"{datetime.fromtimestamp(ts, UTC):%Y-%m-%dT%H:%M:%SZ},{value:.4f}"
+        for ts, value in zip(signal.ts, signal.value, strict=True)
+    )
+    return "\n".join(["time,signal", *rows, ""])
