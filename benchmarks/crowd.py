@@ -1,7 +1,6 @@
 """Many gateways in one process, cheap enough to leave the machine to what is being measured."""
 
 import itertools
-import random
 
 import numpy as np
 from msgspec import Raw
@@ -14,6 +13,7 @@ from regfleet.transport import Bus, Message
 
 PERIOD_S = 2.0
 STAY_S = 10 * HOUR_S  # so that among 100,000 vehicles about three leave and three come each second
+CAPACITY_KWH, TARGET_KWH = 24.0, 21.6
 TOPICS = Topics()
 
 
@@ -67,19 +67,21 @@ class Home:
 
 
 class Crowd:
-    """The vehicles of `benchmarks.fleets`: four in five are slow AC chargers."""
+    """The vehicles of `benchmarks.fleets`: four in five are slow AC chargers.
+
+    Each leaves when it said that it would. If they left early and short, the daemon would rightly
+    stop trusting them, and charge them all at once.
+    """
 
     def __init__(self, bus: Bus, devices: int, gateways: int, now: float) -> None:
         self.devices, self.swaps = devices, 0
         self._rng, self._numbers = np.random.default_rng(0), itertools.count()
-        self._chance, size = random.Random(0).random, devices // gateways
         self._by_topic = {
-            TOPICS("gw", name, "setpoints"): (Home if size == 1 else Depot)(
-                bus, name, [self._vehicle(now) for _ in range(size)], self._rng.uniform(6, 21, size)
-            )
+            TOPICS("gw", name, "setpoints"): self._depot(bus, name, devices // gateways, now)
             for name in (f"depot-{number}" for number in range(gateways))
         }
         self.depots = list(self._by_topic.values())
+        self._next_out = {depot: _next_out(depot) for depot in self.depots}
 
     def award(self, now: float) -> Award:
         """One that the fleet can follow, so that the load does not depend on the bids."""
@@ -90,22 +92,33 @@ class Crowd:
 
     def turn(self, depot: Depot | Home, now: float) -> None:
         """Once a period for each gateway: perhaps one vehicle replaces another; then it reports."""
-        if self._chance() < len(depot.vehicles) * PERIOD_S / STAY_S:
-            row = self._rng.integers(len(depot.vehicles))
-            depot.vehicles[row] = self._vehicle(now)
-            depot.energy_kwh[row] = self._rng.uniform(6, 21)
+        departure, row = self._next_out[depot]
+        if departure <= now:
+            depot.vehicles[row], depot.energy_kwh[row] = self._vehicle(now, STAY_S)
             depot.announce()
+            self._next_out[depot] = _next_out(depot)
             self.swaps += 1
         depot.report(now)
 
-    def _vehicle(self, now: float) -> Device:
+    def _depot(self, bus: Bus, name: str, size: int, now: float) -> Depot | Home:
+        stays = [self._vehicle(now, left_s) for left_s in self._rng.uniform(0, STAY_S, size)]
+        vehicles, energy_kwh = zip(*stays, strict=True)
+        return (Home if size == 1 else Depot)(bus, name, list(vehicles), np.array(energy_kwh))
+
+    def _vehicle(self, now: float, left_s: float) -> tuple[Device, float]:
+        """With its energy, which is as far along as its stay."""
         rating_kw, slow = (3.3, 6.6)[self._rng.integers(2)], self._rng.random() < 0.8
-        return Device(
+        vehicle = Device(
             f"ev-{next(self._numbers):06}",
             rating_kw,
             rating_kw,
-            capacity_kwh=24.0,
-            arrival=round(now),
-            departure=round(now + self._rng.normal(STAY_S, 1.3 * HOUR_S)),
+            capacity_kwh=CAPACITY_KWH,
+            arrival=round(now + left_s - STAY_S),
+            departure=round(now + left_s),
             **({"min_charge_kw": 1.44, "step_kw": 0.24, "min_interval_s": 5.0} if slow else {}),
         )
+        return vehicle, TARGET_KWH - float(self._rng.uniform(6, 16) * left_s / STAY_S)
+
+
+def _next_out(depot: Depot | Home) -> tuple[float, int]:
+    return min((vehicle.departure, row) for row, vehicle in enumerate(depot.vehicles))

@@ -75,7 +75,10 @@ def check_followed(kept: list[Period]) -> None:
     responses = [period.response for period in kept if period.response]
     error = np.mean([abs(r.measured_kw - r.target_kw) / r.up_kw for r in responses])
     if not error < 0.5:
-        raise RuntimeError("the fleet did not follow, so its time means nothing")
+        raise RuntimeError(
+            f"in {len(responses)} responses the fleet was off by {error:.0%} of its capacity,"
+            " so its time means nothing"
+        )
 
 
 def refusals(counted: dict[str, float]) -> str:
