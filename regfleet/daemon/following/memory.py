@@ -1,5 +1,6 @@
 """What is known of each stay, kept through a restart of the daemon or of its gateway."""
 
+import struct
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
@@ -14,6 +15,7 @@ LEFT_S = 900.0  # for which a device that was seen to go is remembered, in case 
 # A vehicle with neither arrival nor departure may be another one by then, and would be starved.
 NAMELESS_S = 120.0
 _PURGE_EVERY_S = 60.0
+_NO_BYTES, _BYTES = msgspec.msgpack.encode(b""), struct.Struct(">cI")  # the head of any others
 
 _StayId = tuple[str, float]  # the label, and the arrival or else the departure or else 0
 
@@ -34,8 +36,8 @@ class _Kept(NamedTuple):
 class _Packed(msgspec.Struct):
     names: list[str]
     labels: list[str]
-    table: bytes  # a row for each label: its time, until when it is kept, and the named columns
     gateways: dict[str, Remembered]
+    table: bytes  # a row for each label: its time, until when it is kept, and the named columns
 
 
 class StayMemory:
@@ -75,15 +77,19 @@ class StayMemory:
         """A copy of every stay, which another thread can pack."""
         present, absent = self._table(now, devices, slice(None)), dict(self._kept)
 
-        def rows() -> Iterator[bytes | memoryview]:
+        def pieces() -> Iterator[bytes | memoryview]:
+            """A `_Packed` in MessagePack. Encoding the table with it would copy that twice more."""
+            every = [*labels.tolist(), *(label for label, _ in absent)]
+            head = msgspec.msgpack.encode(_Packed(self._names, every, gateways, b""))
+            yield head.removesuffix(_NO_BYTES)
+            yield _BYTES.pack(b"\xc6", len(every) * present.shape[1] * present.itemsize)
             yield present.data
             for (_, ts), kept in absent.items():
                 yield np.array([ts, kept.until]).tobytes() + kept.values
 
         def pack() -> bytes:
-            every = [*labels.tolist(), *(label for label, _ in absent)]
-            packed = _Packed(self._names, every, b"".join(rows()), gateways)
-            return zlib.compress(msgspec.msgpack.encode(packed), 1)
+            deflater = zlib.compressobj(1)
+            return b"".join([*map(deflater.compress, pieces()), deflater.flush()])
 
         return pack
 
