@@ -256,7 +256,12 @@ def _cause(group: _Group) -> str:
 def _earnings(money: Earnings, *, built_in: bool) -> str:
     basis = " on built-in prices" if built_in else ", estimated" if money.estimated_blocks else ""
     costs_usd = money.energy_usd + money.wear_usd
-    parts = f"{_usd(money.regulation_usd)} pay, {_usd(-costs_usd)} costs"
+    rest = (
+        f"less {_usd(costs_usd)} costs"
+        if costs_usd >= 0
+        else f"plus {_usd(-costs_usd)} for energy after wear"
+    )
+    parts = f"{_usd(money.regulation_usd)} pay, {rest}"
     return f"{_usd(money.net_usd)} net{basis}: {parts}"
 
 

@@ -1,0 +1,18 @@
+from types import SimpleNamespace
+
+import pytest
+
+from regfleet.cli.status_screen import _earnings
+
+
+@pytest.mark.parametrize(
+    ("energy_usd", "line"),
+    [
+        (2.0, "$2.00 net: $5.00 pay, less $3.00 costs"),
+        (-1.5, "$5.50 net: $5.00 pay, plus $0.50 for energy after wear"),
+    ],
+)
+def test_the_money_line_of_the_status_adds_up_as_it_reads(energy_usd, line):
+    parts = {"regulation_usd": 5.0, "energy_usd": energy_usd, "wear_usd": 1.0}
+    money = SimpleNamespace(**parts, net_usd=4.0 - energy_usd, estimated_blocks=0)
+    assert _earnings(money, built_in=False) == line
