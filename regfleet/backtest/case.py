@@ -220,6 +220,9 @@ def _assumed(read: Sessions, sessions: Sessions, knows: Knows) -> list[str]:
     """Where keeping the future from the controller changes the fleet, or tells it nothing."""
     could_kwh = sessions.max_charge_kw * (sessions.departure - sessions.arrival) / HOUR_S
     counts = {
+        "give no charger power, so it is assumed; see --column max_charge_kw": np.isnan(
+            read.max_charge_kw
+        ),
         "took more than their assumed charger can give, and get less here; add a max_charge_kw"
         " column, or pass --knows all": (
             np.isnan(read.max_charge_kw) & (sessions.energy_kwh > could_kwh + SHORT_KWH)
@@ -228,6 +231,10 @@ def _assumed(read: Sessions, sessions: Sessions, knows: Knows) -> list[str]:
         < read.max_discharge_kw,
     }
     notes = [f"{rows.sum():,} sessions {what}" for what, rows in counts.items() if rows.any()]
+    if knows != "all" and np.isnan(read.driver).all():
+        notes.append(
+            "no session names a driver, so only the fleet's habits are learned; see --column driver"
+        )
     if knows == "stated" and np.isnan(np.fmin(read.stated_departure, read.stated_kwh)).all():
         notes.append("no session states a departure or a need, so the controller is told nothing")
     return notes

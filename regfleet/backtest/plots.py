@@ -133,7 +133,7 @@ def day(result: Result, narrow: bool) -> bytes:
         rows = rows[:: max(len(rows) // _MOST_POINTS, 1)]
         axes.plot(ts[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
         axes.plot(ts[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")
-        axes.plot(ts[rows], trace["baseline_kw"][rows], color="black", lw=0.8, label="baseline")
+        axes.plot(ts[rows], trace["baseline_kw"][rows], "k--", lw=0.8, label="baseline")
         axes.set_ylabel("kW consumed")
         _clock(axes, (since, until), market, narrow)
     _legend_above(panels[0])

@@ -41,7 +41,7 @@ th:first-child, td:first-child { text-align: left; min-width: 5.6em; }
 """
 _TOLD = {
     "all": "The controller was told every departure and need.",
-    "stated": "The controller was told only what drivers stated.",
+    "stated": "The controller was told only what drivers stated, if anything.",
     "nothing": "The controller was told no departure and no need.",
 }
 _TERMS = (
@@ -147,7 +147,8 @@ def _following(result: Result, of_run: str) -> list[str]:
     if (result.first_day["target_kw"] != result.first_day["baseline_kw"]).any():
         first_day += (
             " The signal moves the target around the baseline. The second chart is the hour with"
-            " the most error."
+            " the most error. Bids accept that a long, strong signal is now and then out of reach,"
+            " since the lower score usually costs less than selling less would."
         )
     offers = "The capacity sold in each block, within the rated power of all that was plugged in."
     return [

@@ -17,6 +17,11 @@ from regfleet.readers.detect import read_any
 from regfleet.readers.response_log import ResponseLog
 from regfleet.readers.tables.text import listed
 
+_WITHOUT = {
+    "driver": "nobody's own habits can be learned",
+    "max_charge_kw": "chargers' power is assumed",
+}
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook or JSON")
@@ -85,4 +90,10 @@ def _text(summary: dict[str, Any]) -> str:
     for field, taken in summary["fields"].items():
         notes = filter(None, (listed(taken["columns"], 3), taken["unit"], taken["zone"]))
         lines.append(f"{field} is read from {', '.join(notes)}")
+    if summary["kind"] == "sessions":
+        lines += [
+            f"{field} is not read, so {effect}; if the file has it, add --column {field}=HEADER"
+            for field, effect in _WITHOUT.items()
+            if field not in summary["fields"]
+        ]
     return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])

@@ -69,3 +69,16 @@ def test_a_column_for_a_file_that_was_not_given_is_reported(tmp_path):
     options = ReadOptions(columns={"capability": "price"})
     notes = load(Case(days=1, read_options=options)).warnings
     assert "--column capability: no file of this run has such a field" in notes
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "missing"),
+    [("driver", "a", "max_charge_kw"), ("max_charge_kw", "7", "driver")],
+)
+def test_a_run_says_which_of_driver_and_charger_power_it_lacks(tmp_path, header, value, missing):
+    path = tmp_path / "sessions.csv"
+    path.write_text(
+        f"arrival,departure,energy_kwh,{header}\n{MONDAY} 09:00,{MONDAY} 17:00,9,{value}"
+    )
+    notes = load(Case(sessions=path, days=1)).warnings
+    assert [note.split()[-1] for note in notes if "--column" in note] == [missing]

@@ -122,3 +122,13 @@ def test_a_lack_of_memory_is_named(write, capsys, monkeypatch):
 def test_a_bad_option_exits_2(write, capsys, option):
     assert main(["inspect", str(write("time,value", "0,0", "2,0")), option]) == 2
     assert option.split("=")[1] in capsys.readouterr().err
+
+
+def test_a_driver_or_charger_column_that_went_unread_is_pointed_out(write, capsys):
+    path = write("Start,End,kWh,Tag,Max power (kW)", "2025-02-03 08:00,2025-02-03 17:00,9,a,7")
+    main(["inspect", str(path)])
+    said = capsys.readouterr().out
+    assert "--column driver=" in said
+    assert "--column max_charge_kw=" not in said
+    main(["inspect", str(path), "--column", "driver=Tag"])
+    assert "--column" not in capsys.readouterr().out
