@@ -79,7 +79,7 @@ class Statement(msgspec.Struct, frozen=True):
         header = ("start_utc", "start_local", "capacity_kw", "score", *Line.__struct_fields__)
         rows = (
             (
-                *(iso(b.start), iso(b.start, zone), round(b.capacity_kw, 6), b.score),
+                *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
                 *(*_cells(b), int(b.estimated), int(self.shadow), round(b.lost_s, 1)),
             )
             for b in self.blocks
