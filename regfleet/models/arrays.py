@@ -22,6 +22,17 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def rows_of(mask: Bools) -> Ints:
+    """`np.flatnonzero` at a third of its cost. In a small fleet, a tick's time goes on calls."""
+    return mask.nonzero()[0]
+
+
+def clipped(values: Floats, least: Floats | float, most: Floats | float) -> Floats:
+    """`np.clip` at a third of its cost."""
+    result: Floats = np.maximum(values, least)
+    return np.minimum(result, most, out=result)
+
+
 def local_seconds(ts: Floats, zone: ZoneInfo) -> Floats:
     """Each instant as the zone's clocks show it, in seconds since their 1970."""
     hours, which = np.unique(ts // HOUR_S, return_inverse=True)
@@ -43,7 +54,7 @@ class Columns:
         return len(next(iter(vars(self).values())))
 
     def take(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        return type(self)(*[column[rows] for column in vars(self).values()])
 
     def reordered(self, old_rows: Ints, new: Self | None = None) -> Self:
         """A row past the end is the one row of `new`, which by default is unknown.

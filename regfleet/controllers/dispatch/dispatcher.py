@@ -16,7 +16,7 @@ from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.dispatch.times import Times
-from regfleet.models.arrays import Bools, Floats, Ints
+from regfleet.models.arrays import Bools, Floats, Ints, rows_of
 from regfleet.models.devices import Devices
 from regfleet.models.settlement import CONSTRAINTS
 
@@ -96,7 +96,7 @@ class Dispatcher:
         old_rows = self._fleet.old_rows(devices)
         gone = np.ones(len(self._fleet.devices) + 1, dtype=bool)
         gone[old_rows] = False
-        rows = np.flatnonzero(gone[:-1])
+        rows = rows_of(gone[:-1])
         departures = self._tracker.finish(
             rows[~np.isin(self._fleet.devices.key[rows], unseen)], now
         )
@@ -113,10 +113,10 @@ class Dispatcher:
     def measure(self, now: float, elapsed_s: float) -> Measurement:
         ranking, fleet, state = self._ranked(now, elapsed_s), self._fleet, self._fleet.state
         power_kw, assumed_kw = state.power_kw, 0.0
-        if state.heard_at.min(initial=np.inf) < fleet.silent_before(now) or state.unmetered.any():
-            metered = fleet.metered(now)
-            assumed_kw = float(self._assumed_kw(now, np.flatnonzero(~metered)).sum())
-            power_kw = power_kw * metered
+        if len(rows := rows_of(~fleet.metered(now))):
+            assumed_kw = float(self._assumed_kw(now, rows).sum())
+            power_kw = power_kw.copy()
+            power_kw[rows] = 0
         if ranking.sites:
             ranking.sites.measure(power_kw, elapsed_s, self._control.settle_s)
         wear_usd_per_h = -dot(np.minimum(power_kw, 0), ranking.wear_usd_per_kwh)
@@ -138,24 +138,24 @@ class Dispatcher:
         """A target that is not `binding` is not worth discharging one device to charge another."""
         ranking, state = self._ranked(now, elapsed_s), self._fleet.state
         fleet = ranking.fleet
+        self._fleet.follow_clock(now)
         if self._tracker.stops.watch(now):
             ranking.any_full = bool(state.full.any())
-        all_heard = state.heard_at.min(initial=np.inf) >= self._fleet.silent_before(now)
+        silent = rows_of(state.heard_at < self._fleet.silent_before(now))
         any_benched = max(ranking.benched_until, self._fleet.doubted_until) > now
-        following = (
-            None
-            if all_heard and not any_benched and not ranking.any_full
-            else self._fleet.following(now)
-        )
+        all_follow = not (len(silent) or any_benched or ranking.any_full)
+        following = None if all_follow else self._fleet.following(now)
         if self._feedback.update(fleet, state, following, ranking.rated_kw, now, elapsed_s):
             ranking.benched_until = float(state.benched_until.max())
             following = self._fleet.following(now)
 
-        bounds, held, uncontrolled_kw, released = self._bounds(ranking, following, now, binding)
+        bounds, held, uncontrolled_kw, released = self._bounds(
+            ranking, following, silent, now, binding
+        )
         terms = bounds, held, binding, self.batteries_rest
         self._last = Decided(ranking.devices, ranking.limits, ranking.sites, *terms)
         share_kw = target_kw - uncontrolled_kw - self._feedback.error_kw
-        if following is not None and (not all_heard or state.unmetered.any()):
+        if following is not None and (len(silent) or np.count_nonzero(state.unmetered)):
             share_kw = self._without_discharge(share_kw, bounds, now)
         if not binding and not self._tracker.defers:
             bounds = Bounds(bounds.resting_kw(), bounds.resting_kw())
@@ -172,7 +172,7 @@ class Dispatcher:
             pacing.record(state, setpoint_kw, now)
         state.setpoint_kw = setpoint_kw
         self._feedback.sent(now, setpoint_kw)
-        self._fleet.ticked(now)
+        self._fleet.ticked_at = now
         return Decision(setpoint_kw, shortfall_kw, _violation(ranking, share_kw, beyond_kw))
 
     def range_kw(self, now: float) -> tuple[float, float]:
@@ -187,10 +187,10 @@ class Dispatcher:
             else limits.bounds(state.energy_kwh)
         )
         high_kw *= 1 - (1 - self._tracker.draw) * fleet.vehicle
-        rows = np.flatnonzero(of.lagging(now))
+        rows = rows_of(of.lagging(now))
         high_kw[rows] = np.minimum(high_kw[rows], state.power_kw[rows])
         np.minimum(low_kw, high_kw, out=low_kw)
-        rows = np.flatnonzero(~of.following(now))
+        rows = rows_of(~of.following(now))
         low_kw[rows] = high_kw[rows] = self._assumed_kw(now, rows)
         if ranking.sites:
             return ranking.sites.totals_kw(low_kw, high_kw)
@@ -207,7 +207,7 @@ class Dispatcher:
 
     def _without_discharge(self, share_kw: float, bounds: Bounds, now: float) -> float:
         """Chargers may ease off for load that is only assumed, but nothing discharges for it."""
-        rows = np.flatnonzero(~self._fleet.metered(now))
+        rows = rows_of(~self._fleet.metered(now))
         held_kw = bounds.low_kw[rows]
         assumed_kw = np.where(held_kw != 0, held_kw, self._assumed_kw(now, rows))
         resting_kw = float(bounds.resting_kw().sum())
@@ -232,7 +232,7 @@ class Dispatcher:
         return ranking
 
     def _bounds(
-        self, ranking: _Ranking, following: Bools | None, now: float, binding: bool
+        self, ranking: _Ranking, following: Bools | None, silent: Ints, now: float, binding: bool
     ) -> tuple[Bounds, Bools, float, Bools | None]:
         """Bounds, whose setpoints are held, and the power and rows of those out of our hands."""
         state = self._fleet.state
@@ -253,20 +253,18 @@ class Dispatcher:
         if following is None and not ranking.sites:
             return bounds, held, 0.0, None
 
-        uncontrolled_kw, released = np.zeros(len(state)), np.zeros(len(state), dtype=bool)
-        if following is not None:
-            rows = np.flatnonzero(~following)
-            heard_at, last_kw = state.heard_at[rows], state.setpoint_kw[rows]
+        released = np.zeros(len(state), dtype=bool) if following is None else ~following
+        rows = rows_of(released)
+        bounds.low_kw[rows] = bounds.high_kw[rows] = held[rows] = 0
+        uncontrolled_kw = state.power_kw * released
+        if len(silent):
             # A silent device keeps its last setpoint until that expires, so its share is not
             # given to another while it may still be drawing it.
-            silent = heard_at < self._fleet.silent_before(now)
-            lapsed = self._lapsed(now, rows)
-            held[rows] = holding = silent & ~lapsed & ~np.isnan(last_kw)
-            released[rows] = ~holding
-            bounds.low_kw[rows] = bounds.high_kw[rows] = np.where(holding, last_kw, 0)
-            uncontrolled_kw[rows] = state.power_kw[rows] * ~holding
-            if lapsed.any():
-                uncontrolled_kw[rows[lapsed]] = self._fleet.unheard_kw(now, rows[lapsed])
+            lapsed = self._lapsed(now, silent)
+            rows = silent[~lapsed & ~np.isnan(state.setpoint_kw[silent])]
+            held[rows], released[rows], uncontrolled_kw[rows] = True, False, 0
+            bounds.low_kw[rows] = bounds.high_kw[rows] = state.setpoint_kw[rows]
+            uncontrolled_kw[silent[lapsed]] = self._fleet.unheard_kw(now, silent[lapsed])
         if ranking.sites:
             # A device just released, or never heard, must be taken to be at its safe power.
             soon = released & (np.isinf(state.heard_at) | ~np.isnan(state.setpoint_kw))
@@ -279,7 +277,7 @@ class Dispatcher:
 
 def _restated(before: Devices, after: Devices, old_rows: Ints) -> Ints:
     """The rows whose departure or need is no longer the same."""
-    rows = np.flatnonzero(old_rows < len(before))
+    rows = rows_of(old_rows < len(before))
     changed = np.zeros(len(rows), dtype=bool)
     for name, same in (("departure", _SAME_DEPARTURE_S), ("need_kwh", 0.0)):
         old, new = getattr(before, name)[old_rows[rows]], getattr(after, name)[rows]

@@ -7,7 +7,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import Bools, Floats, Ints, in_chunks
+from regfleet.models.arrays import Bools, Floats, Ints, clipped, in_chunks, rows_of
 from regfleet.models.fleet import Fleet
 
 _SMOOTHING_S = 4.0  # longer sends fewer commands for noise, and corrects later
@@ -54,7 +54,7 @@ class Feedback:
         if not np.count_nonzero(state.power_kw != state.setpoint_kw):
             self.error_kw = 0.0
             return False
-        recent_kw = tuple(kw for _, kw in self._sent)
+        recent_kw = tuple([kw for _, kw in self._sent])
         error_kw, benched = _judge(
             fleet, state, recent_kw, following, self._control, now, elapsed_s
         )
@@ -77,23 +77,25 @@ def _judge(
     """The summed error, and an entry for each device that has just been benched."""
     # NaN spreads, so a device that was lately released is not judged.
     least_kw, most_kw = reduce(np.minimum, recent_kw), reduce(np.maximum, recent_kw)
-    nearest_kw = np.minimum(np.maximum(state.power_kw, least_kw), most_kw)
+    nearest_kw = clipped(state.power_kw, least_kw, most_kw)
     error_kw = state.power_kw - nearest_kw
-    error_kw[np.isnan(error_kw)] = 0
+    np.putmask(error_kw, np.isnan(error_kw), 0)
     if following is not None:
         error_kw *= following
 
-    wrong = np.flatnonzero(far_off(error_kw, nearest_kw))
+    wrong = rows_of(far_off(error_kw, nearest_kw))
     # A slow device may still be waiting for its turn to be written to.
     wrong = wrong[now - state.changed_at[wrong] >= fleet.min_interval_s[wrong] + control.settle_s]
-    state.lagged_at[wrong[(error_kw[wrong] < 0) & (nearest_kw[wrong] > 0)]] = now
-    wrong = wrong[~_at_an_edge(fleet, state, wrong, error_kw[wrong], nearest_kw[wrong])]
+    if len(wrong):
+        off_kw, asked_kw = error_kw[wrong], nearest_kw[wrong]
+        state.lagged_at[wrong[(off_kw < 0) & (asked_kw > 0)]] = now
+        wrong = wrong[~_at_an_edge(fleet, state, wrong, off_kw, asked_kw)]
     counted_s = min(elapsed_s, control.settle_s)
     evidence_s = state.wrong_s[wrong] + counted_s
-    np.maximum(state.wrong_s - counted_s / 4, 0, out=state.wrong_s)
+    np.maximum(state.wrong_s - counted_s / 4, 0.0, out=state.wrong_s)
     state.wrong_s[wrong] = evidence_s
-    benched = wrong[evidence_s >= control.bench_after_s]
-    state.bench(benched, now, control.bench_s)
+    if len(benched := wrong[evidence_s >= control.bench_after_s]):
+        state.bench(benched, now, control.bench_s)
     return error_kw.sum(keepdims=True), benched
 
 
@@ -107,8 +109,12 @@ def _at_an_edge(
     """A nearly full battery that takes less, or a nearly empty one that gives less, is healthy."""
     energy_kwh, ceiling_kwh = state.energy_kwh[rows], fleet.ceiling_kwh[rows]
     edge_kwh = _EDGE_SHARE * ceiling_kwh
-    full = (asked_kw > 0) & (error_kw < 0) & (energy_kwh > ceiling_kwh - edge_kwh)
-    empty = (asked_kw < 0) & (error_kw > 0) & (energy_kwh < fleet.floor_kwh[rows] + edge_kwh / 3)
+    full = energy_kwh > ceiling_kwh - edge_kwh
+    empty = energy_kwh < fleet.floor_kwh[rows] + edge_kwh / 3
+    if not np.count_nonzero(full | empty):
+        return full
     # Going the other way is no taper, though a nearly empty vehicle may charge of its own accord.
     power_kw = asked_kw + error_kw
-    return full & (power_kw > -_NOISE_KW) | empty & ((power_kw < _NOISE_KW) | fleet.vehicle[rows])
+    full &= (asked_kw > 0) & (error_kw < 0) & (power_kw > -_NOISE_KW)
+    empty &= (asked_kw < 0) & (error_kw > 0) & ((power_kw < _NOISE_KW) | fleet.vehicle[rows])
+    return full | empty

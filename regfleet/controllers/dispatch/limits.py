@@ -6,7 +6,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.stays import Schedule
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, in_chunks
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, clipped, in_chunks
 from regfleet.models.fleet import Fleet
 
 
@@ -32,7 +32,7 @@ class Limits(Columns):
         `firm_kw` is the charging power that a departure can count on.
         """
         hold_s = guard_s + fleet.min_interval_s
-        left_h = np.clip(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
+        left_h = clipped(fleet.departure - (until + margin_s) - hold_s, 0, 1e9) / HOUR_S
         rate_kw = firm_kw * fleet.charge_efficiency
         on_time_kwh = np.where(
             np.isinf(fleet.departure), -np.inf, fleet.target_kwh - rate_kw * left_h

@@ -11,7 +11,7 @@ import numpy as np
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.dispatch.times import Times
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, in_chunks
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, in_chunks, rows_of
 from regfleet.models.fleet import Fleet
 
 TIERS = 512
@@ -60,9 +60,9 @@ class Merit(Columns):
         """`dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy."""
         energy_kwh, setpoint_kw = state.energy_kwh, state.setpoint_kw
         per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
-        over_target_h = np.clip((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
+        over_target_h = clipped((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
         left_h = times.due_s / HOUR_S
-        urgency_h = np.clip(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
+        urgency_h = clipped(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
         # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
         surplus_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
         fullness_h = over_target_h + np.where(over_target_h < 0, -urgency_h, surplus_h)
@@ -72,12 +72,12 @@ class Merit(Columns):
         fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
         unfinished, rested_s = fleet.unfinished(energy_kwh), now - state.charged_at
         drowsy = np.isfinite(rested_s) & (rested_s > _WAKE_SHARE * control.max_pause_s)
-        if len(rows := np.flatnonzero(fleet.one_way & unfinished)):
+        if len(rows := rows_of(fleet.one_way & unfinished)):
             paused_share = state.pauses[rows] / max(control.max_pauses, 1)
             ahead_h = _ahead_h(times.idle_s[rows], np.isfinite(rested_s[rows]), paused_share)
             fullness_h[rows] = ahead_h - _WAKE_H * drowsy[rows] - _URGENT_H
 
-        wear_h = np.clip(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
+        wear_h = clipped(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
         slow = fleet.min_interval_s + fleet.min_charge_kw > 0
         return Merit(
             _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
@@ -99,4 +99,4 @@ def _ahead_h(idle_s: Floats, begun: Bools, paused_share: Floats) -> Floats:
 
 
 def _tier(hours: Floats) -> Ints:
-    return np.clip((hours + _SPAN_H) * (TIERS / 2 / _SPAN_H), 0, TIERS - 1).astype(np.int64)
+    return clipped((hours + _SPAN_H) * (TIERS / 2 / _SPAN_H), 0, TIERS - 1).astype(np.int64)

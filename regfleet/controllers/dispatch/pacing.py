@@ -6,7 +6,7 @@ from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import Bools, Floats, in_chunks
+from regfleet.models.arrays import Bools, Floats, in_chunks, rows_of
 from regfleet.models.devices import allowed_kw
 from regfleet.models.fleet import Fleet, whole_steps_up
 
@@ -16,12 +16,14 @@ _NO_LIMIT_KW = 1e18
 
 def _round_to_steps(bounds: Bounds, limits: Limits, fleet: Fleet) -> None:
     """A need to charge is rounded up. Most devices are bound by their ratings, which are whole."""
-    rows = np.flatnonzero((bounds.low_kw != limits.least_kw) | (bounds.high_kw != limits.charge_kw))
-    least_kw, step_kw = fleet.min_charge_kw[rows], fleet.step_kw[rows]
-    low_kw = whole_steps_up(bounds.low_kw[rows], step_kw)
-    np.maximum(low_kw, least_kw, out=low_kw, where=low_kw > 0)
-    bounds.low_kw[rows] = low_kw = np.minimum(low_kw, fleet.charge_kw[rows])
-    bounds.high_kw[rows] = np.maximum(allowed_kw(bounds.high_kw[rows], least_kw, step_kw), low_kw)
+    low_kw, high_kw, _ = bounds
+    if len(rows := rows_of((low_kw != limits.least_kw) & (low_kw != limits.charge_kw))):
+        whole_kw = whole_steps_up(low_kw[rows], fleet.step_kw[rows])
+        whole_kw = np.where(whole_kw > 0, np.maximum(whole_kw, fleet.min_charge_kw[rows]), whole_kw)
+        low_kw[rows] = np.minimum(whole_kw, fleet.charge_kw[rows])
+    if len(rows := rows_of(high_kw != limits.charge_kw)):
+        whole_kw = allowed_kw(high_kw[rows], fleet.min_charge_kw[rows], fleet.step_kw[rows])
+        high_kw[rows] = np.maximum(whole_kw, low_kw[rows])
 
 
 @in_chunks
@@ -42,39 +44,32 @@ def paced(
     bounds = limits.bounds(state.energy_kwh, binding=binding)
     _round_to_steps(bounds, limits, fleet)
     low_kw, high_kw = bounds.low_kw, bounds.high_kw
-    # Distances in time, or a clock that steps back would hold every setpoint until it caught up.
-    since_switch_s = np.abs(now - state.switched_at)
-    running = (state.setpoint_kw > 0) & (high_kw > 0)
-    keep_kw = fleet.min_charge_kw * running
-    stays_on = (keep_kw > 0) & (
-        (since_switch_s < control.min_run_s) | (state.pauses >= control.max_pauses)
-    )
-    stays_off = ~running & (fleet.min_charge_kw > 0) & (since_switch_s < control.min_pause_s)
-    slow = fleet.min_interval_s > 0
-    stays_off |= slow & (np.abs(now - state.discharged_at) < control.min_reversal_s)
-    no_discharge = slow & (np.abs(now - state.charged_at) < control.min_reversal_s)
+    setpoint_kw, min_kw = state.setpoint_kw, fleet.min_charge_kw
+    pauses, slow = min_kw > 0, fleet.min_interval_s > 0
+    running = (setpoint_kw > 0) & (high_kw > 0)
+    keep_kw = min_kw * running
+    stays_on = (state.switched_at > now - control.min_run_s) | (state.pauses >= control.max_pauses)
+    stays_on &= running & pauses
+    stays_off = ~running & pauses & (state.switched_at > now - control.min_pause_s)
+    stays_off |= slow & (state.discharged_at > now - control.min_reversal_s)
+    no_discharge = slow & (state.charged_at > now - control.min_reversal_s)
     # A vehicle that still needs energy is woken before it can fall asleep.
-    rested_s = now - state.charged_at
-    wakes = (rested_s >= control.max_pause_s) & (rested_s < np.inf) & (fleet.min_charge_kw > 0)
-    if wakes.any():
-        wakes &= fleet.unfinished(state.energy_kwh)
-        low_kw = np.where(
-            wakes, np.maximum(low_kw, np.minimum(fleet.min_charge_kw, high_kw)), low_kw
-        )
+    wakes = (state.charged_at <= now - control.max_pause_s) & np.isfinite(state.charged_at)
+    wakes &= pauses & fleet.unfinished(state.energy_kwh)
+    if np.count_nonzero(wakes):
+        low_kw = np.where(wakes, np.maximum(low_kw, np.minimum(min_kw, high_kw)), low_kw)
 
     # Arithmetic on the masks is several times faster than choosing by them.
     high_kw = np.minimum(high_kw, np.maximum(low_kw, _NO_LIMIT_KW * ~stays_off))
-    floor_kw = keep_kw * stays_on - _NO_LIMIT_KW * ~(stays_on | no_discharge)
+    floor_kw = min_kw * stays_on - _NO_LIMIT_KW * ~(stays_on | no_discharge)
     low_kw = np.maximum(low_kw, np.minimum(floor_kw, high_kw))
-    # A setpoint that a new rating has made too large is changed at once.
-    locked = (
-        at_once
-        & (np.abs(now - state.changed_at) < fleet.min_interval_s)
-        & (state.setpoint_kw <= fleet.charge_kw + _SAME_KW)
-        & (state.setpoint_kw >= -fleet.discharge_kw - _SAME_KW)
-    )
-    rows = np.flatnonzero(locked)
-    low_kw[rows] = high_kw[rows] = state.setpoint_kw[rows]
+    locked = at_once & (now - state.changed_at < fleet.min_interval_s)
+    if len(rows := rows_of(locked)):
+        # A setpoint that a new rating has made too large is changed at once.
+        held_kw = setpoint_kw[rows]
+        rating_kw = np.where(held_kw < 0, fleet.discharge_kw[rows], fleet.charge_kw[rows])
+        locked[rows] = fits = np.abs(held_kw) <= rating_kw + _SAME_KW
+        low_kw[rows[fits]] = high_kw[rows[fits]] = held_kw[fits]
     return Bounds(low_kw, high_kw, keep_kw), bounds.low_kw, locked
 
 
@@ -82,11 +77,13 @@ def paced(
 def record(state: State, setpoint_kw: Floats, now: float) -> None:
     """Note what `setpoint_kw` changes. Unchanged devices get their old value back, to the bit."""
     same = np.abs(setpoint_kw - state.setpoint_kw) < _SAME_KW
-    np.copyto(setpoint_kw, state.setpoint_kw, where=same)
-    changed = np.flatnonzero(~same & ~(np.isnan(setpoint_kw) & np.isnan(state.setpoint_kw)))
-    before_kw, after_kw = state.setpoint_kw[changed], setpoint_kw[changed]
-    state.changed_at[changed] = now
-    state.switched_at[changed[(before_kw > 0) != (after_kw > 0)]] = now
-    state.pauses[changed[(before_kw > 0) & (after_kw <= 0)]] += 1
-    state.charged_at[setpoint_kw > 0] = now
+    np.putmask(setpoint_kw, same, state.setpoint_kw)
+    same |= np.isnan(setpoint_kw) & np.isnan(state.setpoint_kw)
+    charging = setpoint_kw > 0
+    if len(changed := rows_of(~same)):
+        state.changed_at[changed] = now
+        switched = changed[(state.setpoint_kw[changed] > 0) != charging[changed]]
+        state.switched_at[switched] = now
+        state.pauses[switched] += setpoint_kw[switched] <= 0
+    state.charged_at[charging] = now
     state.discharged_at[setpoint_kw < 0] = now

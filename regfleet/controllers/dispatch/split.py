@@ -1,12 +1,12 @@
 """Sharing a target among devices."""
 
-from math import copysign
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.controllers.dispatch.merit import TIERS, Merit
-from regfleet.models.arrays import Floats, Ints, in_chunks
+from regfleet.models.arrays import Floats, Ints, in_chunks, rows_of
 from regfleet.models.devices import allowed_kw
 from regfleet.models.fleet import Fleet
 
@@ -33,67 +33,78 @@ def split(
     devices take the remainder.
     """
     power_kw = bounds.resting_kw()
-    wanted_kw = target_kw - float(power_kw.sum())
-    if wanted_kw < 0:
-        beyond_kw = _move(power_kw, bounds.low_kw, wanted_kw, merit.discharge_tier, stepped)
+    if target_kw < power_kw.sum():
+        power_kw, beyond_kw = _move(power_kw, [bounds.low_kw], target_kw, merit, stepped)
     else:
-        beyond_kw = wanted_kw
-        if bounds.keep_kw is not None:
-            keep_kw = np.minimum(bounds.keep_kw, bounds.high_kw)
-            np.maximum(keep_kw, power_kw, out=keep_kw)
-            beyond_kw = _move(power_kw, keep_kw, beyond_kw, merit.charge_tier, stepped)
-        if beyond_kw > 0 and stepped is not None:
-            starts = (stepped.min_charge_kw > 0) & (power_kw <= 0) & ~merit.pressed
-            beyond_kw = _move(
-                power_kw,
-                np.where(starts, power_kw, bounds.high_kw),
-                beyond_kw,
-                merit.charge_tier,
-                stepped,
-            )
-        if beyond_kw > 0:
-            beyond_kw = _move(power_kw, bounds.high_kw, beyond_kw, merit.charge_tier, stepped)
-    if stepped is None:
+        rungs = _rungs_kw(power_kw, bounds, merit, stepped)
+        power_kw, beyond_kw = _move(power_kw, rungs, target_kw, merit, stepped)
+    if stepped is None or beyond_kw:
         return power_kw, beyond_kw
 
-    remainder_kw = target_kw - float(power_kw.sum())
-    if not beyond_kw and abs(remainder_kw) > 1e-6:
-        stepless = stepped.min_charge_kw + stepped.step_kw == 0
-        limit_kw, tier = (
-            (bounds.high_kw, merit.charge_tier)
-            if remainder_kw > 0
-            else (bounds.low_kw, merit.discharge_tier)
+    stepless = stepped.min_charge_kw + stepped.step_kw == 0
+    if np.count_nonzero(stepless) and abs(remainder_kw := target_kw - power_kw.sum()) > 1e-6:
+        limit_kw = np.where(
+            stepless, bounds.high_kw if remainder_kw > 0 else bounds.low_kw, power_kw
         )
-        _move(power_kw, np.where(stepless, limit_kw, power_kw), remainder_kw, tier, stepped)
-    return power_kw, beyond_kw
+        power_kw, _ = _move(power_kw, [limit_kw], target_kw, merit, stepped)
+    return power_kw, 0.0
+
+
+def _rungs_kw(
+    power_kw: Floats, bounds: Bounds, merit: Merit, stepped: Fleet | None
+) -> Iterator[Floats]:
+    """The powers that the fleet climbs through from rest."""
+    if bounds.keep_kw is not None:
+        yield (power_kw := np.maximum(np.minimum(bounds.keep_kw, bounds.high_kw), power_kw))
+    if stepped is not None:
+        starts = (stepped.min_charge_kw > 0) & (power_kw <= 0) & ~merit.pressed
+        yield np.where(starts, power_kw, bounds.high_kw)
+    yield bounds.high_kw
 
 
 def _move(
+    power_kw: Floats,
+    rungs_kw: Iterable[Floats],
+    target_kw: float,
+    merit: Merit,
+    stepped: Fleet | None,
+) -> tuple[Floats, float]:
+    """Go from `power_kw` through each rung until the target is met. Also gives what is left."""
+    left_kw = target_kw - float(power_kw.sum())
+    for rung_kw in rungs_kw:
+        beyond_kw = target_kw - float(rung_kw.sum())
+        if beyond_kw * left_kw <= 0:
+            tier = merit.discharge_tier if left_kw < 0 else merit.charge_tier
+            _move_part(power_kw, rung_kw, left_kw, tier, stepped)
+            return power_kw, 0.0
+        power_kw, left_kw = rung_kw, beyond_kw
+    return power_kw.copy(), left_kw
+
+
+def _move_part(
     power_kw: Floats, limit_kw: Floats, amount_kw: float, tier: Ints, stepped: Fleet | None
-) -> float:
-    """Move `power_kw` toward `limit_kw` by `amount_kw` in all, and return what did not fit.
+) -> None:
+    """Move `power_kw` toward `limit_kw` by `amount_kw` in all, which must fit.
 
     Whole tiers move first, which needs no sort. The last tier shares what is left in proportion;
     or, if `stepped`, in turn, so that only one device falls between steps and is rounded.
     """
     tier_kw = np.abs(_room_kw(power_kw, limit_kw, tier).sum(axis=0))
     reach_kw = tier_kw.cumsum()
-    last = int(reach_kw.searchsorted(abs(amount_kw)))
-    if last == TIERS:
-        power_kw[:] = limit_kw
-        return amount_kw - copysign(reach_kw[-1], amount_kw)
-    left_kw = abs(amount_kw) - (reach_kw[last] - tier_kw[last])
+    moved_kw = min(abs(amount_kw), reach_kw[-1])  # sums in another order differ by a rounding
+    last = int(reach_kw.searchsorted(moved_kw))
+    left_kw = moved_kw - (reach_kw[last] - tier_kw[last])
     share = np.zeros(TIERS)
     share[:last] = 1
     if stepped is not None:
-        rows = np.flatnonzero(tier == last)
-        taken_kw = in_order(left_kw, np.abs(limit_kw[rows] - power_kw[rows]))
-        moved_kw = power_kw[rows] + np.copysign(taken_kw, amount_kw)
-        power_kw[rows] = allowed_kw(moved_kw, stepped.min_charge_kw[rows], stepped.step_kw[rows])
+        rows = rows_of(tier == last)
+        from_kw = power_kw[rows]
+        taken_kw = in_order(left_kw, np.abs(limit_kw[rows] - from_kw))
+        to_kw = from_kw - taken_kw if amount_kw < 0 else from_kw + taken_kw
+        power_kw[rows] = allowed_kw(to_kw, stepped.min_charge_kw[rows], stepped.step_kw[rows])
     elif left_kw > 0:
         share[last] = min(left_kw / tier_kw[last], 1)
     _move_by_tier(power_kw, limit_kw, tier, share=share)
-    return 0.0
 
 
 @in_chunks

@@ -1,13 +1,14 @@
 """What is known of each connected device, from its gateway's list and its telemetry."""
 
 from dataclasses import dataclass
+from math import isfinite
 from typing import Self
 
 import numpy as np
 
 from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.settings import Settings
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, rows_of
 from regfleet.models.devices import Devices
 from regfleet.models.envelope import BOUNDLESS_KWH, Stays
 from regfleet.models.fleet import Fleet, stored_kw
@@ -19,6 +20,7 @@ DOUBTS = (
     "meter_wrong",
 )  # fmt: skip
 _LONGEST_BENCH = 16  # times the first
+_TIMERS = ("changed_at", "switched_at", "charged_at", "discharged_at", "benched_until")
 _LAGGING_S = 10.0  # for which a vehicle that drew less than it was asked is taken to go on so
 
 
@@ -72,6 +74,7 @@ class FleetState:
         self.doubted_until = -np.inf  # of the last doubt to end
         self._resolved: Fleet | None = None
         self._safe_kw: Floats | None = None
+        self._charging: Floats = np.empty(0)  # each device's efficiency
         self._all_report_energy = True
 
     @property
@@ -102,8 +105,9 @@ class FleetState:
     def set_devices(self, devices: Devices, rows: Ints) -> None:
         """Take a new list, whose `old_rows` are given."""
         self.state = self.state.reordered(rows, State.new(1))
-        self.devices = devices
-        self._safe_kw = None
+        self.devices, self._safe_kw = devices, None
+        given = devices.charge_efficiency
+        self._charging = np.where(np.isnan(given), self.settings.devices.charge_efficiency, given)
         self.changed()
 
     def changed(self) -> None:
@@ -144,46 +148,58 @@ class FleetState:
             state.heard_at[rows] = now
             return None
 
-        heard = ~np.isnan(power_kw)
         index = np.arange(*rows.indices(len(state))) if isinstance(rows, slice) else rows
-        index, power_kw, energy_kwh = index[heard], power_kw[heard], energy_kwh[heard]
-        now = now[heard] if isinstance(now, np.ndarray) else now
-        defaults = self.settings.devices
-        charging = self.devices.charge_efficiency[index]
-        charging[np.isnan(charging)] = defaults.charge_efficiency
-        first = np.isinf(state.heard_at[index])
-        hours = np.where(first, 0, now - state.heard_at[index]) / HOUR_S
-        # Over a long silence nothing is credited: too little counted is safer for the driver.
-        hours[(hours < 0) | (hours > 0.1)] = 0
-        counted_kwh = state.energy_kwh[index] + hours * stored_kw(
-            (state.power_kw[index] + power_kw) / 2, charging, defaults.discharge_efficiency
-        )
+        counted_kwh = np.full(len(index), np.nan)
         if delivered_kwh is not None:
-            metered_kwh = state.arrival_kwh[index] + charging * delivered_kwh[heard]
-            trusted = ~np.isnan(metered_kwh) & ~state.reports_energy[index]
-            counted_kwh = np.where(trusted, metered_kwh, counted_kwh)
-        reports_energy = ~np.isnan(energy_kwh)
-        newly = reports_energy & ~state.reports_energy[index]
-        if newly.any():
-            state.arrival_kwh[index[newly]] = (energy_kwh - counted_kwh)[newly]
+            counted_kwh = state.arrival_kwh[index] + self._charging[index] * delivered_kwh
+        if np.count_nonzero(unheard := np.isnan(power_kw)):
+            heard = ~unheard
+            index, power_kw, energy_kwh = index[heard], power_kw[heard], energy_kwh[heard]
+            now, counted_kwh = (
+                now[heard] if isinstance(now, np.ndarray) else now,
+                counted_kwh[heard],
+            )
+        reported = state.reports_energy[index]
+        if np.count_nonzero(by_power := np.isnan(counted_kwh) | reported):
+            counted_kwh = np.where(
+                by_power, self._integrated_kwh(now, index, power_kw), counted_kwh
+            )
+        reports = ~np.isnan(energy_kwh)
+        if len(newly := rows_of(reports & ~reported)):
+            state.arrival_kwh[index[newly]] = energy_kwh[newly] - counted_kwh[newly]
             state.reports_energy[index[newly]] = True
-        state.energy_kwh[index] = np.where(reports_energy, energy_kwh, counted_kwh)
+        first = index[np.isinf(state.heard_at[index])]
+        state.energy_kwh[index] = np.where(reports, energy_kwh, counted_kwh)
         state.power_kw[index] = power_kw
         state.heard_at[index] = now
-        if newly.any() or first.any():
+        if len(newly) or len(first):
             self.changed()
-        return index[first]
+        return first
 
-    def ticked(self, now: float) -> None:
-        if now < self.ticked_at:  # a clock that steps back must not hide silence or prolong a bench
-            np.minimum(self.state.heard_at, now, out=self.state.heard_at)
-            self.state.benched_until -= self.ticked_at - now
-        self.ticked_at = now
+    def _integrated_kwh(self, now: float | Floats, rows: Ints, power_kw: Floats) -> Floats:
+        """The energy that each holds by now, if its power moved evenly since its last reading."""
+        state = self.state
+        hours = (now - state.heard_at[rows]) / HOUR_S
+        # Over a long silence nothing is credited: too little counted is safer for the driver.
+        hours[(hours < 0) | (hours > 0.1)] = 0
+        mean_kw = (state.power_kw[rows] + power_kw) / 2
+        discharging = self.settings.devices.discharge_efficiency
+        return state.energy_kwh[rows] + hours * stored_kw(
+            mean_kw, self._charging[rows], discharging
+        )
+
+    def follow_clock(self, now: float) -> None:
+        """Before a tick. A clock that steps back must not hide silence or prolong any wait."""
+        if now < self.ticked_at:
+            state = self.state
+            np.minimum(state.heard_at, now, out=state.heard_at)
+            for name in _TIMERS:
+                getattr(state, name)[:] -= self.ticked_at - now
 
     def silent_before(self, now: float) -> float:
         """A device last heard before this is silent. A slow tick is no fault of the device's."""
         quiet_s = self.settings.control.silent_after_s
-        return min(now - quiet_s, self.ticked_at) if np.isfinite(self.ticked_at) else now - quiet_s
+        return min(now - quiet_s, self.ticked_at) if isfinite(self.ticked_at) else now - quiet_s
 
     def following(self, now: float) -> Bools:
         state = self.state
@@ -247,9 +263,7 @@ class FleetState:
         site = self.devices.site
         # Only their neighbours are needed to work out their share of a site.
         sited = site[rows][site[rows] >= 0]
-        near = (
-            np.union1d(rows, np.flatnonzero(np.isin(site, sited))) if len(sited) else np.sort(rows)
-        )
+        near = np.union1d(rows, rows_of(np.isin(site, sited))) if len(sited) else np.sort(rows)
         devices, arrival_kwh = self.devices.take(near), self.state.arrival_kwh[near]
         fleet = Fleet.of(
             devices, self.settings.devices, self.state.reports_energy[near], arrival_kwh
@@ -264,7 +278,7 @@ class FleetState:
 
     def uncontrolled(self, now: float) -> Stays:
         """The charging that goes on whatever a plan says."""
-        state, rows = self.state, np.flatnonzero(~self.steerable(now))
+        state, rows = self.state, rows_of(~self.steerable(now))
         margin_s = self.settings.control.ready_before_s
         fleet = self.resolved.take(rows)
         stays = fleet.stays(np.full(len(rows), now), state.energy_kwh[rows], margin_s)
@@ -279,7 +293,7 @@ class FleetState:
     def _room_kwh(self, rows: Ints) -> Floats:
         """A vehicle of unknown need is guessed to want the usual one, less as it draws less."""
         fleet, state = self.resolved, self.state
-        power_share = np.clip(state.power_kw[rows] / np.maximum(fleet.charge_kw[rows], 1e-9), 0, 1)
+        power_share = clipped(state.power_kw[rows] / np.maximum(fleet.charge_kw[rows], 1e-9), 0, 1)
         guess_kwh = self.settings.devices.need_kwh * power_share**2
         room_kwh = fleet.ceiling_kwh[rows] - state.energy_kwh[rows]
         open_ended = fleet.vehicle[rows] & (fleet.ceiling_kwh[rows] >= BOUNDLESS_KWH)

@@ -8,7 +8,7 @@ import numpy as np
 
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.dispatch.stops import IDLE_KW, StopWatcher
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, rows_of
 from regfleet.models.devices import Devices
 from regfleet.models.drivers.model import DriverModel, Estimates
 from regfleet.models.drivers.stays import FinishedStays, OpenStays
@@ -116,9 +116,9 @@ class StayTracker:
         if not len(rows):
             return Departures(rows, FinishedStays.none())
         stays, withheld_kwh = self._open(rows), progress.withheld_kwh[rows]
-        lack_kwh = np.clip(stays.wanted_kwh, 0, withheld_kwh)
+        lack_kwh = clipped(stays.wanted_kwh, 0, withheld_kwh)
         lack_kwh[self.stops.long_full(rows, now)] = 0
-        unknown = np.flatnonzero(np.isnan(lack_kwh))
+        unknown = rows_of(np.isnan(lack_kwh))
         for part in np.array_split(unknown, len(unknown) // _ESTIMATES_AT_ONCE + 1):
             if len(part):
                 lack_kwh[part] = self.model.lack_kwh(stays.take(part), now, withheld_kwh[part])
@@ -149,9 +149,9 @@ class StayTracker:
         heard = np.isfinite(state.heard_at)
         unfinished = heard & fleet.unfinished(state.energy_kwh)
         self.stops.choose(unfinished)
-        self._measure(np.flatnonzero(unfinished & ~state.full), now, elapsed_s)
+        self._measure(rows_of(unfinished & ~state.full), now, elapsed_s)
 
-        rows = np.flatnonzero(self.uncertain() & heard & ~state.full)
+        rows = rows_of(self.uncertain() & heard & ~state.full)
         age_s = np.nan_to_num(np.abs(now - progress.estimated_at[rows]), nan=inf)
         if self.defers and (age_s >= _ESTIMATE_EVERY_S).any():
             # Those that are nearly due go along, since a call costs more than a row.
@@ -205,6 +205,6 @@ class StayTracker:
         settled = now - state.changed_at[rows] >= self._control.settle_s
         steady = settled & (setpoint_kw >= IDLE_KW) & (power_kw >= IDLE_KW)
         if steady.any():
-            shares = np.clip(power_kw[steady] / setpoint_kw[steady], 0.5, 1.5)
+            shares = clipped(power_kw[steady] / setpoint_kw[steady], 0.5, 1.5)
             gain = elapsed_s / (elapsed_s + _DRAW_MEMORY_S)
             self.draw += gain * (min(float(np.median(shares)), 1) - self.draw)

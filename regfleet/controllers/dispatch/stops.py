@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.models.arrays import Bools, Columns, Floats, Ints
+from regfleet.models.arrays import Bools, Columns, Floats, Ints, rows_of
 
 IDLE_KW = 0.1
 _WATCH_EVERY_S = 6.0  # sooner notices a full vehicle earlier, and costs every tick more
@@ -49,7 +49,7 @@ class StopWatcher:
         devices, fleet, state = self._fleet.devices, self._fleet.resolved, self._fleet.state
         assumed = np.isnan(devices.target_kwh) & np.isnan(devices.need_kwh)
         assumed &= state.energy_kwh >= _LOWEST_LIMIT * fleet.ceiling_kwh
-        self._watched = np.flatnonzero(unfinished & (fleet.open_ended | assumed) | state.full)
+        self._watched = rows_of(unfinished & (fleet.open_ended | assumed) | state.full)
 
     def watch(self, now: float) -> bool:
         """True if any vehicle is newly full, or has begun to draw again."""

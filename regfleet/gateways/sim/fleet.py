@@ -8,7 +8,7 @@ from regfleet.gateways.sim.behaviour import IDEAL, Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.population import Population, taper
 from regfleet.gateways.sim.quirks import Quirks
-from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, clipped, rows_of
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
 from regfleet.models.envelope import Stays
 from regfleet.models.fleet import stored_kw
@@ -85,9 +85,9 @@ class SimFleet:
             return _EVERY_ROW, self.power_kw, self.reported_kwh, self.delivered_kwh
         if quirks is None:
             return _EVERY_ROW, self.power_kw, self.energy_kwh, None
-        loss = self._behaviour.message_loss**reports
-        rows = np.flatnonzero(self._luck.random(len(quirks)) >= loss)
-        noise_kw = quirks.noise_kw * self._luck.standard_normal(len(quirks), dtype=np.float32)
+        loss, count = self._behaviour.message_loss**reports, len(quirks.noise_kw)
+        rows = rows_of(self._luck.random(count) >= loss)
+        noise_kw = quirks.noise_kw * self._luck.standard_normal(count, dtype=np.float32)
         power_kw = self.power_kw + noise_kw * (self.power_kw != 0)
         return rows, power_kw[rows], self.reported_kwh[rows], self.delivered_kwh[rows]
 
@@ -139,53 +139,56 @@ class SimFleet:
         devices, cells, quirks = self._here.devices, self._here.cells, self._here.quirks
         if self._behaviour.site_size:
             self._check_sites(setpoint_kw)
-        if np.isnan(setpoint_kw.sum()):
-            setpoint_kw = np.where(np.isnan(setpoint_kw), self._safe(), setpoint_kw)
+        if np.count_nonzero(released := np.isnan(setpoint_kw)):
+            setpoint_kw = np.where(released, self._safe(), setpoint_kw)
         if quirks is None:
             power_kw = np.minimum(setpoint_kw, devices.max_charge_kw, out=cells.power_kw)
             np.maximum(power_kw, self._least_kw, out=power_kw)
             self._stop_at_the_ends(power_kw)
             return
-        rows = np.flatnonzero(~(np.abs(setpoint_kw - quirks.accepted_kw) < 1e-3))
-        rows = rows[now - quirks.accepted_at[rows] >= devices.min_interval_s[rows]]
-        self.commands += len(rows)
-        rows = rows[self._luck.random(len(rows)) >= self._behaviour.message_loss]
-        quirks.accept(now, rows, setpoint_kw[rows])
+        if len(rows := rows_of(~(np.abs(setpoint_kw - quirks.accepted_kw) < 1e-3))):
+            rows = rows[now - quirks.accepted_at[rows] >= devices.min_interval_s[rows]]
+            self.commands += len(rows)
+            rows = rows[self._luck.random(len(rows)) >= self._behaviour.message_loss]
+            quirks.accept(now, rows, setpoint_kw[rows])
 
     def _derive_from_devices(self) -> None:
         """All that is kept about the connected devices, so that it always fits their rows."""
         self._safe_kw: Floats | None = None
+        self._wanted_kw: Floats | None = None
         self._any_hidden = bool(self._here.cells.hidden.any())
         self._least_kw = -self.devices.max_discharge_kw
 
     def _respond(self, quirks: Quirks, seconds: float) -> None:
         devices, cells, now = self._here.devices, self._here.cells, self._now
-        quirks.obey(now)
-        wanted_kw = np.where(quirks.deaf, self._safe(), quirks.obeying_kw)
-        # A setpoint that arrives rounded is still that whole step.
-        wanted_kw = np.clip(
-            wanted_kw + 1e-3 * (devices.step_kw > 0) * np.sign(wanted_kw),
-            self._least_kw,
-            devices.max_charge_kw,
-        )
-        wanted_kw = allowed_kw(wanted_kw, devices.min_charge_kw, devices.step_kw)
-        quirks.drew_at[cells.power_kw > 0] = now
+        if quirks.obey(now) or self._wanted_kw is None:
+            self._wanted_kw = self._drawn_kw(quirks)
+        np.putmask(quirks.drew_at, cells.power_kw > 0, now)
         quirks.asleep |= now - quirks.drew_at > quirks.sleeps_after_s
         most_kw = devices.max_charge_kw * taper(
             cells.energy_kwh / cells.capacity_kwh, quirks.taper_from
         )
-        wanted_kw = (
-            np.minimum(np.minimum(wanted_kw, wanted_kw * quirks.draw), most_kw) * ~quirks.asleep
-        )
+        wanted_kw = np.minimum(self._wanted_kw, most_kw) * ~quirks.asleep
         reach_kw = quirks.ramp_kw_per_s * seconds
-        cells.power_kw = np.clip(wanted_kw, cells.power_kw - reach_kw, cells.power_kw + reach_kw)
+        cells.power_kw = clipped(wanted_kw, cells.power_kw - reach_kw, cells.power_kw + reach_kw)
         self._stop_at_the_ends(cells.power_kw)
+
+    def _drawn_kw(self, quirks: Quirks) -> Floats:
+        """What each makes of the command that it is obeying."""
+        devices = self._here.devices
+        setpoint_kw = np.where(quirks.deaf, self._safe(), quirks.obeying_kw)
+        # A setpoint that arrives rounded is still that whole step.
+        nudged_kw = setpoint_kw + 1e-3 * (devices.step_kw > 0) * np.sign(setpoint_kw)
+        within_kw = clipped(nudged_kw, self._least_kw, devices.max_charge_kw)
+        whole_kw = allowed_kw(within_kw, devices.min_charge_kw, devices.step_kw)
+        return np.minimum(whole_kw, whole_kw * quirks.draw)
 
     def _stop_at_the_ends(self, power_kw: Floats) -> None:
         cells = self._here.cells
-        stopped = (cells.energy_kwh >= cells.full_kwh) | (cells.energy_kwh <= 0)
-        if np.count_nonzero(stopped):
-            power_kw[stopped & ((power_kw > 0) == (cells.energy_kwh > 0))] = 0
+        if np.count_nonzero(full := cells.energy_kwh >= cells.full_kwh):
+            np.putmask(power_kw, full & (power_kw > 0), 0)
+        if np.count_nonzero(empty := cells.energy_kwh <= 0):
+            np.putmask(power_kw, empty & (power_kw < 0), 0)
 
     def _safe(self) -> Floats:
         if self._safe_kw is None:

@@ -8,7 +8,7 @@ import numpy as np
 from regfleet.gateways.sim.behaviour import Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.quirks import Quirks
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped
 from regfleet.models.arrivals import plugged_in
 from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
 from regfleet.models.sessions import Sessions
@@ -159,4 +159,4 @@ class Population:
 def taper(state_of_charge: Floats, taper_from: Floats) -> Floats:
     """The share of its rating that a battery accepts: all of it, falling to a tenth when full."""
     past = (state_of_charge - taper_from) / np.maximum(1 - taper_from, 1e-9)
-    return 1 - 0.9 * np.clip(past, 0, 1)
+    return 1 - 0.9 * clipped(past, 0.0, 1.0)

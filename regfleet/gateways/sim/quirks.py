@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from regfleet.gateways.sim.behaviour import DeviceClass
-from regfleet.models.arrays import Bools, Columns, Floats
+from regfleet.models.arrays import Bools, Columns, Floats, Ints, rows_of
 
 
 @dataclass(eq=False)
@@ -23,8 +23,11 @@ class Quirks(Columns):
     asleep: Bools
     accepted_kw: Floats
     accepted_at: Floats
-    queue_kw: Floats  # [device, place]: commands on their way, oldest first
+    queue_kw: Floats  # [device, place]: a ring of the commands on their way
     queue_due: Floats
+    queued: Ints  # commands so far
+    obeyed: Ints
+    next_due: Floats
     obeying_kw: Floats
     drew_at: Floats
 
@@ -54,22 +57,29 @@ class Quirks(Columns):
             accepted_at=np.full(count, -np.inf),
             queue_kw=np.zeros((count, places)),
             queue_due=np.full((count, places), np.inf),
+            queued=np.zeros(count, dtype=np.int64),
+            obeyed=np.zeros(count, dtype=np.int64),
+            next_due=np.full(count, np.inf),
             obeying_kw=np.zeros(count),
             drew_at=np.full(count, np.inf),
         )
 
-    def accept(self, now: float, rows: np.ndarray, setpoint_kw: Floats) -> None:
+    def accept(self, now: float, rows: Ints, setpoint_kw: Floats) -> None:
         self.accepted_kw[rows], self.accepted_at[rows] = setpoint_kw, now
+        places = self.queue_kw.shape[1]
         # In a full queue the newest command replaces the last.
-        place = np.minimum(
-            np.isfinite(self.queue_due[rows]).sum(axis=1), self.queue_due.shape[1] - 1
-        )
-        self.queue_kw[rows, place] = setpoint_kw
-        self.queue_due[rows, place] = now + self.delay_s[rows]
+        self.queued[rows] = queued = np.minimum(self.queued[rows] + 1, self.obeyed[rows] + places)
+        place, due = (queued - 1) % places, now + self.delay_s[rows]
+        self.queue_kw[rows, place], self.queue_due[rows, place] = setpoint_kw, due
+        self.next_due[rows] = np.minimum(self.next_due[rows], due)
 
-    def obey(self, now: float) -> None:
-        while len(rows := np.flatnonzero(self.queue_due[:, 0] <= now)):
-            self.obeying_kw[rows] = self.queue_kw[rows, 0]
-            for queue in (self.queue_kw, self.queue_due):
-                queue[rows, :-1] = queue[rows, 1:]
-            self.queue_due[rows, -1] = np.inf
+    def obey(self, now: float) -> bool:
+        """Whether any command took effect."""
+        places, any_due = self.queue_kw.shape[1], False
+        while len(rows := rows_of(self.next_due <= now)):
+            oldest, any_due = self.obeyed[rows], True
+            place = oldest % places
+            self.obeying_kw[rows], self.queue_due[rows, place] = self.queue_kw[rows, place], np.inf
+            self.obeyed[rows] = oldest = oldest + 1
+            self.next_due[rows] = self.queue_due[rows, oldest % places]
+        return any_due

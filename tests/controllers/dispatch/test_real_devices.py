@@ -149,6 +149,21 @@ def test_silence_is_still_noticed_after_the_clock_steps_back():
     assert agg.fleet.states(NOON - 580)["silent"] == 1
 
 
+@pytest.mark.parametrize("step_s", [0, -40, -600])
+def test_a_charger_runs_its_least_time_however_far_the_clock_steps_back(step_s):
+    agg = connect(aggregator(), NOON, [20], **CHARGER)
+    agg.award([Interval(NOON - HOUR, NOON + HOUR, 0, 10, 10)])
+    running = []
+    for second in range(0, 1000, 2):
+        now = NOON + second + step_s * (second > 100)
+        kw = agg.tick(now, -0.5 if second == 0 else 0).setpoint_kw
+        agg.observe(now, slice(None), kw, np.array([20.0]))
+        running.append(kw[0] > 0)
+    # The tick that spans the step counts for no time.
+    assert 2 * running.index(False) == Control().min_run_s + 2 * bool(step_s)
+    assert not any(running[running.index(False) :])
+
+
 def left_with_kwh(agg, arrivals, draw=1.0, **columns):
     """Cars that come with 24 and 34 kWh, want 54 by hour 13, and are charged only when due."""
     energy_kwh, count = np.array([24.0, 34.0][: len(arrivals)]), 0
