@@ -1,13 +1,12 @@
 """Several backtests of one case, side by side."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
-from multiprocessing import get_context
 
 from regfleet.backtest.case import Case, load
+from regfleet.backtest.processes import cores, pool
 from regfleet.backtest.runner import Progress, Result, run_loaded
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.errors import InputError
@@ -48,22 +47,17 @@ def sweep(
 def _run_all(
     cases: list[Case], jobs: int | None, cluster: str | None, progress: Progress | None
 ) -> list[Result]:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}")
+    jobs = cores(jobs)
     if not cases:
         return []
     inputs = load(cases[0])  # once, and here: a cluster's workers need none of the files
     results: list[Result] = []
-    with _mapper(min(jobs or _cores(), len(cases)), cluster) as each:
+    with _mapper(min(jobs, len(cases)), cluster) as each:
         for result in each(run_loaded, cases, [inputs] * len(cases)):
             results.append(result)
             if progress:
                 progress(len(results) / len(cases))
     return results
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -74,8 +68,8 @@ def _mapper(jobs: int, cluster: str | None) -> Iterator[Callable[..., Iterator[R
     elif jobs == 1:
         yield map
     else:
-        with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-            yield pool.map
+        with pool(jobs) as executor:
+            yield executor.map
 
 
 @contextmanager

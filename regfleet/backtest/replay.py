@@ -1,6 +1,7 @@
 """An aggregator wired straight to a simulated fleet."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from math import inf, isnan
 from time import perf_counter
@@ -36,7 +37,10 @@ class Replay:
     samples: list[Sample] = field(default_factory=list)  # whoever reads them empties it
     arrivals: list[Stays] | None = None  # recorded only if this is a list
     stages: tuple[Stage, ...] = ("day-ahead", "hour-ahead")  # that are bid
+    workers: Executor | None = None  # which solve hour-ahead bids while the ticks go on
     solve_seconds: float = 0.0
+    _solving: Future[Offer] | None = None
+    _needed_at: float = inf
     _next_gate: float = -inf
     _now: float = -inf
 
@@ -47,6 +51,8 @@ class Replay:
             # Meters go on reporting through a long tick, so none falls silent because of it.
             reports = max((now - self._now) / REPORT_S, 1)
             self.advance(now)
+            if now >= self._needed_at:
+                self.await_offer()
             if now >= self._next_gate:
                 self._bid(now)
             tick = aggregator.tick(now, None if isnan(signal) else signal)
@@ -64,13 +70,30 @@ class Replay:
                 self.arrivals.append(self.fleet.stays(arrived_after=self._now))
         self._now = now
 
-    def _bid(self, now: float) -> None:
+    def await_offer(self) -> None:
+        """Take the offer that a worker is solving, if there is one."""
         began = perf_counter()
-        while gates := [gate for gate in self.aggregator.due(now) if gate.stage in self.stages]:
-            self.offers.append(solve(self.aggregator.request(gates[0], now)))
-            self.aggregator.accept(self.offers[-1])
-        self._next_gate = self.aggregator.market.next_opening(now)
+        if self._solving:
+            self._accept(self._solving.result())
+        self._solving, self._needed_at = None, inf
         self.solve_seconds += perf_counter() - began
+
+    def _bid(self, now: float) -> None:
+        began, aggregator = perf_counter(), self.aggregator
+        self._next_gate = aggregator.market.next_opening(now)
+        while gates := [gate for gate in aggregator.due(now) if gate.stage in self.stages]:
+            gate, request = gates[0], aggregator.request(gates[0], now)
+            if self.workers and gates == [gate] and gate.stage == "hour-ahead" and now < gate.start:
+                # Nothing depends on this offer until its block begins or the next gate opens.
+                self._solving = self.workers.submit(solve, request)
+                self._needed_at = min(gate.start, self._next_gate)
+                break
+            self._accept(solve(request))
+        self.solve_seconds += perf_counter() - began
+
+    def _accept(self, offer: Offer) -> None:
+        self.offers.append(offer)
+        self.aggregator.accept(offer)
 
 
 def ticks(

@@ -1,9 +1,12 @@
 """Bids, dispatch and settlement over consecutive days, device by device."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import Any, get_args
 
 import numpy as np
 from msgspec import structs
@@ -11,6 +14,7 @@ from msgspec import structs
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.hindsight import hindsight_usd
+from regfleet.backtest.processes import cores, pool
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.backtest.yardstick import Outcome, against, stay_by_stay
 from regfleet.controllers.accounting.book import Book
@@ -20,7 +24,7 @@ from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.envelope import Stays
 from regfleet.models.market import Market
-from regfleet.models.offer import Offer
+from regfleet.models.offer import Offer, Stage
 from regfleet.models.settlement import Settled, foreseen, published, summarise, weighted_score
 
 TICK_S = 2.0
@@ -40,25 +44,38 @@ class Result:
     offers: list[Offer]
     first_day: dict[str, Floats]  # ts, target_kw, measured_kw and baseline_kw, for each tick
     market: Market
-    solve_seconds: float
+    solve_seconds: float  # for which the ticks waited for bids
     # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
     stays: dict[str, Floats] = field(default_factory=dict)
 
 
-def run(case: Case, progress: Progress | None = None) -> Result:
-    """Run a backtest. `progress` is called with the share that is done."""
-    return run_loaded(case, load(case), progress)
+def run(case: Case, progress: Progress | None = None, *, jobs: int | None = 1) -> Result:
+    """Run a backtest. `progress` is called with the share that is done.
+
+    With more `jobs`, or None for every core, other processes solve the bids and run the yardstick.
+    The result is the same.
+    """
+    shared = cores(jobs) > 1
+    inputs = load(case)
+    with pool(2) if shared else nullcontext() as workers:
+        return run_loaded(case, inputs, progress, workers=workers)
 
 
 def run_loaded(
-    case: Case, inputs: Inputs, progress: Progress | None = None, tick_s: float = TICK_S
+    case: Case,
+    inputs: Inputs,
+    progress: Progress | None = None,
+    tick_s: float = TICK_S,
+    *,
+    workers: Executor | None = None,
 ) -> Result:
     """The case, judged against the same vehicles charging on arrival."""
     uncontrolled_tick_s = max(tick_s, _UNCONTROLLED_TICK_S)
     if strategy_named(case.strategy).defers:
-        result, outcome = _simulate(case, inputs, progress, tick_s)
-        uncontrolled = replace(case, strategy="on-arrival", hindsight=False)
-        _, on_arrival = _simulate(uncontrolled, inputs, None, uncontrolled_tick_s, yardstick=True)
+        yardstick = partial(_yardstick, case, inputs, uncontrolled_tick_s)
+        meanwhile = workers.submit(yardstick) if workers else None
+        result, outcome = _simulate(case, inputs, progress, tick_s, workers)
+        on_arrival = meanwhile.result() if meanwhile else yardstick()
     else:
         result, outcome = _simulate(case, inputs, progress, uncontrolled_tick_s)
         on_arrival = outcome
@@ -70,16 +87,26 @@ def run_loaded(
     return replace(result, stays=stay_by_stay(outcome, on_arrival))
 
 
+def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
+    """It sells nothing and follows no plan, so only the energy that it buys ahead counts."""
+    uncontrolled = replace(case, strategy="on-arrival", hindsight=False)
+    return _simulate(uncontrolled, inputs, None, tick_s, stages=("day-ahead",))[1]
+
+
 def _simulate(
-    case: Case, inputs: Inputs, progress: Progress | None, tick_s: float, *, yardstick: bool = False
+    case: Case,
+    inputs: Inputs,
+    progress: Progress | None,
+    tick_s: float,
+    workers: Executor | None = None,
+    stages: tuple[Stage, ...] = get_args(Stage),
 ) -> tuple[Result, Outcome]:
     market = inputs.market
     start, end = (market.instant(inputs.start + timedelta(days=n)) for n in (0, case.days))
     # Opening at the first day's own gate gives that day a real bid and a lived-in fleet.
     opening = market.day_ahead_gate(inputs.start).opens // HOUR_S * HOUR_S
     replay = assemble(case, inputs, opening)
-    if yardstick:  # it sells nothing and follows no plan, so only the energy that it buys counts
-        replay.stages = ("day-ahead",)
+    replay.stages, replay.workers = stages, workers
     fleet, late = replay.fleet, _LateScore(market)
     replay.run(ticks(inputs.warm_up_hours, start, opening, start, max(tick_s, _WARM_UP_TICK_S)))
     replay.advance(start)
@@ -94,6 +121,7 @@ def _simulate(
         if progress:
             progress((hour + HOUR_S - start) / (end - start))
     replay.advance(end)
+    replay.await_offer()
     blocks = [b for b in replay.settled + replay.aggregator.finish(end) if b.start >= start]
 
     # Energy taken from the batteries between the first instant and the last is paid for.

@@ -13,5 +13,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     case = case_from(args)
     with progress_bar() as progress:
-        result = backtest.run(case, progress)
+        result = backtest.run(case, progress, jobs=args.jobs)
     return show([result], args, result.summary)

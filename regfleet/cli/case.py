@@ -6,6 +6,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import fields
 from datetime import date
@@ -74,8 +75,8 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     parser.add_argument("--report", type=Path, metavar="FILE", help="write an HTML report")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write each interval's results")
     parser.add_argument("--json", action="store_true", help="print only JSON")
+    parser.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
     if varied:
-        parser.add_argument("--jobs", type=int, metavar="N", help="processes (default: every core)")
         parser.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
     add_read_options(parser)
 
@@ -104,7 +105,11 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Backtesting", total=1.0)
-        yield lambda done: bar.update(task, completed=done)
+        try:
+            yield lambda done: bar.update(task, completed=done)
+        except BrokenExecutor:
+            cause = "one of its processes was ended, perhaps for want of memory"
+            raise InputError(f"{cause}; --jobs 1 needs less") from None
 
 
 def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str, Any]) -> int:

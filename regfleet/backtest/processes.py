@@ -1,0 +1,44 @@
+"""The processes that share a backtest's work, and end with it."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import active_children, get_context, parent_process
+
+from regfleet.errors import InputError
+
+
+def cores(jobs: int | None) -> int:
+    """`jobs`, or else all that this process may use."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
+    if jobs is None and hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return jobs or os.cpu_count() or 1
+
+
+@contextmanager
+def pool(size: int) -> Iterator[Executor]:
+    others = set(active_children())
+    with ProcessPoolExecutor(size, get_context("spawn"), _serve_parent) as executor:
+        try:
+            yield executor
+        except BaseException:
+            for child in set(active_children()) - others:  # or leaving would wait for its run
+                child.kill()
+            raise
+
+
+def _serve_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when that does, even if it is killed."""
+
+    def watch() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
