@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import gc
 import importlib.util
 import logging
 import math
@@ -19,6 +20,7 @@ from regfleet.errors import InputError
 from regfleet.transport import Broker
 
 T = TypeVar("T")
+COLLECT_AFTER_OBJECTS = 10_000
 
 log = structlog.get_logger()
 
@@ -160,6 +162,9 @@ def run_until_stopped(
             return await task
         return None
 
+    # At its defaults, the cycle collector takes a tenth of a large gateway's time.
+    gc.freeze()
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
     return asyncio.run(main())
 
 

@@ -12,7 +12,7 @@ from regfleet.gateways.writer import Writer
 from regfleet.protocol import Device
 
 UNKNOWN_S = 45.0  # for which a power may be unknown, as after a start, before that is a fault
-QUIET_S = 2.0  # for which a device that says nothing new goes unread
+QUIET_S = 3.0  # for which a device that says nothing new goes unread
 HOLD_FAULT_S = 60.0  # after a failed command, which a safe power soon follows
 
 log = structlog.get_logger()
@@ -36,8 +36,7 @@ class Slot:
         self._listed_as: tuple[object, ...] = ()
         self._talker = endpoint if isinstance(endpoint, Talkative) else None
         self._news = -1
-        self._read_at = -math.inf
-        self._unsettled = False  # a write is under way, or waits for its turn
+        self._read_at = self._due_at = -math.inf
 
     @property
     def driver(self) -> str | None:
@@ -60,11 +59,12 @@ class Slot:
         """Whether to read it. With thousands of chargers, reading all at each step fills a core."""
         if self._talker is None or self._talker.news != self._news:
             return True
-        return self._unsettled or abs(now - self._read_at) >= QUIET_S
+        return not self._read_at <= now < self._due_at
 
     def observe(self, now: float) -> bool:
         """Take a reading, and say whether the device's entry in the list has changed."""
-        self._read_at, self._news = now, self._talker.news if self._talker else -1
+        self._read_at, self._due_at = now, now + QUIET_S
+        self._news = self._talker.news if self._talker else -1
         settings, stay, witnessed = (
             self.endpoint.settings,
             self.tracker.stay,
@@ -133,7 +133,7 @@ class Slot:
     def drive(self, now: float, power_kw: float, safe_kw: float) -> None:
         shown = self.reading.command_shown
         self.writer.want(now, self._as_command(power_kw), shown, self._as_command(safe_kw))
-        self._unsettled = not self.writer.settled
+        self._due_at = min(self._due_at, now + self.writer.calm_s)
 
     def _as_command(self, power_kw: float) -> float:
         floor_kwh = self.endpoint.settings.min_energy_kwh

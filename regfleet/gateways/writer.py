@@ -34,7 +34,7 @@ class Writer:
         self._shown = False
         self._unshown_since: float | None = None
         self.written_kw: float | None = None
-        self.settled = False  # at the last `want`, the device had what was wanted
+        self.calm_s = 0.0  # after the last `want`, for which wanting the same would do nothing
         self.fault: str | None = None  # until a command that was wanted succeeds
 
     @property
@@ -48,20 +48,20 @@ class Writer:
 
         `shown` is whether the device shows the last command, where it can say.
         """
-        endpoint, self._now, self.settled = self._endpoint, now, False
+        endpoint, self._now, self.calm_s = self._endpoint, now, 0.0
         if self._task and not self._task.done():
             return
         self._watch(now, shown)
         power_kw, idle_s = endpoint.settings.allowed_kw(power_kw), abs(now - self._written_at)
         lasts = shown and math.isinf(endpoint.lapse_s)
-        due = power_kw != self.written_kw or (idle_s >= endpoint.refresh_s and not lasts)
-        self.settled = not due
+        if power_kw == self.written_kw:
+            self.calm_s = math.inf if lasts else endpoint.refresh_s - idle_s
         if idle_s < endpoint.min_interval_s:
             return
         if self._backing_off(now, power_kw):
             if safe_kw is not None and self._failures >= FALL_BACK_AT:
                 self._fall_back(endpoint.settings.allowed_kw(safe_kw))
-        elif due:
+        elif self.calm_s <= 0:
             self._start(power_kw, wanted=True)
 
     def forget(self) -> None:

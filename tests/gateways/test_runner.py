@@ -171,9 +171,9 @@ def test_a_device_that_says_when_it_has_news_is_read_then_and_otherwise_seldom(g
     it.order(car=2)
     it.wait(1, step_s=0.25)
     before = charger.reads
-    it.wait(10, step_s=0.25)
-    assert charger.reads - before == 5
-    it.wait(1.5, step_s=0.25)  # just after its next reading
+    it.wait(12, step_s=0.25)
+    assert charger.reads - before == 4
+    it.wait(2.5, step_s=0.25)  # just after its next reading
     charger.reading, charger.news = Reading(2.0, plugged=True), 1
     it.wait(0.25, step_s=0.25)
     assert it.reports[-1]["power_kw"] == [2]

@@ -37,24 +37,24 @@ class Charger:
         self._commanded_in: tuple[object, ...] = ()  # the circumstances of the last command
         self._two_way = False  # the station has agreed to discharge this vehicle
         self._offered_to: tuple[object, ...] = ()  # the transaction and needs that it agreed for
-        self._pace()
+        self._pace(exceeded=False)
 
     @property
     def news(self) -> int:
         return self._station.news
 
     def read(self) -> Reading:
-        self._limiter.watch()
-        self._pace()
         connector, now = self._connector, time.time()
+        exceeded = self._limiter.watch(now)
+        self._pace(exceeded)
         if self._station not in self._connections:
             proxy = self._station.proxy
             return Reading(fault=_AWAY, trouble=proxy.trouble if proxy else None)
-        plugged, needs = connector.plugged(now), connector.needs
+        plugged, needs, trouble = connector.plugged(now), connector.needs, self._trouble(exceeded)
         if plugged is False:
-            return Reading(0.0, plugged=False, trouble=self._trouble())
+            return Reading(0.0, plugged=False, trouble=trouble)
         if connector.arrival_in_doubt(now):
-            return Reading(fault=_LATE, replayed=True, trouble=self._trouble())
+            return Reading(fault=_LATE, replayed=True, trouble=trouble)
         power_kw, fault = connector.power_kw(now), "no fresh meter value"
         if connector.late:
             fault = _LATE
@@ -70,8 +70,8 @@ class Charger:
             arrival=connector.arrival,
             meter_kwh=connector.meter.register.meter_kwh,
             replayed=connector.late,
-            command_shown=False if self._limiter.defied else None,
-            trouble=self._trouble(),
+            command_shown=False if exceeded and self._limiter.defied else None,
+            trouble=trouble,
             charge_limit_kw=_least_known(needs.max_charge_kw, self._billings_kw()),
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
@@ -89,7 +89,7 @@ class Charger:
             await self._limit(await self._dialect(), power_kw)
         finally:  # a remote start follows the limit, but must not depend on it
             self._connector.wanted_kw = power_kw
-        self._pace()
+        self._pace(self._limiter.exceeded)
 
     async def release(self) -> None:
         connector = self._connector
@@ -170,11 +170,11 @@ class Charger:
             connector.transaction,
             connector.plugged(time.time()),
             connector.needs.two_way,
-            self._bounded_kw(self.settings.rating_kw),
-            self._bounded_kw(self._resting_kw, lasting=True),
+            station.proxy and self._bounded_kw(self.settings.rating_kw),
+            station.proxy and self._bounded_kw(self._resting_kw, lasting=True),
         )
 
-    def _pace(self) -> None:
+    def _pace(self, exceeded: bool) -> None:
         settings, limiter = self.settings, self._limiter
         interval_s = MIN_INTERVAL_S if settings.min_interval_s is None else settings.min_interval_s
         self.min_interval_s = max(interval_s, limiter.budget.interval_s)
@@ -182,22 +182,22 @@ class Charger:
         watched = limit.form.lapses if limit else not limiter.budget.per_day
         self.lapse_s = float(settings.watchdog_s) if watched else math.inf
         self.refresh_s = settings.watchdog_s / 2 if limit and limit.lapses else math.inf
-        if (limiter.exceeded and not limiter.defied) or self._circumstances() != self._commanded_in:
+        if (exceeded and not limiter.defied) or self._circumstances() != self._commanded_in:
             self.refresh_s = 0.0
 
-    def _trouble(self) -> str | None:
+    def _trouble(self, exceeded: bool) -> str | None:
         connector, limiter = self._connector, self._limiter
         one_way = not self._connections[self._station].dialect.discharges
         troubles = (
             connector.error,
             self._station.proxy and self._station.proxy.trouble,
             connector.stranded and "a limit of 0 ended its transaction: set remote_start = true",
-            limiter.exceeded and "it draws more than the limit that it accepted",
+            exceeded and "it draws more than the limit that it accepted",
             limiter.default_trouble,
             limiter.budget.trouble,
             one_way and self.settings.max_discharge_kw > 0 and "discharge needs OCPP 2.1",
         )
-        return "; ".join(trouble for trouble in troubles if isinstance(trouble, str)) or None
+        return "; ".join(map(str, filter(None, troubles))) or None
 
 
 def _least_known(first: float, second: float) -> float:

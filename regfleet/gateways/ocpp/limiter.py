@@ -65,16 +65,18 @@ class Limiter:
         binds = self._resting_kw < self._settings.rating_kw
         return Kind.ABSOLUTE if better and binds else Kind.RELATIVE
 
-    def watch(self) -> None:
-        """Learn from the meter which kind of profile holds."""
-        limit, connector = self.limit, self._connector
-        if limit is None or limit.transaction != connector.transaction:
-            return
-        otherwise_kw = self._resting_kw, self._settings.rating_kw
-        if self.exceeded:
-            self._holds[limit.form.kind] = -1
-        elif self._obedience.followed(*connector.meter.power(time.time()), otherwise_kw):
-            self._holds.setdefault(limit.form.kind, 1)
+    def watch(self, now: float) -> bool:
+        """Learn from the meter which kind of profile holds. Returns `exceeded`."""
+        limit, power = self.limit, self._connector.meter.power(now)
+        exceeded = self._obedience.exceeded(*power)
+        if limit is None or limit.transaction != self._connector.transaction:
+            return exceeded
+        kind, otherwise_kw = limit.form.kind, (self._resting_kw, self._settings.rating_kw)
+        if exceeded:
+            self._holds[kind] = -1
+        elif kind not in self._holds and self._obedience.followed(*power, otherwise_kw):
+            self._holds[kind] = 1
+        return exceeded
 
     def forget(self, rebooted: bool) -> None:
         """The station may have lost our profiles, unless it keeps them in flash."""

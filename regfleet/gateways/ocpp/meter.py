@@ -124,8 +124,10 @@ class Meter:
 
     def power(self, now: float) -> tuple[float, float]:
         """In kW, and when it came."""
-        fresh = (power for power in self._powers if self._fresh(now, power[1]))
-        return next(fresh, (math.nan, -math.inf))
+        for power in self._powers:
+            if self._fresh(now, power[1]):
+                return power
+        return math.nan, -math.inf
 
     def drawing(self, now: float) -> bool:
         return abs(self.power(now)[0]) > _DRAWING_KW
@@ -140,7 +142,9 @@ class Meter:
         return abs(now - at) <= max(_STALE_S, _STALE_SAMPLES * self.interval_s)
 
     def _current_kw(self, samples: Samples) -> float:
-        settings, currents = self._settings, samples.get(CURRENT, {})
+        settings, currents = self._settings, samples.get(CURRENT)
+        if not currents:
+            return math.nan
         voltages = samples.get(VOLTAGE, {})
         if not settings.max_amps:  # perhaps direct current, whose voltage no setting gives
             return total(samples, CURRENT) * voltages.get("", math.nan) / 1000

@@ -12,11 +12,13 @@ _MARGIN_KW = 0.5
 class Obedience:
     def __init__(self) -> None:
         self._limits: deque[tuple[float, float]] = deque()  # since when, and kW
+        self._band = math.nan, math.nan, math.nan  # for the last reading: when, low and high
 
     def accepted(self, now: float, limit_kw: float) -> None:
         self._limits.append((now, max(limit_kw, 0.0)))
         while len(self._limits) > 1 and now - self._limits[1][0] > 2 * GRACE_S:
             self._limits.popleft()
+        self._band = math.nan, math.nan, math.nan
 
     def exceeded(self, power_kw: float, measured_at: float) -> bool:
         """Not until a limit has had time to act."""
@@ -29,11 +31,9 @@ class Obedience:
         return telling and low_kw <= power_kw <= high_kw
 
     def _band_kw(self, measured_at: float) -> tuple[float, float]:
-        settled = sum(since <= measured_at - GRACE_S for since, _ in self._limits)
-        if not settled:
-            return math.nan, math.nan
-        limits_kw = [kw for _, kw in list(self._limits)[settled - 1 :]]
-        return (
-            min(limits_kw) * (1 - _MARGIN_SHARE) - _MARGIN_KW,
-            max(limits_kw) * (1 + _MARGIN_SHARE) + _MARGIN_KW,
-        )
+        if measured_at != self._band[0]:
+            settled = sum([since <= measured_at - GRACE_S for since, _ in self._limits])
+            limits_kw = [kw for _, kw in self._limits][settled - 1 :] if settled else [math.nan]
+            low_kw = min(limits_kw) * (1 - _MARGIN_SHARE) - _MARGIN_KW
+            self._band = measured_at, low_kw, max(limits_kw) * (1 + _MARGIN_SHARE) + _MARGIN_KW
+        return self._band[1:]

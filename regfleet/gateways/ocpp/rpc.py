@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, Protocol
 
+import msgspec
 import structlog
 from ocpp.messages import get_validator
 from websockets.exceptions import ConnectionClosed
@@ -21,6 +22,8 @@ ANSWER_S = 8.0
 _SEND_S = 60.0  # behind a proxy, a call may first have to wait for billing's
 _ONE_WAY = (5, 6)  # the frames of 2.1 that take no answer
 _MAX_COMPLAINTS = 50  # on one connection
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
 
 Handler = Callable[[Payload], Payload]
 
@@ -105,7 +108,7 @@ class Rpc:
 
     def _receive(self, frame: str | bytes, handlers: Mapping[str, Handler]) -> list[Any] | None:
         try:
-            message = json.loads(frame, strict=False)
+            message = _decode(frame)
         except (ValueError, RecursionError):
             message = None
         match message:
@@ -134,5 +137,8 @@ class Rpc:
             return [ERROR, id_, "PropertyConstraintViolation", f"{error} is {cause}", {}]
 
 
-def _encode(message: list[Any]) -> str:
-    return json.dumps(message, separators=(",", ":"))
+def _decode(frame: str | bytes) -> Any:
+    try:
+        return msgspec.json.decode(frame)
+    except ValueError:  # some send NaN, or a bare newline in a string
+        return json.loads(frame, strict=False)

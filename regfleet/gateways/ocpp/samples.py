@@ -40,9 +40,9 @@ def lines(phases: Phases) -> list[float]:
 
 
 def total(samples: Samples, measurand: str) -> float:
-    phases = samples.get(measurand, {})
-    each = lines(phases)
-    return phases.get("") or (sum(each) if each else phases.get("", math.nan))
+    if not (phases := samples.get(measurand)):
+        return math.nan
+    return phases.get("") or sum(lines(phases) or [phases.get("", math.nan)])
 
 
 def _rank(sample: Payload) -> tuple[bool, bool]:
