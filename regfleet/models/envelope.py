@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
+from regfleet.models.arrays import CHUNK_ROWS, HOUR_S, Bools, Columns, Floats
 from regfleet.models.history import SLOT_S
 
 BOUNDLESS_KWH = 1e9  # the ceiling of a device that gives neither its size nor its need
@@ -128,7 +130,12 @@ def envelope(stays: Stays, start: float, end: float) -> Envelope:
 
     Each device's limits are a few straight ramps, so the cost is linear in devices plus slots.
     """
-    grid = _Grid(start, end)
+    grid, firsts = _Grid(start, end), range(0, max(len(stays), 1), CHUNK_ROWS)
+    pieces = (stays.take(slice(first, first + CHUNK_ROWS)) for first in firsts)  # to spare memory
+    return reduce(add, (_envelope(piece, grid, start) for piece in pieces))
+
+
+def _envelope(stays: Stays, grid: "_Grid", start: float) -> Envelope:
     arrival_h, ready_h, departure_h, paced_h = (
         np.clip((ts - grid.origin) / HOUR_S, (start - grid.origin) / HOUR_S, 1e4)
         for ts in (stays.arrival, stays.ready, stays.departure, stays.paced_from)

@@ -30,7 +30,8 @@ def random_stays(rng, count):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_envelope_equals_the_formula_summed_device_by_device(seed):
+def test_envelope_equals_the_formula_summed_device_by_device(seed, monkeypatch):
+    monkeypatch.setattr("regfleet.models.envelope.CHUNK_ROWS", 200 - 45 * seed)
     s = random_stays(np.random.default_rng(seed), 200)
     found = envelope(s, 0, 24 * HOUR)
     t = found.ts[:, None]

@@ -88,11 +88,13 @@ class Dispatcher:
         self._feedback = Feedback(self._control)
         self._occupancy = PeakOccupancy()
         self._ranking: _Ranking | None = None
+        self._sites: Sites | None = None  # of the last ranking, with what their meters showed
         self._last: Decided | None = None
         self.stored_usd_per_kwh = 0.0
         self.batteries_rest = False  # the stationary ones, as in a pause
 
     def set_devices(self, now: float, devices: Devices, unseen: Sequence[int]) -> Departures:
+        self._ranking = None  # now, so that a large fleet's is not held beside the next
         old_rows = self._fleet.old_rows(devices)
         gone = np.ones(len(self._fleet.devices) + 1, dtype=bool)
         gone[old_rows] = False
@@ -124,9 +126,7 @@ class Dispatcher:
 
     def overloads(self) -> list[Overload]:
         """The sites that are still over a limit when their devices have had time to answer."""
-        ranking = self._ranking
-        current = ranking and ranking.devices is self._fleet.devices
-        sites = ranking.sites if ranking and current else None
+        sites = self._ranking.sites if self._ranking else None
         return sites.overloads(self._control.settle_s) if sites else []
 
     def explain(self, row: int, now: float) -> Explanation:
@@ -221,12 +221,12 @@ class Dispatcher:
             or not ranking.since <= now < ranking.until
             or not guard_s <= ranking.guard_s <= 2 * guard_s
         ):
-            earlier = ranking.sites if ranking else None
             ranking = self._ranking = _Ranking(
                 self._fleet, self._tracker, self._occupancy, now, guard_s, self.stored_usd_per_kwh
             )
-            if earlier and ranking.sites:
-                ranking.sites.follow(earlier)
+            if self._sites and ranking.sites:
+                ranking.sites.follow(self._sites)
+            self._sites = ranking.sites
             if not self._regulates:
                 ranking.limits.buy_no_surplus(ranking.fleet)
         return ranking

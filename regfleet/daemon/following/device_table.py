@@ -14,7 +14,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.stays import StayBook
 from regfleet.daemon.config import Limits
 from regfleet.daemon.following.deltas import Changes
-from regfleet.daemon.following.gateway import Gateway, Listing, Report, compact
+from regfleet.daemon.following.gateway import Gateway, Listing, Report, compact, joined
 from regfleet.daemon.following.inbox import Inbox, Reject
 from regfleet.daemon.following.memory import Remembered, StayMemory
 from regfleet.daemon.following.overrides import Override, Overrides
@@ -191,7 +191,7 @@ class DeviceTable:
     def _set_devices(self, now: float) -> None:
         aggregator, fleet = self._aggregator, self._aggregator.fleet
         tables, label_parts = zip(*self._pieces(), strict=True)
-        before, after = fleet.devices, Devices.join(tables)
+        before, after = fleet.devices, joined(tables)
         old_rows = fleet.old_rows(after)
         gone = np.delete(np.arange(len(before) + 1), np.append(old_rows, len(before)))
         cut_off = np.isin(before.key[gone], self._cut_off)

@@ -1,5 +1,6 @@
 """What the daemon holds for one gateway."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import compress
@@ -52,6 +53,17 @@ def compact(table: Devices) -> Devices:
     empty = np.isnan(np.array(list(columns.values()))).all(axis=1) & (len(table) > 0)
     blanks: dict[str, Any] = dict.fromkeys(compress(columns, empty), _blank(len(table)))
     return replace(table, **blanks)
+
+
+def joined(tables: Sequence[Devices]) -> Devices:
+    """A column that is empty in every `compact` table stays so."""
+    count, filled = sum(map(len, tables)), [vars(table) for table in tables if len(table)]
+
+    def column(name: str) -> Any:
+        parts = [columns[name] for columns in filled]
+        return np.concatenate(parts) if any(part.strides[0] for part in parts) else _blank(count)
+
+    return Devices(*map(column, vars(NO_DEVICES))) if count else NO_DEVICES
 
 
 @lru_cache(maxsize=MAX_GATEWAY_DEVICES)

@@ -92,3 +92,16 @@ def test_the_last_reading_of_a_device_that_has_left_is_no_fault(store):
     bench.signal(0)
     assert bench.sent("response")[-1]["measured_kw"] == 1
     assert bench.rejected("unknown_device") == 0
+
+
+def test_a_column_that_no_list_fills_takes_no_memory_until_one_does(store):
+    bench = Bench(store)
+    fleet = bench.daemon.aggregator.fleet
+    for name in "ab":
+        bench.send(f"gw/{name}/devices", {"devices": [battery(1), battery(2)]})
+    bench.signal(0)
+    assert fleet.devices.step_kw.strides == (0,)
+    bench.send("gw/b/devices", {"devices": [battery(1, step_kw=0.5), battery(2)]})
+    bench.signal(0)
+    bench.signal(0)
+    assert fleet.devices.step_kw == pytest.approx([np.nan, np.nan, 0.5, np.nan], nan_ok=True)
