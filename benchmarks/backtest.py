@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks import release
+from benchmarks import release, rig
 from benchmarks.earnings import driver_cases
 from benchmarks.row import Row, duration
 from regfleet.backtest import Case, run
@@ -20,41 +20,49 @@ DAYS, DEVICES = 31, 5000
 
 
 def _month() -> tuple[float, float, list[float]]:
-    """Seconds in all, seconds of solving, and the peak memory in MB after each hour."""
+    """Seconds in all and in waiting for bids, and each hour the peak memory of all processes."""
+    by_process_mb: dict[int, float] = {}
     peaks_mb: list[float] = []
 
     def note(_done: float) -> None:
-        with Path("/proc/self/status").open() as status:
-            peaks_mb.extend(int(line.split()[1]) / 1024 for line in status if "VmHWM" in line)
+        by_process_mb.update({pid: rig.peak_mb(pid) for pid in (me, *rig.children(me))})
+        peaks_mb.append(sum(by_process_mb.values()))
 
-    began = time.perf_counter()
-    result = run(Case(days=DAYS, devices=DEVICES), note)
+    me, began = os.getpid(), time.perf_counter()
+    result = run(Case(days=DAYS, devices=DEVICES), note, jobs=None)
     return time.perf_counter() - began, result.solve_seconds, peaks_mb
 
 
-def _command_s(*words: object) -> float:
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+def _command_s(*words: object) -> tuple[float, float]:
+    """The wait, and the CPU time of all its processes."""
+    before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+    return time.perf_counter() - began, cpu_s
 
 
-def homes(data: str | None) -> Row:
+def homes(data: str | None) -> Iterator[Row]:
     """The same command line in both. The release knows each departure, and makes one run."""
     work, target = "A week of Homes, solves included, at 2 s", "3 times faster"
     if not data:
-        return Row(work, "Not run: it needs `DATA=FOLDER`", "", "", target, None)
+        yield Row(work, "Not run: it needs `DATA=FOLDER`", "", "", target, None)
+        return
     case, _ = driver_cases(Path(data))["Homes, told nothing"]
     words = ["-m", "regfleet", "backtest", "--json", "--prices", *case.prices]
     for name in ("sessions", "behaviour", "history", "signal", "market", "wear", "start", "days"):
         words += [f"--{name}", getattr(case, name)]
-    ours_s, theirs_s = (_command_s(python, *words) for python in (sys.executable, release.python()))
-    result = f"{ours_s / theirs_s:.1f} times the CPU"
-    baseline = f"The release: {duration(theirs_s)}"
-    return Row(work, duration(ours_s), baseline, result, target, 3 * ours_s <= theirs_s)
+    (ours_s, our_cpu_s), (theirs_s, their_cpu_s) = (
+        _command_s(python, *words) for python in (sys.executable, release.python())
+    )
+    result, baseline = f"{theirs_s / ours_s:.2f} times faster", f"The release: {duration(theirs_s)}"
+    yield Row(work, duration(ours_s), baseline, result, target, 3 * ours_s <= theirs_s)
+    result = f"{our_cpu_s / their_cpu_s:.2f} times the CPU"
+    baseline = f"The release: {duration(their_cpu_s)}"
+    yield Row("The same, in CPU time", duration(our_cpu_s), baseline, result, "", None)
 
 
 def rows() -> Iterator[Row]:
-    yield homes(os.environ.get("DATA"))
+    yield from homes(os.environ.get("DATA"))
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # its memory is its own
         total_s, solve_s, peaks_mb = fresh.submit(_month).result()
     work, speed = (
