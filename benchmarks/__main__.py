@@ -1,7 +1,8 @@
 """The rows of docs/explanation/performance.md: `make bench`, or `python -m benchmarks`."""
 
 import argparse
-import importlib
+import subprocess
+import sys
 
 from benchmarks.row import HEADING
 
@@ -17,10 +18,12 @@ def main() -> None:
     groups = parser.parse_args().groups or GROUPS
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
-    print(HEADING)
+    print(HEADING, flush=True)
     for group in groups:
-        for row in importlib.import_module(f"benchmarks.{group}").rows():
-            print(row, flush=True)
+        # Each in a process of its own, since a child's peak memory starts at its parent's.
+        script = f"from benchmarks.{group} import rows\nfor row in rows(): print(row, flush=True)"
+        if status := subprocess.run([sys.executable, "-c", script]).returncode:
+            sys.exit(status)
 
 
 if __name__ == "__main__":
