@@ -78,6 +78,10 @@ class Talkative(Protocol):
     def news(self) -> int:
         """Grows whenever the device says anything, or goes away."""
 
+    @property
+    def quiet_s(self) -> float:
+        """For how long it may go unread without news. What time alone changes is seen that late."""
+
 
 class Driver(Protocol):
     @property

@@ -21,6 +21,7 @@ STEP_S = 0.25
 REPORT_S = 2.0
 HANDOVER_S = 30.0  # after a start, for the daemon to take over without a spike to safe power
 FAULTS_EVERY_S = 5.0
+KEEP_S = 2.0  # between looking for news in the stays, while the list stands
 MAX_FAULTS = 200
 _CAUSE_LENGTH = 200
 _SHARED_CARDS = 100  # the newest are remembered
@@ -63,7 +64,7 @@ class Runner:
         self._reported = -math.inf
         self._reported_kw = np.empty(0)
         self._faults: list[DeviceFault] = []
-        self._faults_at = -math.inf
+        self._faults_at = self._kept_at = -math.inf
         self._stopping = False
 
     def receive(self, message: Message) -> None:
@@ -79,9 +80,10 @@ class Runner:
         self._started = now if self._started is None else self._started
         if unseen:  # a new `started` tells the daemon that those who go did not leave just now
             self._listed_start = max(now, self._listed_start + STEP_S)
-        if self._new_faults(now) or unseen or any(changes):
+        if relisted := self._new_faults(now) or unseen or any(changes):
             self._announce()
-        if self._file:
+        if self._file and (relisted or abs(now - self._kept_at) >= KEEP_S):
+            self._kept_at = now
             self._file.keep(now, self._stays())
         if not self._shadow:
             self._drive(now, due, handing_over=abs(now - self._started) < HANDOVER_S)

@@ -12,7 +12,6 @@ from regfleet.gateways.writer import Writer
 from regfleet.protocol import Device
 
 UNKNOWN_S = 45.0  # for which a power may be unknown, as after a start, before that is a fault
-QUIET_S = 3.0  # for which a device that says nothing new goes unread
 HOLD_FAULT_S = 60.0  # after a failed command, which a safe power soon follows
 
 log = structlog.get_logger()
@@ -63,8 +62,8 @@ class Slot:
 
     def observe(self, now: float) -> bool:
         """Take a reading, and say whether the device's entry in the list has changed."""
-        self._read_at, self._due_at = now, now + QUIET_S
-        self._news = self._talker.news if self._talker else -1
+        if talker := self._talker:
+            self._read_at, self._due_at, self._news = now, now + talker.quiet_s, talker.news
         settings, stay, witnessed = (
             self.endpoint.settings,
             self.tracker.stay,

@@ -160,6 +160,7 @@ def test_uncommanded_chargers_share_their_site(gateway):
 
 class Talking(Remembering):
     news = reads = 0
+    quiet_s = 3.0
 
     def read(self):
         self.reads += 1

@@ -15,6 +15,8 @@ from regfleet.gateways.ocpp.settings import ChargerSettings
 from regfleet.gateways.ocpp.station import Station
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
+_QUIET_S = 6.0  # a little over the usual meter interval
+_PROXIED_QUIET_S = 2.0  # billing's limits change without a word from the station
 _AWAY = "the station is not connected"
 _LATE = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
 
@@ -31,6 +33,7 @@ class Charger:
     ) -> None:
         self.settings, self._station, self._connections = settings, station, connections
         self._connector = station.connectors[settings.connector]
+        self.quiet_s = _PROXIED_QUIET_S if settings.upstream else _QUIET_S
         self._resting_kw = settings.allowed_kw(resting_kw)
         self._limiter = Limiter(self._connector, station, self._resting_kw)
         self._session: tuple[Connection | None, int] = None, 0  # a connection, and a boot
