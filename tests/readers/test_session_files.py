@@ -127,3 +127,12 @@ def test_a_statement_that_cannot_be_meant_is_ignored_and_named(write):
     np.testing.assert_equal(read.data.stated_departure, [np.nan, np.nan])
     np.testing.assert_equal(read.data.stated_kwh, [np.nan, 20])
     assert sum("stated" in warning for warning in read.warnings) == 2
+
+
+def test_overlapping_exports_count_each_named_stay_once(write):
+    rows = [f"{STAY},12.5,ann", f"{STAY},12.5,bo", f"{STAY},9,ann", f"{STAY},12.5,"]
+    read = read_sessions(write("arrival,departure,energy_kwh,driver", *rows, *rows), UTC)
+    assert read.data.energy_kwh.tolist() == [12.5, 12.5, 9, 12.5, 12.5]
+    skipped, kept = read.warnings
+    assert "skipped for repeating" in skipped
+    assert "kept that repeat" in kept

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats
 from regfleet.models.drivers.stays import SHORT_KWH, driver_number
 from regfleet.models.sessions import FASTEST_CHARGER_KW, Sessions
 from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, Read, ReadOptions
@@ -137,11 +137,21 @@ def _drop_odd_statements(table: Table, sessions: Sessions, lines: Lines) -> None
     sessions.stated_kwh[huge] = np.nan
 
 
+def _repeated(sessions: Sessions) -> Bools:
+    """As when two exports overlap. Without a driver, it may be another vehicle."""
+    columns = sessions.driver, sessions.arrival, sessions.departure, sessions.energy_kwh
+    _, firsts = np.unique(
+        np.nan_to_num(np.column_stack(columns), nan=-1), axis=0, return_index=True
+    )
+    return ~np.isin(np.arange(len(sessions)), firsts)
+
+
 def _sensible(table: Table, sessions: Sessions, lines: Lines) -> Sessions:
     """Skip what cannot have happened, and count what is merely unlikely."""
     arrival, departure, energy_kwh = sessions.arrival, sessions.departure, sessions.energy_kwh
     stay_h = (departure - arrival) / HOUR_S
     keep = np.ones(len(lines), dtype=bool)
+    repeated, named = _repeated(sessions), ~np.isnan(sessions.driver)
     for bad, cause in (
         (np.isnan(arrival), "no plug-in time"),
         (np.isnan(departure), "no plug-out time"),
@@ -151,6 +161,7 @@ def _sensible(table: Table, sessions: Sessions, lines: Lines) -> Sessions:
         (np.isnan(energy_kwh), "no energy"),
         (energy_kwh < 0, "negative energy"),
         (energy_kwh > _LARGEST_KWH, f"over {_LARGEST_KWH:,} kWh"),
+        (repeated & named, "repeating an earlier one's driver, times and energy"),
     ):
         table.warn_rows(keep & bad, lines, f"of {len(lines):,} sessions, skipped for {cause}")
         keep &= ~bad
@@ -159,6 +170,7 @@ def _sensible(table: Table, sessions: Sessions, lines: Lines) -> Sessions:
     most_kwh = np.nan_to_num(sessions.max_charge_kw, nan=FASTEST_CHARGER_KW) * stay_h
     for odd, what in (
         (stay_h == 0, "last no time"),
+        (repeated & (energy_kwh > 0), "repeat an earlier one's times and energy, with no driver"),
         (
             stay_h > LONGEST_STAY_DAYS * 24,
             f"last over {LONGEST_STAY_DAYS} days, as when day and month are swapped",
