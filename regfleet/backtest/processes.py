@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from multiprocessing import active_children, get_context, parent_process
 
 from regfleet.errors import InputError
@@ -25,6 +25,9 @@ def pool(size: int) -> Iterator[Executor]:
     others = set(active_children())
     with ProcessPoolExecutor(size, get_context("spawn"), _serve_parent) as executor:
         try:
+            with _interrupts_held():  # which they inherit, so that none is caught starting up
+                for _ in range(size):
+                    executor.submit(int)
             yield executor
         except BaseException:
             for child in set(active_children()) - others:  # or leaving would wait for its run
@@ -32,13 +35,21 @@ def pool(size: int) -> Iterator[Executor]:
             raise
 
 
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
+
+
 def _serve_parent() -> None:
-    """Leave Ctrl-C to the parent, and end when that does, even if it is killed."""
+    """End when the parent does, even if it is killed. Ctrl-C is left to it."""
 
     def watch() -> None:
         if parent := parent_process():
             parent.join()
             os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

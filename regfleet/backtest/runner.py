@@ -55,7 +55,7 @@ def run(case: Case, progress: Progress | None = None, *, jobs: int | None = 1) -
     With more `jobs`, or None for every core, other processes solve the bids and run the yardstick.
     The result is the same.
     """
-    shared = cores(jobs) > 1
+    shared = cores(jobs) > 1 and strategy_named(case.strategy).defers
     inputs = load(case)
     with pool(2) if shared else nullcontext() as workers:
         return run_loaded(case, inputs, progress, workers=workers)

@@ -48,6 +48,8 @@ def main(argv: list[str] | None = None) -> int:
         finally:
             if sys.stdout:
                 sys.stdout.flush()
+    except KeyboardInterrupt:
+        return 130
     except BrokenPipeError:  # as after `| head`
         for stream in (1, 2):  # or the interpreter complains as it flushes them at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
@@ -84,5 +86,3 @@ def _run(argv: list[str]) -> int:
         remedy = "free some, or use a shorter file or a smaller fleet"
         print(f"regfleet {args.command}: out of memory; {remedy}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        return 130

@@ -20,13 +20,13 @@ LATE_GATES = "offer_close_minutes = 0\nsolve_lead_minutes = 5\n"
 
 
 @pytest.mark.parametrize(
-    ("profile", "workers"), [("", pool), (LATE_GATES, ThreadPoolExecutor)], ids=["usual", "late"]
+    ("profile", "pool_of"), [("", pool), (LATE_GATES, ThreadPoolExecutor)], ids=["usual", "late"]
 )
-def test_bids_solved_beside_the_ticks_change_nothing(tmp_path, profile, workers):
+def test_bids_solved_beside_the_ticks_change_nothing(tmp_path, profile, pool_of):
     (tmp_path / "market.toml").write_text(profile)
     case = Case(days=1, devices=30, knows="nothing", market=tmp_path / "market.toml")
     alone = run_loaded(case, load(case), tick_s=120)
-    with workers(2) as executor:
+    with pool_of(2) as executor:
         shared = run_loaded(case, load(case), tick_s=120, workers=executor)
     assert alone.summary["offered_mwh_per_day"] > 0
     assert (shared.summary, shared.offers) == (alone.summary, alone.offers)
@@ -45,13 +45,8 @@ def running(group):
     return found
 
 
-def ready_workers(group):
-    def ignores_interrupts(pid):
-        mask = Path(f"/proc/{pid}/status").read_text().partition("SigIgn:")[2].split()[0]
-        return int(mask, 16) >> (signal.SIGINT - 1) & 1
-
-    workers = (pid for pid, line in running(group).items() if "spawn_main" in line)
-    return list(filter(ignores_interrupts, workers))
+def workers(group):
+    return [pid for pid, line in running(group).items() if "spawn_main" in line]
 
 
 def until(condition):
@@ -73,8 +68,9 @@ def test_no_process_outlasts_a_backtest_that_is_ended(whom, how, status, said):
     words += ["--devices", "20"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         try:
-            until(lambda: len(ready_workers(run.pid)) == 2)
-            worker, _ = ready_workers(run.pid)
+            until(lambda: len(workers(run.pid)) == 2)
+            worker, _ = workers(run.pid)
+            time.sleep(0.3)  # into their imports
             os.kill({"all": -run.pid, "parent": run.pid, "worker": worker}[whom], how)
             errors = run.stderr.read()
             assert run.wait() == status
