@@ -18,6 +18,8 @@ def caveats(
     market, strategy = inputs.market, strategy_named(case.strategy)
     if inputs.prices.series and (guessed := sum(block.estimated for block in blocks)):
         yield f"{guessed} intervals lacked a price and were settled on its forecast"
+    if case.sessions and strategy.defers and inputs.behaviour.obedient:
+        yield "the chargers obey exactly and at once, which real ones do not (see --behaviour)"
     score = summary["score"]
     if strategy.keeps_score_floor and score is not None and score < case.score_floor:
         yield f"the score ended under the floor of {case.score_floor:g}"

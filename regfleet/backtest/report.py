@@ -53,6 +53,10 @@ _LACK = (
     "A stay is one visit to a charger. Its lack is how much less it had when it left than charging"
     f" on arrival would have given it. Over {SHORT_KWH:g} kWh, in orange, counts as short."
 )
+_ACCOUNTS = (
+    "Charging still to do is what the plugged-in devices lack at the end, less what they lacked at"
+    " the start, at the mean price. It is negative if the run did some of another day's charging."
+)
 _FIGURES = (
     "The violation ratio is the share of the time under an award for which the target was out of"
     " reach. A missed target counts from 0.05 kWh, and only for a vehicle that obeyed and left on"
@@ -77,7 +81,7 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
         parts.append(f"<h2>Notes</h2><ul>{items}</ul>")
     of_best = escape(f": {label(best, runs)}") if len(runs) > 1 else ""
     parts += [*_comparison(runs), *_drivers(best, of_best), *_following(best, of_best)]
-    parts += [f"<h2>Accounts{of_best}</h2>", _table(daily_rows(best))]
+    parts += [f"<h2>Accounts{of_best}</h2>", _text(_ACCOUNTS), _table(daily_rows(best))]
     parts += ["<h2>All figures</h2>", _text(_FIGURES), _table(summary_rows(runs))]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -134,7 +138,10 @@ def _drivers(result: Result, of_run: str) -> list[str]:
     if result.summary["left_short"]:
         parts += [
             "<h3>The worst stays</h3>",
-            _text("Due is what charging on arrival would have given."),
+            _text(
+                "Due is what charging on arrival would have given."
+                f" Times are in {result.market.timezone}."
+            ),
             _table(worst_stay_rows(result)),
         ]
     return parts
@@ -146,9 +153,10 @@ def _following(result: Result, of_run: str) -> list[str]:
     first_day = "The baseline is the power that was planned, and the measured power what was drawn."
     if (result.first_day["target_kw"] != result.first_day["baseline_kw"]).any():
         first_day += (
-            " The signal moves the target around the baseline. The second chart is the hour with"
-            " the most error. Bids accept that a long, strong signal is now and then out of reach,"
-            " since the lower score usually costs less than selling less would."
+            " The signal moves the target around the baseline, and where two lines look like one"
+            " grey one, the fleet is on its target. The second chart is the hour with the most"
+            " error. Bids accept that a long, strong signal is now and then out of reach, since the"
+            " lower score usually costs less than selling less would."
         )
     offers = "The capacity sold in each block, within the rated power of all that was plugged in."
     return [

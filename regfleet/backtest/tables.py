@@ -84,7 +84,7 @@ def daily_rows(result: Result) -> list[list[str]]:
         sums = days.setdefault(result.market.day_of(block.start).isoformat(), [0.0] * len(_MONEY))
         sums[:] = [total + getattr(block, name) for total, name in zip(sums, _MONEY, strict=True)]
     drained_usd = result.summary["drained_usd"]
-    days["Stored energy used"] = [0, drained_usd, 0, -drained_usd]
+    days["Charging still to do"] = [0, drained_usd, 0, -drained_usd]
     days["Total"] = [sum(column) for column in zip(*days.values(), strict=True)]
     heading = ["Day", "Regulation pay, $", "Energy cost, $", "Wear, $", "Net, $"]
     return [heading, *([day, *(f"{usd:,.2f}" for usd in sums)] for day, sums in days.items())]

@@ -39,6 +39,24 @@ rule = "error"
 sample_s = 10
 latency_s = 10
 """
+_CHARGERS = """\
+# For a backtest's --behaviour: one-way home chargers, with the faults of real ones.
+message_loss = 0.02
+deaf = 0.02             # the share that ignores commands
+
+[[vehicles]]
+discharges = false
+reports_energy = false  # the car's state of charge is hidden
+min_charge_kw = 1.44    # 6 A at 240 V
+step_kw = 0.24
+min_interval_s = 5      # between commands
+delay_s = [2, 6]
+ramp_kw_per_s = 1.5
+draw = [0.9, 1.0]       # of what it was told
+taper_from = 0.9        # state of charge
+noise_kw = 0.02
+sleeps = 0.01           # the share that does not wake from a long pause
+"""
 _SETTINGS = f"""\
 # The daemon's settings, for practice. Paths start from this file's folder.
 broker = "mqtt://127.0.0.1:{BROKER_PORT}"
@@ -56,6 +74,7 @@ def sample_files() -> dict[str, tuple[str, str]]:
     """By name: what each file is, and its text."""
     return {
         "sessions.csv": (f"{_DAYS} days of {_HOMES.vehicles} made-up home chargers", _sessions()),
+        "chargers.toml": ("how such chargers fall short of ideal ones", _CHARGERS),
         "signal.csv": (f"{_SIGNAL_HOURS} hours of generated regulation signal", _signal()),
         "market.toml": ("a practice market, with five-minute blocks", _MARKET),
         "broker.conf": ("a broker that only this machine can reach", nats_config(BROKER_PORT)),
