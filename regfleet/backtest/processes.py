@@ -52,4 +52,5 @@ def _serve_parent() -> None:
             parent.join()
             os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # for systems that cannot hold it
     threading.Thread(target=watch, daemon=True).start()
