@@ -1,4 +1,4 @@
-"""`regfleet demo`: the whole job on one machine, in a minute or two."""
+"""`regfleet demo`: the whole job on one machine, in a few minutes."""
 
 import argparse
 import contextlib
