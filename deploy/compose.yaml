@@ -54,7 +54,8 @@ services:
       - |
         cd /mosquitto/config
         umask 077
-        cp /shipped/acl acl
+        cat /shipped/acl > acl
+        sh /shipped/add-gateway.sh acl sim-1
         cp logins passwords
         mosquitto_passwd -U passwords
         exec mosquitto -c /shipped/mosquitto.conf

@@ -13,7 +13,7 @@ from regfleet.errors import InputError
 from regfleet.transport import Broker, MqttBus
 from tests.support.peer import eventually, peer
 from tests.support.processes import get, regfleet
-from tests.support.shipped_broker import make_files, shipped_broker
+from tests.support.shipped_broker import add_gateway, make_files, shipped_broker
 
 USERS = ("daemon", "market", "shadow", "observer", "operator", "driver-app", "depot")
 
@@ -26,7 +26,9 @@ def site(tmp_path_factory):
 
 def test_each_user_writes_and_reads_only_its_own_topics(site):
     lists = {"gw/depot/devices", "gw/depot/telemetry"}
-    setpoints, sales = {"gw/depot/setpoints", "gw/x/setpoints"}, {"offer/day-ahead", "status"}
+    gateways = (*USERS, "sim-1", "x")  # each login also tries to be the gateway of its own name
+    setpoints, sales = {f"gw/{name}/setpoints" for name in gateways}, {"offer/day-ahead", "status"}
+    reports = {f"gw/{name}/{kind}" for name in gateways for kind in ("devices", "telemetry")}
     writes = {
         "daemon": setpoints | sales | {"response", "control/result"},
         "operator": {"control", "control/device"},
@@ -36,7 +38,7 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
         "observer": set(),
         "depot": lists,
     }
-    topics = set().union(*writes.values(), {"gw/x/devices", "gw/x/telemetry"})
+    topics = set().union(*writes.values(), reports)
     reads = {
         "daemon": lists | sales | {"signal", "award", "control", "control/device"},
         "operator": {"control/result"},
@@ -66,6 +68,31 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
             eventually(lambda: any(text == "end" for _, text in heard()))
             allowed = {(t, writer) for writer in USERS for t in writes[writer] & reads[user]}
             assert {pair for pair in heard() if pair[1] != "end"} == allowed, user
+
+
+def test_a_login_that_the_acl_does_not_name_is_no_gateway(site):
+    stranger = site.broker("stranger")
+    with peer(site.broker("observer"), "regfleet/gw/#") as observer:
+        for broker, name in ((stranger, "stranger"), (site.broker("depot"), "depot")):
+            with peer(broker) as client:
+                client.send(f"regfleet/gw/{name}/telemetry", "{}", qos=1).wait_for_publish()
+        eventually(lambda: observer.heard["regfleet/gw/depot/telemetry"])
+    assert observer.heard["regfleet/gw/stranger/telemetry"] == []
+
+
+def test_a_gateway_is_added_once_under_the_acls_prefix_and_never_over_another_login(tmp_path):
+    acl = make_files(tmp_path) / "acl"
+    acl.write_text(before := acl.read_text().replace("regfleet/", "site/a/"))
+    for name in ("observer", "+", "a/b", "", "a\ntopic readwrite #"):
+        assert add_gateway(tmp_path, name).returncode
+    assert add_gateway(tmp_path, "depot", "yard", "yard").returncode == 0
+    assert acl.read_text().removeprefix(before).splitlines() == [
+        "",
+        "user yard",
+        "topic write site/a/gw/yard/devices",
+        "topic write site/a/gw/yard/telemetry",
+        "topic read site/a/gw/yard/setpoints",
+    ]
 
 
 def attempt(broker):

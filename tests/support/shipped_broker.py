@@ -17,7 +17,14 @@ from tests.support.brokers import mosquitto
 ROOT = Path(__file__).parents[2]
 
 
+def add_gateway(folder, *names):
+    command = ["sh", "add-gateway.sh", "acl", *names]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
 def make_files(folder):
+    for name in ("acl", "add-gateway.sh"):
+        shutil.copy(ROOT / "deploy/mosquitto" / name, folder)
     script = re.search(
         r"```sh\n(.*?)```", (ROOT / "docs/how-to/security.md").read_text(), re.DOTALL
     )[1]
@@ -29,7 +36,10 @@ def make_files(folder):
 @contextlib.contextmanager
 def shipped_broker(folder):
     program, folder = mosquitto(), make_files(folder)
-    shutil.copy(ROOT / "deploy/mosquitto/acl", folder)
+    add_gateway(folder, "sim-1").check_returncode()
+    (folder / "stranger.password").write_text("valid")  # a login that the ACL leaves out
+    adding = ["mosquitto_passwd", "-b", "passwords", "stranger", "valid"]
+    subprocess.run(adding, cwd=folder, check=True)
     ports = {"8883": free_port(), "8884": free_port()}
     config = (ROOT / "deploy/mosquitto/mosquitto.conf").read_text()
     config = re.sub(r"/mosquitto/\w+", str(folder), config)
