@@ -71,6 +71,12 @@ class LinkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(f"beyond loopback a link needs mutual TLS: give {', '.join(missing)}")
         if missing and (self.peer_name or len(missing) < len(_TLS_FILES)):
             raise ValueError(f"mutual TLS also needs {', '.join(missing)}")
+        # A grid operator's authority also signs for every other member of its market.
+        if self.listen and not (self.peer_name or is_loopback(host)):
+            raise ValueError(
+                "beyond loopback a listening link needs peer_name, the name in the master's"
+                " certificate"
+            )
 
     @property
     def endpoint(self) -> tuple[str, int]:

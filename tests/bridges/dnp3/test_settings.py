@@ -14,6 +14,7 @@ from tests.support.processes import command
 ROOT = Path(__file__).parents[3]
 SHOWN = re.search(r"```toml\n(.*?)```", (ROOT / "docs/how-to/bridge.md").read_text(), re.DOTALL)[1]
 LISTEN = 'listen = "127.0.0.1:20000"'
+TLS_FILES = 'ca_file = "a"\ncert_file = "b"\nkey_file = "c"'
 
 
 def test_the_example_dials_twice_with_files_from_its_own_folder():
@@ -28,6 +29,7 @@ def test_the_example_dials_twice_with_files_from_its_own_folder():
     [
         (LISTEN, 'listen = "0.0.0.0:20000"', "needs mutual TLS: give ca_file, cert_file, key_file"),
         (LISTEN, 'dial = "pjm.example:20000"\nca_file = "a"', "give cert_file, key_file"),
+        (LISTEN, f'listen = "0.0.0.0:20000"\n{TLS_FILES}', "needs peer_name"),
         (LISTEN, 'dial = "127.0.0.1.example:20000"', "needs mutual TLS"),
         (LISTEN, f'{LISTEN}\ncert_file = "a"\nkey_file = "b"', "also needs ca_file"),
         (LISTEN, f'{LISTEN}\npeer_name = "pjm"', "also needs ca_file"),
@@ -60,7 +62,7 @@ def test_a_missing_extra_is_named(monkeypatch, capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("files", "cause"),
-    [("", "cannot listen on"), ('ca_file = "a"\ncert_file = "b"\nkey_file = "c"', "a: No such")],
+    [("", "cannot listen on"), (TLS_FILES, "a: No such")],
 )
 def test_a_port_in_use_or_a_missing_certificate_stops_the_start(files, cause, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
