@@ -11,7 +11,6 @@ import msgspec
 from regfleet.errors import InputError
 
 PASSWORD_VARIABLE = "REGFLEET_MQTT_PASSWORD"
-LOOPBACK = ("localhost", "127.0.0.1", "::1")
 MAX_SECRET_BYTES = 16_384  # room for a signed token
 
 
@@ -19,7 +18,7 @@ def is_loopback(host: str) -> bool:
     """Whether it is this machine, where a secret may travel in clear."""
     with contextlib.suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
-    return host in LOOPBACK
+    return host == "localhost"
 
 
 def read_secret(path: str | None, variable: str) -> str | None:
@@ -47,6 +46,7 @@ class Credentials(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     ca_file: str | None = None  # without one, the system's authorities are trusted
     cert_file: str | None = None
     key_file: str | None = None  # without one, the key is in `cert_file`
+    allow_unencrypted: bool = False  # the password may leave this machine in clear
 
     def password(self) -> str | None:
         password = read_secret(self.password_file, PASSWORD_VARIABLE)

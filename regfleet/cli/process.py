@@ -51,12 +51,19 @@ def add_broker_options(parser: argparse.ArgumentParser, *, defaults: bool = True
     add("prefix", "PREFIX", "start of every topic", "regfleet")
     for name, text in _CREDENTIALS.items():
         add(f"mqtt_{name}", "FILE" if name.endswith("_file") else "NAME", text)
+    allowed = os.environ.get("REGFLEET_MQTT_ALLOW_UNENCRYPTED") == "true"
+    group.add_argument(
+        "--mqtt-allow-unencrypted",
+        action="store_true",
+        default=allowed if defaults else None,
+        help="send the password to another machine without TLS, on a closed network",
+    )
 
 
 def broker_from(args: argparse.Namespace) -> Broker:
     """The broker that `add_broker_options` describes, with its credentials checked."""
-    credentials = Credentials(**{name: getattr(args, f"mqtt_{name}") for name in _CREDENTIALS})
-    return Broker.parse(args.broker).using(credentials)
+    given = {name: getattr(args, f"mqtt_{name}") for name in Credentials.__struct_fields__}
+    return Broker.parse(args.broker).using(Credentials(**given))
 
 
 def require_extra(extra: str, *modules: str) -> None:

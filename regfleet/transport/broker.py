@@ -5,14 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 from urllib.parse import urlsplit
 
-import structlog
-
 from regfleet.credentials import Credentials, is_loopback
 from regfleet.errors import InputError
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
-
-log = structlog.get_logger()
 
 
 class Broker(NamedTuple):
@@ -52,16 +48,21 @@ class Broker(NamedTuple):
         if not self.tls and (credentials.ca_file or credentials.cert_file or credentials.key_file):
             raise InputError(f"broker {self} has no TLS, yet certificates are set; use mqtts://")
         broker = self._replace(credentials=credentials)
-        remote = not all(is_loopback(node.host) for node in self.nodes)
-        if broker.login()["password"] and not self.tls and remote:
-            log.warning("password_unencrypted", broker=str(self), remedy="use mqtts://")
+        broker.login()
         return broker
 
     def login(self) -> dict[str, Any]:
         """The client's arguments. This reads files."""
+        password = self.credentials.password()
+        private = self.tls or all(is_loopback(node.host) for node in self.nodes)
+        if password and not (private or self.credentials.allow_unencrypted):
+            raise InputError(
+                f"broker {self}: beyond loopback a password needs TLS: use mqtts://, or on a"
+                " closed network set allow_unencrypted (--mqtt-allow-unencrypted)"
+            )
         return {
             "username": self.credentials.username,
-            "password": self.credentials.password(),
+            "password": password,
             "tls_context": self.credentials.tls_context() if self.tls else None,
         }
 

@@ -1,5 +1,6 @@
 """The shipped Mosquitto configuration, set up by the lines in docs/how-to/security.md."""
 
+import argparse
 import asyncio
 import contextlib
 import shutil
@@ -7,6 +8,8 @@ import shutil
 import pytest
 from structlog.testing import capture_logs
 
+from regfleet.cli.configured import read_config
+from regfleet.cli.process import add_broker_options, broker_from
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
@@ -189,9 +192,27 @@ def test_bad_credentials_are_bad_input(site, url, files, message):
         Broker.parse(url).using(credentials)
 
 
-def test_a_password_in_clear_beyond_loopback_draws_a_warning(monkeypatch):
+def login(*flags):
+    """As a gateway and as the daemon read their options. Nothing connects."""
+    for defaults in (True, False):
+        add_broker_options(parser := argparse.ArgumentParser(), defaults=defaults)
+        args = parser.parse_args([*flags, "--mqtt-username", "u"], argparse.Namespace(config=None))
+        config = None if defaults else read_config(args)
+        try:
+            broker = Broker.parse(config.broker).using(config.mqtt) if config else broker_from(args)
+        except InputError as error:
+            yield str(error)
+        else:
+            yield broker.login()["password"]
+
+
+@pytest.mark.parametrize("url", ["mqtt://broker.invalid", "mqtt://localhost,mqtt://192.0.2.1"])
+def test_a_password_goes_in_clear_beyond_loopback_only_if_that_is_allowed(monkeypatch, url):
     monkeypatch.setenv(PASSWORD_VARIABLE, "secret")
-    with capture_logs() as lines:
-        for url in ("mqtt://broker.invalid", "mqtt://localhost", "mqtts://broker.invalid"):
-            Broker.parse(url).using(Credentials("daemon"))
-    assert [line["broker"] for line in lines] == ["mqtt://broker.invalid:1883"]
+    assert ["needs TLS" in text for text in login("--broker", url)] == [True, True]
+    assert set(login("--broker", url.replace("mqtt:", "mqtts:"))) == {"secret"}
+    assert set(login("--broker", "mqtt://[::1]")) == {"secret"}
+    assert set(login("--broker", url, "--mqtt-allow-unencrypted")) == {"secret"}
+    for value, sent in (("true", True), ("false", False)):
+        monkeypatch.setenv("REGFLEET_MQTT_ALLOW_UNENCRYPTED", value)
+        assert [text == "secret" for text in login("--broker", url)] == [sent, sent]

@@ -112,6 +112,36 @@ def test_a_harmful_mapping_is_refused(tmp_path, write, cause):
         load("mqtt", tmp_path, devices('id = "a", mapping = "own.toml", max_charge_kw = 5'))
 
 
+@pytest.mark.parametrize(
+    ("kind", "text", "key"),
+    [
+        ("ocpp", 'listen = { host = "0.0.0.0" ALLOW }\n' + devices(POINT), "allow_unencrypted"),
+        ("ocpp", 'listen = { host = "::" ALLOW }\n' + devices(POINT), "allow_unencrypted"),
+        (
+            "ocpp",
+            devices(POINT + ', upstream = "ws://billing.invalid/hunter2" ALLOW'),
+            "upstream_allow_unencrypted",
+        ),
+        (
+            "mqtt",
+            devices(
+                EVSE + ', broker = { url = "mqtt://gx.invalid", username = "u",'
+                ' password_env = "GX" ALLOW }'
+            ),
+            "allow_unencrypted",
+        ),
+    ],
+)
+def test_secrets_leave_the_machine_in_clear_only_if_that_is_allowed(
+    tmp_path, monkeypatch, kind, text, key
+):
+    monkeypatch.setenv("GX", "hunter2")
+    with pytest.raises(InputError, match=rf"g\.toml.*TLS.* {key}") as error:
+        load(kind, tmp_path, text.replace("ALLOW", ""))
+    assert "hunter2" not in str(error.value)
+    assert load(kind, tmp_path, text.replace("ALLOW", f", {key} = true")).endpoints
+
+
 def test_a_devices_broker_never_gets_the_password_of_the_daemons(tmp_path, monkeypatch):
     monkeypatch.setenv("REGFLEET_MQTT_PASSWORD", "fleet")
     (tmp_path / "secret").write_text("own\n")

@@ -14,7 +14,6 @@ from websockets.exceptions import ConnectionClosed, NegotiationError
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
-from regfleet.credentials import is_loopback
 from regfleet.errors import InputError
 from regfleet.gateways.driver import resting_kw
 from regfleet.gateways.ocpp.cards import Cards
@@ -80,8 +79,6 @@ class OcppDriver:
         except (OSError, UnicodeError) as error:
             raise InputError(f"cannot listen on {host}:{port}: {error}") from None
         log.info("listening", host=host, port=port, tls=self._tls is not None)
-        if self._tls is None and not is_loopback(host):
-            log.warning("passwords_unencrypted", remedy="set listen.cert_file")
         if not self._cards.keyed:
             log.info("each charger stands for its driver", setting="driver_key_file")
         for device in self.settings.devices:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from regfleet.credentials import is_loopback
 from regfleet.gateways.settings import Amps, DeviceSettings, GatewaySettings, Name
 
 MAX_CONNECTORS = 64
@@ -31,6 +32,7 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
     upstream_password_file: str | None = None
     upstream_password_env: str | None = None
     upstream_ca_file: str | None = None
+    upstream_allow_unencrypted: bool = False
 
     def __post_init__(self) -> None:
         if self.max_amps and not self.min_amps:
@@ -68,10 +70,16 @@ class Listen(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     port: Annotated[int, Meta(ge=1, le=65_535)] = 9000
     cert_file: str | None = None
     key_file: str | None = None
+    allow_unencrypted: bool = False
 
     def __post_init__(self) -> None:
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
+        if not (self.cert_file or is_loopback(self.host) or self.allow_unencrypted):
+            raise ValueError(
+                "beyond loopback chargers need TLS: give cert_file and key_file, or on a closed"
+                " network set allow_unencrypted = true"
+            )
 
 
 class OcppSettings(GatewaySettings, frozen=True, kw_only=True):

@@ -7,7 +7,6 @@ import ssl
 from collections.abc import Callable
 from urllib.parse import unquote, urlsplit
 
-import structlog
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import InvalidStatus, InvalidURI, WebSocketException
 from websockets.typing import Subprotocol
@@ -21,8 +20,6 @@ CLOSE_S = 1.0
 
 # The library logs whole messages and headers, which hold card numbers and passwords.
 _QUIET = logging.Logger("regfleet.ocpp.billing", logging.CRITICAL + 1)
-
-log = structlog.get_logger()
 
 
 class AwayError(Exception):
@@ -41,6 +38,8 @@ class Address:
         password: Callable[[], str | None] = lambda: None,
         chargers_password: bytes | None = None,
         ca_file: str | None = None,
+        *,
+        allow_unencrypted: bool = False,
     ) -> None:
         try:
             if "@" in urlsplit(url).netloc:
@@ -51,13 +50,16 @@ class Address:
         if ca_file and not uri.secure:
             raise InputError("upstream_ca_file needs a wss:// upstream")
         private = uri.secure or is_loopback(uri.host)
+        if not (private or allow_unencrypted):
+            raise InputError(
+                "beyond loopback cards need TLS: use a wss:// upstream, or on a closed network"
+                " set upstream_allow_unencrypted = true"
+            )
         self._url, self._password = url, password
         self._user = unquote(uri.path.rstrip("/").rpartition("/")[2])
         self._fallback = chargers_password if private else None
         self._tls = _tls_context(ca_file) if uri.secure else None
         password()  # so that a missing one stops the start
-        if not private:
-            log.warning("billing_unencrypted", host=uri.host, remedy="use a wss:// upstream")
 
     async def dial(self, protocol: str) -> ClientConnection:
         try:

@@ -32,6 +32,7 @@ class Proxies:
                 lambda: read_password(beside(self._folder, file), variable, "upstream_password"),
                 station.password,
                 beside(self._folder, device.upstream_ca_file),
+                allow_unencrypted=device.upstream_allow_unencrypted,
             )
 
     @contextlib.asynccontextmanager
@@ -49,6 +50,5 @@ class Proxies:
                 yield
 
 
-def _login(device: ChargerSettings) -> tuple[str | None, ...]:
-    secrets = device.upstream_password_file, device.upstream_password_env
-    return device.upstream, device.upstream_ca_file, *secrets
+def _login(device: ChargerSettings) -> list[object]:
+    return [getattr(device, key) for key in device.__struct_fields__ if key.startswith("upstream")]

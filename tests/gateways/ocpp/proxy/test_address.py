@@ -25,7 +25,7 @@ def basic(login):
     ],
 )
 def test_the_chargers_password_is_passed_on_only_in_private(url, given, login):
-    headers = Address(url, lambda: given, b"chargers").headers()
+    headers = Address(url, lambda: given, b"chargers", allow_unencrypted=True).headers()
     assert headers.get("Authorization") == (login and basic(login))
 
 
