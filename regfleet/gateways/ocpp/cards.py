@@ -35,7 +35,10 @@ class Cards:
         return self._key is not None
 
     def accepts(self, id_tag: str) -> bool:
-        return self._accepted is None or id_tag.casefold() in self._accepted
+        return self._accepted is None or self.lists(id_tag)
+
+    def lists(self, id_tag: str) -> bool:
+        return id_tag.strip().casefold() in (self._accepted or ())
 
     def driver(self, id_tag: str) -> str | None:
         """The same wherever the key is the same. OCPP's tags ignore case."""

@@ -75,7 +75,7 @@ class Charger:
             replayed=connector.late,
             command_shown=False if exceeded and self._limiter.defied else None,
             trouble=trouble,
-            charge_limit_kw=_least_known(needs.max_charge_kw, self._billings_kw()),
+            charge_limit_kw=_least_known(needs.max_charge_kw, self._allowed_kw()),
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
             need_kwh=needs.need_kwh,
@@ -144,13 +144,16 @@ class Charger:
                 pass
         self._offered_to = asking
 
-    def _billings_kw(self, lasting: bool = False) -> float:
+    def _allowed_kw(self, lasting: bool = False) -> float:
+        """By billing or by the list of cards. NaN is no bound."""
+        if self._connector.refused and not lasting:
+            return 0.0
         proxy, settings = self._station.proxy, self.settings
         return proxy.limit_kw(settings.connector, settings, lasting=lasting) if proxy else math.nan
 
     def _bounded_kw(self, power_kw: float, lasting: bool = False) -> float:
         """Also here, since a limit in amps binds a vehicle on fewer phases no less."""
-        limit_kw = self._billings_kw(lasting)
+        limit_kw = self._allowed_kw(lasting)
         return self.settings.allowed_kw(limit_kw) if limit_kw < power_kw else power_kw
 
     def _discharge_limit_kw(self) -> float:
@@ -173,6 +176,7 @@ class Charger:
             connector.transaction,
             connector.plugged(time.time()),
             connector.needs.two_way,
+            connector.refused,
             station.proxy and self._bounded_kw(self.settings.rating_kw),
             station.proxy and self._bounded_kw(self._resting_kw, lasting=True),
         )

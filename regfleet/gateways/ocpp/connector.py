@@ -227,5 +227,6 @@ class Connector:
         self.arrival = math.nan
         self.driver: str | None = None
         self.card: tuple[str, str] | None = None  # with its type, only to resume after a pause
+        self.refused = False  # that card is not among the accepted ones
         self.paused = False  # our limit of 0 ended the transaction, but not the stay
         self.meter.start_stay()

@@ -95,8 +95,11 @@ class Dialect(ABC):
         return {"status": "Accepted" if accepted else "Invalid"}
 
     def _note_card(self, connector: Connector, tag: str, kind: str = "") -> None:
-        if tag and connector.card is None:  # a later card is somebody who came to stop it
+        """A card that follows an accepted one is somebody who came to stop the charge."""
+        if tag and (connector.card is None or connector.refused):
             connector.card, connector.driver = (tag, kind), self._cards.driver(tag)
+            ours_to_judge = not (connector.settings.upstream or connector.settings.remote_start)
+            connector.refused = ours_to_judge and not self._cards.accepts(tag)
 
     def _measure(self, number: int, values: object, hint: str | None = None) -> None:
         """Number 0 is the whole station, whose meter serves a lone connector that has none."""

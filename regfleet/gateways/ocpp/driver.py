@@ -44,7 +44,8 @@ class OcppDriver:
         self._connections: dict[Station, Connection] = {}
         self._serving: dict[Station, asyncio.Task[None]] = {}
         self._folder = path.parent
-        self._proxies = Proxies(settings, path, shadow=shadow)
+        self._cards = Cards(settings, self._folder)
+        self._proxies = Proxies(settings, path, self._cards, shadow=shadow)
         resting = resting_kw(settings, [True] * len(settings.devices))
         for device, power_kw in zip(settings.devices, resting, strict=True):
             try:
@@ -52,7 +53,6 @@ class OcppDriver:
             except InputError as error:
                 raise InputError(f"{path}: device {device.id!r}: {error}") from None
             self.endpoints.append(Charger(device, station, self._connections, power_kw))
-        self._cards = Cards(settings, self._folder)
         self._tls = self._tls_context()
 
     @contextlib.asynccontextmanager

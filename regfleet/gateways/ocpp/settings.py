@@ -85,11 +85,14 @@ class Listen(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class OcppSettings(GatewaySettings, frozen=True, kw_only=True):
     devices: tuple[ChargerSettings, ...]
     listen: Listen = Listen()
-    id_tags_file: str | None = None  # without one, any card may charge
+    id_tags_file: str | None = None  # without one, any card may charge where nobody bills
+    accept_unknown_cards: bool = False  # and also while billing is away
     driver_key_file: str | None = None  # without a key, no driver is named to the daemon
     driver_key_env: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.id_tags_file and self.accept_unknown_cards:
+            raise ValueError("give either id_tags_file or accept_unknown_cards")
         if self.driver_key_file and self.driver_key_env:
             raise ValueError("give either driver_key_file or driver_key_env")

@@ -121,7 +121,7 @@ class Dialect16(Dialect):
     def _on_start(self, payload: Payload) -> Payload:
         connector = self.station.connector(required_whole(payload, "connectorId"))
         transaction = next(_transactions)
-        if connector:  # even with a refused card, since it is for the station to stop the charge
+        if connector:  # even with a refused card, since the station may go on with it
             now, stamped = time.time(), instant(payload.get("timestamp"))
             start_kwh = number(payload.get("meterStart")) / 1000
             if connector.transaction and connector.opening == (stamped, start_kwh):

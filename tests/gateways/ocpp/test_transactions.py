@@ -192,6 +192,18 @@ def test_a_waiting_vehicle_is_started_only_where_that_is_allowed(
     assert ("Accepted" in str(answer)) is remote_start
 
 
+@each_version
+def test_a_charger_that_goes_on_with_an_unlisted_card_is_held_to_nothing(yard, tmp_path, version):
+    (tmp_path / "cards").write_text(CARD)
+    it = yard(version, top='id_tags_file = "cards"')
+    for card, limit in (("stranger", "0 A"), (CARD, "16 A")):
+        it.point.start(card=card)
+        it.point.meter()
+        it.order(3.68)
+        assert it.point.limit == limit
+        it.point.stop(reason="EVDisconnected")
+
+
 @pytest.mark.parametrize(
     ("after_s", "stop"), [(7, {"reason": "Local", "idTag": CARD}), (60, {"reason": "Remote"})]
 )

@@ -49,6 +49,7 @@ class Commands:
             case "ClearChargingProfile":
                 return await self._clear_profiles(protocol, payload, ask)
             case "RemoteStartTransaction" | "RequestStartTransaction":
+                self._ledger.verdicts.note_remote_start(call)
                 return await self._start(call, ask)
             case "ChangeConfiguration" | "SetVariables":
                 return await self._configuration.change(call, ask)
@@ -61,6 +62,11 @@ class Commands:
                 return answer
             case "TriggerMessage" | "ExtendedTriggerMessage":
                 self._thinning.trigger()
+            case "SendLocalList":
+                answer = await ask(action, payload)
+                if answer.payload.get("status") == "Accepted":
+                    self._ledger.verdicts.note_list(payload)
+                return answer
             case "ClearCache":
                 self._ledger.verdicts.forget_accepted()
         if action in _NEVER:

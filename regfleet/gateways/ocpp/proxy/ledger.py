@@ -5,13 +5,20 @@ import time
 
 import structlog
 
-from regfleet.gateways.ocpp.fields import record, whole
+from regfleet.gateways.ocpp.fields import Payload, record, whole
 from regfleet.gateways.ocpp.proxy.frames import Answer, Call
 from regfleet.gateways.ocpp.proxy.limits import Limits
 from regfleet.gateways.ocpp.proxy.outbox import Message, Outbox
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.transactions import Transaction, Transactions
-from regfleet.gateways.ocpp.proxy.verdicts import Verdicts, accepts, card_of
+from regfleet.gateways.ocpp.proxy.verdicts import (
+    ACCEPTED,
+    REFUSED,
+    Trust,
+    Verdicts,
+    accepts,
+    card_of,
+)
 
 RETRY_S = (1.0, 60.0)  # the first pause and the longest
 TRIES = 20  # for a vital message that meets an error which may pass; a quarter of an hour
@@ -20,11 +27,11 @@ log = structlog.get_logger()
 
 
 class Ledger:
-    def __init__(self, store: Store, station: str) -> None:
+    def __init__(self, store: Store, station: str, trusts: Trust) -> None:
         self._station = station
         self.outbox = Outbox(store, station)
         self.transactions = Transactions(store, station)
-        self.verdicts = Verdicts(store, station)
+        self.verdicts = Verdicts(store, station, trusts)
         self.limits = Limits(store, station, self.transactions)
         self._awaited: dict[str, asyncio.Future[Answer | None]] = {}
         self._failures = 0  # of the message at the head
@@ -89,12 +96,24 @@ class Ledger:
             _judge(transaction, call, answer)
             self.transactions.save(transaction)
 
-    def refuse_if_known(self, message: Message) -> None:
-        """Billing's last refusal of a card stands until billing answers this message."""
-        transaction, call = self.transactions.get(message.transaction), message.call
-        if transaction and accepts(verdict := Answer(self.verdicts.recall(call))) is False:
-            _judge(transaction, call, verdict)
+    def stand_in(self, call: Call) -> Payload | None:
+        """Our verdict on the card in a call, if one is due. It holds until billing answers."""
+        info, transaction = self.verdicts.recall(call), self.transactions.of(call)
+        if call.action == "StopTransaction" or (transaction and transaction.ended):
+            return info or (REFUSED if call.action == "StartTransaction" else None)
+        if transaction and (transaction.authorized or transaction.admitted):
+            # Its card may have been forgotten since, or this is a passer-by's.
+            if call.action != "StartTransaction":
+                return None
+            return REFUSED if transaction.refused else ACCEPTED
+        if info is None:
+            log.warning("card_unknown", station=self._station, effect="refused")
+            info = REFUSED
+        if transaction:
+            transaction.admitted = info.get("status") == "Accepted"
+            transaction.refused = not transaction.admitted
             self.transactions.save(transaction)
+        return info
 
     def _tell(self, message: Message, answer: Answer | None) -> None:
         future = self._awaited.get(message.id)
@@ -124,8 +143,9 @@ def _remotely_started(call: Call) -> bool:
 def _judge(transaction: Transaction, call: Call, answer: Answer) -> None:
     """A card that is refused after another was accepted is somebody who came to stop it."""
     if (accepted := accepts(answer)) is None:
-        return
-    if accepted:
+        if card_of(call) and not answer.payload:  # billing has seen the card, and has no objection
+            transaction.admitted = True
+    elif accepted:
         transaction.authorized, transaction.refused = True, False
     elif not (transaction.authorized and card_of(call)):
         transaction.refused = True

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from regfleet.errors import InputError
 from regfleet.gateways.driver import in_background
+from regfleet.gateways.ocpp.cards import Cards
 from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.proxy import Proxy
 from regfleet.gateways.ocpp.proxy.store import Store
@@ -16,10 +17,11 @@ from regfleet.gateways.state import state_folder
 
 
 class Proxies:
-    def __init__(self, settings: OcppSettings, config: Path, *, shadow: bool) -> None:
+    def __init__(self, settings: OcppSettings, config: Path, cards: Cards, *, shadow: bool) -> None:
         # Not a shadow's own file, since the transactions are real whoever carries them.
         self._file = state_folder(settings, config) / f"{settings.name}.billing.sqlite"
         self._folder, self._shadow = config.parent, shadow
+        self._trusts = cards.accepts if settings.accept_unknown_cards else cards.lists
         self._addresses: dict[Station, Address] = {}
 
     def add(self, station: Station, device: ChargerSettings) -> None:
@@ -44,7 +46,9 @@ class Proxies:
         store, running = Store(self._file), []
         async with store.open():
             for station, address in self._addresses.items():
-                station.proxy = Proxy(station.identity, address, store, shadow=self._shadow)
+                station.proxy = Proxy(
+                    station.identity, address, store, self._trusts, shadow=self._shadow
+                )
                 running.append(station.proxy.run())
             async with in_background(running):
                 yield

@@ -8,18 +8,17 @@ from collections.abc import AsyncIterator, Awaitable
 import structlog
 
 from regfleet.gateways.driver import in_background
-from regfleet.gateways.ocpp.fields import whole
+from regfleet.gateways.ocpp.fields import Payload, whole
 from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.billing import Billing
 from regfleet.gateways.ocpp.proxy.commands import Commands
 from regfleet.gateways.ocpp.proxy.configuration import Configuration
 from regfleet.gateways.ocpp.proxy.frames import V16, Answer, Call
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
-from regfleet.gateways.ocpp.proxy.outbox import Message
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.tap import Tap
 from regfleet.gateways.ocpp.proxy.thinning import Thinning, routine
-from regfleet.gateways.ocpp.proxy.verdicts import card_of
+from regfleet.gateways.ocpp.proxy.verdicts import FIELDS, Trust, card_of
 from regfleet.gateways.ocpp.rpc import Socket
 from regfleet.gateways.settings import DeviceSettings
 
@@ -44,9 +43,11 @@ log = structlog.get_logger()
 class Proxy:
     """The store must be open."""
 
-    def __init__(self, station: str, address: Address, store: Store, *, shadow: bool) -> None:
+    def __init__(
+        self, station: str, address: Address, store: Store, trusts: Trust, *, shadow: bool
+    ) -> None:
         self._station, self._store = station, store
-        self._ledger = ledger = Ledger(store, station)
+        self._ledger = ledger = Ledger(store, station, trusts)
         self._configuration, self._thinning = Configuration(store, station), Thinning()
         self._commands = Commands(store, ledger, self._configuration, self._thinning, shadow=shadow)
         self._billing = Billing(station, address, store, ledger, self._obey)
@@ -92,27 +93,28 @@ class Proxy:
             elif call.action in ("StatusNotification", "Heartbeat"):
                 self._billing.mention(tap.protocol, call)
             else:
-                return await self._ask(call, own)
+                return await self._ask(tap.protocol, call, own)
         except Exception as error:  # its text may quote a message
             log.warning("billing_relay_failed", station=self._station, cause=type(error).__name__)
             return Answer({}, "InternalError")
         return own
 
-    async def _ask(self, call: Call, own: Answer) -> Answer:
+    async def _ask(self, protocol: str, call: Call, own: Answer) -> Answer:
         verdicts = self._ledger.verdicts
         asking = self._billing.ask(call, lambda answer: verdicts.note(call, answer))
         answer = await _within(VERDICT_S, asking)
         if call.action != "Authorize":
             return answer or own
-        if answer is None or answer.may_pass:
-            answer = Answer(verdict) if (verdict := verdicts.recall(call)) else own
+        if answer and answer.error and not answer.may_pass:
+            return answer
+        if answer is None or answer.error or not any(map(answer.payload.get, FIELDS)):
+            return Answer(self._stand_in(protocol, call, own))
         # In 2.1, ours also says whether the vehicle may discharge.
-        return answer if answer.error else Answer(own.payload | answer.payload)
+        return Answer(own.payload | answer.payload)
 
     async def _queue(self, protocol: str, call: Call, own: Answer) -> Answer:
         """The charger forgets a message once it is answered, so it is on disk before that."""
         ledger, vital, given = self._ledger, not routine(call), {}
-        message: Message | None = None
         awaited: asyncio.Future[Answer | None] | None = None
         if not ledger.transactions.repeats(call) and (
             vital or self._thinning.passes(call, self._configuration.interval_s)
@@ -136,10 +138,18 @@ class Proxy:
         finally:
             if awaited:
                 awaited.cancel()
-        if message:
-            ledger.refuse_if_known(message)
-        blank = {"idTagInfo": {"status": "Accepted"}} if given else {}
-        return Answer((blank if own.error else own.payload) | ledger.verdicts.recall(call) | given)
+        payload = self._stand_in(protocol, call, own)
+        await self._store.save()  # so that a refusal outlasts a kill
+        return Answer(payload | given)
+
+    def _stand_in(self, protocol: str, call: Call, own: Answer) -> Payload:
+        """Our own answer, but not its verdict, which is that of a charger that nobody bills."""
+        payload = {} if own.error else own.payload
+        if card_of(call) is None:
+            return payload
+        payload = {key: value for key, value in payload.items() if key not in FIELDS}
+        info = self._ledger.stand_in(call)
+        return payload | ({FIELDS[protocol != V16]: info} if info else {})
 
     async def _obey(self, call: Call) -> Answer:
         if (tap := self._tap) is None:
@@ -152,7 +162,7 @@ class Proxy:
             return Answer({}, "InternalError")
 
     async def _watch(self, tap: Tap) -> None:
-        """Stop what billing refused, since the charger may not have heard, or may not care."""
+        """Stop what was refused, since the charger may not have heard, or may not care."""
         attached, asked = time.monotonic(), dict[str, float]()
         action = "RemoteStopTransaction" if tap.protocol == V16 else "RequestStopTransaction"
         while tap is self._tap:

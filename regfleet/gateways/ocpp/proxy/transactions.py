@@ -12,6 +12,7 @@ from regfleet.gateways.ocpp.proxy.frames import Call, dig
 from regfleet.gateways.ocpp.proxy.store import Store
 
 REMEMBERED = 50  # messages, to tell a repeat; and finished transactions, for their stragglers
+_PRESENTED = (None, "Authorized", "RemoteStart")  # reasons for an event that may bring a first card
 
 
 class Transaction(msgspec.Struct):
@@ -23,7 +24,8 @@ class Transaction(msgspec.Struct):
     next_seq_no: int | None = None
     ended: bool = False
     authorized: bool = False  # billing has accepted a card for it
-    refused: bool = False  # billing refused its card
+    admitted: bool = False  # it may go on without that, unless billing objects
+    refused: bool = False  # billing refused its card, or we did in its place
 
 
 class Transactions:
@@ -43,6 +45,12 @@ class Transactions:
 
     def at(self, connector: int | None) -> Transaction | None:
         return next((t for t in self.running if t.connector == connector), None)
+
+    def of(self, call: Call) -> Transaction | None:
+        """For a message that has been followed."""
+        if call.action == "StartTransaction":
+            return self.get(_fingerprint(call))
+        return None if (named := _name_in(call.payload)) is None else self._named(named)
 
     def charger_id(self, billing_id: object) -> object:
         """One that we never saw began before the proxy did, so the charger has billing's id."""
@@ -66,15 +74,16 @@ class Transactions:
         connector = whole(payload.get("connectorId", dig(payload, "evse", "id")))
         started = min(time.time(), instant(payload.get("timestamp")))
         starts = call.action == "StartTransaction" or payload.get("eventType") == "Started"
-        named = dig(payload, "transactionInfo", "transactionId") or payload.get("transactionId")
         if call.action == "StartTransaction":
             transaction = Transaction(key, [], started)
-        elif not isinstance(named, int | str):
+        elif (named := _name_in(payload)) is None:
             return None
         elif known := self._named(named):
             transaction = known
         elif call.action == "TransactionEvent" or (connector and named and not self.at(connector)):
             transaction = Transaction(key, [named], started, billing_id=named)
+            # One that began before the proxy did was billing's to judge.
+            transaction.admitted = not starts and payload.get("triggerReason") not in _PRESENTED
         else:
             return None
         if connector and transaction.connector is None:
@@ -104,6 +113,11 @@ class Transactions:
     def _named(self, charger_id: int | str) -> Transaction | None:
         known = [t for t in self._all.values() if str(charger_id) in map(str, t.ids)]
         return max(known, key=lambda t: (not t.ended, t.started), default=None)
+
+
+def _name_in(payload: Payload) -> int | str | None:
+    named = dig(payload, "transactionInfo", "transactionId") or payload.get("transactionId")
+    return named if isinstance(named, int | str) else None
 
 
 def _fingerprint(call: Call) -> str:

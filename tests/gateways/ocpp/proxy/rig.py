@@ -95,6 +95,7 @@ class Pipe:
 class Rig:
     def __init__(self, folder):
         self.file, self.port = folder / "0" / "g.billing.sqlite", free_port()
+        self.trusted = {"CARD-1"}  # by the operator
         billing_ids, own_ids = itertools.count(500), itertools.count(7000)
         self.billing = Peer(
             BootNotification=ACCEPTED | {"interval": 300},
@@ -123,7 +124,7 @@ class Rig:
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(store.open())
             address = address or Address(f"ws://127.0.0.1:{self.port}/ocpp/cp")
-            self.proxy = Proxy("cp", address, store, shadow=shadow)
+            self.proxy = Proxy("cp", address, store, self.trusted.__contains__, shadow=shadow)
             await stack.enter_async_context(in_background([self.proxy.run()]))
             if protocol:
                 up, down = asyncio.Queue(), asyncio.Queue()

@@ -71,7 +71,7 @@ async def test_a_queue_is_delivered_without_its_charger_and_leaves_no_card_behin
 
 @scenario
 async def test_what_the_charger_sends_again_is_delivered_once(rig):
-    start = {"connectorId": 1, "idTag": "a", "meterStart": 0, "timestamp": stamp()}
+    start = {"connectorId": 1, "idTag": "CARD-1", "meterStart": 0, "timestamp": stamp()}
     async with rig.gateway():
         await rig.charger.call("StartTransaction", **start)
         rig.kill()
@@ -164,7 +164,7 @@ async def test_a_refused_transaction_holds_up_no_other_and_is_offered_after_a_re
 async def test_nothing_is_delivered_before_a_boot_is_accepted(rig, status):
     rig.billing.answers["BootNotification"] = {"status": status, "interval": 300}
     async with rig.billing_up(), rig.gateway():
-        assert await rig.card("a") == "Accepted"
+        assert await rig.card("CARD-1") == "Accepted"
         await rig.start()
         assert status in rig.trouble
         await rig.billing.call("TriggerMessage", requestedMessage="BootNotification")

@@ -6,12 +6,14 @@ import contextlib
 import math
 
 import pytest
+from websockets.asyncio.client import connect
 
 from regfleet.cli.gateway_ocpp import load
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
+from regfleet.gateways.driver import in_background
 from regfleet.gateways.ocpp.driver import OcppDriver
-from tests.gateways.ocpp.proxy.rig import V16, scenario, stamp, until
+from tests.gateways.ocpp.proxy.rig import V16, Peer, scenario, stamp, until
 from tests.support.brokers import mosquitto_broker
 from tests.support.ocpp_billing import ocpp_billing
 from tests.support.ocpp_charger import CARD, VERSIONS, ocpp_charger
@@ -146,6 +148,44 @@ async def test_billings_limit_bounds_our_commands_and_the_default_that_we_leave(
             assert math.isnan(endpoint.read().charge_limit_kw)
             await endpoint.command(22.08)
             await until(lambda: charger.amps == 32)
+
+
+@pytest.mark.parametrize(
+    ("version", "top", "status"),
+    [
+        *((version, "", "Invalid") for version in VERSIONS),
+        (V16, 'id_tags_file = "cards"', "Accepted"),
+        (V16, "accept_unknown_cards = true", "Accepted"),
+    ],
+)
+@scenario
+async def test_while_billing_is_away_a_new_card_needs_the_operators_word(
+    tmp_path, version, top, status
+):
+    (tmp_path / "cards").write_text(CARD)
+    driver, charger = OcppDriver(settings(tmp_path, port := free_port(), free_port(), top)), Peer()
+    if version == V16:
+        card, field, action = {"idTag": CARD}, "idTagInfo", "StartTransaction"
+        start = {"connectorId": 1, "meterStart": 0}
+    else:
+        card, field, action = {"idToken": {"idToken": CARD}}, "idTokenInfo", "TransactionEvent"
+        start = {
+            "eventType": "Started",
+            "evse": {"id": 1},
+            "transactionInfo": {"transactionId": "t"},
+        }
+    url = f"ws://bay:{PASSWORD}@127.0.0.1:{port}/bay"
+    async with (
+        driver.open(),
+        connect(url, subprotocols=[version], proxy=None) as socket,
+        in_background([charger.serve(socket)]),
+    ):
+        answers = [
+            await charger.call("Authorize", **card),
+            await charger.call(action, **card, **start, timestamp=stamp()),
+        ]
+        assert [answer[field]["status"] for answer in answers] == [status] * 2
+        assert (driver.endpoints[0].read().charge_limit_kw == 0) == (status == "Invalid")
 
 
 def test_a_transaction_that_billing_stops_is_not_resumed(tmp_path):
