@@ -1,7 +1,10 @@
 """What a gateway keeps on disk. A fault here is a warning, and never stops the gateway."""
 
 import asyncio
+import contextlib
 import os
+import re
+import stat
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +16,8 @@ from regfleet.gateways.settings import GatewaySettings, beside
 
 DEFAULT_FOLDER = "gateway-state"
 
+_GATEWAYS_FILE = re.compile(r"[\w-]+\.((shadow\.)?stays\.(json|tmp)|billing\.sqlite.*)")
+
 T = TypeVar("T")
 
 log = structlog.get_logger()
@@ -22,6 +27,44 @@ def state_folder(settings: GatewaySettings, config: Path) -> Path:
     from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]  # it may name several
     named = beside(config.parent, settings.state_dir)
     return Path(named or from_systemd or config.parent / DEFAULT_FOLDER)
+
+
+def make_private_folder(folder: Path) -> None:
+    """Make it if need be, and close it and the gateways' files in it to other users.
+
+    A folder that has other uses too, such as a home or /tmp, keeps its mode.
+    """
+    for step in reversed((folder, *folder.parents)):
+        if not step.is_dir():
+            step.mkdir(0o700, exist_ok=True)
+            _restrict(step, 0o700)  # the umask may have taken too much
+    with contextlib.suppress(OSError):
+        entries = list(folder.iterdir())
+        ours = [path for path in entries if _is_ours(path)]
+        for file in ours:
+            _restrict(file, 0o600)
+        shared = len(ours) < len(entries) or folder.stat().st_mode & stat.S_ISVTX
+        if folder.name == DEFAULT_FOLDER or not shared:
+            _restrict(folder, 0o700)
+
+
+def open_private(path: str | Path, flags: int) -> int:
+    descriptor = os.open(path, flags, 0o600)
+    _restrict(Path(path), 0o600)
+    return descriptor
+
+
+def _is_ours(path: Path) -> bool:
+    if os.name != "posix" or not _GATEWAYS_FILE.fullmatch(path.name):
+        return False
+    status = path.lstat()
+    return stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid()
+
+
+def _restrict(path: Path, mode: int) -> None:
+    with contextlib.suppress(OSError):  # it is another user's, or the disk has no modes
+        if stat.S_IMODE(path.stat().st_mode) != mode:
+            path.chmod(mode)
 
 
 class State:
@@ -85,10 +128,10 @@ class State:
 
 def _replace(path: Path, content: bytes) -> None:
     """A power cut leaves the old file or the new one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(".tmp")
+    make_private_folder(path.parent)
     draft.unlink(missing_ok=True)
-    with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+    with open(draft, "xb", opener=open_private) as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())

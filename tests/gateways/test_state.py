@@ -2,12 +2,14 @@
 
 import asyncio
 import os
+import stat
 from pathlib import Path
 
 import pytest
 from structlog.testing import capture_logs
 
 from regfleet.gateways.driver import Reading
+from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.settings import GatewaySettings
 from regfleet.gateways.state import State, state_folder
 from regfleet.gateways.stay_file import CHECKPOINT_S, WRITES_PER_MINUTE
@@ -44,6 +46,59 @@ def test_a_shadow_and_another_gateway_have_files_of_their_own(tmp_path):
             state.write("things", value)
         asyncio.run(state.flush())
     assert [state.read("things", int) for state in states] == [0, 1, 2]
+
+
+async def write_stays(folder):
+    (state := State(folder, "g")).write("stays", {})
+    await state.flush()
+
+
+async def write_queue(folder):
+    async with (store := Store(folder / "g.billing.sqlite")).open():
+        store.change(("cp", "seen", "key"), True)
+
+
+def modes(folder):
+    """Of the folders, and of the files."""
+    paths = [folder, *folder.rglob("*")]
+    return tuple(
+        {stat.S_IMODE(path.stat().st_mode) for path in paths if path.is_dir() is kind}
+        for kind in (True, False)
+    )
+
+
+each_writer = pytest.mark.parametrize("write", [write_stays, write_queue])
+
+
+@each_writer
+@pytest.mark.parametrize("umask", [0, 0o277])
+def test_new_state_is_private_whatever_the_umask(tmp_path, write, umask):
+    before = os.umask(umask)
+    try:
+        asyncio.run(write(tmp_path / "new" / "state"))
+    finally:
+        os.umask(before)
+    assert modes(tmp_path / "new") == ({0o700}, {0o600})
+
+
+@each_writer
+def test_state_that_was_left_open_is_closed(tmp_path, write):
+    for name in ("g.billing.sqlite", "g.billing.sqlite.damaged-1", "h.shadow.stays.json"):
+        (tmp_path / name).touch()
+        (tmp_path / name).chmod(0o666)
+    tmp_path.chmod(0o755)
+    asyncio.run(write(tmp_path))
+    assert modes(tmp_path) == ({0o700}, {0o600})
+
+
+@pytest.mark.parametrize(("mode", "other"), [(0o755, "g.toml"), (0o1777, None)])
+def test_a_folder_with_other_uses_keeps_its_mode(tmp_path, mode, other):
+    if other:
+        (tmp_path / other).touch()
+        (tmp_path / other).chmod(0o644)
+    tmp_path.chmod(mode)
+    asyncio.run(write_stays(tmp_path))
+    assert modes(tmp_path) == ({mode}, {0o600, 0o644} if other else {0o600})
 
 
 def test_a_write_that_fails_halfway_leaves_the_old_file(state, monkeypatch):

@@ -20,6 +20,7 @@ import structlog
 
 from regfleet.errors import InputError
 from regfleet.gateways.driver import in_background
+from regfleet.gateways.state import make_private_folder, open_private
 
 SAVE_S = 2.0  # between saves of what nobody waits for, and between tries on a failing disk
 
@@ -146,8 +147,8 @@ class Store:
 
     def _connect(self) -> sqlite3.Connection:
         if self._database is None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            os.close(os.open(self.path, os.O_CREAT | os.O_RDWR, 0o600))  # its journal follows suit
+            make_private_folder(self.path.parent)
+            os.close(open_private(self.path, os.O_CREAT | os.O_RDWR))  # its journal follows suit
             database = sqlite3.connect(self.path, timeout=1)
             try:
                 database.executescript(_SETUP)
