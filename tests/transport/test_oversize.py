@@ -37,6 +37,30 @@ def test_a_huge_retained_message_is_cut_as_it_is_read(lenient, qos):
     assert peak_bytes < len(huge) / 3
 
 
+def test_a_huge_message_is_cut_in_a_sessions_backlog_and_in_a_fetch(lenient):
+    heard, huge = [], bytes(30_000_000)
+
+    async def scenario(sent):
+        async with MqttBus(lenient, session="s").open({"t/+": 1}, heard.append) as bus:
+            await bus.wait_connected()
+            if sent:
+                await until(lambda: len(heard) == 2)  # the backlog, and what is retained
+                bus.fetch("t/huge")
+                await until(lambda: len(heard) == 3 or bus.failure)
+
+    asyncio.run(scenario(sent=False))
+    with peer(lenient) as other:
+        other.send("t/huge", huge, qos=2, retain=True).wait_for_publish()
+    tracemalloc.start()
+    try:
+        asyncio.run(scenario(sent=True))
+        peak_bytes = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert [len(message.payload) for message in heard] == [MAX_MESSAGE_BYTES + 1] * 3
+    assert peak_bytes < len(huge) / 2
+
+
 @pytest.mark.parametrize("qos", [0, 1])
 def test_sizes_around_the_limit(lenient, qos):
     heard, topic = [], "t/" + "x" * 60_000
