@@ -10,7 +10,7 @@ from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Control
 from regfleet.errors import InputError
 from regfleet.gateways.checking.probe import probe
-from regfleet.gateways.checking.verdict import Finding
+from regfleet.gateways.checking.verdict import Finding, Step
 from regfleet.gateways.driver import Driver, Endpoint
 from regfleet.readers.tables.text import listed
 
@@ -50,8 +50,7 @@ def run(args: argparse.Namespace) -> int:
     finding = run_until_stopped(check())
     if finding is None:
         return INTERRUPTED
-    summary = msgspec.to_builtins(finding) | {"ok": not finding.problems}
-    print(json.dumps(summary) if args.json else _text(finding))
+    print(json.dumps(_summary(finding)) if args.json else _text(finding))
     return 1 if finding.problems else 0
 
 
@@ -62,6 +61,14 @@ def _chosen(driver: Driver, args: argparse.Namespace) -> Endpoint:
     if args.device not in endpoints:
         raise InputError(f"{args.config}: --device must be one of {listed(list(endpoints))}")
     return endpoints[args.device]
+
+
+def _summary(finding: Finding) -> dict[str, object]:
+    """The first step also stands by itself."""
+    first = dict.fromkeys(Step.__struct_fields__) | {"sign": "unknown"}
+    for step in finding.steps[:1]:
+        first = msgspec.structs.asdict(step)
+    return {**msgspec.to_builtins(finding), **first, "ok": not finding.problems}
 
 
 def _text(finding: Finding) -> str:

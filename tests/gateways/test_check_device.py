@@ -119,9 +119,8 @@ def test_a_reversed_battery_is_found_and_handed_back(tmp_path):
         device = f"{where}, max_charge_kw = 5, max_discharge_kw = 5"
         result = check(tmp_path, "sunspec", device, "--hold", 4, "--json")
     finding = json.loads(result.stdout)
-    step = finding["steps"][0]
-    assert (result.returncode, finding["ok"], step["sign"]) == (1, False, "reversed")
-    assert (step["commanded_kw"], step["scale"]) == ([0, -1], 1)
+    assert (result.returncode, finding["ok"], finding["sign"]) == (1, False, "reversed")
+    assert (finding["commanded_kw"], finding["scale"]) == ([0, -1], 1)
     assert battery["WSetEna"] == 0
 
 
@@ -136,7 +135,7 @@ def test_a_charger_is_stepped_from_its_minimum(tmp_path):
 
         charger.plugged, charger.commands = False, []
         result = check(tmp_path, "mqtt", device, "--broker", broker, "--wait", 1, "--json")
-        assert (result.returncode, json.loads(result.stdout)["steps"]) == (1, [])
+        assert (result.returncode, json.loads(result.stdout)["scale"]) == (1, None)
         assert charger.commands == []
 
 
