@@ -29,7 +29,11 @@ def _month() -> tuple[float, float, list[float]]:
         peaks_mb.append(sum(by_process_mb.values()))
 
     me, began = os.getpid(), time.perf_counter()
-    result = run(Case(days=DAYS, devices=DEVICES), note, jobs=None)
+    result = run(
+        Case(days=DAYS, devices=DEVICES, market="paper", behaviour="ideal", knows="all"),
+        note,
+        jobs=None,
+    )
     return time.perf_counter() - began, result.solve_seconds, peaks_mb
 
 
@@ -42,8 +46,8 @@ def _command_s(*words: object) -> tuple[float, float]:
 
 
 def homes(data: str | None) -> Iterator[Row]:
-    """The same command line in both. The release knows each departure, and makes one run."""
-    work, target = "A week of Homes, solves included, at 2 s", "3 times faster"
+    """The same command line in both."""
+    work, target = "A week of Homes, solves included, at 2 s", "4 times faster"
     if not data:
         yield Row(work, "Not run: it needs `DATA=FOLDER`", "", "", target, None)
         return
@@ -55,7 +59,7 @@ def homes(data: str | None) -> Iterator[Row]:
         _command_s(python, *words) for python in (sys.executable, release.python())
     )
     result, baseline = f"{theirs_s / ours_s:.2f} times faster", f"The release: {duration(theirs_s)}"
-    yield Row(work, duration(ours_s), baseline, result, target, 3 * ours_s <= theirs_s)
+    yield Row(work, duration(ours_s), baseline, result, target, 4 * ours_s <= theirs_s)
     result = f"{our_cpu_s / their_cpu_s:.2f} times the CPU"
     baseline = f"The release: {duration(their_cpu_s)}"
     yield Row("The same, in CPU time", duration(our_cpu_s), baseline, result, "", None)
@@ -74,8 +78,8 @@ def rows() -> Iterator[Row]:
         duration(total_s - solve_s),
         "Real time",
         f"{speed:,.0f} times faster",
-        "10,000 times",
-        speed >= 10_000,
+        "30,000 times",
+        speed >= 30_000,
     )
     yield Row(f"{work}, in all", duration(total_s), "", "", "Under 10 minutes", total_s < 600)
     early_mb, last_mb = peaks_mb[10 * 24], peaks_mb[-1]

@@ -12,19 +12,21 @@ from benchmarks.fleets import EVENING
 from benchmarks.row import Row, duration
 from regfleet import protocol
 from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.following.setpoints import SetpointSender
-from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.inputs import load_inputs
 from regfleet.daemon.store.backends import open_store
 from regfleet.models.generator import generate_signal
+from regfleet.models.market import Market
 from regfleet.transport import Message
 
 _WARM_UP = 6
 
 
 class _Wire:
-    connected, failure, refused, hears_itself = True, None, (), False
+    connected, failure, refused = True, None, ()
 
     def __init__(self) -> None:
         self._messages: list[Message] = []
@@ -60,12 +62,13 @@ def per_period(devices: int, gateways: int, periods: int) -> dict[str, float]:
     crowd = Crowd(theirs, devices, gateways, now)
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_store(config := Config(state_dir=folder)) as store,
+        open_store(config := Config(state_dir=folder, practice=True)) as store,
         ThreadPoolExecutor(1) as executor,
         mock.patch.object(SetpointSender, "send", timed("send_s", SetpointSender.send)),
     ):
         daemon = Daemon(
-            config, load_aggregator(config, now), clock=lambda: now, bus=ours,
+            config, load_inputs(config, Market()).aggregator(now),
+            clock=Clock.simulated(lambda: now), bus=ours,
             solver=ProcessSolver(), store=store, executor=executor,
         )  # fmt: skip
         ingest, tick = timed("ingest_s", daemon.receive), timed("tick_s", daemon.receive)

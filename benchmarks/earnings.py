@@ -20,6 +20,7 @@ SEEDS = (0, 1, 2)
 EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
 PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
 Summary = dict[str, Any]
+_PAPERS_FLEET: Summary = {"devices": 5000, "market": "paper", "behaviour": "ideal", "knows": "all"}
 
 
 def cases(data: Path) -> dict[str, Case]:
@@ -29,14 +30,14 @@ def cases(data: Path) -> dict[str, Case]:
         history=rega_signal,
         prices=sorted(data.glob("prices/2016_*")),
         start=date(2016, 8, 1),
-        devices=5000,
+        **_PAPERS_FLEET,
     )
     regd = Case(
         signal=data / "signals/regd_2020-07-23_29.csv",
         history=data / "signals/regd_2020-07-16_22.csv",
         prices=sorted(data.glob("prices/2022-07_*")),
         start=date(2022, 7, 15),
-        devices=5000,
+        **_PAPERS_FLEET,
     )
     return {
         "RegD, wear 0.05": replace(regd, wear=0.05),
@@ -87,7 +88,7 @@ def best_epsilon(runs: Runs, case: Case) -> float:
 
 
 def strategies(runs: Runs, named: dict[str, Case]) -> None:
-    columns = ("Net, $ a day", "Lowest score", "MWh a day", "Worst constraint", "Missed")
+    columns = ("Net, $ a day", "Lowest score", "MWh a day", "Worst constraint", "Short")
     for name, case in named.items():
         heading(name, "Strategy", *columns)
         variants: dict[str, dict[str, Any]] = {
@@ -107,7 +108,7 @@ def strategies(runs: Runs, named: dict[str, Case]) -> None:
                 f"{min(scores):.3f}" if scores else "",
                 f"{statistics.fmean(s['offered_mwh_per_day'] for s in found):.0f}",
                 f"{max(max(s['violation_ratios'].values()) for s in found):.3f}",
-                sum(s["missed_departures"] for s in found),
+                sum(s["left_short"] for s in found),
             )
         ours = [runs(case, seed=seed, **variants["`empirical`"]) for seed in SEEDS]
         bounds = [s["hindsight_usd_per_day"] for s in ours]
@@ -135,7 +136,7 @@ def driver_cases(data: Path) -> dict[str, tuple[Case, Sequence[int]]]:
     homes = replace(
         regd, sessions=data / "sessions/norway_fleet.csv", behaviour=data / "home_chargers.toml"
     )
-    caltech = replace(regd, sessions=data / "sessions/acndata_sessions_caltech.json")
+    caltech = replace(homes, sessions=data / "sessions/acndata_sessions_caltech.json", knows=None)
     return {
         "Homes, told nothing": (replace(homes, knows="nothing"), SEEDS),
         "Homes, told all": (replace(homes, knows="all"), SEEDS),

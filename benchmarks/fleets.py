@@ -12,7 +12,7 @@ from regfleet.models.devices import DeviceDefaults, Devices
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
-from regfleet.models.prices import Prices
+from regfleet.models.prices import BUILT_IN, Prices
 from regfleet.models.sessions import Pattern
 
 MARKET = Market()
@@ -34,7 +34,7 @@ def connected(
     rng = np.random.default_rng(0)
     history = SignalHistory.of(generate_signal("rega", 28 * 24, seed=0))
     settings = Settings(Bidding(**bidding), devices=DeviceDefaults(wear_usd_per_kwh=wear))
-    aggregator = Aggregator(market, settings, history, prices or Prices({}), now=now)
+    aggregator = Aggregator(market, settings, history, prices or BUILT_IN, now=now)
     rating_kw = rng.choice([3.3, 6.6], count)
     slow = stepped & (rng.random(count) < 0.8)
     devices = Devices.of(

@@ -4,13 +4,12 @@ import argparse
 import asyncio
 import contextlib
 import math
-import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks import release, rig
+from benchmarks import rig
 from benchmarks.crowd import PERIOD_S
 from benchmarks.load import Load, Period
 from benchmarks.phase import Phase, check_followed, drive, polled, refusals
@@ -22,7 +21,7 @@ from regfleet.transport import Broker
 COMPARED, COMPARED_S = 5000, 60
 MOST, MOST_S = 25_000, 300
 KEPT_PERIODS = 5
-PARTS = ("release", "most")
+PARTS = ("bare", "most")
 
 
 class Run(NamedTuple):
@@ -40,9 +39,9 @@ async def _homes(count: int) -> AsyncIterator[tuple[Broker, Load, Path]]:
             yield broker, load, Path(folder)
 
 
-async def _daemon(count: int, seconds: float, python: Path | str = sys.executable) -> Run:
+async def _daemon(count: int, seconds: float) -> Run:
     async with _homes(count) as (broker, load, folder):
-        with rig.daemon(broker, port := free_port(), folder, python) as pid:
+        with rig.daemon(broker, port := free_port(), folder) as pid:
             await load.warm_up()  # one that never keeps up shows that in its missed ticks
             before = await asyncio.to_thread(rig.totals, port)
             async with polled(port):
@@ -68,27 +67,18 @@ def _cost(phase: Phase) -> str:
     )
 
 
-def _release_rows(seconds: float) -> Iterator[Row]:
+def _bare_rows(seconds: float) -> Iterator[Row]:
     ours = asyncio.run(_daemon(COMPARED, seconds))
     check_followed(ours.kept)
-    theirs = asyncio.run(_daemon(COMPARED, seconds, release.python())).phase
-    ratio = ours.phase.cpu_s / theirs.cpu_s
+    bare = asyncio.run(_bare(COMPARED, seconds / 2, ours.kept))
+    ratio = ours.phase.cpu_s / bare.cpu_s
     yield Row(
         f"CPU a tick, {COMPARED:,} gateways of one device",
         _cost(ours.phase),
-        f"The release: {_cost(theirs)}",
+        f"Bare aiomqtt: {_cost(bare)}",
         f"{ratio:.2f} times the CPU",
         "At most a third",
         ratio <= 1 / 3 and not ours.phase.missed,
-    )
-    bare = asyncio.run(_bare(COMPARED, seconds / 2, ours.kept))
-    yield Row(
-        "The same, against the client alone",
-        duration(ours.phase.cpu_s),
-        f"Bare aiomqtt: {_cost(bare)}",
-        f"{ours.phase.cpu_s / bare.cpu_s:.2f} times the CPU",
-        "",
-        None,
     )
 
 
@@ -111,8 +101,8 @@ def rows(
     parts: tuple[str, ...] = PARTS, seconds: float | None = None, most: int = MOST
 ) -> Iterator[Row]:
     configure_logging("error")
-    if "release" in parts:
-        yield from _release_rows(seconds or COMPARED_S)
+    if "bare" in parts:
+        yield from _bare_rows(seconds or COMPARED_S)
     if "most" in parts:
         yield _most_row(most, seconds or MOST_S)
 

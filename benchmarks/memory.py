@@ -17,14 +17,16 @@ import numpy as np
 from regfleet.cli.process import number
 from regfleet.controllers.settings import Bidding
 from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.inputs import load_inputs
 from regfleet.daemon.store.backends import open_store
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.generator import generate_signal
+from regfleet.models.market import Market
 from regfleet.models.prices import Prices, Series
 from regfleet.models.sessions import Pattern
 from regfleet.transport import Message
@@ -52,13 +54,13 @@ def hour_of_prices(now: float) -> Prices:
 async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]]:
     now, rows = NOON, []
     ours, theirs, solver = Wire(), Wire(), ProcessSolver()
-    aggregator = load_aggregator(config, now)
+    aggregator = load_inputs(config, Market()).aggregator(now)
     stays = pattern_days(config.prior, now, aggregator.market.zone, seed=1)
     fleet = SimFleet(stays, config.devices, now, batteries=10)
     with open_store(config) as store:
         daemon = Daemon(
-            config, aggregator, clock=lambda: now, bus=ours, solver=solver, store=store,
-            executor=Inline(),
+            config, aggregator, clock=Clock.simulated(lambda: now), bus=ours, solver=solver,
+            store=store, executor=Inline(),
         )  # fmt: skip
         gateway = SimGateway(fleet, theirs, daemon.topics, "sim", lambda: now)
         for day in range(days):
@@ -88,7 +90,6 @@ async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]
                     "store_mb": folder_mb(config.state_dir),
                     "offers": len(store.offers(0)),
                     "problems": len(daemon.review()),
-                    "missed_departures": fleet.missed_departures,
                 }
             )
             print(json.dumps(rows[-1]), flush=True)
@@ -108,6 +109,7 @@ def main() -> int:
             prior=Pattern(vehicles=args.vehicles),
             signal=SignalConfig(period_s=args.tick_s),
             state_dir=folder,
+            practice=True,
             keep_samples_days=7,
         )
         rows = asyncio.run(month(config, args.days, args.tick_s))

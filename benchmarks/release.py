@@ -13,7 +13,7 @@ import tarfile
 import venv
 from pathlib import Path
 
-COMMIT = "64f1e1f"
+COMMIT = "c71130f"
 _ROOT = Path(__file__).resolve().parents[1]
 _HOME = _ROOT / "build" / "release"
 

@@ -17,7 +17,7 @@ from regfleet.transport import Broker
 
 # Five-minute blocks bring two solves and two settlements into ten minutes.
 _MARKET = "block_minutes = 5\nsettlement_minutes = 5\n"
-_CONFIG = 'market = "market.toml"\nstate_dir = "state"\n[signal]\nkind = "regd"\n'
+_CONFIG = 'market = "market.toml"\nstate_dir = "state"\npractice = true\n[signal]\nkind = "regd"\n'
 _LIMITS = "[limits]\ngateways = 100_000\n"
 _MOSQUITTO = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
 
@@ -30,13 +30,11 @@ def mosquitto() -> contextlib.AbstractContextManager[Broker]:
     return child_broker([program, "-c"], f"listener {port} {LOOPBACK}\n{_MOSQUITTO}", port)
 
 
-def daemon(
-    broker: Broker, http_port: int, folder: Path, python: Path | str = sys.executable
-) -> contextlib.AbstractContextManager[int]:
+def daemon(broker: Broker, http_port: int, folder: Path) -> contextlib.AbstractContextManager[int]:
     (folder / "market.toml").write_text(_MARKET)
     (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS)
     flags = ["--config", folder / "regfleet.toml", "--broker", broker, "--http-port", http_port]
-    return child(folder / "daemon.log", python, "-m", "regfleet", "run", *flags)
+    return child(folder / "daemon.log", sys.executable, "-m", "regfleet", "run", *flags)
 
 
 def bare(

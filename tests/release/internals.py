@@ -1,8 +1,7 @@
 """All that these tests know of regfleet's internals. When a module moves, mend this file."""
 
-from unittest import mock
+from msgspec import to_builtins
 
-from regfleet.backtest.runner import run_loaded
 from regfleet.daemon.store.sqlite import SqliteStore
 from tests.support.bench import Bench
 from tests.support.cars import leave_short
@@ -12,11 +11,6 @@ open_sqlite = SqliteStore.open
 _BLOCK = ("start", "end", "ticks", "score", "regulation_usd", "energy_usd", "wear_usd")
 _AWARD = ("start", "end", "baseline_kw", "up_kw", "down_kw")
 _STAY = ("arrival", "departure", "to_target_kwh", "charge_kw")
-
-
-def coarse_backtests():
-    """A tick a minute. The names are the same, and a day takes a second and not twenty."""
-    return mock.patch.object(run_loaded, "__defaults__", (None, 60.0))
 
 
 def recalled(store, now):
@@ -33,6 +27,14 @@ def recalled(store, now):
         "arrivals_since": aggregator.arrivals.since,
         "arrivals": {name: getattr(arrivals, name).tolist() for name in _STAY},
     }
+    if "overrides" in store.state():
+        known |= {
+            "pause": to_builtins(aggregator.interventions.pause),
+            "overrides": to_builtins(bench.daemon.device_table.overrides.by_label()),
+            "commands": [stored.detail for stored in bench.daemon.commands.latest],
+            "stays": aggregator.drivers.log.need_kwh.tolist(),
+            "damaged": bench.problems("state_damaged"),
+        }
     # The block that was left open can be settled only from the stored samples.
     bench.now += 3600
     bench.signal(0)  # the first after a start is let pass
@@ -47,7 +49,7 @@ def stays_after_one_ends(store, now):
     bench = Bench(store, now)
     leave_short(bench, "car")
     bench.flush()
-    return store.stays(0, 9).labels.tolist()
+    return store.stays(now, 9).labels.tolist()
 
 
 def _fields(record, names):

@@ -1,10 +1,11 @@
-"""Makes fixtures/. It runs against the released commit, 64f1e1f, and never against later code.
+"""Makes fixtures/c71130f/. It runs against that released commit, and never against later code.
 
-    mkdir release && git archive 64f1e1f | tar -x -C release
-    python tests/release/make_fixtures.py release
+    mkdir release && git archive c71130f | tar -x -C release
+    rm -r release/tests/release && python tests/release/make_fixtures.py release
 
 Its imports are therefore the release's, and must not follow a module that moves. The same goes for
-internals.py, so take that from the commit that added the fixtures. It needs PostgreSQL.
+internals.py, so take that from the commit that added the fixtures. It needs PostgreSQL. The commit
+that added fixtures/64f1e1f/ has the script that made those.
 """
 
 import asyncio
@@ -12,7 +13,6 @@ import contextlib
 import gzip
 import json
 import os
-import shutil
 import sqlite3
 import subprocess
 import sys
@@ -20,6 +20,7 @@ import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
+OUT = HERE / "fixtures" / "c71130f"
 VEHICLES, BATTERIES = 12, 2
 STEP_S = 6  # three of the signal's periods, which keeps the store small
 
@@ -38,12 +39,11 @@ def use(release):
 
 async def run_a_day(file, end):
     """Bid at noon, and follow a generated signal from 19:00 until within a block."""
-    from regfleet.gateways.sim.roster import pattern_days
-
     from regfleet.controllers.settings import Settings
     from regfleet.demo.day import DAY, EVENING, opening
     from regfleet.demo.lockstep import Scenario, open_lockstep, sample
     from regfleet.gateways.sim.fleet import SimFleet
+    from regfleet.gateways.sim.sessions import pattern_days
     from regfleet.models.generator import generate_signal
     from regfleet.models.market import Market
     from regfleet.models.prices import Prices
@@ -53,7 +53,9 @@ async def run_a_day(file, end):
 
     market, settings = Market(), Settings(prior=Pattern(VEHICLES))
     now, evening = opening(market), market.instant(DAY, EVENING)
-    days = pattern_days(Pattern(VEHICLES), now, market.zone, 1)
+    # Some leave within the evening, so that there are finished stays.
+    pattern = Pattern(VEHICLES, arrival_hour=15, departure_hour=21)
+    days = pattern_days(pattern, now, market.zone, 1)
     fleet = SimFleet(days, settings.devices, now, batteries=BATTERIES, seed=0)
     signal = generate_signal("rega", 3, seed=1).hours()
     span = {"start": evening + 3600, "end": evening + 3 * 3600}
@@ -63,8 +65,16 @@ async def run_a_day(file, end):
         while now < end:
             await day.step(now, sample(signal, now - evening) if now >= evening else None)
             now += STEP_S if now >= evening else 60
-        day.daemon.accounts.save()
-        assert await day.daemon.journal.flush()
+        vehicle = day.daemon.device_table.labels[-1]
+        for command in (
+            {"command": "device", "device": vehicle, "charge_now": True},
+            {"command": "pause", "minutes": 600, "reason": "a new meter"},
+        ):
+            stamped = json.dumps(command | {"id": command["command"], "ts": now})
+            day.daemon.receive(Message("regfleet/control", stamped.encode()))
+        await asyncio.sleep(1)
+        day.daemon.save()
+        assert await day.daemon.write_queue.flush()
         with (
             contextlib.closing(sqlite3.connect(Path(day.daemon.config.state_dir, file.name))) as it,
             contextlib.closing(sqlite3.connect(file)) as copy,
@@ -74,14 +84,14 @@ async def run_a_day(file, end):
 
 def make_stores(folder):
     from tests.release.internals import open_sqlite, recalled
-    from tests.release.product import FIXTURES, READ_ONLY, STOPPED, printed
+    from tests.release.product import READ_ONLY, STOPPED, printed
     from tests.support.postgres import PASSWORD, _programs, postgres_server
 
     file = folder / "regfleet.sqlite"
     asyncio.run(run_a_day(file, STOPPED))
-    (FIXTURES / "store.sqlite.gz").write_bytes(gzip.compress(file.read_bytes(), mtime=0))
+    (OUT / "store.sqlite.gz").write_bytes(gzip.compress(file.read_bytes(), mtime=0))
     for name, arguments in READ_ONLY.items():
-        (FIXTURES / name).write_text(printed(*arguments, "--state-dir", folder))
+        (OUT / name).write_text(printed(*arguments, "--state-dir", folder))
 
     os.environ["REGFLEET_STORE_PASSWORD"] = PASSWORD
     with postgres_server() as server:
@@ -92,31 +102,18 @@ def make_stores(folder):
     del os.environ["REGFLEET_STORE_PASSWORD"]
     # Without comments and psql's own commands, any client can load it.
     sql = b"\n".join(line for line in text.splitlines() if not line.startswith((b"--", b"\\")))
-    (FIXTURES / "store.postgres.sql.gz").write_bytes(gzip.compress(sql, mtime=0))
+    (OUT / "store.postgres.sql.gz").write_bytes(gzip.compress(sql, mtime=0))
 
     with open_sqlite(folder) as store:
         known = recalled(store, STOPPED)
-    (FIXTURES / "recalled.json").write_text(json.dumps(known, indent=1) + "\n")
-
-
-def make_names():
-    from tests.release.names import SECTIONS
-
-    lines = ["# The public names of commit 64f1e1f, as make_fixtures.py found them. Do not edit."]
-    for section, find in SECTIONS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            lines += ["", f"[{section}]", *sorted(set(find(Path(folder))))]
-    (HERE / "fixtures" / "names.txt").write_text("\n".join(lines) + "\n")
+    (OUT / "recalled.json").write_text(json.dumps(known, indent=1) + "\n")
 
 
 def main(release):
     use(release)
-    examples = HERE / "fixtures" / "examples"
-    shutil.copytree(release / "examples", examples, dirs_exist_ok=True)
-    shutil.copy(release / "deploy" / "systemd" / "regfleet.toml", examples)
+    OUT.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         make_stores(Path(folder))
-    make_names()
 
 
 if __name__ == "__main__":
