@@ -34,7 +34,7 @@ from regfleet.models.fleet import Fleet
 from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market import Market
 from regfleet.models.offer import Gate, Interval, Offer
-from regfleet.models.prices import Prices
+from regfleet.models.prices import Name, Prices
 from regfleet.models.settlement import Settled, priced
 
 _LONGEST_TICK_S = 120.0  # past this, nobody was watching
@@ -78,6 +78,7 @@ class Aggregator:
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
         self.interventions = Interventions()
+        self.learns = True  # from the vehicles that come and go
         self._capped = capped
         self._strategy = strategy_named(settings.bidding.strategy)
         self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
@@ -106,6 +107,7 @@ class Aggregator:
         Returns the stays of the vehicles that are no longer listed, which it has learned from.
         Those whose keys are `unseen` were lost from sight, and are not taken to have left.
         """
+        unseen = unseen if self.learns else self.fleet.devices.key.tolist()
         return self._dispatcher.set_devices(now, devices, unseen)
 
     def lasting(self) -> dict[str, np.ndarray]:
@@ -129,7 +131,7 @@ class Aggregator:
         now = float(np.max(now))
         new = self._tracker.begin(new, now)
         arrival = np.fmin(self.fleet.devices.arrival[new], now)
-        logged = self.arrivals.is_new(arrival)
+        logged = self.arrivals.is_new(arrival) & self.learns
         devices, fleet = self.fleet.as_arrived(new[logged])
         energy_kwh = self.fleet.state.arrival_kwh[new[logged]]
         stays = on_arrival(
@@ -173,7 +175,12 @@ class Aggregator:
 
         power, sample = self._measure(now)
         settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
-        plan = judged = self.book.in_force(now) or _NO_PLAN
+        # A plan that no real price stands behind moves nothing, unless a market holds us to it.
+        adrift = bool(self.lacking_prices(now)) and not (
+            self.book.sold(now) or self.book.baseline_awarded(now)
+        )
+        self._dispatcher.defer(self._strategy.defers and not adrift)
+        plan = judged = (None if adrift else self.book.in_force(now)) or _NO_PLAN
         if paused := self.interventions.pause_at(now):
             # The market still scores what it has been sold.
             plan = Interval(plan.start, plan.end, max(plan.baseline_kw, 0.0))
@@ -278,8 +285,17 @@ class Aggregator:
     def expects_arrivals(self) -> bool:
         return bool(self.settings.prior.vehicles or self.arrivals)
 
+    def lacking_prices(self, now: float) -> tuple[Name, ...]:
+        """Those without which the strategy cannot bid."""
+        if self.prices.built_in:
+            return ()
+        names = price_forecast.missing(self.prices, self.market, now)
+        return tuple(n for n in names if self._strategy.sells_capacity or n.startswith("energy"))
+
     def due(self, now: float) -> list[Gate]:
         """The gates to solve now, in order. Ask again after accepting each offer."""
+        if self.lacking_prices(now):
+            return []
         fleet, flexible = self.fleet.resolved, self.fleet.flexible(now)
         rated_kw = max(
             dot(kw, flexible) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)

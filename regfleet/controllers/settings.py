@@ -23,7 +23,7 @@ class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     time_limit_s: SomeSeconds = 60.0
     seed: Annotated[int, Meta(ge=0)] = 0
     requalified_at: Annotated[datetime, Meta(tz=True)] | None = None  # older scores do not count
-    require_award: bool = False  # otherwise an offer counts as awarded
+    require_award: bool = True  # otherwise an offer counts as awarded
 
 
 class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -88,10 +88,10 @@ class Arrivals:
         np.savez(out, since=self.since, **vars(self.log()))
         return out.getvalue()
 
-    def load(self, dumped: bytes) -> None:
+    def load(self, dumped: bytes, now: float = np.inf) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
-        since = float(columns.pop("since"))
-        stays = Arrived.of(columns)
+        since = min(float(columns.pop("since")), now)
+        stays = Arrived.of(columns).take(columns["arrival"] <= now)
         self.teach(stays, since, float(stays.arrival.max(initial=since)))
 
 

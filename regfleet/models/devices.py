@@ -69,6 +69,10 @@ class Devices(Columns):
     def is_vehicle(self) -> Bools:
         return np.asarray((self.vehicle == 1) | ~np.isnan(self.departure))
 
+    @property
+    def rated_kw(self) -> Floats:
+        return np.maximum(self.max_charge_kw, self.max_discharge_kw)
+
     def site_share(self, rating_kw: Floats, limit_kw: Floats) -> Floats:
         """The part of its rating that each device can use while all at its site do the same."""
         share = np.ones(len(self))

@@ -33,9 +33,9 @@ class ScoreRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The defaults are the paper's market."""
+    """The defaults are the `hourly` profile."""
 
-    name: str = "paper"
+    name: str = "hourly"
     timezone: str = "America/New_York"
     day_ahead_close: time = time(12, 10)  # local, on the day before
     offer_close_minutes: Minutes = 50  # before the block begins
@@ -45,8 +45,9 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     minimum_kw: Kilowatts = 0.0
     step_kw: Kilowatts = 0.0
     symmetric: bool = True
+    within_ratings: bool = True  # the baseline, moved by the whole capacity, must stay within them
     up_price_share: Share = 0.5  # of a price for both ways; down earns the rest
-    mileage: Literal["miles", "ratio-to-rega", "ratio-to-history", "none"] = "miles"
+    mileage: Literal["miles", "ratio-to-rega", "ratio-to-history", "none"] = "ratio-to-history"
     score: ScoreRule = ScoreRule()
 
     def __post_init__(self) -> None:

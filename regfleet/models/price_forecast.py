@@ -1,6 +1,7 @@
 """Price forecasts from what had been published at the time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,7 +14,7 @@ MEMORY_S = 28 * DAY_S
 
 Forecaster = Callable[[Prices, Name, Floats, ZoneInfo], Floats]
 
-# Round figures of the size seen in PJM, by local hour, for a daemon that has been given no prices.
+# Round figures of the size seen in PJM, by local hour, for practice.
 _ENERGY = np.interp(np.arange(24), [0, 3, 8, 13, 18, 23], [26, 21, 36, 33, 46, 29]).round()
 _BUILT_IN: dict[Name, Floats] = {
     "energy_da": _ENERGY,
@@ -22,6 +23,8 @@ _BUILT_IN: dict[Name, Floats] = {
     "performance": np.full(24, 1.5),
     "mileage": np.full(24, 5.6),
 }
+# With these in its place, an unknown price neither earns nor costs anything.
+_UNPRICED = {name: np.full(24, np.inf if name == "mileage" else 0.0) for name in _BUILT_IN}
 
 
 def needed(market: Market) -> tuple[Name, ...]:
@@ -30,8 +33,10 @@ def needed(market: Market) -> tuple[Name, ...]:
     return tuple(name for name in _BUILT_IN if not unused.get(name))
 
 
-def built_in(known: Prices, market: Market) -> tuple[Name, ...]:
-    """The needed prices of which nothing is known, so that round figures stand in."""
+def missing(prices: Prices, market: Market, now: float = np.inf) -> tuple[Name, ...]:
+    """The needed prices of which nothing is known by `now`."""
+    tables = (*prices.series.items(), *prices.live.items())
+    known = Prices({name: rows for name, rows in tables if rows and rows.end[0] <= now})
     return tuple(
         name
         for name in needed(market)
@@ -41,14 +46,16 @@ def built_in(known: Prices, market: Market) -> tuple[Name, ...]:
 
 def known_at(prices: Prices, now: float) -> Prices:
     """The last 28 days of each series that had ended by `now`, verified or not."""
-    return Prices(_recent(prices.series, now), _recent(prices.live, now)).with_live()
+    recent = replace(prices, series=_recent(prices.series, now), live=_recent(prices.live, now))
+    return recent.with_live()
 
 
 def expected(
     known: Prices, market: Market, edges: Floats, forecaster: Forecaster
 ) -> dict[Name, Floats]:
     """Each price between `edges`, with regulation as its up and its down part."""
-    known = Prices(_recent(known.by_direction(market.price_shares).series, np.inf))
+    known = known.by_direction(market.price_shares)
+    known = replace(known, series=_recent(known.series, np.inf))
     price = {name: forecaster(known, name, edges, market.zone) for name in _BUILT_IN}
     for name, parts in DIRECTIONS.items():
         both = price.pop(name)
@@ -61,7 +68,8 @@ def expected(
 def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     """For each interval, the mean price at that local hour."""
     series = known.get(name)
-    by_hour = _BUILT_IN[name] if series is None else _by_hour(series, zone)
+    stand_in = _BUILT_IN if known.built_in else _UNPRICED
+    by_hour = stand_in[name] if series is None else _by_hour(series, zone)
     return by_hour[_local_hour(edges[:-1], zone)]
 
 

@@ -68,6 +68,7 @@ class Series(Columns):
 class Prices:
     series: dict[Name, Series]
     live: dict[Name, Series] = field(default_factory=dict)  # unverified; `series` outranks it
+    built_in: bool = False  # round figures stand in for a series of which nothing is known
 
     def get(self, name: Name) -> Series | None:
         """A series. Where only one of the two energy prices is given, it stands for both."""
@@ -75,11 +76,12 @@ class Prices:
         return self.series.get(name) or self.series.get(stand_in)
 
     def updated(self, newer: "Prices") -> "Prices":
-        return Prices(_merged(self.series, newer.series), _merged(self.live, newer.live))
+        series, live = _merged(self.series, newer.series), _merged(self.live, newer.live)
+        return Prices(series, live, self.built_in)
 
     def with_live(self) -> "Prices":
         """The best that is known of each series, verified or not."""
-        return Prices(_merged(self.live, self.series))
+        return Prices(_merged(self.live, self.series), built_in=self.built_in)
 
     def by_direction(self, shares: tuple[float, float]) -> "Prices":
         """Where up or down has a series, the two replace the price for both ways.
@@ -92,7 +94,10 @@ class Prices:
             if own.keys() & parts and (both := own.pop(name, None)):
                 for part, share in zip(parts, shares, strict=True):
                     shared[part] = replace(both, value=share * both.value)
-        return Prices(_merged(shared, own))
+        return Prices(_merged(shared, own), built_in=self.built_in)
+
+
+BUILT_IN = Prices({}, built_in=True)
 
 
 def parts_of(name: Name) -> tuple[Name, ...]:

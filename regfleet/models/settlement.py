@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.market import Market
 from regfleet.models.offer import Prediction
-from regfleet.models.price_forecast import built_in, expected, known_at, needed, usual
+from regfleet.models.price_forecast import expected, known_at, missing, needed, usual
 from regfleet.models.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
 from regfleet.models.signal import Aggregate
 
@@ -18,7 +18,7 @@ from regfleet.models.signal import Aggregate
 CONSTRAINTS = ("charge_power", "discharge_power", "energy_low", "energy_high")
 
 # The least sure of the prices behind some money, from the worst to the best.
-Basis = Literal["built-in", "forecast", "live", "published"]
+Basis = Literal["unpriced", "built-in", "forecast", "live", "published"]
 
 
 class Period(msgspec.Struct, frozen=True):
@@ -102,7 +102,9 @@ def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name,
     if lacking := _lacking(price, market):
         known = known_at(prices, edges[0])
         price = _filled(price, expected(known, market, edges, usual))
-        basis = "built-in" if lacking.intersection(built_in(known, market)) else "forecast"
+        basis = "forecast"
+        if lacking.intersection(missing(known, market)):
+            basis = "built-in" if prices.built_in else "unpriced"
     return {name: np.nan_to_num(values) for name, values in price.items()}, basis
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from regfleet.models.offer import Interval
-from regfleet.models.prices import Prices, Series
+from regfleet.models.prices import BUILT_IN, Prices, Series
 from regfleet.models.settlement import Settled, priced
 from regfleet.readers.market import read_market
 from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
@@ -149,7 +149,7 @@ def test_chargers_that_cannot_discharge_sell_more_down_than_up(strategy):
 
 
 def test_a_low_rolling_score_stops_the_offers_until_requalified():
-    block = settle(PJM, Prices({}), lambda _: 0)  # doing nothing scores a third
+    block = settle(PJM, BUILT_IN, lambda _: 0)  # doing nothing scores a third
     now = NOON + 5 * HOUR + 15 * 60
 
     def offered_kw(blocks, **bidding):

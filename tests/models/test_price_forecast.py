@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from regfleet.models.market import Market
-from regfleet.models.price_forecast import built_in, expected, known_at, usual
+from regfleet.models.price_forecast import expected, known_at, missing, usual
 from regfleet.models.prices import Prices, Series
 from tests.support.core import HOUR, MIDNIGHT
 
@@ -40,7 +40,7 @@ def test_a_live_day_counts_as_one_day_and_only_where_nothing_is_verified():
     assert next_hour(prices)["energy_rt"] == pytest.approx((3 * 20 + 60) / 4)
 
 
-def test_regulation_is_built_in_until_both_directions_have_a_price():
+def test_regulation_is_missing_until_both_directions_have_a_price():
     prices = Prices(dict.fromkeys(("energy_da", "performance", "capability_up"), days(-1, 0, 5)))
-    assert built_in(prices, MARKET) == ("capability",)
-    assert built_in(prices.updated(Prices({"capability_down": days(-1, 0, 5)})), MARKET) == ()
+    assert missing(prices, MARKET) == ("capability",)
+    assert missing(prices.updated(Prices({"capability_down": days(-1, 0, 5)})), MARKET) == ()

@@ -19,9 +19,9 @@ def test_a_guessed_code_page_is_logged(write, caplog):
     assert "line 1 is not UTF-8" in caplog.text
 
 
-def test_every_built_in_market_loads_and_paper_is_the_default():
+def test_every_built_in_market_loads_and_hourly_is_the_default():
     assert [read_market(name).name for name in market_names()] == market_names()
-    assert read_market("paper") == Market()
+    assert read_market("hourly") == Market()
     with pytest.raises(InputError, match=r"one of .*paper"):
         read_market("papr")
 

@@ -28,9 +28,8 @@ class Pausing:
     minimum_share: float = 0.0  # their minimum, over their charge rating
     discharge_share: float = 0.0  # their discharge rating, over the same
     stuck_kw: float = 0.0  # the range lost to those that have no pause left
-    idle_kw: float = (
-        0.0  # what those draw, and the others in being kept awake, when nothing is asked
-    )
+    idle_kw: float = 0.0  # what those draw, and the others to stay awake, when nothing is asked
+    noise_kw: float = 0.0  # what their starts and pauses add up to by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,4 +184,5 @@ def _pausing(of: FleetState, flexible: Bools) -> Pausing:
         discharge_share=float(fleet.shared_discharge_kw[pausing].sum()) / total_kw,
         stuck_kw=float(range_kw[stuck].sum()),
         idle_kw=float((fleet.min_charge_kw * fleet.one_way * (stuck + awake_share * begun)).sum()),
+        noise_kw=float(np.linalg.norm(fleet.min_charge_kw[pausing])),
     )

@@ -74,6 +74,7 @@ class Forecast:
         cap_kw = cap_kw * (cap_kw >= self.market.minimum_kw)
         self.most_up_kw = np.minimum(request.most_up_kw, cap_kw)
         self.most_down_kw = np.minimum(request.most_down_kw, cap_kw)
+        self.within_ratings = request.capped and self.market.within_ratings
         self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else 2 * cap_kw
 
         defaults = settings.devices
@@ -201,6 +202,12 @@ class Forecast:
         return float(
             self.envelope.wanted_kwh[-1] + self._surplus_share * self.envelope.gone_above_kwh[-1]
         )
+
+    def baseline_range_kw(self, up_kw: Floats, down_kw: Floats) -> tuple[Floats, Floats]:
+        """The lowest and the highest baseline that may be offered with that capacity."""
+        if self.within_ratings:
+            return up_kw - self.discharge_kw, self.charge_kw - down_kw
+        return -self.discharge_kw, self.charge_kw
 
     def within_sum(self, up_kw: Floats, down_kw: Floats) -> tuple[Floats, Floats]:
         """Both offers, scaled down where together they exceed the two ratings."""

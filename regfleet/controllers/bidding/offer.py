@@ -17,9 +17,10 @@ _SLACK_SHARE = 1e-3  # of the fleet's rating: ten times a solver's own tolerance
 def validate(plan: Plan, forecast: Forecast) -> None:
     """Check a plan against the fleet and the caps, knowing nothing of how it was made."""
     slack_kw = _SLACK_SHARE * forecast.unit_kw
+    lowest_kw, highest_kw = forecast.baseline_range_kw(plan.up_kw, plan.down_kw)
     checks = {
-        "the baseline is above the charge rating": plan.baseline_kw - forecast.charge_kw,
-        "the baseline is below the discharge rating": -plan.baseline_kw - forecast.discharge_kw,
+        "it goes above the charge rating": plan.baseline_kw - highest_kw,
+        "it goes below the discharge rating": lowest_kw - plan.baseline_kw,
         "an offer is negative": -np.minimum(plan.up_kw, plan.down_kw),
         "the up offer is above its cap": plan.up_kw - forecast.most_up_kw,
         "the down offer is above its cap": plan.down_kw - forecast.most_down_kw,
@@ -47,7 +48,7 @@ def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> O
         # The baseline offset the mean signal, also on the capacity that was rounded away.
         up, down = (side.mean() for side in sides(forecast.request.history.slots.levels))
         own_kw = own_kw - up * (plan.up_kw - up_kw) + down * (plan.down_kw - down_kw)
-        own_kw = np.clip(own_kw, -forecast.discharge_kw, forecast.charge_kw)
+    own_kw = np.clip(own_kw, *forecast.baseline_range_kw(up_kw, down_kw))
     baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
     ends = forecast.edges[1:]
     rows = (ends > gate.start) & (ends <= gate.end)

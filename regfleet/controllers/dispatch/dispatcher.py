@@ -109,6 +109,11 @@ class Dispatcher:
         self._tracker.reconsider(restated)
         return departures
 
+    def defer(self, defers: bool) -> None:
+        """Whether vehicles may be held back. Otherwise they charge at once."""
+        if defers != self._tracker.defers:
+            self._tracker.defers, self._ranking = defers, None
+
     def prepare(self, now: float, period_s: float) -> None:
         self._ranked(now, period_s)
 

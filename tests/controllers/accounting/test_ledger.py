@@ -4,7 +4,7 @@ import pytest
 
 from regfleet.models.offer import Interval, Offer
 from regfleet.models.settlement import Settled, priced, summarise
-from tests.support.core import HOUR, MARKET, NOON, aggregator, connect, flat_prices
+from tests.support.core import HOUR, NOON, PAPER, aggregator, connect, flat_prices
 
 PRICES = flat_prices(energy_da=40, energy_rt=100, capability=20, performance=2)
 
@@ -21,9 +21,9 @@ def follow(agg, signal, delivered=1.0, start=NOON):
 
 
 def awarded(prices=PRICES):
-    agg = aggregator(prices=prices)
+    agg = aggregator(market=PAPER, prices=prices)
     connect(agg, NOON, [2000], max_charge_kw=1000, max_discharge_kw=1000, capacity_kwh=4000)
-    gate = MARKET.day_ahead_gate(MARKET.day_of(NOON))
+    gate = PAPER.day_ahead_gate(PAPER.day_of(NOON))
     agg.accept(Offer(gate, (Interval(NOON, NOON + HOUR, 60),)))
     agg.award([Interval(NOON, NOON + HOUR, 100, 500, 500)])
     return agg
@@ -62,7 +62,7 @@ def test_missing_prices_are_estimated_and_can_be_corrected():
     (block,) = follow(awarded(early), [*SQUARE, 0.0])[-1].settled
     assert block.estimated
     assert block.regulation_usd == pytest.approx(5)
-    final = priced(block, PRICES, MARKET)
+    final = priced(block, PRICES, PAPER)
     assert not final.estimated
     assert final.regulation_usd == pytest.approx(11.5)
 

@@ -12,7 +12,7 @@ from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.interventions import Interventions, Pause, Rebid
 from regfleet.models.market import Market
 from regfleet.models.offer import Gate, Interval, Offer
-from tests.support.core import HOUR, MARKET, NOON, aggregator, connect, flat_prices
+from tests.support.core import HOUR, MARKET, NOON, PAPER, aggregator, connect, flat_prices
 
 NOW = NOON + 20 * 60  # the gate for 13:00 has closed
 SPAN = Gate("day-ahead", NOON, NOON + 12 * HOUR, NOW, NOW + 600, provisional=True)
@@ -43,7 +43,7 @@ def offered(agg, gate=SPAN):
 
 
 def test_a_full_sized_block_needs_no_reason_and_a_closed_gate_is_named():
-    blocks = offered(batteries())
+    blocks = offered(batteries(agg=aggregator(market=PAPER)))
     assert blocks[1] == (0, "gate_closed")
     assert blocks[4] == (100, "")
 
@@ -56,7 +56,7 @@ def test_a_fleet_that_leaves_is_first_few_and_then_none():
 
 
 def test_an_operator_and_the_strategy_are_named_only_where_they_bind():
-    agg = batteries()
+    agg = batteries(agg=aggregator(market=PAPER))
     agg.interventions = Interventions(Pause(NOW, NOON + 3 * HOUR), {SPAN.name: Rebid(SPAN, 15)})
     blocks = offered(agg)
     assert (blocks[2], blocks[3]) == ((0, "paused"), (15, "capped"))

@@ -12,6 +12,7 @@ from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.errors import SolveError
 from regfleet.models.offer import Interval
+from regfleet.readers.market import read_market
 from tests.support.core import HOUR, MARKET, MIDNIGHT, NOON, aggregator, bid, connect, flat_prices
 
 EVENING = NOON + 9 * HOUR
@@ -144,9 +145,31 @@ def test_the_day_ahead_shortcut_matches_the_full_integer_program(energy):
     assert value == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("strategy", ["empirical", "chance", "deterministic"])
+@pytest.mark.parametrize("market", ["pjm", "hourly"])
+@pytest.mark.parametrize("discharge_kw", [100, 0])
+def test_no_offer_outside_the_paper_s_market_passes_a_rating(strategy, market, discharge_kw):
+    agg = aggregator(market=read_market(market), strategy=strategy, scenarios=3)
+    stay = {} if discharge_kw else {"departure": NOON + 14 * HOUR, "target_kwh": 390}
+    ratings = {"max_charge_kw": 100, "max_discharge_kw": discharge_kw, "capacity_kwh": 400}
+    offers = bid(connect(agg, NOON + 900, [60] * 10, **ratings, **stay), NOON + 900)
+    offers += bid(connect(agg, NOON + HOUR, [60] * 10, **ratings, **stay), NOON + HOUR)
+    intervals = [interval for offer in offers for interval in offer.intervals]
+    assert not any(offer.fallback for offer in offers)
+    assert max(i.up_kw for i in intervals) >= 100
+    assert max(i.baseline_kw + i.down_kw for i in intervals) <= 1000.001
+    assert min(i.baseline_kw - i.up_kw for i in intervals) >= -10 * discharge_kw - 0.001
+
+
 @pytest.mark.parametrize(
     ("baseline", "up", "fault"),
-    [(11, 0, "charge rating"), (np.nan, 0, "charge rating"), (0, -1, "negative"), (0, 11, "cap")],
+    [
+        (11, 0, "charge rating"),
+        (np.nan, 0, "charge rating"),
+        (0, -1, "negative"),
+        (0, 11, "rating"),
+        (-5, 6, "discharge rating"),
+    ],
 )
 def test_an_answer_outside_the_limits_is_refused(baseline, up, fault):
     agg = connect(aggregator(), NOON, [20])

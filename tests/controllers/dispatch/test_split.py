@@ -47,7 +47,7 @@ def test_setpoints_are_allowed_and_with_the_shortfall_make_the_target(
 ):
     c = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
     if not rows:
-        assert ask(aggregator(), NOON, targets[0]).shortfall_kw == targets[0]
+        assert ask(aggregator(), NOON, targets[0]).shortfall_kw == pytest.approx(targets[0])
         return
     if ideal:
         c["min_charge_kw"] = c["step_kw"] = c["min_interval_s"] = np.zeros(len(rows))

@@ -64,7 +64,7 @@ def baseline(forecast: Forecast) -> Expression:
 
 
 def capacity(
-    forecast: Forecast, scenarios: int | None = None
+    forecast: Forecast, baseline: Expression, scenarios: int | None = None
 ) -> tuple[Expression, Expression, list[Expression]]:
     """Up and down offers for each block, within the caps; one variable in a symmetric market."""
     shape = forecast.hours.shape if scenarios is None else (scenarios, len(forecast.hours))
@@ -77,10 +77,18 @@ def capacity(
         return cp.Variable(shape, bounds=[np.zeros(shape), most.copy()])
 
     if forecast.market.symmetric:
-        both = up_to(np.minimum(np.minimum(most_up, most_down), most_sum / 2))
-        return both, both, []
-    up, down = up_to(most_up), up_to(most_down)
-    return up, down, [up + down <= most_sum]
+        up = down = up_to(np.minimum(np.minimum(most_up, most_down), most_sum / 2))
+    else:
+        up, down = up_to(most_up), up_to(most_down)
+    if not forecast.within_ratings:
+        return up, down, [] if up is down else [up + down <= most_sum]
+    if scenarios is not None:
+        baseline = np.ones((scenarios, 1)) @ cp.reshape(baseline, (1, shape[-1]), order="C")
+    charge, discharge = (
+        np.broadcast_to(kw / forecast.unit_kw, shape)
+        for kw in (forecast.charge_kw, forecast.discharge_kw)
+    )
+    return up, down, [baseline + down <= charge, up - baseline <= discharge]
 
 
 def excess(over: Expression, constraints: list[Expression]) -> Expression:

@@ -49,7 +49,7 @@ class ProfitModel:
     def __init__(self, forecast: Forecast) -> None:
         self.forecast = forecast
         self.baseline = program.baseline(forecast)
-        self.up, self.down, self.constraints = program.capacity(forecast)
+        self.up, self.down, self.constraints = program.capacity(forecast, self.baseline)
         self.breach = cp.Variable(len(forecast.hours), nonneg=True)
         self.epsilon = _RISK_SHARE * forecast.bidding.epsilon
         self.levels = np.sort(forecast.request.history.slots.levels, axis=None)

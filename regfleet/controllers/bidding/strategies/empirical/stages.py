@@ -29,15 +29,20 @@ def day_ahead(forecast: Forecast) -> Plan:
     if step_kw := forecast.market.step_kw:
         up_kw, down_kw = (np.ceil(kw / step_kw - 1e-3) * step_kw for kw in (up_kw, down_kw))
     capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
-    return Plan(expected.baseline_kw, *forecast.within_sum(*capped_kw))
+    up_kw, down_kw = forecast.within_sum(*capped_kw)
+    if forecast.within_ratings:  # the baseline is bought, so it is not moved for a mere upside
+        up_kw = np.minimum(up_kw, expected.baseline_kw + forecast.discharge_kw)
+        down_kw = np.minimum(down_kw, forecast.charge_kw - expected.baseline_kw)
+    return Plan(expected.baseline_kw, up_kw, down_kw)
 
 
 def hour_ahead(forecast: Forecast) -> Plan:
     solver = Solver(forecast.bidding.time_limit_s)
     plan = ProfitModel(forecast).solve(solver)
     least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
-    if forecast.erratic and predict(forecast, plan).score < least_score:
-        # One unforeseen vehicle can outweigh a small fleet's whole offer, so none is made.
+    drowned = 0 < max(plan.up_kw[0], plan.down_kw[0]) < forecast.request.connected.pausing.noise_kw
+    if drowned or (forecast.erratic and predict(forecast, plan).score < least_score):
+        # A pause or an unforeseen vehicle can outweigh so small an offer, so none is made.
         forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
         return ProfitModel(forecast).solve(solver)
     return plan

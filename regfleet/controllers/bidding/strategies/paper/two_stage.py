@@ -70,7 +70,7 @@ class TwoStage:
         self.scenarios = s = scenarios
         count, blocks = shape = s.charge.shape
         self.baseline = program.baseline(forecast)
-        self.up, self.down, self.constraints = program.capacity(forecast, count)
+        self.up, self.down, self.constraints = program.capacity(forecast, self.baseline, count)
         free = np.ones(shape)
         if firm_first:
             free[:, 0] = 0
