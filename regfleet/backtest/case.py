@@ -21,8 +21,8 @@ from regfleet.models.drivers.stays import SHORT_KWH
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
-from regfleet.models.price_forecast import built_in
-from regfleet.models.prices import NAMES, Prices
+from regfleet.models.price_forecast import missing
+from regfleet.models.prices import BUILT_IN, NAMES, Prices
 from regfleet.models.sessions import Sessions
 from regfleet.models.signal import Signal
 from regfleet.readers.market import read_market
@@ -59,14 +59,14 @@ class Case:
     score_floor: float = Bidding().score_floor
     split: str = Control().split
     feedback: bool = True
-    market: File = "paper"
+    market: File = "pjm"
     wear: float = DeviceDefaults().wear_usd_per_kwh
     seed: int = 0
     uncapped: bool = False
     hindsight: bool = False
-    behaviour: File = "ideal"  # or "realistic", or a TOML file
+    behaviour: File = "home"  # or "ideal", "realistic", or a TOML file
     read_options: ReadOptions = DEFAULT_OPTIONS
-    knows: str | None = None  # "stated" with sessions, and otherwise "all"
+    knows: str | None = None  # "stated" with sessions, and otherwise "nothing"
     driver_risk: float = Drivers().risk
 
     def __post_init__(self) -> None:
@@ -101,7 +101,7 @@ class Case:
 
     @property
     def disclosure(self) -> Disclosure:
-        knows = self.knows or ("stated" if self.sessions else "all")
+        knows = self.knows or ("stated" if self.sessions else "nothing")
         return Disclosure(cast(Knows, knows), recorded=bool(self.sessions))
 
     def settings(self) -> Settings:
@@ -111,6 +111,7 @@ class Case:
                 "epsilon": self.epsilon,
                 "score_floor": self.score_floor,
                 "seed": self.seed,
+                "require_award": False,  # every offer is taken to clear
             },
             "control": {"split": self.split, "feedback": self.feedback},
             "devices": {"wear_usd_per_kwh": self.wear},
@@ -172,18 +173,24 @@ def load(case: Case) -> Inputs:
     elif case.signal and Path(case.signal).resolve() == Path(case.history or "").resolve():
         warnings.append("the history is the signal itself, so the result is in-sample")
 
-    prices, sessions = Prices({}), None
+    prices, sessions = BUILT_IN, None
     if case.prices:
         read_money = read_prices([Path(path) for path in case.prices], options)
-        prices = read_money.data
+        prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
-    if missing := [name for name in built_in(prices, market) if name != "energy_da"]:
-        warnings.append(f"using built-in prices for {', '.join(missing)}")
+    if made_up := [name for name in missing(prices, market) if name != "energy_da"]:
+        warnings.append(f"using built-in prices for {', '.join(made_up)}")
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
         foreseen = case.disclosure.knows == "all"
         sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
         warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
+        two_way = np.count_nonzero(sessions.max_discharge_kw)
+        if two_way and not any(kind.discharges for kind in behaviour.vehicles):
+            warnings.append(
+                f"{two_way:,} sessions could discharge, but these chargers are one-way; see"
+                " --realistic and --behaviour"
+            )
 
     warnings += _unused_columns(case)
     joined = prices.by_direction(market.price_shares)

@@ -135,18 +135,19 @@ def _offers(
     charge, discharge = charge_kw / unit, discharge_kw / unit
     baseline, up = cp.Variable(len(blocks)), cp.Variable(len(blocks), nonneg=True)
     down = up if market.symmetric else cp.Variable(len(blocks), nonneg=True)
-    return (
-        baseline,
-        up,
-        down,
-        [
-            baseline <= np.maximum(charge, made[0]),
-            baseline >= np.minimum(-discharge, made[0]),
-            up <= np.max([charge, discharge, made[1]], axis=0),
-            down <= np.max([charge, discharge, made[2]], axis=0),
-            up + down <= np.maximum(charge + discharge, made[1] + made[2]),
-        ],
-    )
+    constraints = [
+        baseline <= np.maximum(charge, made[0]),
+        baseline >= np.minimum(-discharge, made[0]),
+        up <= np.max([charge, discharge, made[1]], axis=0),
+        down <= np.max([charge, discharge, made[2]], axis=0),
+        up + down <= np.maximum(charge + discharge, made[1] + made[2]),
+    ]
+    if market.within_ratings:
+        constraints += [
+            baseline + down <= np.maximum(charge, made[0] + made[2]),
+            baseline - up >= np.minimum(-discharge, made[0] - made[1]),
+        ]
+    return baseline, up, down, constraints
 
 
 def _loss_per_error(market: Market, weights: Floats, levels: Floats, block: np.ndarray) -> Floats:

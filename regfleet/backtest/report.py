@@ -59,8 +59,7 @@ _ACCOUNTS = (
 )
 _FIGURES = (
     "The violation ratio is the share of the time under an award for which the target was out of"
-    " reach. A missed target counts from 0.05 kWh, and only for a vehicle that obeyed and left on"
-    " time."
+    " reach."
 )
 
 

@@ -31,7 +31,7 @@ TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
 _UNCONTROLLED_TICK_S = 30.0  # with no signal to follow, finer steps change nothing that counts
 _FIXED_LATENCY_S = 10.0
-_COUNTED = ("departures", "missed_departures", "excused_departures", "site_overloads")
+_COUNTED = ("departures", "site_overloads")
 
 Progress = Callable[[float], None]
 

@@ -30,7 +30,6 @@ _SUMMARY = {
     "hindsight_usd_per_day": ("Hindsight, $ a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
     "departures": ("Departures", ",d"),
-    "missed_departures": ("Missed a target in reach", ",d"),
     "commands_per_device_hour": ("Commands a device-hour", ".1f"),
     "fallbacks": ("Fallback offers", ",d"),
 }

@@ -1,14 +1,17 @@
 """The options that choose how simulated devices behave."""
 
 import argparse
-from pathlib import Path
+from functools import partial
 
 
 def add_behaviour_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_mutually_exclusive_group()
-    group.add_argument("--realistic", action="store_true", help="slow, stepped and faulty devices")
-    group.add_argument("--behaviour", type=Path, metavar="FILE", help="your own mix, in TOML")
-
-
-def behaviour_name(args: argparse.Namespace) -> str | Path:
-    return "realistic" if args.realistic else args.behaviour or "ideal"
+    add = partial(group.add_argument, dest="behaviour", default="home")
+    add("--ideal", action="store_const", const="ideal", help="two-way devices that obey at once")
+    add(
+        "--realistic",
+        action="store_const",
+        const="realistic",
+        help="a mix of slow and faulty devices, most of them two-way",
+    )
+    add("--behaviour", metavar="FILE", help="your own mix (default: slow, one-way home chargers)")

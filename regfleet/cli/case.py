@@ -22,7 +22,7 @@ from regfleet.backtest import Case, InputError, Result, write_csv, write_report
 from regfleet.backtest.answer import answer
 from regfleet.backtest.report import check_can_plot
 from regfleet.backtest.tables import notes, summary_rows
-from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.gateways.sim.disclosure import Knows
@@ -60,13 +60,13 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("driver-risk", "share of drivers' energy that may go undelivered", type=float, metavar="R")
     add(
         "knows",
-        "what is told of each departure and need (default: stated with --sessions, else all)",
+        "what is told of each departure and need (default: stated with --sessions, else nothing)",
         choices=get_args(Knows),
     )
     add("score-floor", "the score that `empirical` and hindsight keep", type=float, metavar="X")
     add("split", "how power is shared", choices=("merit", "proportional"))
     add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
-    add("market", "paper, pjm-legacy, pjm or a TOML profile", metavar="M")
+    add("market", "pjm, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
     add("wear", "$ per kWh discharged", type=float, metavar="USD")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
     add("uncapped", "offer beyond rated power, as the paper does", action="store_true")
@@ -84,7 +84,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
 def case_from(args: argparse.Namespace) -> Case:
     """Also refuses outputs that could not be written, before the long wait and not after it."""
     given = {f.name: getattr(args, f.name) for f in fields(Case) if hasattr(args, f.name)}
-    given.update(behaviour=behaviour_name(args), read_options=read_options(args))
+    given.update(read_options=read_options(args))
     case = Case(**given)
     taken = {
         Path(p).resolve() for p in (case.signal, case.history, case.sessions, *case.prices) if p

@@ -11,11 +11,11 @@ from typing import Any
 import msgspec
 from rich.console import Console
 
-from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.knows import add_knows_option
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import configure_logging, number, run_until_stopped
-from regfleet.controllers.settings import Settings
+from regfleet.controllers.settings import Bidding, Settings
 from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.inputs import load_history, warned
 from regfleet.daemon.monitoring import problems
@@ -34,7 +34,7 @@ from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.drivers.stays import FinishedStays, driver_number
 from regfleet.models.generator import generate_signal, kind_of
 from regfleet.models.market import Market
-from regfleet.models.prices import Prices
+from regfleet.models.prices import BUILT_IN
 from regfleet.models.sessions import Pattern
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
@@ -72,7 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--signal", type=Path, metavar="FILE", help="a recorded signal (default: generated RegA)")
     add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
-    add("--market", default="paper", metavar="M", help="a built-in market or a TOML profile")
+    add("--market", default="hourly", metavar="M", help="a built-in market or a TOML profile")
     add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
     add("--json", action="store_true", help="print only the summary, as JSON")
@@ -80,8 +80,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_behaviour_options(parser)
     add_knows_option(parser)
     add_read_options(parser)
-    parser.set_defaults(behaviour="realistic", knows="stated")
-    parser.epilog = "Devices are realistic unless you give --behaviour ideal, or a file."
 
 
 def run(args: argparse.Namespace) -> int:
@@ -128,9 +126,10 @@ def _scenario(
     """With the same vehicles again, uncontrolled."""
     signal = SignalConfig(kind_of(signal_hours), args.history)
     history = load_history(Config(signal=signal, read=read_options(args)))
-    behaviour = read_behaviour(behaviour_name(args))
+    behaviour = read_behaviour(args.behaviour)
     # The prior knows how these drivers behave, but not what each will do today.
-    settings, start = Settings(prior=behaviour.prior(args.devices)), opening(market)
+    settings = Settings(Bidding(require_award=False), prior=behaviour.prior(args.devices))
+    start = opening(market)
     pattern, seed = Pattern(args.devices), args.seed + 1
     fleet, twin = (
         SimFleet(
@@ -153,7 +152,7 @@ def _scenario(
         past = FinishedStays.recorded(earlier.take(earlier.departure <= start))
         past.driver[:] = [driver_number(f"{n:.0f}") for n in past.driver]  # as the daemon hears
     tick_s = _tick_s(args, signal_hours)
-    return Scenario(settings, market, Prices({}), history, fleet, start, past, tick_s), twin
+    return Scenario(settings, market, BUILT_IN, history, fleet, start, past, tick_s), twin
 
 
 def _tick_s(args: argparse.Namespace, signal_hours: Floats) -> float:
@@ -178,7 +177,7 @@ def _notes(
     else:
         yield "Prices are built in, and the signal, vehicles and drivers are synthetic."
     yield "This is no forecast of income."
-    yield f"Device behaviour: {behaviour_name(args)}."
+    yield f"Device behaviour: {args.behaviour}."
     yield _TOLD[args.knows]
     if summary["tick_s"] > (period_s := _period_s(signal_hours)):
         yield (

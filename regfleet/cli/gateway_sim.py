@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import structlog
 
-from regfleet.cli.behaviour import add_behaviour_options, behaviour_name
+from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.knows import add_knows_option
 from regfleet.cli.process import (
     add_broker_options,
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--timezone {args.timezone!r} is not an IANA time zone") from None
     bus, now = MqttBus(broker_from(args)), time.time()
     batteries = -(-args.devices // 10) if args.batteries is None else args.batteries
-    behaviour = read_behaviour(behaviour_name(args))
+    behaviour = read_behaviour(args.behaviour)
     days = pattern_days(Pattern(vehicles=args.devices), now, zone, args.seed)
     fleet = SimFleet(
         days,

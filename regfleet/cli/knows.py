@@ -10,6 +10,6 @@ def add_knows_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--knows",
         choices=get_args(Knows),
-        default="all",
+        default="nothing",
         help="what the daemon is told of each departure and need (default: %(default)s)",
     )

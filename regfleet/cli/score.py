@@ -20,9 +20,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--market",
-        default="paper",
+        default="pjm",
         metavar="M",
-        help="paper (the default), pjm-legacy, pjm or a TOML profile",
+        help="pjm (the default), pjm-legacy, hourly, paper or a TOML profile",
     )
     parser.add_argument("--json", action="store_true", help="print only JSON")
     add_read_options(parser)

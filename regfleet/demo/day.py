@@ -11,7 +11,6 @@ from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Lockstep, Scenario, sample
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.market import Market
-from regfleet.models.settlement import summarise
 
 DAY = date(2025, 6, 10)  # fixed, so that a seed always gives the same run
 EVENING = time_of_day(19)
@@ -79,8 +78,7 @@ class Day:
         return {
             "strategy": self.scenario.settings.bidding.strategy,
             "market": self.scenario.market.name,
-            **summarise([block for block in settled if block.end > signal_from]),
-            "missed_departures": fleet.missed_departures,
+            "ticks": sum(block.ticks for block in settled if block.end > signal_from),
             "departures": fleet.departures,
             "awarded_hours": self.followed_s / HOUR_S,
             "day_ahead_offers": stages.count("day-ahead"),

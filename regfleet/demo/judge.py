@@ -63,14 +63,16 @@ class Judge:
             "run_hours": 24 * days,
             **totals,
             **{f"on_arrival_{name}": value for name, value in twin_totals.items()},
-            **measures,
+            "left_short": measures["left_short"],
+            "undelivered_share": measures["undelivered_share"],
             "gain_usd": measures["gain_usd_per_day"] * days,
             "undelivered_kwh": measures["undelivered_share"] * sum(due_kwh.values()),
             "worst_lack_kwh": max([0.0, *lacks_kwh]),
             "still_plugged_in": len(self.meter.fleet.devices),
-            "metered_score": scores["score"],
-            "metered_mean_score": scores["mean_score"],
-            "metered_worst_score": min(
+            "offered_mwh": scores["offered_mwh_per_day"] * days,
+            "score": scores["score"],
+            "mean_score": scores["mean_score"],
+            "worst_score": min(
                 (block.score for block in blocks if block.score is not None), default=None
             ),
             "regulation_by_ratio_usd": (

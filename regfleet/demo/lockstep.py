@@ -17,6 +17,7 @@ import msgspec
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Settings
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config, DriversConfig, Http, SignalConfig
 from regfleet.daemon.service import Service, open_service
 from regfleet.demo.broker import nats_broker
@@ -123,6 +124,7 @@ async def open_lockstep(
             **tables,
             broker=str(broker),
             state_dir=stack.enter_context(tempfile.TemporaryDirectory(prefix="regfleet-demo-")),
+            practice=True,
             warm_up_s=0.0,
             signal=SignalConfig(period_s=scenario.tick_s),
             http=Http(port=http_port),
@@ -135,7 +137,7 @@ async def open_lockstep(
             aggregator.drivers.add(scenario.past)
         traffic = Traffic()
         service = await stack.enter_async_context(
-            open_service(config, aggregator, clock, traffic.connect)
+            open_service(config, aggregator, Clock.simulated(clock), traffic.connect)
         )
         outside = traffic.connect(broker)
         gateway = SimGateway(scenario.fleet, outside, Topics(config.prefix), "sim", clock)

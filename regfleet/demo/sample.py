@@ -24,7 +24,7 @@ _SIGNAL_HOURS = 2
 
 _MARKET = """\
 # A market for practice. No real one has gates so late or blocks so short.
-name = "practice"
+name = "five-minute"
 timezone = "America/New_York"
 block_minutes = 5
 settlement_minutes = 5
@@ -40,7 +40,7 @@ sample_s = 10
 latency_s = 10
 """
 _CHARGERS = """\
-# For a backtest's --behaviour: one-way home chargers, with the faults of real ones.
+# A start for your own --behaviour. As it stands it is the default: one-way home chargers.
 message_loss = 0.02
 deaf = 0.02             # the share that ignores commands
 
@@ -53,13 +53,14 @@ min_interval_s = 5      # between commands
 delay_s = [2, 6]
 ramp_kw_per_s = 1.5
 draw = [0.9, 1.0]       # of what it was told
-taper_from = 0.9        # state of charge
+taper_from = 0.98       # state of charge
 noise_kw = 0.02
 sleeps = 0.01           # the share that does not wake from a long pause
 """
 _SETTINGS = f"""\
 # The daemon's settings, for practice. Paths start from this file's folder.
 broker = "mqtt://127.0.0.1:{BROKER_PORT}"
+practice = true  # as --practice does: built-in prices, and every offer awarded
 market = "market.toml"
 state_dir = "state"
 offers_dir = "offers"
@@ -74,7 +75,7 @@ def sample_files() -> dict[str, tuple[str, str]]:
     """By name: what each file is, and its text."""
     return {
         "sessions.csv": (f"{_DAYS} days of {_HOMES.vehicles} made-up home chargers", _sessions()),
-        "chargers.toml": ("how such chargers fall short of ideal ones", _CHARGERS),
+        "chargers.toml": ("how such chargers fall short of ideal ones, to edit", _CHARGERS),
         "signal.csv": (f"{_SIGNAL_HOURS} hours of generated regulation signal", _signal()),
         "market.toml": ("a practice market, with five-minute blocks", _MARKET),
         "broker.conf": ("a broker that only this machine can reach", nats_config(BROKER_PORT)),

@@ -40,7 +40,7 @@ def _problems(kinds: Sequence[str]) -> str:
 
 def _money(summary: Summary) -> Table:
     table = Table(box=None, padding=(0, 2), pad_edge=False)
-    table.add_column(f"{summary['run_hours']:.3g} hours, as metered")
+    table.add_column(f"{summary['run_hours']:.3g} hours of practice")
     for heading in ("With regfleet", "Charging on arrival"):
         table.add_column(heading, justify="right")
     drawn = (f"{summary[f'{side}charged_kwh']:,.0f} kWh" for side in _SIDES)
@@ -62,10 +62,10 @@ def _gain(summary: Summary) -> str:
 
 
 def _scores(summary: Summary) -> str:
-    if summary["metered_score"] is None:
+    if summary["score"] is None:
         return "none: no block was scored"
     weighted, mean, worst = (
-        score_text(summary[f"metered_{name}"]) for name in ("score", "mean_score", "worst_score")
+        score_text(summary[name]) for name in ("score", "mean_score", "worst_score")
     )
     return f"{weighted} by capacity, {mean} by block, {worst} in the worst block"
 

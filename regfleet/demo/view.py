@@ -78,7 +78,7 @@ def _live_view(day: Day, width: int) -> RenderableType:
         "Day-ahead": _capacity(status.offered("day-ahead")),
         "Hour-ahead": _capacity(status.offered("hour-ahead")),
         "Score": "{} this block, {} so far".format(*map(score_text, scores)),
-        "Earned": f"${earned_usd:,.2f} from regulation, at built-in prices",
+        "Earned": f"${earned_usd:,.2f} from regulation, in practice",
         "Problems": ", ".join(dict.fromkeys(p.kind for p in status.problems)) or "none",
     }
     parts: list[RenderableType] = [labelled(rows)]

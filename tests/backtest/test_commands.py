@@ -10,7 +10,7 @@ from regfleet import backtest
 from regfleet.backtest import Case, experiments, runner
 from regfleet.cli import main
 
-QUICK = ["--days", "1", "--devices", "20"]
+QUICK = ["--days", "1", "--devices", "20", "--ideal", "--knows", "all"]
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
 @pytest.mark.usefixtures("coarse")
 def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
     page = tmp_path / "report.html"
-    common = [*QUICK, "--jobs", "1", "--report", str(page)]
+    common = [*QUICK, "--market", "hourly", "--jobs", "1", "--report", str(page)]
     assert main(["compare", *common, "--strategies", "robust", "no-regulation"]) == 0
     table = capsys.readouterr().out
     assert re.search(r"robust +no-regulation", table)
@@ -67,7 +67,10 @@ def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
 def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     from distributed import LocalCluster
 
-    case, epsilons = Case(days=1, devices=10), (0.3, 0.1)
+    case, epsilons = (
+        Case(days=1, devices=10, market="hourly", behaviour="ideal", knows="all"),
+        (0.3, 0.1),
+    )
     alone = [r.summary for r in backtest.sweep(case, epsilons, jobs=1)]
     assert [r.summary for r in backtest.sweep(case, epsilons, jobs=2)] == alone
     with LocalCluster(

@@ -30,7 +30,7 @@ def surprised(tmp_path_factory):
     rows[-1] = "2026-06-25 18:00-04:00,2026-06-25 19:00-04:00,7,7.2,f"
     path = tmp_path_factory.mktemp("report") / "sessions.csv"
     path.write_text("\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *rows]))
-    case = Case(sessions=path, start=date(2026, 6, 25), days=1, market="pjm")
+    case = Case(sessions=path, start=date(2026, 6, 25), days=1, behaviour="ideal")
     return run_loaded(case, load(case), tick_s=60)
 
 

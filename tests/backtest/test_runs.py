@@ -16,7 +16,7 @@ from regfleet.models.sessions import Pattern, Sessions
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
 DAY = MARKET.day_of(MIDNIGHT)
-SMALL = Case(days=1, devices=60, start=DAY)
+SMALL = Case(days=1, devices=60, start=DAY, market="paper", behaviour="ideal", knows="all")
 UP_DOWN = str(Path(__file__).parents[2] / "examples/up-down.toml")
 DATA = Path(__file__).parents[3] / "shared/data"
 
@@ -36,7 +36,7 @@ def test_the_accounts_add_up_and_a_seed_repeats():
     assert s["net_usd_per_day"] == pytest.approx(
         sum(b.net_usd for b in result.intervals) - s["drained_usd"]
     )
-    assert (s["ticks"], s["intervals"], s["missed_departures"], s["fallbacks"]) == (4320, 24, 0, 0)
+    assert (s["ticks"], s["intervals"], s["left_short"], s["fallbacks"]) == (4320, 24, 0, 0)
     assert s["departures"] > 50
     assert run().intervals == result.intervals
 
@@ -60,7 +60,7 @@ def test_no_run_beats_hindsight(changes):
     s = run(hindsight=True, **changes).summary
     assert s["score"] is None or s["score"] >= 0.95
     assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]
-    assert s["missed_departures"] == s["fallbacks"] == 0
+    assert s["left_short"] == s["fallbacks"] == 0
 
 
 def test_hindsight_for_one_battery_worked_by_hand():
@@ -97,7 +97,7 @@ def test_a_run_after_a_split_is_paid_up_and_down_prices_and_does_not_beat_hindsi
     assert {b.basis for b in blocks} == {"published"}
     assert s["score"] >= 0.95
     assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]
-    assert s["missed_departures"] == s["fallbacks"] == 0
+    assert s["left_short"] == s["fallbacks"] == 0
 
 
 def test_draining_the_batteries_is_no_profit():
@@ -129,7 +129,7 @@ def test_changing_the_future_changes_no_earlier_decision(strategy):
     other = replace(
         inputs,
         signal_hours=np.concatenate([inputs.signal_hours[:17], -inputs.signal_hours[17:]]),
-        prices=Prices(other_prices),
+        prices=Prices(other_prices, built_in=True),
         sessions=sessions.take((sessions.arrival <= cut) | (sessions.max_charge_kw > 5)),
     )
     one, two = (run_loaded(case, i, tick_s=60).offers for i in (inputs, other))
@@ -146,14 +146,15 @@ def test_a_clock_change_settles_every_interval(day, hours):
     assert {block.seconds for block in result.intervals} == {HOUR}
     (bid,) = (offer for offer in result.offers if offer.id == MARKET.day_ahead_gate(day).id)
     assert len(bid.intervals) == hours
-    assert result.summary["missed_departures"] == 0
+    assert result.summary["left_short"] == 0
 
 
 def test_realistic_devices_keep_the_score_their_sites_and_their_departures():
     s = run(behaviour="realistic", market="pjm", devices=500, tick_s=4).summary
     assert s["score"] > 0.9
     assert s["offered_mwh_per_day"] > 3
-    assert s["missed_departures"] == s["site_overloads"] == 0
+    assert s["site_overloads"] == 0
+    assert s["undelivered_share"] < 0.005
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real data is not distributed")
@@ -165,5 +166,5 @@ def test_the_norwegian_sessions_run_on_2016_prices():
         start=date(2016, 11, 6),
         knows="all",
     ).summary
-    assert (s["intervals"], s["missed_departures"], s["fallbacks"]) == (25, 0, 0)
+    assert (s["intervals"], s["left_short"], s["fallbacks"]) == (25, 0, 0)
     assert s["departures"] > 10

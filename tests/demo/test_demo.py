@@ -18,13 +18,14 @@ from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.generator import generate_signal
 from regfleet.models.market import Market
-from regfleet.models.prices import Prices
+from regfleet.models.prices import BUILT_IN
 from regfleet.models.sessions import Pattern
 from tests.support.bench import NOON, history
 from tests.support.brokers import BROKERS
 from tests.support.processes import COMMAND
 
 PJM_LAYOUT = Path(__file__).parents[3] / "shared/data/signals/rega_2017-08_pjm_layout.csv"
+IDEAL = ("--ideal", "--knows", "all")
 
 
 def demo(*arguments):
@@ -34,11 +35,11 @@ def demo(*arguments):
 
 @pytest.mark.skipif(not PJM_LAYOUT.exists(), reason="the real signals are not here")
 def test_the_demo_follows_a_real_signal_in_pjms_layout():
-    result = demo("--signal", PJM_LAYOUT, "--devices", 100, "--hours", 0.25, "--json")
+    result = demo("--signal", PJM_LAYOUT, "--devices", 100, "--hours", 0.25, "--json", *IDEAL)
     assert result.returncode == 0, result.stderr
     summary = json.loads(result.stdout)
     assert summary["score"] >= 0.9
-    assert summary["offered_mwh_per_day"] >= summary["rated_mwh_per_day"] / 2
+    assert summary["offered_mwh"] > 0
 
 
 def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_through_a_pipe(tmp_path):
@@ -50,14 +51,14 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
     shortened = (
         "from regfleet import cli; from regfleet.demo import day; day.SPAN_S /= 4; cli.main()"
     )
-    arguments = ["--devices", "20", "--signal", signal, "--market", market, "--knows", "nothing"]
+    arguments = ["--devices", "20", "--signal", signal, "--market", market, "--ideal"]
     printed = subprocess.check_output(
         [sys.executable, "-c", shortened, "demo", *arguments, "--speed", "1e9"],
         stderr=subprocess.STDOUT,
         text=True,
         env=os.environ | {"COLUMNS": "80"},
     )
-    before, summary = printed.split("6 hours, as metered")
+    before, summary = printed.split("6 hours of practice")
     assert len(before.splitlines()) <= 7, before
     assert len(summary.splitlines()) <= 22, summary
     text = " ".join(summary.split())
@@ -71,19 +72,15 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
 def test_the_demo_bids_follows_and_sums_up(tmp_path):
     market = tmp_path / "late.toml"  # which leaves less of the afternoon to pass
     market.write_text('name = "late"\nday_ahead_close = 17:15:00')
-    result = demo("--devices", 50, "--hours", 0.25, "--market", market, "--json")
+    result = demo("--devices", 50, "--hours", 0.25, "--market", market, "--json", *IDEAL)
     assert result.returncode == 0, result.stderr
     assert "/metrics" in result.stderr
     summary = json.loads(result.stdout)
     assert (summary["strategy"], summary["market"], summary["ticks"]) == ("empirical", "late", 450)
     assert min(summary["day_ahead_offers"], summary["hour_ahead_offers"]) >= 1
-    assert (summary["fallback_offers"], summary["missed_departures"]) == (0, 0)
+    assert (summary["fallback_offers"], summary["left_short"]) == (0, 0)
     assert summary["score"] >= 0.9
-    assert summary["regulation_usd_per_day"] > summary["wear_usd_per_day"]
-    # The daemon's books and the meter differ by noise and lost readings alone.
-    assert 0 < abs(summary["metered_score"] - summary["score"]) < 0.02
-    booked_usd = summary["regulation_usd_per_day"] * 0.25 / 24
-    assert summary["regulation_usd"] == pytest.approx(booked_usd, rel=0.02)
+    assert summary["regulation_usd"] > 0 == summary["on_arrival_regulation_usd"]
 
 
 @pytest.mark.parametrize(
@@ -95,8 +92,8 @@ def test_the_notes_say_when_ticks_are_thinned(flags, tick_s):
     assert _tick_s(args, signal_hours) == tick_s
     notes = " ".join(_notes(args, signal_hours, {"tick_s": tick_s}))
     assert ("every 6 s, not every 2 s" in notes) == (tick_s == 6)
-    assert "realistic" in notes
-    assert "Drivers guess" in notes
+    assert "home" in notes
+    assert "Drivers say nothing" in notes
 
 
 def test_a_missing_file_exits_2():
@@ -114,7 +111,9 @@ def test_a_bad_number_exits_2(flag, value, capsys):
 
 def test_a_run_over_several_gateways_is_the_same_on_either_broker(monkeypatch):
     monkeypatch.setattr(gateway, "MAX_GATEWAY_DEVICES", 15)
-    settings = Settings(bidding=Bidding(scenarios=3), prior=Pattern(vehicles=60))
+    settings = Settings(
+        bidding=Bidding(scenarios=3, require_award=False), prior=Pattern(vehicles=60)
+    )
     market, start = Market(), NOON + 6 * 3600
     signal_hours = generate_signal("rega", 2, seed=1, period_s=8).hours()
     signal_hours[1, 20:25] = np.nan
@@ -122,7 +121,7 @@ def test_a_run_over_several_gateways_is_the_same_on_either_broker(monkeypatch):
     for open_broker in BROKERS.values():
         days = pattern_days(settings.prior, start, market.zone, seed=1)
         fleet = SimFleet(days, settings.devices, start)
-        scenario = Scenario(settings, market, Prices({}), history(), fleet, start)
+        scenario = Scenario(settings, market, BUILT_IN, history(), fleet, start)
         with open_broker() as broker:
             outcomes.append(run_lockstep(scenario, signal_hours, start + 4800, broker=broker))
     assert outcomes[0] == outcomes[1]

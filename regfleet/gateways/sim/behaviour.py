@@ -79,8 +79,14 @@ _AC_CHARGER = DeviceClass(
     noise_kw=0.02,
     sleeps=0.01,
 )
+# The chargers that most homes have: one-way, and blind to the car's state of charge.
+HOME = Behaviour(
+    vehicles=(replace(_AC_CHARGER, discharges=False, reports_energy=False, taper_from=0.98),),
+    message_loss=0.02,
+    deaf=0.02,
+)
 # Most of the paper's fleet stays two-way, so that a run beside an ideal one shows the cost of
-# misbehaviour. examples/home-chargers.toml is a fleet of today's one-way chargers.
+# misbehaviour.
 REALISTIC = Behaviour(
     vehicles=(
         replace(_AC_CHARGER, share=0.7),
@@ -97,6 +103,6 @@ REALISTIC = Behaviour(
 
 
 def read_behaviour(name: str | Path) -> Behaviour:
-    """`ideal`, `realistic`, or the path of a TOML file."""
-    known = {"ideal": IDEAL, "realistic": REALISTIC}
+    """`home`, `ideal`, `realistic`, or the path of a TOML file."""
+    known = {"home": HOME, "ideal": IDEAL, "realistic": REALISTIC}
     return known.get(str(name)) or convert(read_toml(name), Behaviour, str(name))

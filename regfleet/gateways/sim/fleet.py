@@ -14,7 +14,6 @@ from regfleet.models.envelope import Stays
 from regfleet.models.fleet import stored_kw
 from regfleet.models.sessions import Sessions
 
-_SHORT_KWH = 0.05
 _LOOK_AHEAD_S = DAY_S  # a day's earliest arrivals can come before the last of the day before
 _EVERY_ROW = slice(None)
 
@@ -36,8 +35,6 @@ class SimFleet:
     ) -> None:
         """An `uncontrolled` vehicle stops at its target by itself."""
         self.departures = 0
-        self.missed_departures = 0  # left on time, under a target that it could have reached
-        self.excused_departures = 0  # left under its target, but early, deaf or asleep
         self.commands = 0
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
@@ -244,15 +241,9 @@ class SimFleet:
             self._coming = coming.take(np.argsort(coming.devices.arrival, kind="stable"))
 
     def _see_off(self, gone: Population) -> None:
-        short = gone.cells.energy_kwh < gone.cells.promised_kwh - _SHORT_KWH
-        excused = gone.cells.leaves < gone.cells.meant_to_leave
-        if gone.quirks is not None:
-            excused |= gone.quirks.deaf | gone.quirks.asleep
         if self.gained_kwh is not None:
             gained_kwh = gone.cells.energy_kwh - gone.cells.arrived_kwh
             self.gained_kwh.update(zip(gone.devices.key.tolist(), gained_kwh.tolist(), strict=True))
             spans = zip(gone.devices.arrival.tolist(), gone.cells.leaves.tolist(), strict=True)
             self.stayed.update(zip(gone.devices.key.tolist(), spans, strict=True))
-        self.departures += len(short)
-        self.missed_departures += int((short & ~excused).sum())
-        self.excused_departures += int((short & excused).sum())
+        self.departures += len(gone.devices)

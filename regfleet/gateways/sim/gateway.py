@@ -113,7 +113,7 @@ class SimGateway:
                 part.table = table
                 ids = [f"sim-{key}" for key in table.key.tolist()]
                 listing = DeviceList.of(ids, table)
-                listing.started = self._started
+                listing.started, listing.simulated = self._started, True
                 part.link.announce(listing)
 
 

@@ -27,7 +27,6 @@ class Cells(Columns):
     power_kw: Floats
     promised_kwh: Floats  # its target, or as near as it could get; NaN if stationary
     leaves: Floats
-    meant_to_leave: Floats
     hidden: Bools  # its state of charge is not reported
     full_kwh: Floats  # where it stops drawing
 
@@ -113,7 +112,6 @@ class Population:
             devices.departure - np.ceil(early_s / 60) * 60, devices.arrival + 60
         )
         cells.arrived_kwh -= charged_kwh
-        cells.meant_to_leave = devices.departure.copy()
         cells.hidden |= disclosure.hides_energy(devices)
         cells.full_kwh[cells.hidden] = devices.target_kwh[cells.hidden]
         need_kwh = (devices.target_kwh - energy_kwh) / defaults.charge_efficiency
@@ -145,7 +143,6 @@ class Population:
             power_kw=np.zeros(count),
             promised_kwh=np.full(count, np.nan),
             leaves=np.full(count, np.inf),
-            meant_to_leave=np.full(count, np.inf),
             hidden=~np.array([c.reports_energy for c in classes])[which],
             full_kwh=devices.capacity_kwh.copy(),
         )
