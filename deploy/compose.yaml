@@ -69,11 +69,12 @@ services:
 
   daemon:
     <<: *client
-    command: [run]
+    command: [run, --practice]
     environment:
       <<: *login
       REGFLEET_MQTT_USERNAME: daemon
       REGFLEET_PRIOR_VEHICLES: "200"
+      REGFLEET_HTTP_HOSTS: '["daemon"]'  # the name by which Prometheus asks
     ports: ["127.0.0.1:9410:9410"]
     volumes:
       - daemon-login:/login:ro

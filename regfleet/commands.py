@@ -50,6 +50,10 @@ class RebidCommand(_Command, tag="rebid"):
     max_kw: Total | None = None
 
 
+class AcknowledgeCommand(_Command, tag="acknowledge"):
+    kind: Annotated[str, Meta(max_length=100)] | None = None  # of problem
+
+
 class DeviceCommand(_Command, tag="device", kw_only=True):
     device: Annotated[str, Meta(max_length=300)]  # `gateway/id`
     charge_now: bool = False
@@ -66,7 +70,7 @@ class DeviceCommand(_Command, tag="device", kw_only=True):
             )
 
 
-Command = PauseCommand | ResumeCommand | RebidCommand | DeviceCommand
+Command = PauseCommand | ResumeCommand | RebidCommand | AcknowledgeCommand | DeviceCommand
 
 
 class Result(msgspec.Struct, frozen=True):

@@ -139,6 +139,7 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
     sites: list[Site] = []
     started: Instant | None = None  # when it changes, the vehicles that go were not seen to leave
     faults: list[DeviceFault] = []
+    simulated: bool = False
 
     def columns(self, keys: Sequence[int], first_site: int = 0) -> Devices:
         """The list as a table, with its sites numbered from `first_site`, and no drivers."""
@@ -193,10 +194,11 @@ class Setpoints(msgspec.Struct):
     power_kw: Column
 
 
-class OfferMessage(msgspec.Struct):
+class OfferMessage(msgspec.Struct, omit_defaults=True):
     id: str
     epoch: int
     intervals: tuple[Interval, ...]
+    practice: bool = False
 
 
 class Response(msgspec.Struct, frozen=True):
@@ -294,10 +296,10 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
     sites = _convert(data.get("sites") or [], list[Site])
     if max(len(data["devices"]), len(sites)) > MAX_GATEWAY_DEVICES:
         raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
-    started = _convert({"devices": [], "started": data.get("started")}, DeviceList).started
-    faults: list[DeviceFault] = []
+    own = {name: data[name] for name in ("started", "simulated") if name in data}
+    listing = _convert(own | {"devices": []}, DeviceList)
     with contextlib.suppress(MessageError):  # a bad one must not cost the list
-        faults = _convert(data.get("faults") or [], list[DeviceFault])
+        listing.faults = _convert(data.get("faults") or [], list[DeviceFault])
     devices: dict[Id, Device] = {}
     refusals, site_ids = [], _site_ids(sites)
     for place, entry in enumerate(data["devices"]):
@@ -311,7 +313,8 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
             refusals.append(Refusal(cause, device.id, device))
         elif devices.setdefault(device.id, device) is not device:
             refusals.append(Refusal(f"devices[{place}]: its id is already listed", device.id, None))
-    return DeviceList(list(devices.values()), sites, started, faults), refusals
+    listing.devices, listing.sites = list(devices.values()), sites
+    return listing, refusals
 
 
 def _site_ids(sites: list[Site]) -> set[Id | None]:

@@ -41,6 +41,7 @@ ASKING = {
     "status": "",
     "pause": "(?!)",
     "resume": "(?!)",
+    "acknowledge": "(?!)",
     "rebid": "No gate is open",
     "device": "No device .* is connected",
 }

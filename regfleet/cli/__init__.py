@@ -25,6 +25,7 @@ COMMANDS = {
     "status": "print what a running daemon is doing",
     "pause": "stop regulating and selling, while vehicles go on charging",
     "resume": "end a pause",
+    "acknowledge": "clear the problems that are over, once you have seen them",
     "rebid": "solve an open gate again, or withdraw its offer",
     "device": "charge one vehicle now, or say when it leaves or what it needs",
     "statement": "export a period's accounts, with each device's share",

@@ -10,13 +10,19 @@ from pathlib import Path
 from regfleet.cli.process import configure_logging
 from regfleet.daemon.config import Config, keys, load_config
 from regfleet.daemon.exports import whole_file
+from regfleet.daemon.resuming import zone_of
+from regfleet.daemon.store.interface import Store
 from regfleet.errors import InputError
 from regfleet.models.market import Market
 
 
 def add_config_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="the daemon's TOML settings")
-    parser.add_argument("--market", metavar="M", help="a built-in market or a TOML profile")
+    parser.add_argument(
+        "--market",
+        metavar="M",
+        help="a built-in market or a TOML profile (default: the store's, or hourly)",
+    )
     parser.add_argument("--state-dir", metavar="DIR", help="where offers and accounts are kept")
     parser.add_argument("--store-url", metavar="URL", help="keep them in PostgreSQL instead")
     parser.add_argument(
@@ -24,6 +30,12 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         default=None,
         help="shadow mode, which commands and offers nothing, and keeps records of its own",
+    )
+    parser.add_argument(
+        "--practice",
+        action="store_true",
+        default=None,
+        help="practice, with built-in prices, every offer awarded, and records of its own",
     )
     parser.epilog = "A flag overrides the environment (REGFLEET_*), which overrides the file."
 
@@ -46,6 +58,21 @@ def add_export_options(parser: argparse.ArgumentParser) -> None:
     add("--start", type=_day, metavar="DATE", help="first day, in the market's time zone")
     add("--end", type=_day, metavar="DATE", help="last day, which is included")
     add("--output", type=Path, metavar="FILE", help="default: standard output")
+
+
+def market_shown(config: Config, store: Store) -> Market:
+    """As much of the store's market as dates and times need."""
+    state = store.state()
+    market = Market(timezone=zone_of(config, state))
+    if not (config.market or "market" in state):
+        note(
+            f"this store does not name its market, so times are in {market.timezone}; see --market"
+        )
+    return market
+
+
+def note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
 
 
 def period_from(args: argparse.Namespace, market: Market) -> tuple[float, float]:

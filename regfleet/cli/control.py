@@ -1,4 +1,4 @@
-"""What `pause`, `resume`, `rebid` and `device` share: one command, and the daemon's answer."""
+"""What the operator's commands share: one command, and the daemon's answer."""
 
 import argparse
 import asyncio

@@ -1,7 +1,6 @@
 """`regfleet offers`: stored offers as CSV."""
 
 import argparse
-import sys
 from typing import get_args
 
 from regfleet.cli.configured import (
@@ -9,12 +8,13 @@ from regfleet.cli.configured import (
     add_export_options,
     config_from,
     export,
+    market_shown,
+    note,
     period_from,
 )
 from regfleet.daemon.bidding.offer_files import offers_csv
 from regfleet.daemon.store.backends import read_store
 from regfleet.models.offer import Stage
-from regfleet.readers.market import read_market
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,11 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = config_from(args)
-    market = read_market(config.market)
     with read_store(config) as store:
+        market = market_shown(config, store)
         stored = store.offers(*period_from(args, market))
     stored = [each for each in stored if args.stage in (None, each.offer.gate.stage)]
-    export(args, offers_csv((each.offer for each in stored), market.zone, shadow=config.shadow))
+    export(args, offers_csv((each.offer for each in stored), market.zone, config))
     if unsent := [each.offer.id for each in stored if not each.sent]:
-        print(f"not known to have reached the broker: {', '.join(unsent)}", file=sys.stderr)
+        note(f"not known to have reached the broker: {', '.join(unsent)}")
     return 0

@@ -1,22 +1,26 @@
 """`regfleet statement`: a period's accounts, with each device's share."""
 
 import argparse
+from collections import Counter
 
 import msgspec
-import structlog
 
 from regfleet.cli.configured import (
     add_config_options,
     add_export_options,
     config_from,
     export,
+    market_shown,
+    note,
     period_from,
 )
 from regfleet.daemon.accounting.statement import statement
 from regfleet.daemon.store.backends import read_store
-from regfleet.readers.market import read_market
 
-log = structlog.get_logger()
+_UNSURE = {
+    "unpriced": "lack a price, which counts as 0 until it comes",
+    "built-in": "rest on built-in prices, and are not real money",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,13 +33,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = config_from(args)
-    market = read_market(config.market)
     with read_store(config) as store:
-        result = statement(store, *period_from(args, market), shadow=config.shadow)
+        market = market_shown(config, store)
+        result = statement(
+            store, *period_from(args, market), shadow=config.shadow, practice=config.practice
+        )
+    if config.practice:
+        note("these are the records of practice, and none of the money is real")
     if not result.blocks:
-        log.warning("no block was settled in this period")
-    if result.estimated_blocks:
-        log.warning("some prices are still estimates", blocks=result.estimated_blocks)
+        note("no block was settled in this period")
+    estimated = (_UNSURE.get(b.basis or "", "are estimates") for b in result.blocks if b.estimated)
+    for what, count in Counter(estimated).items():
+        note(f"{count:,} of {len(result.blocks):,} blocks {what}")
     if args.json:
         export(args, msgspec.json.encode(result).decode() + "\n")
     else:

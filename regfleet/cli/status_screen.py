@@ -51,10 +51,7 @@ class Screen:
 
     def _headline(self) -> Text:
         view = self._view
-        critical = any(p.severity == "critical" and p.ended is None for p in view.register)
-        return Text(
-            inert(view.headline), f"bold {_COLOURS['critical' if critical else view.level]}"
-        )
+        return Text(inert(view.headline), f"bold {_COLOURS[view.level]}")
 
     def _pause(self) -> list[Text]:
         if not (pause := self._view.pause):
@@ -65,22 +62,18 @@ class Screen:
 
     def _problems(self, room: int) -> list[Text]:
         """In full if they fit; or without remedies; or a line for each kind, the gravest first."""
-        view = self._view
-        if view.register:
-            register = [p for p in view.register if p.kind != "paused"]  # which has its own lines
-            for remedies in (True, False):
-                groups = _grouped(register, by_subject=True)
-                lines = [line for g in groups for line in self._in_full(g, remedy=remedies)]
-                if len(lines) <= room:
-                    return lines
-            lines = [
-                _graded(p, f"{p.kind}{f' ({more + 1})' * bool(more)}{_over(p)}: {p.cause}")
-                for p, more in _grouped(register, by_subject=False)
-            ]
-        else:  # an older daemon sends the causes alone
-            lines = [Text(f"! {inert(cause)}", _COLOURS[view.level]) for cause in view.problems]
+        register = [p for p in self._view.register if p.kind != "paused"]  # it has its own lines
+        for remedies in (True, False):
+            groups = _grouped(register, by_subject=True)
+            lines = [line for g in groups for line in self._in_full(g, remedy=remedies)]
+            if len(lines) <= room:
+                return lines
+        lines = [
+            _graded(p, f"{p.kind}{f' ({more + 1})' * bool(more)}{_over(p)}: {p.cause}")
+            for p, more in _grouped(register, by_subject=False)
+        ]
         if len(lines) > room:
-            rest = f"and {len(lines) - room + 1} more kinds, of {len(view.problems)} problems"
+            rest = f"and {len(lines) - room + 1} more kinds, of {len(self._view.register)} problems"
             lines[room - 1 :] = [Text(" " * _INDENT + rest, "bold")]
         return lines
 
@@ -93,7 +86,7 @@ class Screen:
 
     def _figures(self) -> Iterator[tuple[str, str]]:
         view, tick, age_s = self._view, self._view.tick, self._view.signal_age_s
-        now = datetime.fromtimestamp(view.now, self._zone).strftime("%a %F %T %Z")
+        now = datetime.fromtimestamp(view.daemon_now, self._zone).strftime("%a %F %T %Z")
         yield "Time", f"{now}, {view.market} market, {view.strategy} strategy"
         if view.standby:  # whose zeros would be taken for the fleet's
             return
@@ -114,8 +107,8 @@ class Screen:
             times = f"opens {self._at(gate.opens)}, closes {self._at(gate.closes)}"
             yield "Next gate", f"{gate.stage} for {self._at(gate.start)}: {times}"
         built_in = view.built_in_prices
-        yield "Today", _earnings(view.today, built_in=built_in.today)
-        yield "7 days", _earnings(view.week, built_in=built_in.week)
+        yield "Today", _earnings(view.today, built_in=built_in.today, practice=view.practice)
+        yield "7 days", _earnings(view.week, built_in=built_in.week, practice=view.practice)
         if built_in.series:
             yield "Prices", f"built-in for {', '.join(built_in.series)}"
         states = ", ".join(f"{count:,} {state}" for state, count in view.devices.items() if count)
@@ -161,13 +154,15 @@ class Screen:
             "Latest commands",
             [(self._at(c.ts), c.command, c.reason or c.detail) for c in view.commands],
         )
-        ahead = [b for b in (*view.blocks, *view.tomorrow) if b.start > view.now and b.standing]
+        ahead = [
+            b for b in (*view.blocks, *view.tomorrow) if b.start > view.daemon_now and b.standing
+        ]
         yield (
             "Blocks to come, up / down",
             [(self._at(b.start), b.standing or "", _capacity(b), b.why) for b in _changes(ahead)],
         )
         yield (
-            "Scored today",
+            "Scored today" + ", in practice" * view.practice,
             [
                 (
                     self._at(b.start),
@@ -202,7 +197,7 @@ class Screen:
         )
 
     def _at(self, ts: float) -> str:
-        layout = "%a %H:%M" if abs(self._view.now - ts) < 6 * DAY_S else "%F %H:%M"
+        layout = "%a %H:%M" if abs(self._view.daemon_now - ts) < 6 * DAY_S else "%F %H:%M"
         return datetime.fromtimestamp(ts, self._zone).strftime(layout)
 
     def _wrapped(self, text: Text, indent: int = 0) -> list[Text]:
@@ -240,7 +235,7 @@ def _graded(problem: Problem, text: str, style: str = "") -> Text:
 
 def _labelled(name: str, text: str) -> Text:
     line = Text.assemble((name.ljust(_INDENT), "dim"), inert(text))
-    line.highlight_words(["built-in"], "yellow")
+    line.highlight_words(["built-in", "in practice"], "yellow")
     return line
 
 
@@ -253,8 +248,9 @@ def _cause(group: _Group) -> str:
     return problem.cause + (f" (and {more} more of this kind)" if more else "")
 
 
-def _earnings(money: Earnings, *, built_in: bool) -> str:
+def _earnings(money: Earnings, *, built_in: bool, practice: bool) -> str:
     basis = " on built-in prices" if built_in else ", estimated" if money.estimated_blocks else ""
+    basis = " in practice" if practice else basis
     costs_usd = money.energy_usd + money.wear_usd
     rest = (
         f"less {_usd(costs_usd)} costs"

@@ -37,7 +37,7 @@ def _move(args: argparse.Namespace) -> None:
 
 
 def _backup(args: argparse.Namespace) -> None:
-    with read_store(config_from(args)) as store, whole_file(args.file) as draft:
+    with read_store(config_from(args)) as store, whole_file(args.file, 0o600) as draft:
         if args.file.exists():
             raise InputError(f"{args.file} exists, and a backup never replaces a file")
         try:

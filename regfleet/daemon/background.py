@@ -10,11 +10,10 @@ from typing import NamedTuple
 import structlog
 
 from regfleet.daemon.bidding.offer_files import OfferFolder
-from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.daemon import Daemon, Job
 from regfleet.daemon.inputs import check_price_sources
 from regfleet.daemon.monitoring.prices import stopped_prices
 from regfleet.daemon.monitoring.problems import Finding
-from regfleet.daemon.monitoring.status import Job
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
 from regfleet.readers.dataminer import DataMiner
@@ -43,8 +42,8 @@ class Jobs:
         check_price_sources(config, market)
         self._daemon, self._clock, self._offers = daemon, clock, None
         if config.offers_dir:
-            folder = Path(config.offers_dir)
-            self._offers = OfferFolder(folder, market.zone, clock(), shadow=config.shadow)
+            folder = config.own_folder(config.offers_dir)
+            self._offers = OfferFolder(folder, market.zone, clock(), config)
         self._running: dict[Job, tuple[object, asyncio.Task[None]]] = {}
         daemon.side_findings.append(self._findings)
 
@@ -123,11 +122,10 @@ async def _repeat(daemon: Daemon, name: Job, work: Work, pause_s: float) -> None
             expected = isinstance(error, InputError | StoreError)
             cause = str(error) if expected else f"{name} failed with {type(error).__name__}"
             if cause != daemon.failing.get(name):
-                log.error("chore_failing", chore=name, cause=cause, exc_info=not expected)
+                log.error("job_failed", job=name, cause=cause, exc_info=not expected)
             daemon.failing[name] = cause
         else:
-            if daemon.failing.pop(name, None):
-                log.info("chore_recovered", chore=name)
+            daemon.failing.pop(name, None)
         await asyncio.sleep(min(pause_s, RETRY_S) if name in daemon.failing else pause_s)
 
 

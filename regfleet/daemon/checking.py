@@ -5,7 +5,6 @@ import contextlib
 import os
 import secrets
 import socket
-import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,16 +12,17 @@ from typing import Literal, NamedTuple
 
 from regfleet.daemon import inputs, resuming
 from regfleet.daemon.config import Config
-from regfleet.daemon.connections import optional_topics
+from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.notifications.destinations import read_destinations
 from regfleet.daemon.service import subscriptions
 from regfleet.daemon.store.backends import read_store
-from regfleet.daemon.store.interface import StoreError
-from regfleet.daemon.store.schema import MIGRATIONS, check_version
+from regfleet.daemon.store.interface import NoStoreError
+from regfleet.daemon.store.schema import MIGRATIONS
 from regfleet.daemon.store.sql import SqlStore
 from regfleet.daemon.store.sqlite import FILE_NAME, SqliteStore
 from regfleet.errors import InputError
 from regfleet.models.market import Market
+from regfleet.models.price_forecast import missing
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.prices import read_prices
@@ -34,7 +34,7 @@ _Found = Iterator[tuple[Verdict, str]]
 
 # The settings that say where each is. Without them, a default would be tried in its place.
 _PLACED_BY = {
-    "store": {"store", "state_dir", "shadow"},
+    "store": {"store", "state_dir", "shadow", "practice"},
     "broker": {"broker", "mqtt", "prefix", "shadow"},
 }
 
@@ -63,7 +63,7 @@ def check(config: Config, faults: Sequence[tuple[str, str]]) -> Iterator[Result]
 
 
 def _market(config: Config) -> _Found:
-    market = inputs.load_market(config)
+    market = resuming.market_of(config)
     yield "ok", f"{market.name}, in {market.timezone}"
 
 
@@ -82,13 +82,20 @@ def _drivers(config: Config) -> _Found:
 
 def _price_files(config: Config) -> _Found:
     files = config.prices.files
-    if not (files or config.prices.folder or config.dataminer.enabled):
-        yield "warning", "there is no source, so money rests on built-in prices"
+    watched = config.prices.folder or config.dataminer.enabled
     faults = list(_faults_of(partial(read_prices, [name], config.read) for name in files))
     yield from faults
-    if files and not faults:
-        inputs.load_prices(config)  # which must also agree with each other
+    if faults:
+        return
+    prices, lacking = inputs.load_prices(config), ""  # the files must also agree with each other
+    if files:
         yield "ok", ", ".join(files)
+    with contextlib.suppress(InputError):  # a bad market has its own line
+        lacking = ", ".join(missing(prices, resuming.market_of(config)))
+    if lacking and prices.built_in:
+        yield "warning", f"built-in prices stand in for {lacking}, so the money is not real"
+    elif lacking and not watched:
+        yield "warning", f"there is no source for {lacking}. {KINDS['no_prices'].remedy}"
 
 
 def _price_folder(config: Config) -> _Found:
@@ -115,7 +122,7 @@ def _notifications(config: Config) -> _Found:
 
 def _offers(config: Config) -> _Found:
     if config.offers_dir:
-        yield "ok", _writable(_own(config, config.offers_dir))
+        yield "ok", _writable(config.own_folder(config.offers_dir))
 
 
 def _http(config: Config) -> _Found:
@@ -134,24 +141,15 @@ def _store(config: Config) -> _Found:
 
 
 def _sqlite(config: Config) -> _Found:
-    folder = _own(config, config.state_dir)
+    folder = config.own_folder(config.state_dir)
     yield "ok", _writable(folder)
     if not (path := folder / FILE_NAME).exists():
         return
     if not os.access(path, os.R_OK | os.W_OK):
         raise InputError(f"{path}: this user may not write to it")
-    # Even a reader would make a journal's files. Where there are none, nobody is writing.
-    mode = "mode=ro" if path.with_name(f"{FILE_NAME}-wal").exists() else "immutable=1"
-    try:
-        uri = f"{path.resolve().as_uri()}?{mode}"
-        with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
-            version = check_version(database.execute("PRAGMA user_version").fetchone()[0], path)
-            (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok" or not version:
-                raise StoreError("it holds no regfleet store" if verdict == "ok" else verdict)
-            yield from _contents(config, SqliteStore(database, version), str(path))
-    except (sqlite3.Error, StoreError) as error:
-        raise InputError(f"{path}: {error}") from None
+    with SqliteStore.read(folder, glance=True) as store:
+        store.verify()
+        yield from _contents(config, store, str(path))
 
 
 def _postgres(config: Config) -> _Found:
@@ -159,9 +157,7 @@ def _postgres(config: Config) -> _Found:
         with read_store(config) as store:
             assert isinstance(store, SqlStore)
             yield from _contents(config, store, str(config.store.url))
-    except InputError as error:
-        if not str(error).endswith("it holds no regfleet store"):
-            raise
+    except NoStoreError:
         yield "ok", f"{config.store.url} takes the login, and a start will make the tables"
     yield "unchecked", "whether this login may write to the database"
 
@@ -171,13 +167,13 @@ def _contents(config: Config, store: SqlStore, place: str) -> _Found:
     upgrade = ", and a start will upgrade it" if store.version < len(MIGRATIONS) else ""
     yield "ok", f"{place} can be read{upgrade}"
     with contextlib.suppress(InputError):  # a bad market has its own line
-        changes = resuming.check_market(inputs.load_market(config), mark, ())
+        changes = resuming.check_market(resuming.market_of(config), mark, ())
         yield from (("warning", finding.cause) for finding in changes)
 
 
 def _broker(config: Config) -> _Found:
     broker, reached = Broker.parse(config.broker).using(config.mqtt), False
-    own, optional = config.own_topics, optional_topics(config)
+    own = config.own_topics
     filters = [*{topic: None for group in subscriptions(config) for topic in group}, own("status")]
     for node in broker.nodes:
         try:
@@ -189,7 +185,7 @@ def _broker(config: Config) -> _Found:
         granted = f"{len(filters) - len(refused)} of {len(filters)} subscriptions"
         yield "ok", f"{node} takes the login, and grants {granted}"
         for topic in refused:
-            yield "warning" if topic in optional else "fault", f"{node} refuses to send {topic}"
+            yield "fault", f"{node} refuses to send {topic}"
     if reached:
         yield "unchecked", "whether this login may publish, since nothing is published"
         yield "unchecked", "whether it may read: Mosquitto grants even what its ACL then withholds"
@@ -213,10 +209,6 @@ def _faults_of(readers: Iterable[Callable[[], object]]) -> _Found:
             read()
         except InputError as error:
             yield "fault", str(error)
-
-
-def _own(config: Config, folder: str) -> Path:
-    return Path(folder, "shadow") if config.shadow else Path(folder)
 
 
 def _writable(folder: Path) -> str:

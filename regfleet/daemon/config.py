@@ -19,7 +19,9 @@ from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Drivers, Seconds, Settings, SomeSeconds
 from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.errors import InputError
+from regfleet.models.devices import Share
 from regfleet.models.generator import Kind
+from regfleet.models.sessions import Pattern
 from regfleet.protocol import Topics
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
 from regfleet.readers.options import ReadOptions
@@ -27,13 +29,14 @@ from regfleet.readers.toml import convert, read_toml
 from regfleet.transport import Broker
 
 ENV_PREFIX = "REGFLEET_"
+STATE_DIR = "regfleet-state"
 STORE_PASSWORD_VARIABLE = "REGFLEET_STORE_PASSWORD"
 # These are never held in a `Config`.
 SECRET_VARIABLES = (PASSWORD_VARIABLE, STORE_PASSWORD_VARIABLE, KEY_VARIABLE)
 # What a running daemon can take up: these keys, and every key of these tables.
 RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
-    *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify"),
+    *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify", "allowed"),
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
@@ -44,6 +47,7 @@ log = structlog.get_logger()
 class Http(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65_535)] = 9410  # 0 takes any free port
+    hosts: tuple[str, ...] = ()  # further names by which a request may address the daemon
 
 
 class SignalConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -55,6 +59,7 @@ class SignalConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     files: tuple[str, ...] = ()
+    built_in: bool = False  # round figures stand in for a series of which nothing is known
     folder: str | None = None  # watched for new and changed files
     poll_s: SomeSeconds = 10.0
     # Wednesday's prices are posted on Monday after Thanksgiving.
@@ -63,6 +68,10 @@ class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class DriversConfig(Drivers, frozen=True, forbid_unknown_fields=True):
     history: str | None = None  # a file of earlier charging sessions
+
+
+class PriorConfig(Pattern, frozen=True, forbid_unknown_fields=True):
+    bidirectional_share: Share = 0.0
 
 
 class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -99,6 +108,13 @@ class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     devices: Annotated[int, Meta(ge=1)] = 250_000
 
 
+class Allowed(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The shares from which trouble with single devices and drivers is a problem."""
+
+    devices: Share = 0.05  # of their number, or of their rated power
+    short_stays: Share = 0.03
+
+
 class Log(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "json", "text"] = "auto"
@@ -107,10 +123,11 @@ class Log(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 class Config(Settings, frozen=True, forbid_unknown_fields=True):
     broker: str | tuple[str, ...] = "mqtt://127.0.0.1:1883"
     prefix: str = "regfleet"
-    market: str = "paper"
-    state_dir: str = "regfleet-state"
+    market: str | None = None  # the store's own, and for a new store `hourly`
+    state_dir: str = STATE_DIR
     offers_dir: str | None = None
     shadow: bool = False
+    practice: bool = False
     keep_samples_days: Days = 35.0
     keep_shares_days: Days = 400.0
     keep_stays_days: Days = 400.0
@@ -120,11 +137,13 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     http: Http = Http()
     signal: SignalConfig = SignalConfig()
     drivers: DriversConfig = DriversConfig()
+    prior: PriorConfig = PriorConfig()
     prices: PricesConfig = PricesConfig()
     dataminer: DataMinerConfig = DataMinerConfig()
     notify: NotifyConfig = NotifyConfig()
     read: ReadOptions = ReadOptions()
     limits: Limits = Limits()
+    allowed: Allowed = Allowed()
     log: Log = Log()
 
     def __post_init__(self) -> None:
@@ -138,12 +157,18 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
         tables["drivers"] = Drivers(*(getattr(self.drivers, n) for n in Drivers.__struct_fields__))
         if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
             tables["control"] = msgspec.structs.replace(self.control, feedback=False)
+        if self.practice:  # whose market takes every offer
+            tables["bidding"] = msgspec.structs.replace(self.bidding, require_award=False)
         return Settings(**tables)
 
     @property
     def shares_store(self) -> bool:
-        """A shadow keeps its own, or it would take the lease from the live daemon."""
-        return self.store.url is not None and not self.shadow
+        """A shadow or a practice keeps its own, or it would take the live daemon's lease."""
+        return self.store.url is not None and not (self.shadow or self.practice)
+
+    def own_folder(self, folder: str) -> Path:
+        """Whatever is not for real is kept apart, so that nobody later takes it to be."""
+        return Path(folder, "practice" * self.practice, "shadow" * self.shadow)
 
     @property
     def own_topics(self) -> Topics:
@@ -194,6 +219,8 @@ def load_config(
     for source, key, value in overrides:
         if value is not None:
             take(source, key, value)
+    if path and "state_dir" not in data:
+        data["state_dir"] = str(_state_beside(path))
     return convert(data, Config, "the configuration")
 
 
@@ -236,8 +263,22 @@ def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
             _put(data, key, anchored(name))
     if "state_dir" in data:
         data["state_dir"] = anchored(config.state_dir)
-    if Path(config.market).suffix:
+    if config.market and Path(config.market).suffix:
         data["market"] = anchored(config.market)
+
+
+def _state_beside(file: Path) -> Path:
+    """The default folder of a settings file. Records in the working folder are not left behind."""
+    beside, here = file.absolute().parent / STATE_DIR, Path.cwd() / STATE_DIR
+    if not any(here.rglob("*.sqlite")) or here.resolve() == beside.resolve():
+        return beside
+    if any(beside.rglob("*.sqlite")):
+        raise InputError(f"both {beside} and {here} hold records: set state_dir in {file}")
+    try:
+        beside.symlink_to(here)  # so that a start from elsewhere finds them too
+    except OSError:
+        log.warning("state_dir_unsettled", found=str(here), remedy=f"set state_dir in {file}")
+    return here
 
 
 def _put(data: dict[str, Any], key: str, value: object) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from regfleet.daemon.bus import DaemonBus
 from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.problems import Finding
-from regfleet.protocol import Topics
 
 
 def findings(
@@ -18,20 +17,9 @@ def findings(
             yield Finding("broker_lost", f"not connected to the broker{why}")
         return
     for bus in (main, *others.values()):
-        for topic in set(bus.refused).difference(optional_topics(config)):
+        for topic in bus.refused:
             yield Finding("subscription_refused", f"the broker refuses to send {topic}", topic)
     for name, bus in others.items():
         if not bus.connected:
             cause = f"the connection for {name} is down: {bus.failure or 'no answer'}"
             yield Finding("subscription_refused", cause, name)
-
-
-def optional_topics(config: Config) -> set[str]:
-    """The first release's ACL grants none of these, and must go on working."""
-    topics = Topics(config.prefix)
-    shared = {topics("heartbeat"), topics("bridge", "+", "+")}
-    return {*shared, config.own_topics("offer", "+"), *control_topics(config)}
-
-
-def control_topics(config: Config) -> tuple[str, str]:
-    return config.own_topics("control"), config.own_topics("control", "device")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from math import inf
+from typing import Literal
 
 import structlog
 
@@ -17,6 +18,7 @@ from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.commands.handler import Commands
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.control_loop import ControlLoop
@@ -24,12 +26,12 @@ from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.reception import Reception
 from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.monitoring import findings
-from regfleet.daemon.monitoring.attention import attention
+from regfleet.daemon.monitoring.attention import attention, too_many
 from regfleet.daemon.monitoring.bridges import Bridges
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
-from regfleet.daemon.monitoring.status import Earnings, Job, Status
+from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.daemon.rivals import Rivals
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
@@ -43,6 +45,8 @@ REVIEW_S = 3.0  # and then just after a tick, when no signal is about to come
 SAVE_STAYS_S = 10.0  # and for a large fleet, as long as the rate below takes
 SAVED_STAYS_PER_S = 1000
 
+Job = Literal["price_folder", "dataminer", "repricing", "offer_folder"]
+
 log = structlog.get_logger()
 
 
@@ -54,7 +58,7 @@ class Daemon:
         config: Config,
         aggregator: Aggregator,
         *,
-        clock: Callable[[], float],
+        clock: Clock,
         bus: DaemonBus,
         solver: Solver,
         store: Store,
@@ -70,7 +74,7 @@ class Daemon:
         self._bridges = Bridges()
         self.side_findings: list[Callable[[float], Iterable[Finding]]] = [self._bridges.findings]
         self.standby = False
-        self._clock, self._bus, self._started = clock, bus, now
+        self.clock, self._bus, self._started = clock, bus, now
         self.epoch = epoch = store.begin_epoch(now)
         self.write_queue = queue = WriteQueue(config, store, executor, metrics, register, clock)
         self.rivals = Rivals(bus, self.topics, epoch)
@@ -82,15 +86,16 @@ class Daemon:
         self._awards = Awards(aggregator, bus, queue, register)
         self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
-            config, aggregator, table, self._sender, self.accounts, bus, metrics, now
+            config, aggregator, table, self._sender, self.accounts, bus, metrics, clock
         )
         self._delivery = Delivery(config, aggregator, bus, queue, metrics, register)
         self.bidder = Bidder(
             aggregator, table, solver, self._delivery, queue, metrics, register, epoch, clock
         )
-        self.commands = Commands(aggregator, table, bus, config.own_topics, queue, clock)
+        self.commands = Commands(config, aggregator, table, bus, queue, register, clock)
         self._offline = now  # the last time that the bus was seen to be down
         self._reviewed, self._stays_saved = -inf, now
+        self._real = self._simulated = False  # what the fleet is known to have been
         self._restore(store, now)
 
     @property
@@ -98,7 +103,7 @@ class Daemon:
         return self._bus.connected
 
     def receive(self, message: Message) -> None:
-        now, payload = self._clock(), message.payload
+        now, payload = self.clock(), message.payload
         try:
             match self.topics.levels(message.topic):
                 case ["signal"] | ["gw", _, "telemetry"] if message.retained:
@@ -123,11 +128,12 @@ class Daemon:
             self._rejections.add(error, message.topic)
 
     def beat(self) -> None:
-        now = self._clock()
+        now = self.clock()
         if not self._bus.connected:
             self._offline = now
             self._sender.doubt()
         self._reception.beat(now)
+        self._follow_fleet()
         self.control_loop.beat(now)
         self._delivery.beat(now, listening=self._listening(now))
         if not self.config.shadow:
@@ -142,9 +148,10 @@ class Daemon:
         self._save_register()
 
     async def bid(self) -> None:
-        now = self._clock()
+        now = self.clock()
         self._delivery.beat(now, listening=self._listening(now))
         self.bidder.count_missed(now)
+        self._follow_fleet()
         if self._listening(now):
             await self.bidder.bid()
         self._save_register()
@@ -158,17 +165,17 @@ class Daemon:
         """Before a stop, what is otherwise saved only now and then."""
         self.accounts.save()
         self._save_register()
-        self._save_stays(self._clock())
+        self._save_stays(self.clock())
 
     def review(self) -> tuple[Problem, ...]:
         """Bring the register up to date, and give what it holds."""
-        now = self._clock()
+        now = self.clock()
         self.device_table.inbox.flush()
         self.register.review(now, self._findings(now))
         return self.register.problems
 
     def status(self) -> Status:
-        now, aggregator, control_loop = self._clock(), self.aggregator, self.control_loop
+        now, aggregator, control_loop = self.clock(), self.aggregator, self.control_loop
         received, solving = control_loop.signal_received, self.bidder.solving
         market, bidding, week = aggregator.market, self.config.bidding, self.accounts.recent
         midnight = market.instant(market.day_of(now))
@@ -181,12 +188,13 @@ class Daemon:
             strategy=bidding.strategy,
             epsilon=bidding.epsilon,
             shadow=self.config.shadow,
+            practice=self.config.practice,
+            clock_step_s=self.clock.step_s,
             standby=self.standby,
             epoch=self.epoch,
             connected=self._bus.connected,
             problems=self.review(),
             cleared=self.register.cleared,
-            failing=tuple(self.failing),
             signal_age_s=None if received is None else abs(now - received),
             signal_hold_s=self.config.control.signal_hold_s,
             recent=tuple(control_loop.recent),
@@ -199,11 +207,9 @@ class Daemon:
                 "disqualify": market.score.disqualify_below,
                 "forfeit": market.score.forfeit_below,
             },
-            disqualified=aggregator.disqualified(),
             pause=aggregator.interventions.pause_at(now),
             commands=tuple(self.commands.latest),
             gateways=len(self.device_table.gateways),
-            unconfirmed_gateways=len(self._sender.unconfirmed(now)),
             devices=aggregator.fleet.states(now),
             attention=attention(aggregator.fleet, self.device_table.labels, now),
             drivers=self._stay_book.tally.status(now, self.config.drivers.risk),
@@ -226,16 +232,40 @@ class Daemon:
             yield Finding("store_failing", f"the store is failing: {self.write_queue.failure}")
         yield from (Finding("job_failing", cause, job) for job, cause in self.failing.items())
         yield from self.rivals.findings()
-        yield from self._sender.findings()
+        if self.clock.step_s:
+            cause = f"the machine's clock has jumped by {self.clock.step_s:+,.0f} s"
+            yield Finding("clock_jumped", f"{cause}, which is not believed yet")
+        table, allowed = self.device_table, self.config.allowed
+        many = partial(too_many, aggregator.fleet, allowed)
+        yield from self._sender.findings(many)
+        yield from self._reception.findings(now, many)
         yield from self._delivery.findings()
-        parts = self.control_loop, self._reception, self._rejections, self.bidder, self.commands
+        parts = self.control_loop, self._rejections, self.bidder, self.commands
         for find in (*(part.findings for part in parts), *self.side_findings):
             yield from find(now)
-        yield from findings.of_fleet(aggregator, self.device_table.labels, now)
+        if table.simulated and not (table.real or self.config.practice or self.config.shadow):
+            yield Finding("practice_fleet", "the devices are simulated, and their offers look real")
+        if self._listening(now):  # a folder or a feed has had its first turn
+            yield from findings.of_prices(aggregator, now)
+        yield from findings.of_fleet(aggregator, table.labels, allowed, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, now)
             yield from findings.of_awards(aggregator, now)
-        yield from findings.of_drivers(self._stay_book.tally.status(now, self.config.drivers.risk))
+        drivers = self._stay_book.tally.status(now, self.config.drivers.risk)
+        yield from findings.of_drivers(aggregator, drivers, allowed)
+
+    def _follow_fleet(self) -> None:
+        """Nothing of simulated devices is to outlast the coming of real ones."""
+        table, book = self.device_table, self.aggregator.book
+        if table.real and not self._real:
+            self._real = True
+            self.write_queue.add(Records(state={"real_fleet": b"1"}))
+            for offer in list(book.offers.values()) if self._simulated else ():
+                if offer.gate.provisional:
+                    book.withdraw(offer.id)
+        simulated = bool(table.simulated) and not table.real
+        self._simulated |= simulated
+        self.aggregator.learns = self.config.practice or not simulated
 
     def _connection_findings(self, now: float) -> Iterator[Finding]:
         return connections.findings(self.config, self._bus, self.side_buses, now - self._started)
@@ -258,13 +288,14 @@ class Daemon:
         unsettled = min(now, ended or now, *(sample.ts for sample in records.samples[:1]))
         offers = store.offers(min(unsettled, now - DAY_S))
         self.bidder.restore(now, offers)
+        self.device_table.real = self._real = "real_fleet" in state
         aggregator.award(records.awards)
         aggregator.book.forget(unsettled)
         self._awards.restore(records.awards)
         self._stay_book.restore(store, aggregator.drivers, now)
         loaders: dict[str, Callable[[bytes], None]] = {
             "problems": self.register.load,
-            "arrivals": aggregator.arrivals.load,
+            "arrivals": partial(aggregator.arrivals.load, now=now),
             "awards_seen": self._awards.load,
             "stays": partial(self.device_table.restore, now=now),
             **self.commands.restore(store, now),
@@ -276,9 +307,14 @@ class Daemon:
         ]
         if store.replaced:
             incidents.append(Finding("store_reset", "the store was emptied or deleted, and is new"))
+        if step_s := self.clock.set_by_s:  # and so no time was lost, and no gate missed
+            self.control_loop.idle_since, self.bidder.checked = None, now
+            cause = f"the machine's clock jumped by {step_s:+,.0f} s, and the daemon now goes by it"
+            incidents.append(Finding("clock_jumped", cause, "believed"))
         for incident in incidents:
             self.register.report(now, incident)
-        self.write_queue.add(Records(state={"market": resuming.market_mark(market)}))
+        mark, profile = resuming.market_mark(market), protocol.encode(market)
+        self.write_queue.add(Records(state={"market": mark, "profile": profile}))
         self._save_register()
         log.info(
             "started",

@@ -12,8 +12,10 @@ from pathlib import Path
 from regfleet.errors import InputError
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]], *, practice: bool) -> str:
     """Text is always quoted, so that a spreadsheet set to another separator cannot split it."""
+    if practice:
+        header, rows = (*header, "practice"), ((*row, 1) for row in rows)
     text = io.StringIO()
     text.write(",".join(header) + "\n")
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
@@ -25,11 +27,11 @@ def iso(ts: float, zone: tzinfo = UTC) -> str:
 
 
 @contextlib.contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
+def whole_file(path: Path, mode: int = 0o666) -> Iterator[Path]:
     """An empty file to fill, which becomes `path` only once it is complete and on the disk."""
     draft = path.parent / f".{path.name}.{secrets.token_hex(4)}.part"
     try:
-        draft.touch(exist_ok=False)
+        draft.touch(mode, exist_ok=False)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())

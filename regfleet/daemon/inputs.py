@@ -19,7 +19,6 @@ from regfleet.models.market import Market
 from regfleet.models.prices import Prices
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
-from regfleet.readers.market import read_market
 from regfleet.readers.options import Read
 from regfleet.readers.prices import read_prices
 from regfleet.readers.sessions import read_sessions
@@ -55,17 +54,12 @@ class Inputs:
         return aggregator
 
 
-def load_aggregator(config: Config, now: float) -> Aggregator:
-    return load_inputs(config).aggregator(now)
-
-
-def load_inputs(config: Config) -> Inputs:
-    market, history = load_market(config), load_history(config)
+def load_inputs(config: Config, market: Market) -> Inputs:
+    market, history = as_run(config, market), load_history(config)
     return Inputs(config, market, history, load_prices(config), load_past_stays(config))
 
 
-def load_market(config: Config) -> Market:
-    market = read_market(config.market)
+def as_run(config: Config, market: Market) -> Market:
     if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
         return replace(market, score=replace(market.score, disqualify_below=0.0))
     return market
@@ -79,11 +73,10 @@ def load_history(config: Config) -> SignalHistory:
 
 
 def load_prices(config: Config) -> Prices:
-    if config.prices.files:
-        return warned(read_prices([Path(name) for name in config.prices.files], config.read))
-    if not (config.prices.folder or config.dataminer.enabled):
-        log.info("using built-in prices", setting="prices.files")
-    return Prices({})
+    prices = Prices({}, built_in=config.prices.built_in or config.practice)
+    if files := [Path(name) for name in config.prices.files]:
+        return prices.updated(warned(read_prices(files, config.read)))
+    return prices
 
 
 def check_price_sources(config: Config, market: Market) -> None:

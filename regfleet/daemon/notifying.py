@@ -98,8 +98,7 @@ class Notifications:
         self._save()
 
     def _post(self, notice: Notice) -> None:
-        config = self._daemon.config
-        self._outbox.post(signed(notice, config.prefix, shadow=config.shadow))
+        self._outbox.post(signed(notice, self._daemon.config))
 
     def _save(self) -> None:
         """All in one record, so that nothing counts as told that is neither sent nor waiting."""

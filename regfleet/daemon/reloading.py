@@ -11,13 +11,14 @@ import structlog
 from regfleet.daemon.config import Config, changed_keys, reloaded
 from regfleet.daemon.inputs import (
     Inputs,
+    as_run,
     check_price_sources,
     load_inputs,
-    load_market,
     load_prices,
 )
 from regfleet.daemon.monitoring.notifications.destinations import Destination, read_destinations
 from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.resuming import market_of
 from regfleet.errors import InputError
 
 log = structlog.get_logger()
@@ -29,7 +30,7 @@ class Reloader:
     def __init__(self, config: Config, read_config: Callable[[], Config]) -> None:
         """Reads the files that `config` names, which blocks. Raises `InputError`."""
         self.destinations = read_destinations(config.notify)
-        self.inputs = load_inputs(config)
+        self.inputs = load_inputs(config, market_of(config))
         self._read_config = read_config
         self._asked = asyncio.Event()
         self._followers: list[Callable[[], None]] = []
@@ -98,7 +99,8 @@ class Reloader:
         wanted, market = self._read_config(), self.inputs.market
         config = reloaded(self.config, wanted)
         need_restart = changed_keys(config, wanted)
-        if "market" not in need_restart and load_market(config) != market:  # its file has changed
+        named = config.market and "market" not in need_restart
+        if named and as_run(config, market_of(config)) != market:  # its file has changed
             need_restart.append("market")
         check_price_sources(config, market)
         inputs = dataclasses.replace(self.inputs, config=config, prices=load_prices(config))

@@ -1,14 +1,21 @@
-"""Checks on what a store hands to a daemon that starts."""
+"""What a store hands to a daemon that starts: its market, and checks on the rest."""
 
+import contextlib
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import msgspec
 
+from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.store.backends import read_store
+from regfleet.daemon.store.interface import NoStoreError
+from regfleet.errors import InputError
 from regfleet.models.market import Market
 from regfleet.models.offer import Offer
+from regfleet.readers.market import market_names, read_market
 
 _DAMAGE = (
     ValueError, TypeError, KeyError, EOFError, OSError, msgspec.DecodeError, zlib.error,
@@ -27,6 +34,34 @@ def load_state(
         except _DAMAGE as error:
             cause = f"the stored {name} could not be read ({type(error).__name__}), and are lost"
             yield Finding("state_damaged", cause, name)
+
+
+def market_of(config: Config) -> Market:
+    """The one that the settings name, or else the store's own. Raises `InputError`."""
+    if config.market:
+        return read_market(config.market)
+    with contextlib.suppress(NoStoreError), read_store(config, glance=True) as store:
+        state = store.state()
+        if "market" not in state and not store.offers(0):  # no daemon has run on it yet
+            return Market()
+        name, _ = _marked(state)
+        if name in market_names():
+            return read_market(name)
+        with contextlib.suppress(KeyError, msgspec.DecodeError):
+            return msgspec.json.decode(state["profile"], type=Market)
+        raise InputError(f"the store is of the market {name!r}: give its profile with --market")
+    return Market()
+
+
+def zone_of(config: Config, state: Mapping[str, bytes]) -> str:
+    """The time zone in which to show a store's records."""
+    return read_market(config.market).timezone if config.market else _marked(state)[1]
+
+
+def _marked(state: Mapping[str, bytes]) -> tuple[str, str]:
+    """The name and zone of a store's market. Schema 1 kept neither, and ran `paper` by default."""
+    mark = re.fullmatch(r"(.*) \((\S+), .*\)", bytes(state.get("market", b"")).decode(), re.DOTALL)
+    return (mark[1], mark[2]) if mark else ("paper", Market().timezone)
 
 
 def market_mark(market: Market) -> bytes:

@@ -11,7 +11,7 @@ from regfleet.daemon.bus import DaemonBus, settled
 from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.errors import InputError
-from regfleet.protocol import Heartbeat, MessageError, Topics
+from regfleet.protocol import Heartbeat, Topics
 from regfleet.transport import Broker, Message, MqttBus
 
 HEARTBEAT_S = 2.0
@@ -60,21 +60,14 @@ def refusal(config: Config) -> InputError:
 async def check_alone(config: Config, broker: Broker) -> None:
     """Before anything is published. `online` alone proves nothing, as it can outlive a daemon."""
     topics, online, alive = Topics(config.prefix), asyncio.Event(), asyncio.Event()
-    echoed: dict[str, int] = {}
 
     def hear(message: Message) -> None:
         if message.topic == topics("status"):
             (online.set if message.payload == b"online" else online.clear)()
-        elif message.topic.endswith("/telemetry"):
-            # A login that may not read heartbeats can still see a gateway take new setpoints.
-            with contextlib.suppress(MessageError):
-                seq = protocol.decode_telemetry(message.payload).seq
-                if seq and seq > echoed.setdefault(message.topic, seq):
-                    alive.set()
         elif not message.retained:
             alive.set()
 
-    filters = {topics(level): 0 for level in ("status", "heartbeat", "response", "gw/+/telemetry")}
+    filters = {topics(level): 0 for level in ("status", "heartbeat", "response")}
     async with MqttBus(broker).open(filters, hear) as bus:
         await settled(bus)
         with contextlib.suppress(TimeoutError):

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -17,8 +17,8 @@ from regfleet.daemon.background import Jobs, run_jobs
 from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.bidding.solver import ProcessSolver
 from regfleet.daemon.bus import settled
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
-from regfleet.daemon.connections import control_topics
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.notifying import Notifications
 from regfleet.daemon.reloading import Reloader
@@ -61,15 +61,14 @@ class Subscriptions(NamedTuple):
 
 
 def subscriptions(config: Config) -> Subscriptions:
-    topics = Topics(config.prefix)
+    topics, own = Topics(config.prefix), config.own_topics
     return Subscriptions(
-        urgent={topics("signal"): 0, **dict.fromkeys(control_topics(config), 1)},
+        urgent={topics("signal"): 0, own("control"): 1, own("control", "device"): 1},
         kept={topics("award"): 1},
         main={
             topics("award"): 1,
-            config.own_topics("offer", "+"): 1,
-            **({} if config.shadow else {topics("heartbeat"): 0}),
-            topics("bridge", "+", "+"): 1,
+            own("offer", "+"): 1,
+            **({} if config.shadow else {topics("heartbeat"): 0, topics("bridge", "+", "+"): 1}),
             topics("gw", "+", "devices"): 1,
             topics("gw", "+", "telemetry"): 0,
         },
@@ -80,7 +79,7 @@ def subscriptions(config: Config) -> Subscriptions:
 async def open_service(
     config: Config,
     aggregator: Aggregator,
-    clock: Callable[[], float],
+    clock: Clock,
     connect: Connect = MqttBus,
     shared: Store | None = None,
     *,
@@ -155,24 +154,29 @@ async def run_service(reloader: Reloader) -> None:
     The devices are not released at the end: a restart takes them over before their setpoints
     expire, and so causes no spike.
     """
-    config, aggregator = reloader.config, reloader.inputs.aggregator(time.time())
+    clock = Clock()
     try:
-        async with (
-            open_service(config, aggregator, time.time, look_first=True) as service,
-            attend(service, reloader),
-            reloader.running(),
-        ):
-            with Notifier() as notifier:
-                await keep_beating(service, notifier)
+        with contextlib.ExitStack() as stack:
+            notifier = None
+            while True:  # once more after each jump of the clock
+                config, aggregator = reloader.config, reloader.inputs.aggregator(clock.set())
+                async with (
+                    open_service(config, aggregator, clock, look_first=not notifier) as service,
+                    attend(service, reloader),
+                    reloader.running(),
+                ):
+                    notifier = notifier or stack.enter_context(Notifier())
+                    await keep_beating(service, notifier)
     except StoreError as error:
         raise InputError(f"state folder {config.state_dir}: {error}") from None
 
 
 async def keep_beating(service: Service, notifier: Notifier) -> None:
+    """Until the machine's clock has jumped for good, which takes a new daemon."""
     service.schedule.start()
     daemon = service.daemon
     period_s, ticked = daemon.config.signal.period_s, daemon.control_loop.ticked
-    while True:
+    while not daemon.clock.believed:
         try:
             service.schedule.keep_time(time.time())
             daemon.beat()
@@ -188,9 +192,11 @@ async def keep_beating(service: Service, notifier: Notifier) -> None:
 
 
 def _session(config: Config) -> str | None:
-    """Under which the broker keeps awards for us. A standby shares it, and a shadow has none."""
+    """Under which the broker keeps awards for us. A standby shares it. A trial has none."""
     name = f"{config.prefix} {config.mqtt.username}".encode()
-    return None if config.shadow else f"regfleet-{blake2b(name, digest_size=7).hexdigest()}"
+    if config.shadow or config.practice:
+        return None
+    return f"regfleet-{blake2b(name, digest_size=7).hexdigest()}"
 
 
 @contextlib.asynccontextmanager

@@ -43,7 +43,6 @@ class MqttBus:
     ) -> None:
         self.failure: str | None = None  # why the last connection failed, until the next is made
         self.refused: tuple[str, ...] = ()  # the filters that this connection was not granted
-        self.hears_itself = False  # our `online` has come back on this connection
         self._broker = broker
         self._presence = presence
         self._may_send = may_send
@@ -129,7 +128,7 @@ class MqttBus:
                 if self.failure != causes.get(node) and not self._closing.is_set():
                     log.warning("broker_unreachable", broker=str(node), cause=self.failure)
                 causes[node] = self.failure
-            self.refused, self.hears_itself = (), False
+            self.refused = ()
             await self._pause(delay_s / len(nodes))
             delay_s = min(2 * delay_s, RETRY_S[1])
 
@@ -161,12 +160,9 @@ class MqttBus:
             self._heard.add(message.topic)
         if message.topic != self._presence:
             self._handle(message)
-        elif not (message.retained or self._closing.is_set()):
-            if message.payload != b"online":
-                # The will of an earlier process can arrive after our own greeting.
-                self.publish(message.topic, b"online", retain=True)
-            elif self.connected:
-                self.hears_itself = True
+        elif message.payload != b"online" and not (message.retained or self._closing.is_set()):
+            # The will of an earlier process can arrive after our own greeting.
+            self.publish(message.topic, b"online", retain=True)
 
     def _handle(self, message: Message) -> None:
         if self._handler:

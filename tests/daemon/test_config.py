@@ -20,7 +20,8 @@ def file(tmp_path):
 def test_with_nothing_given_the_defaults_hold():
     config = load_config(None, {}, {"broker": None})
     assert config == Config()
-    assert config.settings == Settings()
+    assert config.settings == Settings(prior=config.prior)
+    assert config.prior.bidirectional_share == 0
     assert config.http.host == "127.0.0.1"
 
 

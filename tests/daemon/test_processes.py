@@ -105,7 +105,7 @@ def test_a_foreign_gateway_is_driven_through_a_kill_and_a_clean_stop(broker, tmp
     offers = {json.loads(text)["id"]: text for text in client.payloads("regfleet/offer/day-ahead")}
     assert set(offers.values()) == set(client.payloads("regfleet/offer/day-ahead"))
     events = [json.loads(line)["event"] for line in log.read_text().splitlines()]
-    assert {"using built-in signal statistics", "using built-in prices"} <= set(events)
+    assert "using built-in signal statistics" in events
     assert events[-1] == "stopped"
 
 

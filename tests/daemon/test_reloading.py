@@ -30,7 +30,12 @@ class Site:
     def __init__(self, folder, text="", environ=None, flags=None):
         self.file = folder / "regfleet.toml"
         self.file.write_text(text)
-        read = partial(load_config, self.file, environ or {}, flags or {})
+        read = partial(
+            load_config,
+            self.file,
+            {"REGFLEET_PRICES_BUILT_IN": "true"} | (environ or {}),
+            flags or {},
+        )
         self.reloader = Reloader(read(), read)
         self.bench = Bench(memory_store(), **SLOW)
         self.daemon = self.bench.daemon

@@ -21,7 +21,7 @@ RULE_FILE = DEPLOY / "prometheus/alerts.yml"
 RULES = yaml.safe_load(RULE_FILE.read_text())["groups"][0]["rules"]
 ALERTS = [rule for rule in RULES if "alert" in rule]
 RUNBOOK = (ROOT / "docs/runbook.md").read_text()
-MAPPED = re.findall(r"^### (\w+)\n\n(\w+)\. Alert: `(\w+)`", RUNBOOK, re.M)
+MAPPED = re.findall(r"^### ([a-z_]+)\n\n(Fault|Critical|Warning)\b", RUNBOOK, re.M)
 GATEWAY_WARNINGS = ("state_not_saved", "state_unreadable")
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/regfleet.json").read_text())
 
@@ -39,29 +39,21 @@ def test_the_runbook_has_a_section_for_each_kind_and_alert_and_no_other():
     assert sorted(sections) == sorted(wanted)
     assert set(re.findall(r"\]\(#(.+?)\)", RUNBOOK)) <= wanted
     assert re.findall(r"^\| `(Regfleet\w+)` \| ([^|]+) \|", RUNBOOK, re.M) == [
-        (rule["alert"], rule.get("labels", {}).get("severity", "The kind's")) for rule in ALERTS
+        (rule["alert"], rule["labels"]["severity"]) for rule in ALERTS
     ]
-    assert {kind: severity.lower() for kind, severity, _ in MAPPED} == {
+    assert {kind: severity.lower() for kind, severity in MAPPED} == {
         name: kind.severity for name, kind in KINDS.items()
     }
 
 
-def test_each_kind_raises_the_alert_that_the_runbook_names_and_no_other(tmp_path):
-    future = [
-        ("new_fault", "fault", "RegfleetUnhealthy"),
-        ("new_critical", "critical", "RegfleetCritical"),
-        ("new_warning", "warning", "RegfleetWarning"),
-    ]
-    # These read other metrics, so the register alone must raise nothing for their kinds.
-    apart = ("RegfleetBidMissed", "RegfleetBidFallback", "RegfleetDevicesLost")
+def test_each_kind_raises_the_alert_of_its_severity_and_no_other(tmp_path):
     series, firing = [], []
-    for kind, severity, alert in (*MAPPED, *future):
+    for kind, severity in MAPPED:
         labels = f'job="regfleet", instance="{kind}", kind="{kind}", severity="{severity.lower()}"'
         series.append({"series": f"regfleet_problems{{{labels}}}", "values": "0 1x40"})
-        if alert not in apart:
-            routed = "warning" if severity.lower() == "warning" else "critical"
-            labels = f'alertname="{alert}", kind="{kind}", severity="{routed}"'
-            firing.append({"labels": f"{{{labels}}}", "value": 1})
+        routed = "warning" if severity == "Warning" else "critical"
+        labels = f'alertname="Regfleet{severity}", kind="{kind}", severity="{routed}"'
+        firing.append({"labels": f"{{{labels}}}", "value": 1})
     query = 'sum by (alertname, kind, severity) (ALERTS{alertstate="firing", kind!=""})'
     check = {"expr": query, "eval_time": "35m", "exp_samples": firing}
     test = {"interval": "1m", "input_series": series, "promql_expr_test": [check]}
@@ -104,7 +96,20 @@ def scraped_demo(folder):
     config["rule_files"] = [str(CONFIG.parent / name) for name in config["rule_files"]]
     config["scrape_configs"][0]["static_configs"] = [{"targets": [f"127.0.0.1:{demo_port}"]}]
     (folder / "prometheus.yml").write_text(yaml.safe_dump(config))
-    demo = ("demo", "--devices", 20, "--hours", 1000, "--speed", 1000, "--http-port", demo_port)
+    demo = (
+        "demo",
+        "--ideal",
+        "--knows",
+        "all",
+        "--devices",
+        20,
+        "--hours",
+        1000,
+        "--speed",
+        1000,
+        "--http-port",
+        demo_port,
+    )
     # Debian's build defaults to the system's own configuration and data.
     own = (f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data")
     with (
@@ -130,7 +135,6 @@ def test_every_query_returns_data_from_a_prometheus_that_scrapes_the_demo(tmp_pa
         panels = [t["expr"] for panel in DASHBOARD["panels"] for t in panel.get("targets", ())]
         # An alert on a misspelt metric or label passes its unit test, and never fires.
         watched = {s for rule in RULES for s in re.findall(r"\w+\{[^}]*\}", rule["expr"])}
-        watched = {selector for selector in watched if not selector.startswith("ALERTS")}
         assert len(panels) > len(DASHBOARD["panels"])
         assert len(watched) > len(RULES)
         for query in (*panels, *sorted(watched)):

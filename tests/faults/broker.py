@@ -26,7 +26,7 @@ class Broker:
         """Once a tick, while the daemon runs."""
         wire, subscribing = self.wire, connected and not self.wire.connected
         wire.set_connected(connected)
-        wire.hears_itself = self._reading = connected
+        self._reading = connected
         if not connected:
             return
         if subscribing:

@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.settings import Control
+from regfleet.controllers.settings import Bidding, Control
 from regfleet.daemon.bidding.schedule import Schedule
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import SolveError
 from regfleet.models.offer import Interval, Offer
-from regfleet.models.prices import Prices
+from regfleet.models.prices import BUILT_IN
 from regfleet.transport import Message
 from tests.faults.broker import Broker
 from tests.faults.harm import Watch, harms
@@ -30,7 +31,7 @@ from tests.faults.plan import DEATHS, PERIOD_S, START, TICKS, draw_faults
 from tests.faults.site import Gateway
 from tests.support.bench import FullDisk, Inline, history, memory_store, no_logs
 
-CONFIG = Config(control=Control(departure_margin_s=90), warm_up_s=4)
+CONFIG = Config(Bidding(require_award=False), control=Control(departure_margin_s=90), warm_up_s=4)
 CALM_S = 44.0  # after the last fault, by when everything must be back to normal
 SILENT_S = 14.0  # after a gateway's death, by when the daemon must know
 PAGE_EVERY_S = 120.0  # in between, the register that the page draws from is read
@@ -160,11 +161,11 @@ class Simulation:
             self._from_daemon()
 
     def _start(self):
-        aggregator = Aggregator(MARKET, CONFIG.settings, history(), Prices({}), now=self.clock())
+        aggregator = Aggregator(MARKET, CONFIG.settings, history(), BUILT_IN, now=self.clock())
         self.broker.attach(lambda message: self.daemon.receive(message))
         self.daemon = Daemon(
-            CONFIG, aggregator, clock=self.clock, bus=self.broker.wire, solver=self,
-            store=self.disk, executor=Inline(),
+            CONFIG, aggregator, clock=Clock.simulated(self.clock), bus=self.broker.wire,
+            solver=self, store=self.disk, executor=Inline(),
         )  # fmt: skip
         self.schedule = Schedule(MARKET, self.daemon.bid)
         self.check.books.started()

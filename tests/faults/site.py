@@ -21,7 +21,7 @@ class Wire:
     """One client's way to the broker, which keeps the promises of `DaemonBus` and no others."""
 
     def __init__(self):
-        self.connected, self.failure, self.refused, self.hears_itself = True, None, (), False
+        self.connected, self.failure, self.refused = True, None, ()
         self.state, self.fetches = {}, set()
         self._waiting = {}  # by topic, and whether it is retained
 

@@ -14,6 +14,8 @@ from msgspec.structs import replace
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.fallback import fallback
+from regfleet.controllers.settings import Bidding
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.store.interface import StoreError
@@ -21,7 +23,7 @@ from regfleet.daemon.store.sqlite import SqliteStore, migrate
 from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
-from regfleet.models.prices import Prices
+from regfleet.models.prices import BUILT_IN
 from regfleet.transport import Message
 from tests.support.bus import RecordingBus
 
@@ -92,18 +94,27 @@ class QuickSolver:
 
 class Bench:
     def __init__(
-        self, store, now=NOON, solver=None, *, rules=None, known=None, pool=None, **config
+        self,
+        store,
+        now=NOON,
+        solver=None,
+        *,
+        rules=None,
+        known=None,
+        pool=None,
+        clock=None,
+        **config,
     ):
-        config = Config(**config)
+        config = Config(**{"bidding": Bidding(require_award=False)} | config)
         self.now, self.bus, self.solver = now, RecordingBus(), solver or QuickSolver()
-        self._commands = 0
+        self._commands, self.echoes = 0, True  # as a broker does, it sends each offer back
         aggregator = Aggregator(
-            rules or Market(), config.settings, history(), known or Prices({}), now=now
+            rules or Market(), config.settings, history(), known or BUILT_IN, now=now
         )
         self.daemon = Daemon(
             config,
             aggregator,
-            clock=lambda: self.now,
+            clock=clock or Clock.simulated(lambda: self.now),
             bus=self.bus,
             solver=self.solver,
             store=store,
@@ -145,7 +156,12 @@ class Bench:
         self.report(gateway, {id_: share * kw for id_, kw in self.setpoints(gateway).items()})
 
     def bid(self):
+        before = {topic: len(sent) for topic, sent in self.bus.sent.items()}
         asyncio.run(self.daemon.bid())
+        for topic, sent in list(self.bus.sent.items()):
+            if self.echoes and self.bus.connected and "/offer/" in topic:
+                for offer in sent[max(before.get(topic, 0) - 1, 0) :]:
+                    self.send(topic.removeprefix("regfleet/"), offer)
 
     def command(self, command, topic="control", **fields):
         """Returns the answer."""
@@ -154,6 +170,10 @@ class Bench:
         self.send(topic, stamp | {"command": command} | fields)
         asyncio.run(self.daemon.commands.carry_out())
         return self.sent("control/result")[-1]
+
+    def settle_again(self):
+        asyncio.run(self.daemon.accounts.settle_again(self.now))
+        self.flush()
 
     def flush(self):
         asyncio.run(self.daemon.write_queue.flush())

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 class RecordingBus:
     def __init__(self):
-        self.connected, self.failure, self.refused, self.hears_itself = True, None, (), False
+        self.connected, self.failure, self.refused = True, None, ()
         self.fetched, self.forgotten = [], []
         self.sent = defaultdict(list)
         self.retained = {}

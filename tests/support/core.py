@@ -13,10 +13,12 @@ from regfleet.models.generator import generate_signal
 from regfleet.models.history import SignalHistory
 from regfleet.models.market import Market
 from regfleet.models.offer import Interval
-from regfleet.models.prices import Prices, Series
+from regfleet.models.prices import BUILT_IN, Prices, Series
 from regfleet.models.sessions import Pattern
+from regfleet.readers.market import read_market
 
 MARKET = Market()
+PAPER = read_market("paper")
 MIDNIGHT = MARKET.instant(date(2026, 6, 2))
 HOUR = 3600.0
 NOON = MIDNIGHT + 12 * HOUR
@@ -33,7 +35,8 @@ def flat_prices(until=MIDNIGHT + 96 * HOUR, **usd_per_mwh):
         {
             name: Series(start, start + HOUR, np.resize(np.asarray(value, float), len(start)))
             for name, value in usd_per_mwh.items()
-        }
+        },
+        built_in=True,
     )
 
 
@@ -49,12 +52,12 @@ def aggregator(
     **bidding,
 ):
     settings = Settings(
-        Bidding(**{"scenarios": 6} | bidding),
+        Bidding(**{"scenarios": 6, "require_award": False} | bidding),
         control or Control(),
         DeviceDefaults(wear_usd_per_kwh=wear),
         Pattern(vehicles=vehicles),
     )
-    return Aggregator(market, settings, history(kind), prices or Prices({}), now=now)
+    return Aggregator(market, settings, history(kind), prices or BUILT_IN, now=now)
 
 
 def connect(agg, now, energy_kwh, **columns):

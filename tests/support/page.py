@@ -120,9 +120,9 @@ def troubled(cause="the folder is gone"):
 
 
 @contextlib.contextmanager
-def served(bench, port=0):
+def served(bench, port=0, hosts=()):
     """The page's URL. Leave the bench alone while it is served: it has no locks."""
-    loop, server = asyncio.new_event_loop(), serve_http(bench.daemon, Http(port=port))
+    loop, server = asyncio.new_event_loop(), serve_http(bench.daemon, Http(port=port, hosts=hosts))
     url = loop.run_until_complete(server.__aenter__())
     thread = threading.Thread(target=loop.run_forever)
     thread.start()

@@ -8,6 +8,8 @@ import urllib.error
 import urllib.request
 
 COMMAND = (sys.executable, "-m", "regfleet")
+# For a daemon with no market side, which is to keep a live one's records all the same.
+OWN_MARKET = {"REGFLEET_PRICES_BUILT_IN": "true", "REGFLEET_BIDDING_REQUIRE_AWARD": "false"}
 
 
 def command(*arguments, **environment):
@@ -24,7 +26,7 @@ def command(*arguments, **environment):
 def regfleet(*arguments, log, **environment):
     with log.open("ab") as sink:
         process = subprocess.Popen(
-            [*COMMAND, *map(str, arguments)], stderr=sink, env=os.environ | environment
+            [*COMMAND, *map(str, arguments)], stderr=sink, env=os.environ | OWN_MARKET | environment
         )
     try:
         yield process

@@ -12,7 +12,7 @@ SECRET = "t0ken-9f3a"
 @contextlib.contextmanager
 def web_hook():
     """Set `status` to have it refuse, or to None to have it hang."""
-    hook, ending = SimpleNamespace(status=200, asked=0, received=[]), threading.Event()
+    hook, ending = SimpleNamespace(status=200, delay_s=0, asked=0, received=[]), threading.Event()
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
@@ -23,6 +23,7 @@ def web_hook():
                 return
             if status == 200:
                 hook.received.append(json.loads(body))
+            ending.wait(hook.delay_s)
             self.send_response(status)
             self.end_headers()
             self.wfile.write(self.path.encode())  # as error pages do, with the secret in it

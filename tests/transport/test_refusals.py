@@ -3,7 +3,6 @@ import gc
 import os
 import socket
 
-import pytest
 from structlog.testing import capture_logs
 
 from regfleet.credentials import Credentials
@@ -11,7 +10,7 @@ from regfleet.demo.broker import child_broker, free_port, nats_server
 from regfleet.transport import Broker, MqttBus
 from regfleet.transport.connection import Connection
 from tests.support.peer import peer
-from tests.transport.support import mosquitto_with, send_all, until
+from tests.transport.support import mosquitto_with, until
 
 NATS_WITH_ACL = """
 server_name: test
@@ -86,31 +85,3 @@ def test_an_unanswered_login_leaks_nothing(monkeypatch):
     monkeypatch.setattr("regfleet.transport.connection.TIMEOUT_S", 0.01)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         assert "timed out" in failure_after_many_tries(Broker(*silent.getsockname()), monkeypatch)
-
-
-def test_a_bus_hears_itself_only_while_it_is_connected(broker):
-    async def scenario():
-        async with MqttBus(broker, "t/status").open() as bus:
-            await until(lambda: bus.hears_itself)
-        assert not bus.hears_itself
-
-    asyncio.run(scenario())
-
-
-@pytest.mark.parametrize("access", ["read", "write"])
-def test_a_login_that_cannot_both_write_and_read_does_not_hear_itself(access, tmp_path):
-    acl, heard = tmp_path / "acl", []
-    acl.write_text(f"topic t/#\nuser limited\ntopic {access} t/status\ntopic t/echo\n")
-
-    async def scenario(broker):
-        bus = MqttBus(broker.using(Credentials("limited")), "t/status")
-        async with bus.open({"t/echo": 0}, heard.append):
-            bus.publish("t/echo", b"first", retain=True)
-            await until(lambda: heard)
-            bus.publish("t/echo", b"after the greeting", retain=True)
-            await until(lambda: len(heard) == 2)
-            assert not bus.hears_itself
-
-    with mosquitto_with("allow_anonymous true", f"acl_file {acl}") as broker, peer(broker) as other:
-        send_all(other, [("t/status", "online")])  # as an earlier process left it
-        asyncio.run(scenario(broker))

@@ -56,6 +56,8 @@ class Accounts:
 
     def restore(self, records: Records, now: float) -> float | None:
         """Returns the instant at which the records end."""
+        # Any that a wrong clock left in the future would outlast every real one.
+        records.accounts = {k: a for k, a in records.accounts.items() if a.block.start <= now}
         for account in records.accounts.values():
             self._aggregator.recall(account.block)
         for sample in records.samples:
@@ -191,6 +193,7 @@ def _kept(prices: Prices, now: float) -> Prices:
     return Prices(
         {name: _latest(series, now, KEEP_PRICES_S) for name, series in prices.series.items()},
         {name: _latest(series, now, KEEP_LIVE_S) for name, series in prices.live.items()},
+        prices.built_in,
     )
 
 

@@ -12,7 +12,7 @@ from regfleet.daemon.exports import csv_text, iso
 from regfleet.daemon.store.interface import Account, Shares, Store
 from regfleet.daemon.store.stays import StayTotals
 from regfleet.models.arrays import Floats, Ints
-from regfleet.models.settlement import Settled, weighted_score
+from regfleet.models.settlement import Basis, Settled, weighted_score
 
 _MICRO = 1_000_000  # amounts are added as whole millionths, so that the lines add up exactly
 
@@ -50,6 +50,7 @@ class BlockLine(Line, frozen=True):
     score: float | None
     estimated: bool
     lost_s: float  # under an award, with no signal followed
+    basis: Basis | None
 
 
 class Statement(msgspec.Struct, frozen=True):
@@ -58,6 +59,7 @@ class Statement(msgspec.Struct, frozen=True):
     start: float
     end: float
     shadow: bool
+    practice: bool
     score: float | None
     estimated_blocks: int
     total: StaysLine
@@ -73,21 +75,25 @@ class Statement(msgspec.Struct, frozen=True):
             (name, *_cells(line), int(self.shadow), *attrgetter(*_STAYS)(line))
             for name, line in lines
         )
-        return csv_text(("device", *Line.__struct_fields__, "shadow", *_STAYS), rows)
+        return csv_text(
+            ("device", *Line.__struct_fields__, "shadow", *_STAYS), rows, practice=self.practice
+        )
 
     def blocks_csv(self, zone: tzinfo) -> str:
         header = ("start_utc", "start_local", "capacity_kw", "score", *Line.__struct_fields__)
         rows = (
             (
                 *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
-                *(*_cells(b), int(b.estimated), int(self.shadow), round(b.lost_s, 1)),
+                *(*_cells(b), int(b.estimated), int(self.shadow), b.lost_s),
             )
             for b in self.blocks
         )
-        return csv_text((*header, "estimated", "shadow", "lost_s"), rows)
+        return csv_text((*header, "estimated", "shadow", "lost_s"), rows, practice=self.practice)
 
 
-def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statement:
+def statement(
+    store: Store, start: float, end: float, *, shadow: bool, practice: bool = False
+) -> Statement:
     """Of the settled blocks that start in a span, and of the stays that end in it."""
     by_start: dict[float, list[Account]] = defaultdict(list)
     for account in store.accounts(start, end).values():
@@ -109,7 +115,8 @@ def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statem
         start=start,
         end=end,
         shadow=shadow,
-        score=weighted_score(blocks),
+        practice=practice,
+        score=_rounded(weighted_score(blocks)),
         estimated_blocks=sum(block.estimated for block in blocks),
         total=StaysLine(*_figures(total), *_added(list(stays.values()))),
         unassigned=StaysLine(*_figures(total - by_device.sum(axis=0)), *_added([])),
@@ -121,11 +128,17 @@ def statement(store: Store, start: float, end: float, *, shadow: bool) -> Statem
             )
             for label in sorted(places)
         ],
-        blocks=[
-            BlockLine(*_figures(row), b.start, b.end, b.capacity_kw, b.score, b.estimated, b.lost_s)
-            for b, row in zip(blocks, by_block, strict=True)
-        ],
+        blocks=list(map(_block_line, blocks, by_block)),
     )
+
+
+def _block_line(b: Settled, whole: Ints) -> BlockLine:
+    terms = round(b.capacity_kw, 3), _rounded(b.score), b.estimated, round(b.lost_s, 1), b.basis
+    return BlockLine(*_figures(whole), b.start, b.end, *terms)
+
+
+def _rounded(score: float | None) -> float | None:
+    return None if score is None else round(score, 6)
 
 
 def _split(accounts: Sequence[Account], metered: Sequence[Shares]) -> tuple[Floats, ...]:

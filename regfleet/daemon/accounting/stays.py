@@ -6,12 +6,13 @@ from regfleet.daemon.monitoring.drivers import StayTally
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.stays import StayId, StayTable
 from regfleet.daemon.store.write_queue import WriteQueue
+from regfleet.models.arrays import DAY_S
 from regfleet.models.drivers.model import MEMORY_S, MEMORY_STAYS, DriverModel
 
 
 def recall_stays(store: Store, model: DriverModel, now: float) -> StayTable:
     """Teach a new model what earlier processes had learned. It blocks."""
-    table = store.stays(now - MEMORY_S, MEMORY_STAYS)
+    table = store.stays(now - MEMORY_S, MEMORY_STAYS, now + DAY_S)
     model.add(table.stays)
     return table
 

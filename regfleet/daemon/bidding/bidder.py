@@ -59,7 +59,7 @@ class Bidder:
         self._epoch, self._clock = epoch, clock
         self._attempts: dict[str, _Attempt] = {}
         self._unstored: Offer | None = None
-        self._checked = clock()
+        self.checked = clock()  # until when closed gates have been looked at
 
     @property
     def _limit_s(self) -> float:
@@ -68,7 +68,7 @@ class Bidder:
     def restore(self, now: float, offers: list[StoredOffer]) -> None:
         self._delivery.restore(now, offers)
         if offers:
-            self._checked = offers[-1].offer.gate.opens
+            self.checked = offers[-1].offer.gate.opens
 
     async def bid(self) -> None:
         """Bid at every gate that is ready. A call that finds another at work leaves it to that."""
@@ -85,7 +85,7 @@ class Bidder:
 
     def count_missed(self, now: float) -> None:
         """Raise the alert for each gate that has closed without an offer since the last call."""
-        since, self._checked = max(self._checked, now - DAY_S), now
+        since, self.checked = max(self.checked, now - DAY_S), now
         for gate in self._aggregator.market.gates(since, now) if since < now else []:
             if gate.closes <= now and self._owed(gate):
                 self._delivery.miss(now, gate)
@@ -100,7 +100,9 @@ class Bidder:
         """An hour-ahead offer is owed only where a day-ahead one stood before its gate closed."""
         earlier = self._aggregator.book.offer("day-ahead", gate.start)
         bound = earlier is not None and earlier.gate.opens < gate.closes
-        return not self._delivery.tried(gate) and (gate.stage == "day-ahead" or bound)
+        wanted = gate.stage == "day-ahead" or bound
+        priced = not self._aggregator.lacking_prices(gate.closes)  # which is a problem of its own
+        return wanted and priced and not self._delivery.tried(gate)
 
     def _next_gate(self, now: float) -> Gate | None:
         for found in self._delivery.found.values():
@@ -130,7 +132,7 @@ class Bidder:
     def _lacking(self, now: float) -> str | None:
         """What a bid made now would be without."""
         devices, missing_kw = self._aggregator.fleet.devices, self._device_table.missing_kw(now)
-        listed_kw = float(np.maximum(devices.max_charge_kw, devices.max_discharge_kw).sum())
+        listed_kw = float(devices.rated_kw.sum())
         if missing_kw > MISSING_SHARE * listed_kw:
             return f"{missing_kw:,.0f} kW of devices that do not report"
         return None if listed_kw or self._aggregator.expects_arrivals else "any device"

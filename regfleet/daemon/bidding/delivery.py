@@ -103,8 +103,10 @@ class Delivery:
         with contextlib.suppress(MessageError):
             heard = protocol.decode(message.payload, OfferMessage)
             self._has_read = True
+            if heard.practice != self._config.practice:
+                return
             if unsent := self._unsent.get(heard.id):
-                if heard == _message(unsent.stored):
+                if heard == self._message(unsent.stored):
                     self._confirm(now, unsent)
             elif message.retained and heard.id not in self:
                 self._take_up(now, heard)
@@ -147,9 +149,6 @@ class Delivery:
         if abs(now - unsent.tried_at) >= RESEND_S:
             unsent.taken, unsent.tried_at = unsent.tried_at > -inf, now
             self._publish(unsent.stored, retain=self._may_retain(now, unsent.stored.offer))
-        refused = self._config.own_topics("offer", "+") in self._bus.refused
-        if refused or not (self._has_read or self._bus.hears_itself):  # it may not read at all
-            self._confirm(now, unsent)
 
     def _confirm(self, now: float, unsent: _Unsent) -> None:
         stored, offer = unsent.stored, unsent.stored.offer
@@ -215,9 +214,9 @@ class Delivery:
         stage = stored.offer.gate.stage
         if retain:
             self._published[stage] = stored
-        payload = protocol.encode(_message(stored))
+        payload = protocol.encode(self._message(stored))
         self._bus.publish(self._config.own_topics("offer", stage), payload, retain=retain)
 
-
-def _message(stored: StoredOffer) -> OfferMessage:
-    return OfferMessage(stored.offer.id, stored.epoch, stored.offer.intervals)
+    def _message(self, stored: StoredOffer) -> OfferMessage:
+        offer = stored.offer
+        return OfferMessage(offer.id, stored.epoch, offer.intervals, self._config.practice)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from datetime import tzinfo
 from pathlib import Path
 
+from regfleet.daemon.config import Config
 from regfleet.daemon.exports import csv_text, iso, whole_file
 from regfleet.errors import InputError
 from regfleet.models.offer import Offer
@@ -14,27 +15,25 @@ OFFER_COLUMNS = (
 )
 
 
-def offers_csv(offers: Iterable[Offer], zone: tzinfo, *, shadow: bool) -> str:
+def offers_csv(offers: Iterable[Offer], zone: tzinfo, config: Config) -> str:
     """A row for each interval."""
     rows = (
         (
             *(offer.id, offer.gate.stage, iso(i.start), iso(i.end), iso(i.start, zone)),
             *(i.baseline_kw, i.up_kw, i.down_kw),
-            *map(int, (offer.gate.provisional, offer.fallback is not None, shadow)),
+            *map(int, (offer.gate.provisional, offer.fallback is not None, config.shadow)),
         )
         for offer in offers
         for i in offer.intervals
     )
-    return csv_text(OFFER_COLUMNS, rows)
+    return csv_text(OFFER_COLUMNS, rows, practice=config.practice)
 
 
 class OfferFolder:
     """A file for each offer, written once by each process that sees its gate open."""
 
-    def __init__(self, folder: Path, zone: tzinfo, now: float, *, shadow: bool) -> None:
-        # Whatever collects real offers from the folder must not find a shadow's.
-        self._folder = folder / "shadow" if shadow else folder
-        self._zone, self._started, self._shadow = zone, now, shadow
+    def __init__(self, folder: Path, zone: tzinfo, now: float, config: Config) -> None:
+        self._folder, self._zone, self._started, self._config = folder, zone, now, config
         self._written: set[str] = set()
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -49,5 +48,5 @@ class OfferFolder:
     def write(self, offers: Iterable[Offer]) -> None:
         for offer in offers:
             with whole_file(self._folder / f"{offer.id}.csv") as draft:
-                draft.write_text(offers_csv([offer], self._zone, shadow=self._shadow), "utf-8")
+                draft.write_text(offers_csv([offer], self._zone, self._config), "utf-8")
             self._written.add(offer.id)

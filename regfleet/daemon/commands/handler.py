@@ -1,4 +1,4 @@
-"""Each command in turn: checked, stored, carried out, and only then answered."""
+"""Each command in turn: checked, carried out, stored, and only then answered."""
 
 import asyncio
 import contextlib
@@ -15,6 +15,7 @@ from regfleet import protocol
 from regfleet.commands import (
     MAX_AGE_S,
     MAX_BYTES,
+    AcknowledgeCommand,
     Command,
     DeviceCommand,
     Named,
@@ -26,20 +27,23 @@ from regfleet.commands import (
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.interventions import Interventions
 from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.commands import device, market
+from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.overrides import Override
-from regfleet.daemon.monitoring.problems import Finding, when
-from regfleet.daemon.store.interface import Records, Store, StoreError
+from regfleet.daemon.monitoring.problems import Finding, Register
+from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S
-from regfleet.protocol import MessageError, Topics
+from regfleet.protocol import MessageError
 from regfleet.transport import Message
 
-MAX_WAITING = 1000  # on each topic
+MAX_WAITING = 1000
 MAX_REMEMBERED = 100_000
-AT_ONCE = 20  # device commands in one write, between which a tick or a pause gets its turn
+AT_ONCE = 20  # device commands, between which a tick or a pause gets its turn
+STORING_S = 2.0  # for which an answer waits for the store
 SHOWN = 20
 
 log = structlog.get_logger()
@@ -61,20 +65,21 @@ class Commands:
 
     def __init__(
         self,
+        config: Config,
         aggregator: Aggregator,
         table: DeviceTable,
         bus: DaemonBus,
-        topics: Topics,
         write_queue: WriteQueue,
-        clock: Callable[[], float],
+        register: Register,
+        clock: Clock,
     ) -> None:
         self.arrived = asyncio.Event()
         self.latest: deque[StoredCommand] = deque(maxlen=SHOWN)  # the newest first
         self._aggregator, self._table, self._bus = aggregator, table, bus
-        self._topics, self._write_queue, self._clock = topics, write_queue, clock
-        self._for_fleet: deque[Command] = deque()
+        self._write_queue, self._register, self._clock = write_queue, register, clock
+        self._topics, self._practice = config.own_topics, config.practice
         self._for_devices: deque[DeviceCommand] = deque()
-        self._writing = False
+        self._unanswered: list[tuple[Command, StoredCommand]] = []
         self._known: dict[str, _Known] = {}  # by id, oldest first
 
     def restore(self, store: Store, now: float) -> dict[str, Callable[[bytes], None]]:
@@ -106,32 +111,31 @@ class Commands:
 
     async def carry_out(self) -> None:
         self.arrived.clear()
-        while self._for_fleet or self._for_devices:
-            if self._for_fleet:
-                await self._carry_out([self._for_fleet.popleft()])
-            else:
-                count = min(len(self._for_devices), AT_ONCE)
-                await self._carry_out([self._for_devices.popleft() for _ in range(count)])
-            await asyncio.sleep(0)
+        while self._for_devices or self._unanswered:
+            if not self._unanswered:
+                self._table.unfreeze()
+                self._table.sync(self._clock())
+                for _ in range(min(len(self._for_devices), AT_ONCE)):
+                    self._carry_out(self._for_devices.popleft())
+            done, self._unanswered = self._unanswered, []
+            self._save_overrides()
+            # Never cancelled, or the records that it has taken would be lost.
+            flush = asyncio.create_task(self._write_queue.flush())
+            await asyncio.wait([flush], timeout=STORING_S)
+            for command, stored in done:
+                self._confirm(command, stored, is_stored=flush.done() and flush.result())
 
     def beat(self, now: float) -> None:
         """Keep the store up to date with overrides that have ended."""
-        overrides = self._table.overrides
-        for label, override in overrides.by_label().items():
+        for label, override in self._table.overrides.by_label().items():
             if now >= override.expires:
                 self._table.override(label, None)
-                overrides.unsaved = True
-        if overrides.unsaved and not self._writing:  # or this would be written over a command
-            overrides.unsaved = False
-            self._write_queue.add(self._records(self._aggregator.interventions, {}))
+        self._save_overrides()
 
     def findings(self, now: float) -> Iterator[Finding]:
         if pause := self._aggregator.interventions.pause_at(now):
-            zone = self._aggregator.market.zone
-            lasting = "resumed" if pause.until is None else when(pause.until, zone)
-            cause = f"regulation is paused until {lasting}" + f": {pause.reason}" * bool(
-                pause.reason
-            )
+            until, why = market.lasting(pause, self._aggregator.market.zone), pause.reason
+            cause = f"regulation is paused until {until}" + f": {why}" * bool(why)
             yield Finding("paused", cause, since=pause.since)
 
     def _admit(self, message: Message) -> None:
@@ -148,83 +152,77 @@ class Commands:
                 detail = f"Already done, and not repeated: {known.answer}"
                 self._answer(Result(command.id, True, detail))
             return
-        if abs(ahead_s := command.ts - self._clock()) > MAX_AGE_S:
+        if abs(ahead_s := self._clock.ours(command.ts) - self._clock()) > MAX_AGE_S:
             raise InputError(
                 f"It is stamped {ahead_s:+,.0f} s from the daemon's clock, and may be off by"
                 f" {MAX_AGE_S:.0f} s at most."
             )
-        waiting = self._for_devices if isinstance(command, DeviceCommand) else self._for_fleet
-        if len(waiting) >= MAX_WAITING:
+        if len(self._for_devices) >= MAX_WAITING and isinstance(command, DeviceCommand):
             raise InputError("Too many commands are waiting. Send it again later.")
-        waiting.append(command)  # type: ignore[arg-type]
         self._known[id_] = _Known(terms, None)
+        if isinstance(command, DeviceCommand):
+            self._for_devices.append(command)
+        else:
+            self._carry_out(command)  # at once, so that a pause waits for nothing
         self.arrived.set()
 
-    async def _carry_out(self, commands: list[Command]) -> None:
-        now, aggregator, table = self._clock(), self._aggregator, self._table
-        table.unfreeze()
-        table.sync(now)
-        interventions, overrides = aggregator.interventions, dict[str, Override | None]()
-        done: list[tuple[Command, StoredCommand]] = []
-        for command in commands:
-            try:
-                match command:
-                    case DeviceCommand(device=label):
-                        earlier = overrides.get(label, table.overrides.get(label))
-                        overrides[label], detail = device.override(
-                            aggregator, table, command, earlier, now
-                        )
-                    case PauseCommand():
-                        interventions, detail = market.pause(aggregator, command, now)
-                    case RebidCommand():
-                        interventions, detail = market.rebid(aggregator, command, now)
-                    case _:
-                        interventions, detail = market.resume(aggregator, now)
-            except InputError as error:
-                self._refuse(command, str(error))
-            except Exception:
-                log.exception("command_failed", command=command.name)
-                self._refuse(command, "It failed, and nothing was changed. See the daemon's log.")
-            else:
-                text = protocol.encode(command).decode()
-                terms = str(command.id), now, command.name, command.reason, detail, text
-                done.append((command, StoredCommand(*terms)))
-        if not done:
-            return
-        records = self._records(interventions, overrides)
-        records.commands = [stored for _, stored in done]
-        self._writing = True
+    def _carry_out(self, command: Command) -> None:
+        now = self._clock()
         try:
-            await self._write_queue.write_now(records)
-        except StoreError as error:
-            table.overrides.unsaved = True  # in case the store took it, and only the reply was lost
-            # The cause can name the database, and a drivers' app reads the answers.
-            log.error("command_not_stored", error=str(error))
-            for command, _ in done:
-                self._refuse(command, "The daemon's store is failing, so nothing was changed.")
-            return
-        finally:
-            self._writing = False
-        aggregator.interventions = interventions
-        for label, override in overrides.items():
-            table.override(label, override)
-        for command, stored in done:
-            self._confirm(command, stored)
+            if self._write_queue.failure and not isinstance(command, PauseCommand):
+                # The cause can name the database, and a drivers' app reads the answers.
+                raise InputError("The daemon's store is failing, so nothing was changed.")
+            detail = self._apply(command, now)
+        except InputError as error:
+            self._refuse(command, str(error))
+        except Exception:
+            log.exception("command_failed", command=command.name)
+            self._refuse(command, "It failed, and nothing was changed. See the daemon's log.")
+        else:
+            terms = command.name, command.reason, detail, protocol.encode(command).decode()
+            self._unanswered.append(
+                (command, stored := StoredCommand(str(command.id), now, *terms))
+            )
+            self._write_queue.add(Records(commands=[stored]))
 
-    def _records(
-        self, interventions: Interventions, changes: dict[str, Override | None]
-    ) -> Records:
-        overrides = {k: v for k, v in (self._table.overrides.by_label() | changes).items() if v}
-        state = {"interventions": interventions, "overrides": overrides}
-        return Records(state={name: partial(msgspec.json.encode, v) for name, v in state.items()})
+    def _apply(self, command: Command, now: float) -> str:
+        """Returns what to answer. Raises `InputError`."""
+        aggregator, table = self._aggregator, self._table
+        match command:
+            case DeviceCommand(device=label):
+                earlier = table.overrides.get(label)
+                override, detail = device.override(aggregator, table, command, earlier, now)
+                table.override(label, override)
+                return detail
+            case AcknowledgeCommand(kind=kind):
+                detail = self._register.acknowledge(now, kind)
+                self._write_queue.add(Records(state={"problems": self._register.dump()}))
+                return detail
+            case PauseCommand():
+                change = market.pause(aggregator, command, now, practice=self._practice)
+            case RebidCommand():
+                change = market.rebid(aggregator, command, now)
+            case _:
+                change = market.resume(aggregator, now)
+        aggregator.interventions = change.interventions
+        dumped = msgspec.json.encode(change.interventions)
+        self._write_queue.add(Records(state={"interventions": dumped}))
+        return change.detail
 
-    def _confirm(self, command: Command, stored: StoredCommand) -> None:
+    def _save_overrides(self) -> None:
+        if (overrides := self._table.overrides).unsaved:
+            overrides.unsaved = False
+            pack = partial(msgspec.json.encode, overrides.by_label())
+            self._write_queue.add(Records(state={"overrides": pack}))
+
+    def _confirm(self, command: Command, stored: StoredCommand, *, is_stored: bool) -> None:
         self._known[stored.id] = _Known(_terms(stored.json), stored.detail)
         if len(self._known) > MAX_REMEMBERED:
             del self._known[next(iter(self._known))]
         self.latest.appendleft(stored)
         log.info("command_done", command=stored.command, reason=stored.reason, detail=stored.detail)
-        self._answer(Result(command.id, True, stored.detail))
+        caveat = " It is not stored yet, since the store is failing: a restart now would undo it."
+        self._answer(Result(command.id, True, stored.detail + caveat * (not is_stored)))
 
     def _refuse(self, command: Command, detail: str) -> None:
         self._known.pop(str(command.id), None)

@@ -1,8 +1,8 @@
 """What `pause`, `resume` and `rebid` change, and what they say of it."""
 
 from collections.abc import Sequence
+from datetime import tzinfo
 from itertools import pairwise
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,10 @@ from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.offer import Gate, Interval
-from regfleet.models.price_forecast import built_in, known_at
 from regfleet.models.settlement import published, regulation_price
 
 _COSTED_S = 7 * DAY_S
+_REASONS_LENGTH = 600  # of the pauses that have run into each other
 
 
 class Change(NamedTuple):
@@ -28,22 +28,31 @@ class Change(NamedTuple):
     detail: str
 
 
-def pause(aggregator: Aggregator, command: PauseCommand, now: float) -> Change:
+def pause(aggregator: Aggregator, command: PauseCommand, now: float, *, practice: bool) -> Change:
+    """It can prolong another operator's pause, but never cut it short."""
     before, zone = aggregator.interventions.pause_at(now), aggregator.market.zone
     until = None if command.minutes is None else now + 60 * command.minutes
-    new = Pause(before.since if before else now, until, command.reason)
-    # Those whose blocks are paused from now on, or are no longer.
-    ends = (before.end if before else -inf, new.end)
-    gates = [
+    new = Pause(now, until, command.reason)
+    if before and before.end > new.end:
+        why = f" ({before.reason})" * bool(before.reason)
+        detail = (
+            f"Already paused until {lasting(before, zone)}{why}, and that stands. To shorten it,"
+            " resume and pause again."
+        )
+        return Change(aggregator.interventions, detail)
+    if before:
+        reasons = dict.fromkeys(filter(None, (*before.reason.split("; "), new.reason)))
+        new = Pause(before.since, until, "; ".join(reasons)[:_REASONS_LENGTH])
+    gates = [  # those whose blocks are paused from now on
         gate
         for gate in _open(aggregator, now)
-        if (not gate.provisional or new.end < ends[0])
-        and gate.start < max(ends)
-        and gate.end > min(ends)
+        if not gate.provisional
+        and gate.start < new.end
+        and gate.end > (before.end if before else 0)
     ]
     interventions, again = _rebid(aggregator, gates, now)
-    lasting = "until resumed" if until is None else f"until {when(until, zone)}"
-    sentences = (f"Paused {lasting}.", _cost(aggregator, now, new.end), again)
+    cost = _cost(aggregator, now, new.end, practice=practice)
+    sentences = (f"Paused until {lasting(new, zone)}.", cost, again)
     ahead = _next_day_ahead(aggregator, now)
     risk = f"Unless resumed by {when(ahead.closes, zone)}, " + (
         f"the paused hours from {when(ahead.start, zone)} are bid at 0 kW."
@@ -51,6 +60,10 @@ def pause(aggregator: Aggregator, command: PauseCommand, now: float) -> Change:
     return Change(
         replace(interventions, pause=new), _joined(*sentences, risk * (new.end > ahead.start))
     )
+
+
+def lasting(pause: Pause, zone: tzinfo) -> str:
+    return "resumed" if pause.until is None else when(pause.until, zone)
 
 
 def resume(aggregator: Aggregator, now: float) -> Change:
@@ -109,7 +122,7 @@ def _next_day_ahead(aggregator: Aggregator, now: float) -> Gate:
     return next(gate for gate in gates if gate.stage == "day-ahead")
 
 
-def _cost(aggregator: Aggregator, now: float, until: float) -> str:
+def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -> str:
     market, book = aggregator.market, aggregator.book
     firm_until = market.block_start(now + 60 * market.offer_close_minutes) + market.block_s
     until = min(until, now + _COSTED_S, max([firm_until, *(a.end for a in book.awards[-1:])]))
@@ -119,6 +132,11 @@ def _cost(aggregator: Aggregator, now: float, until: float) -> str:
     def firm(ts: float) -> Interval | None:
         if (award := book.awarded(ts)) or ts >= firm_until:
             return award
+        if (
+            aggregator.settings.bidding.require_award
+            and ts < market.block_start(now) + market.block_s
+        ):
+            return None  # it has begun with no award, and so was not sold
         offer = book.offer("hour-ahead", ts) or book.offer("day-ahead", ts)
         return book.offered(offer.gate.stage, ts) if offer and not offer.gate.provisional else None
 
@@ -126,16 +144,16 @@ def _cost(aggregator: Aggregator, now: float, until: float) -> str:
     up_kw, down_kw = np.array([(plan.up_kw, plan.down_kw) for plan in plans]).reshape(-1, 2).T
     if not len(sold := np.flatnonzero(up_kw + down_kw)):
         return "Nothing that is firm falls in the pause."
-    price, _ = published(aggregator.prices, market, edges)
+    price, basis = published(aggregator.prices, market, edges)
     miles = aggregator.history.mileage_per_hour(days=30)
     sold_mwh = np.array([up_kw, down_kw]) * np.diff(edges) / HOUR_S / 1000
     usd = (regulation_price(market, price, miles, miles) * sold_mwh).sum()
-    unknown = built_in(known_at(aggregator.prices, now), market)
-    prices = "built-in" if "capability" in unknown else "forecast"
+    prices = "practice" if practice else "built-in" if basis == "built-in" else "forecast"
+    cost = "its pay" if basis == "unpriced" else f"about ${usd:,.2f} at {prices} prices"
     return (
         f"Up to {max(up_kw.max(), down_kw.max()):,.0f} kW are firm or awarded until"
-        f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs about"
-        f" ${usd:,.2f} at {prices} prices, and lowers the rolling score."
+        f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs {cost},"
+        " and lowers the rolling score."
     )
 
 

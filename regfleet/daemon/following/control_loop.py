@@ -9,6 +9,7 @@ import structlog
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.accounts import Accounts
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.rates import BURST_SIGNALS, SIGNALS_PER_PERIOD, Allowance
@@ -39,8 +40,9 @@ class ControlLoop:
         accounts: Accounts,
         bus: Bus,
         metrics: Metrics,
-        now: float,
+        clock: Clock,
     ) -> None:
+        self._clock, now = clock, clock()
         self.recent: deque[Response] = deque(maxlen=RECENT_TICKS)
         self.shortfall_kw = 0.0
         self.signal_received: float | None = None
@@ -61,6 +63,8 @@ class ControlLoop:
         self._patience_s = max(config.warm_up_s, LATE_PERIODS * config.signal.period_s)
 
     def follow(self, now: float, signal: SignalMessage) -> None:
+        if signal.ts is not None:
+            signal.ts = self._clock.ours(signal.ts)
         self._check_age(now, signal)
         passed_over, self._put_off = self._put_off, signal
         self._follow_newest(now)

@@ -22,12 +22,13 @@ from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.daemon.store.stays import StayTable
 from regfleet.models.arrays import Ints
 from regfleet.models.devices import Devices, Labels
-from regfleet.protocol import MAX_GATEWAY_DEVICES, IdIndex, MessageError, Telemetry
+from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, IdIndex, MessageError, Telemetry
 
 MAX_NAME_LENGTH = 128
 LIST_LAG_S = 1.0  # by which a list, at QoS 1, may come after the first reading that needs it
 STALE_SILENCES = 2  # a reading this many times `silent_after_s` old is not used
 EXPECTED_S = 900.0  # for which a gateway that went with a restart is expected back
+_NO_LISTING = Listing(DeviceList([], started=0.0), set(), None)
 
 
 class DeviceTable:
@@ -37,6 +38,8 @@ class DeviceTable:
         self.gateways: dict[str, Gateway] = {}
         self.labels: Labels = np.empty(0, dtype=object)  # of the aggregator's rows
         self.inbox = Inbox(aggregator, reject)
+        self.real = False  # it has had a gateway that is not simulated, and so takes no other
+        self.simulated: set[str] = set()  # the gateways that say so
         self.overrides, self.changes = Overrides(), Changes()
         self._aggregator, self._limits, self._stay_book = aggregator, limits, stay_book
         self._memory = StayMemory(
@@ -54,7 +57,22 @@ class DeviceTable:
         self._frozen = (0.0, 0.0)  # since and until
         self._unheard: set[Gateway] = set()  # with a device that had not reported at the freeze
 
+    @property
+    def left_out(self) -> set[str]:
+        return self.simulated if self.real else set()
+
     def list_devices(self, now: float, name: str, listing: Listing) -> None:
+        devices = listing.devices
+        self.simulated.discard(name)
+        if devices.simulated and len(self.simulated) < self._limits.gateways:
+            self.simulated.add(name)
+        elif not self.real and not devices.simulated and (devices.devices or devices.started):
+            self.real = True
+            for other in self.simulated & self.gateways.keys():
+                self._take(now, other, _NO_LISTING)
+        self._take(now, name, _NO_LISTING if devices.simulated and self.real else listing)
+
+    def _take(self, now: float, name: str, listing: Listing) -> None:
         gateway = self.gateway(name)
         before = len(gateway.waiting.devices.devices if gateway.waiting else gateway.keys)
         devices = self._devices - before + len(listing.devices.devices)
@@ -141,8 +159,9 @@ class DeviceTable:
     def missing_kw(self, now: float) -> float:
         """The rated power that should be reporting, and is not. Valid right after `sync`."""
         fleet = self._aggregator.fleet
-        rated_kw = np.maximum(fleet.devices.max_charge_kw, fleet.devices.max_discharge_kw)
-        silent_kw = float(rated_kw[fleet.state.heard_at < fleet.silent_before(now)].sum())
+        silent_kw = float(
+            fleet.devices.rated_kw[fleet.state.heard_at < fleet.silent_before(now)].sum()
+        )
         return silent_kw + sum(self.expected_kw(now).values())
 
     def expected_kw(self, now: float) -> dict[str, float]:

@@ -22,7 +22,7 @@ class Override(msgspec.Struct, frozen=True, omit_defaults=True):
 
 class Overrides:
     def __init__(self) -> None:
-        self.unsaved = False  # some have ended by themselves
+        self.unsaved = False
         self._by_gateway: dict[str, dict[str, Override]] = {}  # and then by the id as text
 
     def __contains__(self, gateway: str) -> bool:
@@ -34,7 +34,7 @@ class Overrides:
 
     def set(self, label: str, override: Override | None) -> None:
         gateway, _, id_ = label.partition("/")
-        own = self._by_gateway.setdefault(gateway, {})
+        own, self.unsaved = self._by_gateway.setdefault(gateway, {}), True
         if override:
             own[id_] = override
         else:
@@ -46,7 +46,6 @@ class Overrides:
         for label in (f"{gateway}/{id_}" for id_ in ids):
             if self.get(label):
                 self.set(label, None)
-                self.unsaved = True
 
     def by_label(self) -> dict[str, Override]:
         gateways = self._by_gateway.items()

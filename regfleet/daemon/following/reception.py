@@ -1,6 +1,6 @@
 """The gateways' messages: held to their rates, decoded, and asked for again if missing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from regfleet import protocol
@@ -55,6 +55,8 @@ class Reception:
 
     def take_readings(self, now: float, name: str, payload: bytes) -> None:
         """Raises `MessageError`."""
+        if name in self._table.left_out:
+            return
         gateway = self._table.gateway(name)
         cost_s = max(
             1 / (rates.READINGS_PER_S + len(gateway.keys)), len(payload) / rates.READING_BYTES_PER_S
@@ -80,15 +82,19 @@ class Reception:
             for name in self._lacking(now):
                 self._bus.fetch(self._topics("gw", name, "devices"))
 
-    def findings(self, now: float) -> Iterator[Finding]:
+    def findings(self, now: float, many: Callable[[int, float], bool]) -> Iterator[Finding]:
         for name, cause in islice(self._refused.items(), MAX_NAMED_LISTS):
             yield Finding("list_refused", f"gateway {name}: {cause}", name)
         for name, cause in islice(self._faults.items(), MAX_NAMED_LISTS):
             yield Finding("device_fault", cause, name)
+        if names := sorted(self._table.left_out):
+            cause = f"simulated devices are not mixed with real ones: those of {some_of(names)}"
+            yield Finding("simulator_left_out", cause)
         if names := self._lacking(now):
             cause = f"readings come for devices that are in no list, from {some_of(names)}"
             yield Finding("gateway_unlisted", cause)
-        if away_kw := self._table.expected_kw(now):
+        away_kw = self._table.expected_kw(now)
+        if away_kw and many(len(away_kw), sum(away_kw.values())):
             cause = f"{sum(away_kw.values()):,.0f} kW are away with {some_of(list(away_kw))}"
             yield Finding("gateway_away", cause)
         stale = [

@@ -1,6 +1,6 @@
 """Takes each tick's setpoints to the gateways, and watches whether they arrive."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress, pairwise
 from math import inf
 
@@ -58,18 +58,21 @@ class SetpointSender:
         blocked = self._seq - seq > UNCONFIRMED_TICKS and quiet_s > self._config.control.settle_s
         return quiet_s if blocked else None
 
-    def unconfirmed(self, now: float) -> list[str]:
+    def _unconfirmed(self, now: float) -> list[str]:
         """The gateways that used to echo their setpoints and no longer do."""
         since = -inf if self._config.shadow else now - self._config.control.settle_s
         gateways = self._device_table.gateways.values()
         return [gateway.name for gateway in gateways if -inf < gateway.echoes.confirmed_at < since]
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self, many: Callable[[int, float], bool]) -> Iterator[Finding]:
         if blocked_s := self.blocked_s():
             cause = f"no setpoint is known to have reached a device for {blocked_s:.0f} s"
             yield Finding("setpoints_blocked", cause)
-        elif self._bus.connected and (names := self.unconfirmed(self._sent_at)):
-            yield Finding("gateway_unconfirmed", f"setpoints are not echoed by {some_of(names)}")
+        elif self._bus.connected and (names := self._unconfirmed(self._sent_at)):
+            gateways = [self._device_table.gateways[name] for name in names]
+            if many(sum(len(g.keys) for g in gateways), sum(g.rated_kw for g in gateways)):
+                cause = f"setpoints are not echoed by {some_of(names)}"
+                yield Finding("gateway_unconfirmed", cause)
 
     def _contents(self, now: float, setpoint_kw: Floats) -> Iterator[tuple[Gateway, Raw, Column]]:
         """The arrays are worked once for the fleet: for a home alone, numpy costs too much."""

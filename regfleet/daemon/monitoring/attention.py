@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from regfleet.controllers.dispatch.state import DOUBTS, STATES, FleetState
+from regfleet.daemon.config import Allowed
 from regfleet.models.arrays import Bools, Floats
 from regfleet.models.devices import Labels
 
@@ -37,6 +38,13 @@ class Troubles(NamedTuple):
 
     flags: dict[Trouble, Bools]
     short_kwh: Floats
+
+
+def too_many(fleet: FleetState, allowed: Allowed, count: int, rated_kw: float) -> bool:
+    """Whether trouble with some devices is the fleet's problem, by their number or their power."""
+    all_kw = float(fleet.devices.rated_kw.sum())
+    by_number = count >= allowed.devices * len(fleet.devices)
+    return bool(count or rated_kw) and (by_number or rated_kw >= allowed.devices * all_kw)
 
 
 def troubles(fleet: FleetState, now: float) -> Troubles:

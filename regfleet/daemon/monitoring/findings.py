@@ -6,7 +6,8 @@ import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.dispatch.state import DOUBTS
-from regfleet.daemon.monitoring.attention import troubles
+from regfleet.daemon.config import Allowed
+from regfleet.daemon.monitoring.attention import too_many, troubles
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Finding, some_of, when
 from regfleet.models.arrays import Bools
@@ -17,9 +18,15 @@ _DISOBEYING_SHARE = 0.4
 _SCORED_S = 60.0  # over less, one car that plugs in can sink the score of a sound fleet
 
 
-def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Finding]:
+def of_fleet(
+    aggregator: Aggregator, labels: Labels, allowed: Allowed, now: float
+) -> Iterator[Finding]:
+    """A large fleet always has a device in trouble, so they are judged by their share."""
     fleet, state = aggregator.fleet, aggregator.fleet.state
     flags, short_kwh = troubles(fleet, now)
+
+    def many(rows: Bools) -> bool:
+        return too_many(fleet, allowed, int(rows.sum()), float(fleet.devices.rated_kw[rows].sum()))
 
     def named(rows: Bools) -> str:
         return some_of(labels[np.flatnonzero(rows)[:10]].tolist(), int(rows.sum()))
@@ -27,16 +34,17 @@ def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Fin
     def counted(rows: Bools) -> str:
         return f"{np.count_nonzero(rows):,} of {len(rows):,} devices"
 
-    if (rows := flags["silent"] & ~flags["doubted"]).any():
+    if many(rows := flags["silent"] & ~flags["doubted"]):
         yield Finding("devices_silent", f"{counted(rows)} do not report: {named(rows)}")
     straying = state.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
-    if (rows := flags["benched"] | (straying & fleet.following(now))).any():
+    if many(rows := flags["benched"] | (straying & fleet.following(now))):
         yield Finding("devices_disobey", f"{counted(rows)} do not obey: {named(rows)}")
-    for code in np.unique(state.doubt[flags["doubted"]]).tolist():
+    for code in np.unique(state.doubt[flags["doubted"] & many(flags["doubted"])]).tolist():
         rows, why = flags["doubted"] & (state.doubt == code), DOUBTS[int(code) - 1]
         cause = f"{counted(rows)} doubted ({why.replace('_', ' ')}): {named(rows)}"
         yield Finding("devices_doubted", cause, why)
-    if (rows := flags["departure_at_risk"] | flags["asleep"]).any():
+    rows = flags["departure_at_risk"] | flags["asleep"]
+    if rows.any() and rows.sum() >= allowed.short_stays * fleet.resolved.vehicle.sum():
         short = f", short by {short_kwh.sum():,.1f} kWh" if short_kwh.any() else ""
         cause = f"departures at risk: {np.count_nonzero(rows):,}{short}: {named(rows)}"
         yield Finding("departure_at_risk", cause)
@@ -50,17 +58,36 @@ def of_fleet(aggregator: Aggregator, labels: Labels, now: float) -> Iterator[Fin
         yield Finding("site_over_limit", cause + others)
 
 
-def of_drivers(drivers: DriversStatus) -> Iterator[Finding]:
-    if short := drivers.left_short:
-        names = some_of([f"{stay.gateway}/{stay.id}" for stay in short], drivers.day.left_short)
-        cause = f"drivers left short in the last day, by estimate: {names}"
-        yield Finding("driver_left_short", cause, since=short[-1].departure)
-    if drivers.over_risk:
-        yield Finding(
-            "drivers_over_risk",
-            f"an estimated {drivers.week.estimated_undelivered_share:.2%} of drivers' energy went"
-            f" undelivered in seven days, over the {drivers.risk:.2%} allowed",
+def of_drivers(
+    aggregator: Aggregator, drivers: DriversStatus, allowed: Allowed
+) -> Iterator[Finding]:
+    """The first few to leave are judged as a part of all who are plugged in."""
+    plugged_in = int(aggregator.fleet.resolved.vehicle.sum())
+    short, day, week = drivers.left_short, drivers.day, drivers.week
+    last = short[0].departure if short else 0.0
+    if short and day.left_short >= allowed.short_stays * max(day.stays, plugged_in):
+        names = some_of([f"{stay.gateway}/{stay.id}" for stay in short], day.left_short)
+        cause = (
+            f"{day.left_short:,} of {day.stays:,} drivers left short in the last day, by estimate:"
+            f" {names}"
         )
+        yield Finding("driver_left_short", cause, since=short[-1].departure, last=last)
+    bearable_kwh = drivers.risk * plugged_in * aggregator.settings.devices.need_kwh
+    if drivers.over_risk and week.estimated_undelivered_kwh > bearable_kwh:
+        cause = (
+            f"an estimated {week.estimated_undelivered_share:.2%} of drivers' energy went"
+            f" undelivered in seven days, over the {drivers.risk:.2%} allowed"
+        )
+        yield Finding("drivers_over_risk", cause, last=last)
+
+
+def of_prices(aggregator: Aggregator, now: float) -> Iterator[Finding]:
+    if names := aggregator.lacking_prices(now):
+        cause = (
+            f"no price is known for {', '.join(names)}, so nothing is offered. Outside an award,"
+            " vehicles charge at once and batteries rest"
+        )
+        yield Finding("no_prices", cause)
 
 
 def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
@@ -77,8 +104,8 @@ def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
 
 def of_awards(aggregator: Aggregator, now: float) -> Iterator[Finding]:
     book = aggregator.book
-    offered, held = book.offered("hour-ahead", now), book.in_force(now)
-    if offered and offered.up_kw + offered.down_kw > 0 and held != book.at(now):
+    offer, offered = book.offer("hour-ahead", now) or book.offer("day-ahead", now), book.at(now)
+    if offer and offered and not offer.gate.provisional and book.in_force(now) != offered:
         cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
         yield Finding("award_missing", cause)
     if found := aggregator.uncovered(now):

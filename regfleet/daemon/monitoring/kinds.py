@@ -31,6 +31,7 @@ KINDS = {
         "critical", "Restore a backup if the records matter, and have the awards sent again."
     ),
     "market_changed": Kind("critical", "If that was not meant, restart with the right --market."),
+    "clock_jumped": Kind("warning", "Check the machine's clock, and what sets it."),
     "records_lost": Kind("warning", "Mend the store sooner. The accounts themselves are whole."),
     "state_damaged": Kind("warning", "Check the disk. The daemon learns this again by itself."),
     "messages_refused": Kind("warning", "Mend the sender. The log has message_rejected lines."),
@@ -43,6 +44,10 @@ KINDS = {
     # The market
     "paused": Kind("warning", "Run regfleet resume when its reason has passed.", retold=True),
     "link_lost": Kind("critical", "Check the link or the point that the bridge names.", 6),
+    "no_prices": Kind(
+        "critical",
+        "Set prices.files, prices.folder or [dataminer]. To try things out, run with --practice.",
+    ),
     "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
@@ -55,7 +60,9 @@ KINDS = {
     ),
     "award_refused": Kind("critical", "Have the market side send it again, in the right form."),
     "award_missing": Kind(
-        "warning", "Check the market side. It should send 0 kW for an offer that did not clear.", 30
+        "warning",
+        "Check that the market side sends awards, also of 0 kW, and that this login may read them.",
+        30,
     ),
     "time_lost": Kind("critical", "Find why the daemon was down, and consider a standby."),
     "gate_missed": Kind("critical", "Tell the market side, and check what stands in its place."),
@@ -71,6 +78,8 @@ KINDS = {
     "site_over_limit": Kind(
         "critical", "Find the device there that ignores its setpoint, or whose safe_kw is too high."
     ),
+    "simulator_left_out": Kind("warning", "Stop the simulator, or give it another --prefix."),
+    "practice_fleet": Kind("warning", "Run with --practice, or connect real devices."),
     "list_refused": Kind("critical", "Mend the gateway's list, and publish it again."),
     "gateway_unlisted": Kind(
         "warning", "Check that it retains its list, and may write its devices topic.", 10

@@ -7,7 +7,7 @@ from typing import Any, get_args
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from regfleet.daemon.monitoring.kinds import KINDS
-from regfleet.daemon.monitoring.status import Job, Status
+from regfleet.daemon.monitoring.status import Status
 from regfleet.models.offer import Stage
 from regfleet.models.prices import Name
 from regfleet.models.settlement import CONSTRAINTS
@@ -28,10 +28,9 @@ _GAUGES = {
     "broker_connected": "1 while connected to the broker",
     "healthy": "1 while /healthz passes",
     "gateways": "Gateways that list a device",
-    "gateways_unconfirmed": "Gateways that have stopped echoing their setpoints",
     "shadow": "1 in shadow mode, where nothing is commanded or offered",
+    "practice": "1 in practice, where no money is real",
     "standby": "1 while this daemon waits for the lease, and so commands nothing",
-    "disqualified": "1 while the rolling score is below the market's limit",
     "epsilon": "Allowed chance of breaking each constraint",
     "departure_short_kwh": "Energy that the departures at risk will lack",
     "drivers_risk": "Share of drivers' energy that may go undelivered",
@@ -51,7 +50,6 @@ _LABELLED_GAUGES = {
     "violation_ratio": ("Awarded ticks beyond the fleet's limits, over seven days", "kind"),
     "regulation_usd": ("Pay for the blocks that had a prediction, over seven days", "kind"),
     "price_age_seconds": ("Time since the newest price ended; NaN without one", "series"),
-    "chore_failing": ("1 while a background job fails", "chore"),
 }
 
 
@@ -113,10 +111,9 @@ def _values(status: Status) -> dict[str, float | None]:
         "broker_connected": status.connected,
         "healthy": not status.faults,
         "gateways": status.gateways,
-        "gateways_unconfirmed": status.unconfirmed_gateways,
         "shadow": status.shadow,
+        "practice": status.practice,
         "standby": status.standby,
-        "disqualified": status.disqualified,
         "epsilon": status.epsilon,
         "departure_short_kwh": status.attention.short_kwh,
         "drivers_risk": status.drivers.risk,
@@ -150,5 +147,3 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
             yield name, kind, status.foreseen[f"{kind}_{name}"]
     for series in get_args(Name):
         yield "price_age_seconds", series, status.price_age_s.get(series, math.nan)
-    for chore in get_args(Job):
-        yield "chore_failing", chore, chore in status.failing

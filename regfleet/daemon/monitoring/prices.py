@@ -9,7 +9,7 @@ from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.models.arrays import HOUR_S
 from regfleet.models.market import Market
-from regfleet.models.price_forecast import needed
+from regfleet.models.price_forecast import MEMORY_S, needed
 from regfleet.models.prices import Name, Prices, Series, parts_of
 
 _LIVE_LATE_S = HOUR_S  # they normally follow an interval by 5 to 10 minutes
@@ -19,7 +19,7 @@ _MONTHLY_WEEKDAYS = 30  # more for mileage, which is posted a week after its mon
 def stopped_prices(
     config: Config, market: Market, prices: Prices, fetched: Prices, now: float
 ) -> Iterator[Finding]:
-    """Only what was `fetched` is watched, since nobody expects `prices.files` to grow."""
+    """What was `fetched` must keep coming. `prices.files` alone may grow as old as a forecast."""
     feed, allowed = config.dataminer, config.prices.late_weekdays
 
     def finding(series: str, end: float) -> Finding:
@@ -31,6 +31,10 @@ def stopped_prices(
         for name, end in _ends(prices.series, fetched.series, market):
             weekdays = np.busday_count(market.day_of(min(end, now)), market.day_of(now))
             if weekdays > allowed + _MONTHLY_WEEKDAYS * (name == "mileage"):
+                yield finding(name, end)
+    elif not prices.built_in:
+        for name, end in _ends(prices.series, prices.series, market):
+            if now - end > MEMORY_S * (1 + (name == "mileage")):
                 yield finding(name, end)
     if feed.enabled and feed.live_poll_s:
         for name, end in _ends(prices.live, fetched.live, market):

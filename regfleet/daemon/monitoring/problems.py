@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime, tzinfo
+from math import inf
 from typing import NamedTuple, get_args
 
 import msgspec
@@ -9,6 +10,7 @@ import structlog
 from msgspec.structs import replace
 
 from regfleet.daemon.monitoring.kinds import KINDS, Severity
+from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S
 
 MAX_INCIDENTS = 20  # of one kind; the newest are kept
@@ -35,18 +37,22 @@ class Finding(NamedTuple):
     cause: str
     subject: str = ""
     since: float | None = None  # where that is known better than by watching
+    last: float | None = None  # when it last happened, if it is about what is over
 
 
 class _Kept(msgspec.Struct):
     incidents: list[Problem]
     cleared: list[Problem]
+    acknowledged: dict[str, float] = {}
 
 
 _Key = tuple[str, str]  # kind and subject
 
 
 class Register:
-    """A finding is in it for as long as it is found. An incident, which is over, stays a day."""
+    """A finding is in it for as long as it is found. An incident, which is over, stays a day,
+    or until it is acknowledged.
+    """
 
     def __init__(self) -> None:
         self.unsaved = False
@@ -54,6 +60,8 @@ class Register:
         self._lasting: dict[_Key, Problem] = {}
         self._incidents: dict[_Key, Problem] = {}
         self._cleared: dict[_Key, Problem] = {}
+        self._past: set[_Key] = set()  # the findings that are about what is over
+        self._acknowledged: dict[str, float] = {}  # until when, for each kind of those
 
     @property
     def problems(self) -> tuple[Problem, ...]:
@@ -85,9 +93,31 @@ class Register:
         """Take back an incident that turned out not to be one."""
         self.unsaved |= self._incidents.pop((kind, subject), None) is not None
 
+    def acknowledge(self, now: float, kind: str | None) -> str:
+        """Clear what is over, of one kind or of all, and say so. Raises `InputError`."""
+        if kind is not None and kind not in KINDS:
+            raise InputError(f"There is no kind of problem called {kind!r}.")
+        over = [key for key in (*self._incidents, *self._past) if kind in (None, key[0])]
+        for key in over:
+            if key in self._past:
+                self._acknowledged[key[0]] = now
+            if problem := self._incidents.pop(key, None) or self._lasting.pop(key, None):
+                self._cleared[key] = replace(problem, ended=problem.ended or now)
+                _keep_newest(self._cleared, problem.kind)
+        self._past.difference_update(over)
+        done = ", ".join(sorted({name for name, _ in over}))
+        left = ", ".join(sorted({name for name, _ in self._lasting if kind in (None, name)}))
+        said = f"Acknowledged: {done}." if done else "Nothing that is over awaits acknowledging."
+        return said + f" Still going on: {left}." * bool(left)
+
     def review(self, now: float, findings: Iterable[Finding]) -> None:
         """Take all that is wrong now. What is no longer found has ended."""
-        found = {(finding.kind, finding.subject): finding for finding in findings}
+        found = {
+            (f.kind, f.subject): f
+            for f in findings
+            if f.last is None or f.last > self._acknowledged.get(f.kind, -inf)
+        }
+        self._past = {key for key, finding in found.items() if finding.last is not None}
         self._found_since = {key: min(self._found_since.get(key, now), now) for key in found}
         before, self._lasting = self._lasting, {}
         for key, finding in found.items():
@@ -108,11 +138,14 @@ class Register:
 
     def dump(self) -> bytes:
         self.unsaved = False
-        kept = _Kept(list(self._incidents.values()), list(self._cleared.values()))
+        kept = _Kept(
+            list(self._incidents.values()), list(self._cleared.values()), self._acknowledged
+        )
         return msgspec.json.encode(kept)
 
     def load(self, dumped: bytes) -> None:
         kept = msgspec.json.decode(dumped, type=_Kept)
+        self._acknowledged = kept.acknowledged
         self._incidents, self._cleared = (
             {(p.kind, p.subject): p for p in problems if p.kind in KINDS}
             for problems in (kept.incidents, kept.cleared)

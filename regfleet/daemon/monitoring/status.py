@@ -1,7 +1,7 @@
 """A read-only picture of the daemon, for metrics, pages and terminals."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Self
 
 import msgspec
 
@@ -14,8 +14,6 @@ from regfleet.models.offer import Interval, Offer, Stage
 from regfleet.models.prices import Name
 from regfleet.models.settlement import Settled
 from regfleet.protocol import Response
-
-Job = Literal["price_folder", "dataminer", "repricing", "offer_folder"]
 
 
 class Earnings(msgspec.Struct, frozen=True):
@@ -46,12 +44,13 @@ class Status(msgspec.Struct, frozen=True):
     strategy: str
     epsilon: float
     shadow: bool
+    practice: bool
+    clock_step_s: float  # by which the machine's clock is ahead of `now`, after a jump
     standby: bool  # waiting for another daemon's lease, with no fleet and no records
     epoch: int
     connected: bool
     problems: tuple[Problem, ...]  # the register, the gravest first
     cleared: tuple[Problem, ...]  # within the last day, the newest first
-    failing: tuple[Job, ...]
     signal_age_s: float | None  # None before the first signal
     signal_hold_s: float  # how long a silent signal is still followed
     recent: tuple[Response, ...]  # the last ticks, oldest first
@@ -59,11 +58,9 @@ class Status(msgspec.Struct, frozen=True):
     score: float | None  # of the running block
     rolling_score: float | None
     thresholds: dict[str, float]  # of the score: our own floor, and the market's three
-    disqualified: bool
     pause: Pause | None
     commands: tuple[StoredCommand, ...]  # the latest, the newest first
     gateways: int
-    unconfirmed_gateways: int
     devices: dict[str, int]  # by state
     attention: Attention
     drivers: DriversStatus

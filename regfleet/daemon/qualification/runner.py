@@ -19,11 +19,13 @@ from regfleet import protocol
 from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.accounting.stays import recall_stays
 from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.exports import iso
-from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.inputs import load_inputs
 from regfleet.daemon.qualification.terms import TEST_S, Terms, Verdict, assignment, score_test
+from regfleet.daemon.resuming import market_of
 from regfleet.daemon.store.backends import open_store, read_store
 from regfleet.errors import InputError
 from regfleet.models.offer import Interval
@@ -40,14 +42,14 @@ async def run_qualification(config: Config, terms: Terms) -> Verdict:
     if config.shadow:
         raise InputError("shadow mode commands nothing, so it cannot run a test")
     broker = Broker.parse(config.broker).using(config.mqtt)
-    bus, clock = MqttBus(broker), _Clock()
+    bus, clock, inputs = MqttBus(broker), _Clock(), load_inputs(config, market_of(config))
     with (
         tempfile.TemporaryDirectory(prefix="regfleet-qualify-") as folder,
         open_store(replace(config, state_dir=folder)) as store,
         ThreadPoolExecutor(1) as executor,
     ):
         daemon = Daemon(
-            config, load_aggregator(config, clock()), clock=clock, bus=bus,
+            config, inputs.aggregator(clock()), clock=Clock.simulated(clock), bus=bus,
             solver=ProcessSolver(), store=store, executor=executor,
         )  # fmt: skip
         daemon.device_table.inbox.check.over_time = terms.speed == 1
@@ -66,10 +68,12 @@ async def run_qualification(config: Config, terms: Terms) -> Verdict:
 class _Clock:
     """The wall clock, until a rehearsal sets it."""
 
-    set_to: float | None = None
+    def __init__(self) -> None:
+        self.set_to: float | None = None
+        self._wall = Clock()
 
     def __call__(self) -> float:
-        return self.set_to or time.time()
+        return self.set_to or self._wall()
 
 
 class _QualificationTest:
@@ -87,7 +91,8 @@ class _QualificationTest:
                 case ["award"]:
                     self._sold["award"] += protocol.decode_awards(message.payload)
                 case ["offer", "day-ahead" | "hour-ahead" as stage]:
-                    self._sold[stage] += protocol.decode(message.payload, OfferMessage).intervals
+                    offer = protocol.decode(message.payload, OfferMessage)
+                    self._sold[stage] += () if offer.practice else offer.intervals
                 case _:
                     self._daemon.receive(message)
 

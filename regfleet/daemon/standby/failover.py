@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.background import Jobs
 from regfleet.daemon.bidding.solver import ProcessSolver
+from regfleet.daemon.clock import Clock
 from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.monitoring.problems import Finding
@@ -48,7 +49,7 @@ async def run_with_failover(reloader: Reloader) -> None:
             async with reloader.running():
                 while True:
                     leadership = await failover.stand_by(reloader.inputs.aggregator(time.time()))
-                    await failover.lead(reloader.inputs.aggregator(time.time()), leadership)
+                    await failover.lead(leadership)
         finally:
             with contextlib.suppress(StoreError):  # it then runs out by itself
                 await asyncio.wrap_future(thread.submit(store.lease.release))
@@ -86,6 +87,7 @@ class _Failover:
     ) -> None:
         self._reloader, self._broker, self._store, self._lease = reloader, broker, store, lease
         self._thread, self._notifier = thread, notifier
+        self._clock = Clock()
         self._alone = True  # no other daemon has been seen to share the store
 
     @property
@@ -100,8 +102,8 @@ class _Failover:
         bus = MqttBus(self._broker)  # with no presence, and so no last will
         with SqliteStore.single_file(":memory:") as nothing:
             standby = _Standby(
-                self._config, aggregator, clock=time.time, bus=bus, solver=ProcessSolver(),
-                store=nothing, executor=self._thread,
+                self._config, aggregator, clock=Clock.simulated(time.time), bus=bus,
+                solver=ProcessSolver(), store=nothing, executor=self._thread,
             )  # fmt: skip
         Jobs(standby, time.time)
         standby.side_findings.append(self._reloader.findings)
@@ -112,8 +114,9 @@ class _Failover:
         log.info("lease_taken")
         return Leadership(self._config.store.lease_s, claimed_at, time.monotonic)
 
-    async def lead(self, aggregator: Aggregator, leadership: Leadership) -> None:
-        """Until the lease is another's."""
+    async def lead(self, leadership: Leadership) -> None:
+        """Until the lease is another's, or the clock has jumped."""
+        aggregator = self._reloader.inputs.aggregator(self._clock.set())
         renewing = asyncio.create_task(self._renew(leadership))
         try:
             await self._serve(aggregator, leadership)
@@ -170,7 +173,7 @@ class _Failover:
 
         async with (
             open_service(
-                self._config, aggregator, time.time, connect, self._store, look_first=look_first
+                self._config, aggregator, self._clock, connect, self._store, look_first=look_first
             ) as service,
             attend(service, self._reloader),
             connect(self._broker).open({topic: 0}, hear) as bus,
@@ -179,7 +182,7 @@ class _Failover:
             bus.publish(topic, b"%d" % daemon.epoch, retain=True)
             beating = asyncio.create_task(keep_beating(service, self._notifier))
             try:
-                while not leadership.deposed:
+                while not (leadership.deposed or beating.done()):
                     await asyncio.sleep(LOOK_S)
                     leadership.look(connected=bus.connected, outranked=newest_epoch > daemon.epoch)
             finally:

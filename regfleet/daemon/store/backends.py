@@ -25,17 +25,17 @@ def open_shared_store(config: Config) -> AbstractContextManager["PostgresStore"]
     return _postgres().open(config.store)
 
 
-def read_store(config: Config) -> AbstractContextManager[Store]:
+def read_store(config: Config, *, glance: bool = False) -> AbstractContextManager[Store]:
     """For any other command. A failure within the block becomes an `InputError`."""
     if config.shares_store:
         return _postgres().read(config.store)
-    return SqliteStore.read(_folder(config))
+    return SqliteStore.read(_folder(config), glance=glance)
 
 
 def move_store(config: Config, *, to_postgres: bool) -> dict[str, int]:
     """All or nothing, and the source is left as it is. Returns each table's count of rows."""
-    if config.shadow:
-        raise InputError("a shadow's records always stay in its state folder")
+    if config.shadow or config.practice:
+        raise InputError("the records of a shadow or a practice always stay in the state folder")
     if not config.store.url:
         raise InputError("a move needs the database's address: set store.url or --store-url")
     postgres = _postgres()
@@ -67,5 +67,4 @@ def _postgres() -> type["PostgresStore"]:
 
 
 def _folder(config: Config) -> Path:
-    # Apart, or a live daemon would later send a shadow's offers as its own.
-    return Path(config.state_dir, "shadow") if config.shadow else Path(config.state_dir)
+    return config.own_folder(config.state_dir)

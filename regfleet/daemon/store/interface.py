@@ -13,6 +13,7 @@ import numpy as np
 from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.stays import Stay, StayId, StayTable, StayTotals
+from regfleet.errors import InputError
 from regfleet.models.arrays import Floats
 from regfleet.models.offer import Interval, Offer
 from regfleet.models.settlement import Settled
@@ -20,6 +21,10 @@ from regfleet.models.settlement import Settled
 
 class StoreError(RuntimeError):
     """The store could not do what it was asked. It did all of it or none, so ask again."""
+
+
+class NoStoreError(InputError):
+    """There is no store yet where one was looked for."""
 
 
 class StoredOffer(NamedTuple):
@@ -125,6 +130,9 @@ class Store(Protocol):
 
     def stay_totals(self, since: float, until: float) -> dict[str, StayTotals]:
         """Of those that ended in a span, by label."""
+
+    def settled_at(self, blocks_back: int) -> float:
+        """The start of the block that many accounts before the newest; -inf if there are fewer."""
 
     def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
         """Drop old detail, and commands with the stays. Offers, awards and accounts remain."""

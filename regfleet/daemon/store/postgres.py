@@ -12,7 +12,7 @@ import msgspec
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.config import StoreConfig
 from regfleet.daemon.store.copying import copy_tables
-from regfleet.daemon.store.interface import StoreError
+from regfleet.daemon.store.interface import NoStoreError, StoreError
 from regfleet.daemon.store.postgres_connection import Connection
 from regfleet.daemon.store.schema import MIGRATIONS, check_version
 from regfleet.daemon.store.sql import Sql, SqlStore
@@ -77,7 +77,7 @@ class PostgresStore(SqlStore):
         with cls._connected(config) as store:
             store.version = store._version(config)
             if not store.version:
-                raise StoreError("it holds no regfleet store")
+                raise NoStoreError(f"{config.url}: it holds no regfleet store")
             yield store
 
     @classmethod

@@ -156,6 +156,11 @@ class SqlStore(ABC):
             rows = sql.execute(query, (SHORT_KWH, since, until))
             return {label: StayTotals(*totals) for label, *totals in rows}
 
+    def settled_at(self, blocks_back: int) -> float:
+        query = "SELECT start_ts FROM accounts ORDER BY start_ts DESC LIMIT 1 OFFSET ?"
+        with self.transaction() as sql:
+            return min((ts for (ts,) in sql.execute(query, (blocks_back,))), default=-math.inf)
+
     def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
         with self.transaction(writing=True) as sql:
             oldest_kept = "SELECT seq FROM samples WHERE ts >= ? ORDER BY seq LIMIT 1"

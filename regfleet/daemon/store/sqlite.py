@@ -10,7 +10,7 @@ from typing import Self
 
 import msgspec
 
-from regfleet.daemon.store.interface import StoreError
+from regfleet.daemon.store.interface import NoStoreError, StoreError
 from regfleet.daemon.store.schema import MIGRATIONS, check_version
 from regfleet.daemon.store.sql import SqlStore
 from regfleet.errors import InputError
@@ -29,23 +29,28 @@ class SqliteStore(SqlStore):
 
     @classmethod
     @contextlib.contextmanager
-    def read(cls, folder: Path) -> Iterator[Self]:
-        """Open an existing store for reading, whether or not a daemon is using it."""
+    def read(cls, folder: Path, *, glance: bool = False) -> Iterator[Self]:
+        """Open an existing store for reading, whether or not a daemon is using it.
+
+        A `glance` leaves no file behind, and must be over before a daemon can start.
+        """
         path = folder / FILE_NAME
         try:
             uri = f"{path.resolve(strict=True).as_uri()}?mode=ro"
         except OSError as error:
-            raise InputError(f"{path}: {error.strerror}; see --state-dir") from None
+            kind = InputError if isinstance(error, PermissionError) else NoStoreError
+            raise kind(f"{path}: {error.strerror}; see --state-dir") from None
         # Reading would make a journal's files. Where there are none, nobody is writing.
-        if not os.access(folder, os.W_OK) and not path.with_name(f"{FILE_NAME}-wal").exists():
+        traceless = glance or not os.access(folder, os.W_OK)
+        if traceless and not path.with_name(f"{FILE_NAME}-wal").exists():
             uri += "&immutable=1"
         try:
             with contextlib.closing(sqlite3.connect(uri, uri=True)) as database:
                 if not (version := _version(database, path)):
-                    raise InputError(f"{path}: it holds no regfleet store")
+                    raise NoStoreError(f"{path}: it holds no regfleet store")
                 yield cls(database, version)
         except (sqlite3.Error, StoreError) as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(f"{path}: {error}; {_REMEDY}") from None
 
     @classmethod
     @contextlib.contextmanager
@@ -54,8 +59,8 @@ class SqliteStore(SqlStore):
         path = folder / FILE_NAME
         with contextlib.ExitStack() as stack:
             try:
-                folder.mkdir(parents=True, exist_ok=True)
                 used_before = path.exists() or (folder / _LOCK_NAME).exists()
+                _make_private(folder)
                 # SQLite's own lock is portable, and the system drops it when the process dies.
                 lock = sqlite3.connect(folder / _LOCK_NAME, timeout=0)
                 stack.callback(lock.close)
@@ -87,13 +92,17 @@ class SqliteStore(SqlStore):
         except sqlite3.Error as error:
             raise StoreError(str(error)) from error
 
+    def verify(self) -> None:
+        """Raises `StoreError` if it is damaged."""
+        with self.transaction() as sql:
+            if (verdict := sql.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise StoreError(verdict)
+
     def backup(self, path: Path) -> None:
         with self.transaction() as sql, contextlib.closing(sqlite3.connect(path)) as copy:
             sql.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")  # so that the copy is a single file
-            (verdict,) = copy.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise StoreError(f"the copy failed its check: {verdict}")
+            SqliteStore(copy).verify()
 
     @contextlib.contextmanager
     def transaction(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
@@ -104,6 +113,22 @@ class SqliteStore(SqlStore):
                 yield self._database
         except (sqlite3.Error, msgspec.DecodeError, zlib.error) as error:
             raise StoreError(str(error)) from error
+
+
+def _make_private(folder: Path) -> None:
+    """It holds drivers' records. SQLite gives its journals the mode of the file itself."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    for name in (_LOCK_NAME, FILE_NAME):
+        if not (folder / name).exists():  # closing a descriptor would drop this process's locks
+            (folder / name).touch(0o600)
+    ours = [path for path in folder.iterdir() if path.name.startswith((FILE_NAME, _LOCK_NAME))]
+    others = {path.name for path in folder.iterdir()} - {"shadow", "practice"}
+    if len(others) == len(ours):  # and otherwise it is not ours to close
+        ours.append(folder)
+    for path in ours:
+        if (mode := path.stat().st_mode) & 0o077:
+            with contextlib.suppress(PermissionError):  # another user's
+                path.chmod(mode & 0o700)
 
 
 def _check_in_place(path: Path, opened: os.stat_result) -> None:

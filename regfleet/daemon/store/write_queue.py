@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import islice
+from math import ceil
 from typing import TypeVar
 
 import structlog
@@ -81,10 +82,6 @@ class WriteQueue:
         except StoreError:
             return None
 
-    async def write_now(self, records: Records) -> None:
-        """After what is pending. Raises `StoreError`, and then does not try these again."""
-        await self.read(lambda store: store.write(records))
-
     async def read(self, query: Callable[[Store], T]) -> T:
         """Ask the store, once it has what is pending. Raises `StoreError`."""
         if not await self.flush():
@@ -121,12 +118,16 @@ class WriteQueue:
 
     def _write(self, batch: Records) -> None:
         if batch.accounts:  # first, since on a full disk this is what makes room
-            start = min(account.block.start for account in batch.accounts.values())
-            self._store.prune(
-                start - self._config.keep_samples_days * DAY_S,
-                start - self._config.keep_shares_days * DAY_S,
-                start - self._config.keep_stays_days * DAY_S,
-            )
+            block = next(iter(batch.accounts.values())).block
+
+            def before(days: float) -> float:
+                """Only days with accounts count, so a wrong clock cannot age the records."""
+                blocks = ceil(days * DAY_S / (block.end - block.start))
+                return min(block.start - days * DAY_S, self._store.settled_at(blocks - 1))
+
+            config = self._config
+            kept_days = config.keep_samples_days, config.keep_shares_days, config.keep_stays_days
+            self._store.prune(*map(before, kept_days))
         self._store.write(batch)
 
     def _note(self, failure: str | None) -> None:

@@ -20,8 +20,9 @@ from regfleet.models.prices import Name
 from regfleet.protocol import Response
 
 TRACE_S = 1800.0
+_TOLD_BY_ACTIVITY = ("signal_stale", "score_low", "not_following")
 
-Level = Literal["ok", "warning", "fault"]
+Level = Literal["ok", "warning", "critical", "fault"]
 
 
 class Command(msgspec.Struct, frozen=True):
@@ -47,15 +48,16 @@ class BuiltIn(msgspec.Struct, frozen=True):
 
 
 class Overview(msgspec.Struct, frozen=True):
-    now: float
+    now: float  # by the machine's clock
+    clock_step_s: float  # a jump of that, which the daemon does not go by
     timezone: str
     market: str
     strategy: str
     shadow: bool
+    practice: bool
     standby: bool
     level: Level
     headline: str
-    problems: tuple[str, ...]  # the causes in `register`
     signal_age_s: float | None
     tick: Response | None
     score: float | None
@@ -68,17 +70,21 @@ class Overview(msgspec.Struct, frozen=True):
     devices: dict[str, int]
     attention: Attention
     drivers: DriversStatus
-    register: tuple[Problem, ...] = ()  # the gravest first
-    cleared: tuple[Problem, ...] = ()  # within the last day, the newest first
-    tomorrow: tuple[Block, ...] = ()
-    next_gates: tuple[Gate, ...] = ()  # one of each stage, the sooner first
+    register: tuple[Problem, ...]  # the gravest first
+    cleared: tuple[Problem, ...]  # within the last day, the newest first
+    tomorrow: tuple[Block, ...]
+    next_gates: tuple[Gate, ...]  # one of each stage, the sooner first
+    pause: Pause | None
+    commands: tuple[Command, ...]  # the newest first
     built_in_prices: BuiltIn = BuiltIn()
-    pause: Pause | None = None
-    commands: tuple[Command, ...] = ()  # the newest first
+
+    @property
+    def daemon_now(self) -> float:
+        return self.now - self.clock_step_s
 
     @property
     def present(self) -> Block | None:
-        return next((block for block in self.blocks if block.start <= self.now < block.end), None)
+        return next((b for b in self.blocks if b.start <= self.daemon_now < b.end), None)
 
     @classmethod
     def of(
@@ -92,18 +98,22 @@ class Overview(msgspec.Struct, frozen=True):
         day = market.day_of(status.now)
         blocks = tuple(sales.blocks(day, status.settled))
         present = next(block for block in blocks if status.now < block.end)
-        faults = any(problem.severity == "fault" for problem in status.problems)
-        level: Level = "fault" if faults else "warning" if status.problems else "ok"
+        lasting = [problem for problem in status.problems if problem.ended is None]
+        level: Level = lasting[0].severity if lasting else "warning" if status.problems else "ok"
+        headline = "Not working" if level == "fault" else _activity(status, present)
+        if level == "critical" and lasting[0].kind not in _TOLD_BY_ACTIVITY:
+            headline = f"Needs attention: {lasting[0].kind.replace('_', ' ')}. {headline}"
         return cls(
-            now=status.now,
+            now=status.now + status.clock_step_s,
+            clock_step_s=status.clock_step_s,
             timezone=status.timezone,
             market=status.market,
             strategy=status.strategy,
             shadow=status.shadow,
+            practice=status.practice,
             standby=status.standby,
             level=level,
-            headline="Not working" if faults else _activity(status, present),
-            problems=tuple(problem.cause for problem in status.problems),
+            headline=f"Practice. {headline}" if status.practice else headline,
             register=status.problems,
             cleared=status.cleared,
             signal_age_s=status.signal_age_s,

@@ -129,7 +129,7 @@ def _by_block(book: Book, edges: list[float]) -> list[Book]:
 
 
 def _why(offer: Offer, day_ahead: Offer | None) -> str:
-    if not offer.reasons:  # an older release made it, or it was found at the broker
+    if not offer.reasons:  # one that was found at the broker, or stored under schema 1
         return "" if _width_kw(offer.intervals[0]) else "No reason was recorded."
     reason = offer.reasons[0]
     if reason in ("day_ahead", "capped") and day_ahead and day_ahead is not offer:

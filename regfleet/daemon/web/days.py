@@ -56,6 +56,7 @@ class Day(msgspec.Struct, frozen=True):
     score: float | None  # of its blocks, each weighted by its capacity
     earnings: Earnings
     built_in_prices: bool
+    practice: bool
     stays: Stays
     commands: tuple[Command, ...]  # the last MAX_LISTED, oldest first
 
@@ -86,7 +87,7 @@ class Days:
     def _from_store(self, day: date, now: float, store: Store) -> Day:
         config, market = self._daemon.config, self._daemon.aggregator.market
         since, until = market.instant(day), market.instant(day + timedelta(days=1))
-        book, unsent = Book(require_award=config.bidding.require_award), set()
+        book, unsent = Book(require_award=config.settings.bidding.require_award), set()
         for offer, _, sent in store.offers(since, until):
             # As when it was followed: one that missed its gate counts only if it went as a file.
             if sent or offer.gate.closes > now or config.offers_dir:
@@ -105,6 +106,7 @@ class Days:
             score=weighted_score(settled),
             earnings=Earnings.of(settled),
             built_in_prices=any(block.on_built_in_prices for block in settled),
+            practice=config.practice,
             stays=_stays(stays, pruned=pruned),
             commands=tuple(map(Command.of, store.commands(since, until)[-MAX_LISTED:])),
         )

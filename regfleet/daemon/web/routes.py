@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import os
 from collections.abc import AsyncIterator
 from importlib import resources
 
 import msgspec
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.typedefs import Handler, Middleware
 from msgspec.structs import replace
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
@@ -20,7 +21,7 @@ from regfleet.daemon.web.api import BuiltIn, Overview, Trace
 from regfleet.daemon.web.days import Days
 from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
-from regfleet.models.price_forecast import built_in, known_at
+from regfleet.models.price_forecast import missing
 
 _PAGE = resources.files("regfleet.daemon.web") / "page"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -68,7 +69,7 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return _json(Trace.of(daemon.control_loop.recent, daemon.control_loop.ticked))
 
     days, device_list = Days(daemon), DeviceList(daemon)
-    app = web.Application(middlewares=[_refusals])
+    app = web.Application(middlewares=[_only_for({"localhost", http.host, *http.hosts}), _refusals])
     app.on_response_prepare.append(_add_headers)
     routes: dict[str, Handler] = {
         "/": _asset("index.html"),
@@ -100,13 +101,29 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
 def overview(daemon: Daemon) -> Overview:
     status, aggregator, week = daemon.status(), daemon.aggregator, daemon.accounts.recent
     market = aggregator.market
-    series = built_in(known_at(aggregator.prices, status.now), market)
+    series = missing(aggregator.prices, market, status.now) if aggregator.prices.built_in else ()
     midnight = market.instant(market.day_of(status.now))
     starts = [block.start for block in week if block.on_built_in_prices]
     return replace(
         Overview.of(status, market, aggregator.book, daemon.bidder.unsent),
         built_in_prices=BuiltIn(series, any(ts >= midnight for ts in starts), bool(starts)),
     )
+
+
+def _only_for(names: set[str]) -> Middleware:
+    """A web page could otherwise point a name of its own at this address, and read the answers."""
+    names = {name.lower().rstrip(".") for name in names}
+
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            if (host := (request.url.host or "").rstrip(".")) not in names:
+                ipaddress.ip_address(host)
+        except ValueError:
+            return _refusal(421, "this daemon does not answer to that name: add it to http.hosts")
+        return await handler(request)
+
+    return check
 
 
 @web.middleware

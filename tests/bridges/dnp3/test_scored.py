@@ -8,7 +8,7 @@ from tests.support.grid_operator import changes, error_score, grid_operator, wav
 from tests.support.peer import eventually
 
 PACE_S = 0.4  # well within the daemon's period, so that a busy machine adds no tick of its own
-FLEET = ("--devices", 0, "--batteries", 40, "--realistic")
+FLEET = ("--devices", 0, "--batteries", 40, "--realistic", "--knows", "all")
 
 
 def market():

@@ -24,6 +24,7 @@ from regfleet.models.prices import Prices, Series
 from regfleet.readers.dataminer import DataMinerConfig
 from tests.support.bench import NOON, Bench, FullDisk, battery
 from tests.support.dataminer import KEY, mock_dataminer
+from tests.support.earning import SLOW
 from tests.support.peer import eventually
 from tests.support.processes import command
 
@@ -148,16 +149,18 @@ def test_a_device_that_leaves_keeps_its_share_and_old_shares_become_unassigned(s
 
 
 def test_the_retention_settings_prune_detail_and_keep_accounts(store):
-    for day in range(3):
-        bench = awarded(store, NOON + day * 86_400, keep_samples_days=1, keep_shares_days=1.5)
-        follow(bench, 0, day * 86_400 + 3600)
-    assert [bool(store.shares(block.start)) for block in blocks(store)] == [
-        False,
-        False,
-        True,
-        True,
-    ]
-    assert store._database.execute("SELECT min(ts) FROM samples").fetchone() == (NOON + 86_400,)
+    bench = Bench(store, keep_samples_days=1, keep_shares_days=1.5, **SLOW)
+    bench.plug_in("a", "1")
+    for minute in range(48 * 60 + 1):
+        bench.now = NOON + 60 * minute
+        bench.send("signal", {"ts": bench.now, "value": 0})
+        if minute % 60 == 0:
+            bench.flush()
+    assert [bool(store.shares(block.start)) for block in blocks(store)] == [False] * 11 + [
+        True
+    ] * 37
+    oldest = store._database.execute("SELECT min(ts) FROM samples").fetchone()
+    assert oldest == (NOON + 23 * 3600,)
 
 
 def test_no_time_is_lost_when_the_clock_steps_back_over_a_settled_block(store):
@@ -182,7 +185,7 @@ def test_the_statement_command_adds_up_and_keeps_ids_as_text(store, tmp_path):
     amounts = np.array([[Decimal(cell) for cell in row[1:6]] for row in rows])
     assert list(amounts[:-1].sum(axis=0)) == list(amounts[-1])
     assert amounts[-1].all()
-    assert "estimates" in result.stderr
+    assert "rest on built-in prices" in result.stderr
 
     whole = json.loads(command(*where, "--json").stdout)
     assert whole["total"]["net_usd"] == float(amounts[-1, -1])
@@ -251,7 +254,7 @@ def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkey
         chores_until(bench, lambda: not bench.daemon.accounts.recent[0].estimated)
         monkeypatch.setenv("REGFLEET_DATAMINER_KEY", "revoked")
         chores_until(bench, lambda: bench.daemon.failing)
-    assert (bench.metric("chore_failing", chore="dataminer"), bench.faults()) == (1, ())
+    assert (len(bench.problems("job_failing")), bench.faults()) == (1, ())
     assert any("refuses the key with HTTP 401; check the key" in p for p in bench.problems())
 
 

@@ -15,6 +15,7 @@ from regfleet.daemon.store import write_queue
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.drivers.stays import FinishedStays, driver_number
+from regfleet.models.market import Market
 from regfleet.models.sessions import Pattern, Sessions
 from tests.support.bench import NOON, Bench, FullDisk
 from tests.support.cars import car, draw, leave_short, list_cars, overview, plug_in_car
@@ -78,21 +79,20 @@ def test_a_short_stay_is_stored_once_shown_and_known_after_a_restart(store):
     }
 
 
-def test_a_stay_leaves_the_day_then_the_week_and_then_the_store(store):
-    bench = Bench(store, keep_stays_days=10)
+def test_a_stay_leaves_the_day_then_the_week_and_then_the_store(store, quiet):
+    bench = Bench(store, keep_stays_days=8)
     leave_short(bench, "car")
     bench.flush()
-    for days, day, week, kept in ((0.9, 1, 1, 1), (1.1, 0, 1, 1), (7.1, 0, 0, 1), (10.1, 0, 0, 0)):
-        bench.now = NOON + days * DAY_S
+    for days, day, week, kept in ((0.9, 1, 1, 1), (1.1, 0, 1, 1), (7.1, 0, 0, 1), (8.2, 0, 0, 0)):
+        while bench.now < NOON + days * DAY_S:  # only the hours that were run count
+            bench.now += HOUR_S - 4
+            bench.signal(0)
+            bench.signal(0)
+            bench.flush()
         for life in (bench, Bench(store, bench.now)):
             shown = overview(life).drivers
             assert (len(shown.left_short), shown.day.stays, shown.week.stays) == (day, day, week)
             assert shown.over_risk == week
-        for _ in range(2):  # pruning comes with a settled block
-            bench.signal(0)
-            bench.signal(0)
-            bench.flush()
-            bench.now += HOUR_S
         assert len(stored(bench, store)) == kept
 
 
@@ -157,7 +157,9 @@ def test_a_file_of_sessions_is_learned_once_at_each_start(tmp_path):
         "2025-07-01T18:00Z,2025-07-02T06:00Z,9,yet to come\n"
     )
     (tmp_path / "regfleet.toml").write_text('[drivers]\nhistory = "past.csv"\nrisk = 0.02')
-    new_aggregator = load_inputs(load_config(tmp_path / "regfleet.toml", {}, {})).aggregator
+    new_aggregator = load_inputs(
+        load_config(tmp_path / "regfleet.toml", {}, {}), Market()
+    ).aggregator
     for _ in range(2):
         log = new_aggregator(NOON).drivers.log
         np.testing.assert_equal(log.driver, [driver_number("homes/car"), np.nan])

@@ -87,6 +87,8 @@ def test_an_answer_that_comes_after_the_gate_is_not_sent(store):
 def test_an_offer_that_the_broker_cannot_take_in_time_counts_as_missed(store):
     class Cut(QuickSolver):
         async def solve(self, request, limit_s):
+            for offer in bench.sent("offer/day-ahead"):
+                bench.send("offer/day-ahead", offer)
             bench.bus.connected = request.gate.stage != "hour-ahead"
             return await super().solve(request, limit_s)
 

@@ -25,13 +25,13 @@ class Selling:
 
 def started(store, now=NOON - 20, **options):
     bench = Bench(store, now, Selling(), **options)
-    bench.bus.hears_itself = True
     return Depot(bench, [battery(1)])
 
 
 def run(depot, until_s, echoed=("day-ahead", "hour-ahead")):
     """The broker sends back the offers of the `echoed` stages."""
     bench = depot.bench
+    bench.echoes = False
     while bench.now < NOON + until_s:
         depot.run(2)
         before = {stage: len(bench.sent(f"offer/{stage}")) for stage in echoed}
@@ -89,12 +89,10 @@ def test_one_whose_file_was_written_is_still_followed(store, tmp_path):
     assert (held_kw(depot.bench), depot.bench.kinds()) == (3, {"gate_missed"})
 
 
-@pytest.mark.parametrize(("hears_itself", "kinds"), [(False, set()), (True, {"offer_unconfirmed"})])
-def test_a_login_that_cannot_read_offers_follows_them(store, hears_itself, kinds):
+def test_a_login_that_cannot_read_offers_follows_them_and_says_so(store):
     depot = started(store)
-    depot.bench.bus.hears_itself = hears_itself
     run(depot, 610, echoed=[])
-    assert (held_kw(depot.bench), depot.bench.kinds()) == (3, kinds)
+    assert (held_kw(depot.bench), depot.bench.kinds()) == (3, {"offer_unconfirmed"})
 
 
 def test_a_provisional_offer_never_displaces_the_real_one(store):

@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+from concurrent.futures import Future
 from math import inf
+from types import SimpleNamespace
 
 import pytest
 
@@ -80,17 +82,27 @@ def test_a_retained_command_is_never_obeyed():
     assert (paused(bench), bench.rejected("retained")) == (False, 1)
 
 
-def test_a_command_that_cannot_be_stored_is_refused_and_never_returns():
+def test_with_a_full_disk_only_a_pause_is_taken_and_it_is_stored_once_it_can_be():
     bench = Bench(disk := FullDisk(memory_store()))
     disk.full = True
     answer = bench.command("pause")
-    assert (answer["ok"], paused(bench)) == (False, False)
+    assert (answer["ok"], paused(bench)) == (True, True)
+    assert "not stored yet" in answer["detail"]
+    answer = bench.command("resume")
+    assert (answer["ok"], paused(bench)) == (False, True)
     assert answer["detail"] == "The daemon's store is failing, so nothing was changed."
     disk.full = False
-    bench.signal(0)
-    bench.daemon.beat()
     bench.flush()
-    assert not paused(Bench(disk, NOON + 9))
+    assert paused(Bench(disk, NOON + 9))
+
+
+def test_a_store_that_hangs_holds_up_neither_a_pause_nor_its_answer(monkeypatch):
+    monkeypatch.setattr("regfleet.daemon.commands.handler.STORING_S", 0.01)
+    bench = Bench(memory_store(), pool=SimpleNamespace(submit=lambda _: Future()))
+    bench.send("control", {"id": 1, "ts": NOON, "command": "pause"})
+    assert paused(bench)
+    asyncio.run(bench.daemon.commands.carry_out())
+    assert "not stored yet" in bench.sent("control/result")[0]["detail"]
 
 
 def test_a_flood_from_a_drivers_app_does_not_hold_up_a_pause():

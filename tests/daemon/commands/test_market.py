@@ -54,7 +54,7 @@ def offered(bench):
 
 def selling(store=None, solver=None, **options):
     bench = Bench(store or memory_store(), solver=solver or Seller(), warm_up_s=0, **options)
-    bench.bus.hears_itself = True
+    bench.echoes = False
     bid(depot := Depot(bench, [battery("a"), battery("b")]))
     return depot
 
@@ -135,14 +135,24 @@ def test_what_was_sold_is_scored_as_the_market_would_and_the_rest_not_at_all():
     assert depot.bench.daemon.aggregator.score() == pytest.approx(0, abs=0.01)
 
 
+def test_a_second_pause_prolongs_the_first_but_never_cuts_it_short():
+    bench = selling().bench
+    bench.command("pause", minutes=10, reason="smoke")
+    bench.command("pause", reason="an electrician")
+    said = bench.command("pause", minutes=1, reason="a meter")
+    assert (said["ok"], "an electrician), and that stands" in said["detail"]) == (True, True)
+    pause = bench.daemon.aggregator.interventions.pause_at(bench.now + 86_400)
+    assert (pause.until, pause.reason) == (None, "smoke; an electrician")
+
+
 def test_a_pause_says_what_it_costs_in_firm_offers_and_awards():
     hours = NOON + 3600 * np.arange(-24, 24.0)
-    known = Prices({"capability": Series(hours, hours + 3600, np.full(48, 500.0))})
+    known = Prices({"capability": Series(hours, hours + 3600, np.full(48, 500.0))}, built_in=True)
     bench = selling(rules=Market(mileage="none"), known=known).bench
     assert "Nothing that is firm" in bench.command("pause", minutes=1)["detail"]
     bench.now += 900  # 13:00 is now firm at 8 kW, and 14:00 is not
     assert "8 kW are firm or awarded until Tue 13:30" in (said := pause(bench, minutes=75))
-    assert "about $2.00 at forecast prices" in said
+    assert "about $2.00 at built-in prices" in said
     bench.daemon.aggregator.award([Interval(NOON + 9000, NOON + 9900, 0, 40, 40)])
     assert "about $9.00" in (said := pause(bench))  # 8 kW for an hour, and 40 for a quarter
     assert "Unless resumed by Wed 12:10, the paused hours from Thu 00:00 are bid at 0 kW" in said

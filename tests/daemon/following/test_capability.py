@@ -81,7 +81,9 @@ def test_room_that_one_vehicle_of_unknown_departure_could_undo_is_not_published(
 
 
 def test_in_a_backtest_what_is_published_can_be_followed_and_is_worth_having():
-    found = summary(list(trials(Case(devices=150, days=1, market="pjm"), range(2), 1500)))
+    found = summary(
+        list(trials(Case(devices=150, days=1, behaviour="ideal", knows="all"), range(2), 1500))
+    )
     assert found["ticks_followed"] >= 0.95
     assert found["capability_kw"] >= 0.8 * found["offered_kw"] > 0
 

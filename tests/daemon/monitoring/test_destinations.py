@@ -6,12 +6,13 @@ import sys
 import pytest
 
 from regfleet.daemon.config import NotifyConfig, load_config
-from regfleet.daemon.monitoring.notifications import destinations
+from regfleet.daemon.monitoring.notifications import UNANSWERED, destinations
 from regfleet.daemon.monitoring.notifications.destinations import (
     Destination,
     deliver,
     read_destinations,
 )
+from regfleet.daemon.monitoring.notifications.outbox import Outbox
 from regfleet.daemon.monitoring.notifications.wording import Notice
 from regfleet.errors import InputError
 from tests.support.web_hook import SECRET, web_hook
@@ -74,4 +75,21 @@ def test_a_server_that_hangs_is_given_up_on(hook, monkeypatch):
     hook.status = None
     monkeypatch.setattr(destinations, "TIMEOUT_S", 1.0)
     hanging = Destination(f"{hook.url}?rto=600", 1, "JSON")
-    assert asyncio.run(deliver(hanging, NOTICE)) == "no answer in 1 s"
+    assert asyncio.run(deliver(hanging, NOTICE)) == UNANSWERED
+
+
+def test_a_slow_server_is_waited_for_and_one_that_never_answers_is_not_asked_again(hook):
+    async def send_twice(url):
+        outbox = Outbox(deliver, lambda: now[0], {}, lambda: None)
+        outbox.address([Destination(url, 1, "JSON")])
+        outbox.post(NOTICE)
+        for now[0] in (0, 1e6):
+            outbox.send_due()
+            await asyncio.gather(*outbox._tasks)
+        return [finding.kind for finding in outbox.findings()]
+
+    now, hook.delay_s = [0], 4.2  # past Apprise's own patience
+    assert (asyncio.run(send_twice(hook.url)), hook.asked) == ([], 1)
+    hook.status = None
+    assert asyncio.run(send_twice(f"{hook.url}?rto=0.2")) == ["notification_failing"]
+    assert hook.asked == 2

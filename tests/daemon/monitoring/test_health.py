@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from regfleet.daemon.config import Config
-from regfleet.daemon.inputs import load_aggregator
+from regfleet.daemon.inputs import as_run
+from regfleet.daemon.resuming import market_of
 from regfleet.daemon.store import write_queue
 from regfleet.daemon.store.backends import open_store
 from regfleet.models.market import Market, ScoreRule
@@ -48,7 +49,7 @@ def test_health_fails_within_eight_ticks_when_setpoints_stop_arriving(bench, ech
         bench.signal(-1)
         bench.report("a", {"1": -3.4, "2": -3.4}, seq=seq)  # its readings still get through
     assert "no setpoint is known to have reached a device" in bench.faults()[0]
-    assert (bench.metric("healthy"), bench.metric("gateways_unconfirmed")) == (0, int(echoes))
+    assert bench.metric("healthy") == 0
     obey(bench, echoes)
     bench.signal(-1)
     assert bench.faults() == ()
@@ -147,10 +148,10 @@ def test_disqualification_and_the_thresholds_are_exported(store):
     bench = Bench(store, NOON + 3570, rules=rules)
     bench.plug_in("a", "1")
     bench.award(10)
-    assert bench.metric("disqualified") == 0
+    assert bench.metric("problems", kind="disqualified", severity="critical") == 0
     for _ in range(16):
         bench.follow("a", 1, share=0.1)
-    assert bench.metric("disqualified") == 1
+    assert bench.metric("problems", kind="disqualified", severity="critical") == 1
     assert "disqualifies" in bench.problems("disqualified")[0]
     kinds = ("floor", "qualify", "disqualify", "forfeit")
     assert [bench.metric("score_threshold", kind=kind) for kind in kinds] == [0.95, 0.75, 0.4, 0.25]
@@ -183,5 +184,5 @@ def test_a_shadow_has_its_own_store_and_is_never_disqualified(tmp_path):
         bench.plug_in("a", "1")
         bench.bid()
         assert (bool(own.offers(0)), real.offers(0)) == (True, [])
-    limits = [load_aggregator(c, NOON).market.score.disqualify_below for c in (live, shadow)]
+    limits = [as_run(c, market_of(c)).score.disqualify_below for c in (live, shadow)]
     assert limits == [0.4, 0]

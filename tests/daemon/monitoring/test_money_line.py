@@ -15,4 +15,4 @@ from regfleet.cli.status_screen import _earnings
 def test_the_money_line_of_the_status_adds_up_as_it_reads(energy_usd, line):
     parts = {"regulation_usd": 5.0, "energy_usd": energy_usd, "wear_usd": 1.0}
     money = SimpleNamespace(**parts, net_usd=4.0 - energy_usd, estimated_blocks=0)
-    assert _earnings(money, built_in=False) == line
+    assert _earnings(money, built_in=False, practice=False) == line

@@ -173,7 +173,7 @@ def test_a_failing_service_is_a_problem_costs_no_other_and_gets_what_it_missed_a
         "regfleet warning: notification_failing",
     ]
     assert desk.bench.problems("notification_failing") == [
-        "a message could not be sent to line 2 of notify.urls_file (Mail): the server answered 503"
+        "a message may not have reached line 2 of notify.urls_file (Mail): the server answered 503"
     ]
     assert 5 < desk.tries[MAIL] < 15
     desk.down = set()

@@ -52,7 +52,9 @@ def test_a_refused_login_or_subscription_is_named():
     awards.refused, bench.bus.refused = ("regfleet/award",), ("regfleet/heartbeat",)
     bench.problems()
     bench.now += 6
-    assert bench.problems() == ["the broker refuses to send regfleet/award"]
+    assert sorted(bench.problems()) == [
+        f"the broker refuses to send regfleet/{topic}" for topic in ("award", "heartbeat")
+    ]
     bench.bus.connected, bench.bus.failure = False, "Not authorized"
     assert bench.problems() == ["not connected to the broker: Not authorized"]
 

@@ -51,11 +51,6 @@ def test_a_block_goes_from_planned_to_offered_to_awarded():
 
 def test_an_offer_that_the_market_does_not_have_is_only_planned(monkeypatch):
     monkeypatch.setattr("tests.support.bench.RecordingBus.publish", lambda *_, **__: None)
-    monkeypatch.setattr(
-        "tests.support.bench.RecordingBus.hears_itself",
-        property(lambda _: True, lambda *_: None),
-        raising=False,
-    )
     lost = selling()
     monkeypatch.undo()
     for bench in (lost, selling(shadow=True)):
@@ -120,7 +115,8 @@ def test_the_next_gates_are_those_still_without_an_offer():
 
 def published(since, until, *names):
     start = np.arange(since, until, HOUR)
-    return Prices({name: Series(start, start + HOUR, np.full(len(start), 20.0)) for name in names})
+    rows = Series(start, start + HOUR, np.full(len(start), 20.0))
+    return Prices(dict.fromkeys(names, rows), built_in=True)
 
 
 @pytest.mark.parametrize(

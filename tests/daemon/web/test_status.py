@@ -1,12 +1,13 @@
 """`/api/status`, and `regfleet status`."""
 
+import contextlib
+import http.client
 import json
 import socket
 import urllib.error
 import urllib.request
 
 import pytest
-from msgspec.structs import replace
 from rich.cells import cell_len
 
 from regfleet.cli import main
@@ -145,11 +146,18 @@ def test_status_marks_money_that_rests_on_built_in_prices(capsys):
     assert "built-in for energy_da, energy_rt, capability, performance" in lines["Prices"]
 
 
-def test_status_shows_the_causes_from_a_daemon_with_no_register(capsys, monkeypatch):
-    older = replace(overview(following()), problems=("the signal is stale",))
-    monkeypatch.setattr("regfleet.cli.status._fetch", lambda _: older)
-    main(["status", "--url", "http://127.0.0.1:1"])
-    assert "! the signal is stale" in capsys.readouterr().out
+def test_only_requests_for_its_own_names_are_answered():
+    def status_for(url, host):
+        connection = http.client.HTTPConnection(url.removeprefix("http://"))
+        with contextlib.closing(connection):
+            connection.request("GET", "/api/status", headers={"Host": host})
+            return connection.getresponse().status
+
+    with served(following(), hosts=("Fleet.example",)) as url:
+        for host in ("localhost:9410", "LOCALHOST.", "[::1]:80", "10.0.0.7", "fleet.example:443"):
+            assert status_for(url, host) == 200, host
+        for host in ("evil.example", "localhost.evil.example", "127.0.0.1.evil.example", "a:b"):
+            assert status_for(url, host) == 421, host
 
 
 def test_a_wrong_address_exits_2_and_says_why(capsys):
@@ -177,12 +185,12 @@ def test_silence_a_low_score_and_late_vehicles_are_warnings():
     bench.now += 12
     bench.daemon.beat()
     view = overview(bench)
-    assert (view.level, view.headline) == ("warning", "Awarded, but there is no signal")
+    assert (view.level, view.headline) == ("critical", "Awarded, but there is no signal")
     bench.now += 10
-    assert "2 of 2 devices do not report: a/1, a/2" in overview(bench).problems
+    assert "2 of 2 devices do not report: a/1, a/2" in [p.cause for p in overview(bench).register]
     view = overview(following("car", "van"))  # whose charging the batteries cannot offset
     assert view.headline == "Not keeping up with the signal"
-    assert any(cause.startswith("departures at risk: 2") for cause in view.problems)
+    assert any(p.cause.startswith("departures at risk: 2") for p in view.register)
 
 
 def test_a_settled_block_shows_its_score_and_pay():

@@ -13,6 +13,7 @@ from pathlib import Path
 import msgspec
 
 from regfleet.daemon.config import NotifyConfig
+from regfleet.daemon.monitoring.notifications import UNANSWERED
 from regfleet.daemon.monitoring.notifications.wording import Notice
 from regfleet.errors import InputError
 
@@ -84,7 +85,7 @@ async def deliver(destination: Destination, notice: Notice) -> str | None:
             answer, _ = await worker.communicate(json.dumps(question).encode())
         failure: str | None = json.loads(answer)
     except TimeoutError:
-        return f"no answer in {TIMEOUT_S:.0f} s"
+        return UNANSWERED
     except ValueError:
         return f"Apprise ended with status {worker.returncode}"
     finally:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import msgspec
 import structlog
 
+from regfleet.daemon.monitoring.notifications import UNANSWERED
 from regfleet.daemon.monitoring.notifications.destinations import Destination
 from regfleet.daemon.monitoring.notifications.wording import Notice, joined
 from regfleet.daemon.monitoring.problems import Finding
@@ -92,7 +93,7 @@ class Outbox:
     def findings(self) -> Iterator[Finding]:
         for route in self._routes.values():
             if route.failure:
-                cause = f"a message could not be sent to {route.destination}: {route.failure}"
+                cause = f"a message may not have reached {route.destination}: {route.failure}"
                 yield Finding("notification_failing", cause, f"line {route.destination.line}")
 
     async def _send(self, route: _Route, backlog: Backlog) -> None:
@@ -101,7 +102,7 @@ class Outbox:
             route.failure = await self._deliver(route.destination, notice)
         finally:
             route.sending = None
-        if route.failure:
+        if route.failure not in (None, UNANSWERED):
             route.failed_at = self._clock()
             route.wait_s = min(max(2 * route.wait_s, RETRY_S[0]), RETRY_S[1])
         else:

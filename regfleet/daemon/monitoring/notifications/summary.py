@@ -56,7 +56,9 @@ def _pay(blocks: Sequence[Settled]) -> Iterator[str]:
     built_in = sum(block.on_built_in_prices for block in blocks)
     if built_in:
         yield f"Not real money: {built_in} of {len(blocks)} blocks rest on built-in prices."
-    if forecast := money.estimated_blocks - built_in:
+    if unpriced := sum(block.basis == "unpriced" for block in blocks):
+        yield f"Incomplete: {unpriced} of {len(blocks)} blocks lack a price, which counts as 0."
+    if forecast := money.estimated_blocks - built_in - unpriced:
         yield f"Estimated: {forecast} of {len(blocks)} blocks still wait for published prices."
 
 

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 import msgspec
 
+from regfleet.daemon.config import Config
 from regfleet.daemon.monitoring.kinds import Severity
 from regfleet.daemon.monitoring.notifications.news import FLAPPING_QUIET_S, News
 from regfleet.daemon.monitoring.problems import Problem, some_of, when
@@ -58,12 +59,16 @@ def notice_of(news: News, zone: tzinfo) -> Notice:
     return Notice(f"{gravest}: {some_of(kinds)}", body, tone)
 
 
-def signed(notice: Notice, prefix: str, *, shadow: bool) -> Notice:
+def signed(notice: Notice, config: Config) -> Notice:
     """With the name of the daemon that it comes from."""
-    if shadow:
-        body = f"This is a shadow, which commands and offers nothing.\n\n{notice.body}"
-        return Notice(f"{inert(prefix)} (shadow) {notice.title}", body, notice.tone)
-    return Notice(f"{inert(prefix)} {notice.title}", notice.body, notice.tone)
+    name, body = inert(config.prefix), notice.body
+    if config.shadow:
+        name += " (shadow)"
+        body = f"This is a shadow, which commands and offers nothing.\n\n{body}"
+    if config.practice:
+        name += " (practice)"
+        body = f"This is practice, and none of its money is real.\n\n{body}"
+    return Notice(f"{name} {notice.title}", body, notice.tone)
 
 
 def joined(notices: Sequence[Notice], dropped: int) -> Notice:

@@ -12,17 +12,22 @@ import sys
 
 import apprise
 
+from regfleet.daemon.monitoring.notifications import UNANSWERED
+
+READ_S = 45.0  # Apprise's own 4 s is less than many a hook takes to answer
 LIFE_S = 90  # so that it ends even if the daemon is killed while a server hangs
 
 
 class _Status(logging.Handler):
-    """Apprise tells a server's status code only in its log."""
+    """Apprise tells how a server answered only in its log."""
 
-    code: str | None = None
+    failure = "unreachable, or refused"
 
     def emit(self, record: logging.LogRecord) -> None:
         if found := re.search(r"\berror=([45]\d\d)\b", record.getMessage()):
-            self.code = found[1]
+            self.failure = f"the server answered {found[1]}"
+        elif "Read timed out" in record.getMessage():
+            self.failure = UNANSWERED
 
 
 def service_of(url: str) -> apprise.NotifyBase | None:
@@ -44,9 +49,10 @@ def send(url: str, title: str, body: str, tone: str) -> str | None:
     if service.overflow_mode == apprise.OverflowMode.UPSTREAM:
         service.overflow_mode = apprise.OverflowMode.TRUNCATE  # or it is refused at every try
     logging.getLogger("apprise").addHandler(status := _Status())
+    logging.getLogger("apprise").setLevel(logging.DEBUG)
     if apprise.Apprise(service).notify(body, title, tone, apprise.NotifyFormat.TEXT):
         return None
-    return f"the server answered {status.code}" if status.code else "unreachable, or refused"
+    return status.failure
 
 
 def main() -> None:
@@ -55,6 +61,7 @@ def main() -> None:
         signal.alarm(LIFE_S)
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever a plugin prints must not land in the answer
+    apprise.URLBase.socket_read_timeout = READ_S
     question = json.load(sys.stdin)
     with answers:
         names = "urls" in question

@@ -8,10 +8,10 @@ const SERIES = {
   performance: "regulation performance", mileage: "mileage",
 };
 
-export function markPrices(id, builtIn, text = "On built-in prices") {
+export function markPrices(id, { practice }, builtIn, text = "On built-in prices") {
   byId(id).classList.add("mark");
-  byId(id).title = "These are round figures, and no market's own. Set prices in the configuration.";
-  fill(id, ...(builtIn ? [text] : []));
+  byId(id).title = "This money is made up. It rests on round figures, or on offers that no market has seen.";
+  fill(id, ...(practice ? ["Practice: not real money"] : builtIn ? [text] : []));
 }
 
 export function gateLine({ stage, start, end, opens, closes }, status) {
@@ -78,7 +78,7 @@ export const plan = {
   show(status) {
     const missing = [...new Set(status.built_in_prices.series.map((name) => SERIES[name]))];
     const text = missing.length ? `Bids and pay rest on built-in prices: ${missing.join(", ")}` : undefined;
-    markPrices("plan-prices", missing.length || status.built_in_prices.today, text);
+    markPrices("plan-prices", status, missing.length || status.built_in_prices.today, text);
     fill("gates", ...status.next_gates.map((gate) => element("li", "", capitalised(gateLine(gate, status)))));
     showBlocks("today", "Today, ", status.blocks, status);
     showBlocks("tomorrow", "Tomorrow, ", status.tomorrow, status);

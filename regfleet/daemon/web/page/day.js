@@ -21,10 +21,10 @@ function showPicker(date, last) {
   pointTo("later", valid && date < last && address("#day", { date: shifted(date, 1) }));
 }
 
-function showFigures({ earnings, score: scored, blocks, stays, built_in_prices: builtIn }) {
+function showFigures({ earnings, score: scored, blocks, stays, built_in_prices: builtIn }, status) {
   const waiting = earnings.estimated_blocks;
   const settled = blocks.some((block) => block.regulation_usd !== null);
-  markPrices("day-prices", builtIn, "This day's money rests on built-in prices");
+  markPrices("day-prices", status, builtIn, "This day's money rests on built-in prices");
   fill("day-pay", settled ? usd(earnings.regulation_usd) : NONE);
   const estimated = waiting ? `Estimated for ${counted(waiting, "block")}` : "At published prices";
   fill("day-pay-note", settled ? estimated : "No block was settled");
@@ -61,7 +61,7 @@ export const day = {
   show(status, found, query) {
     showPicker(dateOf(query, status), today(status));
     if (!found) return;
-    showFigures(found);
+    showFigures(found, status);
     showBlocks("day", "", found.blocks, status);
     showStays(found);
     byId("day-operated").hidden = !found.commands.length;

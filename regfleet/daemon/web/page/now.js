@@ -19,7 +19,7 @@ function showTiles({ tick, thresholds, today, ...status }) {
   fill("rolling", `Rolling ${score(status.rolling_score)}, aiming above ${thresholds.floor}`);
   fill("pay", usd(today.regulation_usd));
   fill("net", `${usd(today.net_usd)} after energy and wear`);
-  markPrices("pay-prices", status.built_in_prices.today);
+  markPrices("pay-prices", status, status.built_in_prices.today);
 }
 
 function showCapacity({ blocks, now, tick, pause }) {
@@ -33,13 +33,13 @@ function showCapacity({ blocks, now, tick, pause }) {
   else fill("baseline", tick ? `Around a baseline of ${kw(tick.baseline_kw)}` : "");
 }
 
-function showMoney({ today, week, built_in_prices: builtIn }) {
+function showMoney({ today, week, built_in_prices: builtIn, ...status }) {
   const parts = [["Regulation", 1], ["Energy", -1], ["Wear", -1], ["Net", 1]];
   fill("earnings", ...parts.map(([name, sign]) =>
     row([name, ...[today, week].map((period) => usd(sign * period[`${name.toLowerCase()}_usd`]))])));
   const waiting = week.estimated_blocks;
   fill("estimated", waiting ? `Estimated for ${counted(waiting, "block")} with no published price.` : "");
-  markPrices("earnings-prices", builtIn.week);
+  markPrices("earnings-prices", status, builtIn.week);
 }
 
 function showFleet({ devices, gateways, attention, timezone }) {

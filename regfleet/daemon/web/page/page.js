@@ -64,6 +64,7 @@ async function ask() {
 async function poll() {
   try {
     status = await get("api/status", STATUS_TIMEOUT_MS);
+    status.now -= status.clock_step_s;
     fill("context", `${status.market} market · ${status.strategy} strategy · ${stamp(status)}`);
     showBanner(status.level, status.headline, status);
     document.body.classList.toggle("standby", status.standby);

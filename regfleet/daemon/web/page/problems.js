@@ -5,7 +5,7 @@ import { byId, capitalised, counted, element, fill, when, words } from "./dom.js
 const UNFOLDED = 5; // rows of problems, unless more than that are grave and still last
 
 export function showBanner(level, headline, { register = [], notes = [] }) {
-  byId("banner").className = register.some(pressing) ? `${level} critical` : level;
+  byId("banner").className = level;
   fill("headline", headline);
   fill("tally", tally(register));
   fill("problems", ...notes.map((note) => element("li", "", note)));
