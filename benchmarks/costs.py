@@ -12,14 +12,14 @@ from benchmarks.fleets import EVENING
 from benchmarks.row import Row, duration
 from regfleet import protocol
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.following.setpoints import SetpointSender
-from regfleet.daemon.inputs import load_inputs
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.startup.inputs import load_inputs
 from regfleet.daemon.store.backends import open_store
-from regfleet.models.generator import generate_signal
-from regfleet.models.market import Market
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.rules import Market
 from regfleet.transport import Message
 
 _WARM_UP = 6

@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.fleets import EVENING, connected
 from benchmarks.row import Row, cpu_seconds, duration
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.generator import generate_signal
-from regfleet.models.offer import Interval
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.offer import Interval
 
 TARGET_KW = 3.0  # for each device, which is above the sum of the minimums
 _WARM_UP, _TICKS = 15, 60

@@ -7,13 +7,13 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Bidding, Settings
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.arrivals import stays_of
-from regfleet.models.devices import DeviceDefaults, Devices
-from regfleet.models.generator import generate_signal
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.prices import BUILT_IN, Prices
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.arrivals import stays_of
+from regfleet.models.fleet.devices import DeviceDefaults, Devices
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.prices import BUILT_IN, Prices
+from regfleet.models.market.rules import Market
 
 MARKET = Market()
 DAY = date(2026, 6, 2)

@@ -13,7 +13,7 @@ import msgspec
 
 from benchmarks.crowd import PERIOD_S, TOPICS, Crowd
 from regfleet import protocol
-from regfleet.models.generator import generate_signal
+from regfleet.models.market.generator import generate_signal
 from regfleet.protocol import Response, SignalMessage
 from regfleet.transport import Broker, Message, MqttBus
 

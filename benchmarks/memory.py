@@ -17,18 +17,18 @@ import numpy as np
 from regfleet.cli.process import number
 from regfleet.controllers.settings import Bidding
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config, SignalConfig
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.inputs import load_inputs
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config, SignalConfig
+from regfleet.daemon.startup.inputs import load_inputs
 from regfleet.daemon.store.backends import open_store
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.generator import generate_signal
-from regfleet.models.market import Market
-from regfleet.models.prices import Prices, Series
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 from regfleet.transport import Message
 from tests.faults.site import Wire
 from tests.support.bench import NOON, Inline, no_logs

@@ -27,9 +27,9 @@ from benchmarks.row import HEADING, Row
 from regfleet import protocol
 from regfleet.cli.process import configure_logging, number
 from regfleet.demo.broker import LOOPBACK, free_port
-from regfleet.gateways.runner import STEP_S
+from regfleet.gateways.running.runner import STEP_S
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.generator import generate_signal
+from regfleet.models.market.generator import generate_signal
 from regfleet.protocol import Award, Response, SignalMessage, Topics
 from regfleet.transport import Broker, Message, MqttBus
 

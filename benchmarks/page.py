@@ -8,13 +8,13 @@ from statistics import median
 
 import aiohttp
 
-from regfleet.daemon.config import Http
+from regfleet.daemon.host.config import Http
 from regfleet.daemon.store.interface import Records
-from regfleet.daemon.store.stays import Stay
+from regfleet.daemon.store.stay_table import Stay
 from regfleet.daemon.web.routes import serve_http
 from regfleet.models.arrays import DAY_S
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval, Offer
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, Bench, no_logs
 from tests.support.cars import car
 from tests.support.page import selling, shared_store

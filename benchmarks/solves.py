@@ -18,9 +18,9 @@ from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.controllers.bidding.strategies.program import Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.offer import Gate
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 
 _GATE = MARKET.day_ahead_gate(DAY + timedelta(days=1))
 _PATIENCE_S = 60.0

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from regfleet.models.offer import Stage
+from regfleet.models.market.offer import Stage
 from regfleet.protocol import Amount, Instant, Total
 
 CommandId = Annotated[str, Meta(min_length=1, max_length=128)] | int

@@ -16,8 +16,8 @@ from msgspec import Meta, Raw
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, Floats, Ints
-from regfleet.models.devices import Devices, Efficiency
-from regfleet.models.offer import AS_PLANNED, Interval
+from regfleet.models.fleet.devices import Devices, Efficiency
+from regfleet.models.market.offer import AS_PLANNED, Interval
 
 MAX_MESSAGE_BYTES = 1_048_576
 MAX_GATEWAY_DEVICES = 2000

@@ -10,8 +10,8 @@ from msgspec import Raw
 
 from regfleet import protocol
 from regfleet.errors import InputError
-from regfleet.models.devices import Devices
-from regfleet.models.offer import Interval
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.market.offer import Interval
 from regfleet.protocol import DeviceList, IdIndex, MessageError, SignalMessage, Topics
 
 DECODERS = [

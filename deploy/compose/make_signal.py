@@ -1,6 +1,6 @@
 """Prints a day of generated RegA-like signal, as CSV for `regfleet replay`."""
 
-from regfleet.models.generator import generate_signal
+from regfleet.models.market.generator import generate_signal
 
 # Not seed 0, which the daemon's built-in statistics come from.
 signal = generate_signal("rega", hours=24, seed=1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.models.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 
 
 def best_of(results: Sequence[Result]) -> Result:

@@ -16,15 +16,15 @@ from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
 from regfleet.gateways.sim.disclosure import Disclosure, Knows
 from regfleet.gateways.sim.sessions import completed
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.drivers.stays import SHORT_KWH
-from regfleet.models.generator import generate_signal, kind_of
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.price_forecast import missing
-from regfleet.models.prices import BUILT_IN, NAMES, Prices
-from regfleet.models.sessions import Sessions
-from regfleet.models.signal import Signal
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.market.generator import generate_signal, kind_of
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.price_forecast import missing
+from regfleet.models.market.prices import BUILT_IN, NAMES, Prices
+from regfleet.models.market.rules import Market
+from regfleet.models.market.signal import Signal
 from regfleet.readers.market import read_market
 from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, TIME_FIELDS, ReadOptions
 from regfleet.readers.prices import read_prices

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from regfleet.backtest.case import Case, Inputs
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.models.settlement import Settled, priced
+from regfleet.models.market.settlement import Settled, priced
 
 _FLATTERING_SHARE = 0.05  # of the pay
 

@@ -15,10 +15,10 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.strategies.program import Expression, Solver
 from regfleet.models.arrays import Floats
-from regfleet.models.envelope import Stays, envelope
-from regfleet.models.history import sides
-from regfleet.models.market import Market
-from regfleet.models.settlement import Settled, published, regulation_price
+from regfleet.models.fleet.envelope import Flexibility, envelope
+from regfleet.models.market.history import sides
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled, published, regulation_price
 
 _STEP_MINUTES = 15
 _BINS = 6
@@ -28,7 +28,7 @@ _TIME_LIMIT_S = 3600.0
 def hindsight_usd(
     aggregator: Aggregator,
     blocks: Sequence[Settled],
-    stays: Stays,
+    stays: Flexibility,
     signal: Floats,
     stored_usd_per_kwh: float,
 ) -> float:

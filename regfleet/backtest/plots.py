@@ -12,13 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from regfleet.backtest.clock import clock_ticks
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
+from regfleet.backtest.time_axis import clock_ticks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.drivers.stays import SHORT_KWH
-from regfleet.models.history import LEVELS, SignalHistory, Slots
-from regfleet.models.market import Market
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.history import LEVELS, SignalHistory, Slots
+from regfleet.models.market.rules import Market
 
 _BLUE, _ORANGE, _GREY = "#1f66b3", "#e0701a", "#8b95a3"
 _LACK_EDGES_KWH = (0.1, SHORT_KWH, 2, 5, 10)

@@ -20,12 +20,12 @@ from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.population import Population
 from regfleet.gateways.sim.sessions import pattern_days, recorded_days
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.arrivals import MEMORY_DAYS
-from regfleet.models.drivers.stays import FinishedStays
-from regfleet.models.envelope import Stays
-from regfleet.models.offer import Offer, Stage
-from regfleet.models.sessions import Pattern, Sessions
-from regfleet.models.settlement import Settled
+from regfleet.models.fleet.arrivals import MEMORY_DAYS
+from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.fleet.sessions import Pattern, Sessions
+from regfleet.models.market.offer import Offer, Stage
+from regfleet.models.market.settlement import Settled
 
 
 @dataclass(eq=False)
@@ -35,7 +35,7 @@ class Replay:
     offers: list[Offer] = field(default_factory=list)
     settled: list[Settled] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # whoever reads them empties it
-    arrivals: list[Stays] | None = None  # recorded only if this is a list
+    arrivals: list[Flexibility] | None = None  # recorded only if this is a list
     stages: tuple[Stage, ...] = ("day-ahead", "hour-ahead")  # that are bid
     workers: Executor | None = None  # which solve hour-ahead bids while the ticks go on
     solve_seconds: float = 0.0

@@ -18,7 +18,7 @@ from regfleet.backtest.tables import (
     worst_stay_rows,
 )
 from regfleet.errors import InputError
-from regfleet.models.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;

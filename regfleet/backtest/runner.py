@@ -22,10 +22,16 @@ from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.envelope import Stays
-from regfleet.models.market import Market
-from regfleet.models.offer import Offer, Stage
-from regfleet.models.settlement import Settled, foreseen, published, summarise, weighted_score
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.market.offer import Offer, Stage
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import (
+    Settled,
+    foreseen,
+    published,
+    summarise,
+    weighted_score,
+)
 
 TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
@@ -157,7 +163,7 @@ def _simulate(
         summary["commands_per_device_hour"] = counts["commands"] / counts["device_hours"]
     if replay.arrivals is not None:
         signal = np.array([s for _, s in ticks(inputs.signal_hours, start, start, end, TICK_S)])
-        stays = Stays.join(replay.arrivals)
+        stays = Flexibility.join(replay.arrivals)
         best_usd = hindsight_usd(replay.aggregator, blocks, stays, signal, stored_usd_per_kwh)
         owed_usd = float(first_stays.to_target_kwh.sum()) * stored_usd_per_kwh
         summary["hindsight_usd_per_day"] = (best_usd + owed_usd) / days

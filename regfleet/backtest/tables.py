@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from regfleet.backtest.clock import moment
 from regfleet.backtest.runner import Result
+from regfleet.backtest.time_axis import moment
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.models.drivers.stays import SHORT_KWH
-from regfleet.models.settlement import CONSTRAINTS
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.settlement import CONSTRAINTS
 
 _SUMMARY = {
     "gain_usd_per_day": ("Gain over charging on arrival, $ a day", ",.0f"),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from regfleet.models.arrays import Floats
-from regfleet.models.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from regfleet.cli.gateway import REAL_KINDS, add_device_options, module_of
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Control
 from regfleet.errors import InputError
-from regfleet.gateways.checking.probe import probe
-from regfleet.gateways.checking.verdict import Finding, Step
-from regfleet.gateways.driver import Driver, Endpoint
+from regfleet.gateways.adapter import Adapter, Endpoint
+from regfleet.gateways.probing.probe import probe
+from regfleet.gateways.probing.verdict import Finding, Step
 from regfleet.readers.tables.text import listed
 
 INTERRUPTED = 130
@@ -40,11 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     configure_logging()
-    driver: Driver = module_of(args.kind).load(args)
-    endpoint = _chosen(driver, args)
+    adapter: Adapter = module_of(args.kind).load(args)
+    endpoint = _chosen(adapter, args)
 
     async def check() -> Finding:
-        async with driver.open():
+        async with adapter.open():
             return await probe(endpoint, args.step, args.hold, args.wait, Control().settle_s)
 
     finding = run_until_stopped(check())
@@ -54,10 +54,10 @@ def run(args: argparse.Namespace) -> int:
     return 1 if finding.problems else 0
 
 
-def _chosen(driver: Driver, args: argparse.Namespace) -> Endpoint:
-    endpoints = {endpoint.settings.id: endpoint for endpoint in driver.endpoints}
+def _chosen(adapter: Adapter, args: argparse.Namespace) -> Endpoint:
+    endpoints = {endpoint.settings.id: endpoint for endpoint in adapter.endpoints}
     if args.device is None and len(endpoints) == 1:
-        return driver.endpoints[0]
+        return adapter.endpoints[0]
     if args.device not in endpoints:
         raise InputError(f"{args.config}: --device must be one of {listed(list(endpoints))}")
     return endpoints[args.device]

@@ -8,12 +8,12 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from regfleet.cli.process import configure_logging
-from regfleet.daemon.config import Config, keys, load_config
-from regfleet.daemon.exports import whole_file
-from regfleet.daemon.resuming import zone_of
+from regfleet.daemon.host.config import Config, keys, load_config
+from regfleet.daemon.host.exports import whole_file
+from regfleet.daemon.startup.resuming import zone_of
 from regfleet.daemon.store.interface import Store
 from regfleet.errors import InputError
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 
 
 def add_config_options(parser: argparse.ArgumentParser) -> None:

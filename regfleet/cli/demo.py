@@ -16,9 +16,9 @@ from regfleet.cli.knows import add_knows_option
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Bidding, Settings
-from regfleet.daemon.config import Config, SignalConfig
-from regfleet.daemon.inputs import load_history, warned
+from regfleet.daemon.host.config import Config, SignalConfig
 from regfleet.daemon.monitoring import problems
+from regfleet.daemon.startup.inputs import load_history, warned
 from regfleet.demo.day import QUICK_STEP_S, Day, opening
 from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Scenario, open_lockstep
@@ -31,11 +31,11 @@ from regfleet.gateways.sim.guesses import guessed
 from regfleet.gateways.sim.past import past_sessions
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.drivers.stays import FinishedStays, driver_number
-from regfleet.models.generator import generate_signal, kind_of
-from regfleet.models.market import Market
-from regfleet.models.prices import BUILT_IN
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.drivers.stays import FinishedStays, driver_number
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal, kind_of
+from regfleet.models.market.prices import BUILT_IN
+from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
 

@@ -14,9 +14,9 @@ from regfleet.cli.process import (
     configure_logging,
     run_until_stopped,
 )
-from regfleet.gateways.driver import Driver
-from regfleet.gateways.runner import Runner
-from regfleet.gateways.state import State, state_folder
+from regfleet.gateways.adapter import Adapter
+from regfleet.gateways.running.runner import Runner
+from regfleet.gateways.running.state import State, state_folder
 from regfleet.protocol import Topics
 from regfleet.transport import MqttBus
 
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def module_of(kind: str) -> ModuleType:
-    """That of a real kind has `load(args) -> Driver`."""
+    """That of a real kind has `load(args) -> Adapter`."""
     return importlib.import_module(f"regfleet.cli.gateway_{kind}")
 
 
@@ -63,16 +63,16 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
     add_broker_options(parser)
 
 
-def _serve(driver: Driver, args: argparse.Namespace) -> None:
+def _serve(adapter: Adapter, args: argparse.Namespace) -> None:
     bus = MqttBus(broker_from(args))
-    folder = state_folder(driver.settings, args.config)
-    state = State(folder, driver.settings.name, shadow=args.shadow)
-    runner = Runner(driver, bus, Topics(args.prefix), time.time, shadow=args.shadow, state=state)
+    folder = state_folder(adapter.settings, args.config)
+    state = State(folder, adapter.settings.name, shadow=args.shadow)
+    runner = Runner(adapter, bus, Topics(args.prefix), time.time, shadow=args.shadow, state=state)
 
     async def serve() -> None:
-        async with driver.open(), bus.open(runner.subscriptions, runner.receive):
+        async with adapter.open(), bus.open(runner.subscriptions, runner.receive):
             log.info(
-                "started", devices=len(driver.endpoints), shadow=args.shadow, state_dir=str(folder)
+                "started", devices=len(adapter.endpoints), shadow=args.shadow, state_dir=str(folder)
             )
             await runner.run()
 

@@ -3,11 +3,11 @@
 import argparse
 
 from regfleet.cli.process import require_extra
-from regfleet.gateways.driver import Driver
+from regfleet.gateways.adapter import Adapter
 
 
-def load(args: argparse.Namespace) -> Driver:
+def load(args: argparse.Namespace) -> Adapter:
     require_extra("modbus", "pymodbus")
-    from regfleet.gateways.modbus.driver import ModbusDriver
+    from regfleet.gateways.modbus.adapter import ModbusAdapter
 
-    return ModbusDriver(args.config)
+    return ModbusAdapter(args.config)

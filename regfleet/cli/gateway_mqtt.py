@@ -3,9 +3,9 @@
 import argparse
 
 from regfleet.cli.process import broker_from
-from regfleet.gateways.driver import Driver
-from regfleet.gateways.mqtt.driver import MqttDriver
+from regfleet.gateways.adapter import Adapter
+from regfleet.gateways.mqtt.adapter import MqttAdapter
 
 
-def load(args: argparse.Namespace) -> Driver:
-    return MqttDriver(args.config, broker_from(args))
+def load(args: argparse.Namespace) -> Adapter:
+    return MqttAdapter(args.config, broker_from(args))

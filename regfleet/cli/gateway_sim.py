@@ -21,9 +21,9 @@ from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.market import Market
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.rules import Market
 from regfleet.protocol import Topics
 from regfleet.transport import MqttBus
 

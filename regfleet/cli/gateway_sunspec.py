@@ -3,11 +3,11 @@
 import argparse
 
 from regfleet.cli.process import require_extra
-from regfleet.gateways.driver import Driver
+from regfleet.gateways.adapter import Adapter
 
 
-def load(args: argparse.Namespace) -> Driver:
+def load(args: argparse.Namespace) -> Adapter:
     require_extra("sunspec", "sunspec2", "pymodbus")
-    from regfleet.gateways.sunspec.driver import SunSpecDriver
+    from regfleet.gateways.sunspec.adapter import SunSpecAdapter
 
-    return SunSpecDriver(args.config)
+    return SunSpecAdapter(args.config)

@@ -10,9 +10,9 @@ import numpy as np
 
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.prices import Prices
-from regfleet.models.sessions import Sessions
-from regfleet.models.signal import Signal
+from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.signal import Signal
 from regfleet.readers.detect import read_any
 from regfleet.readers.response_log import ResponseLog
 from regfleet.readers.tables.text import listed

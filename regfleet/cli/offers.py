@@ -14,7 +14,7 @@ from regfleet.cli.configured import (
 )
 from regfleet.daemon.bidding.offer_files import offers_csv
 from regfleet.daemon.store.backends import read_store
-from regfleet.models.offer import Stage
+from regfleet.models.market.offer import Stage
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,9 @@ import msgspec
 from regfleet.cli.configured import add_config_options, config_from
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import add_broker_options, number, run_until_stopped
-from regfleet.daemon.inputs import warned
 from regfleet.daemon.qualification.runner import run_qualification
 from regfleet.daemon.qualification.terms import Terms, Verdict, built_in_wave, recorded_wave
+from regfleet.daemon.startup.inputs import warned
 from regfleet.readers.signal import read_signal
 
 

@@ -5,7 +5,7 @@ from typing import get_args
 
 from regfleet.cli.control import add_control_options, send
 from regfleet.cli.process import number
-from regfleet.models.offer import Stage
+from regfleet.models.market.offer import Stage
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -16,7 +16,7 @@ from regfleet.cli.process import (
     number,
     run_until_stopped,
 )
-from regfleet.models.signal import Signal
+from regfleet.models.market.signal import Signal
 from regfleet.protocol import SignalMessage, Topics
 from regfleet.readers.signal import read_signal
 from regfleet.transport import MqttBus

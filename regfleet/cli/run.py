@@ -13,10 +13,10 @@ from regfleet.cli.process import (
     hold_hang_ups,
     run_until_stopped,
 )
-from regfleet.daemon.checking import check
-from regfleet.daemon.reloading import Reloader
 from regfleet.daemon.service import run_service
 from regfleet.daemon.standby.failover import run_with_failover
+from regfleet.daemon.startup.preflight import check
+from regfleet.daemon.startup.reloading import Reloader
 from regfleet.errors import InputError
 
 log = structlog.get_logger()

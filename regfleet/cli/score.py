@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from regfleet.cli.options import add_read_options, read_options
-from regfleet.models.score import Track, assigned_kwh, score_blocks
+from regfleet.models.market.score import Track, assigned_kwh, score_blocks
 from regfleet.readers.market import read_market
 from regfleet.readers.response_log import read_response_log
 

@@ -14,7 +14,7 @@ from rich.console import Console
 
 from regfleet.cli.process import configure_logging
 from regfleet.cli.status_screen import Screen, inert
-from regfleet.daemon.config import load_config
+from regfleet.daemon.host.config import load_config
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import InputError
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from regfleet.cli.configured import add_config_options, config_from
-from regfleet.daemon.exports import whole_file
+from regfleet.daemon.host.exports import whole_file
 from regfleet.daemon.store.backends import move_store, read_store
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError

@@ -18,24 +18,24 @@ from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Dispatcher, Measurement
 from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.dispatch.explain import Explanation
+from regfleet.controllers.dispatch.progress import Departures, StayTracker
 from regfleet.controllers.dispatch.sites import Overload
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.headroom import Headroom, Room
 from regfleet.controllers.interventions import Interventions
 from regfleet.controllers.settings import Settings
-from regfleet.models import price_forecast
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
-from regfleet.models.arrivals import Arrivals, from_log, from_prior
-from regfleet.models.devices import Devices
-from regfleet.models.drivers.model import DRAWS, DriverModel
-from regfleet.models.envelope import Stays
-from regfleet.models.fleet import Fleet
-from regfleet.models.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate, Interval, Offer
-from regfleet.models.prices import Name, Prices
-from regfleet.models.settlement import Settled, priced
+from regfleet.models.fleet.arrivals import Arrivals, from_log, from_prior
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.drivers.model import DRAWS, DriverModel
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.fleet.ratings import Fleet
+from regfleet.models.market import price_forecast
+from regfleet.models.market.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
+from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.prices import Name, Prices
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled, priced
 
 _LONGEST_TICK_S = 120.0  # past this, nobody was watching
 _NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
@@ -90,7 +90,7 @@ class Aggregator:
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = -inf
-        self._expected: tuple[float, Sequence[Stays]] = (-inf, ())
+        self._expected: tuple[float, Sequence[Flexibility]] = (-inf, ())
 
     def retune(self, settings: Settings) -> None:
         """Take the drivers' risk and how to bid. The strategy and what counts as awarded stay."""
@@ -353,7 +353,7 @@ class Aggregator:
     def uncovered(self, now: float) -> coverage.Uncovered | None:
         """The first award or firm offer that the fleet cannot cover."""
 
-        def expected() -> Sequence[Stays]:
+        def expected() -> Sequence[Flexibility]:
             if abs(now - self._expected[0]) >= _EXPECT_EVERY_S:
                 end, zone, of = now + coverage.HORIZON_S, self.market.zone, self.settings
                 logged = from_log(self.arrivals.log(), self.arrivals.since, now, end, zone)

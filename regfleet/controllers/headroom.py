@@ -12,12 +12,12 @@ import numpy as np
 
 from regfleet.controllers.bidding.capability import limits_kw
 from regfleet.controllers.bidding.fleet import sampled
+from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import StayTracker
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.envelope import Stays
-from regfleet.models.history import SLOT_S, SLOTS_PER_HOUR, SignalHistory, sides
-from regfleet.models.market import Market
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.market.history import SLOT_S, SLOTS_PER_HOUR, SignalHistory, sides
+from regfleet.models.market.rules import Market
 
 _FORESEE_EVERY_S = 60.0
 _RESIZED = 0.2  # the change in the fleet's range at which it is foreseen again at once
@@ -122,7 +122,7 @@ def _lasting_share(unmoved_kw: Floats, room_kw: Callable[[float], Floats]) -> fl
     return least_kw / float(unmoved_kw[0])
 
 
-def _fixed_kw(fixed: Stays, edges: Floats) -> Floats:
+def _fixed_kw(fixed: Flexibility, edges: Floats) -> Floats:
     """The charging that is out of our hands, in each step."""
     filling_s = HOUR_S * fixed.to_ceiling_kwh / (fixed.charge_kw * fixed.charge_efficiency + 1e-9)
     ends = np.minimum(fixed.departure, edges[0] + filling_s)

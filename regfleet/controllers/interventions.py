@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.models.arrays import Floats
-from regfleet.models.offer import Gate
+from regfleet.models.market.offer import Gate
 
 
 class Pause(msgspec.Struct, frozen=True):

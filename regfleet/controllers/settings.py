@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import Pattern
 
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]

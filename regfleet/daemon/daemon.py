@@ -10,33 +10,33 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon import connections, resuming
 from regfleet.daemon.accounting.accounts import Accounts
 from regfleet.daemon.accounting.awards import Awards
-from regfleet.daemon.accounting.stays import StayBook
+from regfleet.daemon.accounting.stay_book import StayBook
 from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
-from regfleet.daemon.bus import DaemonBus
-from regfleet.daemon.clock import Clock
 from regfleet.daemon.commands.handler import Commands
-from regfleet.daemon.config import Config
 from regfleet.daemon.following.control_loop import ControlLoop
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.reception import Reception
 from regfleet.daemon.following.setpoints import SetpointSender
-from regfleet.daemon.monitoring import findings
+from regfleet.daemon.host.bus import DaemonBus
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.monitoring import connections, findings
 from regfleet.daemon.monitoring.attention import attention, too_many
 from regfleet.daemon.monitoring.bridges import Bridges
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
+from regfleet.daemon.monitoring.rivals import Rivals
 from regfleet.daemon.monitoring.status import Earnings, Status
-from regfleet.daemon.rivals import Rivals
+from regfleet.daemon.startup import resuming
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.settlement import foreseen
+from regfleet.models.market.settlement import foreseen
 from regfleet.protocol import MessageError, Topics
 from regfleet.transport import Message
 

@@ -8,24 +8,24 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import structlog
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.background import Jobs, run_jobs
 from regfleet.daemon.bidding.schedule import Schedule
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.bus import settled
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.notifying import Notifications
-from regfleet.daemon.reloading import Reloader
-from regfleet.daemon.rivals import check_alone, refusal
+from regfleet.daemon.host.bus import settled, subscriptions
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.host.systemd import Notifier
+from regfleet.daemon.jobs.files import Jobs, run_jobs
+from regfleet.daemon.jobs.notifying import Notifications
+from regfleet.daemon.monitoring.rivals import check_alone, refusal
+from regfleet.daemon.startup.reloading import Reloader
 from regfleet.daemon.store.backends import open_store
 from regfleet.daemon.store.interface import Store, StoreError
-from regfleet.daemon.systemd import Notifier
 from regfleet.daemon.web.routes import serve_http
 from regfleet.errors import InputError
 from regfleet.protocol import Topics
@@ -50,29 +50,6 @@ class Service:
     url: str
     jobs: Jobs
     notifications: Notifications  # silent, outside `attend`
-
-
-class Subscriptions(NamedTuple):
-    """Topic filters with their QoS, for each of the daemon's connections."""
-
-    urgent: dict[str, int]
-    kept: dict[str, int]  # by the broker, while the daemon is away
-    main: dict[str, int]
-
-
-def subscriptions(config: Config) -> Subscriptions:
-    topics, own = Topics(config.prefix), config.own_topics
-    return Subscriptions(
-        urgent={topics("signal"): 0, own("control"): 1, own("control", "device"): 1},
-        kept={topics("award"): 1},
-        main={
-            topics("award"): 1,
-            own("offer", "+"): 1,
-            **({} if config.shadow else {topics("heartbeat"): 0, topics("bridge", "+", "+"): 1}),
-            topics("gw", "+", "devices"): 1,
-            topics("gw", "+", "telemetry"): 0,
-        },
-    )
 
 
 @contextlib.asynccontextmanager

@@ -10,7 +10,7 @@ from typing import Any
 from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Lockstep, Scenario, sample
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 
 DAY = date(2025, 6, 10)  # fixed, so that a seed always gives the same run
 EVENING = time_of_day(19)

@@ -12,7 +12,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.demo.meter import Meter
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.settlement import priced, published, summarise
+from regfleet.models.market.settlement import priced, published, summarise
 
 TWIN_STEP_S = 30.0  # as in a backtest
 _MONEY = ("regulation_usd", "energy_usd", "wear_usd")

@@ -17,20 +17,20 @@ import msgspec
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Settings
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config, DriversConfig, Http, SignalConfig
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config, DriversConfig, Http, SignalConfig
 from regfleet.daemon.service import Service, open_service
 from regfleet.demo.broker import nats_broker
 from regfleet.demo.traffic import Traffic
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.drivers.stays import FinishedStays
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.offer import Offer
-from regfleet.models.prices import Prices
-from regfleet.models.settlement import Settled
+from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.offer import Offer
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled
 from regfleet.protocol import SignalMessage, Topics
 from regfleet.transport import Broker, MqttBus
 

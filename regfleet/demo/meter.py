@@ -8,7 +8,7 @@ from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.settlement import Settled, priced
+from regfleet.models.market.settlement import Settled, priced
 
 
 class Meter:

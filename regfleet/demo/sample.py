@@ -5,9 +5,9 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 
 from regfleet.demo.broker import nats_config
-from regfleet.models.generator import generate_signal
-from regfleet.models.market import Market
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.rules import Market
 
 BROKER_PORT, HTTP_PORT = 21883, 29410  # not the usual ones, where a real fleet may be
 

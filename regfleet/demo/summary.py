@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from regfleet.demo.view import labelled, score_text
-from regfleet.models.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 
 Summary = Mapping[str, Any]
 

@@ -15,8 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 from regfleet.demo.day import Day
-from regfleet.models.offer import Interval
-from regfleet.models.settlement import weighted_score
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.settlement import weighted_score
 
 NARRATED_PARTS = 5
 FRAME_S = 0.2

@@ -14,7 +14,7 @@ from msgspec import Meta
 from regfleet.credentials import read_secret
 from regfleet.errors import InputError
 from regfleet.gateways.link import check_name
-from regfleet.models.devices import Efficiency
+from regfleet.models.fleet.devices import Efficiency
 from regfleet.protocol import MAX_GATEWAY_DEVICES, Amount, Device, Site, Total
 from regfleet.readers.toml import convert, parse_toml, read_toml
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from regfleet.models.prices import Prices
-from regfleet.models.sessions import Sessions
-from regfleet.models.signal import Signal
+from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.signal import Signal
 from regfleet.readers import prices, response_log, sessions, signal
 from regfleet.readers.options import DEFAULT_OPTIONS, FIELDS, Read, ReadOptions
 from regfleet.readers.response_log import ResponseLog

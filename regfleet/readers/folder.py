@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from regfleet.errors import InputError
-from regfleet.models.prices import Prices
+from regfleet.models.market.prices import Prices
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.prices import Delivery, read_prices
 from regfleet.readers.tables.text import printable

@@ -5,12 +5,12 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 
 from regfleet.errors import InputError
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 from regfleet.readers.toml import convert, parse_toml, read_toml
 
 
 def _profiles() -> dict[str, Traversable]:
-    entries = (files("regfleet.models") / "profiles").iterdir()
+    entries = (files("regfleet.models.market") / "profiles").iterdir()
     return {e.name.removesuffix(".toml"): e for e in entries if e.name.endswith(".toml")}
 
 

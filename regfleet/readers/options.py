@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from regfleet.models.prices import NAMES
+from regfleet.models.market.prices import NAMES
 
 T = TypeVar("T")
 

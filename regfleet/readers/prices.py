@@ -11,7 +11,7 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats
-from regfleet.models.prices import DIRECTIONS, NAMES, Name, Prices, Series
+from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series
 from regfleet.readers.nodes import Nodes
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds

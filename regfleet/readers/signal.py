@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Bools, Columns, Floats
-from regfleet.models.signal import Signal
+from regfleet.models.market.signal import Signal
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables import dates, zones
 from regfleet.readers.tables.day_order import date_order, unswapped

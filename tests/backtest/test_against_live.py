@@ -4,8 +4,8 @@ from regfleet.backtest.replay import Replay, ticks
 from regfleet.demo.lockstep import Scenario, run_lockstep
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.generator import generate_signal
-from regfleet.models.settlement import weighted_score
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.settlement import weighted_score
 from tests.support.core import HOUR, NOON, aggregator
 
 

@@ -13,7 +13,7 @@ from regfleet.backtest.replay import assemble
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
-from regfleet.models.generator import generate_signal
+from regfleet.models.market.generator import generate_signal
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
 DAY = MARKET.day_of(MIDNIGHT)

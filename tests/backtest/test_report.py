@@ -10,11 +10,11 @@ import pytest
 from regfleet.backtest import Case, write_report
 from regfleet.backtest.answer import answer
 from regfleet.backtest.case import load
-from regfleet.backtest.clock import clock_ticks
 from regfleet.backtest.plots import lack_counts
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.tables import drivers_daily_rows, worst_stay_rows
-from regfleet.models.market import Market
+from regfleet.backtest.time_axis import clock_ticks
+from regfleet.models.market.rules import Market
 
 NEW_YORK = Market()
 

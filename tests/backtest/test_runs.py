@@ -10,9 +10,9 @@ from regfleet.backtest import Case
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
 from regfleet.gateways.sim.sessions import completed
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.prices import Prices, Series
-from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import Pattern, Sessions
+from regfleet.models.market.prices import Prices, Series
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
 DAY = MARKET.day_of(MIDNIGHT)

@@ -5,9 +5,9 @@ import msgspec
 import numpy as np
 import pytest
 
-from regfleet.models.offer import Interval
-from regfleet.models.prices import BUILT_IN, Prices, Series
-from regfleet.models.settlement import Settled, priced
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.prices import BUILT_IN, Prices, Series
+from regfleet.models.market.settlement import Settled, priced
 from regfleet.readers.market import read_market
 from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
 

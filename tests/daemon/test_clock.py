@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from regfleet.daemon.clock import DOUBTED_S, Clock
+from regfleet.daemon.host.clock import DOUBTED_S, Clock
 from regfleet.daemon.web.routes import overview
 from tests.support.bench import NOON, Bench, battery
 from tests.support.cars import leave_short

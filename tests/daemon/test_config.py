@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from regfleet.controllers.settings import Settings
-from regfleet.daemon.config import Config, keys, load_config
+from regfleet.daemon.host.config import Config, keys, load_config
 from regfleet.errors import InputError
 from regfleet.readers.toml import convert
 

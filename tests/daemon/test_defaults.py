@@ -5,13 +5,13 @@ import json
 import pytest
 
 from regfleet.daemon.accounting.statement import statement
-from regfleet.daemon.config import Config, PricesConfig
-from regfleet.daemon.inputs import load_prices
+from regfleet.daemon.host.config import Config, PricesConfig
 from regfleet.daemon.monitoring.prices import stopped_prices
+from regfleet.daemon.startup.inputs import load_prices
 from regfleet.daemon.web.routes import overview
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval, Offer
-from regfleet.models.prices import Prices
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, Bench, battery
 from tests.support.depot import Depot, car
 from tests.support.earning import SLOW, earn_an_hour

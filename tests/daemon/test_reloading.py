@@ -7,12 +7,12 @@ from functools import partial
 
 import pytest
 
-from regfleet.daemon import inputs
-from regfleet.daemon.background import run_jobs
-from regfleet.daemon.config import load_config
-from regfleet.daemon.notifying import Notifications
-from regfleet.daemon.reloading import Reloader
+from regfleet.daemon.host.config import load_config
+from regfleet.daemon.jobs.files import run_jobs
+from regfleet.daemon.jobs.notifying import Notifications
 from regfleet.daemon.service import Service, attend
+from regfleet.daemon.startup import inputs
+from regfleet.daemon.startup.reloading import Reloader
 from tests.support.bench import Bench, history, memory_store
 from tests.support.earning import SLOW, earn_an_hour
 from tests.support.peer import eventually

@@ -6,12 +6,12 @@ import stat
 
 import pytest
 
-from regfleet.daemon.config import Config, load_config
-from regfleet.daemon.resuming import market_mark, market_of
+from regfleet.daemon.host.config import Config, load_config
+from regfleet.daemon.startup.resuming import market_mark, market_of
 from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.errors import InputError
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 from tests.release.product import cli, printed
 from tests.support.bench import Bench

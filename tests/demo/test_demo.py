@@ -16,10 +16,10 @@ from regfleet.demo.lockstep import Scenario, run_lockstep
 from regfleet.gateways.sim import gateway
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.generator import generate_signal
-from regfleet.models.market import Market
-from regfleet.models.prices import BUILT_IN
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.prices import BUILT_IN
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, history
 from tests.support.brokers import BROKERS
 from tests.support.processes import COMMAND

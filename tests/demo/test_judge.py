@@ -5,8 +5,8 @@ from regfleet.demo.judge import Judge
 from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.guesses import guessed
-from regfleet.models.market import Market
-from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.fleet.sessions import Pattern, Sessions
+from regfleet.models.market.rules import Market
 from tests.support.core import HOUR, NOON, aggregator
 
 MARKET = Market()

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from regfleet.daemon.config import load_config
+from regfleet.daemon.host.config import load_config
 from regfleet.demo.broker import free_port
 from tests.deploy.tools import DEPLOY, passes, running, tool
 from tests.support.brokers import mosquitto

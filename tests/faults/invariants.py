@@ -8,7 +8,7 @@ from collections import Counter, deque
 import numpy as np
 
 from regfleet.daemon.monitoring.problems import faults
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 from tests.faults.books import Books
 from tests.faults.lies import IN_THE_LIST
 from tests.faults.market import MARKET

@@ -6,8 +6,8 @@ from math import sin
 
 import msgspec
 
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.rules import Market
 from regfleet.transport import Message
 from tests.faults.plan import LATE_AWARD_S, PERIOD_S, START, TICKS
 from tests.support.bench import NOON

@@ -15,13 +15,13 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.settings import Bidding, Control
 from regfleet.daemon.bidding.schedule import Schedule
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import SolveError
-from regfleet.models.offer import Interval, Offer
-from regfleet.models.prices import BUILT_IN
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.prices import BUILT_IN
 from regfleet.transport import Message
 from tests.faults.broker import Broker
 from tests.faults.harm import Watch, harms

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from regfleet.daemon.config import load_config
+from regfleet.daemon.host.config import load_config
 from regfleet.errors import InputError
 from regfleet.readers.detect import read_any
 from regfleet.readers.market import read_market

@@ -3,7 +3,7 @@ import functools
 
 import pytest
 
-from regfleet.gateways.state import State
+from regfleet.gateways.running.state import State
 from tests.gateways.virtual import Gateway
 from tests.support.bench import Inline
 

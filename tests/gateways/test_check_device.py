@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from regfleet.gateways.checking import probe
-from regfleet.gateways.checking.verdict import Finding, Held, Sample, Step
-from regfleet.gateways.driver import Reading
+from regfleet.gateways.adapter import Reading
+from regfleet.gateways.probing import probe
+from regfleet.gateways.probing.verdict import Finding, Held, Sample, Step
 from regfleet.gateways.settings import DeviceSettings
 from tests.support.brokers import mosquitto_broker
 from tests.support.mqtt_devices import OpenEvse, stand_in

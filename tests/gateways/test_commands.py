@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from regfleet.gateways.driver import Reading
+from regfleet.gateways.adapter import Reading
 from regfleet.gateways.settings import SiteSettings
 from tests.gateways.virtual import EVENING, battery, car
 from tests.support.bench import Bench, memory_store

@@ -4,8 +4,8 @@ from datetime import time
 
 import pytest
 
-from regfleet.gateways.driver import Reading
-from regfleet.gateways.runner import HANDOVER_S
+from regfleet.gateways.adapter import Reading
+from regfleet.gateways.running.runner import HANDOVER_S
 from regfleet.gateways.settings import SiteSettings
 from tests.gateways.virtual import EVENING, Remembering, battery, car
 

@@ -9,17 +9,17 @@ import pytest
 
 from regfleet.cli import main
 from regfleet.errors import InputError
-from regfleet.gateways.mqtt.driver import MqttDriver, OwnBroker
-from regfleet.gateways.ocpp.driver import OcppDriver
+from regfleet.gateways.mqtt.adapter import MqttAdapter, OwnBroker
+from regfleet.gateways.ocpp.adapter import OcppAdapter
 from regfleet.gateways.settings import DeviceSettings
-from regfleet.gateways.sunspec.driver import SunSpecDriver
+from regfleet.gateways.sunspec.adapter import SunSpecAdapter
 from regfleet.transport import Broker
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DRIVERS = {
-    "mqtt": lambda path: MqttDriver(path, Broker("127.0.0.1", 1)),  # never opened
-    "ocpp": OcppDriver,
-    "sunspec": SunSpecDriver,
+    "mqtt": lambda path: MqttAdapter(path, Broker("127.0.0.1", 1)),  # never opened
+    "ocpp": OcppAdapter,
+    "sunspec": SunSpecAdapter,
 }
 EVSE = 'id = "a", mapping = "openevse", params = { base = "b" }, max_amps = 16'
 POINT = 'id = "a", max_amps = 16, no_password = true'

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
-from regfleet.gateways.driver import Reading
+from regfleet.gateways.adapter import Reading
 from regfleet.gateways.ocpp.proxy.store import Store
+from regfleet.gateways.running.state import State, state_folder
+from regfleet.gateways.running.stay_file import CHECKPOINT_S, WRITES_PER_MINUTE
 from regfleet.gateways.settings import GatewaySettings
-from regfleet.gateways.state import State, state_folder
-from regfleet.gateways.stay_file import CHECKPOINT_S, WRITES_PER_MINUTE
 from tests.gateways.virtual import EVENING, battery, car
 
 

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from types import SimpleNamespace
 
-from regfleet.gateways.driver import DeviceError, Reading
-from regfleet.gateways.runner import Runner
+from regfleet.gateways.adapter import DeviceError, Reading
+from regfleet.gateways.running.runner import Runner
 from regfleet.gateways.settings import DeviceSettings, GatewaySettings
 from regfleet.protocol import Topics
 from regfleet.transport import Message
@@ -52,10 +52,10 @@ class Gateway:
         self._loop = loop
         devices = tuple(endpoint.settings for endpoint in endpoints)
         settings = GatewaySettings(name="g", timezone="UTC", sites=sites, devices=devices)
-        driver = SimpleNamespace(settings=settings, endpoints=endpoints)
+        adapter = SimpleNamespace(settings=settings, endpoints=endpoints)
         self.now, self.seq, self.bus = now, 0, RecordingBus()
         self.runner = Runner(
-            driver, self.bus, Topics(), lambda: self.now, shadow=shadow, state=state
+            adapter, self.bus, Topics(), lambda: self.now, shadow=shadow, state=state
         )
         self._do(self.runner.step)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from regfleet.models.envelope import Stays, envelope
+from regfleet.models.fleet.envelope import Flexibility, envelope
 
 HOUR = 3600.0
 
@@ -12,7 +12,7 @@ def random_stays(rng, count):
         rng.random(count) < 0.2, np.inf, arrival + rng.uniform(0.1, 14, count) * HOUR
     )
     energy = rng.uniform(0, 24, count)  # some start under the floor
-    return Stays(
+    return Flexibility(
         arrival=arrival,
         ready=departure,
         departure=departure,
@@ -31,7 +31,7 @@ def random_stays(rng, count):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_envelope_equals_the_formula_summed_device_by_device(seed, monkeypatch):
-    monkeypatch.setattr("regfleet.models.envelope.CHUNK_ROWS", 200 - 45 * seed)
+    monkeypatch.setattr("regfleet.models.fleet.envelope.CHUNK_ROWS", 200 - 45 * seed)
     s = random_stays(np.random.default_rng(seed), 200)
     found = envelope(s, 0, 24 * HOUR)
     t = found.ts[:, None]

@@ -3,11 +3,12 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from regfleet.models import arrivals, price_forecast
-from regfleet.models.arrivals import Arrivals, stays_of
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.prices import Prices, Series
-from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.fleet import arrivals
+from regfleet.models.fleet.arrivals import Arrivals, stays_of
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import Pattern, Sessions
+from regfleet.models.market import price_forecast
+from regfleet.models.market.prices import Prices, Series
 from tests.support.core import HOUR, MARKET, MIDNIGHT, NOON
 
 DAY = 24 * HOUR

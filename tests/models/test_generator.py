@@ -5,7 +5,7 @@ import pytest
 from pytest import approx  # noqa: PT013
 
 from regfleet.errors import InputError
-from regfleet.models.generator import generate_signal
+from regfleet.models.market.generator import generate_signal
 
 SIGNALS = Path(__file__).parents[3] / "shared" / "data" / "signals"
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from regfleet.models.market import Market
-from regfleet.models.price_forecast import expected, known_at, missing, usual
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.price_forecast import expected, known_at, missing, usual
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 from tests.support.core import HOUR, MIDNIGHT
 
 MARKET = Market(symmetric=False, up_price_share=0.75)

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from regfleet.models.generator import generate_signal
-from regfleet.models.score import Track, score_block, score_blocks
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.score import Track, score_block, score_blocks
 from regfleet.readers.market import read_market
 
 PAPER, LEGACY, PJM = (read_market(name) for name in ("paper", "pjm-legacy", "pjm"))

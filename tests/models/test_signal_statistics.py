@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from regfleet.controllers.bidding.strategies.paper import safety_factors
 from regfleet.errors import InputError
-from regfleet.models import risk
-from regfleet.models.generator import generate_signal
-from regfleet.models.history import MEMORY_SLOTS, SignalHistory, Slots
-from regfleet.models.signal import Aggregate, Signal, aggregate
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import MEMORY_SLOTS, SignalHistory, Slots
+from regfleet.models.market.signal import Aggregate, Signal, aggregate
 
 
 def test_aggregate_of_the_worked_example():
@@ -29,17 +29,17 @@ def test_a_side_with_no_samples_has_no_mean_and_no_length():
     ],
 )
 def test_adjusted_tolerance_of_the_worked_examples(epsilon, rho, adjusted, quantile):
-    assert risk.adjusted_epsilon(epsilon, rho) == pytest.approx(adjusted, abs=1e-6)
-    assert risk.gaussian_factor(epsilon, rho) == pytest.approx(quantile, abs=1e-6)
+    assert safety_factors.adjusted_epsilon(epsilon, rho) == pytest.approx(adjusted, abs=1e-6)
+    assert safety_factors.gaussian_factor(epsilon, rho) == pytest.approx(quantile, abs=1e-6)
     two_point = brentq(lambda q: q + np.sqrt(rho * q * (1 - q)) - epsilon, 0, 0.6)
-    assert risk.adjusted_epsilon(epsilon, rho) == pytest.approx(two_point)
+    assert safety_factors.adjusted_epsilon(epsilon, rho) == pytest.approx(two_point)
 
 
 def test_rho_is_zero_for_a_gaussian_and_known_for_two_points():
-    assert risk.learn_rho(np.array(NormalDist(-0.3, 0.4).quantiles(5001))) < 1e-4
+    assert safety_factors.learn_rho(np.array(NormalDist(-0.3, 0.4).quantiles(5001))) < 1e-4
     # Half the mass in each of two tenths: 2 * 0.4^2 / 0.1 + 8 * 0.1^2 / 0.1.
-    assert risk.learn_rho(np.tile([-1.0, 1.0], 300)) == pytest.approx(4.0)
-    assert risk.learn_rho(np.tile([-1.0, 1.0], 200)) == 0.05
+    assert safety_factors.learn_rho(np.tile([-1.0, 1.0], 300)) == pytest.approx(4.0)
+    assert safety_factors.learn_rho(np.tile([-1.0, 1.0], 200)) == 0.05
 
 
 def test_hours_keep_gaps_unknown_and_skip_thin_hours():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from regfleet.errors import InputError
-from regfleet.models.drivers.stays import driver_number
+from regfleet.models.fleet.drivers.stays import driver_number
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.sessions import read_sessions
 

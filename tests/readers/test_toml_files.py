@@ -3,7 +3,7 @@ import re
 import pytest
 
 from regfleet.errors import InputError
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 from regfleet.readers.market import market_names, read_market
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.toml import convert, read_toml

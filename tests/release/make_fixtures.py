@@ -44,10 +44,10 @@ async def run_a_day(file, end):
     from regfleet.demo.lockstep import Scenario, open_lockstep, sample
     from regfleet.gateways.sim.fleet import SimFleet
     from regfleet.gateways.sim.sessions import pattern_days
-    from regfleet.models.generator import generate_signal
-    from regfleet.models.market import Market
-    from regfleet.models.prices import Prices
-    from regfleet.models.sessions import Pattern
+    from regfleet.models.fleet.sessions import Pattern
+    from regfleet.models.market.generator import generate_signal
+    from regfleet.models.market.prices import Prices
+    from regfleet.models.market.rules import Market
     from regfleet.transport import Message
     from tests.support.bench import history
 

@@ -16,10 +16,10 @@ from structlog.testing import capture_logs
 from websockets.asyncio.client import connect
 
 from regfleet.demo.broker import free_port
-from regfleet.gateways.driver import in_background
-from regfleet.gateways.ocpp.driver import OcppDriver
-from regfleet.gateways.runner import Runner
-from regfleet.gateways.state import State
+from regfleet.gateways.adapter import in_background
+from regfleet.gateways.ocpp.adapter import OcppAdapter
+from regfleet.gateways.running.runner import Runner
+from regfleet.gateways.running.state import State
 from regfleet.protocol import Topics
 from tests.gateways.ocpp.proxy.rig import V16, Rig, scenario, until
 from tests.support.bus import RecordingBus
@@ -41,11 +41,11 @@ async def gateway(rig, folder, shadow):
         no_password = true
         upstream = "ws://127.0.0.1:{rig.port}/cp"
     """)
-    driver, bus = OcppDriver(config, shadow=shadow), RecordingBus()
+    adapter, bus = OcppAdapter(config, shadow=shadow), RecordingBus()
     state = State(folder, "depot", shadow=shadow)
-    runner = Runner(driver, bus, Topics(), time.time, shadow=True, state=state)
+    runner = Runner(adapter, bus, Topics(), time.time, shadow=True, state=state)
     async with (
-        driver.open(),
+        adapter.open(),
         connect(f"ws://127.0.0.1:{port}/cp", subprotocols=[V16], proxy=None) as socket,
         in_background([rig.charger.serve(socket)]),
     ):

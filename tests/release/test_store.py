@@ -8,8 +8,8 @@ from functools import partial
 
 import pytest
 
-from regfleet.daemon.config import load_config
-from regfleet.daemon.resuming import market_of
+from regfleet.daemon.host.config import load_config
+from regfleet.daemon.startup.resuming import market_of
 from tests.release.internals import open_sqlite, recalled, stays_after_one_ends
 from tests.release.product import (
     FIXTURES,

@@ -15,15 +15,15 @@ from msgspec.structs import replace
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.fallback import fallback
 from regfleet.controllers.settings import Bidding
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.store.sqlite import SqliteStore, migrate
-from regfleet.models.generator import generate_signal
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.prices import BUILT_IN
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.prices import BUILT_IN
+from regfleet.models.market.rules import Market
 from regfleet.transport import Message
 from tests.support.bus import RecordingBus
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from regfleet.backtest.case import load
 from regfleet.backtest.replay import assemble, ticks
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 
 TOLERATED_SHARE = 0.05  # of the capability
 LATENCY_TICKS = 6  # the target may be that of any of the last 10 s, as PJM allows

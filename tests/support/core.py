@@ -8,13 +8,13 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.settings import Bidding, Control, Settings
-from regfleet.models.devices import DeviceDefaults, Devices
-from regfleet.models.generator import generate_signal
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval
-from regfleet.models.prices import BUILT_IN, Prices, Series
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.devices import DeviceDefaults, Devices
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.prices import BUILT_IN, Prices, Series
+from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 
 MARKET = Market()

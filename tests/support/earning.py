@@ -1,7 +1,7 @@
 """An hour of perfect regulation on a bench, at a tick a minute."""
 
 from regfleet.controllers.settings import Control
-from regfleet.daemon.config import SignalConfig
+from regfleet.daemon.host.config import SignalConfig
 from tests.support.bench import NOON
 
 SLOW = {

@@ -12,7 +12,7 @@ from urllib.parse import urlencode, urlsplit
 from msgspec.structs import replace
 from selenium import webdriver
 
-from regfleet.daemon.config import Http
+from regfleet.daemon.host.config import Http
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.store.sqlite import SqliteStore, migrate
 from regfleet.daemon.web.routes import serve_http

@@ -17,7 +17,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from regfleet.daemon.config import StoreConfig
+from regfleet.daemon.host.config import StoreConfig
 from regfleet.daemon.store.postgres import PostgresStore
 from regfleet.demo.broker import free_port
 from tests.support.peer import eventually

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.prices import Prices, Series
 from tests.support.bench import NOON
 
 

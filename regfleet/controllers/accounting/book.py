@@ -8,7 +8,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import AS_PLANNED, Gate, Interval, Offer, Stage
+from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Offer, Stage
 
 
 class Book:

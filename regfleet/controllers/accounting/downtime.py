@@ -8,7 +8,7 @@ import numpy as np
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import LOST, Sample
 from regfleet.models.arrays import DAY_S
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 
 LONGEST_S = 7 * DAY_S  # of a longer absence, the start; an award can run for a year
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from regfleet.controllers.accounting.book import Book
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.history import SLOT_S, Slots
-from regfleet.models.market import Market
-from regfleet.models.score import Score, Track, score_block, tail_s
-from regfleet.models.settlement import CONSTRAINTS, Period, Settled
-from regfleet.models.signal import aggregate
+from regfleet.models.market.history import SLOT_S, Slots
+from regfleet.models.market.rules import Market
+from regfleet.models.market.score import Score, Track, score_block, tail_s
+from regfleet.models.market.settlement import CONSTRAINTS, Period, Settled
+from regfleet.models.market.signal import aggregate
 
 LOST = 1 + len(CONSTRAINTS)  # a `violation`: capacity was sold, and no signal was followed
 

@@ -16,10 +16,10 @@ import numpy as np
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.dispatch.split import in_order
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.drivers.model import DRAWS
-from regfleet.models.envelope import PACE, Stays
-from regfleet.models.fleet import stored_kw
-from regfleet.models.history import sides, slot_edges
+from regfleet.models.fleet.drivers.model import DRAWS
+from regfleet.models.fleet.envelope import PACE, Flexibility
+from regfleet.models.fleet.ratings import stored_kw
+from regfleet.models.market.history import sides, slot_edges
 
 # Deviations from the mean. Their tails are longer than a normal's, since the deviation is itself
 # estimated from a few days; shorter ones would offer more, and be caught out more often.
@@ -62,7 +62,7 @@ class Capability:
 
 def first_block(
     request: Request,
-    scenario: Callable[[int], Stays],
+    scenario: Callable[[int], Flexibility],
     fixed_kw: Callable[[Floats], Floats],
     rng: np.random.Generator,
 ) -> Capability:
@@ -88,7 +88,7 @@ def _runs_by_drift(request: Request, slots: int, rng: np.random.Generator) -> tu
     return up.mean(axis=2), down.mean(axis=2)
 
 
-def limits_kw(stays: Stays, edges: Floats, committed_kw: Floats, swing: Floats) -> Floats:
+def limits_kw(stays: Flexibility, edges: Floats, committed_kw: Floats, swing: Floats) -> Floats:
     """[low or high, slot], over the slots between `edges`.
 
     The fleet draws `committed_kw` in the first slots. In the rest its vehicles keep their pace,

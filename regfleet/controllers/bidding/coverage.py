@@ -13,9 +13,9 @@ import numpy as np
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.models.arrays import HOUR_S, Bools, Floats
-from regfleet.models.envelope import Stays
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.rules import Market
 
 HORIZON_S = 36 * HOUR_S  # to the end of what a day-ahead market awards
 _MARGIN = 1.2  # more overlooks larger losses; less takes a thin evening for a loss
@@ -31,7 +31,11 @@ class Uncovered(NamedTuple):
 
 
 def first_uncovered(
-    market: Market, book: Book, fleet: FleetState, coming: Callable[[], Sequence[Stays]], now: float
+    market: Market,
+    book: Book,
+    fleet: FleetState,
+    coming: Callable[[], Sequence[Flexibility]],
+    now: float,
 ) -> Uncovered | None:
     """`coming` gives scenarios of arrivals, and is asked only if those here are too few."""
     firm = list(_firm(market, book, now))

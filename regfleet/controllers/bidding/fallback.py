@@ -7,7 +7,7 @@ from regfleet.controllers.bidding.monte_carlo import committed_runs
 from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.models.offer import Offer
+from regfleet.models.market.offer import Offer
 
 
 def fallback(request: Request, reason: str) -> Offer:

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import StayTracker
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Floats
-from regfleet.models.arrivals import Arrived
-from regfleet.models.devices import Devices
-from regfleet.models.drivers.model import DRAWS, DriverModel, Estimates
-from regfleet.models.drivers.stays import OpenStays
-from regfleet.models.envelope import Stays
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.arrivals import Arrived
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.drivers.model import DRAWS, DriverModel, Estimates
+from regfleet.models.fleet.drivers.stays import OpenStays
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.fleet.ratings import Fleet
 
 # Beyond these a sample stands for all. More is steadier, and holds up the control loop for longer.
 _MOST_ESTIMATES = 3000
@@ -34,9 +34,9 @@ class Pausing:
 
 @dataclass(frozen=True, eq=False)
 class Connected:
-    flexible: Stays  # whose departure and need are known
-    estimated: tuple[Stays, ...]  # the others, once for each draw of how they may end
-    fixed: Stays  # charging out of our hands
+    flexible: Flexibility  # whose departure and need are known
+    estimated: tuple[Flexibility, ...]  # the others, once for each draw of how they may end
+    fixed: Flexibility  # charging out of our hands
     pausing: Pausing
 
 
@@ -51,7 +51,7 @@ def connected(
 
     rows = np.flatnonzero(uncertain & of.steerable(now))
     sample = rows[:: len(rows) // _MOST_ESTIMATES + 1]
-    estimated: tuple[Stays, ...] = ()
+    estimated: tuple[Flexibility, ...] = ()
     if len(sample):
         found = tracker.estimates(sample, now)
         estimated = tuple(
@@ -63,7 +63,7 @@ def connected(
     return Connected(known, estimated, of.uncontrolled(now), pausing)
 
 
-def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Stays:
+def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Flexibility:
     """About `most` rows that stand for all that can be steered, over draws of how they may end."""
     uncertain = tracker.uncertain()
     parts = []
@@ -83,7 +83,7 @@ def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Stay
             parts += [_as_drawn(stays, found, draw).scaled(weight / draws) for draw in range(draws)]
         else:
             parts.append(stays.scaled(weight))
-    return Stays.join([Stays.none(), *parts])
+    return Flexibility.join([Flexibility.none(), *parts])
 
 
 def on_arrival(
@@ -100,24 +100,24 @@ def on_arrival(
     return Arrived.of(vars(stays) | told).take(fleet.vehicle)
 
 
-def coming(scenarios: list[Arrived], model: DriverModel, soon: float) -> tuple[Stays, ...]:
+def coming(scenarios: list[Arrived], model: DriverModel, soon: float) -> tuple[Flexibility, ...]:
     """Replayed arrivals, each held back as far as today's model would, and with a draw of its end.
 
     Those before `soon` count most, and so get a sample of their own.
     """
 
-    def estimated(arrived: Arrived) -> Stays:
+    def estimated(arrived: Arrived) -> Flexibility:
         first, later = (
             arrived.take(rows) for rows in (arrived.arrival < soon, arrived.arrival >= soon)
         )
-        return Stays.join(
+        return Flexibility.join(
             [_estimated(first, model, _MOST_SOON), _estimated(later, model, _MOST_LATER)]
         )
 
     return tuple(map(estimated, scenarios))
 
 
-def _estimated(arrived: Arrived, model: DriverModel, most_rows: int) -> Stays:
+def _estimated(arrived: Arrived, model: DriverModel, most_rows: int) -> Flexibility:
     firm = np.isfinite(arrived.departure) & (arrived.stated != 1)
     uncertain = arrived.open_ended | ~(firm & model.trusts_firm_departures)
     if not uncertain.any():
@@ -138,12 +138,12 @@ def _estimated(arrived: Arrived, model: DriverModel, most_rows: int) -> Stays:
     )
     found = model.estimate(opened, some.arrival)
     found.wanted_kwh *= vehicles[:, None]
-    return Stays.join([arrived.take(~uncertain).stays(), _as_drawn(some.stays(), found, 0)])
+    return Flexibility.join([arrived.take(~uncertain).stays(), _as_drawn(some.stays(), found, 0)])
 
 
 def _stays(
     fleet: Fleet, since: Floats, energy_kwh: Floats, tracker: StayTracker, control: Control
-) -> Stays:
+) -> Flexibility:
     """At the power that vehicles really draw, and due when the split will want them ready."""
     stays = fleet.stays(since, energy_kwh, control.ready_before_s)
     stays.charge_kw = stays.charge_kw * np.where(fleet.vehicle, tracker.draw, 1)
@@ -151,7 +151,7 @@ def _stays(
     return stays
 
 
-def _as_drawn(stays: Stays, found: Estimates, draw: int) -> Stays:
+def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
     """Whatever the estimate says, a stated energy is still due by the stated departure."""
     target_kwh = found.wanted_kwh[:, draw] * stays.charge_efficiency
     drawn = replace(

@@ -7,12 +7,13 @@ import numpy as np
 
 from regfleet.controllers.bidding.capability import Capability, first_block
 from regfleet.controllers.bidding.request import Request
-from regfleet.models import arrivals, price_forecast
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.drivers.model import DRAWS
-from regfleet.models.envelope import Envelope, Stays, envelope
-from regfleet.models.prices import Name
-from regfleet.models.settlement import regulation_price
+from regfleet.models.fleet import arrivals
+from regfleet.models.fleet.drivers.model import DRAWS
+from regfleet.models.fleet.envelope import Envelope, Flexibility, envelope
+from regfleet.models.market import price_forecast
+from regfleet.models.market.prices import Name
+from regfleet.models.market.settlement import regulation_price
 
 # Of the room above its target, which a regulating vehicle leaves with. More keeps more room for
 # the signal, and buys energy that earns nothing.
@@ -50,7 +51,7 @@ class Forecast:
         request, settings = self.request, self.request.settings
         now, end = request.now, float(self.edges[-1])
         here, coming = request.connected, self._arrivals(end, arrivals.SCENARIOS)
-        both = Stays.join([here.flexible, self._unknown(coming, 0)])
+        both = Flexibility.join([here.flexible, self._unknown(coming, 0)])
         # Where this does not hold, the ratings and the envelope say all that there is to say.
         self.vehicle_by_vehicle = bool(
             here.estimated or here.pausing.charge_share or both.one_way.any()
@@ -84,19 +85,19 @@ class Forecast:
         )
         self._fixed = envelope(here.fixed, now, end)
 
-    def _arrivals(self, end: float, count: int) -> list[Stays]:
+    def _arrivals(self, end: float, count: int) -> list[Flexibility]:
         request, settings = self.request, self.request.settings
         margin_s = settings.control.ready_before_s
         return list(request.arrivals[:count]) or arrivals.from_prior(
             settings.prior, settings.devices, request.now, end, self.market.zone, margin_s
         )
 
-    def _unknown(self, coming: list[Stays], number: int) -> Stays:
+    def _unknown(self, coming: list[Flexibility], number: int) -> Flexibility:
         """One scenario of the arrivals, and of the connected vehicles that had to be estimated."""
-        estimated = self.request.connected.estimated or (Stays.none(),)
-        return Stays.join([estimated[number % len(estimated)], coming[number % len(coming)]])
+        estimated = self.request.connected.estimated or (Flexibility.none(),)
+        return Flexibility.join([estimated[number % len(estimated)], coming[number % len(coming)]])
 
-    def _as_planned(self, stays: Stays) -> Stays:
+    def _as_planned(self, stays: Flexibility) -> Flexibility:
         """Only regulation is a reason to buy a surplus, or to begin in time to charge at PACE."""
         if not self._sells:
             enough_kwh = np.minimum(np.maximum(stays.to_target_kwh, 0), stays.to_ceiling_kwh)
@@ -112,8 +113,8 @@ class Forecast:
         """In the first block."""
         coming, known = self._arrivals(float(self.edges[1]), DRAWS), self.request.connected.flexible
 
-        def scenario(number: int) -> Stays:
-            return Stays.join([known, self._unknown(coming, number)])
+        def scenario(number: int) -> Flexibility:
+            return Flexibility.join([known, self._unknown(coming, number)])
 
         return first_block(self.request, scenario, self.fixed_kw, self.rng)
 
@@ -123,7 +124,7 @@ class Forecast:
             return self.envelopes[first_block_kw.argmin()]
         return Envelope.mean(self.envelopes)
 
-    def _efficiencies(self, stays: Stays) -> tuple[float, float]:
+    def _efficiencies(self, stays: Flexibility) -> tuple[float, float]:
         defaults = self.request.settings.devices
         return (
             _mean(stays.charge_efficiency, stays.charge_kw, defaults.charge_efficiency),

@@ -8,8 +8,8 @@ import numpy as np
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.interventions import Interventions
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate, Interval
+from regfleet.models.market.offer import Gate, Interval
+from regfleet.models.market.rules import Market
 
 _LOOK_AHEAD_S = 18 * HOUR_S  # from an early arrival through the next morning's departures
 # A provisional offer is solved again when the fleet is this much larger. Less solves more often.

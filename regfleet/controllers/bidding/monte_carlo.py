@@ -6,10 +6,10 @@ from msgspec.structs import astuple
 from regfleet.controllers.bidding.capability import CASE_WEIGHTS
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.envelope import Envelope
-from regfleet.models.fleet import stored_kw
-from regfleet.models.history import SLOT_S, Slots, sides, slot_edges
-from regfleet.models.offer import Prediction
+from regfleet.models.fleet.envelope import Envelope
+from regfleet.models.fleet.ratings import stored_kw
+from regfleet.models.market.history import SLOT_S, Slots, sides, slot_edges
+from regfleet.models.market.offer import Prediction
 
 _PATHS = 240  # more steadies the tails, and slows every bid
 

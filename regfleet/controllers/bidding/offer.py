@@ -8,8 +8,8 @@ from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import predict
 from regfleet.controllers.bidding.reasons import reasons
 from regfleet.errors import SolveError
-from regfleet.models.history import sides
-from regfleet.models.offer import Interval, Offer
+from regfleet.models.market.history import sides
+from regfleet.models.market.offer import Interval, Offer
 
 _SLACK_SHARE = 1e-3  # of the fleet's rating: ten times a solver's own tolerance
 

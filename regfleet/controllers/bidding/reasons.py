@@ -6,7 +6,7 @@ import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.models.arrays import Bools, Floats
-from regfleet.models.history import sides
+from regfleet.models.market.history import sides
 
 # Offers are stored with these, so none is ever renamed. The empty one is for a full-sized block.
 Reason = Literal[

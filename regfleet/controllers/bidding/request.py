@@ -7,11 +7,11 @@ import numpy as np
 from regfleet.controllers.bidding.fleet import Connected
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import Floats
-from regfleet.models.envelope import Stays
-from regfleet.models.history import SignalHistory
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate, Interval
-from regfleet.models.prices import Prices
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.offer import Gate, Interval
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.rules import Market
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,9 @@ class Request:
     capped: bool
 
     connected: Connected
-    arrivals: tuple[Stays, ...]  # scenarios to the horizon; none until a whole day has been seen
+    arrivals: tuple[
+        Flexibility, ...
+    ]  # scenarios to the horizon; none until a whole day has been seen
 
     history: SignalHistory
     recent_signal: Floats | None

@@ -5,7 +5,7 @@ from regfleet.controllers.bidding.offer import offer_from, validate
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.errors import SolveError
-from regfleet.models.offer import Offer
+from regfleet.models.market.offer import Offer
 
 
 def solve(request: Request) -> Offer:

@@ -11,14 +11,14 @@ from regfleet.controllers.dispatch.explain import Decided, Explanation, explain
 from regfleet.controllers.dispatch.feedback import Feedback
 from regfleet.controllers.dispatch.limits import Limits
 from regfleet.controllers.dispatch.merit import Merit
+from regfleet.controllers.dispatch.progress import Departures, StayTracker
 from regfleet.controllers.dispatch.sites import Overload, PeakOccupancy, Sites
 from regfleet.controllers.dispatch.split import Bounds, split
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import Departures, StayTracker
 from regfleet.controllers.dispatch.times import Times
 from regfleet.models.arrays import Bools, Floats, Ints, rows_of
-from regfleet.models.devices import Devices
-from regfleet.models.settlement import CONSTRAINTS
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.market.settlement import CONSTRAINTS
 
 RANK_EVERY_S = 60.0
 _GUARD_S = 10.0  # a setpoint must stay safe through a few lost or late messages

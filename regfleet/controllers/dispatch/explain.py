@@ -5,12 +5,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.controllers.dispatch.sites import Sites
 from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.state import STATES, FleetState
-from regfleet.controllers.dispatch.stays import StayTracker
 from regfleet.models.arrays import HOUR_S, Bools
-from regfleet.models.devices import Devices
+from regfleet.models.fleet.devices import Devices
 
 Why = Literal[
     "waiting",  # not yet heard, or not yet dispatched

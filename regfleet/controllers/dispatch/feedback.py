@@ -8,7 +8,7 @@ import numpy as np
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import Bools, Floats, Ints, clipped, in_chunks, rows_of
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.ratings import Fleet
 
 _SMOOTHING_S = 4.0  # longer sends fewer commands for noise, and corrects later
 # Wider benches fewer weak but honest devices, and keeps a wrong one in the offers for longer.

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from regfleet.controllers.dispatch.progress import Schedule
 from regfleet.controllers.dispatch.split import Bounds
-from regfleet.controllers.dispatch.stays import Schedule
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, clipped, in_chunks
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.ratings import Fleet
 
 
 @dataclass(eq=False)

@@ -12,7 +12,7 @@ from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.dispatch.times import Times
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, in_chunks, rows_of
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.ratings import Fleet
 
 TIERS = 512
 _SPAN_H = 10.0  # tiers cover this much either side of zero

@@ -7,8 +7,8 @@ from regfleet.controllers.dispatch.split import Bounds
 from regfleet.controllers.dispatch.state import State
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import Bools, Floats, in_chunks, rows_of
-from regfleet.models.devices import allowed_kw
-from regfleet.models.fleet import Fleet, whole_steps_up
+from regfleet.models.fleet.devices import allowed_kw
+from regfleet.models.fleet.ratings import Fleet, whole_steps_up
 
 _SAME_KW = 1e-6
 _NO_LIMIT_KW = 1e18

@@ -8,8 +8,8 @@ import numpy as np
 from regfleet.controllers.dispatch.merit import TIERS, Merit
 from regfleet.controllers.dispatch.split import Bounds, in_order
 from regfleet.models.arrays import Floats, Ints
-from regfleet.models.devices import Devices, allowed_kw
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.devices import Devices, allowed_kw
+from regfleet.models.fleet.ratings import Fleet
 
 _URGENT_S = 7200.0  # with less than this to spare, the most pressed vehicle goes first
 _OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can explain

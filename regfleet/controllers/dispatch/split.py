@@ -7,8 +7,8 @@ import numpy as np
 
 from regfleet.controllers.dispatch.merit import TIERS, Merit
 from regfleet.models.arrays import Floats, Ints, in_chunks, rows_of
-from regfleet.models.devices import allowed_kw
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.devices import allowed_kw
+from regfleet.models.fleet.ratings import Fleet
 
 
 class Bounds(NamedTuple):

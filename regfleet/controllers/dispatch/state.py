@@ -9,9 +9,9 @@ import numpy as np
 from regfleet.controllers.dispatch.dot import dot
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, rows_of
-from regfleet.models.devices import Devices
-from regfleet.models.envelope import BOUNDLESS_KWH, Stays
-from regfleet.models.fleet import Fleet, stored_kw
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.envelope import BOUNDLESS_KWH, Flexibility
+from regfleet.models.fleet.ratings import Fleet, stored_kw
 
 STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
 # Why a device is not believed. A row holds 1 + an index, so append only.
@@ -276,7 +276,7 @@ class FleetState:
         bounded = fleet.vehicle | (fleet.ceiling_kwh < BOUNDLESS_KWH)
         return self.steerable(now) & bounded & (fleet.departure > now)
 
-    def uncontrolled(self, now: float) -> Stays:
+    def uncontrolled(self, now: float) -> Flexibility:
         """The charging that goes on whatever a plan says."""
         state, rows = self.state, rows_of(~self.steerable(now))
         margin_s = self.settings.control.ready_before_s

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from regfleet.controllers.dispatch.stays import Schedule
+from regfleet.controllers.dispatch.progress import Schedule
 from regfleet.models.arrays import HOUR_S, Columns, Floats
-from regfleet.models.envelope import PACE, PACE_LEAD_S
-from regfleet.models.fleet import Fleet
+from regfleet.models.fleet.envelope import PACE, PACE_LEAD_S
+from regfleet.models.fleet.ratings import Fleet
 
 
 @dataclass(eq=False)

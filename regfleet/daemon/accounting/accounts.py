@@ -16,11 +16,11 @@ from regfleet.daemon.monitoring.problems import Finding, Register, when
 from regfleet.daemon.store.interface import Account, Records, Shares
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.devices import Labels
-from regfleet.models.market import Market
-from regfleet.models.price_forecast import MEMORY_S
-from regfleet.models.prices import Name, Prices, Series
-from regfleet.models.settlement import CONSTRAINTS, Basis, Settled, priced, published
+from regfleet.models.fleet.devices import Labels
+from regfleet.models.market.price_forecast import MEMORY_S
+from regfleet.models.market.prices import Name, Prices, Series
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import CONSTRAINTS, Basis, Settled, priced, published
 
 RECENT_S = 7 * DAY_S
 KEEP_PRICES_S = MEMORY_S + 42 * DAY_S  # the slowest feed is posted once a month

@@ -8,12 +8,12 @@ import structlog
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.bus import DaemonBus
+from regfleet.daemon.host.bus import DaemonBus
 from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 from regfleet.protocol import Award, MessageError
 from regfleet.transport import Message
 

@@ -6,7 +6,7 @@ from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.daemon.store.interface import Shares
 from regfleet.models.arrays import HOUR_S, Floats, Ints
-from regfleet.models.devices import Labels
+from regfleet.models.fleet.devices import Labels
 
 _ROOM_KWH = 0.1  # with less than this to go, a device is full or empty
 

@@ -8,11 +8,11 @@ from operator import attrgetter
 import msgspec
 import numpy as np
 
-from regfleet.daemon.exports import csv_text, iso
+from regfleet.daemon.host.exports import csv_text, iso
 from regfleet.daemon.store.interface import Account, Shares, Store
-from regfleet.daemon.store.stays import StayTotals
+from regfleet.daemon.store.stay_table import StayTotals
 from regfleet.models.arrays import Floats, Ints
-from regfleet.models.settlement import Basis, Settled, weighted_score
+from regfleet.models.market.settlement import Basis, Settled, weighted_score
 
 _MICRO = 1_000_000  # amounts are added as whole millionths, so that the lines add up exactly
 

@@ -18,7 +18,7 @@ from regfleet.daemon.store.interface import StoredOffer
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.errors import SolveError
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Gate, Offer
+from regfleet.models.market.offer import Gate, Offer
 
 GRACE_S = 30.0  # beyond the solver's own limit, to start the process and build the problem
 SEND_S = 5.0  # kept free before a gate closes, to store and send

@@ -11,14 +11,14 @@ from msgspec.structs import replace
 
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.bus import DaemonBus
-from regfleet.daemon.config import Config
+from regfleet.daemon.host.bus import DaemonBus
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Register, some_of, when
 from regfleet.daemon.store.interface import Records, StoredOffer
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Gate, Offer, Stage
+from regfleet.models.market.offer import Gate, Offer, Stage
 from regfleet.protocol import MessageError, OfferMessage
 from regfleet.transport import Message
 

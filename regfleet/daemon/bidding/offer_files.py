@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from datetime import tzinfo
 from pathlib import Path
 
-from regfleet.daemon.config import Config
-from regfleet.daemon.exports import csv_text, iso, whole_file
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.host.exports import csv_text, iso, whole_file
 from regfleet.errors import InputError
-from regfleet.models.offer import Offer
+from regfleet.models.market.offer import Offer
 
 OFFER_COLUMNS = (
     *("offer_id", "stage", "start_utc", "end_utc", "start_local"),

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.base import BaseTrigger
 
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 
 CATCH_UP_S = 5
 

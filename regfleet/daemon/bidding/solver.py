@@ -11,7 +11,7 @@ from typing import Protocol
 
 from regfleet.controllers.bidding.request import Request
 from regfleet.errors import SolveError
-from regfleet.models.offer import Offer
+from regfleet.models.market.offer import Offer
 
 HEADER = struct.Struct("!Q")  # the length of the pickle that follows
 WORKER = (sys.executable, "-P", "-m", "regfleet.daemon.bidding.worker")

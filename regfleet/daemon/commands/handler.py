@@ -26,12 +26,12 @@ from regfleet.commands import (
 )
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.interventions import Interventions
-from regfleet.daemon.bus import DaemonBus
-from regfleet.daemon.clock import Clock
 from regfleet.daemon.commands import device, market
-from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.overrides import Override
+from regfleet.daemon.host.bus import DaemonBus
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue

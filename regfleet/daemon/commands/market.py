@@ -16,8 +16,8 @@ from regfleet.daemon.bidding.bidder import SEND_S
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.offer import Gate, Interval
-from regfleet.models.settlement import published, regulation_price
+from regfleet.models.market.offer import Gate, Interval
+from regfleet.models.market.settlement import published, regulation_price
 
 _COSTED_S = 7 * DAY_S
 _REASONS_LENGTH = 600  # of the pauses that have run into each other

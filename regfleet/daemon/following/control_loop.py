@@ -9,11 +9,11 @@ import structlog
 from regfleet import protocol
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.accounting.accounts import Accounts
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.rates import BURST_SIGNALS, SIGNALS_PER_PERIOD, Allowance
 from regfleet.daemon.following.setpoints import SetpointSender
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.monitoring.tracking import ASTRAY_S, astray

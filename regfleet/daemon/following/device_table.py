@@ -11,17 +11,17 @@ from math import inf
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.accounting.stays import StayBook
-from regfleet.daemon.config import Limits
+from regfleet.daemon.accounting.stay_book import StayBook
 from regfleet.daemon.following.deltas import Changes
 from regfleet.daemon.following.gateway import Gateway, Listing, Report, compact, joined
 from regfleet.daemon.following.inbox import Inbox, Reject
 from regfleet.daemon.following.memory import Remembered, StayMemory
 from regfleet.daemon.following.overrides import Override, Overrides
 from regfleet.daemon.following.readings.stamps import Stamps
-from regfleet.daemon.store.stays import StayTable
+from regfleet.daemon.host.config import Limits
+from regfleet.daemon.store.stay_table import StayTable
 from regfleet.models.arrays import Ints
-from regfleet.models.devices import Devices, Labels
+from regfleet.models.fleet.devices import Devices, Labels
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, IdIndex, MessageError, Telemetry
 
 MAX_NAME_LENGTH = 128

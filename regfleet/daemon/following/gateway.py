@@ -14,8 +14,8 @@ from regfleet.daemon.following.memory import Remembered
 from regfleet.daemon.following.rates import Allowance
 from regfleet.daemon.following.readings.stamps import Stamps
 from regfleet.models.arrays import Floats
-from regfleet.models.devices import Devices, Labels
-from regfleet.models.drivers.stays import driver_number
+from regfleet.models.fleet.devices import Devices, Labels
+from regfleet.models.fleet.drivers.stays import driver_number
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Id, IdIndex, Refusal, Telemetry
 
 MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES

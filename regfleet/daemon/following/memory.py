@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Floats, Ints
-from regfleet.models.devices import Devices, Labels
+from regfleet.models.fleet.devices import Devices, Labels
 
 LEFT_S = 900.0  # for which a device that was seen to go is remembered, in case it comes back
 # A vehicle with neither arrival nor departure may be another one by then, and would be starved.

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from regfleet.daemon.following.gateway import Gateway
-from regfleet.models.devices import Devices
+from regfleet.models.fleet.devices import Devices
 
 _COLUMNS = ("charge_now", "departure", "need_kwh", "target_kwh", "stated", "vehicle")
 

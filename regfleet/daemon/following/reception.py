@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from regfleet import protocol
-from regfleet.daemon.bus import DaemonBus
 from regfleet.daemon.following import rates
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.gateway import Listing
 from regfleet.daemon.following.inbox import Reject
+from regfleet.daemon.host.bus import DaemonBus
 from regfleet.daemon.monitoring.problems import Finding, some_of
 from regfleet.protocol import MessageError, Topics
 

@@ -9,10 +9,10 @@ from msgspec import Raw
 
 from regfleet import protocol
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.daemon.config import Config
 from regfleet.daemon.following.deltas import FULL
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.gateway import Gateway
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.problems import Finding, some_of
 from regfleet.models.arrays import Floats
 from regfleet.protocol import Column, Setpoints

@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 
 from regfleet.controllers.dispatch.state import DOUBTS, STATES, FleetState
-from regfleet.daemon.config import Allowed
+from regfleet.daemon.host.config import Allowed
 from regfleet.models.arrays import Bools, Floats
-from regfleet.models.devices import Labels
+from regfleet.models.fleet.devices import Labels
 
 # The most pressing first.
 Trouble = Literal["asleep", "departure_at_risk", "doubted", "benched", "silent"]

@@ -8,8 +8,8 @@ import msgspec
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Floats
-from regfleet.models.devices import Labels
-from regfleet.models.drivers.stays import SHORT_KWH, FinishedStays
+from regfleet.models.fleet.devices import Labels
+from regfleet.models.fleet.drivers.stays import SHORT_KWH, FinishedStays
 
 WEEK_S = 7 * DAY_S
 SLOT_S = 600.0  # stays are added up by slot, so a period can reach this much further back

@@ -6,12 +6,12 @@ import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.dispatch.state import DOUBTS
-from regfleet.daemon.config import Allowed
+from regfleet.daemon.host.config import Allowed
 from regfleet.daemon.monitoring.attention import too_many, troubles
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Finding, some_of, when
 from regfleet.models.arrays import Bools
-from regfleet.models.devices import Labels
+from regfleet.models.fleet.devices import Labels
 
 # Of `bench_after_s`. A device is named before it is benched, since it does harm meanwhile.
 _DISOBEYING_SHARE = 0.4

@@ -8,9 +8,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.status import Status
-from regfleet.models.offer import Stage
-from regfleet.models.prices import Name
-from regfleet.models.settlement import CONSTRAINTS
+from regfleet.models.market.offer import Stage
+from regfleet.models.market.prices import Name
+from regfleet.models.market.settlement import CONSTRAINTS
 from regfleet.protocol import Reason
 
 TICK_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2)

@@ -5,12 +5,12 @@ from datetime import datetime
 
 import numpy as np
 
-from regfleet.daemon.config import Config
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.market import Market
-from regfleet.models.price_forecast import MEMORY_S, needed
-from regfleet.models.prices import Name, Prices, Series, parts_of
+from regfleet.models.market.price_forecast import MEMORY_S, needed
+from regfleet.models.market.prices import Name, Prices, Series, parts_of
+from regfleet.models.market.rules import Market
 
 _LIVE_LATE_S = HOUR_S  # they normally follow an interval by 5 to 10 minutes
 _MONTHLY_WEEKDAYS = 30  # more for mileage, which is posted a week after its month has ended

@@ -10,9 +10,9 @@ from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem, faults
-from regfleet.models.offer import Interval, Offer, Stage
-from regfleet.models.prices import Name
-from regfleet.models.settlement import Settled
+from regfleet.models.market.offer import Interval, Offer, Stage
+from regfleet.models.market.prices import Name
+from regfleet.models.market.settlement import Settled
 from regfleet.protocol import Response
 
 

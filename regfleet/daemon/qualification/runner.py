@@ -17,18 +17,18 @@ from msgspec.structs import replace
 
 from regfleet import protocol
 from regfleet.controllers.accounting.book import Book
-from regfleet.daemon.accounting.stays import recall_stays
+from regfleet.daemon.accounting.stay_book import recall_stays
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.exports import iso
-from regfleet.daemon.inputs import load_inputs
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.host.exports import iso
 from regfleet.daemon.qualification.terms import TEST_S, Terms, Verdict, assignment, score_test
-from regfleet.daemon.resuming import market_of
+from regfleet.daemon.startup.inputs import load_inputs
+from regfleet.daemon.startup.resuming import market_of
 from regfleet.daemon.store.backends import open_store, read_store
 from regfleet.errors import InputError
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 from regfleet.protocol import MessageError, OfferMessage, Response
 from regfleet.transport import Broker, Message, MqttBus
 

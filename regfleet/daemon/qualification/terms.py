@@ -7,15 +7,15 @@ import msgspec
 import numpy as np
 
 from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.progress import open_stays
 from regfleet.controllers.dispatch.state import FleetState
-from regfleet.controllers.dispatch.stays import open_stays
 from regfleet.errors import InputError
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.drivers.model import DriverModel
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval
-from regfleet.models.score import Score, Track, score_block
-from regfleet.models.signal import Signal
+from regfleet.models.fleet.drivers.model import DriverModel
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.rules import Market
+from regfleet.models.market.score import Score, Track, score_block
+from regfleet.models.market.signal import Signal
 from regfleet.protocol import Response
 
 TEST_S = 2400.0

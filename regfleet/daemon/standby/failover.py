@@ -12,20 +12,20 @@ import structlog
 from msgspec.structs import replace
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.daemon.background import Jobs
 from regfleet.daemon.bidding.solver import ProcessSolver
-from regfleet.daemon.clock import Clock
-from regfleet.daemon.config import Config
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.host.clock import Clock
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.host.systemd import Notifier
+from regfleet.daemon.jobs.files import Jobs
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.monitoring.status import Status
-from regfleet.daemon.reloading import Reloader
 from regfleet.daemon.service import attend, keep_beating, open_service
 from regfleet.daemon.standby.leadership import STALL_S, Leadership
+from regfleet.daemon.startup.reloading import Reloader
 from regfleet.daemon.store.backends import open_shared_store
 from regfleet.daemon.store.interface import Lease, Store, StoreError
 from regfleet.daemon.store.sqlite import SqliteStore
-from regfleet.daemon.systemd import Notifier
 from regfleet.daemon.web.routes import serve_http
 from regfleet.transport import Broker, Message, MqttBus
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from regfleet.daemon.config import Config
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.store.copying import copy_tables
 from regfleet.daemon.store.interface import Store, StoreError
 from regfleet.daemon.store.sqlite import SqliteStore

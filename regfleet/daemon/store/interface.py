@@ -12,11 +12,11 @@ import numpy as np
 
 from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.daemon.store.stays import Stay, StayId, StayTable, StayTotals
+from regfleet.daemon.store.stay_table import Stay, StayId, StayTable, StayTotals
 from regfleet.errors import InputError
 from regfleet.models.arrays import Floats
-from regfleet.models.offer import Interval, Offer
-from regfleet.models.settlement import Settled
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.settlement import Settled
 
 
 class StoreError(RuntimeError):

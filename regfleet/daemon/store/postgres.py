@@ -10,7 +10,7 @@ from typing import Self
 import msgspec
 
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.daemon.config import StoreConfig
+from regfleet.daemon.host.config import StoreConfig
 from regfleet.daemon.store.copying import copy_tables
 from regfleet.daemon.store.interface import NoStoreError, StoreError
 from regfleet.daemon.store.postgres_connection import Connection

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import psycopg
 
 from regfleet.credentials import read_secret
-from regfleet.daemon.config import STORE_PASSWORD_VARIABLE, StoreConfig
+from regfleet.daemon.host.config import STORE_PASSWORD_VARIABLE, StoreConfig
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.store.sql import Row
 from regfleet.errors import InputError

@@ -2,7 +2,7 @@
 
 from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.daemon.store.stays import Stay
+from regfleet.daemon.store.stay_table import Stay
 from regfleet.errors import InputError
 
 # Step n takes the schema from version n to n + 1. Append; never edit a step.

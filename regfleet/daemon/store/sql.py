@@ -13,9 +13,9 @@ from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
 from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, tables_of
-from regfleet.daemon.store.stays import Stay, StayTable, StayTotals
-from regfleet.models.drivers.stays import SHORT_KWH
-from regfleet.models.offer import Interval, Offer
+from regfleet.daemon.store.stay_table import Stay, StayTable, StayTotals
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.offer import Interval, Offer
 
 Row = Sequence[Any]
 

@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import structlog
 
-from regfleet.daemon.config import Config
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Register
 from regfleet.daemon.store.interface import Account, Records, Store, StoredOffer, StoreError
 from regfleet.models.arrays import DAY_S
-from regfleet.models.offer import Offer
+from regfleet.models.market.offer import Offer
 
 # What can wait for a failing store: about a day of each. Accounts are small, and all wait.
 MAX_WAITING_SAMPLES = 50_000

@@ -14,9 +14,9 @@ from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.daemon.web.blocks import Block, Sales
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate
-from regfleet.models.prices import Name
+from regfleet.models.market.offer import Gate
+from regfleet.models.market.prices import Name
+from regfleet.models.market.rules import Market
 from regfleet.protocol import Response
 
 TRACE_S = 1800.0

@@ -14,9 +14,9 @@ from msgspec.structs import replace
 
 from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.web.wording import OFFER_REASONS
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate, Interval, Offer
-from regfleet.models.settlement import Settled, weighted_score
+from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled, weighted_score
 
 Standing = Literal["planned", "offered", "awarded"]
 

@@ -15,13 +15,13 @@ from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.monitoring.status import Earnings
 from regfleet.daemon.store.interface import Store, StoreError
-from regfleet.daemon.store.stays import StayTable
+from regfleet.daemon.store.stay_table import StayTable
 from regfleet.daemon.web.api import Command
 from regfleet.daemon.web.blocks import Block, Sales
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S
-from regfleet.models.drivers.stays import SHORT_KWH
-from regfleet.models.settlement import weighted_score
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.settlement import weighted_score
 
 FIRST_DAY = date(2000, 1, 1)
 MAX_LISTED = 200
@@ -38,7 +38,7 @@ class EndedStay(msgspec.Struct, frozen=True):
     estimated_undelivered_kwh: float
 
 
-class Stays(msgspec.Struct, frozen=True):
+class EndedStays(msgspec.Struct, frozen=True):
     """Those that ended on one day."""
 
     count: int
@@ -57,7 +57,7 @@ class Day(msgspec.Struct, frozen=True):
     earnings: Earnings
     built_in_prices: bool
     practice: bool
-    stays: Stays
+    stays: EndedStays
     commands: tuple[Command, ...]  # the last MAX_LISTED, oldest first
 
 
@@ -124,7 +124,7 @@ def _parse(text: str, today: date) -> date:
     return day
 
 
-def _stays(table: StayTable, *, pruned: bool) -> Stays:
+def _stays(table: StayTable, *, pruned: bool) -> EndedStays:
     labels, stays = table
     lack_kwh, delivered_kwh = np.nan_to_num(stays.lack_kwh), np.nan_to_num(stays.delivered_kwh)
     short = lack_kwh > SHORT_KWH
@@ -135,7 +135,7 @@ def _stays(table: StayTable, *, pruned: bool) -> Stays:
         return EndedStay(gateway, id_, *(float(column[row]) for column in columns))
 
     rows = np.argsort(-lack_kwh * short, kind="stable")[:MAX_LISTED]
-    return Stays(
+    return EndedStays(
         count=len(labels),
         left_short=int(short.sum()),
         delivered_kwh=float(delivered_kwh.sum()),

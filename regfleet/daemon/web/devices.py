@@ -14,7 +14,7 @@ from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.web.wording import DEVICE_REASONS
 from regfleet.errors import InputError
 from regfleet.models.arrays import Ints
-from regfleet.models.devices import Labels
+from regfleet.models.fleet.devices import Labels
 
 _AT_ONCE = 4000  # labels that are compared between two turns of the control loop
 

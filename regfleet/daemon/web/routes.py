@@ -13,15 +13,15 @@ from aiohttp.typedefs import Handler, Middleware
 from msgspec.structs import replace
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from regfleet.daemon.config import Http
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.host.config import Http
 from regfleet.daemon.monitoring.problems import faults
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.web.api import BuiltIn, Overview, Trace
 from regfleet.daemon.web.days import Days
 from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
-from regfleet.models.price_forecast import missing
+from regfleet.models.market.price_forecast import missing
 
 _PAGE = resources.files("regfleet.daemon.web") / "page"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}

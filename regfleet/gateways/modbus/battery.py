@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Sequence
 
 import structlog
 
-from regfleet.gateways.driver import DeviceError, Reading, in_background
+from regfleet.gateways.adapter import DeviceError, Reading, in_background
 from regfleet.gateways.modbus.connection import RefusedError, Unit
 from regfleet.gateways.modbus.registers import Assignment
 from regfleet.gateways.modbus.settings import BatterySettings

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.modbus.battery import REFRESH_S, PolledBattery
 from regfleet.gateways.modbus.connection import Unit
 from regfleet.gateways.modbus.mapping import Mapping, Source, Write

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 
 DataType = Literal["int16", "uint16", "int32", "uint32", "float32"]
 Table = Literal["holding", "input"]

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from regfleet.errors import InputError
-from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.mqtt.echoes import Echoes, holds
 from regfleet.gateways.mqtt.mapping import Mapping, Source, Write, fill_topic, refuse_flash
 from regfleet.gateways.settings import DeviceSettings
-from regfleet.models.devices import DeviceDefaults
+from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.transport import Bus, Message
 
 WAKE_S = 5.0

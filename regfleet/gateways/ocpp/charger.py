@@ -4,15 +4,15 @@ import math
 import time
 from collections.abc import Mapping
 
-from regfleet.gateways.driver import DeviceError, Reading
-from regfleet.gateways.ocpp.clock import MAX_SKEW_S
+from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.ocpp.connection import Connection
-from regfleet.gateways.ocpp.dialect import Dialect
-from regfleet.gateways.ocpp.limiter import Limiter
-from regfleet.gateways.ocpp.profiles import Kind
-from regfleet.gateways.ocpp.rpc import RefusedError
+from regfleet.gateways.ocpp.limiting.limiter import Limiter
 from regfleet.gateways.ocpp.settings import ChargerSettings
-from regfleet.gateways.ocpp.station import Station
+from regfleet.gateways.ocpp.stations.clock import MAX_SKEW_S
+from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.ocpp.versions.dialect import Dialect
+from regfleet.gateways.ocpp.versions.profiles import Kind
+from regfleet.gateways.ocpp.wire.rpc import RefusedError
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
 _QUIET_S = 6.0  # a little over the usual meter interval

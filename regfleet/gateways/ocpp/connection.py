@@ -7,18 +7,18 @@ import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
 
-from regfleet.gateways.driver import DeviceError, in_background
-from regfleet.gateways.ocpp import survey
-from regfleet.gateways.ocpp.cards import Cards
-from regfleet.gateways.ocpp.connector import Connector, Status
-from regfleet.gateways.ocpp.dialect import HEARTBEAT_S, Dialect, Key
-from regfleet.gateways.ocpp.meter import LONGEST_INTERVAL_S
-from regfleet.gateways.ocpp.rpc import Rpc, Socket
+from regfleet.gateways.adapter import DeviceError, in_background
+from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.settings import Version
-from regfleet.gateways.ocpp.station import Station
-from regfleet.gateways.ocpp.v16 import Dialect16
-from regfleet.gateways.ocpp.v21 import Dialect21
-from regfleet.gateways.ocpp.v201 import Dialect201
+from regfleet.gateways.ocpp.stations.connector import Connector, Status
+from regfleet.gateways.ocpp.stations.meter import LONGEST_INTERVAL_S
+from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.ocpp.versions import survey
+from regfleet.gateways.ocpp.versions.dialect import HEARTBEAT_S, Dialect, Key
+from regfleet.gateways.ocpp.versions.v16 import Dialect16
+from regfleet.gateways.ocpp.versions.v21 import Dialect21
+from regfleet.gateways.ocpp.versions.v201 import Dialect201
+from regfleet.gateways.ocpp.wire.rpc import Rpc, Socket
 
 DIALECTS: dict[Version, type[Dialect]] = {"1.6": Dialect16, "2.0.1": Dialect201, "2.1": Dialect21}
 BOOT_S = 3.0  # a station that merely reconnects sends no boot notification

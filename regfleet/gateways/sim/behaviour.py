@@ -8,7 +8,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
 from regfleet.readers.toml import convert, read_toml
 
 Share = Annotated[float, Meta(ge=0, le=1)]

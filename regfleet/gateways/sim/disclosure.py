@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from regfleet.models.arrays import Bools, Floats
-from regfleet.models.devices import Devices
-from regfleet.models.sessions import Sessions
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.sessions import Sessions
 
 Knows = Literal["all", "stated", "nothing"]
 

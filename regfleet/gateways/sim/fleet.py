@@ -9,10 +9,10 @@ from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.population import Population, taper
 from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, clipped, rows_of
-from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
-from regfleet.models.envelope import Stays
-from regfleet.models.fleet import stored_kw
-from regfleet.models.sessions import Sessions
+from regfleet.models.fleet.devices import DeviceDefaults, Devices, allowed_kw
+from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.fleet.ratings import stored_kw
+from regfleet.models.fleet.sessions import Sessions
 
 _LOOK_AHEAD_S = DAY_S  # a day's earliest arrivals can come before the last of the day before
 _EVERY_ROW = slice(None)
@@ -88,13 +88,13 @@ class SimFleet:
         power_kw = self.power_kw + noise_kw * (self.power_kw != 0)
         return rows, power_kw[rows], self.reported_kwh[rows], self.delivered_kwh[rows]
 
-    def stays(self, arrived_after: float = -np.inf) -> Stays:
+    def stays(self, arrived_after: float = -np.inf) -> Flexibility:
         """The truth about what the connected devices can do from now, for hindsight."""
         arrival = np.nan_to_num(self.devices.arrival, nan=self._start)
         here = self._here.take(np.flatnonzero(arrival > arrived_after))
         devices, cells, defaults = here.devices, here.cells, self._defaults
         same = np.ones(len(devices))
-        return Stays(
+        return Flexibility(
             arrival=self._now * same,
             ready=cells.leaves,
             departure=cells.leaves,

@@ -9,7 +9,7 @@ import numpy as np
 from regfleet.gateways.link import Link, check_name
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import Ints
-from regfleet.models.devices import Devices
+from regfleet.models.fleet.devices import Devices
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Topics
 from regfleet.transport import Bus, Message
 

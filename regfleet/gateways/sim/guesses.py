@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.models.arrays import HOUR_S
-from regfleet.models.sessions import Sessions
+from regfleet.models.fleet.sessions import Sessions
 
 
 class _Habit(NamedTuple):

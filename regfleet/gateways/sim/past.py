@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import DAY_S
-from regfleet.models.sessions import Pattern, Sessions
+from regfleet.models.fleet.sessions import Pattern, Sessions
 
 PAST_DAYS = 7
 

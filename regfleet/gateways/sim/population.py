@@ -9,9 +9,9 @@ from regfleet.gateways.sim.behaviour import Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.quirks import Quirks
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped
-from regfleet.models.arrivals import plugged_in
-from regfleet.models.devices import DeviceDefaults, Devices, allowed_kw
-from regfleet.models.sessions import Sessions
+from regfleet.models.fleet.arrivals import plugged_in
+from regfleet.models.fleet.devices import DeviceDefaults, Devices, allowed_kw
+from regfleet.models.fleet.sessions import Sessions
 
 BATTERY_KW, BATTERY_KWH = 5.0, 13.5
 

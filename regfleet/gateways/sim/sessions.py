@@ -10,8 +10,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Floats
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.sessions import FASTEST_CHARGER_KW, Pattern, Sessions
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import FASTEST_CHARGER_KW, Pattern, Sessions
 
 _USUAL_CHARGER_KW = 7.2
 _LARGEST_AC_CHARGER_KW = 22.0

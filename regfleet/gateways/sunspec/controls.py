@@ -5,7 +5,7 @@ from typing import Protocol
 
 import structlog
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.modbus.registers import Assignment
 from regfleet.gateways.sunspec.model import Model, Points
 from regfleet.gateways.sunspec.settings import InverterSettings

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from regfleet.gateways.driver import DeviceError, Reading
+from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.modbus.battery import PolledBattery
 from regfleet.gateways.modbus.connection import Connection, Unit
 from regfleet.gateways.modbus.registers import Assignment

@@ -3,7 +3,7 @@
 import contextlib
 import math
 
-from regfleet.gateways.driver import Reading
+from regfleet.gateways.adapter import Reading
 from regfleet.gateways.modbus.connection import RefusedError
 from regfleet.gateways.sunspec.model import Model
 from regfleet.gateways.sunspec.settings import InverterSettings

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sunspec2.device import get_model_def
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.modbus.connection import Unit
 from regfleet.gateways.modbus.registers import Assignment, DataType, Register
 

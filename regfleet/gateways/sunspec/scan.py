@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.modbus.connection import MAX_READ_WORDS, RefusedError, Unit
 from regfleet.gateways.modbus.registers import ADDRESSES
 from regfleet.gateways.sunspec.model import HEADER_WORDS, Model, is_published_length

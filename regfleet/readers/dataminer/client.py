@@ -17,7 +17,7 @@ from msgspec import Meta
 from regfleet.credentials import is_loopback, read_secret
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.prices import Prices
+from regfleet.models.market.prices import Prices
 from regfleet.readers.dataminer.feeds import LATER, TIME, Feed, Item, feeds_for, read_feed, stamp
 from regfleet.readers.prices import Delivery
 from regfleet.readers.tables.text import MB

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.prices import Prices
+from regfleet.models.market.prices import Prices
 from regfleet.readers.prices import prices_from_items
 
 TIME = "datetime_beginning_utc"  # the Eastern column repeats an hour each November

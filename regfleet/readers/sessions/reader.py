@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats
-from regfleet.models.drivers.stays import SHORT_KWH, driver_number
-from regfleet.models.sessions import FASTEST_CHARGER_KW, Sessions
+from regfleet.models.fleet.drivers.stays import SHORT_KWH, driver_number
+from regfleet.models.fleet.sessions import FASTEST_CHARGER_KW, Sessions
 from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, Read, ReadOptions
 from regfleet.readers.sessions.columns import KIND, Layout, layout
 from regfleet.readers.sessions.energy import LARGEST_USUAL_KWH
-from regfleet.readers.sessions.stays import Stays
+from regfleet.readers.sessions.spans import Spans
 from regfleet.readers.tables.day_order import LONGEST_STAY_DAYS
 from regfleet.readers.tables.header import Holds
 from regfleet.readers.tables.numbers import Numbers
@@ -48,7 +48,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     table = only(tables, path)
     header, found = table.header, layout(table.header)
     table.report_unmatched([*SESSION_FIELDS, "date", "timezone"])
-    stays, energy = Stays(table, found), _energy_columns(table, found)
+    stays, energy = Spans(table, found), _energy_columns(table, found)
     amounts = {
         name: Numbers(table, at, name, quantity, ANY)
         for name, (quantity, *names) in _AMOUNTS.items()

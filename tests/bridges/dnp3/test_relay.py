@@ -8,7 +8,7 @@ import pytest
 from regfleet.bridges.dnp3.relay import Relay, Report
 from regfleet.bridges.dnp3.settings import BridgeSettings
 from regfleet.controllers.settings import Bidding
-from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Offer
 from regfleet.protocol import Topics
 from regfleet.transport import Message
 from tests.support.bench import NOON, Bench, battery, memory_store, no_logs

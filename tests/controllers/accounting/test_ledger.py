@@ -2,8 +2,8 @@ import msgspec
 import numpy as np
 import pytest
 
-from regfleet.models.offer import Interval, Offer
-from regfleet.models.settlement import Settled, priced, summarise
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.settlement import Settled, priced, summarise
 from tests.support.core import HOUR, NOON, PAPER, aggregator, connect, flat_prices
 
 PRICES = flat_prices(energy_da=40, energy_rt=100, capability=20, performance=2)

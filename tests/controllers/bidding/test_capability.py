@@ -5,7 +5,7 @@ import pytest
 
 from regfleet.controllers.bidding.capability import limits_kw
 from regfleet.controllers.settings import Control
-from regfleet.models.envelope import Stays
+from regfleet.models.fleet.envelope import Flexibility
 from regfleet.readers.market import read_market
 from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
 
@@ -15,7 +15,7 @@ NONE = np.empty(0)
 def one_way(need_kwh, ready_h):
     ones = np.ones(len(need_kwh))
     need_kwh, ready = np.array(need_kwh, dtype=float), np.array(ready_h) * HOUR
-    return Stays(
+    return Flexibility(
         *(0 * ones, ready, ready, 10 * ones, 0 * ones, ones, ones, 0 * ones),
         *(need_kwh, -1e9 * ones, need_kwh, np.inf * ones, ones),
     )

@@ -10,8 +10,8 @@ from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.interventions import Interventions, Pause, Rebid
-from regfleet.models.market import Market
-from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.rules import Market
 from tests.support.core import HOUR, MARKET, NOON, PAPER, aggregator, connect, flat_prices
 
 NOW = NOON + 20 * 60  # the gate for 13:00 has closed

@@ -11,7 +11,7 @@ from regfleet.controllers.bidding.strategies import STRATEGIES, program
 from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.errors import SolveError
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 from regfleet.readers.market import read_market
 from tests.support.core import HOUR, MARKET, MIDNIGHT, NOON, aggregator, bid, connect, flat_prices
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from regfleet.controllers.settings import Control
-from regfleet.models.devices import Devices
-from regfleet.models.offer import Interval
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.market.offer import Interval
 from tests.support.core import HOUR, NOON, aggregator, ask, connect
 
 NAN = np.nan

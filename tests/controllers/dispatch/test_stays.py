@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from regfleet.models.devices import Devices
-from regfleet.models.drivers.stays import FinishedStays
-from regfleet.models.offer import Interval
-from regfleet.models.sessions import Sessions
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.market.offer import Interval
 from tests.support.core import HOUR, NOON, aggregator
 
 NAN = np.nan

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.settings import Control
 from regfleet.daemon.accounting.statement import statement
-from regfleet.daemon.background import run_jobs
-from regfleet.daemon.config import PricesConfig, SignalConfig
+from regfleet.daemon.host.config import PricesConfig, SignalConfig
+from regfleet.daemon.jobs.files import run_jobs
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval, Offer, Prediction
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.offer import Interval, Offer, Prediction
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 from regfleet.readers.dataminer import DataMinerConfig
 from tests.support.bench import NOON, Bench, FullDisk, battery
 from tests.support.dataminer import KEY, mock_dataminer

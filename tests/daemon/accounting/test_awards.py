@@ -6,9 +6,9 @@ import pytest
 
 from regfleet.controllers.settings import Bidding
 from regfleet.daemon.accounting.statement import statement
-from regfleet.models.market import Market, ScoreRule
-from regfleet.models.offer import Gate, Interval, Offer
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.rules import Market, ScoreRule
 from tests.support.bench import NOON, Bench, battery, memory_store
 from tests.support.depot import Depot
 

@@ -5,10 +5,10 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from regfleet.daemon.config import Config, PricesConfig
+from regfleet.daemon.host.config import Config, PricesConfig
 from regfleet.daemon.monitoring.prices import stopped_prices
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.prices import Prices, Series
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
 from regfleet.readers.market import read_market
 from tests.daemon.accounting.test_accounts import (

@@ -2,7 +2,7 @@
 
 import pytest
 
-from regfleet.models.offer import Interval, Offer
+from regfleet.models.market.offer import Interval, Offer
 from tests.support.bench import NOON, Bench, battery, memory_store
 from tests.support.depot import Depot
 

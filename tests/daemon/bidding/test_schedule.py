@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from regfleet.daemon.bidding.schedule import Schedule, Trigger
-from regfleet.models.market import Market
-from regfleet.models.offer import Offer
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.offer import Offer
+from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 from tests.support.bench import Bench, memory_store
 

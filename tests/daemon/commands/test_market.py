@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.settings import Bidding
 from regfleet.errors import SolveError
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, Bench, QuickSolver, battery, memory_store
 from tests.support.depot import Depot, car
 

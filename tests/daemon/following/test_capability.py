@@ -3,7 +3,7 @@
 import pytest
 
 from regfleet.backtest import Case
-from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Offer
 from tests.support.bench import NOON, Bench, battery, memory_store
 from tests.support.capability import summary, trials
 from tests.support.depot import Depot, car

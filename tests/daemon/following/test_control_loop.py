@@ -4,7 +4,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from regfleet.controllers.settings import Control
-from regfleet.daemon.config import Limits
+from regfleet.daemon.host.config import Limits
 from tests.support.bench import NOON, Bench, battery
 
 

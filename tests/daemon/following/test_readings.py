@@ -9,9 +9,9 @@ from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
-from regfleet.models.devices import DeviceDefaults
-from regfleet.models.market import Market
-from regfleet.models.sessions import Pattern
+from regfleet.models.fleet.devices import DeviceDefaults
+from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.rules import Market
 from regfleet.protocol import Topics, encode
 from regfleet.transport import Message
 from tests.faults.site import Wire

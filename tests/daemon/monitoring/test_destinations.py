@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from regfleet.daemon.config import NotifyConfig, load_config
+from regfleet.daemon.host.config import NotifyConfig, load_config
 from regfleet.daemon.monitoring.notifications import UNANSWERED, destinations
 from regfleet.daemon.monitoring.notifications.destinations import (
     Destination,

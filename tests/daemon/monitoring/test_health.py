@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from msgspec.structs import replace
 
-from regfleet.daemon.config import Config
-from regfleet.daemon.inputs import as_run
-from regfleet.daemon.resuming import market_of
+from regfleet.daemon.host.config import Config
+from regfleet.daemon.startup.inputs import as_run
+from regfleet.daemon.startup.resuming import market_of
 from regfleet.daemon.store import write_queue
 from regfleet.daemon.store.backends import open_store
-from regfleet.models.market import Market, ScoreRule
+from regfleet.models.market.rules import Market, ScoreRule
 from tests.support.bench import NOON, Bench, FullDisk, battery
 
 

@@ -7,13 +7,13 @@ from datetime import time
 import numpy as np
 import pytest
 
-from regfleet.daemon.config import NotifyConfig
+from regfleet.daemon.host.config import NotifyConfig
+from regfleet.daemon.jobs.notifying import Notifications
 from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.notifications.destinations import Destination
 from regfleet.daemon.monitoring.problems import Finding
-from regfleet.daemon.notifying import Notifications
 from regfleet.daemon.store.interface import Records
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.prices import Prices, Series
 from tests.support.bench import NOON, Bench, memory_store
 from tests.support.cars import leave_short
 from tests.support.earning import SLOW, earn_an_hour

@@ -2,7 +2,7 @@
 
 import pytest
 
-from regfleet.daemon.config import Allowed
+from regfleet.daemon.host.config import Allowed
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.web.routes import overview
 from tests.support.bench import NOON, Bench, battery

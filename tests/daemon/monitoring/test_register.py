@@ -9,7 +9,7 @@ from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.problems import MAX_INCIDENTS, Finding, Register
 from regfleet.daemon.store.interface import Records
 from regfleet.daemon.store.sqlite import FILE_NAME, SqliteStore
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, Bench, battery, memory_store
 from tests.support.bus import RecordingBus
 from tests.support.depot import Depot

@@ -7,13 +7,13 @@ import time
 import numpy as np
 import pytest
 
-from regfleet.daemon.config import Config, SignalConfig
+from regfleet.daemon.host.config import Config, SignalConfig
 from regfleet.daemon.qualification.runner import run_qualification
 from regfleet.daemon.qualification.terms import Terms, built_in_wave, recorded_wave, score_test
 from regfleet.daemon.store.interface import Records
 from regfleet.errors import InputError
-from regfleet.models.offer import Interval
-from regfleet.models.signal import Signal
+from regfleet.models.market.offer import Interval
+from regfleet.models.market.signal import Signal
 from regfleet.protocol import Response
 from regfleet.readers.market import read_market
 from tests.support.bench import battery

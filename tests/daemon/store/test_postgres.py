@@ -8,14 +8,14 @@ import pytest
 from msgspec.structs import replace
 
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.daemon.config import Config, StoreConfig, load_config
+from regfleet.daemon.host.config import Config, StoreConfig, load_config
 from regfleet.daemon.store import postgres as postgres_module
 from regfleet.daemon.store.backends import move_store, read_store
 from regfleet.daemon.store.interface import Records, StoreError
 from regfleet.daemon.store.postgres import PostgresStore
 from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.errors import InputError
-from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Offer
 from tests.support.bench import Bench
 from tests.support.cars import plug_in_car
 from tests.support.postgres import PASSWORD, cable, connect, leading

@@ -11,9 +11,9 @@ from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store import sql
 from regfleet.daemon.store.interface import Records, Shares, StoreError
 from regfleet.daemon.store.sqlite import SqliteStore
-from regfleet.daemon.store.stays import Stay
+from regfleet.daemon.store.stay_table import Stay
 from regfleet.errors import InputError
-from regfleet.models.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Offer
 from tests.support.postgres import leading
 from tests.support.processes import command
 

@@ -11,9 +11,9 @@ from regfleet.controllers.dispatch.explain import Why
 from regfleet.controllers.settings import Bidding
 from regfleet.daemon.web.routes import overview
 from regfleet.daemon.web.wording import DEVICE_REASONS, OFFER_REASONS
-from regfleet.models.market import Market
-from regfleet.models.offer import Interval, Offer
-from regfleet.models.prices import Prices, Series
+from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.prices import Prices, Series
+from regfleet.models.market.rules import Market
 from tests.support.bench import NOON
 from tests.support.page import a_day_later, selling
 

@@ -4,7 +4,7 @@ from datetime import datetime
 
 import pytest
 
-from regfleet.models.market import Market
+from regfleet.models.market.rules import Market
 from tests.support.cars import car
 from tests.support.page import (
     HTML_ID,

@@ -10,8 +10,8 @@ import pytest
 
 from regfleet.cli import main
 from regfleet.errors import InputError
-from regfleet.gateways.driver import DeviceError
-from regfleet.gateways.modbus.driver import ModbusDriver
+from regfleet.gateways.adapter import DeviceError
+from regfleet.gateways.modbus.adapter import ModbusAdapter
 from tests.support.mapped_battery import modbus_server
 from tests.support.polled import stepping
 
@@ -33,7 +33,7 @@ def load(folder, *devices, port=1, **parts):
     for number, device in enumerate(devices or [""]):
         lines += ["[[devices]]", f'id = "b{number}"', device]
     (folder / "g.toml").write_text("\n".join(lines))
-    return ModbusDriver(folder / "g.toml").endpoints
+    return ModbusAdapter(folder / "g.toml").endpoints
 
 
 def setpoint(keys):
@@ -274,7 +274,7 @@ def test_bad_settings_name_the_file_and_the_cause(tmp_path, devices, parts, caus
 
 
 def test_the_example_loads():
-    assert [battery.lapse_s for battery in ModbusDriver(EXAMPLE).endpoints] == [30, math.inf, 60]
+    assert [battery.lapse_s for battery in ModbusAdapter(EXAMPLE).endpoints] == [30, math.inf, 60]
 
 
 def test_the_missing_extra_says_how_to_install_it(monkeypatch, capsys):

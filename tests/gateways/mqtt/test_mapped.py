@@ -6,7 +6,7 @@ import math
 
 import pytest
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.mqtt.device import MappedDevice
 from regfleet.gateways.mqtt.mapping import read_mapping
 from regfleet.gateways.settings import DeviceSettings

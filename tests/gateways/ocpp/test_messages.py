@@ -5,7 +5,7 @@ import math
 import pytest
 from structlog.testing import capture_logs
 
-from regfleet.gateways.ocpp.clock import Clock
+from regfleet.gateways.ocpp.stations.clock import Clock
 from tests.gateways.ocpp.yard import CARD, POWER, sample
 
 ACTIONS = ("Authorize", "StatusNotification", "StartTransaction", "TransactionEvent")

@@ -14,7 +14,7 @@ from websockets.exceptions import InvalidStatus
 
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
-from regfleet.gateways.ocpp.driver import OcppDriver
+from regfleet.gateways.ocpp.adapter import OcppAdapter
 from tests.support.ocpp_charger import CARD, VERSIONS, ocpp_charger
 from tests.support.peer import eventually
 
@@ -45,11 +45,11 @@ def central(tmp_path, port):
             meter_interval_s = 1
             {device}
         """)
-        driver = OcppDriver(tmp_path / "g.toml")
+        adapter = OcppAdapter(tmp_path / "g.toml")
 
         async def inside():
-            async with driver.open():
-                await scenario(driver.endpoints[0])
+            async with adapter.open():
+                await scenario(adapter.endpoints[0])
 
         asyncio.run(inside())
 

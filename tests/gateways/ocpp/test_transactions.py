@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from regfleet.gateways.ocpp.fields import stamp
+from regfleet.gateways.ocpp.wire.fields import stamp
 from tests.gateways.ocpp.yard import CARD, ENERGY, POWER, sample
 
 each_version = pytest.mark.parametrize("version", ["1.6", "2.0.1"])

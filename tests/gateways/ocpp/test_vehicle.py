@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from regfleet.gateways.ocpp.fields import stamp
+from regfleet.gateways.ocpp.wire.fields import stamp
 from tests.gateways.ocpp.yard import ENERGY, POWER, sample
 
 TWO_WAY = {"max_amps": None, "max_charge_kw": 11, "max_discharge_kw": 11, "capacity_kwh": 60}

@@ -12,9 +12,9 @@ from datetime import datetime
 from ocpp.messages import get_validator
 from websockets.exceptions import ConnectionClosed
 
-from regfleet.gateways.ocpp.driver import OcppDriver
-from regfleet.gateways.ocpp.fields import stamp
-from regfleet.gateways.runner import Runner
+from regfleet.gateways.ocpp.adapter import OcppAdapter
+from regfleet.gateways.ocpp.wire.fields import stamp
+from regfleet.gateways.running.runner import Runner
 from regfleet.protocol import Topics
 from regfleet.transport import Message
 from tests.gateways.virtual import EVENING
@@ -231,7 +231,7 @@ class Yard:
     def restart(self, after_s=0):
         self.kill()
         self.wait(after_s)
-        self.driver, self.bus = OcppDriver(self._config), RecordingBus()
+        self.driver, self.bus = OcppAdapter(self._config), RecordingBus()
         self.runner = Runner(
             self.driver, self.bus, Topics(), time.time, state=self._state, shadow=self._shadow
         )

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from structlog.testing import capture_logs
 
-from regfleet.gateways.driver import DeviceError
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.sunspec.inverter import Inverter
 from regfleet.gateways.sunspec.model import Model
 from regfleet.gateways.sunspec.settings import InverterSettings

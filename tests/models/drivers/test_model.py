@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from regfleet.models.drivers import model as module
-from regfleet.models.drivers.model import DriverModel
-from regfleet.models.drivers.risk import allowed_chance
-from regfleet.models.drivers.stays import FinishedStays, OpenStays
+from regfleet.models.fleet.drivers import model as module
+from regfleet.models.fleet.drivers.model import DriverModel
+from regfleet.models.fleet.drivers.risk import allowed_chance
+from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
 from tests.support.core import HOUR, MARKET, NOON
 
 NAN = np.nan

@@ -9,7 +9,7 @@ from regfleet.controllers.dispatch.feedback import far_off
 from regfleet.controllers.dispatch.state import FleetState
 from regfleet.daemon.following.readings import energy, meters
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints
-from regfleet.models.fleet import stored_kw
+from regfleet.models.fleet.ratings import stored_kw
 
 MAX_ENERGY_KWH = 1e6
 _BEYOND_CAPACITY_SHARE = 0.1  # either way, since nominal and usable sizes differ

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import msgspec
 
-from regfleet.daemon.config import NotifyConfig
+from regfleet.daemon.host.config import NotifyConfig
 from regfleet.daemon.monitoring.notifications import UNANSWERED
 from regfleet.daemon.monitoring.notifications.wording import Notice
 from regfleet.errors import InputError

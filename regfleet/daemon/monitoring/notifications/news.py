@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from regfleet.daemon.config import NotifyConfig
+from regfleet.daemon.host.config import NotifyConfig
 from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.problems import Problem
 

@@ -8,8 +8,8 @@ from regfleet.daemon.monitoring.notifications.wording import Notice, inert
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.arrays import DAY_S
-from regfleet.models.market import Market
-from regfleet.models.settlement import Settled, weighted_score
+from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled, weighted_score
 
 SETTLING_S = 60.0  # for the block that ends at the summary's time to reach the accounts
 LONGEST_S = 6 * DAY_S  # after days without a summary; the daemon holds a week of accounts

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import msgspec
 
-from regfleet.daemon.config import Config
+from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.kinds import Severity
 from regfleet.daemon.monitoring.notifications.news import FLAPPING_QUIET_S, News
 from regfleet.daemon.monitoring.problems import Problem, some_of, when

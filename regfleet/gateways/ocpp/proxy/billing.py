@@ -11,14 +11,14 @@ from collections.abc import Awaitable, Callable
 import structlog
 from websockets.exceptions import ConnectionClosed
 
-from regfleet.gateways.driver import in_background
-from regfleet.gateways.ocpp.fields import whole
+from regfleet.gateways.adapter import in_background
 from regfleet.gateways.ocpp.proxy.address import Address, AwayError, hang_up
 from regfleet.gateways.ocpp.proxy.frames import Answer, Call, encode, parse
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
 from regfleet.gateways.ocpp.proxy.line import Hearer, Line
 from regfleet.gateways.ocpp.proxy.store import Store
-from regfleet.gateways.ocpp.rpc import Socket
+from regfleet.gateways.ocpp.wire.fields import whole
+from regfleet.gateways.ocpp.wire.rpc import Socket
 
 ANSWER_S = 60.0  # long, since to ask again risks a duplicate
 REDIAL_S = (0.5, 10.0)  # the first pause and the longest

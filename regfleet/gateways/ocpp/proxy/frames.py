@@ -3,7 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
-from regfleet.gateways.ocpp.fields import Payload, record
+from regfleet.gateways.ocpp.wire.fields import Payload, record
 
 V16 = "ocpp1.6"
 _CALL, _RESULT, _ERROR = 2, 3, 4

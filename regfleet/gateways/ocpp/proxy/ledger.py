@@ -5,7 +5,6 @@ import time
 
 import structlog
 
-from regfleet.gateways.ocpp.fields import Payload, record, whole
 from regfleet.gateways.ocpp.proxy.frames import Answer, Call
 from regfleet.gateways.ocpp.proxy.limits import Limits
 from regfleet.gateways.ocpp.proxy.outbox import Message, Outbox
@@ -19,6 +18,7 @@ from regfleet.gateways.ocpp.proxy.verdicts import (
     accepts,
     card_of,
 )
+from regfleet.gateways.ocpp.wire.fields import Payload, record, whole
 
 RETRY_S = (1.0, 60.0)  # the first pause and the longest
 TRIES = 20  # for a vital message that meets an error which may pass; a quarter of an hour

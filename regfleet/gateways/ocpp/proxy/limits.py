@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from regfleet.gateways.ocpp.fields import Payload
 from regfleet.gateways.ocpp.proxy.profiles import STATION_MAX, TX, TX_DEFAULT, Profile
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.transactions import Transaction, Transactions
+from regfleet.gateways.ocpp.wire.fields import Payload
 from regfleet.gateways.settings import DeviceSettings
 
 MAX_PROFILES = 256

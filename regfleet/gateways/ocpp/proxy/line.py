@@ -8,7 +8,7 @@ from typing import TypeVar
 from websockets.exceptions import ConnectionClosed
 
 from regfleet.gateways.ocpp.proxy.frames import Answer, Call
-from regfleet.gateways.ocpp.rpc import Socket
+from regfleet.gateways.ocpp.wire.rpc import Socket
 
 T = TypeVar("T")
 Hearer = Callable[[Answer], None]

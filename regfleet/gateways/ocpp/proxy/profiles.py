@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from regfleet.gateways.ocpp.fields import Payload, instant, records
+from regfleet.gateways.ocpp.wire.fields import Payload, instant, records
 from regfleet.gateways.settings import DeviceSettings
 
 STATION_MAX = ("ChargePointMaxProfile", "ChargingStationMaxProfile")

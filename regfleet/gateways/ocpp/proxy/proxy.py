@@ -7,8 +7,7 @@ from collections.abc import AsyncIterator, Awaitable
 
 import structlog
 
-from regfleet.gateways.driver import in_background
-from regfleet.gateways.ocpp.fields import Payload, whole
+from regfleet.gateways.adapter import in_background
 from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.billing import Billing
 from regfleet.gateways.ocpp.proxy.commands import Commands
@@ -19,7 +18,8 @@ from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.tap import Tap
 from regfleet.gateways.ocpp.proxy.thinning import Thinning, routine
 from regfleet.gateways.ocpp.proxy.verdicts import FIELDS, Trust, card_of
-from regfleet.gateways.ocpp.rpc import Socket
+from regfleet.gateways.ocpp.wire.fields import Payload, whole
+from regfleet.gateways.ocpp.wire.rpc import Socket
 from regfleet.gateways.settings import DeviceSettings
 
 VERDICT_S = 8.0  # how long a charger is kept waiting for billing; some give up after 10 s

@@ -19,8 +19,8 @@ import msgspec
 import structlog
 
 from regfleet.errors import InputError
-from regfleet.gateways.driver import in_background
-from regfleet.gateways.state import make_private_folder, open_private
+from regfleet.gateways.adapter import in_background
+from regfleet.gateways.running.state import make_private_folder, open_private
 
 SAVE_S = 2.0  # between saves of what nobody waits for, and between tries on a failing disk
 

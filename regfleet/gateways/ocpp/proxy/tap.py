@@ -5,11 +5,11 @@ import contextlib
 import uuid
 from collections.abc import Awaitable, Callable
 
-from regfleet.gateways.ocpp.fields import Payload, whole
 from regfleet.gateways.ocpp.proxy.configuration import Configuration
 from regfleet.gateways.ocpp.proxy.frames import Answer, Call, parse
 from regfleet.gateways.ocpp.proxy.line import Line
-from regfleet.gateways.ocpp.rpc import ANSWER_S, Socket
+from regfleet.gateways.ocpp.wire.fields import Payload, whole
+from regfleet.gateways.ocpp.wire.rpc import ANSWER_S, Socket
 
 BILLING_CALL_S = 20.0  # for which one may hold the line, leaving time to renew a limit
 OWN_ANSWER_S = 5.0

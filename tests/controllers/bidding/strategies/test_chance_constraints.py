@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from regfleet.controllers.bidding.strategies.paper import safety_factors
 from regfleet.controllers.bidding.strategies.paper.cones import excesses
 from regfleet.controllers.bidding.strategies.paper.uncertainty import (
     Checkpoint,
@@ -9,9 +10,8 @@ from regfleet.controllers.bidding.strategies.paper.uncertainty import (
     Normal,
     Uncertainty,
 )
-from regfleet.models import risk
-from regfleet.models.generator import generate_signal
-from regfleet.models.history import sides
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import sides
 
 EFFICIENCY = 0.92
 
@@ -26,7 +26,7 @@ def two_points(mean, deviation):
 
 def largest_offer(u, baseline, epsilon, rho):
     offer = cp.Variable(nonneg=True)
-    factors = risk.moment_factor(epsilon), risk.gaussian_factor(epsilon, rho)
+    factors = safety_factors.moment_factor(epsilon), safety_factors.gaussian_factor(epsilon, rho)
     rows = excesses(u, (cp.Constant(baseline), offer, offer), *factors)
     cp.Problem(cp.Maximize(offer), [row <= 0 for row in rows]).solve(solver=cp.CLARABEL)
     return float(offer.value), 1 + int(np.argmax([row.value for row in rows]))
@@ -75,7 +75,9 @@ def test_each_constraint_is_violated_no_more_often_than_epsilon(kind, epsilon, t
         EFFICIENCY,
         EFFICIENCY,
     )
-    offer, binding = largest_offer(u, baseline, epsilon, risk.learn_rho(learn.mean(axis=1)))
+    offer, binding = largest_offer(
+        u, baseline, epsilon, safety_factors.learn_rho(learn.mean(axis=1))
+    )
     # RegA mostly charges, so at a high epsilon it never runs the battery down.
     assert binding == tight or (kind, epsilon, tight) == ("rega", 0.4, 3)
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from regfleet.controllers.bidding.solve import solve
-from regfleet.models.offer import Interval
+from regfleet.models.market.offer import Interval
 from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
 
 NOW = NOON + 2 * HOUR

@@ -13,7 +13,7 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
 
 from regfleet.demo.broker import free_port
-from regfleet.gateways.driver import in_background
+from regfleet.gateways.adapter import in_background
 from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.proxy import Proxy
 from regfleet.gateways.ocpp.proxy.store import Store

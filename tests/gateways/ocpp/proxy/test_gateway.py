@@ -11,8 +11,8 @@ from websockets.asyncio.client import connect
 from regfleet.cli.gateway_ocpp import load
 from regfleet.demo.broker import free_port
 from regfleet.errors import InputError
-from regfleet.gateways.driver import in_background
-from regfleet.gateways.ocpp.driver import OcppDriver
+from regfleet.gateways.adapter import in_background
+from regfleet.gateways.ocpp.adapter import OcppAdapter
 from tests.gateways.ocpp.proxy.rig import V16, Peer, scenario, stamp, until
 from tests.support.brokers import mosquitto_broker
 from tests.support.ocpp_billing import ocpp_billing
@@ -126,13 +126,13 @@ def default_profile(version, amps):
 @scenario
 async def test_billings_limit_bounds_our_commands_and_the_default_that_we_leave(tmp_path, version):
     port, billing_port = free_port(), free_port()
-    driver = OcppDriver(settings(tmp_path, port, billing_port))
-    (endpoint,) = driver.endpoints
+    adapter = OcppAdapter(settings(tmp_path, port, billing_port))
+    (endpoint,) = adapter.endpoints
     with (
         ocpp_charger(version, port, "bay", PASSWORD) as charger,
         ocpp_billing(version, billing_port, PASSWORD, 1) as billing,
     ):
-        async with driver.open():
+        async with adapter.open():
             charger.do("plug")
             await until(lambda: invoices(billing) and endpoint.read().plugged)
             request = default_profile(version, 10)
@@ -163,7 +163,10 @@ async def test_while_billing_is_away_a_new_card_needs_the_operators_word(
     tmp_path, version, top, status
 ):
     (tmp_path / "cards").write_text(CARD)
-    driver, charger = OcppDriver(settings(tmp_path, port := free_port(), free_port(), top)), Peer()
+    adapter, charger = (
+        OcppAdapter(settings(tmp_path, port := free_port(), free_port(), top)),
+        Peer(),
+    )
     if version == V16:
         card, field, action = {"idTag": CARD}, "idTagInfo", "StartTransaction"
         start = {"connectorId": 1, "meterStart": 0}
@@ -176,7 +179,7 @@ async def test_while_billing_is_away_a_new_card_needs_the_operators_word(
         }
     url = f"ws://bay:{PASSWORD}@127.0.0.1:{port}/bay"
     async with (
-        driver.open(),
+        adapter.open(),
         connect(url, subprotocols=[version], proxy=None) as socket,
         in_background([charger.serve(socket)]),
     ):
@@ -185,12 +188,12 @@ async def test_while_billing_is_away_a_new_card_needs_the_operators_word(
             await charger.call(action, **card, **start, timestamp=stamp()),
         ]
         assert [answer[field]["status"] for answer in answers] == [status] * 2
-        assert (driver.endpoints[0].read().charge_limit_kw == 0) == (status == "Invalid")
+        assert (adapter.endpoints[0].read().charge_limit_kw == 0) == (status == "Invalid")
 
 
 def test_a_transaction_that_billing_stops_is_not_resumed(tmp_path):
-    driver = OcppDriver(settings(tmp_path, 1, 1, more="remote_start = true"))
-    connector = driver.endpoints[0]._connector
+    adapter = OcppAdapter(settings(tmp_path, 1, 1, more="remote_start = true"))
+    connector = adapter.endpoints[0]._connector
     for reason, resumed in (("Other", True), ("Remote", False)):
         connector.start(0.0, reason, 0.0, 0.0)
         connector.zero_since, connector.wanted_kw = 1.0, 7.0
@@ -207,4 +210,4 @@ def test_check_device_must_know_where_the_gateways_queue_is(tmp_path):
 def test_a_stations_connectors_share_one_upstream(tmp_path):
     other = 'id = "b"\nstation = "bay"\nconnector = 2\nmax_amps = 16\npassword_file = "password"'
     with pytest.raises(InputError, match="another upstream"):
-        OcppDriver(settings(tmp_path, 1, 1, more=f"[[devices]]\n{other}"))
+        OcppAdapter(settings(tmp_path, 1, 1, more=f"[[devices]]\n{other}"))

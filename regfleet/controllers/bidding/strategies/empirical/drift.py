@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from regfleet.controllers.bidding.forecast import Forecast
 from regfleet.models.arrays import HOUR_S, Floats, Ints
-from regfleet.models.history import SLOT_S, Slots, sides
+from regfleet.models.market.history import SLOT_S, Slots, sides
 
 # Of probability, worst first. More bins price the tail better, and each adds a row for every block.
 _TAIL_BINS = np.array([0, 0.03, 0.1, 0.22, 0.45, 1])

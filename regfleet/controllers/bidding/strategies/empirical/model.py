@@ -16,7 +16,7 @@ from regfleet.controllers.bidding.strategies import program
 from regfleet.controllers.bidding.strategies.empirical import chargers, drift
 from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
 from regfleet.controllers.bidding.strategies.program import Expression
-from regfleet.models.history import sides
+from regfleet.models.market.history import sides
 
 # Edges of the probability bins that stand for the signal, finer where limits bite. More bins
 # price the tails better, and each adds two variables for every block.

@@ -4,10 +4,10 @@ import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast
 from regfleet.controllers.bidding.request import Request
-from regfleet.models import price_forecast
 from regfleet.models.arrays import Floats
-from regfleet.models.envelope import Envelope, Stays
-from regfleet.models.prices import Name
+from regfleet.models.fleet.envelope import Envelope, Flexibility
+from regfleet.models.market import price_forecast
+from regfleet.models.market.prices import Name
 
 
 class PaperForecast(Forecast):
@@ -34,5 +34,5 @@ class PaperForecast(Forecast):
 
 
 class LosslessForecast(PaperForecast):
-    def _efficiencies(self, stays: Stays) -> tuple[float, float]:
+    def _efficiencies(self, stays: Flexibility) -> tuple[float, float]:
         return 1.0, 1.0

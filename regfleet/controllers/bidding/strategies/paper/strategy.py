@@ -5,9 +5,9 @@ from abc import abstractmethod
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies.interface import Strategy
+from regfleet.controllers.bidding.strategies.paper import safety_factors
 from regfleet.controllers.bidding.strategies.paper.forecast import LosslessForecast, PaperForecast
 from regfleet.controllers.bidding.strategies.paper.uncertainty import Margins, Uncertainty, extreme
-from regfleet.models import risk
 
 _ROBUST_DEVIATIONS = 3.0
 
@@ -34,9 +34,13 @@ class Chance(PaperStrategy):
     def margins(self, forecast: Forecast, uncertainty: Uncertainty) -> list[Margins]:
         """Proposition 3."""
         epsilon = forecast.bidding.epsilon
-        rho = risk.learn_rho(forecast.request.history.hourly_means())
+        rho = safety_factors.learn_rho(forecast.request.history.hourly_means())
         return [
-            Margins(uncertainty, risk.moment_factor(epsilon), risk.gaussian_factor(epsilon, rho))
+            Margins(
+                uncertainty,
+                safety_factors.moment_factor(epsilon),
+                safety_factors.gaussian_factor(epsilon, rho),
+            )
         ]
 
 

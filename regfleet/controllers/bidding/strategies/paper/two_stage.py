@@ -10,7 +10,7 @@ from regfleet.controllers.bidding.strategies import program
 from regfleet.controllers.bidding.strategies.paper.uncertainty import LIMIT_DEVIATION
 from regfleet.controllers.bidding.strategies.program import Expression
 from regfleet.models.arrays import HOUR_S, Bools, Floats
-from regfleet.models.history import SLOT_S, sides
+from regfleet.models.market.history import SLOT_S, sides
 
 
 @dataclass(frozen=True, eq=False)

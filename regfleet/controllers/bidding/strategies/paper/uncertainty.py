@@ -7,7 +7,7 @@ import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast
 from regfleet.models.arrays import HOUR_S, Floats
-from regfleet.models.history import SLOT_S, sides
+from regfleet.models.market.history import SLOT_S, sides
 
 LIMIT_DEVIATION = 0.05  # of each forecast limit, as in the paper
 _CHECKPOINTS = 3  # more would catch a peak nearer its time, at two cones each

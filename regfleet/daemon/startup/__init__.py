@@ -1,0 +1,1 @@
+"""What is read at a start, and again at a reload."""

@@ -1,0 +1,103 @@
+"""The files that the daemon learns from, or the built-in figures in their place."""
+
+import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import structlog
+from msgspec.structs import replace
+
+from regfleet.controllers.aggregator import Aggregator
+from regfleet.daemon.host.config import Config
+from regfleet.models.fleet.drivers.model import MEMORY_S
+from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.rules import Market
+from regfleet.readers.dataminer import DataMiner
+from regfleet.readers.folder import PriceFolder
+from regfleet.readers.options import Read
+from regfleet.readers.prices import read_prices
+from regfleet.readers.sessions import read_sessions
+from regfleet.readers.signal import read_signal
+
+BUILT_IN_HOURS = 24 * 28
+USUAL_CHARGER_KW = 7.2
+
+T = TypeVar("T")
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files, read once, from which a new aggregator can be made at any later instant."""
+
+    config: Config
+    market: Market
+    history: SignalHistory
+    prices: Prices
+    past: FinishedStays
+
+    def aggregator(self, now: float) -> Aggregator:
+        history, past = copy.deepcopy(self.history), self.past
+        aggregator = Aggregator(self.market, self.config.settings, history, self.prices, now=now)
+        # They are never stored, so each start learns them once and none is shown as our own.
+        recent = past.take((past.departure >= now - MEMORY_S) & (past.departure <= now))
+        aggregator.drivers.add(recent)
+        if len(past):
+            report = log.info if len(recent) else log.warning
+            report("drivers_history_read", sessions=len(past), recent_enough=len(recent))
+        return aggregator
+
+
+def load_inputs(config: Config, market: Market) -> Inputs:
+    market, history = as_run(config, market), load_history(config)
+    return Inputs(config, market, history, load_prices(config), load_past_stays(config))
+
+
+def as_run(config: Config, market: Market) -> Market:
+    if config.shadow:  # its score is that of a fleet which was never told, and must not stop bids
+        return replace(market, score=replace(market.score, disqualify_below=0.0))
+    return market
+
+
+def load_history(config: Config) -> SignalHistory:
+    if config.signal.history:
+        return SignalHistory.of(warned(read_signal(Path(config.signal.history), config.read)))
+    log.info("using built-in signal statistics", kind=config.signal.kind, setting="signal.history")
+    return SignalHistory.of(generate_signal(config.signal.kind, BUILT_IN_HOURS, seed=0), prior=True)
+
+
+def load_prices(config: Config) -> Prices:
+    prices = Prices({}, built_in=config.prices.built_in or config.practice)
+    if files := [Path(name) for name in config.prices.files]:
+        return prices.updated(warned(read_prices(files, config.read)))
+    return prices
+
+
+def check_price_sources(config: Config, market: Market) -> None:
+    """Raises `InputError` if the folder or the key is missing. It fetches nothing."""
+    if config.prices.folder:
+        PriceFolder(Path(config.prices.folder), config.read)
+    if config.dataminer.enabled:
+        DataMiner(config.dataminer, mileage=market.mileage)
+
+
+def load_past_stays(config: Config) -> FinishedStays:
+    if not config.drivers.history:
+        return FinishedStays.none()
+    past = FinishedStays.recorded(warned(read_sessions(config.drivers.history, config.read)))
+    # A charger of unknown rating is a usual one, or as fast as its session shows it to be.
+    fitting_kw = np.maximum(past.need_kwh / past.stay_h, USUAL_CHARGER_KW)
+    past.rate_kw = np.where(np.isnan(past.rate_kw), fitting_kw, past.rate_kw)
+    return past
+
+
+def warned(read: Read[T]) -> T:
+    for warning in read.warnings:
+        log.warning("file_warning", detail=warning)
+    return read.data

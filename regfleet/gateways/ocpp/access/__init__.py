@@ -1,0 +1,1 @@
+"""Which stations may connect, and which cards may charge."""

@@ -1,0 +1,1 @@
+"""Holding a connector to a power."""

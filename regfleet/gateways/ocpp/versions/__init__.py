@@ -1,0 +1,1 @@
+"""What to say in each version of OCPP."""

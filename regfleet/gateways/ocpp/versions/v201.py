@@ -1,0 +1,223 @@
+"""The messages of OCPP 2.0.1. What 1.6 calls a connector is here an EVSE."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import time
+from typing import ClassVar
+
+from regfleet.gateways.ocpp.access.cards import OWN_TAG, Cards
+from regfleet.gateways.ocpp.stations.connector import Connector, Status
+from regfleet.gateways.ocpp.stations.needs import read_needs
+from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.ocpp.versions.dialect import Dialect, Key
+from regfleet.gateways.ocpp.versions.profiles import Profile, Purpose
+from regfleet.gateways.ocpp.wire.fields import (
+    FieldError,
+    Payload,
+    instant,
+    record,
+    required_whole,
+    text,
+    whole,
+)
+from regfleet.gateways.ocpp.wire.rpc import Handler, RefusedError, Rpc
+
+_EVENT_S = 2.0  # for a triggered event to arrive
+_MAX_ID = 128
+_VARIABLES = {
+    Key.UNITS: ("SmartChargingCtrlr", "RateUnit"),
+    Key.TOP_LEVEL: ("SmartChargingCtrlr", "ProfileStackLevel"),
+    Key.INTERVAL: ("SampledDataCtrlr", "TxUpdatedInterval"),
+    Key.MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands"),
+}
+_STATES = {
+    "Idle": Status.EMPTY,
+    "EVConnected": Status.SUSPENDED,
+    "Charging": Status.CHARGING,
+    "SuspendedEV": Status.SUSPENDED,
+    "SuspendedEVSE": Status.SUSPENDED,
+}
+
+_remote_starts = itertools.count(1)
+
+
+class Dialect201(Dialect):
+    NOTICES: ClassVar[tuple[str, ...]] = (
+        "ClearedChargingLimit",
+        "FirmwareStatusNotification",
+        "LogStatusNotification",
+        "NotifyChargingLimit",
+        "NotifyCustomerInformation",
+        "NotifyDisplayMessages",
+        "NotifyEvent",
+        "NotifyMonitoringReport",
+        "NotifyReport",
+        "PublishFirmwareStatusNotification",
+        "ReportChargingProfiles",
+        "ReservationStatusUpdate",
+        "SecurityEventNotification",
+    )
+
+    def __init__(self, station: Station, rpc: Rpc, cards: Cards) -> None:
+        super().__init__(station, rpc, cards)
+        self._asked: Connector | None = None  # for an event, which may not name it
+        self._answered = asyncio.Event()
+
+    def handlers(self) -> dict[str, Handler]:
+        return super().handlers() | {
+            "Authorize": self._on_authorize,
+            "StatusNotification": self._on_status,
+            "TransactionEvent": self._on_transaction,
+            "MeterValues": self._on_meter_values,
+            "NotifyEVChargingNeeds": self._on_needs,
+            "NotifyEVChargingSchedule": lambda _: {"status": "Accepted"},
+        }
+
+    async def get(self, key: Key) -> str:
+        if key not in _VARIABLES:
+            return ""
+        answer = await self.rpc.call("GetVariables", {"getVariableData": [_variable(key)]})
+        return text(record(answer.get("getVariableResult")).get("attributeValue"))
+
+    async def set(self, key: Key, value: str) -> str:
+        request = {"setVariableData": [_variable(key) | {"attributeValue": value}]}
+        answer = await self.rpc.call("SetVariables", request)
+        return text(record(answer.get("setVariableResult")).get("attributeStatus"))
+
+    async def ask_status(self, connector: Connector) -> None:
+        with contextlib.suppress(RefusedError):
+            await self._trigger("StatusNotification", connector, connectorId=connector.plug or 1)
+        self._asked = connector
+        self._answered.clear()
+        try:
+            await self._trigger("TransactionEvent", connector)
+            if connector.status is not Status.EMPTY and not self.station.only_connector:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._answered.wait(), _EVENT_S)
+        finally:
+            self._asked = None
+
+    async def ask_meter(self, connector: Connector) -> None:
+        try:
+            await self._trigger("TransactionEvent", connector)
+        except RefusedError:
+            await self._trigger("MeterValues", connector)
+
+    async def remote_start(self, connector: Connector) -> None:
+        tag, kind = connector.card or (OWN_TAG, "Central")
+        request = {
+            "evseId": connector.settings.connector,
+            "idToken": {"idToken": tag, "type": kind},
+            "remoteStartId": next(_remote_starts),
+        }
+        await self._insist("RequestStartTransaction", request)
+
+    async def set_profile(self, profile: Profile) -> None:
+        schedule = profile.schedule() | {"id": profile.id}
+        body = profile.fields() | {"id": profile.id, "chargingSchedule": [schedule]}
+        if profile.form.purpose is Purpose.TRANSACTION:
+            if profile.transaction is None:
+                raise RefusedError("the station has not named its transaction")
+            body["transactionId"] = profile.transaction
+        request = {"evseId": profile.settings.connector, "chargingProfile": body}
+        await self._insist("SetChargingProfile", request, profile.form)
+
+    async def clear_profile(self, id_: int) -> None:
+        await self.rpc.call("ClearChargingProfile", {"chargingProfileId": id_})
+
+    async def clear_profiles(self, number: int, purpose: Purpose) -> None:
+        criteria = {"evseId": number, "chargingProfilePurpose": purpose}
+        await self.rpc.call("ClearChargingProfile", {"chargingProfileCriteria": criteria})
+
+    async def _trigger(self, message: str, connector: Connector, **more: int) -> None:
+        evse = {"id": connector.settings.connector} | more
+        await self._insist("TriggerMessage", {"requestedMessage": message, "evse": evse})
+
+    def _on_authorize(self, payload: Payload) -> Payload:
+        tag = text(record(payload.get("idToken")).get("idToken"))
+        return {"idTokenInfo": self._card_status(tag)}
+
+    def _on_status(self, payload: Payload) -> Payload:
+        connector = self.station.connector(required_whole(payload, "evseId"))
+        plug, name = whole(payload.get("connectorId")), text(payload.get("connectorStatus"))
+        now = time.time()
+        # An EVSE's other plugs say nothing of the one in use.
+        if connector is None or connector.plug not in (None, plug):
+            return {}
+        connector.error = "it is faulted" if name == "Faulted" else None
+        if name in ("Available", "Reserved") and (connector.plug or not connector.plugged(now)):
+            connector.report(now, Status.EMPTY)
+        elif name == "Occupied" and connector.transaction is None:
+            connector.report(now, Status.WAITING)
+        elif name == "Occupied" and connector.transaction:
+            connector.idle = False
+            connector.follow(now, connector.transaction)
+        return {}
+
+    def _on_transaction(self, payload: Payload) -> Payload:
+        info, evse = record(payload.get("transactionInfo")), record(payload.get("evse"))
+        transaction = text(info.get("transactionId"))
+        if not 0 < len(transaction) <= _MAX_ID:
+            raise FieldError("transactionInfo.transactionId")
+        if number := whole(evse.get("id")):
+            connector = self.station.connector(number)
+        else:
+            connector = self._running(transaction, payload.get("triggerReason") == "Trigger")
+        if connector and payload.get("eventType") != "Ended":
+            self._update(connector, transaction, payload)
+        elif connector and connector.transaction in (transaction, None) and not connector.paused:
+            by_card = payload.get("triggerReason") == "StopAuthorized"
+            connector.stop(time.time(), text(info.get("stoppedReason")), by_card)
+        if not record(payload.get("idToken")):
+            return {}
+        return {"idTokenInfo": self._on_authorize(payload)["idTokenInfo"]}
+
+    def _update(self, connector: Connector, transaction: str, event: Payload) -> None:
+        now = time.time()
+        at = self.station.observe(now, instant(event.get("timestamp")))
+        state = text(record(event.get("transactionInfo")).get("chargingState"))
+        status = _STATES.get(state)
+        if status is None and transaction == connector.transaction and connector.idle:
+            status = Status.EMPTY  # an event gives the state only when that changes
+        if event.get("eventType") == "Started":
+            connector.start(now, transaction, at, math.nan)
+        elif not connector.follow(now, transaction):
+            return
+        connector.plug = whole(record(event.get("evse")).get("connectorId")) or connector.plug
+        token = record(event.get("idToken"))
+        if token.get("type") != "NoAuthorization":
+            self._note_card(connector, text(token.get("idToken")), text(token.get("type")))
+        if state == "EVConnected" and connector.card is None:
+            status = Status.WAITING
+        if status:
+            connector.report(now, status)
+        connector.idle = status is Status.EMPTY
+        self._measure(connector.settings.connector, event.get("meterValue"))
+        if connector is self._asked:
+            self._answered.set()
+
+    def _running(self, transaction: str, triggered: bool) -> Connector | None:
+        """Only a transaction's first event need name its EVSE, and we may have missed that."""
+        connectors = self.station.connectors.values()
+        known = next((c for c in connectors if c.transaction == transaction), None)
+        return known or (self._asked if triggered else None) or self.station.only_connector
+
+    def _on_meter_values(self, payload: Payload) -> Payload:
+        self._measure(required_whole(payload, "evseId"), payload.get("meterValue"))
+        return {}
+
+    def _on_needs(self, payload: Payload) -> Payload:
+        connector = self.station.connector(required_whole(payload, "evseId"))
+        if connector is None:
+            return {"status": "Rejected"}
+        needs = read_needs(record(payload.get("chargingNeeds")), connector.settings)
+        departure = needs.departure - self.station.clock.ahead_s
+        connector.state(time.time(), needs._replace(departure=departure))
+        return {"status": "Accepted"}
+
+
+def _variable(key: Key) -> Payload:
+    component, variable = _VARIABLES[key]
+    return {"component": {"name": component}, "variable": {"name": variable}}

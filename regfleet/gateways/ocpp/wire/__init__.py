@@ -1,0 +1,1 @@
+"""Calls, fields and meter values as they travel."""

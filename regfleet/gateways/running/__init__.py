@@ -1,0 +1,1 @@
+"""A gateway at work, whatever its devices speak."""

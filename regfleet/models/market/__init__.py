@@ -1,0 +1,1 @@
+"""The market: its rules, its signal, its prices and what it pays."""

@@ -1,0 +1,113 @@
+"""Price forecasts from what had been published at the time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, local_seconds
+from regfleet.models.market.prices import DIRECTIONS, Name, Prices, Series, parts_of
+from regfleet.models.market.rules import Market
+
+MEMORY_S = 28 * DAY_S
+
+Forecaster = Callable[[Prices, Name, Floats, ZoneInfo], Floats]
+
+# Round figures of the size seen in PJM, by local hour, for practice.
+_ENERGY = np.interp(np.arange(24), [0, 3, 8, 13, 18, 23], [26, 21, 36, 33, 46, 29]).round()
+_BUILT_IN: dict[Name, Floats] = {
+    "energy_da": _ENERGY,
+    "energy_rt": _ENERGY,
+    "capability": np.full(24, 30.0),
+    "performance": np.full(24, 1.5),
+    "mileage": np.full(24, 5.6),
+}
+# With these in its place, an unknown price neither earns nor costs anything.
+_UNPRICED = {name: np.full(24, np.inf if name == "mileage" else 0.0) for name in _BUILT_IN}
+
+
+def needed(market: Market) -> tuple[Name, ...]:
+    """The prices that this market's money rests on. One for both ways stands for up and down."""
+    unused = {"mileage": market.mileage != "ratio-to-rega", "performance": market.mileage == "none"}
+    return tuple(name for name in _BUILT_IN if not unused.get(name))
+
+
+def missing(prices: Prices, market: Market, now: float = np.inf) -> tuple[Name, ...]:
+    """The needed prices of which nothing is known by `now`."""
+    tables = (*prices.series.items(), *prices.live.items())
+    known = Prices({name: rows for name, rows in tables if rows and rows.end[0] <= now})
+    return tuple(
+        name
+        for name in needed(market)
+        if not (known.get(name) or all(map(known.get, parts_of(name))))
+    )
+
+
+def known_at(prices: Prices, now: float) -> Prices:
+    """The last 28 days of each series that had ended by `now`, verified or not."""
+    recent = replace(prices, series=_recent(prices.series, now), live=_recent(prices.live, now))
+    return recent.with_live()
+
+
+def expected(
+    known: Prices, market: Market, edges: Floats, forecaster: Forecaster
+) -> dict[Name, Floats]:
+    """Each price between `edges`, with regulation as its up and its down part."""
+    known = known.by_direction(market.price_shares)
+    known = replace(known, series=_recent(known.series, np.inf))
+    price = {name: forecaster(known, name, edges, market.zone) for name in _BUILT_IN}
+    for name, parts in DIRECTIONS.items():
+        both = price.pop(name)
+        for part, share in zip(parts, market.price_shares, strict=True):
+            own = part in known.series
+            price[part] = forecaster(known, part, edges, market.zone) if own else share * both
+    return price
+
+
+def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
+    """For each interval, the mean price at that local hour."""
+    series = known.get(name)
+    stand_in = _BUILT_IN if known.built_in else _UNPRICED
+    by_hour = stand_in[name] if series is None else _by_hour(series, zone)
+    return by_hour[_local_hour(edges[:-1], zone)]
+
+
+def nowcast(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
+    """`usual`, plus as much of the latest surprise as has tended to last that long."""
+    forecast = usual(known, name, edges, zone)
+    series = known.get(name)
+    if series is None:
+        return forecast
+    hour_edges = np.arange(series.end[-1], series.start[0] - 1, -HOUR_S)[::-1]
+    if len(hour_edges) < 3 * 24:
+        return forecast
+    surprise = series.mean_over(hour_edges) - usual(known, name, hour_edges, zone)
+    surprise = np.nan_to_num(surprise)
+    # Spikes pass at once, and would drown what the ordinary hours have to teach.
+    bound = np.quantile(np.abs(surprise), 0.97)
+    tamed = np.clip(surprise, -bound, bound)
+    lags = (edges[:-1] - series.end[-1]) // HOUR_S + 1
+    for lag in np.unique(lags[(lags >= 1) & (lags <= 48)]).astype(int):
+        lasting = tamed[:-lag] @ surprise[lag:] / (tamed @ tamed + 1e-9)
+        forecast[lags == lag] += np.clip(lasting, 0, 1) * tamed[-1]
+    return forecast
+
+
+def _recent(series: dict[Name, Series], now: float) -> dict[Name, Series]:
+    past = {name: rows.between(-np.inf, now) for name, rows in series.items()}
+    return {name: rows.between(rows.end[-1] - MEMORY_S, now) for name, rows in past.items() if rows}
+
+
+def _by_hour(series: Series, zone: ZoneInfo) -> Floats:
+    """Weighted by time, since five-minute live prices follow hourly verified ones."""
+    hour, length_s = _local_hour(series.start, zone), series.end - series.start
+    weight = length_s / length_s.max()
+    counts, sums = np.bincount(hour, weight, 24), np.bincount(hour, weight * series.value, 24)
+    overall = np.full(24, np.average(series.value, weights=weight))
+    by_hour: Floats = np.divide(sums, counts, out=overall, where=counts > 0)
+    return by_hour
+
+
+def _local_hour(ts: Floats, zone: ZoneInfo) -> Ints:
+    return (local_seconds(ts, zone) // HOUR_S % 24).astype(np.int64)

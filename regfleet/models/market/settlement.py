@@ -1,0 +1,202 @@
+"""What a block delivered, and what it was worth."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.market.offer import Prediction
+from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
+from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
+from regfleet.models.market.rules import Market
+from regfleet.models.market.signal import Aggregate
+
+# The paper's four chance constraints, in its order.
+CONSTRAINTS = ("charge_power", "discharge_power", "energy_low", "energy_high")
+
+# The least sure of the prices behind some money, from the worst to the best.
+Basis = Literal["unpriced", "built-in", "forecast", "live", "published"]
+
+
+class Period(msgspec.Struct, frozen=True):
+    """The quantities of one settlement period, from which its money follows."""
+
+    capacity_kwh: float  # awarded capacity times the time for which there was a signal
+    score: float
+    mileage_per_hour: float
+    energy_kwh: float
+    day_ahead_kwh: float
+    up_down_kwh: tuple[float, float] | None = None  # as `capacity_kwh`; older stores lack it
+
+
+class Settled(msgspec.Struct, frozen=True, kw_only=True):
+    """One market block. Energy and wear are costs; powers are means over `seconds`."""
+
+    start: float
+    end: float
+    seconds: float  # for which the fleet was watched, or was under an award
+    lost_s: float = 0.0  # of those, under an award with no signal followed
+    ticks: int
+    awarded_ticks: int
+    baseline_kw: float
+    up_kw: float
+    down_kw: float
+    capacity_kw: float
+    rated_kw: float
+    score: float | None
+    score_parts: dict[str, float]
+    violations: dict[str, int]
+    signal: Aggregate
+    signal_levels: list[list[float]]  # with `signal_mileage`, the slots that are learned from
+    signal_mileage: list[float]
+    usual_mileage_per_hour: float
+    periods: list[Period]
+    prediction: Prediction | None
+    wear_usd: float
+    regulation_usd: float = 0.0
+    full_pay_usd: float = 0.0  # what regulation would have paid at a perfect score
+    energy_usd: float = 0.0
+    estimated: bool = True  # some final price had not been published
+    basis: Basis | None = None  # older stores lack it
+
+    @property
+    def capacity_kwh(self) -> float:
+        return self.capacity_kw * self.seconds / HOUR_S
+
+    @property
+    def on_built_in_prices(self) -> bool:
+        return self.basis == "built-in"
+
+    @property
+    def net_usd(self) -> float:
+        return self.regulation_usd - self.energy_usd - self.wear_usd
+
+
+def regulation_price(
+    market: Market,
+    price: dict[Name, Floats],
+    mileage_per_hour: Floats | float,
+    usual_miles: Floats | float,
+) -> Floats:
+    """Dollars per MW per hour at a perfect score: a row for up, and one for down."""
+    miles_per_unit: dict[str, Floats | float] = {
+        "miles": 1.0,
+        "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
+        "ratio-to-history": np.maximum(usual_miles, 0.1),
+        "none": np.inf,
+    }
+    units = mileage_per_hour / miles_per_unit[market.mileage]
+    sides = zip(DIRECTIONS["capability"], DIRECTIONS["performance"], strict=True)
+    return np.array([price[held] + price[moved] * units for held, moved in sides])
+
+
+def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], Basis]:
+    """Each price between `edges`: the final one, or else the live one, or else its forecast."""
+    price = _given(prices.get, market, edges)
+    basis: Basis = "published"
+    if _lacking(price, market):
+        price, basis = _filled(price, _given(prices.live.get, market, edges)), "live"
+    if lacking := _lacking(price, market):
+        known = known_at(prices, edges[0])
+        price = _filled(price, expected(known, market, edges, usual))
+        basis = "forecast"
+        if lacking.intersection(missing(known, market)):
+            basis = "built-in" if prices.built_in else "unpriced"
+    return {name: np.nan_to_num(values) for name, values in price.items()}, basis
+
+
+def priced(block: Settled, prices: Prices, market: Market) -> Settled:
+    """The block with its money worked out. Call it again when better prices arrive."""
+    edges = np.linspace(block.start, block.end, len(block.periods) + 1)
+    price, basis = published(prices, market, edges)
+    score, miles, energy_kwh, bought_kwh = np.array(
+        [(p.score, p.mileage_per_hour, p.energy_kwh, p.day_ahead_kwh) for p in block.periods]
+    ).T
+    sold_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
+    rate = regulation_price(market, price, miles, block.usual_mileage_per_hour)
+    full_usd = (rate * sold_kwh).sum(axis=0) / 1000
+    energy_usd = price["energy_da"] @ bought_kwh + price["energy_rt"] @ (energy_kwh - bought_kwh)
+    return replace(
+        block,
+        regulation_usd=float(full_usd @ np.where(score < market.score.forfeit_below, 0, score)),
+        full_pay_usd=float(full_usd.sum()),
+        energy_usd=float(energy_usd) / 1000,
+        estimated=basis != "published",
+        basis=basis,
+    )
+
+
+def _given(
+    series_of: Callable[[Name], Series | None], market: Market, edges: Floats
+) -> dict[Name, Floats]:
+    """NaN where there is none. Up or down without a price takes its share of that for both."""
+    unknown = np.full(len(edges) - 1, np.nan)
+    price = {name: s.mean_over(edges) if (s := series_of(name)) else unknown for name in NAMES}
+    for name, parts in DIRECTIONS.items():
+        both = price.pop(name)
+        for part, share in zip(parts, market.price_shares, strict=True):
+            price[part] = np.where(np.isnan(price[part]), share * both, price[part])
+    return price
+
+
+def _lacking(price: dict[Name, Floats], market: Market) -> set[Name]:
+    return {n for n in needed(market) if any(np.isnan(price[part]).any() for part in parts_of(n))}
+
+
+def _filled(price: dict[Name, Floats], other: dict[Name, Floats]) -> dict[Name, Floats]:
+    return {name: np.where(np.isnan(usd), other[name], usd) for name, usd in price.items()}
+
+
+def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:
+    """A period that was stored without them is split as its block was."""
+    hours = period.capacity_kwh / (block.capacity_kw or 1)
+    return period.up_down_kwh or (block.up_kw * hours, block.down_kw * hours)
+
+
+def weighted_score(blocks: Sequence[Settled]) -> float | None:
+    """The score of several blocks, each weighted by its offer."""
+    scored = [(b.score, b.capacity_kwh) for b in blocks if b.score is not None]
+    weight = sum(kwh for _, kwh in scored)
+    return sum(score * kwh for score, kwh in scored) / weight if weight else None
+
+
+def summarise(blocks: Sequence[Settled]) -> dict[str, Any]:
+    days = sum(block.seconds for block in blocks) / DAY_S or 1.0
+    awarded_ticks = max(sum(block.awarded_ticks for block in blocks), 1)
+    violations = {
+        name: sum(block.violations[name] for block in blocks) / awarded_ticks
+        for name in CONSTRAINTS
+    }
+    scores = [block.score for block in blocks if block.score is not None]
+    return {
+        "ticks": sum(block.ticks for block in blocks),
+        "offered_mwh_per_day": sum(block.capacity_kwh for block in blocks) / 1000 / days,
+        "rated_mwh_per_day": sum(b.rated_kw * b.seconds for b in blocks) / HOUR_S / 1000 / days,
+        "charged_mwh_per_day": sum(p.energy_kwh for b in blocks for p in b.periods) / 1000 / days,
+        "score": weighted_score(blocks),
+        "mean_score": sum(scores) / len(scores) if scores else None,
+        "violation_ratio": sum(violations.values()),
+        "violation_ratios": violations,
+        **{
+            f"{name}_per_day": sum(getattr(block, name) for block in blocks) / days
+            for name in ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
+        },
+    }
+
+
+def foreseen(blocks: Sequence[Settled]) -> dict[str, float]:
+    """What the hour-ahead solves predicted beside what happened, over the blocks with both."""
+    pairs = [(b.prediction, b) for b in blocks if b.prediction and b.awarded_ticks]
+    ticks = max(sum(block.awarded_ticks for _, block in pairs), 1)
+    return {
+        "predicted_violation_ratio": sum(p.violation_ratio * b.awarded_ticks for p, b in pairs)
+        / ticks,
+        "actual_violation_ratio": sum(sum(b.violations.values()) for _, b in pairs) / ticks,
+        "predicted_regulation_usd": sum(
+            p.regulation_usd * b.seconds / (b.end - b.start) for p, b in pairs
+        ),
+        "actual_regulation_usd": sum(block.regulation_usd for _, block in pairs),
+    }
