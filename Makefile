@@ -8,8 +8,9 @@ demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
 
 # Many tests wait for real processes, so it takes four workers to keep two cores busy.
-# Each of those would compile the package anew where bytecode is switched off.
+# Each of those would compile the kernels anew, and the package too where bytecode is switched off.
 test: .venv/dev.stamp $(if $(shell command -v npm),$(NODE_MODULES))
+	$(BIN)/python -c "import regfleet.demo.day, regfleet.models.compiled as c; c.load_kernels()"
 	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/dev.stamp
