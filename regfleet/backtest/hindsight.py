@@ -13,12 +13,14 @@ import cvxpy as cp
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.bidding.strategies.program import Expression, Solver
+from regfleet.controllers.bidding.strategies.convex import Solver
+from regfleet.controllers.bidding.strategies.program import Expression
 from regfleet.models.arrays import Floats
 from regfleet.models.fleet.envelope import Flexibility, envelope
+from regfleet.models.market.costs import CapacityPay, EnergyBill, Undelivered, Wear
 from regfleet.models.market.history import sides
 from regfleet.models.market.rules import Market
-from regfleet.models.market.settlement import Settled, published, regulation_price
+from regfleet.models.market.settlement import Settled, published
 
 _STEP_MINUTES = 15
 _BINS = 6
@@ -30,7 +32,7 @@ def hindsight_usd(
     blocks: Sequence[Settled],
     stays: Flexibility,
     signal: Floats,
-    stored_usd_per_kwh: float,
+    undelivered: Undelivered,
 ) -> float:
     """Net income over `blocks`, less the cost of bringing every device to its target."""
     market, defaults = aggregator.market, aggregator.settings.devices
@@ -45,12 +47,12 @@ def hindsight_usd(
     price, _ = published(aggregator.prices, market, np.linspace(start, end, len(periods) + 1))
     miles = np.array([p.mileage_per_hour for p in periods])
     usual_miles = np.repeat([b.usual_mileage_per_hour for b in blocks], len(blocks[0].periods))
-    rate = regulation_price(market, price, miles, usual_miles)[:, period] / 1000 * step_h
+    rate = CapacityPay.of(market, price, miles, usual_miles).per_kwh[:, period]
     # Where both ways go together, a negative price for one lowers the other's pay.
-    up_usd, down_usd = pay_usd = rate * ((rate.sum(axis=0) if market.symmetric else rate) > 0)
-    position_usd = (
-        (price["energy_rt"] - price["energy_da"]) @ [p.day_ahead_kwh for p in periods] / 1000
-    )
+    pay = CapacityPay(rate * ((rate.sum(axis=0) if market.symmetric else rate) > 0))
+    bill = EnergyBill.of({name: values[period] for name, values in price.items()})
+    bought_kwh = np.array([p.day_ahead_kwh for p in periods])
+    premium = EnergyBill.of(price)(0 * bought_kwh, bought_kwh)
 
     fleet = envelope(stays, start, end)
     charge_kw, discharge_kw = fleet.ratings_kw(edges)
@@ -102,19 +104,18 @@ def hindsight_usd(
     sold = market.capacity_kw(up, down)[block]
     constraints.append(cp.sum(lost) <= (1 - aggregator.settings.bidding.score_floor) * cp.sum(sold))
     profit = (
-        (up_usd * live) @ up[block]
-        + (down_usd * live) @ down[block]
-        - market.capacity_prices(pay_usd).min(axis=0) @ lost
-        - price["energy_rt"][period] / 1000 @ (charged - discharged)
-        - defaults.wear_usd_per_kwh * cp.sum(drawn)
-        + stored_usd_per_kwh * energy[-1]
+        pay(up[block], down[block], step_h * live)
+        - step_h * market.capacity_prices(pay.per_kwh).min(axis=0) @ lost
+        - bill(charged - discharged)
+        - Wear.of(defaults.wear_usd_per_kwh, defaults.discharge_efficiency)(discharged)
+        - undelivered(-energy[-1])
     )
-    best_usd = unit * Solver(_TIME_LIMIT_S).maximise(profit, constraints, cp.CLARABEL)
+    best = unit * Solver(_TIME_LIMIT_S).maximise(profit, constraints, cp.CLARABEL)
     gone = stays.departure <= end
     owed_kwh = (
         envelope(stays.take(gone), start, end).wanted_kwh[-1] + stays.to_target_kwh[~gone].sum()
     )
-    return float(best_usd + position_usd - stored_usd_per_kwh * owed_kwh)
+    return float(best - premium - undelivered(owed_kwh))
 
 
 def _binned(signal: Floats) -> tuple[Floats, Floats]:

@@ -1,9 +1,11 @@
 """What has been learned of the signal, kept as statistics of five-minute slots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
 from regfleet.models.market.signal import Signal
@@ -85,18 +87,22 @@ class SignalHistory:
         runs = self.windows(first, length)
         if recent is None:
             return runs
-        means = self.slots.levels.mean(axis=1)
-        before = np.stack(
-            [sum(np.roll(means, lag + 1) for lag in range(span)) / span for span in RECENT_SLOTS],
-            axis=1,
-        )
-        after = np.stack([np.roll(means, -lead) for lead in range(length)], axis=1)
+        means, before, solver = self._regression
+        after = sliding_window_view(np.resize(means, total + length - 1), length)
+        shift = (recent - before[first]) @ (solver @ after)
+        return Slots(np.clip(runs.levels + shift[:, :, None], -1, 1), runs.mileage)
+
+    @cached_property
+    def _regression(self) -> tuple[Floats, Floats, Floats]:
+        """Each slot's mean, the RECENT_SLOTS means before it, and what turns outcomes to slopes."""
+        means, longest = self.slots.levels.mean(axis=1), max(RECENT_SLOTS)
+        wrapped = means[np.arange(-longest, len(means) - 1) % len(means)]
+        earlier = sliding_window_view(wrapped, longest)
+        before = np.stack([earlier[:, -span:].mean(axis=1) for span in RECENT_SLOTS], axis=1)
         centred = before - before.mean(axis=0)
         # The ridge keeps a short history from teaching more than it knows.
         ridge = 2 * SLOTS_PER_HOUR * (means.var() + 1e-9) * np.eye(len(RECENT_SLOTS))
-        slopes = np.linalg.solve(centred.T @ centred + ridge, centred.T @ after)
-        shift = (recent - before[first]) @ slopes
-        return Slots(np.clip(runs.levels + shift[:, :, None], -1, 1), runs.mileage)
+        return means, before, np.linalg.solve(centred.T @ centred + ridge, centred.T)
 
 
 def slot_edges(start: float, end: float) -> Floats:

@@ -75,22 +75,21 @@ def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
 
 def nowcast(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     """`usual`, plus as much of the latest surprise as has tended to last that long."""
-    forecast = usual(known, name, edges, zone)
     series = known.get(name)
-    if series is None:
-        return forecast
+    if series is None or series.end[-1] - series.start[0] < 71 * HOUR_S:
+        return usual(known, name, edges, zone)
+    by_hour = _by_hour(series, zone)
+    forecast = by_hour[_local_hour(edges[:-1], zone)]
     hour_edges = np.arange(series.end[-1], series.start[0] - 1, -HOUR_S)[::-1]
-    if len(hour_edges) < 3 * 24:
-        return forecast
-    surprise = series.mean_over(hour_edges) - usual(known, name, hour_edges, zone)
+    surprise = series.mean_over(hour_edges) - by_hour[_local_hour(hour_edges[:-1], zone)]
     surprise = np.nan_to_num(surprise)
     # Spikes pass at once, and would drown what the ordinary hours have to teach.
     bound = np.quantile(np.abs(surprise), 0.97)
     tamed = np.clip(surprise, -bound, bound)
-    lags = (edges[:-1] - series.end[-1]) // HOUR_S + 1
-    for lag in np.unique(lags[(lags >= 1) & (lags <= 48)]).astype(int):
-        lasting = tamed[:-lag] @ surprise[lag:] / (tamed @ tamed + 1e-9)
-        forecast[lags == lag] += np.clip(lasting, 0, 1) * tamed[-1]
+    lags = ((edges[:-1] - series.end[-1]) // HOUR_S + 1).astype(np.int64)
+    lasting = np.correlate(np.append(surprise, np.zeros(48)), tamed) / (tamed @ tamed + 1e-9)
+    near = (lags >= 1) & (lags <= 48)
+    forecast[near] += np.clip(lasting[lags[near]], 0, 1) * tamed[-1]
     return forecast
 
 

@@ -47,13 +47,15 @@ class Series(Columns):
         """The time-weighted mean between each pair of edges; NaN where nothing is known."""
         first = np.searchsorted(self.end, edges[0], side="right")
         rows = self.take(slice(first, np.searchsorted(self.start, edges[-1])))
-        until, since = (
-            np.minimum(rows.end, edges[1:, None]),
-            np.maximum(rows.start, edges[:-1, None]),
-        )
-        overlap_s = np.maximum(until - since, 0)
-        known_s = overlap_s.sum(axis=1)
-        mean: Floats = overlap_s @ rows.value / np.where(known_s > 0, known_s, np.nan)
+        if not len(rows):
+            return np.full(len(edges) - 1, np.nan)
+        # Integrals from the first row's start to each edge.
+        row = np.maximum(rows.start.searchsorted(edges, side="right") - 1, 0)
+        length_s = rows.end - rows.start
+        left_s = np.clip(rows.end[row] - edges, 0, length_s[row])
+        known_s = np.diff(length_s.cumsum()[row] - left_s)
+        total = np.diff((length_s * rows.value).cumsum()[row] - left_s * rows.value[row])
+        mean: Floats = total / np.where(known_s > 1e-6, known_s, np.nan)
         return mean
 
     def updated(self, newer: Self) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.market.costs import CapacityPay, EnergyBill
 from regfleet.models.market.offer import Prediction
 from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
@@ -75,24 +76,6 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
         return self.regulation_usd - self.energy_usd - self.wear_usd
 
 
-def regulation_price(
-    market: Market,
-    price: dict[Name, Floats],
-    mileage_per_hour: Floats | float,
-    usual_miles: Floats | float,
-) -> Floats:
-    """Dollars per MW per hour at a perfect score: a row for up, and one for down."""
-    miles_per_unit: dict[str, Floats | float] = {
-        "miles": 1.0,
-        "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
-        "ratio-to-history": np.maximum(usual_miles, 0.1),
-        "none": np.inf,
-    }
-    units = mileage_per_hour / miles_per_unit[market.mileage]
-    sides = zip(DIRECTIONS["capability"], DIRECTIONS["performance"], strict=True)
-    return np.array([price[held] + price[moved] * units for held, moved in sides])
-
-
 def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], Basis]:
     """Each price between `edges`: the final one, or else the live one, or else its forecast."""
     price = _given(prices.get, market, edges)
@@ -115,15 +98,14 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     score, miles, energy_kwh, bought_kwh = np.array(
         [(p.score, p.mileage_per_hour, p.energy_kwh, p.day_ahead_kwh) for p in block.periods]
     ).T
-    sold_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
-    rate = regulation_price(market, price, miles, block.usual_mileage_per_hour)
-    full_usd = (rate * sold_kwh).sum(axis=0) / 1000
-    energy_usd = price["energy_da"] @ bought_kwh + price["energy_rt"] @ (energy_kwh - bought_kwh)
+    up_kwh, down_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
+    pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
+    paid_score = np.where(score < market.score.forfeit_below, 0, score)
     return replace(
         block,
-        regulation_usd=float(full_usd @ np.where(score < market.score.forfeit_below, 0, score)),
-        full_pay_usd=float(full_usd.sum()),
-        energy_usd=float(energy_usd) / 1000,
+        regulation_usd=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
+        full_pay_usd=float(pay(up_kwh, down_kwh)),
+        energy_usd=float(EnergyBill.of(price)(energy_kwh, bought_kwh)),
         estimated=basis != "published",
         basis=basis,
     )

@@ -10,7 +10,7 @@ from regfleet.controllers.bidding.request import Request
 class Strategy(ABC):
     """A way to bid. Its plan is checked, rounded to the market's steps and sent by the caller.
 
-    Import cvxpy only inside `plan`: the daemon loads these classes, and leaves the solver's time
+    Import a solver only inside `plan`: the daemon loads these classes, and leaves the solver's time
     and memory to another process.
     """
 

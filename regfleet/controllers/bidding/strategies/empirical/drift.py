@@ -5,11 +5,12 @@ is one of TAIL_CASES, AT_EPSILON or NO_DRIFT.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from regfleet.controllers.bidding.forecast import Forecast
+from regfleet.controllers.bidding.strategies.linear import Linear
 from regfleet.models.arrays import HOUR_S, Floats, Ints
 from regfleet.models.market.history import SLOT_S, Slots, sides
 
@@ -38,29 +39,14 @@ class EnergyLimit:
     own_h: Floats
     limit_kwh: Floats  # [checkpoint, case, block]
 
-    def inequalities(self, cases: Ints) -> tuple[csr_array, Floats]:
-        """`matrix @ [up, down, energy at each edge] <= limit_kwh`, for some of the cases."""
-        limit_kwh = self.limit_kwh[:, cases]
-        blocks = limit_kwh.shape[-1]
-        up, down, energy = np.arange(3 * blocks).reshape(3, blocks)  # their columns
-        (earlier_up_h, earlier_down_h), (up_h, down_h) = (
-            hours[:, :, cases] for hours in (self.earlier_h, self.own_h)
-        )
-        elapsed = self.elapsed[:, None, None]
-        terms = [
-            (earlier_up_h, up - 1),
-            (earlier_down_h, down - 1),
-            (up_h, up),
-            (down_h, down),
-            (self.sign * (1 - elapsed), energy),
-            (self.sign * elapsed, energy + 1),
-        ]
-        rows = np.arange(limit_kwh.size).reshape(limit_kwh.shape)
-        factor, column, row = np.stack([np.broadcast_arrays(*t, rows) for t in terms], axis=1)
-        used = factor != 0
-        places = row[used].astype(np.int64), column[used].astype(np.int64)
-        shape = (limit_kwh.size, 3 * blocks + 1)
-        return csr_array((factor[used], places), shape=shape), limit_kwh.ravel()
+    def beyond(self, up: Linear, down: Linear, energy: Linear, unit_kw: float) -> Linear:
+        """[checkpoint, case, block]: the left side less the right. `energy` is at each edge."""
+        before, elapsed = np.arange(up.shape[0]) - 1, self.elapsed[:, None, None]
+        drift = self.own_h[0] * up + self.own_h[1] * down
+        drift += self.earlier_h[0] * up[before] + self.earlier_h[1] * down[before]
+        stored = (1 - elapsed) * energy[:-1] + elapsed * energy[1:]
+        found: Linear = drift + self.sign * stored - self.limit_kwh / unit_kw
+        return found
 
 
 def energy_limit(
@@ -119,7 +105,7 @@ def _drift_h(forecast: Forecast, levels: Floats, sign: int) -> Floats:
     """[side, run, slot]: the kWh that a kW of offer stores, beyond what it does on average."""
     usual = np.array([side.mean() for side in sides(forecast.request.history.slots.levels)])
     stored = sign * np.array([-1 / forecast.discharge_efficiency, forecast.charge_efficiency])
-    means: Floats = np.stack([side.mean(axis=2) for side in sides(levels)])
+    means: Floats = np.stack(sides(levels)) @ np.full(levels.shape[2], 1 / levels.shape[2])
     return np.asarray((means - usual[:, None, None]) * stored[:, None, None] * SLOT_S / HOUR_S)
 
 
@@ -131,9 +117,8 @@ def _at_peak(drift_h: Floats) -> Floats:
 
 def _cases(by_run: Floats, worst_first: Ints, epsilon: float) -> Floats:
     """[side, case], from [side, run]."""
-    return np.array(
-        [
-            [*bin_means(runs, _TAIL_BINS), *bin_means(runs, _NEAR_EPSILON * epsilon), 0]
-            for runs in by_run[:, worst_first]
-        ]
-    )
+    ranks = np.arange(len(worst_first))[:, None]
+    edges = [*pairwise(_TAIL_BINS), _NEAR_EPSILON * epsilon]
+    first, last = np.array(edges).T * len(ranks)
+    weights = (np.clip(last - ranks, 0, 1) - np.clip(first - ranks, 0, 1)) / (last - first)
+    return np.asarray(by_run[:, worst_first] @ np.hstack([weights, 0 * ranks]))

@@ -6,7 +6,6 @@ from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import predict
 from regfleet.controllers.bidding.strategies.empirical.model import ProfitModel
 from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
-from regfleet.controllers.bidding.strategies.program import Solver
 
 # A day-ahead offer can only be lowered later. Higher values keep more of a surprise in reach, and
 # make the offer a poorer guide to what will be sold.
@@ -15,16 +14,16 @@ _FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
 
 
 def day_ahead(forecast: Forecast) -> Plan:
-    solver, model = Solver(forecast.bidding.time_limit_s), ProfitModel(forecast)
-    expected = model.solve(solver)
+    limit_s, model = forecast.bidding.time_limit_s / 2, ProfitModel(forecast)
+    expected = model.solve(limit_s)
     if not forecast.most_up_kw.any():
         return expected
-    dear = model.solve(solver, _PRICE_UPSIDE)
+    dear = model.solve(limit_s, _PRICE_UPSIDE)
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
     down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
     if forecast.vehicle_by_vehicle:  # its charging can be moved to any block that turns out to pay
         low_kw, high_kw = forecast.power_limits_kw()
-        range_kw = (_FLEET_UPSIDE * high_kw - low_kw) * (forecast.regulation_usd_per_kwh > 0)
+        range_kw = (_FLEET_UPSIDE * high_kw - low_kw) * (forecast.best_pay_per_kwh > 0)
         up_kw, down_kw = (np.maximum(kw, _FLEET_UPSIDE * range_kw / 2) for kw in (up_kw, down_kw))
     if step_kw := forecast.market.step_kw:
         up_kw, down_kw = (np.ceil(kw / step_kw - 1e-3) * step_kw for kw in (up_kw, down_kw))
@@ -37,12 +36,12 @@ def day_ahead(forecast: Forecast) -> Plan:
 
 
 def hour_ahead(forecast: Forecast) -> Plan:
-    solver = Solver(forecast.bidding.time_limit_s)
-    plan = ProfitModel(forecast).solve(solver)
+    limit_s = forecast.bidding.time_limit_s / 2  # for each of two solves
+    plan = ProfitModel(forecast).solve(limit_s)
     least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
     drowned = 0 < max(plan.up_kw[0], plan.down_kw[0]) < forecast.request.connected.pausing.noise_kw
     if drowned or (forecast.erratic and predict(forecast, plan).score < least_score):
         # A pause or an unforeseen vehicle can outweigh so small an offer, so none is made.
         forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
-        return ProfitModel(forecast).solve(solver)
+        return ProfitModel(forecast).solve(limit_s)
     return plan

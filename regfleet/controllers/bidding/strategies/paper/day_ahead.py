@@ -7,8 +7,9 @@ import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_runs
+from regfleet.controllers.bidding.strategies.convex import Solver
 from regfleet.controllers.bidding.strategies.paper.two_stage import Scenarios, TwoStage
-from regfleet.controllers.bidding.strategies.program import Expression, Solver
+from regfleet.controllers.bidding.strategies.program import Expression
 from regfleet.errors import SolveError
 
 # Narrower gaps and more rounds come nearer the optimum, and take more of the gate's time.
@@ -26,7 +27,7 @@ def build(forecast: Forecast) -> tuple[TwoStage, Expression]:
     """The constraints, and the objective of equation 1."""
     scenarios = Scenarios.draw(forecast, forecast.bidding.scenarios, committed_runs(forecast)[0])
     model = TwoStage(forecast, scenarios)
-    return model, model.profit - (forecast.day_ahead_usd_per_kwh * forecast.hours) @ model.baseline
+    return model, model.profit - forecast.bill(model.baseline, model.baseline, forecast.hours)
 
 
 def solve(forecast: Forecast, model: TwoStage, profit: Expression) -> tuple[Plan, float]:

@@ -7,10 +7,11 @@ import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_runs
+from regfleet.controllers.bidding.strategies.convex import Solver
 from regfleet.controllers.bidding.strategies.paper.cones import excesses
 from regfleet.controllers.bidding.strategies.paper.two_stage import Scenarios, TwoStage
 from regfleet.controllers.bidding.strategies.paper.uncertainty import Margins, Uncertainty, estimate
-from regfleet.controllers.bidding.strategies.program import TOLERANCE, Solver
+from regfleet.controllers.bidding.strategies.program import TOLERANCE
 
 # For the later blocks, which only keep this one from being short-sighted. More slows each bid.
 _SCENARIOS = 6
@@ -32,9 +33,9 @@ def plan(forecast: Forecast, margins: Callable[[Forecast, Uncertainty], list[Mar
     moved = cp.abs(model.baseline - np.nan_to_num(schedule_kw) / forecast.unit_kw)
     profit = (
         model.profit
-        - (np.abs(forecast.real_time_usd_per_kwh) * forecast.hours * scheduled) @ moved
-        - (forecast.day_ahead_usd_per_kwh * forecast.hours * ~scheduled) @ model.baseline
-        - forecast.breach_usd_per_kwh * len(forecast.hours) * cp.sum(breach)
+        - (np.abs(forecast.bill.real_time_per_kwh) * forecast.hours * scheduled) @ moved
+        - forecast.bill(model.baseline, model.baseline, forecast.hours * ~scheduled)
+        - forecast.breach_per_kwh * len(forecast.hours) * cp.sum(breach)
     )
     solver = Solver(forecast.bidding.time_limit_s)
     solver.maximise(profit, constraints, cp.CLARABEL)

@@ -6,10 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from regfleet.controllers.bidding.forecast import Forecast
-from regfleet.controllers.bidding.strategies import program
+from regfleet.controllers.bidding.strategies import convex, program
 from regfleet.controllers.bidding.strategies.paper.uncertainty import LIMIT_DEVIATION
 from regfleet.controllers.bidding.strategies.program import Expression
 from regfleet.models.arrays import HOUR_S, Bools, Floats
+from regfleet.models.market.costs import CapacityPay
 from regfleet.models.market.history import SLOT_S, sides
 
 
@@ -19,7 +20,7 @@ class Scenarios:
 
     signal: Floats  # the mean on each side, both at least 0
     hours: Floats  # spent on each side
-    regulation_usd: Floats  # for each side
+    pay: CapacityPay
     charge: Floats
     discharge: Floats
     lower: Floats
@@ -48,7 +49,7 @@ class Scenarios:
             signal=np.stack([side.mean(axis=2) for side in sides(levels)])
             / np.maximum(share, 1e-9),
             hours=share * forecast.hours,
-            regulation_usd=forecast.regulation_at(miles),
+            pay=forecast.pay_at(miles),
             charge=charge,
             discharge=discharge,
             lower=lower,
@@ -69,8 +70,9 @@ class TwoStage:
     ) -> None:
         self.scenarios = s = scenarios
         count, blocks = shape = s.charge.shape
-        self.baseline = program.baseline(forecast)
-        self.up, self.down, self.constraints = program.capacity(forecast, self.baseline, count)
+        self.baseline = program.baseline(forecast, convex.variable)
+        schedule = np.ones((count, 1)) @ cp.reshape(self.baseline, (1, blocks), order="C")
+        self.up, self.down, self.constraints = program.capacity(forecast, convex.variable, schedule)
         free = np.ones(shape)
         if firm_first:
             free[:, 0] = 0
@@ -85,7 +87,6 @@ class TwoStage:
             for most in (self.most_charge, self.most_discharge)
         )
         over, under, breach = (cp.Variable(shape, nonneg=True) for _ in range(3))
-        schedule = np.ones((count, 1)) @ cp.reshape(self.baseline, (1, blocks), order="C")
         schedule = schedule - over + under
         self.constraints += [
             schedule - cp.multiply(s.signal[0], self.up) == self.charging[0] - self.discharging[0],
@@ -107,13 +108,12 @@ class TwoStage:
             energy + breach >= np.where(free, s.lower, -100.0),
             energy - breach <= np.where(free, s.upper, 100.0),
         ]
-        lacking = program.excess(wanted - energy[:, -1], self.constraints)
-        up_usd, down_usd = s.regulation_usd * forecast.hours
+        lacking = convex.excess(wanted - energy[:, -1], self.constraints)
         self.profit = (  # equation 1, before the cost of energy
-            cp.sum(cp.multiply(up_usd, self.up) + cp.multiply(down_usd, self.down))
-            - forecast.wear_usd_per_kwh * cp.sum(drawn)
-            - forecast.breach_usd_per_kwh * cp.sum(breach + over + under)
-            - forecast.terminal_usd_per_kwh * cp.sum(lacking)
+            s.pay(self.up, self.down, forecast.hours)
+            - forecast.wear(discharged)
+            - forecast.breach_per_kwh * cp.sum(breach + over + under)
+            - forecast.undelivered(lacking)
         ) / count
 
     def overlap(self) -> Bools:

@@ -1,0 +1,97 @@
+"""Each term of the profit, written once.
+
+A term is called with quantities for each period. Given numbers, it gives the accounts their
+amount; given a program's expressions, it gives the planner its own. A quantity is in kWh, or in kW
+with the `hours` for which it holds.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from regfleet.models.arrays import Floats
+from regfleet.models.compiled import helper
+from regfleet.models.market.prices import DIRECTIONS, Name
+from regfleet.models.market.rules import Market
+
+Quantity = Any
+Hours = Floats | float
+
+
+class CapacityPay(NamedTuple):
+    per_kwh: Floats  # [up or down, period]: for a kW held for an hour, at a perfect score
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        price: dict[Name, Floats],
+        mileage_per_hour: Floats | float,
+        usual_miles: Floats | float,
+    ) -> Self:
+        miles_per_unit: dict[str, Floats | float] = {
+            "miles": 1.0,
+            "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
+            "ratio-to-history": np.maximum(usual_miles, 0.1),
+            "none": np.inf,
+        }
+        units = mileage_per_hour / miles_per_unit[market.mileage]
+        sides = zip(DIRECTIONS["capability"], DIRECTIONS["performance"], strict=True)
+        return cls(np.array([price[held] + price[moved] * units for held, moved in sides]) / 1000)
+
+    def __call__(self, up: Quantity, down: Quantity, hours: Hours = 1.0) -> Quantity:
+        return _total(self.per_kwh[0] * hours, up) + _total(self.per_kwh[1] * hours, down)
+
+
+class EnergyBill(NamedTuple):
+    day_ahead_per_kwh: Floats
+    real_time_per_kwh: Floats
+
+    @classmethod
+    def of(cls, price: dict[Name, Floats]) -> Self:
+        return cls(price["energy_da"] / 1000, price["energy_rt"] / 1000)
+
+    def __call__(self, drawn: Quantity, bought: Quantity = None, hours: Hours = 1.0) -> Quantity:
+        """What was not `bought` a day ahead is settled in real time, either way."""
+        if bought is None:
+            return _total(self.real_time_per_kwh * hours, drawn)
+        premium = (self.day_ahead_per_kwh - self.real_time_per_kwh) * hours
+        return self(drawn, hours=hours) + _total(premium, bought)
+
+
+class Wear(NamedTuple):
+    per_kwh: float  # that is fed to the grid
+
+    @classmethod
+    def of(cls, per_stored_kwh: float, discharge_efficiency: float) -> Self:
+        return cls(wear_per_kwh_fed(per_stored_kwh, discharge_efficiency))
+
+    def __call__(self, discharged: Quantity, hours: Hours = 1.0) -> Quantity:
+        return _total(self.per_kwh * hours, discharged)
+
+
+class Undelivered(NamedTuple):
+    """Energy that a device still lacks, which somebody will have to buy."""
+
+    per_kwh: float
+
+    @classmethod
+    def of(cls, bill: EnergyBill, charge_efficiency: float = 1.0) -> Self:
+        """With an efficiency, for energy as it is stored."""
+        return cls(max(float(bill.real_time_per_kwh.mean()), 0) / charge_efficiency)
+
+    def __call__(self, lacking: Quantity) -> Quantity:
+        return _total(self.per_kwh, lacking)
+
+
+@helper
+def wear_per_kwh_fed(per_stored_kwh: float, discharge_efficiency: float) -> float:
+    return per_stored_kwh / discharge_efficiency
+
+
+def _total(prices: Floats | float, quantity: Quantity) -> Quantity:
+    shape = getattr(quantity, "shape", ())
+    if not shape:
+        return prices * quantity
+    flat = quantity if len(shape) == 1 else quantity.flatten(order="C")
+    return np.broadcast_to(prices, shape).ravel() @ flat
