@@ -11,6 +11,8 @@ import numpy as np
 from benchmarks.fleets import EVENING, connected
 from benchmarks.row import Row, cpu_seconds, duration
 from regfleet.models.arrays import HOUR_S
+from regfleet.models.fleet.ratings import stored_kw
+from regfleet.models.fleet.readings import Readings
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.offer import Interval
 
@@ -31,7 +33,10 @@ def ours_s(count: int) -> float:
         now, began = EVENING + 2 * number, time.process_time()
         tick = aggregator.tick(now, signal)
         times.append(time.process_time() - began)
-        aggregator.observe(now, slice(None), 0.97 * tick.setpoint_kw, energy_kwh)
+        power_kw = 0.97 * tick.setpoint_kw
+        energy_kwh += stored_kw(power_kw, 0.92, 0.92) * 2 / HOUR_S
+        columns = {"received": now, "power_kw": power_kw, "energy_kwh": energy_kwh}
+        aggregator.observe(Readings.blank(count, slot=np.arange(count), **columns))
     if not abs(tick.measured_kw / tick.target_kw - 1) < 0.1:
         raise RuntimeError("the fleet did not follow, so its time means nothing")
     return statistics.fmean(times[_WARM_UP:])

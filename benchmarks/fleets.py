@@ -9,6 +9,7 @@ from regfleet.controllers.settings import Bidding, Settings
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.arrivals import stays_of
 from regfleet.models.fleet.devices import DeviceDefaults, Devices
+from regfleet.models.fleet.readings import Readings
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
@@ -37,8 +38,8 @@ def connected(
     aggregator = Aggregator(market, settings, history, prices or BUILT_IN, now=now)
     rating_kw = rng.choice([3.3, 6.6], count)
     slow = stepped & (rng.random(count) < 0.8)
-    devices = Devices.of(
-        np.arange(count),
+    devices = Devices.blank(
+        count,
         max_charge_kw=rating_kw,
         max_discharge_kw=rating_kw,
         capacity_kwh=24,
@@ -49,8 +50,10 @@ def connected(
         min_interval_s=5 * slow,
     )
     energy_kwh = rng.uniform(6, 21, count)
-    aggregator.set_devices(now, devices)
-    aggregator.observe(now, slice(None), np.zeros(count), energy_kwh)
+    slots = aggregator.fleet.join(devices)
+    aggregator.observe(
+        Readings.blank(count, slot=slots, received=now, power_kw=0, energy_kwh=energy_kwh)
+    )
     return aggregator, energy_kwh
 
 

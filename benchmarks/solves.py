@@ -14,9 +14,9 @@ from benchmarks.fleets import DAY, EVENING, MARKET, connected, teach_arrivals
 from benchmarks.row import Row, cpu_seconds, duration
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
+from regfleet.controllers.bidding.strategies.convex import Solver
 from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
-from regfleet.controllers.bidding.strategies.program import Solver
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.market.offer import Gate
 from regfleet.models.market.prices import Prices, Series

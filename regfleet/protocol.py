@@ -141,15 +141,15 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
     faults: list[DeviceFault] = []
     simulated: bool = False
 
-    def columns(self, keys: Sequence[int], first_site: int = 0) -> Devices:
-        """The list as a table, with its sites numbered from `first_site`, and no drivers."""
+    def columns(self) -> Devices:
+        """The list as a table, with each site's place among `sites`, and no drivers."""
         numbers = np.array(list(map(attrgetter(*_NUMBERS), self.devices)), dtype=float)
         columns = dict(zip(_NUMBERS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True))
         places: dict[Id | None, int] = {site.id: n for n, site in enumerate(self.sites)}
         site = np.array([places.get(device.site, -1) for device in self.devices], dtype=np.int64)
         limits = [(site.import_kw, site.export_kw) for site in self.sites] + [(None, None)]
         columns["site_import_kw"], columns["site_export_kw"] = np.array(limits, float)[site].T
-        return Devices.of(keys, np.where(site < 0, -1, site + first_site), **columns)
+        return Devices.blank(len(site), site=site, **columns)
 
     @classmethod
     def of(cls, ids: Sequence[Id], table: Devices) -> Self:

@@ -92,8 +92,8 @@ def test_a_list_over_the_limit_is_refused():
 
 
 def test_a_table_crosses_the_wire_unchanged():
-    table = Devices.of(
-        [0, 1, 2],
+    table = Devices.blank(
+        3,
         site=[0, -1, 0],
         site_import_kw=[11, np.nan, 11],
         max_charge_kw=[1 / 3, 7.4, 11],
@@ -105,11 +105,11 @@ def test_a_table_crosses_the_wire_unchanged():
     )
     listing, faults = protocol.decode_devices(protocol.encode(DeviceList.of("abc", table)))
     assert not faults
-    np.testing.assert_equal(vars(listing.columns([0, 1, 2])), vars(table))
+    np.testing.assert_equal(listing.columns().rows.tolist(), table.rows.tolist())
 
 
 def test_a_list_names_only_the_drivers_that_its_table_knows():
-    table = Devices.of([0, 1], max_charge_kw=7, max_discharge_kw=0, driver=[0, np.nan])
+    table = Devices.blank(2, max_charge_kw=7, max_discharge_kw=0, driver=[0, np.nan])
     listed = json.loads(protocol.encode(DeviceList.of(["car", "van"], table)))
     assert listed == {"devices": [CAR | {"driver": 0}, CAR | {"id": "van"}]}
 

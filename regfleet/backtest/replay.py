@@ -57,15 +57,19 @@ class Replay:
                 self._bid(now)
             tick = aggregator.tick(now, None if isnan(signal) else signal)
             fleet.command(now, tick.setpoint_kw)
-            aggregator.observe(now, *fleet.read(now, reports))
+            aggregator.observe(fleet.read(now, reports))
             self.settled += tick.settled
             if tick.sample:
                 self.samples.append(tick.sample)
 
     def advance(self, now: float) -> None:
-        if self.fleet.advance(now):
-            self.aggregator.set_devices(now, self.fleet.devices)
-            self.aggregator.observe(now, *self.fleet.read(now))
+        if change := self.fleet.advance(now):
+            aggregator, fleet, (gone, came) = self.aggregator, self.fleet, change
+            if len(gone):
+                aggregator.unplug(now, gone)
+            if len(came):
+                fleet.cells.address[came] = aggregator.fleet.join(fleet.devices.take(came))
+                aggregator.observe(fleet.read(now))
             if self.arrivals is not None:
                 self.arrivals.append(self.fleet.stays(arrived_after=self._now))
         self._now = now

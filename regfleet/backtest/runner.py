@@ -13,22 +13,21 @@ from msgspec import structs
 
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
-from regfleet.backtest.hindsight import hindsight_usd
 from regfleet.backtest.processes import cores, pool
 from regfleet.backtest.replay import assemble, ticks
-from regfleet.backtest.yardstick import Outcome, against, stay_by_stay
+from regfleet.backtest.yardstick import Outcome, Witness, against, bill_over, stay_by_stay
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.market.costs import Undelivered
 from regfleet.models.market.offer import Offer, Stage
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import (
     Settled,
     foreseen,
-    published,
     summarise,
     weighted_score,
 )
@@ -87,7 +86,9 @@ def run_loaded(
         on_arrival = outcome
     summary, blocks = result.summary, result.intervals
     summary |= against(
-        outcome, on_arrival, _mean_usd_per_kwh(inputs, blocks[0].start, blocks[-1].end)
+        outcome,
+        on_arrival,
+        bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end),
     )
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary)]
     return replace(result, stays=stay_by_stay(outcome, on_arrival))
@@ -116,8 +117,9 @@ def _simulate(
     fleet, late = replay.fleet, _LateScore(market)
     replay.run(ticks(inputs.warm_up_hours, start, opening, start, max(tick_s, _WARM_UP_TICK_S)))
     replay.advance(start)
-    before, first_stays = _counters(fleet), fleet.stays()
-    replay.arrivals, fleet.gained_kwh = [first_stays] if case.hindsight else None, {}
+    efficiency = replay.aggregator.settings.devices.charge_efficiency
+    before, witness = _counters(fleet), Witness(fleet, start, efficiency)
+    replay.arrivals = [witness.first_stays] if case.hindsight else None
     first_day: list[Sample] = []
     for hour in np.arange(start, end, HOUR_S).tolist():
         replay.run(ticks(inputs.signal_hours, start, hour, min(hour + HOUR_S, end), tick_s))
@@ -130,12 +132,9 @@ def _simulate(
     replay.await_offer()
     blocks = [b for b in replay.settled + replay.aggregator.finish(end) if b.start >= start]
 
-    # Energy taken from the batteries between the first instant and the last is paid for.
-    efficiency = replay.aggregator.settings.devices.charge_efficiency
-    stored_usd_per_kwh = _mean_usd_per_kwh(inputs, start, end) / efficiency
-    drained_kwh = float(fleet.stays().to_target_kwh.sum() - first_stays.to_target_kwh.sum())
-    days = (end - start) / DAY_S
-    drained_usd = drained_kwh * stored_usd_per_kwh
+    bill = bill_over(inputs.prices, market, start, end)
+    outcome = witness.outcome(blocks, end, bill)
+    days, drained_usd = outcome.days, outcome.drained_usd
     counts = {name: value - before[name] for name, value in _counters(fleet).items()}
     summary = {
         "strategy": case.strategy,
@@ -153,8 +152,6 @@ def _simulate(
         **{name: int(counts[name]) for name in _COUNTED},
         "fallbacks": sum(offer.fallback is not None for offer in replay.offers),
     }
-    charged_kwh = 1000 * summary["charged_mwh_per_day"]
-    paid_usd_per_kwh = summary["energy_usd_per_day"] / charged_kwh if charged_kwh > 1 else 0.0
     summary["energy_usd_per_day"] += drained_usd / days
     summary["net_usd_per_day"] -= drained_usd / days
     forgone_usd = sum(block.full_pay_usd - block.regulation_usd for block in blocks)
@@ -162,18 +159,18 @@ def _simulate(
     if counts["commands"]:
         summary["commands_per_device_hour"] = counts["commands"] / counts["device_hours"]
     if replay.arrivals is not None:
+        from regfleet.backtest.hindsight import hindsight_usd  # cvxpy is slow to load
+
         signal = np.array([s for _, s in ticks(inputs.signal_hours, start, start, end, TICK_S)])
         stays = Flexibility.join(replay.arrivals)
-        best_usd = hindsight_usd(replay.aggregator, blocks, stays, signal, stored_usd_per_kwh)
-        owed_usd = float(first_stays.to_target_kwh.sum()) * stored_usd_per_kwh
+        undelivered = Undelivered.of(bill, efficiency)
+        best_usd = hindsight_usd(replay.aggregator, blocks, stays, signal, undelivered)
+        owed_usd = float(undelivered(witness.first_stays.to_target_kwh))
         summary["hindsight_usd_per_day"] = (best_usd + owed_usd) / days
-    delivered_kwh = {key: kwh / efficiency for key, kwh in fleet.gained_kwh.items()}
-    return (
-        Result(
-            case, summary, blocks, replay.offers, _trace(first_day), market, replay.solve_seconds
-        ),
-        Outcome(days, delivered_kwh, summary["net_usd_per_day"], paid_usd_per_kwh, fleet.stayed),
-    )
+    trace = _trace(first_day)
+    return Result(
+        case, summary, blocks, replay.offers, trace, market, replay.solve_seconds
+    ), outcome
 
 
 class _LateScore:
@@ -198,11 +195,6 @@ class _LateScore:
     def _close(self) -> None:
         self._blocks.append(self._ledger.close(Book(), 0.0))
         self._ledger.record(self._blocks[-1])
-
-
-def _mean_usd_per_kwh(inputs: Inputs, start: float, end: float) -> float:
-    price, _ = published(inputs.prices, inputs.market, np.arange(start, end + 1, HOUR_S))
-    return max(float(price["energy_rt"].mean()), 0) / 1000
 
 
 def _counters(fleet: SimFleet) -> dict[str, float]:

@@ -21,6 +21,7 @@ from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.gateways.sim.sessions import pattern_days
+from regfleet.models.compiled import load_kernels
 from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.market.rules import Market
@@ -64,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
         zone = ZoneInfo(args.timezone)
     except (KeyError, ValueError, OSError):
         raise InputError(f"--timezone {args.timezone!r} is not an IANA time zone") from None
+    load_kernels()
     bus, now = MqttBus(broker_from(args)), time.time()
     batteries = -(-args.devices // 10) if args.batteries is None else args.batteries
     behaviour = read_behaviour(args.behaviour)
@@ -79,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     )
     gateway = SimGateway(fleet, bus, Topics(args.prefix), args.name, time.time)
     gateway.advance()
-    log.info("simulating", vehicles=args.devices, batteries=batteries, present=len(fleet.devices))
+    log.info("simulating", vehicles=args.devices, batteries=batteries, present=len(fleet))
 
     async def serve() -> None:
         async with bus.open(gateway.subscriptions, gateway.receive):

@@ -3,6 +3,7 @@
 import argparse
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import structlog
 
@@ -17,7 +18,9 @@ from regfleet.daemon.service import run_service
 from regfleet.daemon.standby.failover import run_with_failover
 from regfleet.daemon.startup.preflight import check
 from regfleet.daemon.startup.reloading import Reloader
+from regfleet.daemon.store.sqlite import KERNELS
 from regfleet.errors import InputError
+from regfleet.models.compiled import load_kernels
 
 log = structlog.get_logger()
 
@@ -38,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
         return _check(args)
     hold_hang_ups()
     reloader = Reloader(config_from(args), partial(read_config, args))
+    load_kernels(Path(reloader.config.state_dir, KERNELS))
     serve = run_with_failover if reloader.config.shares_store else run_service
     run_until_stopped(serve(reloader), reloader.ask)
     log.info("stopped")

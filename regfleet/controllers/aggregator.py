@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from itertools import chain
 from math import inf, isfinite, nan
 from typing import NamedTuple
 
@@ -15,12 +16,11 @@ from regfleet.controllers.bidding import coverage, gates
 from regfleet.controllers.bidding.fleet import coming, connected, on_arrival
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.controllers.dispatch.dispatcher import Dispatcher, Measurement
-from regfleet.controllers.dispatch.dot import dot
-from regfleet.controllers.dispatch.explain import Explanation
+from regfleet.controllers.dispatch.dispatcher import Decision, Dispatcher
+from regfleet.controllers.dispatch.explain import Explanation, explain
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import Departures, StayTracker
 from regfleet.controllers.dispatch.sites import Overload
-from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.headroom import Headroom, Room
 from regfleet.controllers.interventions import Interventions
 from regfleet.controllers.settings import Settings
@@ -29,7 +29,8 @@ from regfleet.models.fleet.arrivals import Arrivals, from_log, from_prior
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.model import DRAWS, DriverModel
 from regfleet.models.fleet.envelope import Flexibility
-from regfleet.models.fleet.ratings import Fleet
+from regfleet.models.fleet.ratings import Ratings
+from regfleet.models.fleet.readings import Readings
 from regfleet.models.market import price_forecast
 from regfleet.models.market.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market.offer import Gate, Interval, Offer
@@ -41,11 +42,6 @@ _LONGEST_TICK_S = 120.0  # past this, nobody was watching
 _NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
 _BLOCKS_AT_ONCE = 8  # after a long absence, so that no tick waits for all of it to be settled
 _EXPECT_EVERY_S = 900.0
-# The columns of `State` that a stay keeps through a restart of the daemon or its gateway.
-_LASTING = (
-    "energy_kwh", "arrival_kwh", "reports_energy", "pauses", "benched_until", "benchings", "doubt",
-    "unmetered",
-)  # fmt: skip
 
 
 class Tick(NamedTuple):
@@ -56,7 +52,7 @@ class Tick(NamedTuple):
     up_kw: float
     down_kw: float
     shortfall_kw: float
-    setpoint_kw: Floats  # a row per device; NaN releases it. Do not change it
+    setpoint_kw: Floats  # for each slot; NaN releases its device
     sample: Sample | None  # the previous tick, now that its response is known
     settled: list[Settled]
 
@@ -73,7 +69,7 @@ class Aggregator:
         capped: bool = True,
     ) -> None:
         self.market, self.settings, self.history, self.prices = market, settings, history, prices
-        self.fleet = FleetState(settings)
+        self.fleet = Fleet(settings)
         self.book = Book(require_award=settings.bidding.require_award)
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
@@ -101,60 +97,39 @@ class Aggregator:
 
     # Devices
 
-    def set_devices(self, now: float, devices: Devices, unseen: Sequence[int] = ()) -> Departures:
-        """Take the whole present list. What is known of a device follows its key.
+    def unplug(self, now: float, slots: Ints, *, seen: bool = True) -> Departures:
+        """Free what `fleet.join` gave. Returns the stays of the vehicles, which it learns from.
 
-        Returns the stays of the vehicles that are no longer listed, which it has learned from.
-        Those whose keys are `unseen` were lost from sight, and are not taken to have left.
+        Those that were not `seen` to leave were only lost from sight.
         """
-        unseen = unseen if self.learns else self.fleet.devices.key.tolist()
-        return self._dispatcher.set_devices(now, devices, unseen)
+        departures = self._tracker.finish(slots if seen and self.learns else slots[:0], now)
+        self.fleet.leave(now, slots)
+        return departures
 
-    def lasting(self) -> dict[str, np.ndarray]:
-        """The columns that outlive a restart. After writing to them, call `fleet.changed`."""
-        return {
-            name: getattr(self.fleet.state, name) for name in _LASTING
-        } | self._tracker.lasting()
-
-    def observe(
-        self,
-        now: float | Floats,
-        rows: Ints | slice,
-        power_kw: Floats,
-        energy_kwh: Floats,
-        delivered_kwh: Floats | None = None,
-    ) -> None:
-        """Take telemetry for some rows, with one time or one for each. NaN is unknown."""
-        new = self.fleet.observe(now, rows, power_kw, energy_kwh, delivered_kwh)
-        if new is None or not len(new):
+    def observe(self, readings: Readings) -> None:
+        """It corrects them, and marks those that are impossible."""
+        fleet = self.fleet
+        if not fleet.observe(readings) or not (first := readings.first).any():
             return
-        now = float(np.max(now))
-        new = self._tracker.begin(new, now)
-        arrival = np.fmin(self.fleet.devices.arrival[new], now)
-        logged = self.arrivals.is_new(arrival) & self.learns
-        devices, fleet = self.fleet.as_arrived(new[logged])
-        energy_kwh = self.fleet.state.arrival_kwh[new[logged]]
-        stays = on_arrival(
-            devices, fleet, arrival[logged], energy_kwh, self._tracker, self.settings.control
+        now = float(readings.received[first].max())
+        new = self._tracker.begin(readings.slot[first], now)
+        new = new[self.arrivals.is_new(fleet.slots.began[new]) & self.learns]
+        slots, listed = fleet.slots.take(new), fleet.listed.take(new)
+        arrived = on_arrival(
+            listed, slots, slots.began, slots.arrival_kwh, self._tracker, self.settings.control
         )
-        self.arrivals.add(stays, now)
+        self.arrivals.add(arrived, now)
 
     def teach_arrivals(
         self, devices: Devices, energy_kwh: Floats, since: float, now: float
     ) -> None:
         """Start from every vehicle that plugged in over a span, as it was listed and reported."""
-        energy_kwh, reported = np.nan_to_num(energy_kwh), ~np.isnan(energy_kwh)
-        fleet = Fleet.of(devices, self.settings.devices, reported, energy_kwh)
-        stays = on_arrival(
-            devices, fleet, devices.arrival, energy_kwh, self._tracker, self.settings.control
-        )
+        ratings = Ratings.of(devices, self.settings.devices, energy_kwh)
+        energy_kwh, control = np.nan_to_num(energy_kwh), self.settings.control
+        stays = on_arrival(devices, ratings, devices.arrival, energy_kwh, self._tracker, control)
         self.arrivals.teach(stays, since, now)
 
     # Every two seconds
-
-    def prepare(self, now: float, period_s: float) -> None:
-        """Optional: rank a fleet that has changed now, so that the coming tick need not."""
-        self._dispatcher.prepare(now, period_s)
 
     def tick(self, now: float, signal: float | None, *, signal_due: bool = False) -> Tick:
         """Dispatch. With no signal the last one is held briefly, and then the baseline.
@@ -164,17 +139,13 @@ class Aggregator:
         if signal is not None and isfinite(signal):
             signal = min(max(signal, -1.0), 1.0)
             self._signals.append((now, signal))
-        elif (
-            self._signals and 0 <= now - self._signals[-1][0] <= self.settings.control.signal_hold_s
-        ):
+        elif self._signals and now - self._signals[-1][0] <= self.settings.control.signal_hold_s:
             signal = self._signals[-1][1]
         else:
             signal = None
-        if abs(now - self._valued_at) >= HOUR_S:
+        if now - self._valued_at >= HOUR_S:
             self._value_energy(now)
 
-        power, sample = self._measure(now)
-        settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
         # A plan that no real price stands behind moves nothing, unless a market holds us to it.
         adrift = bool(self.lacking_prices(now)) and not (
             self.book.sold(now) or self.book.baseline_awarded(now)
@@ -187,16 +158,18 @@ class Aggregator:
             judged = self.book.sold(now) or plan
         target_kw = plan.target_kw(signal or 0.0)
         binding = not paused and (plan.up_kw + plan.down_kw > 0 or self.book.baseline_awarded(now))
-        elapsed_s = sample.seconds if sample else 0.0
+        elapsed_s = self._elapsed_s(now)
         self._dispatcher.batteries_rest = bool(paused)
-        decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding=binding)
+        decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding)
+        sample = self._close_tick(elapsed_s, decision)
+        settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
         lost = signal is None and signal_due and self.book.sold(now)
         violation = LOST if lost else 0 if paused else decision.violation
         self._open = (now, nan if signal is None else signal, judged, violation)
         return Tick(
             target_kw,
-            power.measured_kw,
-            power.assumed_kw,
+            decision.measured_kw,
+            decision.assumed_kw,
             plan.baseline_kw,
             plan.up_kw,
             plan.down_kw,
@@ -223,10 +196,10 @@ class Aggregator:
         return samples
 
     def overloads(self) -> list[Overload]:
-        return self._dispatcher.overloads()
+        return self.fleet.sites.overloads(self.settings.control.settle_s)
 
-    def explain(self, row: int, now: float) -> Explanation:
-        return self._dispatcher.explain(row, now)
+    def explain(self, slot: int, now: float) -> Explanation:
+        return explain(self.fleet, self._tracker, self._dispatcher, slot, now)
 
     def signal_from_mw(self, now: float, mw: float) -> float:
         plan = self.book.in_force(now) or _NO_PLAN
@@ -238,9 +211,8 @@ class Aggregator:
         return self.ledger.running_score()
 
     def finish(self, now: float) -> list[Settled]:
-        """Settle everything that is open."""
-        self._measure(now)
-        return self._settle(inf, inf)
+        """Settle everything that is open, after a last tick whose setpoints go nowhere."""
+        return self.tick(now, None).settled + self._settle(inf, inf)
 
     def recall(self, block: Settled) -> None:
         """Learn from a settled block: a new one, or a stored one after a restart."""
@@ -248,20 +220,22 @@ class Aggregator:
         levels = np.array(block.signal_levels).reshape(-1, LEVELS)
         self.history = self.history.extended(Slots(levels, np.array(block.signal_mileage)))
 
-    def _measure(self, now: float) -> tuple[Measurement, Sample | None]:
+    def _elapsed_s(self, now: float) -> float:
         elapsed_s = now - self._open[0] if self._open else 0.0
-        seconds = elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
-        power = self._dispatcher.measure(now, seconds)
-        measured_kw, _, wear_usd_per_h, rated_kw = power
-        sample = None
-        if self._open and seconds:
-            ts, signal, plan, violation = self._open
-            terms = (plan.baseline_kw, plan.up_kw, plan.down_kw)
-            wear_usd = wear_usd_per_h * seconds / HOUR_S
-            sample = Sample(ts, seconds, signal, *terms, measured_kw, rated_kw, wear_usd, violation)
-            self.ledger.add(sample)
-        self._open = None
-        return power, sample
+        return elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
+
+    def _close_tick(self, seconds: float, since: Decision) -> Sample | None:
+        """The one before, whose response the next decision has measured."""
+        if not (self._open and seconds):
+            return None
+        ts, signal, plan, violation = self._open
+        wear_usd = since.wear_usd_per_h * seconds / HOUR_S
+        sample = Sample(
+            ts, seconds, signal, plan.baseline_kw, plan.up_kw, plan.down_kw, since.measured_kw,
+            since.rated_kw, wear_usd, violation,
+        )  # fmt: skip
+        self.ledger.add(sample)
+        return sample
 
     def _settle(self, now: float, most: float) -> list[Settled]:
         settled: list[Settled] = []
@@ -296,10 +270,9 @@ class Aggregator:
         """The gates to solve now, in order. Ask again after accepting each offer."""
         if self.lacking_prices(now):
             return []
-        fleet, flexible = self.fleet.resolved, self.fleet.flexible(now)
-        rated_kw = max(
-            dot(kw, flexible) for kw in (fleet.shared_charge_kw, fleet.shared_discharge_kw)
-        )
+        slots, flexible = self.fleet.slots, self.fleet.flexible(now)
+        ratings_kw = slots.shared_charge_kw, slots.shared_discharge_kw
+        rated_kw = max(float(kw.sum(where=flexible)) for kw in ratings_kw)
         heard = self.fleet.following(now).any()
         expects_fleet = bool(heard) or self.expects_arrivals
         return gates.due(
@@ -354,7 +327,7 @@ class Aggregator:
         """The first award or firm offer that the fleet cannot cover."""
 
         def expected() -> Sequence[Flexibility]:
-            if abs(now - self._expected[0]) >= _EXPECT_EVERY_S:
+            if now - self._expected[0] >= _EXPECT_EVERY_S:
                 end, zone, of = now + coverage.HORIZON_S, self.market.zone, self.settings
                 logged = from_log(self.arrivals.log(), self.arrivals.since, now, end, zone)
                 self._expected = now, logged or from_prior(of.prior, of.devices, now, end, zone, 0)
@@ -368,7 +341,7 @@ class Aggregator:
         return self.ledger.disqualified(since.timestamp() if since else -inf)
 
     def _recent_signal(self, now: float) -> Floats | None:
-        if not self._signals or not 0 <= now - self._signals[-1][0] < SLOT_S / 2:
+        if not self._signals or now - self._signals[-1][0] >= SLOT_S / 2:
             return None
-        ts, values = np.array(self._signals).T
+        ts, values = np.fromiter(chain.from_iterable(self._signals), float).reshape(-1, 2).T
         return np.array([values[ts > now - span * SLOT_S].mean() for span in RECENT_SLOTS])

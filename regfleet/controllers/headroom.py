@@ -12,8 +12,8 @@ import numpy as np
 
 from regfleet.controllers.bidding.capability import limits_kw
 from regfleet.controllers.bidding.fleet import sampled
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import StayTracker
-from regfleet.controllers.dispatch.state import FleetState
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.history import SLOT_S, SLOTS_PER_HOUR, SignalHistory, sides
@@ -35,7 +35,7 @@ class Room(NamedTuple):
 
 
 class Headroom:
-    def __init__(self, market: Market, fleet: FleetState, tracker: StayTracker) -> None:
+    def __init__(self, market: Market, fleet: Fleet, tracker: StayTracker) -> None:
         self._market, self._fleet, self._tracker = market, fleet, tracker
         self._lasting = Room(0.0, 0.0)  # as shares
         self._unsteady_kw = 0.0
@@ -52,7 +52,7 @@ class Headroom:
         end = self._market.block_start(now) + self._market.block_s
         at, *terms, earlier_range_kw = self._foreseen
         resized = abs(range_kw - earlier_range_kw) > _RESIZED * earlier_range_kw
-        if abs(now - at) >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:
+        if now - at >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:
             self._foreseen = now, end, baseline_kw, range_kw
             self._lasting = self._foresee(now, end, baseline_kw, history)
             self._unsteady_kw = self._unsteadiness_kw(now)
@@ -88,8 +88,8 @@ class Headroom:
 
     def _unsteadiness_kw(self, now: float) -> float:
         """From jumps that come by chance: a start, a pause, a vehicle that fills up or leaves."""
-        fleet = self._fleet.resolved
-        jump_kw = np.where(self._tracker.uncertain(), fleet.shared_charge_kw, fleet.min_charge_kw)
+        slots = self._fleet.slots
+        jump_kw = np.where(self._tracker.uncertain(), slots.shared_charge_kw, slots.min_charge_kw)
         return sqrt(float((jump_kw[self._fleet.steerable(now)] ** 2).sum()))
 
     def _leaned_s(self, history: SignalHistory) -> Floats:

@@ -36,6 +36,7 @@ from regfleet.daemon.startup import resuming
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
+from regfleet.models.compiled import load_kernels
 from regfleet.models.market.settlement import foreseen
 from regfleet.protocol import MessageError, Topics
 from regfleet.transport import Message
@@ -65,6 +66,7 @@ class Daemon:
         executor: Executor,
     ) -> None:
         """Takes up where the store left off, which blocks."""
+        load_kernels()
         now = clock()
         self.config, self.aggregator = config, aggregator
         self.topics = Topics(config.prefix)
@@ -80,9 +82,11 @@ class Daemon:
         self.rivals = Rivals(bus, self.topics, epoch)
         self._rejections = Rejections(metrics, clock)
         self._stay_book, reject = StayBook(queue), self._rejections.add
-        self.device_table = table = DeviceTable(aggregator, config.limits, reject, self._stay_book)
-        self._reception = Reception(table, bus, self.topics, config.limits.gateways, reject)
         self.accounts = Accounts(aggregator, queue, metrics, register, epoch)
+        self.device_table = table = DeviceTable(
+            aggregator, config.limits, reject, self._stay_book, self.accounts.share_meter
+        )
+        self._reception = Reception(table, bus, self.topics, config.limits.gateways, reject)
         self._awards = Awards(aggregator, bus, queue, register)
         self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
@@ -138,12 +142,12 @@ class Daemon:
         self._delivery.beat(now, listening=self._listening(now))
         if not self.config.shadow:
             self.rivals.beat(now)
-        if abs(self.control_loop.ticked - self._reviewed) >= REVIEW_S:
+        if self.control_loop.ticked - self._reviewed >= REVIEW_S:
             self._reviewed = self.control_loop.ticked
             self.review()
             self.commands.beat(now)
-            every_s = max(SAVE_STAYS_S, len(self.device_table.labels) / SAVED_STAYS_PER_S)
-            if abs(now - self._stays_saved) >= every_s:
+            every_s = max(SAVE_STAYS_S, len(self.aggregator.fleet) / SAVED_STAYS_PER_S)
+            if now - self._stays_saved >= every_s:
                 self._save_stays(now)
         self._save_register()
 
@@ -163,7 +167,7 @@ class Daemon:
 
     def save(self) -> None:
         """Before a stop, what is otherwise saved only now and then."""
-        self.accounts.save()
+        self.accounts.save(self.device_table.labels)
         self._save_register()
         self._save_stays(self.clock())
 
@@ -195,7 +199,7 @@ class Daemon:
             connected=self._bus.connected,
             problems=self.review(),
             cleared=self.register.cleared,
-            signal_age_s=None if received is None else abs(now - received),
+            signal_age_s=None if received is None else now - received,
             signal_hold_s=self.config.control.signal_hold_s,
             recent=tuple(control_loop.recent),
             shortfall_kw=control_loop.shortfall_kw,
@@ -272,7 +276,7 @@ class Daemon:
 
     def _listening(self, now: float) -> bool:
         """Whether the broker and the gateways have had time to be heard."""
-        return self._bus.connected and abs(now - self._offline) >= self.config.warm_up_s
+        return self._bus.connected and now - self._offline >= self.config.warm_up_s
 
     def _save_stays(self, now: float) -> None:
         self._stays_saved = now

@@ -69,7 +69,6 @@ class Day:
 
     async def _step(self, now: float, seconds: float, signal: float | None) -> None:
         await self.lockstep.step(now, signal)
-        self.judge.watch(now, seconds, signal)
         self.elapsed_s += seconds
 
     def _sum_up(self, signal_from: float, end: float) -> dict[str, Any]:
@@ -86,5 +85,5 @@ class Day:
             "fallback_offers": sum(offer.fallback is not None for offer in offers),
             "tick_s": self.scenario.tick_s,
             "problems": sorted(self._problems),
-            **self.judge.verdict(end),
+            **self.judge.verdict(settled, end),
         }

@@ -73,7 +73,7 @@ class Lockstep:
         self._service, self._gateway = service, gateway
         self._outside, self._traffic, self._clock = outside, traffic, clock
         self._offers: dict[str, Offer] = {}
-        self._settled: dict[float, Settled] = {}
+        self.settled: dict[float, Settled] = {}
 
     async def step(self, now: float, signal: float | None) -> None:
         """One tick. Without a signal, steps may be any distance apart."""
@@ -93,7 +93,7 @@ class Lockstep:
             payload = protocol.encode(SignalMessage(now, signal))
             self._outside.publish(self.daemon.topics("signal"), payload)
         await self._traffic.delivered()
-        self._settled |= {block.start: block for block in self.daemon.aggregator.ledger.blocks}
+        self.settled |= {block.start: block for block in self.daemon.aggregator.ledger.blocks}
 
     async def _move_clock(self, now: float) -> None:
         """Wait for a write that would otherwise seem, by this clock, to have hung."""
@@ -108,7 +108,7 @@ class Lockstep:
         self._clock.now = now
         self._gateway.advance()
         last = self.daemon.aggregator.finish(now)
-        return Outcome(list(self._offers.values()), [*self._settled.values(), *last])
+        return Outcome(list(self._offers.values()), [*self.settled.values(), *last])
 
 
 @contextlib.asynccontextmanager

@@ -56,21 +56,21 @@ async def _narrate(day: Day, console: Console) -> None:
 
 def _vehicles(day: Day) -> str:
     fleet = day.scenario.fleet
-    return f"{len(fleet.devices):,} plugged in, {fleet.departures:,} gone"
+    return f"{len(fleet):,} plugged in, {fleet.departures:,} gone"
 
 
 def _live_view(day: Day, width: int) -> RenderableType:
-    status, meter = day.lockstep.daemon.status(), day.judge.meter
+    status, blocks = day.lockstep.daemon.status(), list(day.lockstep.settled.values())
     local = datetime.fromtimestamp(status.now, ZoneInfo(status.timezone))
     states = ", ".join(f"{count:,} {state}" for state, count in status.devices.items() if count)
-    earned_usd = sum(block.regulation_usd for block in meter.blocks)
+    earned_usd = sum(block.regulation_usd for block in blocks)
     if status.solving:
         doing = f"solving the {status.solving} offer"
     elif status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
         doing = "passing quickly, with no signal to follow"
     else:
         doing = f"following the signal every {day.scenario.tick_s:g} s"
-    scores = meter.ledger.running_score(), weighted_score(meter.blocks)
+    scores = status.score, weighted_score(blocks)
     rows = {
         "Time": f"{local:%a %H:%M %Z}, {doing}",
         "Vehicles": _vehicles(day),

@@ -100,7 +100,7 @@ def resting_kw(settings: GatewaySettings, vehicles: Sequence[bool]) -> list[floa
         device.listed(vehicle=vehicle)
         for device, vehicle in zip(settings.devices, vehicles, strict=True)
     ]
-    table = DeviceList(entries, settings.listed_sites).columns(range(len(entries)))
+    table = DeviceList(entries, settings.listed_sites).columns()
     return [float(power_kw) for power_kw in table.safe_power_kw()]
 
 

@@ -108,7 +108,7 @@ class Link:
         self._stays = [(device.id, device.arrival) for device in listing.devices]
         self._held_kw = np.array([held_kw.get(stay, np.nan) for stay in self._stays], dtype=float)
         self._index = IdIndex([device.id for device in listing.devices])
-        self._table = listing.columns(range(len(self._stays)))
+        self._table = listing.columns()
         self._safe_kw = self._table.safe_power_kw()
 
     def _expire(self, now: float) -> None:

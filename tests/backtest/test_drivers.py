@@ -13,6 +13,7 @@ from regfleet.backtest.replay import assemble
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
+from regfleet.models.market.costs import EnergyBill
 from regfleet.models.market.generator import generate_signal
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
@@ -51,9 +52,14 @@ def run(case, tick_s=60, **inputs):
 
 def test_the_yardstick_worked_by_hand():
     """A surplus offsets nothing, and 6.5 kWh are charged at the dearest mean price."""
-    on_arrival = Outcome(2, {0: 10, 1: 10, 2: 10, 3: 20}, -50, 0.2)
-    ours = Outcome(2, {0: 14, 1: 9.5, 2: 4, 3: 20}, -20, 0.1)
-    assert against(ours, on_arrival, 0.15) == pytest.approx(
+
+    def outcome(delivered_kwh, energy_usd):
+        return Outcome(
+            2, np.array([*np.tile(range(4), (3, 1)), delivered_kwh]), 500, 10, energy_usd, 0, 10
+        )
+
+    on_arrival, ours = outcome([10, 10, 10, 20], 100), outcome([14, 9.5, 4, 20], 40)
+    assert against(ours, on_arrival, EnergyBill(np.ones(1), np.array([0.15]))) == pytest.approx(
         {
             "left_short": 1,
             "undelivered_share": 0.13,
@@ -171,7 +177,7 @@ def test_a_long_tick_loses_no_energy_to_lost_readings():
     drawn_kwh = 0.0
     for now in range(int(start), int(start) + 43_200, 30):
         replay.run([(now, 0.0)])
-        drawn_kwh += replay.fleet.power_kw.sum() / 120
+        drawn_kwh += replay.fleet.cells.power_kw.sum() / 120
     measured_kwh = sum(sample.measured_kw for sample in replay.samples) / 120
     assert measured_kwh == pytest.approx(drawn_kwh, rel=0.005)
     assert drawn_kwh > 100

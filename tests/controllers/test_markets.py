@@ -9,7 +9,7 @@ from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import BUILT_IN, Prices, Series
 from regfleet.models.market.settlement import Settled, priced
 from regfleet.readers.market import read_market
-from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
+from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices, report
 
 PJM, LEGACY = read_market("pjm"), read_market("pjm-legacy")
 UP_DOWN = read_market(str(Path(__file__).parents[2] / "examples/up-down.toml"))
@@ -24,7 +24,7 @@ def settle(market, prices, delivered, up_kw=600, down_kw=600):
     for second in range(0, int(2 * market.block_s) + 700, 2):
         tick = agg.tick(NOON + second, 0.5 if second // 60 % 2 else -0.5)
         kw = delivered(second - market.block_s) * tick.target_kw
-        agg.observe(NOON + second, slice(None), np.array([kw]), np.array([2000.0]))
+        report(agg, NOON + second, np.array([kw]), np.array([2000.0]))
         settled += tick.settled
     return settled[1]
 
@@ -105,7 +105,7 @@ def test_an_award_that_turns_within_a_block_meets_each_period_s_prices():
     agg.award([Interval(NOON, NOON + 600, 0, 600, 0), Interval(NOON + 600, NOON + 1800, 0, 0, 300)])
     for second in range(0, 1800, 10):
         tick = agg.tick(NOON + second, 0.0)
-        agg.observe(NOON + second, slice(None), np.array([tick.target_kw]), np.array([2000.0]))
+        report(agg, NOON + second, np.array([tick.target_kw]), np.array([2000.0]))
     (block,) = agg.finish(NOON + 1800)
     assert block.regulation_usd == pytest.approx(0.6 * 30 / 6 + 0.3 * 12 / 3)
 

@@ -125,6 +125,6 @@ def test_a_run_over_several_gateways_is_the_same_on_either_broker(monkeypatch):
         with open_broker() as broker:
             outcomes.append(run_lockstep(scenario, signal_hours, start + 4800, broker=broker))
     assert outcomes[0] == outcomes[1]
-    assert len(fleet.devices) > 30
+    assert len(fleet) > 30
     assert outcomes[0].settled[-1].awarded_ticks > 140
     assert outcomes[0].settled[-1].score > 0.9

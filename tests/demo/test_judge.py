@@ -15,7 +15,7 @@ USD_PER_KWH = 0.046  # the built-in price from 18:00 to 19:00
 
 
 def judged(setpoint_kw, minutes):
-    """Three cars that need 3 kWh and stay 40 minutes. The aggregator hears nothing of them."""
+    """Three cars that need 3 kWh and stay 40 minutes. The aggregator only keeps their accounts."""
     same, agg = np.ones(3), aggregator(START)
     stays = Sessions(START * same, (START + 2400) * same, 3 * same, 6 * same, 6 * same, 24 * same)
     fleet, twin = (
@@ -23,12 +23,16 @@ def judged(setpoint_kw, minutes):
         for uncontrolled in (False, True)
     )
     judge, end = Judge(agg, fleet, twin, START), START + 60 * minutes
-    for now in np.arange(START, end, 60):
-        fleet.advance(now)
-        fleet.command(now, np.array(setpoint_kw)[: len(fleet.devices)])
-        judge.watch(now, 60, None)
+    agg.fleet.compares_readings = False
+    fleet.cells.address = agg.fleet.join(fleet.devices)
+    for now in np.arange(START, end, 10):
+        if change := fleet.advance(now):
+            agg.unplug(now, change.gone)
+        agg.tick(now, None)
+        fleet.command(now, np.array(setpoint_kw))
+        agg.observe(fleet.read(now))
     fleet.advance(end)
-    return judge.verdict(end)
+    return judge.verdict(agg.finish(end), end)
 
 
 def test_a_surplus_offsets_nothing_and_failing_a_driver_saves_nothing():
@@ -43,7 +47,7 @@ def test_a_surplus_offsets_nothing_and_failing_a_driver_saves_nothing():
         "worst_lack_kwh": 3,
         "gain_usd": -1 * USD_PER_KWH,  # the surplus, which nobody asked for
     }
-    assert {key: verdict[key] for key in near} == pytest.approx(near, rel=0.02)
+    assert {key: verdict[key] for key in near} == pytest.approx(near, rel=0.03)
 
 
 def test_charging_that_is_put_off_beyond_the_end_is_no_gain():

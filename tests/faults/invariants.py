@@ -71,10 +71,10 @@ class Invariants:
             body, fleet = json.loads(message.payload), world.daemon.aggregator.fleet
             if (body["epoch"], body["seq"]) in self._decided:
                 return
-            setpoint_kw = fleet.state.setpoint_kw
-            assert not (setpoint_kw > fleet.devices.max_charge_kw + 1e-6).any(), "over a rating"
-            assert not (setpoint_kw < -fleet.devices.max_discharge_kw - 1e-6).any(), "over a rating"
-            heard = np.isfinite(fleet.state.heard_at)
+            setpoint_kw = fleet.slots.setpoint_kw
+            assert not (setpoint_kw > fleet.listed.max_charge_kw + 1e-6).any(), "over a rating"
+            assert not (setpoint_kw < -fleet.listed.max_discharge_kw - 1e-6).any(), "over a rating"
+            heard = np.isfinite(fleet.slots.heard_at)
             decided = zip(world.daemon.device_table.labels[heard], setpoint_kw[heard], strict=True)
             self._decided[body["epoch"], body["seq"]] = dict(decided), world.now
 

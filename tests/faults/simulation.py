@@ -71,7 +71,7 @@ class Simulation:
         self.counts = Counter([fault.kind for fault in self.faults] or ["no_fault"])
 
     def clock(self):
-        """The daemon's, which may run ahead and then be put right."""
+        """That of the daemon's machine, which may run ahead and then be put right."""
         return self.now + self.ahead_s
 
     def cut_off(self, ts):
@@ -82,7 +82,7 @@ class Simulation:
             for tick in range(TICKS):
                 self.now = START + tick * PERIOD_S
                 await self._step(tick * PERIOD_S)
-            self.daemon.accounts.save()
+            self.daemon.save()
             await self.daemon.write_queue.flush()
             self.check.at_the_end()
         except AssertionError as error:
@@ -111,10 +111,15 @@ class Simulation:
         self.ahead_s = (3, 45, 200)[int(3 * active["clock"].size)] if "clock" in active else 0.0
         self.broker.drops_offers = "offers_dropped" in active
         self.broker.drops_lists = "lists_dropped" in active
+        if (
+            self.daemon and (clock := self.daemon.clock).believed and not self.disk.full
+        ):  # as the service does
+            await self._kill()
+            self._start(clock)
         if "kill" in active:
             await self._kill()
         elif not self.daemon and not self.disk.full:
-            self._start()
+            self._start(Clock(self.clock, lambda: self.now))
         running = self.daemon is not None and "freeze" not in active
         if running:
             self.broker.serve("broker_down" not in active)
@@ -154,17 +159,17 @@ class Simulation:
         await self.daemon.write_queue.flush()
         self.check.books.records()
         try:
-            await self.schedule.step(self.clock())
+            await self.schedule.step(self.daemon.clock())
         except Killed:
             await self._kill()
         else:
             self._from_daemon()
 
-    def _start(self):
-        aggregator = Aggregator(MARKET, CONFIG.settings, history(), BUILT_IN, now=self.clock())
+    def _start(self, clock):
+        aggregator = Aggregator(MARKET, CONFIG.settings, history(), BUILT_IN, now=clock.set())
         self.broker.attach(lambda message: self.daemon.receive(message))
         self.daemon = Daemon(
-            CONFIG, aggregator, clock=Clock.simulated(self.clock), bus=self.broker.wire,
+            CONFIG, aggregator, clock=clock, bus=self.broker.wire,
             solver=self, store=self.disk, executor=Inline(),
         )  # fmt: skip
         self.schedule = Schedule(MARKET, self.daemon.bid)

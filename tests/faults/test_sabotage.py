@@ -4,8 +4,8 @@ from math import inf
 
 import pytest
 
-from regfleet.controllers.dispatch.dispatcher import Dispatcher
-from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch import fleet, tick
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.daemon.accounting.accounts import Accounts
 from regfleet.daemon.accounting.awards import Awards
 from regfleet.daemon.bidding.bidder import Bidder
@@ -13,7 +13,6 @@ from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.following.control_loop import ControlLoop
 from regfleet.daemon.following.deltas import Echoes
-from regfleet.daemon.following.readings.check import ReadingCheck
 from regfleet.daemon.monitoring import findings
 from regfleet.daemon.store.write_queue import WriteQueue
 from tests.faults.plan import Fault
@@ -40,8 +39,12 @@ def skipped(_):
     return lambda *_: ()
 
 
-def unchanged(_):
-    return lambda _, share_kw, *__: share_kw
+def unchecked(take_in):
+    return lambda *arguments: take_in(*arguments[:-1], False)
+
+
+def without_assumed_load(rest):
+    return lambda *arguments: (rest(*arguments)[0], 0.0)
 
 
 def blind_to_the_award(find):
@@ -64,10 +67,10 @@ CASES = [
     (Delivery, "_withhold", skipped, 0, DROPPED, "sent after its gate"),
     (Accounts, "record_absence", skipped, 0, [fault("kill", 40, 70)], "s booked"),
     (Awards, "load", skipped, 0, CANCELLED, "cancelled one revived"),
-    (FleetState, "refuse", skipped, 0, [fault("bad_entry", 20)], "not at its safe power"),
-    (ReadingCheck, "_compare", skipped, 0, [fault("stuck_energy", 20)], "under its floor"),
-    (ReadingCheck, "_compare", skipped, 0, [fault("old_counter", 0)], "harm: .'driver|left short"),
-    (Dispatcher, "_without_discharge", unchanged, 0, [fault("power_cut", 30)], "silent load"),
+    (Fleet, "refuse", skipped, 0, [fault("bad_entry", 20)], "not at its safe power"),
+    (fleet, "take_in", unchecked, 0, [fault("stuck_energy", 20)], "under its floor"),
+    (fleet, "take_in", unchecked, 0, [fault("old_counter", 0)], "harm: .'driver|left short"),
+    (tick, "rest", without_assumed_load, 0, [fault("power_cut", 30)], "silent load"),
     (findings, "of_fleet", skipped, 0, [fault("weak_car", 30, size=0)], "harm: .'driver"),
     (findings, "of_fleet", skipped, 0, [fault("deaf", 20)], "harm: .'floor"),
     (findings, "of_fleet", skipped, 4, [fault("overdraw", 120)], "harm: .'site"),

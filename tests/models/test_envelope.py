@@ -12,7 +12,8 @@ def random_stays(rng, count):
         rng.random(count) < 0.2, np.inf, arrival + rng.uniform(0.1, 14, count) * HOUR
     )
     energy = rng.uniform(0, 24, count)  # some start under the floor
-    return Flexibility(
+    return Flexibility.blank(
+        count,
         arrival=arrival,
         ready=departure,
         departure=departure,
@@ -20,18 +21,14 @@ def random_stays(rng, count):
         discharge_kw=rng.uniform(1, 11, count) * (rng.random(count) < 0.7),
         charge_efficiency=rng.uniform(0.8, 1, count),
         discharge_efficiency=rng.uniform(0.8, 1, count),
-        wear_usd_per_kwh=np.zeros(count),
         to_ceiling_kwh=24 - energy,
         to_floor_kwh=2.4 - energy,
         to_target_kwh=rng.uniform(10, 24, count) - energy,
-        paced_from=np.full(count, np.inf),
-        firm_share=np.ones(count),
     )
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_envelope_equals_the_formula_summed_device_by_device(seed, monkeypatch):
-    monkeypatch.setattr("regfleet.models.fleet.envelope.CHUNK_ROWS", 200 - 45 * seed)
+def test_envelope_equals_the_formula_summed_device_by_device(seed):
     s = random_stays(np.random.default_rng(seed), 200)
     found = envelope(s, 0, 24 * HOUR)
     t = found.ts[:, None]

@@ -88,6 +88,6 @@ def test_a_restart_keeps_the_log_and_counts_no_vehicle_twice():
     log, _ = logged([50, 50])
     restarted = Arrivals(NOON)
     restarted.load(log.dump())
-    restarted.add(log.log(), NOON)
+    restarted.add(log.log().take(restarted.is_new(log.log().arrival)), NOON)
     assert restarted.since == log.since
     assert sorted(restarted.log().arrival) == sorted(log.log().arrival)

@@ -65,7 +65,7 @@ def _follow(replay, award, ahead):
     for now, signal in ahead:
         fork.run([(now, signal)])
         targets_kw.append(award.target_kw(signal))
-        power_kw = float(fleet.power_kw.sum())
+        power_kw = float(fleet.cells.power_kw.sum())
         followed.append(min(targets_kw) - slack_kw <= power_kw <= max(targets_kw) + slack_kw)
     return followed[SETTLING_TICKS:]
 

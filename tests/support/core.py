@@ -9,6 +9,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.models.fleet.devices import DeviceDefaults, Devices
+from regfleet.models.fleet.readings import Readings
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
@@ -60,12 +61,21 @@ def aggregator(
     return Aggregator(market, settings, history(kind), prices or BUILT_IN, now=now)
 
 
+def report(agg, now, power_kw, energy_kwh, delivered_kwh=np.nan, slots=None):
+    """A reading of every device, or of some."""
+    slots = np.flatnonzero(agg.fleet.slots.used) if slots is None else slots
+    columns = {"power_kw": power_kw, "energy_kwh": energy_kwh, "delivered_kwh": delivered_kwh}
+    agg.observe(Readings.blank(len(slots), slot=slots, received=now, **columns))
+
+
 def connect(agg, now, energy_kwh, **columns):
-    """Plug in one device for each energy: a 10 kW, 40 kWh battery unless `columns` says more."""
-    energy_kwh = np.array(energy_kwh, dtype=float)
+    """Plug in one device for each energy: a 10 kW, 40 kWh battery unless `columns` says more.
+
+    Their readings are not compared over time, so that a test may leave the energy as it is.
+    """
     columns = {"max_charge_kw": 10, "max_discharge_kw": 10, "capacity_kwh": 40} | columns
-    agg.set_devices(now, Devices.of(np.arange(len(energy_kwh)), **columns))
-    agg.observe(now, slice(None), np.zeros(len(energy_kwh)), energy_kwh)
+    agg.fleet.compares_readings = False
+    report(agg, now, 0, energy_kwh, slots=agg.fleet.join(Devices.blank(len(energy_kwh), **columns)))
     return agg
 
 

@@ -7,19 +7,18 @@ a run of the signal, the offers already committed and the split's own order.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from math import sqrt
 from typing import Self
 
 import numpy as np
 
 from regfleet.controllers.bidding.request import Request
-from regfleet.controllers.dispatch.split import in_order
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import HOUR_S, Floats, Ints
+from regfleet.models.compiled import Floats2, clip, helper, kernel
 from regfleet.models.fleet.drivers.model import DRAWS
-from regfleet.models.fleet.envelope import PACE, Flexibility
-from regfleet.models.fleet.ratings import stored_kw
+from regfleet.models.fleet.envelope import PACE, Flexibility, Flexible
 from regfleet.models.market.history import sides, slot_edges
+from regfleet.models.records import Rows
 
 # Deviations from the mean. Their tails are longer than a normal's, since the deviation is itself
 # estimated from a few days; shorter ones would offer more, and be caught out more often.
@@ -95,36 +94,69 @@ def limits_kw(stays: Flexibility, edges: Floats, committed_kw: Floats, swing: Fl
     moved by `swing`: the signal there, as a share of that pace.
     """
     stays = stays.take(stays.arrival < edges[-1]).thinned(_MOST_ROWS)
-    rise_kw = stays.charge_kw * stays.charge_efficiency
-    firm_kw = rise_kw * stays.firm_share
-    paced_from = np.minimum(stays.paced_from, stays.pace_in_time)
-    stored_kwh, found_kw = np.zeros(len(stays)), np.zeros((2, len(edges) - 1))
-    for slot, (start, end) in enumerate(pairwise(edges.tolist())):
-        hours = (end - start) / HOUR_S
-        present_s = np.minimum(stays.departure, end) - np.maximum(stays.arrival, start)
-        present = np.maximum(present_s, 0) / (end - start)
-        room_kw = (stays.to_ceiling_kwh - stored_kwh) / stays.charge_efficiency / hours
-        high_kw = np.clip(room_kw, 0, stays.charge_kw * present)
-        due_kwh = stays.to_target_kwh - firm_kw * np.clip((stays.ready - end) / HOUR_S, 0, 1e6)
-        lack_kw = (np.maximum(due_kwh, stays.to_floor_kwh) - stored_kwh) / hours
-        low_kw = np.clip(lack_kw / stays.charge_efficiency, -stays.discharge_kw * present, high_kw)
-        found_kw[:, slot] = low_kw.sum(), high_kw.sum()
-
-        idle_h = (paced_from - end) / HOUR_S + stored_kwh / (PACE * rise_kw + 1e-9)
-        wants = stored_kwh < stays.to_target_kwh
-        power_kw = np.maximum(low_kw, 0)
-        if slot < len(committed_kw):
-            target_kw = committed_kw[slot]
-        else:
-            paced_kw = PACE * (high_kw * (wants & (idle_h < 0))).sum()
-            target_kw = max(paced_kw, power_kw.sum()) + paced_kw * swing[slot - len(committed_kw)]
-        if (more_kw := target_kw - power_kw.sum()) > 0:
-            order = np.lexsort((idle_h, ~wants))
-            power_kw[order] += in_order(more_kw, (high_kw - power_kw)[order])
-        else:
-            order = np.argsort(stays.to_target_kwh - stored_kwh)
-            power_kw[order] -= in_order(-more_kw, (power_kw - low_kw)[order])
-        stored_kwh += hours * stored_kw(
-            power_kw, stays.charge_efficiency, stays.discharge_efficiency
-        )
+    paced_from, found_kw = (
+        np.minimum(stays.paced_from, stays.pace_in_time),
+        np.zeros((2, len(edges) - 1)),
+    )
+    orders = np.lexsort((paced_from, stays.to_target_kwh <= 0)), stays.to_target_kwh.argsort()
+    _follow(stays.rows, paced_from, edges, committed_kw, swing, *orders, found_kw)
     return found_kw
+
+
+@kernel
+def _follow(
+    stays: Rows[Flexible],
+    paced_from: Floats,
+    edges: Floats,
+    committed_kw: Floats,
+    swing: Floats,
+    charging_order: Ints,
+    discharging_order: Ints,
+    found_kw: Floats2,
+) -> None:
+    """The orders are given as they start out, and are kept sorted."""
+    count = len(stays)
+    stored_kwh, power_kw = np.zeros(count), np.zeros(count)
+    bounds_kw, places = np.zeros((2, count)), np.zeros((2, count))
+    for slot in range(len(edges) - 1):
+        start, end = edges[slot], edges[slot + 1]
+        hours, paced_kw, total_kw = (end - start) / HOUR_S, 0.0, 0.0
+        for row in range(count):
+            s, held_kwh = stays[row], stored_kwh[row]
+            rise_kw, per_kwh = s.charge_kw * s.charge_efficiency, 1 / (s.charge_efficiency * hours)
+            present = max(min(s.departure, end) - max(s.arrival, start), 0.0) / (end - start)
+            high_kw = clip((s.to_ceiling_kwh - held_kwh) * per_kwh, 0.0, s.charge_kw * present)
+            left_h = clip((s.ready - end) / HOUR_S, 0.0, 1e6)
+            due_kwh = max(s.to_target_kwh - rise_kw * s.firm_share * left_h, s.to_floor_kwh)
+            low_kw = clip((due_kwh - held_kwh) * per_kwh, -s.discharge_kw * present, high_kw)
+            idle_h = (paced_from[row] - end) / HOUR_S + held_kwh / (PACE * rise_kw + 1e-9)
+            wants = held_kwh < s.to_target_kwh
+            places[0, row] = s.to_target_kwh - held_kwh
+            places[1, row] = min(idle_h, 1e6) + (0.0 if wants else 1e7)
+            bounds_kw[0, row], bounds_kw[1, row], power_kw[row] = low_kw, high_kw, max(low_kw, 0.0)
+            found_kw[0, slot] += low_kw
+            found_kw[1, slot] += high_kw
+            paced_kw += PACE * high_kw * (wants and idle_h < 0)
+            total_kw += power_kw[row]
+        if slot < len(committed_kw):
+            more_kw = committed_kw[slot] - total_kw
+        else:
+            more_kw = max(paced_kw - total_kw, 0.0) + paced_kw * swing[slot - len(committed_kw)]
+        side, order = (1, charging_order) if more_kw > 0 else (0, discharging_order)
+        _sort_again(order, places[side])
+        for row in order:
+            step_kw = clip(bounds_kw[side, row] - power_kw[row], -abs(more_kw), abs(more_kw))
+            more_kw -= step_kw
+            kw, s = power_kw[row] + step_kw, stays[row]
+            stored_kwh[row] += hours * min(kw * s.charge_efficiency, kw / s.discharge_efficiency)
+
+
+@helper
+def _sort_again(order: Ints, key: Floats) -> None:
+    """By insertion, which is quickest for an order that has barely changed."""
+    for end in range(1, len(order)):
+        row, place = order[end], end
+        while place > 0 and key[order[place - 1]] > key[row]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = row

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.accounting.book import Book
-from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.models.arrays import HOUR_S, Bools, Floats
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.offer import Interval
@@ -33,7 +33,7 @@ class Uncovered(NamedTuple):
 def first_uncovered(
     market: Market,
     book: Book,
-    fleet: FleetState,
+    fleet: Fleet,
     coming: Callable[[], Sequence[Flexibility]],
     now: float,
 ) -> Uncovered | None:
@@ -44,8 +44,8 @@ def first_uncovered(
     starts, ends, awarded, *terms = np.array(
         [(start, end, a, p.baseline_kw, p.up_kw, p.down_kw) for start, end, a, p in firm]
     ).T
-    resolved, flexible = fleet.resolved, fleet.flexible(now)
-    others_kw = float(resolved.charge_kw[~flexible].sum())
+    slots, flexible = fleet.slots, fleet.flexible(now)
+    others_kw = float(slots.charge_kw[~flexible].sum())
 
     def beyond(rated_kw: Floats) -> Bools:
         (baseline_kw, up_kw, down_kw), (charge_kw, discharge_kw) = terms, _MARGIN * rated_kw
@@ -57,10 +57,8 @@ def first_uncovered(
         ]
         return np.asarray(np.max(excess_kw, axis=0) > _SLACK_KW)
 
-    ratings = (resolved.shared_charge_kw * flexible, resolved.shared_discharge_kw * flexible)
-    rated_kw = _present_kw(
-        np.full(len(resolved), -np.inf), resolved.departure, ratings, starts, ends
-    )
+    ratings = (slots.shared_charge_kw * flexible, slots.shared_discharge_kw * flexible)
+    rated_kw = _present_kw(np.full(len(slots), -np.inf), slots.departure, ratings, starts, ends)
     if beyond(rated_kw).any():
         more_kw = [
             _present_kw(s.arrival, s.departure, (s.charge_kw, s.discharge_kw), starts, ends)

@@ -1,19 +1,21 @@
 """The fleet as a bid sees it: what is connected, and what may come."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import StayTracker
-from regfleet.controllers.dispatch.state import FleetState
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Floats
-from regfleet.models.fleet.arrivals import Arrived
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.model import DRAWS, DriverModel, Estimates
 from regfleet.models.fleet.drivers.stays import OpenStays
 from regfleet.models.fleet.envelope import Flexibility
-from regfleet.models.fleet.ratings import Fleet
+from regfleet.models.fleet.ratings import flexibility
+from regfleet.models.records import Table
 
 # Beyond these a sample stands for all. More is steadier, and holds up the control loop for longer.
 _MOST_ESTIMATES = 3000
@@ -41,13 +43,13 @@ class Connected:
 
 
 def connected(
-    of: FleetState, tracker: StayTracker, now: float, *, batteries_rest: bool = False
+    of: Fleet, tracker: StayTracker, now: float, *, batteries_rest: bool = False
 ) -> Connected:
-    fleet, state = of.resolved, of.state
-    stays = _stays(fleet, np.full(len(fleet), now), state.energy_kwh, tracker, of.settings.control)
+    slots = of.slots
+    stays = _stays(slots, now, slots.energy_kwh, tracker, of.settings.control)
     uncertain, flexible = tracker.uncertain(), of.flexible(now)
     if batteries_rest:
-        flexible &= ~fleet.stationary
+        flexible &= slots.vehicle | (slots.discharge_kw <= 0)
 
     rows = np.flatnonzero(uncertain & of.steerable(now))
     sample = rows[:: len(rows) // _MOST_ESTIMATES + 1]
@@ -63,7 +65,7 @@ def connected(
     return Connected(known, estimated, of.uncontrolled(now), pausing)
 
 
-def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Flexibility:
+def sampled(of: Fleet, tracker: StayTracker, now: float, most: int) -> Flexibility:
     """About `most` rows that stand for all that can be steered, over draws of how they may end."""
     uncertain = tracker.uncertain()
     parts = []
@@ -75,78 +77,84 @@ def sampled(of: FleetState, tracker: StayTracker, now: float, most: int) -> Flex
         sample = rows[:: len(rows) // most + 1]
         if not len(sample):
             continue
-        fleet, energy_kwh = of.resolved.take(sample), of.state.energy_kwh[sample]
-        stays = _stays(fleet, np.full(len(sample), now), energy_kwh, tracker, of.settings.control)
-        weight = of.resolved.shared_charge_kw[rows].sum() / max(fleet.shared_charge_kw.sum(), 1e-9)
+        slots, control = of.slots.take(sample), of.settings.control
+        stays = _stays(slots, now, slots.energy_kwh, tracker, control)
+        weight = of.slots.shared_charge_kw[rows].sum() / max(slots.shared_charge_kw.sum(), 1e-9)
         if estimated:
             found, draws = tracker.estimates(sample, now), min(max(most // len(sample), 1), DRAWS)
             parts += [_as_drawn(stays, found, draw).scaled(weight / draws) for draw in range(draws)]
         else:
             parts.append(stays.scaled(weight))
-    return Flexibility.join([Flexibility.none(), *parts])
+    return Flexibility.join([Flexibility.blank(0), *parts])
 
 
 def on_arrival(
     devices: Devices,
-    fleet: Fleet,
+    rated: Table[Any],
     arrival: Floats,
     energy_kwh: Floats,
     tracker: StayTracker,
     control: Control,
-) -> Arrived:
+) -> Flexibility:
     """The vehicles among some devices, as they stood at plug-in."""
-    stays = _stays(fleet, arrival, energy_kwh, tracker, control)
-    told = {"driver": devices.driver, "stated_kwh": devices.need_kwh, "stated": devices.stated}
-    return Arrived.of(vars(stays) | told).take(fleet.vehicle)
+    stays = _stays(rated, arrival, energy_kwh, tracker, control)
+    stays.driver, stays.stated_kwh, stays.stated = devices.driver, devices.need_kwh, devices.stated
+    stays.rate_kw = stays.charge_kw
+    return stays.take(rated.vehicle)
 
 
-def coming(scenarios: list[Arrived], model: DriverModel, soon: float) -> tuple[Flexibility, ...]:
+def coming(
+    scenarios: list[Flexibility], model: DriverModel, soon: float
+) -> tuple[Flexibility, ...]:
     """Replayed arrivals, each held back as far as today's model would, and with a draw of its end.
 
     Those before `soon` count most, and so get a sample of their own.
     """
+    certain, samples = [], []
+    for arrived in scenarios:
+        firm = np.isfinite(arrived.departure) & (arrived.stated != 1) & model.trusts_firm_departures
+        sure, early = firm & ~arrived.open_ended, arrived.arrival < soon
+        certain.append(arrived.take(sure))
+        first, later = arrived.take(~sure & early), arrived.take(~sure & ~early)
+        samples.append(Flexibility.join([first.thinned(_MOST_SOON), later.thinned(_MOST_LATER)]))
+    drawn = _estimated(Flexibility.join([Flexibility.blank(0), *samples]), model)
+    parts = pairwise(accumulate(map(len, samples), initial=0))
+    return tuple(
+        Flexibility.join([known, drawn.take(slice(*part))])
+        for known, part in zip(certain, parts, strict=True)
+    )
 
-    def estimated(arrived: Arrived) -> Flexibility:
-        first, later = (
-            arrived.take(rows) for rows in (arrived.arrival < soon, arrived.arrival >= soon)
-        )
-        return Flexibility.join(
-            [_estimated(first, model, _MOST_SOON), _estimated(later, model, _MOST_LATER)]
-        )
 
-    return tuple(map(estimated, scenarios))
-
-
-def _estimated(arrived: Arrived, model: DriverModel, most_rows: int) -> Flexibility:
-    firm = np.isfinite(arrived.departure) & (arrived.stated != 1)
-    uncertain = arrived.open_ended | ~(firm & model.trusts_firm_departures)
-    if not uncertain.any():
-        return arrived.stays()
-    some = arrived.take(uncertain).thinned(most_rows)
+def _estimated(some: Flexibility, model: DriverModel) -> Flexibility:
     vehicles = np.maximum(some.charge_kw / np.maximum(some.rate_kw, 1e-9), 1)  # in each row
     wanted_kwh = some.to_target_kwh / some.charge_efficiency / vehicles
     told = np.isfinite(some.departure)
-    opened = OpenStays(
+    opened = OpenStays.blank(
+        len(some),
         driver=some.driver,
         arrival=some.arrival,
         rate_kw=some.rate_kw,
         stated_departure=np.where(told, some.departure, np.nan),
         stated_kwh=some.stated_kwh,
         firm=told & (some.stated != 1),
-        delivered_kwh=np.zeros(len(some)),
+        delivered_kwh=0,
         wanted_kwh=np.where(some.open_ended, np.nan, wanted_kwh),
     )
     found = model.estimate(opened, some.arrival)
     found.wanted_kwh *= vehicles[:, None]
-    return Flexibility.join([arrived.take(~uncertain).stays(), _as_drawn(some.stays(), found, 0)])
+    return _as_drawn(some, found, 0)
 
 
 def _stays(
-    fleet: Fleet, since: Floats, energy_kwh: Floats, tracker: StayTracker, control: Control
+    rated: Table[Any],
+    since: Floats | float,
+    energy_kwh: Floats,
+    tracker: StayTracker,
+    control: Control,
 ) -> Flexibility:
     """At the power that vehicles really draw, and due when the split will want them ready."""
-    stays = fleet.stays(since, energy_kwh, control.ready_before_s)
-    stays.charge_kw = stays.charge_kw * np.where(fleet.vehicle, tracker.draw, 1)
+    stays = flexibility(rated, since, energy_kwh, control.ready_before_s)
+    stays.charge_kw = stays.charge_kw * np.where(rated.vehicle, tracker.draw, 1)
     stays.firm_share[:] = min(control.departure_power_share / tracker.draw, 1)
     return stays
 
@@ -154,11 +162,10 @@ def _stays(
 def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
     """Whatever the estimate says, a stated energy is still due by the stated departure."""
     target_kwh = found.wanted_kwh[:, draw] * stays.charge_efficiency
-    drawn = replace(
-        stays,
+    drawn = stays.copy(
         departure=stays.arrival + found.left_h[:, draw] * HOUR_S,
         to_target_kwh=target_kwh,
-        firm_share=np.ones(len(stays)),
+        firm_share=1,
         to_ceiling_kwh=np.where(stays.open_ended, target_kwh, stays.to_ceiling_kwh),
     )
     stated_start = np.where(stays.to_target_kwh > 0, stays.ready - stays.charging_s, np.inf)
@@ -168,21 +175,22 @@ def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
     return drawn
 
 
-def _pausing(of: FleetState, flexible: Bools) -> Pausing:
-    fleet, state, control = of.resolved, of.state, of.settings.control
-    pausing = flexible & (fleet.min_charge_kw > 0)
-    charge_kw = fleet.shared_charge_kw * pausing
-    if not (total_kw := float(charge_kw.sum())):
+def _pausing(of: Fleet, flexible: Bools) -> Pausing:
+    slots, control = of.slots, of.settings.control
+    pausing = flexible & (slots.min_charge_kw > 0)
+    if not (total_kw := float(slots.shared_charge_kw[pausing].sum())):
         return Pausing()
-    range_kw = fleet.min_charge_kw + fleet.shared_discharge_kw
-    stuck = pausing & (state.pauses >= control.max_pauses) & (state.setpoint_kw > 0)
-    begun = pausing & ~stuck & np.isfinite(state.charged_at) & fleet.unfinished(state.energy_kwh)
+    min_kw, discharge_kw = slots.min_charge_kw * pausing, slots.shared_discharge_kw * pausing
+    stuck = (slots.pauses >= control.max_pauses) & (slots.setpoint_kw > 0)
+    unfinished = slots.open_ended | (slots.energy_kwh < slots.target_kwh)
+    begun = ~stuck & np.isfinite(slots.charged_at) & unfinished
+    one_way = slots.vehicle & (slots.discharge_kw <= 0)
     awake_share = control.min_run_s / (control.min_run_s + control.max_pause_s)
     return Pausing(
-        charge_share=total_kw / float(fleet.shared_charge_kw[flexible].sum()),
-        minimum_share=min(float(fleet.min_charge_kw[pausing].sum()) / total_kw, 1),
-        discharge_share=float(fleet.shared_discharge_kw[pausing].sum()) / total_kw,
-        stuck_kw=float(range_kw[stuck].sum()),
-        idle_kw=float((fleet.min_charge_kw * fleet.one_way * (stuck + awake_share * begun)).sum()),
-        noise_kw=float(np.linalg.norm(fleet.min_charge_kw[pausing])),
+        charge_share=total_kw / float(slots.shared_charge_kw[flexible].sum()),
+        minimum_share=min(float(min_kw.sum()) / total_kw, 1),
+        discharge_share=float(discharge_kw.sum()) / total_kw,
+        stuck_kw=float((min_kw + discharge_kw)[stuck].sum()),
+        idle_kw=float((min_kw * one_way * (stuck + awake_share * begun)).sum()),
+        noise_kw=float(np.sqrt((min_kw**2).sum())),
     )

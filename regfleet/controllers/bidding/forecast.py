@@ -1,6 +1,6 @@
 """The future as one bid sees it: fleet envelopes and prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,8 @@ from regfleet.models.fleet import arrivals
 from regfleet.models.fleet.drivers.model import DRAWS
 from regfleet.models.fleet.envelope import Envelope, Flexibility, envelope
 from regfleet.models.market import price_forecast
+from regfleet.models.market.costs import CapacityPay, EnergyBill, Undelivered, Wear
 from regfleet.models.market.prices import Name
-from regfleet.models.market.settlement import regulation_price
 
 # Of the room above its target, which a regulating vehicle leaves with. More keeps more room for
 # the signal, and buys energy that earns nothing.
@@ -80,9 +80,8 @@ class Forecast:
 
         defaults = settings.devices
         self.charge_efficiency, self.discharge_efficiency = self._efficiencies(both)
-        self.wear_usd_per_kwh = _mean(
-            both.wear_usd_per_kwh, both.discharge_kw, defaults.wear_usd_per_kwh
-        )
+        wear_per_kwh = _mean(both.wear_usd_per_kwh, both.discharge_kw, defaults.wear_usd_per_kwh)
+        self.wear = Wear.of(wear_per_kwh, self.discharge_efficiency)
         self._fixed = envelope(here.fixed, now, end)
 
     def _arrivals(self, end: float, count: int) -> list[Flexibility]:
@@ -94,7 +93,7 @@ class Forecast:
 
     def _unknown(self, coming: list[Flexibility], number: int) -> Flexibility:
         """One scenario of the arrivals, and of the connected vehicles that had to be estimated."""
-        estimated = self.request.connected.estimated or (Flexibility.none(),)
+        estimated = self.request.connected.estimated or (Flexibility.blank(0),)
         return Flexibility.join([estimated[number % len(estimated)], coming[number % len(coming)]])
 
     def _as_planned(self, stays: Flexibility) -> Flexibility:
@@ -102,11 +101,9 @@ class Forecast:
         if not self._sells:
             enough_kwh = np.minimum(np.maximum(stays.to_target_kwh, 0), stays.to_ceiling_kwh)
             vehicle = np.isfinite(stays.departure)
-            return replace(
-                stays, to_ceiling_kwh=np.where(vehicle, enough_kwh, stays.to_ceiling_kwh)
-            )
+            return stays.copy(to_ceiling_kwh=np.where(vehicle, enough_kwh, stays.to_ceiling_kwh))
         in_time = np.where(stays.one_way, stays.pace_in_time, np.inf)
-        return replace(stays, paced_from=np.minimum(stays.paced_from, in_time))
+        return stays.copy(paced_from=np.minimum(stays.paced_from, in_time))
 
     @cached_property
     def capability(self) -> Capability:
@@ -136,31 +133,25 @@ class Forecast:
         return price_forecast.expected(known, self.market, self.edges, price_forecast.nowcast)
 
     def _see_prices(self) -> None:
-        """All in $/kWh, regulation per kW of capacity for an hour."""
-        request = self.request
         self.price = self._expected_prices()
-        self.day_ahead_usd_per_kwh = self.price["energy_da"] / 1000
-        self.real_time_usd_per_kwh = self.price["energy_rt"] / 1000
-        self.up_down_usd_per_kwh = self.regulation_at(request.history.mileage_per_hour())
-        # Sold in the way that pays best.
-        self.regulation_usd_per_kwh = self.market.capacity_prices(self.up_down_usd_per_kwh).max(0)
-        # Worth more than any use of the energy, so that limits give way only when they must.
-        dearest = np.abs(
-            [self.day_ahead_usd_per_kwh, self.real_time_usd_per_kwh, self.regulation_usd_per_kwh]
-        ).max()
-        self.breach_usd_per_kwh = 50 * (float(dearest) + self.wear_usd_per_kwh + 0.01)
-        self.terminal_usd_per_kwh = (
-            max(float(self.real_time_usd_per_kwh.mean()), 0) / self.charge_efficiency
+        self.bill, self.pay = (
+            EnergyBill.of(self.price),
+            self.pay_at(self.request.history.mileage_per_hour()),
         )
+        self.undelivered = Undelivered.of(self.bill, self.charge_efficiency)
+        # For a kW of capacity that is sold in the way that pays best.
+        self.best_pay_per_kwh = self.market.capacity_prices(self.pay.per_kwh).max(0)
+        # Worth more than any use of the energy, so that limits give way only when they must.
+        dearest = float(np.abs([*self.bill, self.best_pay_per_kwh]).max())
+        self.breach_per_kwh = 50 * (dearest + self.wear.per_kwh * self.discharge_efficiency + 0.01)
 
     @property
     def regulates(self) -> bool:
         return bool(self.most_up_kw.any() or self.most_down_kw.any())
 
-    def regulation_at(self, mileage_per_hour: Floats | float) -> Floats:
-        """A row for up, and one for down."""
+    def pay_at(self, mileage_per_hour: Floats | float) -> CapacityPay:
         usual_miles = self.request.history.mileage_per_hour(days=30)
-        return regulation_price(self.market, self.price, mileage_per_hour, usual_miles) / 1000
+        return CapacityPay.of(self.market, self.price, mileage_per_hour, usual_miles)
 
     def fixed_kw(self, edges: Floats) -> Floats:
         stored_kwh = np.diff(self._fixed.at(self._fixed.upper_kwh, edges))

@@ -73,9 +73,10 @@ def _predict(forecast: Forecast, fleet: Envelope, plan: Plan) -> Prediction:
     rule = forecast.market.score.rule
     scale_kw = (asked_kw + capacity_kw) / 2 if rule == "error" else asked_kw
     score = float(np.maximum(1 - error_kw / np.maximum(scale_kw, 1e-9), 0).mean())
-    up_usd, down_usd = forecast.up_down_usd_per_kwh[:, 0] * forecast.hours[0]
-    pay_usd = float(up_usd * plan.up_kw[0] + down_usd * plan.down_kw[0]) * score
-    return Prediction(score, pay_usd, violated)
+    first_hours = forecast.hours * (np.arange(len(forecast.hours)) == 0)
+    return Prediction(
+        score, float(forecast.pay(plan.up_kw, plan.down_kw, first_hours)) * score, violated
+    )
 
 
 def _follow(

@@ -66,14 +66,14 @@ def _circumstances(forecast: Forecast, plan: Plan, width_kw: Floats) -> dict[Rea
     room_kwh = np.maximum((upper_kwh - lower_kwh)[:-1], (upper_kwh - lower_kwh)[1:])
     hemmed_in = high_kw - low_kw < _SMALL_SHARE * range_kw
     mean_up = sides(request.history.slots.levels)[0].mean()
-    wear_usd_per_kwh = mean_up * forecast.wear_usd_per_kwh / forecast.discharge_efficiency
+    wear_per_kwh = mean_up * forecast.wear.per_kwh
     must_discharge = (plan.baseline_kw <= dust_kw) & (low_kw < 0)
     return {
         "below_minimum": (width_kw <= 0) & (np.minimum(plan.up_kw, plan.down_kw) > dust_kw),
         "few_devices": width_kw >= _SMALL_SHARE * range_kw,
-        "no_pay": forecast.regulation_usd_per_kwh <= 0,
+        "no_pay": forecast.best_pay_per_kwh <= 0,
         "no_room": hemmed_in | (room_kwh < _LEAST_ROOM_H * range_kw / 2),
-        "wear": must_discharge & (forecast.regulation_usd_per_kwh < wear_usd_per_kwh),
+        "wear": must_discharge & (forecast.best_pay_per_kwh < wear_per_kwh),
         "departures": np.append(range_kw[1:] < _STAYING_SHARE * range_kw[:-1], False),
         "baseline_high": plan.baseline_kw + plan.down_kw >= high_kw - dust_kw,
         "baseline_low": plan.baseline_kw - plan.up_kw <= low_kw + dust_kw,

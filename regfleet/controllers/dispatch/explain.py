@@ -1,16 +1,16 @@
 """Why one device was told what it was told."""
 
+from math import isnan
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.bounds import own_bounds_kw
+from regfleet.controllers.dispatch.dispatcher import Dispatcher
+from regfleet.controllers.dispatch.fleet import STATES, Fleet
 from regfleet.controllers.dispatch.progress import StayTracker
-from regfleet.controllers.dispatch.sites import Sites
-from regfleet.controllers.dispatch.split import Bounds
-from regfleet.controllers.dispatch.state import STATES, FleetState
-from regfleet.models.arrays import HOUR_S, Bools
-from regfleet.models.fleet.devices import Devices
+from regfleet.controllers.dispatch.slot import Slot
+from regfleet.models.arrays import HOUR_S
 
 Why = Literal[
     "waiting",  # not yet heard, or not yet dispatched
@@ -35,18 +35,6 @@ Why = Literal[
 _SAME_KW = 1e-3
 
 
-class Decided(NamedTuple):
-    """What the last tick went by."""
-
-    devices: Devices
-    limits: Limits
-    sites: Sites | None
-    bounds: Bounds
-    held: Bools
-    binding: bool
-    batteries_rest: bool
-
-
 class Explanation(NamedTuple):
     why: Why
     low_kw: float | None  # between which the last tick could choose; None if it is released
@@ -58,71 +46,62 @@ class Explanation(NamedTuple):
 
 
 def explain(
-    of: FleetState, tracker: StayTracker, last: Decided | None, row: int, now: float
+    fleet: Fleet, tracker: StayTracker, last: Dispatcher, slot: int, now: float
 ) -> Explanation:
-    state = STATES[of.classes(now)[row]]
-    places = np.flatnonzero(last.devices.key == of.devices.key[row]) if last else np.empty(0)
-    if state == "waiting" or last is None or not len(places):
+    d, state = fleet.slots.row(slot), STATES[fleet.classes(now)[slot]]
+    if state == "waiting":
         return Explanation("waiting", None, None)
     if state == "silent":
         found = Explanation("silent", None, None)
     elif state == "full":
         found = Explanation("full", None, None)
     elif state == "benched":
-        found = Explanation("doubted" if of.state.doubt[row] else "benched", None, None)
-    elif np.isnan(of.state.setpoint_kw[row]):
+        found = Explanation("doubted" if d.doubt else "benched", None, None)
+    elif isnan(d.setpoint_kw):
         found = Explanation("waiting", None, None)
     else:
-        place = int(places[0])
-        low_kw, high_kw = float(last.bounds.low_kw[place]), float(last.bounds.high_kw[place])
-        found = Explanation(_why(of, last, row, place), low_kw, high_kw)
-    return _with_stay(found, of, tracker, row, now) if of.resolved.vehicle[row] else found
+        why = _why(d, last, fleet.listed.charge_now[slot] == 1)
+        found = Explanation(why, float(d.low_kw), float(d.high_kw))
+    return _with_stay(found, d, tracker, slot, now) if d.vehicle else found
 
 
-def _why(of: FleetState, last: Decided, row: int, place: int) -> Why:
-    """`place` was its row at the last tick."""
-    setpoint_kw, energy_kwh = of.state.setpoint_kw[row], of.state.energy_kwh[[row]]
-    own = last.limits.take(np.array([place])).bounds(energy_kwh, binding=last.binding)
-    at_low = setpoint_kw <= last.bounds.low_kw[place] + _SAME_KW
-    at_high = setpoint_kw >= last.bounds.high_kw[place] - _SAME_KW
-    cut_high, cut_low = last.sites.cuts(place) if last.sites else (False, False)
-    if last.held[place]:
+def _why(d: Slot, last: Dispatcher, asked_to_charge: bool) -> Why:
+    own_low_kw, own_high_kw = own_bounds_kw(d, last.binding)
+    at_low, at_high = d.setpoint_kw <= d.low_kw + _SAME_KW, d.setpoint_kw >= d.high_kw - _SAME_KW
+    if d.held:
         return "write_interval"
+    cut_high, cut_low = d.cut_high and d.import_limit >= 0, d.cut_low and d.export_limit >= 0
     if (cut_high and at_high) or (cut_low and at_low):
         return "site_limit"
-    if at_low and setpoint_kw > _SAME_KW:
-        if last.devices.charge_now[place] == 1:
+    if at_low and d.setpoint_kw > _SAME_KW:
+        if asked_to_charge:
             return "charge_now"
-        if own.low_kw[0] <= 0:
+        if own_low_kw <= 0:
             return "kept_running"
-        return "floor" if energy_kwh[0] < of.resolved.floor_kwh[row] else "departure"
-    if abs(setpoint_kw) > _SAME_KW:
+        return "floor" if d.energy_kwh < d.floor_kwh else "departure"
+    if abs(d.setpoint_kw) > _SAME_KW:
         return "regulating" if last.binding else "baseline"
-    if last.batteries_rest and of.resolved.stationary[row]:
+    if last.batteries_rest and not d.vehicle and d.discharge_kw > 0:
         return "paused"
-    if own.high_kw[0] < max(of.resolved.min_charge_kw[row], _SAME_KW):
+    if own_high_kw < max(d.min_charge_kw, _SAME_KW):
         return "enough"
-    return "resting" if last.bounds.high_kw[place] <= _SAME_KW else "not_needed"
+    return "resting" if d.high_kw <= _SAME_KW else "not_needed"
 
 
 def _with_stay(
-    found: Explanation, of: FleetState, tracker: StayTracker, row: int, now: float
+    found: Explanation, d: Slot, tracker: StayTracker, slot: int, now: float
 ) -> Explanation:
-    fleet = of.resolved
-    departure = float(fleet.departure[row])
-    lack_kwh = max(float(fleet.target_kwh[row] - of.state.energy_kwh[row]), 0.0)
-    wanted_kwh = lack_kwh / float(fleet.charge_efficiency[row])
-    guessed_departure = not np.isfinite(departure) or bool(of.devices.stated[row] == 1)
-    guessed_need = bool(fleet.open_ended[row])
-    if guessed_departure or guessed_need:
-        drawn = tracker.estimates(np.array([row]), now)
-        if guessed_departure:
+    departure = float(d.departure)
+    wanted_kwh = float(max(d.target_kwh - d.energy_kwh, 0.0) / d.charge_efficiency)
+    if not d.firm or d.open_ended:
+        drawn = tracker.estimates(np.array([slot]), now)
+        if not d.firm:
             departure = now + HOUR_S * float(np.median(drawn.left_h))
-        if guessed_need:
-            wanted_kwh = 0.0 if of.state.full[row] else float(np.median(drawn.wanted_kwh))
+        if d.open_ended:
+            wanted_kwh = 0.0 if d.full else float(np.median(drawn.wanted_kwh))
     return found._replace(
         departure=departure,
-        departure_estimated=guessed_departure,
+        departure_estimated=not d.firm,
         wanted_kwh=wanted_kwh,
-        wanted_estimated=guessed_need,
+        wanted_estimated=bool(d.open_ended),
     )

@@ -4,15 +4,12 @@ Everything is put in hours at the device's own rating, so that large and small d
 room together and the fleet keeps its full power for as long as it can.
 """
 
-from dataclasses import dataclass
+from math import inf
 
-import numpy as np
-
-from regfleet.controllers.dispatch.state import State
-from regfleet.controllers.dispatch.times import Times
+from regfleet.controllers.dispatch.slot import Slot, one_way, unfinished
 from regfleet.controllers.settings import Control
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped, in_chunks, rows_of
-from regfleet.models.fleet.ratings import Fleet
+from regfleet.models.arrays import HOUR_S
+from regfleet.models.compiled import clip, helper
 
 TIERS = 512
 _SPAN_H = 10.0  # tiers cover this much either side of zero
@@ -23,9 +20,7 @@ _NEARLY_EMPTY_H = 1.0  # for keeping devices off their limits, where their power
 _NEARLY_FULL_H = 0.3
 _SCARCITY_H = 3.0  # the handicap of a device that is quite empty or full
 _STICKY_H = 0.5  # for fewer commands: slow chargers do not swap places at every ranking
-_BEHIND = (
-    2.0  # for the drivers: each hour that a one-way vehicle is behind its pace counts so often
-)
+_BEHIND = 2.0  # for drivers: each hour that a one-way vehicle is behind its pace counts so often
 _PAUSES_H = 0.7  # for finishing a vehicle before its pauses run out
 _UNSTARTED_H = 0.5  # for having fewer begun charges to keep awake
 _WAKE_H = 1.0  # for ending a long pause with the signal, and not against it
@@ -33,70 +28,60 @@ _WAKE_SHARE = 0.6  # of the longest pause, from which that counts
 _USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
 
 
-@dataclass(eq=False)
-class Merit(Columns):
-    """Tier 0 goes first."""
+@helper
+def place(
+    d: Slot,
+    due_s: float,
+    idle_s: float,
+    dearer_usd: float,
+    usd_per_kwh: float,
+    now: float,
+    control: Control,
+) -> None:
+    """In `due_s` it must be at its target, and in `idle_s` it should charge at PACE.
 
-    charge_tier: Ints
-    discharge_tier: Ints
-    pressed: Bools  # worth a start, and so a pause, before running chargers are at their most
-
-    @classmethod
-    def equal(cls, count: int) -> "Merit":
-        tier = np.zeros(count, dtype=np.int64)
-        return cls(tier, tier, np.ones(count, dtype=bool))
-
-    @staticmethod
-    @in_chunks
-    def of(
-        fleet: Fleet,
-        state: State,
-        times: Times,
-        dearer_usd: Floats,
-        usd_per_kwh: float,
-        control: Control,
-        now: float,
-    ) -> "Merit":
-        """`dearer_usd` is wear above the least in the fleet; `usd_per_kwh` values stored energy."""
-        energy_kwh, setpoint_kw = state.energy_kwh, state.setpoint_kw
-        per_kw = 1 / np.maximum(np.maximum(fleet.shared_charge_kw, fleet.shared_discharge_kw), 1e-6)
-        over_target_h = clipped((energy_kwh - fleet.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
-        left_h = times.due_s / HOUR_S
-        urgency_h = clipped(_URGENT_H - left_h - np.minimum(over_target_h, 0), 0, _URGENT_H)
-        # Energy over the target of a vehicle about to leave is given away, so it is worth nothing.
-        surplus_h = urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1)
-        fullness_h = over_target_h + np.where(over_target_h < 0, -urgency_h, surplus_h)
-        to_empty_h = (energy_kwh - fleet.floor_kwh) * per_kw
-        to_full_h = (fleet.ceiling_kwh - energy_kwh) * per_kw
-        fullness_h -= _SCARCITY_H * np.maximum(1 - to_empty_h / _NEARLY_EMPTY_H, 0)
-        fullness_h += _SCARCITY_H * np.maximum(1 - to_full_h / _NEARLY_FULL_H, 0)
-        unfinished, rested_s = fleet.unfinished(energy_kwh), now - state.charged_at
-        drowsy = np.isfinite(rested_s) & (rested_s > _WAKE_SHARE * control.max_pause_s)
-        if len(rows := rows_of(fleet.one_way & unfinished)):
-            paused_share = state.pauses[rows] / max(control.max_pauses, 1)
-            ahead_h = _ahead_h(times.idle_s[rows], np.isfinite(rested_s[rows]), paused_share)
-            fullness_h[rows] = ahead_h - _WAKE_H * drowsy[rows] - _URGENT_H
-
-        wear_h = clipped(dearer_usd / _USD_PER_KWH_PER_H, 0, _SPAN_H)
-        slow = fleet.min_interval_s + fleet.min_charge_kw > 0
-        return Merit(
-            _tier(fullness_h - _STICKY_H * (slow & (setpoint_kw > fleet.min_charge_kw))),
-            _tier(wear_h - fullness_h - _STICKY_H * (slow & (setpoint_kw < 0))),
-            (times.idle_s < 0) | (drowsy & unfinished),
-        )
+    `dearer_usd` is its wear above the least in the fleet, and `usd_per_kwh` values stored energy.
+    """
+    drowsy = -inf < d.charged_at < now - _WAKE_SHARE * control.max_pause_s
+    if one_way(d) and unfinished(d):
+        paused_share = d.pauses / max(control.max_pauses, 1)
+        ahead_h = _ahead_h(idle_s / HOUR_S, d.charged_at > -inf) - _PAUSES_H * paused_share
+        fullness_h = ahead_h - _WAKE_H * drowsy - _URGENT_H
+    else:
+        fullness_h = _fullness_h(d, due_s / HOUR_S, usd_per_kwh)
+    wear_h = clip(dearer_usd / _USD_PER_KWH_PER_H, 0.0, _SPAN_H)
+    sticky_h = _STICKY_H * (d.min_interval_s + d.min_charge_kw > 0)
+    d.charge_tier = _tier(fullness_h - sticky_h * (d.setpoint_kw > d.min_charge_kw))
+    d.discharge_tier = _tier(wear_h - fullness_h - sticky_h * (d.setpoint_kw < 0))
+    d.pressed = idle_s < 0 or (drowsy and unfinished(d))
 
 
-def _ahead_h(idle_s: Floats, begun: Bools, paused_share: Floats) -> Floats:
+@helper
+def _fullness_h(d: Slot, left_h: float, usd_per_kwh: float) -> float:
+    per_kw = 1 / max(d.shared_charge_kw, d.shared_discharge_kw, 1e-6)
+    hours = clip((d.energy_kwh - d.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
+    urgency_h = clip(_URGENT_H - left_h - min(hours, 0.0), 0.0, _URGENT_H)
+    if hours < 0:
+        hours -= urgency_h
+    else:  # Energy over the target of a vehicle about to leave is given away, so is worth nothing.
+        hours += urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1.0)
+    emptiness = max(1 - (d.energy_kwh - d.floor_kwh) * per_kw / _NEARLY_EMPTY_H, 0.0)
+    fullness = max(1 - (d.ceiling_kwh - d.energy_kwh) * per_kw / _NEARLY_FULL_H, 0.0)
+    return hours + _SCARCITY_H * (fullness - emptiness)
+
+
+@helper
+def _ahead_h(idle_h: float, begun: bool) -> float:
     """Energy cannot pass between one-way vehicles, so those furthest behind their pace go first.
 
     Of those that are ahead, the ones that have begun go first.
     """
-    idle_h = idle_s / HOUR_S
-    lead = 1 - 1 / (1 + np.abs(idle_h) / _URGENT_H)  # from 0 to 1
-    ahead_h: Floats = _BEHIND * np.minimum(idle_h, 0) - _PAUSES_H * paused_share
-    ahead_h += (idle_h > 0) * np.where(begun, lead / 10, _UNSTARTED_H + lead)
-    return ahead_h
+    if idle_h <= 0:
+        return _BEHIND * idle_h
+    lead = 1 - 1 / (1 + idle_h / _URGENT_H)  # from 0 to 1
+    return lead / 10 if begun else _UNSTARTED_H + lead
 
 
-def _tier(hours: Floats) -> Ints:
-    return clipped((hours + _SPAN_H) * (TIERS / 2 / _SPAN_H), 0, TIERS - 1).astype(np.int64)
+@helper
+def _tier(hours: float) -> int:
+    return int(clip((hours + _SPAN_H) * (TIERS / 2 / _SPAN_H), 0.0, TIERS - 1.0))

@@ -1,173 +1,234 @@
-"""Shared fuses and feeders."""
+"""Shared fuses and feeders. Import and export are limited apart: none counts on a neighbour.
 
-from collections.abc import Sequence
+`queue` lists the slots behind each limit, in the order in which they are served.
+"""
+
+from math import inf, isnan
 from typing import NamedTuple
 
 import numpy as np
 
-from regfleet.controllers.dispatch.merit import TIERS, Merit
-from regfleet.controllers.dispatch.split import Bounds, in_order
-from regfleet.models.arrays import Floats, Ints
-from regfleet.models.fleet.devices import Devices, allowed_kw
-from regfleet.models.fleet.ratings import Fleet
+from regfleet.controllers.dispatch.merit import TIERS
+from regfleet.controllers.dispatch.slot import Slot, Slots, metered
+from regfleet.models.arrays import DAY_S, Ints
+from regfleet.models.compiled import clip, helper, kernel
+from regfleet.models.fleet.devices import Devices
+from regfleet.models.fleet.ratings import whole_kw
+from regfleet.models.records import Rows, Table, Vacancies
 
-_URGENT_S = 7200.0  # with less than this to spare, the most pressed vehicle goes first
-_OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can explain
+URGENT_MINUTES = 120  # with less than this to spare, the most pressed vehicle goes first
 OVERLOAD_SETTLES = 2  # one to be sure of an excess, and one for the answer to it
+_OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can explain
 _FADING_SHARE = 0.1  # so a site that is over its limit for more of the time than this is overloaded
 _EASING_S = 300.0  # of a margin that is no longer needed; shorter lets an overload return sooner
+_REMEMBERED_S = 28 * DAY_S  # of an empty site
+_CLAIMS = 5
+
+
+class Limit:
+    sign: int = 1  # -1 for export
+    limit_kw: float = inf
+    first: int = 0  # its part of the queue
+    end: int = 0
+    fullest_kw: float = 0.0  # the most ever plugged in. Tonight's may not have come yet
+    wanting_kw: float = 0.0  # for sums over its devices
+    margin_kw: float = 0.0  # kept free, for what meters show on top
+    over_s: float = 0.0  # for which the measured power has been too high
+    strain_s: float = 0.0  # the same, but fading slowly between bursts
+    load_kw: float = 0.0  # when it was last too high
+
+
+class Limits(Table[Limit]):
+    kind = Limit
 
 
 class Overload(NamedTuple):
-    row: int  # of one device at the site
+    slot: int  # of one device at the site
     load_kw: float  # positive to import
     limit_kw: float
 
 
-class _Queue:
-    """The devices behind limits in one direction, by site and then by `rank`."""
-
-    def __init__(self, site: Ints, limit_kw: Floats, rank: Ints, fleet: Fleet, sign: int) -> None:
-        rows = np.flatnonzero((site >= 0) & ~np.isnan(limit_kw))
-        self.rows = rows[np.lexsort((rank[rows], site[rows]))]
-        self.numbers, self.first, self.site = np.unique(
-            site[self.rows], return_index=True, return_inverse=True
-        )
-        self.limit_kw = limit_kw[self.rows][self.first]
-        self.min_kw = fleet.min_charge_kw[self.rows] * (sign > 0)
-        self.step_kw = fleet.step_kw[self.rows]
-        self.sign = sign
-        self.margin_kw = np.zeros(len(self.numbers))  # kept free, for what meters show on top
-        self.over_s = np.zeros(len(self.numbers))  # for which the measured power has been too high
-        self.strain_s = np.zeros(len(self.numbers))  # the same, but fading slowly between bursts
-        self.load_kw = np.zeros(len(self.numbers))  # when it was last too high
-        self.cut = np.zeros(len(self.rows), dtype=bool)  # granted less than it could have taken
-
-    def follow(self, earlier: "_Queue") -> None:
-        _, new, old = np.intersect1d(self.numbers, earlier.numbers, True, return_indices=True)
-        for name in ("margin_kw", "over_s", "strain_s", "load_kw"):
-            getattr(self, name)[new] = getattr(earlier, name)[old]
-
-    def measure(self, power_kw: Floats, elapsed_s: float, settle_s: float) -> None:
-        """An excess is taken off the limit once for each span in which devices can answer."""
-        load_kw = self.sign * np.bincount(self.site, power_kw[self.rows])
-        excess_kw = load_kw - self.limit_kw
-        over = excess_kw > _OVER_KW + _OVER_SHARE * self.limit_kw
-        if not (over.any() or self.strain_s.any() or self.margin_kw.any()):
-            return
-        counted_s = min(elapsed_s, settle_s)
-        self.load_kw[over] = load_kw[over]
-        self.strain_s += counted_s * np.where(over, 1, -_FADING_SHARE)
-        self.strain_s.clip(0, (OVERLOAD_SETTLES + 0.5) * settle_s, out=self.strain_s)
-        over_s = (self.over_s + counted_s) * over
-        due = over_s // settle_s > self.over_s // settle_s
-        change_kw = np.where(due, excess_kw, np.minimum(excess_kw, 0) * elapsed_s / _EASING_S)
-        self.margin_kw, self.over_s = np.clip(self.margin_kw + change_kw, 0, self.limit_kw), over_s
-
-    def excess_kw(self, power_kw: Floats) -> float:
-        """By how much the sites would be over their limits, in all."""
-        load_kw = np.bincount(self.site, np.maximum(self.sign * power_kw[self.rows], 0))
-        return float(np.maximum(load_kw - self.limit_kw + self.margin_kw, 0).sum())
-
-    def grant(self, taken_kw: Floats, claims_kw: Sequence[Floats]) -> Floats:
-        """The most that each device may use, meeting each claim in full before the next."""
-        free_kw = self.limit_kw - self.margin_kw - np.bincount(self.site, taken_kw[self.rows])
-        granted_kw = np.zeros(len(self.rows))
-        for claim_kw in claims_kw:
-            more_kw = np.maximum(claim_kw[self.rows] - granted_kw, 0)
-            earlier_sites_kw = (more_kw.cumsum() - more_kw)[self.first]
-            left_kw = free_kw - np.bincount(self.site, granted_kw)
-            granted_kw += in_order((left_kw + earlier_sites_kw)[self.site], more_kw)
-            granted_kw = allowed_kw(granted_kw, self.min_kw, self.step_kw)
-        self.cut = granted_kw < claims_kw[-1][self.rows] - 1e-6
-        return granted_kw
-
-
 class Sites:
-    """Import and export are limited apart: no device counts on a neighbour to offset it."""
+    def __init__(self, slots: Slots, listed: Devices) -> None:
+        self.limits, self.queue = Limits.blank(0), np.empty(0, dtype=np.int64)
+        self._slots, self._listed = slots, listed
+        self._vacancies = Vacancies(self.limits)
+        self._members: dict[int, set[int]] = {}
+        self._rows: dict[tuple[int, int], int] = {}  # by site and sign
+        self._emptied_at: dict[int, float] = {}  # oldest first
 
-    def __init__(self, devices: Devices, fleet: Fleet, merit: Merit, spare_s: Floats) -> None:
-        """`spare_s` is how long each device could wait and still reach its target."""
-        urgency = (np.clip(spare_s, 0, _URGENT_S) // 60).astype(np.int64)
-        rank = urgency * TIERS + merit.charge_tier
-        self._import = _Queue(devices.site, devices.site_import_kw, rank, fleet, 1)
-        self._export = _Queue(devices.site, devices.site_export_kw, merit.discharge_tier, fleet, -1)
+    def enter(self, slots: Ints) -> set[int]:
+        """Returns their sites."""
+        sited = slots[self._listed.site[slots] >= 0]
+        sites = self._listed.site[sited].tolist()
+        for slot, site in zip(sited.tolist(), sites, strict=True):
+            self._members.setdefault(site, set()).add(slot)
+            self._emptied_at.pop(site, None)
+            listed = self._listed.rows[slot]
+            self._slots.import_limit[slot] = self._limit(site, 1, listed["site_import_kw"])
+            self._slots.export_limit[slot] = self._limit(site, -1, listed["site_export_kw"])
+        return set(sites)
 
-    def follow(self, earlier: "Sites") -> None:
-        """Keep what was measured under an earlier ranking."""
-        self._import.follow(earlier._import)
-        self._export.follow(earlier._export)
+    def leave(self, now: float, slots: Ints) -> set[int]:
+        """Returns their sites."""
+        sited = slots[self._listed.site[slots] >= 0]
+        if not len(sited):
+            return set()
+        sites = self._listed.site[sited].tolist()
+        self._slots.import_limit[sited] = self._slots.export_limit[sited] = -1
+        for slot, site in zip(sited.tolist(), sites, strict=True):
+            self._members[site].remove(slot)
+            if not self._members[site]:
+                self._emptied_at[site] = now
+        while self._emptied_at and now - next(iter(self._emptied_at.values())) > _REMEMBERED_S:
+            self._forget(next(iter(self._emptied_at)))
+        return set(sites)
 
-    def measure(self, power_kw: Floats, elapsed_s: float, settle_s: float) -> None:
-        """Hold each limit against what its devices really draw, whatever they were told."""
-        for queue in (self._import, self._export):
-            if len(queue.rows):
-                queue.measure(power_kw, elapsed_s, settle_s)
+    def share(self, sites: set[int]) -> None:
+        """Work out what each device at these can use while all there do the same."""
+        members = [slot for site in sites for slot in self._members[site]]
+        if not members:
+            return
+        rows = np.array(members)
+        slots, listed = self._slots.take(rows), self._listed.take(rows)
+        charge_kw, discharge_kw = slots.charge_kw, slots.discharge_kw
+        slots.shared_charge_kw = charge_kw * listed.site_share(charge_kw, listed.site_import_kw)
+        slots.shared_discharge_kw = discharge_kw * listed.site_share(
+            discharge_kw, listed.site_export_kw
+        )
+        slots.safe_kw = listed.safe_power_kw()
+        self._slots.put(rows, slots)
+
+    def line_up(self) -> None:
+        """After a change of who is there, and again after a ranking."""
+        if not len(self.limits):
+            return
+        slots = self._slots
+        imports, exports = (
+            np.flatnonzero(c >= 0) for c in (slots.import_limit, slots.export_limit)
+        )
+        limit = np.append(slots.import_limit[imports], slots.export_limit[exports])
+        rank = np.append(
+            slots.urgency[imports] * TIERS + slots.charge_tier[imports],
+            slots.discharge_tier[exports],
+        )
+        order = np.argsort(limit * (URGENT_MINUTES + 1) * TIERS + rank, kind="stable")
+        self.queue = np.append(imports, exports)[order]
+        counts = np.bincount(limit, minlength=len(self.limits))
+        self.limits.end = counts.cumsum()
+        self.limits.first = self.limits.end - counts
 
     def overloads(self, settle_s: float) -> list[Overload]:
-        return [
-            Overload(int(q.rows[q.first[site]]), q.sign * q.load_kw[site], q.limit_kw[site])
-            for q in (self._import, self._export)
-            for site in np.flatnonzero(q.strain_s >= OVERLOAD_SETTLES * settle_s).tolist()
-        ]
+        """Those that are still over a limit when their devices have had time to answer."""
+        over = self.limits.take(self.limits.strain_s >= OVERLOAD_SETTLES * settle_s)
+        over = over.take(over.first < over.end)
+        found = zip(self.queue[over.first], over.sign * over.load_kw, over.limit_kw, strict=True)
+        return [Overload(*each) for each in found if self._still_there(each[0])]
 
-    def totals_kw(self, low_kw: Floats, high_kw: Floats) -> tuple[float, float]:
-        """The sum of each, as far as the limits allow."""
-        low, high = (
-            float(kw.sum()) - self._import.excess_kw(kw) + self._export.excess_kw(kw)
-            for kw in (low_kw, high_kw)
-        )
-        return low, high
+    def _still_there(self, slot: int) -> bool:
+        return slot < len(self._slots) and bool(self._slots.used[slot])
 
-    def cuts(self, row: int) -> tuple[bool, bool]:
-        """Whether the last `limit` narrowed a device's charging, and its discharging."""
-        charging, discharging = (q.cut[q.rows == row].any() for q in (self._import, self._export))
-        return bool(charging), bool(discharging)
+    def _limit(self, site: int, sign: int, limit_kw: float) -> int:
+        if isnan(limit_kw):
+            return -1
+        if (site, sign) not in self._rows:
+            self._rows[site, sign] = int(self._vacancies.take(1)[0])
+        row = self._rows[site, sign]
+        self.limits.sign[row], self.limits.limit_kw[row] = sign, limit_kw
+        return row
 
-    def limit(
-        self, bounds: Bounds, uncontrolled_kw: Floats, held_kw: Floats, needed_kw: Floats
-    ) -> None:
-        """Narrow `bounds` so that any setpoints within them fit every site.
-
-        `uncontrolled_kw` is drawn by devices that take no commands, whose bounds are zero here.
-        Then come setpoints that cannot be changed yet, what departures need, and the rest by merit.
-        """
-        low_kw, high_kw = bounds.low_kw, bounds.high_kw
-        if len(rows := self._import.rows):
-            keep_kw = low_kw if bounds.keep_kw is None else np.minimum(bounds.keep_kw, high_kw)
-            claims = (held_kw, np.minimum(needed_kw, high_kw), low_kw, keep_kw, high_kw)
-            most_kw = self._import.grant(np.maximum(uncontrolled_kw, 0), claims)
-            high_kw[rows] = np.minimum(high_kw[rows], most_kw)
-            low_kw[rows] = np.minimum(low_kw[rows], most_kw)
-        if len(rows := self._export.rows):
-            most_kw = self._export.grant(
-                np.maximum(-uncontrolled_kw, 0), (-held_kw, -high_kw, -low_kw)
-            )
-            low_kw[rows] = np.maximum(low_kw[rows], -most_kw)
-            high_kw[rows] = np.maximum(high_kw[rows], -most_kw)
+    def _forget(self, site: int) -> None:
+        del self._members[site], self._emptied_at[site]
+        rows = [self._rows.pop((site, sign)) for sign in (1, -1) if (site, sign) in self._rows]
+        self._vacancies.free(np.array(rows, dtype=np.int64))
 
 
-class PeakOccupancy:
-    """The most charging power ever plugged in at each site. Tonight's may not have come yet."""
+@helper
+def firm_kw(d: Slot, limits: Rows[Limit]) -> float:
+    """Its share of its site when that is at its fullest, with one more like it."""
+    if d.import_limit < 0:
+        return d.charge_kw
+    limit = limits[d.import_limit]
+    return d.charge_kw * min(1.0, limit.limit_kw / max(limit.fullest_kw + d.charge_kw, 1e-9))
 
-    def __init__(self) -> None:
-        self._sites: Ints = np.empty(0, dtype=np.int64)
-        self._most_kw: Floats = np.empty(0)
 
-    def firm_kw(self, devices: Devices, fleet: Fleet) -> Floats:
-        """Each device's share of its site when that is at its fullest, with one more like it."""
-        rows = np.flatnonzero((devices.site >= 0) & ~np.isnan(devices.site_import_kw))
-        if not len(rows):
-            return fleet.charge_kw
-        known = len(self._sites)
-        self._sites, site = np.unique(
-            np.append(self._sites, devices.site[rows]), return_inverse=True
-        )
-        rating_kw = fleet.charge_kw[rows]
-        most_kw = np.bincount(site[known:], rating_kw, len(self._sites)).astype(float)
-        most_kw[site[:known]] = np.maximum(most_kw[site[:known]], self._most_kw)
-        self._most_kw = most_kw
-        occupied_kw = np.maximum(most_kw[site[known:]] + rating_kw, 1e-9)
-        firm_kw = fleet.charge_kw.copy()
-        firm_kw[rows] *= np.minimum(1, devices.site_import_kw[rows] / occupied_kw)
-        return firm_kw
+@kernel
+def hold_to_limits(
+    slots: Rows[Slot],
+    limits: Rows[Limit],
+    queue: Ints,
+    elapsed_s: float,
+    silent_before: float,
+    settle_s: float,
+) -> None:
+    """Narrow the bounds so that any setpoints within them fit every site."""
+    for sign in (1, -1):
+        for limit in limits:
+            if limit.sign != sign:
+                continue
+            members, load_kw = queue[limit.first : limit.end], 0.0
+            for slot in members:
+                d = slots[slot]
+                load_kw += sign * d.power_kw * metered(d, silent_before)
+            _measure(limit, load_kw, elapsed_s, settle_s)
+            _grant(slots, members, limit)
+
+
+@helper
+def _measure(limit: Limit, load_kw: float, elapsed_s: float, settle_s: float) -> None:
+    """Hold it against what its devices really draw, whatever they were told.
+
+    An excess is taken off the limit once for each span in which devices can answer.
+    """
+    excess_kw, counted_s = load_kw - limit.limit_kw, min(elapsed_s, settle_s)
+    over = excess_kw > _OVER_KW + _OVER_SHARE * limit.limit_kw
+    if over:
+        limit.load_kw = load_kw
+    strain_s = limit.strain_s + counted_s * (1.0 if over else -_FADING_SHARE)
+    limit.strain_s = clip(strain_s, 0.0, (OVERLOAD_SETTLES + 0.5) * settle_s)
+    over_s = limit.over_s + counted_s if over else 0.0
+    due = int(over_s / settle_s) > int(limit.over_s / settle_s)
+    change_kw = excess_kw if due else min(excess_kw, 0.0) * elapsed_s / _EASING_S
+    limit.margin_kw, limit.over_s = clip(limit.margin_kw + change_kw, 0.0, limit.limit_kw), over_s
+
+
+@helper
+def _grant(slots: Rows[Slot], members: Ints, limit: Limit) -> None:
+    """Each claim is met in full before the next."""
+    sign, free_kw = limit.sign, limit.limit_kw - limit.margin_kw
+    for slot in members:
+        slots[slot].granted_kw = 0.0
+        if slots[slot].released:
+            free_kw -= max(sign * slots[slot].reserved_kw, 0.0)
+    for claim in range(_CLAIMS):
+        left_kw = free_kw
+        for slot in members:
+            d = slots[slot]
+            more_kw = _claim_kw(d, claim, sign) - d.granted_kw
+            if more_kw > 0 and left_kw > 0:
+                least_kw = d.min_charge_kw if sign > 0 else 0.0
+                granted_kw = whole_kw(d.granted_kw + min(more_kw, left_kw), least_kw, d.step_kw)
+                left_kw, free_kw = left_kw - more_kw, free_kw - (granted_kw - d.granted_kw)
+                d.granted_kw = granted_kw
+    for slot in members:
+        d = slots[slot]
+        if sign > 0:
+            d.cut_high = d.granted_kw < d.high_kw - 1e-6
+            d.low_kw, d.high_kw = min(d.low_kw, d.granted_kw), min(d.high_kw, d.granted_kw)
+        else:
+            d.cut_low = d.granted_kw < -d.low_kw - 1e-6
+            d.low_kw, d.high_kw = max(d.low_kw, -d.granted_kw), max(d.high_kw, -d.granted_kw)
+
+
+@helper
+def _claim_kw(d: Slot, claim: int, sign: int) -> float:
+    """Setpoints that cannot be changed yet, what departures need, and then the rest by merit."""
+    if claim == 0:
+        return sign * d.setpoint_kw if d.held else 0.0
+    if sign < 0:
+        return -d.high_kw if claim == 1 else -d.low_kw
+    if claim == 1:
+        return min(d.needed_kw, d.high_kw)
+    if claim == 2:
+        return d.low_kw
+    return min(d.keep_kw, d.high_kw) if claim == 3 else d.high_kw

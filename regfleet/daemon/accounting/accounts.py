@@ -43,7 +43,8 @@ class Accounts:
         self._aggregator, self._write_queue, self._metrics = aggregator, write_queue, metrics
         self._ids = (f"{epoch}-{number}" for number in itertools.count())
         self._recent: dict[str, Account] = {}
-        self._meter: tuple[str, ShareMeter] | None = None
+        self.share_meter = ShareMeter(aggregator.fleet)
+        self._metered: tuple[str, float] | None = None  # its record's id, and its block's start
         self._saved_at = -inf
         self._repricing = asyncio.Lock()
         self._news = _changes(Prices({}), aggregator.prices)  # spans with prices not yet applied
@@ -94,14 +95,14 @@ class Accounts:
             )
             log.info("block_settled", start=block.start, end=block.end, score=block.score)
         if tick.settled:
-            records.shares |= self._shares()
+            records.shares |= self._shares(labels)
             records.state["arrivals"] = aggregator.arrivals.dump()
             self._remember(records.accounts, now)
         self._write_queue.add(records)
 
-    def save(self) -> None:
+    def save(self, labels: Labels) -> None:
         """Before a stop: the devices' totals are otherwise saved only once a minute."""
-        self._write_queue.add(Records(shares=self._shares()))
+        self._write_queue.add(Records(shares=self._shares(labels)))
 
     def take_prices(self, newer: Prices) -> None:
         self.fetched = self.fetched.updated(newer)
@@ -138,16 +139,19 @@ class Accounts:
 
     def _meter_devices(self, now: float, sample: Sample, labels: Labels) -> dict[str, Shares]:
         market, due = self._aggregator.market, {}
-        if not self._meter or not 0 <= sample.ts - self._meter[1].start < market.block_s:
-            due = self._shares()
-            self._meter = next(self._ids), ShareMeter(market.block_start(sample.ts))
-        self._meter[1].add(now, sample, self._aggregator.fleet, labels)
-        if abs(now - self._saved_at) >= SAVE_SHARES_S:
-            due, self._saved_at = due | self._shares(), now
+        if not self._metered or not 0 <= sample.ts - self._metered[1] < market.block_s:
+            due = self._shares(labels)
+            self._metered = next(self._ids), market.block_start(sample.ts)
+            self.share_meter.clear()
+        self.share_meter.add(now, sample)
+        if now - self._saved_at >= SAVE_SHARES_S:
+            due, self._saved_at = due | self._shares(labels), now
         return due
 
-    def _shares(self) -> dict[str, Shares]:
-        return {self._meter[0]: self._meter[1].shares()} if self._meter else {}
+    def _shares(self, labels: Labels) -> dict[str, Shares]:
+        if not self._metered:
+            return {}
+        return {self._metered[0]: self.share_meter.shares(self._metered[1], labels)}
 
     def _remember(self, accounts: dict[str, Account], now: float) -> None:
         known = self._recent | accounts

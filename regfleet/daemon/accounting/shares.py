@@ -1,12 +1,15 @@
-"""Each device's part in one block, added up with a few array operations a tick."""
+"""Each device's part in one block."""
 
 import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.controllers.dispatch.state import FleetState
+from regfleet.controllers.dispatch.fleet import Fleet
+from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_usd_per_h
 from regfleet.daemon.store.interface import Shares
 from regfleet.models.arrays import HOUR_S, Floats, Ints
+from regfleet.models.compiled import Floats2, kernel
 from regfleet.models.fleet.devices import Labels
+from regfleet.models.records import Rows
 
 _ROOM_KWH = 0.1  # with less than this to go, a device is full or empty
 
@@ -17,43 +20,54 @@ class ShareMeter:
     The market pays for capacity, so a device earns whether or not the split happened to move it.
     """
 
-    def __init__(self, start: float) -> None:
-        self.start = start
-        self._keys: Ints = np.empty(0, dtype=np.int64)
-        self._labels: Labels = np.empty(0, dtype=object)
-        self._totals = np.zeros((3, 0))
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._totals = np.zeros((3, 0))  # energy, wear and claim, for each slot
         self._gone: dict[str, Floats] = {}
 
-    def add(self, now: float, sample: Sample, fleet: FleetState, labels: Labels) -> None:
-        if labels is not self._labels:
-            self._relist(fleet.devices.key, labels)
-        state, devices, hours = fleet.state, fleet.resolved, sample.seconds / HOUR_S
-        energy_kwh, wear_usd, claim = self._totals
-        drawn_kwh = state.power_kw * fleet.metered(now) * hours
-        energy_kwh += drawn_kwh
-        wear_usd -= (
-            np.minimum(drawn_kwh, 0) * devices.wear_usd_per_kwh / devices.discharge_efficiency
-        )
-        if awarded_kw := sample.up_kw + sample.down_kw:
-            can_charge = state.energy_kwh < devices.ceiling_kwh - _ROOM_KWH
-            can_discharge = state.energy_kwh > devices.floor_kwh + _ROOM_KWH
-            range_kw = (
-                devices.shared_charge_kw * can_charge + devices.shared_discharge_kw * can_discharge
-            )
-            claim += range_kw * fleet.following(now) * (awarded_kw * hours)
+    def add(self, now: float, sample: Sample) -> None:
+        slots, hours = self._fleet.slots, sample.seconds / HOUR_S
+        claim_kwh = (sample.up_kw + sample.down_kw) * hours
+        _add(slots.rows, self._by_slot(), now, self._fleet.silent_before(now), hours, claim_kwh)
 
-    def shares(self) -> Shares:
+    def retire(self, slots: Ints, labels: Labels) -> None:
+        """Before these slots are freed."""
+        totals = self._by_slot()
+        for label, own in zip(labels.tolist(), totals[:, slots].T, strict=True):
+            self._gone[label] = self._gone.get(label, 0.0) + own
+        totals[:, slots] = 0
+
+    def shares(self, start: float, labels: Labels) -> Shares:
         """A copy of the totals so far."""
+        slots = np.flatnonzero(self._fleet.slots.used)
         gone = np.array(list(self._gone.values())).reshape(-1, 3).T
-        labels = [*self._labels.tolist(), *self._gone]
-        return Shares(self.start, labels, np.hstack([self._totals, gone]))
+        every = [*labels[slots].tolist(), *self._gone]
+        return Shares(start, every, np.hstack([self._by_slot()[:, slots], gone]))
 
-    def _relist(self, keys: Ints, labels: Labels) -> None:
-        _, old, new = np.intersect1d(self._keys, keys, assume_unique=True, return_indices=True)
-        for row in np.delete(np.arange(len(self._keys)), old).tolist():
-            label = self._labels[row]
-            self._gone[label] = self._gone.get(label, 0.0) + self._totals[:, row]
-        rows = np.full(len(keys), -1)  # a newcomer takes the column of zeros added at the end
-        rows[new] = old
-        totals = np.pad(self._totals, ((0, 0), (0, 1))).take(rows, axis=1)
-        self._keys, self._labels, self._totals = keys, labels, totals
+    def clear(self) -> None:
+        self._totals, self._gone = np.zeros((3, 0)), {}
+
+    def _by_slot(self) -> Floats:
+        if (more := len(self._fleet.slots) - self._totals.shape[1]) > 0:
+            self._totals = np.pad(self._totals, ((0, 0), (0, more)))
+        return self._totals
+
+
+@kernel
+def _add(
+    slots: Rows[Slot],
+    totals: Floats2,
+    now: float,
+    silent_before: float,
+    hours: float,
+    claim_kwh: float,
+) -> None:
+    for slot in range(len(slots)):
+        d = slots[slot]
+        if metered(d, silent_before):
+            totals[0, slot] += d.power_kw * hours
+            totals[1, slot] += wear_usd_per_h(d) * hours
+        if following(d, now, silent_before):
+            range_kw = d.shared_charge_kw * (d.energy_kwh < d.ceiling_kwh - _ROOM_KWH)
+            range_kw += d.shared_discharge_kw * (d.energy_kwh > d.floor_kwh + _ROOM_KWH)
+            totals[2, slot] += range_kw * claim_kwh

@@ -114,7 +114,7 @@ class Bidder:
         for name, gate in due.items():
             attempt = self._attempts[name]
             based = gate.stage == "day-ahead" or book.offer("day-ahead", gate.start)
-            waited = not attempt.gate.opens <= now < self._last_call(attempt.gate)
+            waited = now >= self._last_call(attempt.gate)
             waited |= self._replaces(gate) is not None  # an operator has asked, and is waiting
             rested = not 0 < attempt.retry_at - now <= RETRY_S[1]
             if based and rested and (whole or waited) and not self._delivery.awaits(gate):
@@ -131,7 +131,7 @@ class Bidder:
 
     def _lacking(self, now: float) -> str | None:
         """What a bid made now would be without."""
-        devices, missing_kw = self._aggregator.fleet.devices, self._device_table.missing_kw(now)
+        devices, missing_kw = self._aggregator.fleet.listed, self._device_table.missing_kw(now)
         listed_kw = float(devices.rated_kw.sum())
         if missing_kw > MISSING_SHARE * listed_kw:
             return f"{missing_kw:,.0f} kW of devices that do not report"
@@ -154,7 +154,7 @@ class Bidder:
             lacking = self._lacking(now)
             if not (offer := await self._solve(gate, now)) or self._outdated(offer):
                 return True
-            if lacking and len(self._device_table.labels) and not gate.provisional:
+            if lacking and len(self._aggregator.fleet) and not gate.provisional:
                 cause = f"{gate.id} had to be made without {lacking}"
                 self._register.report(now, Finding("bid_without_fleet", cause, gate.id))
         if self._clock() >= offer.gate.closes:

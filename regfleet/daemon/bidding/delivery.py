@@ -146,7 +146,7 @@ class Delivery:
             yield Finding("offer_unconfirmed", f"not read back from the broker: {some_of(ids)}")
 
     def _try(self, now: float, unsent: _Unsent) -> None:
-        if abs(now - unsent.tried_at) >= RESEND_S:
+        if now - unsent.tried_at >= RESEND_S:
             unsent.taken, unsent.tried_at = unsent.tried_at > -inf, now
             self._publish(unsent.stored, retain=self._may_retain(now, unsent.stored.offer))
 

@@ -1,11 +1,10 @@
 """What `device` changes, and what it says of it."""
 
-import numpy as np
 from msgspec.structs import replace
 
 from regfleet.commands import DeviceCommand
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.dispatch.state import STATES
+from regfleet.controllers.dispatch.fleet import STATES
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.overrides import Override
 from regfleet.daemon.monitoring.problems import when
@@ -37,19 +36,18 @@ def override(
         known = "/" in label and gateway in table.gateways
         hint = "Its gateway lists no such id." if known else "Give it as GATEWAY/ID."
         raise InputError(f"No device {label!r} is connected. {hint}")
-    key, arrival = stay
-    row = int(np.flatnonzero(fleet.devices.key == key)[0])
+    row, arrival = stay
     if earlier and earlier.arrival != arrival:
         earlier = None
     if command.clear:
         return None, f"{label} follows its gateway's list" + (" again." if earlier else " already.")
-    if not fleet.devices.is_vehicle[row]:
+    if not fleet.slots.vehicle[row]:
         raise InputError(f"{label} is not listed as a vehicle, so it has no stay to override.")
     if command.departure is not None and not now < command.departure <= now + LATEST_DEPARTURE_S:
         fault = "is past" if command.departure <= now else "is over 30 days away"
         raise InputError(f"The departure {fault}. Nothing was changed.")
-    capacity_kwh = fleet.devices.capacity_kwh[row]
-    if (command.need_kwh or 0) * fleet.resolved.charge_efficiency[row] > capacity_kwh:
+    capacity_kwh = fleet.listed.capacity_kwh[row]
+    if (command.need_kwh or 0) * fleet.slots.charge_efficiency[row] > capacity_kwh:
         raise InputError(f"{command.need_kwh:,g} kWh are more than its {capacity_kwh:,g} kWh hold.")
 
     new = earlier or Override(arrival, now)
@@ -71,15 +69,15 @@ def override(
 
 def _limit(aggregator: Aggregator, row: int, new: Override, now: float) -> str:
     """Why the driver will not get what was asked for."""
-    fleet, state = aggregator.fleet.resolved, aggregator.fleet.state
-    efficiency, target_kwh = fleet.charge_efficiency[row], fleet.target_kwh[row]
+    d = aggregator.fleet.slots.row(row)
+    efficiency, target_kwh = d.charge_efficiency, d.target_kwh
     if new.need_kwh is not None:
-        target_kwh = state.arrival_kwh[row] + efficiency * new.need_kwh
-    elif fleet.open_ended[row]:
+        target_kwh = d.arrival_kwh + efficiency * new.need_kwh
+    elif d.open_ended:
         return ""
-    wanted_kwh = (target_kwh - state.energy_kwh[row]) / efficiency
+    wanted_kwh = (target_kwh - d.energy_kwh) / efficiency
     if wanted_kwh <= 0:
         return "It already has what it needs."
-    left_h = max((new.departure or fleet.departure[row]) - now, 0) / HOUR_S
-    short_kwh = wanted_kwh - fleet.charge_kw[row] * min(left_h, 1e6)
+    left_h = max((new.departure or d.departure) - now, 0) / HOUR_S
+    short_kwh = wanted_kwh - d.charge_kw * min(left_h, 1e6)
     return f"Even at full power it leaves {short_kwh:,.1f} kWh short." * bool(short_kwh >= 0.05)

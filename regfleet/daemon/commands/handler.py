@@ -113,7 +113,6 @@ class Commands:
         self.arrived.clear()
         while self._for_devices or self._unanswered:
             if not self._unanswered:
-                self._table.unfreeze()
                 self._table.sync(self._clock())
                 for _ in range(min(len(self._for_devices), AT_ONCE)):
                     self._carry_out(self._for_devices.popleft())
@@ -129,7 +128,7 @@ class Commands:
         """Keep the store up to date with overrides that have ended."""
         for label, override in self._table.overrides.by_label().items():
             if now >= override.expires:
-                self._table.override(label, None)
+                self._table.override(now, label, None)
         self._save_overrides()
 
     def findings(self, now: float) -> Iterator[Finding]:
@@ -192,7 +191,7 @@ class Commands:
             case DeviceCommand(device=label):
                 earlier = table.overrides.get(label)
                 override, detail = device.override(aggregator, table, command, earlier, now)
-                table.override(label, override)
+                table.override(now, label, override)
                 return detail
             case AcknowledgeCommand(kind=kind):
                 detail = self._register.acknowledge(now, kind)

@@ -16,8 +16,9 @@ from regfleet.daemon.bidding.bidder import SEND_S
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.market.costs import CapacityPay
 from regfleet.models.market.offer import Gate, Interval
-from regfleet.models.market.settlement import published, regulation_price
+from regfleet.models.market.settlement import published
 
 _COSTED_S = 7 * DAY_S
 _REASONS_LENGTH = 600  # of the pauses that have run into each other
@@ -146,8 +147,7 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
         return "Nothing that is firm falls in the pause."
     price, basis = published(aggregator.prices, market, edges)
     miles = aggregator.history.mileage_per_hour(days=30)
-    sold_mwh = np.array([up_kw, down_kw]) * np.diff(edges) / HOUR_S / 1000
-    usd = (regulation_price(market, price, miles, miles) * sold_mwh).sum()
+    usd = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
     prices = "practice" if practice else "built-in" if basis == "built-in" else "forecast"
     cost = "its pay" if basis == "unpriced" else f"about ${usd:,.2f} at {prices} prices"
     return (

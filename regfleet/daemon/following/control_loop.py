@@ -24,8 +24,6 @@ RECENT_TICKS = 900
 STALLED_PERIODS = 5
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
-PREPARE_PERIODS = (0.8, 1.2)  # the span after a tick in which the next signal is expected
-PREPARE_FROM_DEVICES = 10_000  # a smaller fleet takes in a change within a few milliseconds
 
 log = structlog.get_logger()
 
@@ -73,11 +71,10 @@ class ControlLoop:
 
     def beat(self, now: float) -> None:
         """Call several times a period. It ticks when the signal has not."""
-        if self._put_off and abs(now - self.ticked) > self._patience_s:  # it waited through a stall
+        if self._put_off and now - self.ticked > self._patience_s:  # it waited through a stall
             self._put_off = None
         self._follow_newest(now)
-        if abs(now - self.ticked) < self._patience_s:
-            self._prepare(now)
+        if now - self.ticked < self._patience_s:
             return
         self._notice_stall(now)
         # Until a signal has ever come, there may be no market behind the offers.
@@ -85,14 +82,13 @@ class ControlLoop:
         self.tick(now, None, signal_due=bool(ever) or not self._bus.connected)
         self._patience_s = self._config.signal.period_s
         if self.signal_received is not None and not self._silent:
-            self._silent = abs(now - self.signal_received) > self._config.control.signal_hold_s
+            self._silent = now - self.signal_received > self._config.control.signal_hold_s
             if self._silent:
                 log.warning("signal_silent", since=self.signal_received)
 
     def tick(self, now: float, signal: float | None, *, signal_due: bool = False) -> None:
         with self._metrics.tick_seconds.time():
             self._device_table.sync(now)
-            self._device_table.unfreeze()
             if self.idle_since is not None:
                 self._accounts.record_absence(self.idle_since, now)
                 self.idle_since = None
@@ -154,20 +150,11 @@ class ControlLoop:
         self.tick(now, value)
         self._patience_s = LATE_PERIODS * self._config.signal.period_s
 
-    def _prepare(self, now: float) -> None:
-        """A large fleet changes between any two ticks. Take that in ahead of the signal."""
-        device_table, period_s = self._device_table, self._config.signal.period_s
-        since, until = (self.ticked + periods * period_s for periods in PREPARE_PERIODS)
-        large = len(device_table.labels) >= PREPARE_FROM_DEVICES
-        if large and self.recent and since <= now < until and not device_table.frozen(now):
-            device_table.freeze(now, until)
-            self._aggregator.prepare(now, period_s)
-
     def _still_listening(self, now: float) -> bool:
         """Let the first signal pass, or the gateways heard first would get the whole target."""
         if self._first_signal is None:
             self._first_signal = now
-        if abs(now - self._first_signal) >= BURST_PERIODS * self._config.signal.period_s:
+        if now - self._first_signal >= BURST_PERIODS * self._config.signal.period_s:
             return False
         gateways = self._device_table.gateways.values()
         resuming = self._aggregator.ledger.unsettled > 0
@@ -182,7 +169,7 @@ class ControlLoop:
     def _check_age(self, now: float, signal: SignalMessage) -> None:
         self._notice_stall(now)
         if signal.ts is None:
-            if 0 <= now - self._woke < BURST_PERIODS * self._config.signal.period_s:
+            if now - self._woke < BURST_PERIODS * self._config.signal.period_s:
                 raise MessageError("late", "it has no stamp, and waited while the daemon stalled")
             return
         skew_s, last = self._config.signal.max_skew_s, self._last_stamped
@@ -190,7 +177,6 @@ class ControlLoop:
             cause = f"stamped {signal.ts - now:+.1f} s from now"
             raise MessageError("late" if signal.ts < now else "future", cause)
         last_ts = last.ts if last and last.ts is not None else -math.inf
-        # A last stamp beyond the skew means that the clock has stepped back: start afresh.
-        if signal == last or signal.ts < last_ts <= now + skew_s:
+        if signal == last or signal.ts < last_ts:
             raise MessageError("out_of_order", "not newer than the last signal")
         self._last_stamped = signal

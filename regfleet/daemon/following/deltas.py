@@ -9,7 +9,7 @@ from math import inf
 
 import numpy as np
 
-from regfleet.models.arrays import Bools, Floats, Ints
+from regfleet.models.arrays import Floats, Ints
 
 REFRESH_S = 30.0
 RECENT_MESSAGES = 5
@@ -48,25 +48,25 @@ class Echoes:
         """Message `seq` is being sent. Returns the one since which it must hold the changes."""
         self._seq, since_full_s = seq, now - self._full_at
         # Well before the gateway can have let everything expire, nothing is taken for granted.
-        in_touch = abs(now - self.confirmed_at) < ttl_s / 2
-        if not (in_touch and 0 <= since_full_s < REFRESH_S and since_full_s < ttl_s):
+        in_touch = now - self.confirmed_at < ttl_s / 2
+        if not (in_touch and since_full_s < min(REFRESH_S, ttl_s)):
             self._full_at, self._full_in = now, seq
         return FULL if self._full_in > self._echoed else self._echoed
 
 
 class Changes:
-    """When each setpoint last changed. Rows are those of the fleet."""
+    """When each slot's setpoint last changed. A new device gets its own in a full list."""
 
     def __init__(self) -> None:
         self._sent_kw: Floats = np.empty(0)
         self._changed_in: Ints = np.empty(0, dtype=np.int64)
 
-    def reorder(self, old_rows: Ints) -> None:
-        self._sent_kw = np.append(self._sent_kw, np.nan)[old_rows]
-        self._changed_in = np.append(self._changed_in, 0)[old_rows]
-
-    def owed(self, seq: int, setpoint_kw: Floats, since: Ints) -> Bools:
-        """Take the setpoints of message `seq`. Returns those that changed after each `since`."""
-        same = (setpoint_kw == self._sent_kw) | np.isnan(setpoint_kw) & np.isnan(self._sent_kw)
-        self._changed_in[~same], self._sent_kw = seq, setpoint_kw.copy()
-        return self._changed_in > since
+    def update(self, seq: int, setpoint_kw: Floats) -> Ints:
+        """Take the setpoints of message `seq`. Returns the `seq` in which each last changed."""
+        count = min(len(setpoint_kw), len(self._sent_kw))
+        new_kw, old_kw = setpoint_kw[:count], self._sent_kw[:count]
+        same = (new_kw == old_kw) | np.isnan(new_kw) & np.isnan(old_kw)
+        changed_in = np.full(len(setpoint_kw), seq)
+        np.copyto(changed_in[:count], self._changed_in[:count], where=same)
+        self._sent_kw, self._changed_in = setpoint_kw, changed_in
+        return changed_in

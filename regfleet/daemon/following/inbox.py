@@ -9,8 +9,8 @@ import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.following.gateway import Gateway
-from regfleet.daemon.following.readings.check import ReadingCheck, Readings
-from regfleet.models.arrays import Floats, Ints
+from regfleet.models.arrays import Ints
+from regfleet.models.fleet.readings import Readings
 from regfleet.protocol import Column, MessageError, Telemetry
 
 BATCH_READINGS = 1000  # more costs less for each, and leaves more to do when a signal comes
@@ -22,8 +22,9 @@ Reject = Callable[[MessageError, str], None]
 class _Batch:
     """Flat lists, since an object for each message would keep the cycle collector busy."""
 
-    rows: dict[Gateway, Ints] = field(default_factory=dict)  # within each gateway
-    received: list[float] = field(default_factory=list)  # one for each gateway
+    gateways: list[Gateway] = field(default_factory=list)  # one for each message, as the next two
+    slots: list[Ints] = field(default_factory=list)
+    received: list[float] = field(default_factory=list)
     power_kw: Column = field(default_factory=list)
     energy_kwh: Column = field(default_factory=list)  # it ends at the last that was given
     delivered_kwh: Column = field(default_factory=list)  # and so does this
@@ -31,16 +32,14 @@ class _Batch:
 
 class Inbox:
     def __init__(self, aggregator: Aggregator, reject: Reject) -> None:
-        self.check = ReadingCheck(aggregator.fleet)
         self._aggregator, self._reject = aggregator, reject
         self._batch = _Batch()
 
-    def add(self, gateway: Gateway, rows: Ints, received: float, telemetry: Telemetry) -> None:
-        """A row of -1 is passed over. Flush before the aggregator's table changes."""
-        if gateway in self._batch.rows:
-            self.flush()
+    def add(self, gateway: Gateway, slots: Ints, received: float, telemetry: Telemetry) -> None:
+        """A slot of -1 is passed over. Flush before any slot is freed."""
         batch = self._batch
-        batch.rows[gateway] = rows
+        batch.gateways.append(gateway)
+        batch.slots.append(slots)
         batch.received.append(received)
         before = len(batch.power_kw)
         batch.power_kw += telemetry.power_kw
@@ -52,45 +51,26 @@ class Inbox:
             self.flush()
 
     def flush(self) -> None:
-        if not self._batch.rows:
+        if not self._batch.gateways:
             return
         batch, self._batch = self._batch, _Batch()
-        gateways, parts = list(batch.rows), list(batch.rows.values())
-        sender = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-        own_rows = np.concatenate(parts)
-        rows = own_rows + np.array([gateway.first_row for gateway in gateways])[sender]
-        readings = Readings(
-            rows,
-            np.array(batch.received)[sender],
-            np.array([gateway.stamps.offset_s for gateway in gateways])[sender],
-            *(
-                _numbers(c, len(rows))
-                for c in (batch.power_kw, batch.energy_kwh, batch.delivered_kwh)
-            ),
+        sender = np.repeat(np.arange(len(batch.slots)), list(map(len, batch.slots)))
+        readings = Readings.blank(
+            len(sender),
+            slot=np.concatenate(batch.slots),
+            received=np.array(batch.received)[sender],
+            clock_offset_s=np.array([g.stamps.offset_s for g in batch.gateways])[sender],
         )
-        if not (listed := own_rows >= 0).all():
-            readings, rows, sender = readings.take(listed), rows[listed], sender[listed]
-        believed, impossible = self.check.believed(readings, batch.received[-1])
-        if len(impossible):
-            for place, count in Counter(sender[np.isin(rows, impossible)].tolist()).items():
-                cause = f"{count} of its devices gave an impossible reading"
-                self._reject(MessageError("bad_reading", cause), gateways[place].name)
-        self._aggregator.observe(
-            believed.received,
-            believed.rows,
-            believed.power_kw,
-            believed.energy_kwh,
-            believed.delivered_kwh,
-        )
+        for name in ("power_kw", "energy_kwh", "delivered_kwh"):
+            column = getattr(batch, name)
+            readings.rows[name][: len(column)] = np.array(column, dtype=float)
+        self._aggregator.observe(readings)
+        for place, count in Counter(sender[readings.impossible].tolist()).items():
+            cause = f"{count} of its devices gave an impossible reading"
+            self._reject(MessageError("bad_reading", cause), batch.gateways[place].name)
 
 
 def _extend(column: Column, length: int, cells: Column) -> None:
     if len(column) < length:
         column += repeat(None, length - len(column))
     column += cells
-
-
-def _numbers(column: Column, length: int) -> Floats:
-    numbers = np.full(length, np.nan)
-    numbers[: len(column)] = np.array(column, dtype=float)
-    return numbers

@@ -2,12 +2,14 @@
 
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
+from regfleet.controllers.dispatch.fleet import Fleet
+from regfleet.controllers.dispatch.slot import LASTING
 from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.fleet.devices import Devices, Labels
 
@@ -41,46 +43,46 @@ class _Packed(msgspec.Struct):
 
 
 class StayMemory:
-    """Holds the stays that are not listed at present. `columns` gives the fleet's own."""
+    """Holds the stays that are not listed at present."""
 
-    def __init__(self, columns: Callable[[], Mapping[str, np.ndarray]], most: int) -> None:
-        self._columns, self._most = columns, most
-        self._names = list(columns())
+    def __init__(self, fleet: Fleet, most: int) -> None:
+        self._fleet, self._most = fleet, most
         self._kept: dict[_StayId, _Kept] = {}
         self._purged_at = 0.0
 
-    def keep(self, now: float, devices: Devices, labels: Labels, rows: Ints, left: bool) -> None:
-        """For devices that go from the table: those that `left`, or those lost from sight."""
-        table = self._table(now, devices, rows)
+    def keep(self, now: float, slots: Ints, labels: Labels, *, left: bool) -> None:
+        """For devices that are about to go: those that `left`, or those lost from sight."""
+        table = self._table(now, slots)
         if left:
             table[:, 1] = np.minimum(table[:, 1], now + LEFT_S)
-        self._add(labels[rows].tolist(), table)
-        if abs(now - self._purged_at) >= _PURGE_EVERY_S or len(self._kept) > 2 * self._most:
+        self._add(labels.tolist(), table)
+        if now - self._purged_at >= _PURGE_EVERY_S or len(self._kept) > 2 * self._most:
             newest = [item for item in self._kept.items() if item[1].until > now][-self._most :]
             self._kept, self._purged_at = dict(newest), now
 
-    def resume(self, now: float, devices: Devices, labels: Labels, rows: Ints) -> bool:
-        """For devices that join the table. True if any was known."""
+    def resume(self, now: float, slots: Ints, labels: Labels) -> None:
+        """For devices that have joined."""
         if not self._kept:
-            return False
-        stays = zip(labels[rows].tolist(), _times(devices)[rows].tolist(), strict=True)
-        found = zip(rows.tolist(), (self._kept.pop(stay, None) for stay in stays), strict=True)
-        known = {row: kept.values for row, kept in found if kept and kept.until > now}
-        table = np.frombuffer(b"".join(known.values())).reshape(len(known), len(self._names))
-        for column, values in zip(self._columns().values(), table.T, strict=True):
-            column[list(known)] = values
-        return bool(known)
+            return
+        stays = zip(labels.tolist(), _times(self._fleet.listed.take(slots)).tolist(), strict=True)
+        found = zip(slots.tolist(), (self._kept.pop(stay, None) for stay in stays), strict=True)
+        if known := {slot: kept.values for slot, kept in found if kept and kept.until > now}:
+            slots, table = np.array(list(known)), np.frombuffer(b"".join(known.values()))
+            for name, values in zip(LASTING, table.reshape(len(known), -1).T, strict=True):
+                self._fleet.slots.rows[name][slots] = values
+            self._fleet.rate(slots)
 
     def snapshot(
-        self, now: float, devices: Devices, labels: Labels, gateways: dict[str, Remembered]
+        self, now: float, labels: Labels, gateways: dict[str, Remembered]
     ) -> Callable[[], bytes]:
         """A copy of every stay, which another thread can pack."""
-        present, absent = self._table(now, devices, slice(None)), dict(self._kept)
+        slots = np.flatnonzero(self._fleet.slots.used)
+        present, labels, absent = self._table(now, slots), labels[slots], dict(self._kept)
 
         def pieces() -> Iterator[bytes | memoryview]:
             """A `_Packed` in MessagePack. Encoding the table with it would copy that twice more."""
             every = [*labels.tolist(), *(label for label, _ in absent)]
-            head = msgspec.msgpack.encode(_Packed(self._names, every, gateways, b""))
+            head = msgspec.msgpack.encode(_Packed(list(LASTING), every, gateways, b""))
             yield head.removesuffix(_NO_BYTES)
             yield _BYTES.pack(b"\xc6", len(every) * present.shape[1] * present.itemsize)
             yield present.data
@@ -96,15 +98,14 @@ class StayMemory:
     def load(self, dumped: bytes) -> dict[str, Remembered]:
         packed = msgspec.msgpack.decode(zlib.decompress(dumped), type=_Packed)
         table = np.frombuffer(packed.table).reshape(len(packed.labels), 2 + len(packed.names))
-        self._add(
-            packed.labels, table[:, [0, 1, *(2 + packed.names.index(n) for n in self._names)]]
-        )
+        self._add(packed.labels, table[:, [0, 1, *(2 + packed.names.index(n) for n in LASTING)]])
         return packed.gateways
 
-    def _table(self, now: float, devices: Devices, rows: Ints | slice) -> Floats:
-        times = _times(devices)[rows]
-        until = now + np.where((times == 0) & devices.is_vehicle[rows], NAMELESS_S, DAY_S)
-        return np.column_stack([times, until, *(c[rows] for c in self._columns().values())])
+    def _table(self, now: float, slots: Ints) -> Floats:
+        listed, columns = self._fleet.listed.take(slots), self._fleet.slots.rows
+        times = _times(listed)
+        until = now + np.where((times == 0) & listed.is_vehicle, NAMELESS_S, DAY_S)
+        return np.column_stack([times, until, *(columns[name][slots] for name in LASTING)])
 
     def _add(self, labels: list[str], table: Floats) -> None:
         values = np.ascontiguousarray(table[:, 2:])

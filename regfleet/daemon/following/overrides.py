@@ -1,15 +1,12 @@
 """What an operator or a driver has said of one stay, which outranks its gateway's list."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import msgspec
 import numpy as np
 
 from regfleet.daemon.following.gateway import Gateway
 from regfleet.models.fleet.devices import Devices
-
-_COLUMNS = ("charge_now", "departure", "need_kwh", "target_kwh", "stated", "vehicle")
 
 
 class Override(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -53,10 +50,9 @@ class Overrides:
 
     def applied(self, gateway: Gateway) -> Devices:
         """The gateway's table, as the decision core is to see it."""
-        if not (own := self._by_gateway.get(gateway.name)):
-            return gateway.table
-        table = replace(gateway.table, **{n: getattr(gateway.table, n).copy() for n in _COLUMNS})
-        for row, (id_, arrival) in enumerate(gateway.keys):
+        table, own = gateway.by_our_clock(), self._by_gateway.get(gateway.name, {})
+        for row, id_ in enumerate(gateway.ids if own else ()):
+            arrival = None if np.isnan(table.arrival[row]) else table.arrival[row]
             if (override := own.get(str(id_))) and override.arrival == arrival:
                 _apply(override, table, row)
         return table

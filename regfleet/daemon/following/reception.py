@@ -59,13 +59,14 @@ class Reception:
             return
         gateway = self._table.gateway(name)
         cost_s = max(
-            1 / (rates.READINGS_PER_S + len(gateway.keys)), len(payload) / rates.READING_BYTES_PER_S
+            1 / (rates.READINGS_PER_S + len(gateway.stays)),
+            len(payload) / rates.READING_BYTES_PER_S,
         )
         if not gateway.readings.spend(now, cost_s):
             raise MessageError("rate", "its gateway sends readings faster than the limit")
         telemetry = protocol.decode_telemetry(payload)
         self._table.observe(now, gateway, telemetry)
-        doubtful = gateway.held and not gateway.waiting and len(self._unlisted) < self._most
+        doubtful = gateway.held and len(self._unlisted) < self._most
         if doubtful and gateway.index.find(telemetry.ids)[1]:
             self._unlisted[name] = now
 
@@ -76,9 +77,9 @@ class Reception:
             except MessageError as error:
                 self._reject(error, name)
         # A broker drops retained messages that do not fit its queue, and says nothing.
-        if abs(now - self._fetched_at) >= FETCH_EVERY_S:
+        if now - self._fetched_at >= FETCH_EVERY_S:
             self._fetched_at = now
-            self._unlisted = {n: at for n, at in self._unlisted.items() if abs(now - at) < RECENT_S}
+            self._unlisted = {n: at for n, at in self._unlisted.items() if now - at < RECENT_S}
             for name in self._lacking(now):
                 self._bus.fetch(self._topics("gw", name, "devices"))
 
@@ -100,7 +101,7 @@ class Reception:
         stale = [
             (gateway.name, gateway.stamps.offset_s if gateway.stamps.moved else gateway.stale[1])
             for gateway in self._table.gateways.values()
-            if gateway.stamps.moved or abs(now - gateway.stale[0]) < RECENT_S
+            if gateway.stamps.moved or now - gateway.stale[0] < RECENT_S
         ]
         if stale:
             names, age_s = [name for name, _ in stale], stale[0][1]
@@ -108,7 +109,7 @@ class Reception:
             yield Finding("readings_stale", cause)
 
     def _lacking(self, now: float) -> list[str]:
-        recent = (n for n, at in self._unlisted.items() if abs(now - at) < FETCH_EVERY_S * 1.5)
+        recent = (n for n, at in self._unlisted.items() if now - at < FETCH_EVERY_S * 1.5)
         return [name for name in recent if name not in self._refused]
 
     def _note_refusal(self, name: str, cause: str) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Raw
 
 from regfleet import protocol
-from regfleet.controllers.dispatch.state import FleetState
-from regfleet.daemon.following.deltas import FULL
+from regfleet.controllers.dispatch.fleet import Fleet
+from regfleet.daemon.following.deltas import FULL, Changes
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.gateway import Gateway
 from regfleet.daemon.host.config import Config
@@ -25,12 +25,11 @@ _NO_IDS = Raw(b"[]")
 
 class SetpointSender:
     def __init__(
-        self, config: Config, fleet: FleetState, device_table: DeviceTable, bus: Bus, epoch: int
+        self, config: Config, fleet: Fleet, device_table: DeviceTable, bus: Bus, epoch: int
     ) -> None:
         self._config, self._fleet, self._device_table, self._bus = config, fleet, device_table, bus
         self._topics = config.own_topics
-        self._epoch, self._seq = epoch, 0
-        self._sent_kw: Floats | None = None
+        self._epoch, self._seq, self._changes = epoch, 0, Changes()
         self._sent_at = -inf
         self._confirmed = (-inf, 0)  # the time and `seq` at the last evidence of delivery
 
@@ -39,7 +38,7 @@ class SetpointSender:
         if self._seq == 0 or self._config.shadow or self._delivering(now):
             self._confirmed = now, self._seq
         self._seq += 1
-        self._sent_kw, self._sent_at = setpoint_kw, now
+        self._sent_at = now
         seq, ttl_s = self._seq, self._config.control.setpoint_ttl_s
         last_level = "proposed" if self._config.shadow else "setpoints"
         head, tail = self._topics("gw", ""), f"/{last_level}"
@@ -54,7 +53,7 @@ class SetpointSender:
     def blocked_s(self) -> float | None:
         """For how long no setpoint is known to have arrived anywhere, once that is too long."""
         at, seq = self._confirmed
-        quiet_s = abs(self._sent_at - at)
+        quiet_s = self._sent_at - at
         blocked = self._seq - seq > UNCONFIRMED_TICKS and quiet_s > self._config.control.settle_s
         return quiet_s if blocked else None
 
@@ -70,19 +69,20 @@ class SetpointSender:
             yield Finding("setpoints_blocked", cause)
         elif self._bus.connected and (names := self._unconfirmed(self._sent_at)):
             gateways = [self._device_table.gateways[name] for name in names]
-            if many(sum(len(g.keys) for g in gateways), sum(g.rated_kw for g in gateways)):
+            if many(sum(len(g.stays) for g in gateways), sum(g.rated_kw for g in gateways)):
                 cause = f"setpoints are not echoed by {some_of(names)}"
                 yield Finding("gateway_unconfirmed", cause)
 
     def _contents(self, now: float, setpoint_kw: Floats) -> Iterator[tuple[Gateway, Raw, Column]]:
         """The arrays are worked once for the fleet: for a home alone, numpy costs too much."""
         table, control, seq = self._device_table, self._config.control, self._seq
-        gateways = [gateway for gateway in table.gateways.values() if gateway.keys]
-        firsts = np.array([gateway.first_row for gateway in gateways], dtype=np.int64)
-        counts = np.diff(firsts, append=len(setpoint_kw))
+        gateways = [gateway for gateway in table.gateways.values() if gateway.stays]
+        counts = np.array([len(gateway.stays) for gateway in gateways], dtype=np.int64)
+        firsts, order = counts.cumsum() - counts, table.order
+        changed_in, setpoint_kw = self._changes.update(seq, setpoint_kw)[order], setpoint_kw[order]
         # After a restart, releasing a device that we merely have not heard yet is a spike.
-        new = np.abs(now - np.array([g.listed for g in gateways])) <= control.silent_after_s
-        withheld = np.isinf(self._fleet.state.heard_at) & np.repeat(new, counts)
+        new = now - np.array([g.listed for g in gateways]) <= control.silent_after_s
+        withheld = np.isinf(self._fleet.slots.heard_at)[order] & np.repeat(new, counts)
         unheard = np.add.reduceat(withheld, firsts, dtype=np.int64)
         addressed = (unheard < counts).tolist()
         ttl_s = control.setpoint_ttl_s
@@ -92,7 +92,7 @@ class SetpointSender:
         ]
         for place in np.flatnonzero(unheard).tolist():
             gateways[place].echoes.doubt()
-        owed = table.changes.owed(seq, setpoint_kw, np.repeat(since, counts)) & ~withheld
+        owed = (changed_in > np.repeat(since, counts)) & ~withheld
         rows = np.flatnonzero(owed)
         powers_kw, own_rows = (
             setpoint_kw[rows].tolist(),
@@ -121,15 +121,16 @@ class SetpointSender:
             return True
         if not self._bus.connected:
             return False
-        if any(self._sent_at <= at <= now for at in confirmed_at):
+        if any(self._sent_at <= at for at in confirmed_at):
             return True
         return -inf in confirmed_at and self._obeyed(now)
 
     def _obeyed(self, now: float) -> bool:
         """The only evidence from gateways that echo nothing: power near what was last asked."""
-        state, asked_kw = self._fleet.state, self._sent_kw
-        if asked_kw is None or len(asked_kw) != len(state):
-            return False
-        rows = ~np.isnan(asked_kw) & (state.heard_at > now - self._config.control.silent_after_s)
-        error_kw = np.abs(state.power_kw[rows] - asked_kw[rows]).sum()
-        return bool(error_kw < np.abs(asked_kw[rows]).sum() / 2 + _NOISE_KW * rows.sum())
+        slots = self._fleet.slots
+        rows = ~np.isnan(slots.setpoint_kw) & (
+            slots.heard_at > now - self._config.control.silent_after_s
+        )
+        asked_kw = slots.setpoint_kw[rows]
+        error_kw = np.abs(slots.power_kw[rows] - asked_kw).sum()
+        return bool(error_kw < np.abs(asked_kw).sum() / 2 + _NOISE_KW * rows.sum())

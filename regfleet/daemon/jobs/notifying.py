@@ -69,7 +69,7 @@ class Notifications:
         if not self._addressed:
             return
         now, daemon = self._clock(), self._daemon
-        if abs(now - daemon.control_loop.ticked) > UNREVIEWED_S:
+        if now - daemon.control_loop.ticked > UNREVIEWED_S:
             daemon.review()
         if news := self._watch.look(now, daemon.register.problems, daemon.config.notify):
             self._post(notice_of(news, daemon.aggregator.market.zone))

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple, get_args
 import msgspec
 import numpy as np
 
-from regfleet.controllers.dispatch.state import DOUBTS, STATES, FleetState
+from regfleet.controllers.dispatch.fleet import STATES, Fleet
+from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.host.config import Allowed
 from regfleet.models.arrays import Bools, Floats
 from regfleet.models.fleet.devices import Labels
@@ -40,39 +41,39 @@ class Troubles(NamedTuple):
     short_kwh: Floats
 
 
-def too_many(fleet: FleetState, allowed: Allowed, count: int, rated_kw: float) -> bool:
+def too_many(fleet: Fleet, allowed: Allowed, count: int, rated_kw: float) -> bool:
     """Whether trouble with some devices is the fleet's problem, by their number or their power."""
-    all_kw = float(fleet.devices.rated_kw.sum())
-    by_number = count >= allowed.devices * len(fleet.devices)
+    all_kw = float(fleet.listed.rated_kw.sum())
+    by_number = count >= allowed.devices * len(fleet)
     return bool(count or rated_kw) and (by_number or rated_kw >= allowed.devices * all_kw)
 
 
-def troubles(fleet: FleetState, now: float) -> Troubles:
-    state, devices, classes = fleet.state, fleet.resolved, fleet.classes(now)
-    short_kwh = fleet.short_kwh(now) * ~devices.open_ended
+def troubles(fleet: Fleet, now: float) -> Troubles:
+    slots, classes = fleet.slots, fleet.classes(now)
+    short_kwh = fleet.short_kwh(now) * ~slots.open_ended
     short_kwh *= short_kwh > _SHORT_KWH
     benched = classes == STATES.index("benched")
     # A benched vehicle has been released to charge, so one that draws nothing has not woken.
-    idle = (np.abs(state.power_kw) < _IDLE_KW) & (fleet.devices.safe_power_kw() > 0)
-    under_target = state.energy_kwh < devices.target_kwh - _SHORT_KWH
-    asleep = benched & idle & (devices.open_ended | (devices.vehicle & under_target))
-    doubted = (state.benched_until > now) & (state.doubt > 0)
+    idle = (np.abs(slots.power_kw) < _IDLE_KW) & (slots.safe_kw > 0)
+    under_target = slots.energy_kwh < slots.target_kwh - _SHORT_KWH
+    asleep = benched & idle & (slots.open_ended | (slots.vehicle & under_target))
+    doubted = (slots.benched_until > now) & (slots.doubt > 0)
     silent = (classes == STATES.index("silent")) | (classes == STATES.index("waiting"))
     flags = (asleep & ~doubted, short_kwh > 0, doubted, benched & ~doubted, silent)
     return Troubles(dict(zip(get_args(Trouble), flags, strict=True)), short_kwh)
 
 
-def attention(fleet: FleetState, labels: Labels, now: float) -> Attention:
-    state, devices, (by_reason, short_kwh) = fleet.state, fleet.resolved, troubles(fleet, now)
+def attention(fleet: Fleet, labels: Labels, now: float) -> Attention:
+    slots, (by_reason, short_kwh) = fleet.slots, troubles(fleet, now)
     reasons, flags = tuple(by_reason), np.array(list(by_reason.values()))
     rows = np.flatnonzero(flags.any(axis=0))
-    rows = rows[np.lexsort((devices.departure[rows], flags[:, rows].argmax(axis=0)))]
+    rows = rows[np.lexsort((slots.departure[rows], flags[:, rows].argmax(axis=0)))]
 
     def troubled(row: int) -> Troubled:
         gateway, _, id_ = labels[row].partition("/")
         own = tuple(reason for reason, flag in zip(reasons, flags[:, row], strict=True) if flag)
-        departure = float(devices.departure[row]) if np.isfinite(devices.departure[row]) else None
-        doubt = DOUBTS[int(state.doubt[row]) - 1] if "doubted" in own else None
+        departure = float(slots.departure[row]) if np.isfinite(slots.departure[row]) else None
+        doubt = DOUBTS[int(slots.doubt[row]) - 1] if "doubted" in own else None
         return Troubled(gateway, id_, own, float(short_kwh[row]), departure, doubt)
 
     return Attention(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
-from regfleet.controllers.dispatch.state import DOUBTS
+from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.host.config import Allowed
 from regfleet.daemon.monitoring.attention import too_many, troubles
 from regfleet.daemon.monitoring.drivers import DriversStatus
@@ -22,29 +22,29 @@ def of_fleet(
     aggregator: Aggregator, labels: Labels, allowed: Allowed, now: float
 ) -> Iterator[Finding]:
     """A large fleet always has a device in trouble, so they are judged by their share."""
-    fleet, state = aggregator.fleet, aggregator.fleet.state
+    fleet, slots = aggregator.fleet, aggregator.fleet.slots
     flags, short_kwh = troubles(fleet, now)
 
     def many(rows: Bools) -> bool:
-        return too_many(fleet, allowed, int(rows.sum()), float(fleet.devices.rated_kw[rows].sum()))
+        return too_many(fleet, allowed, int(rows.sum()), float(fleet.listed.rated_kw[rows].sum()))
 
     def named(rows: Bools) -> str:
         return some_of(labels[np.flatnonzero(rows)[:10]].tolist(), int(rows.sum()))
 
     def counted(rows: Bools) -> str:
-        return f"{np.count_nonzero(rows):,} of {len(rows):,} devices"
+        return f"{np.count_nonzero(rows):,} of {len(fleet):,} devices"
 
     if many(rows := flags["silent"] & ~flags["doubted"]):
         yield Finding("devices_silent", f"{counted(rows)} do not report: {named(rows)}")
-    straying = state.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
+    straying = slots.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
     if many(rows := flags["benched"] | (straying & fleet.following(now))):
         yield Finding("devices_disobey", f"{counted(rows)} do not obey: {named(rows)}")
-    for code in np.unique(state.doubt[flags["doubted"] & many(flags["doubted"])]).tolist():
-        rows, why = flags["doubted"] & (state.doubt == code), DOUBTS[int(code) - 1]
+    for code in np.unique(slots.doubt[flags["doubted"] & many(flags["doubted"])]).tolist():
+        rows, why = flags["doubted"] & (slots.doubt == code), DOUBTS[int(code) - 1]
         cause = f"{counted(rows)} doubted ({why.replace('_', ' ')}): {named(rows)}"
         yield Finding("devices_doubted", cause, why)
     rows = flags["departure_at_risk"] | flags["asleep"]
-    if rows.any() and rows.sum() >= allowed.short_stays * fleet.resolved.vehicle.sum():
+    if rows.any() and rows.sum() >= allowed.short_stays * fleet.slots.vehicle.sum():
         short = f", short by {short_kwh.sum():,.1f} kWh" if short_kwh.any() else ""
         cause = f"departures at risk: {np.count_nonzero(rows):,}{short}: {named(rows)}"
         yield Finding("departure_at_risk", cause)
@@ -62,7 +62,7 @@ def of_drivers(
     aggregator: Aggregator, drivers: DriversStatus, allowed: Allowed
 ) -> Iterator[Finding]:
     """The first few to leave are judged as a part of all who are plugged in."""
-    plugged_in = int(aggregator.fleet.resolved.vehicle.sum())
+    plugged_in = int(aggregator.fleet.slots.vehicle.sum())
     short, day, week = drivers.left_short, drivers.day, drivers.week
     last = short[0].departure if short else 0.0
     if short and day.left_short >= allowed.short_stays * max(day.stays, plugged_in):

@@ -26,12 +26,12 @@ class Rejections:
         self._metrics.rejected.labels(error.reason).inc()
         now, source, cause = self._clock(), source[:300], str(error)[:300]
         self._last[error.reason] = now, source, cause
-        if abs(now - self._logged.get(error.reason, -LOG_EVERY_S)) >= LOG_EVERY_S:
+        if now - self._logged.get(error.reason, -LOG_EVERY_S) >= LOG_EVERY_S:
             self._logged[error.reason] = now
             log.warning("message_rejected", reason=error.reason, source=source, cause=cause)
 
     def findings(self, now: float) -> Iterator[Finding]:
         for reason, (at, source, cause) in self._last.items():
-            if reason not in _NO_PROBLEM and abs(now - at) < LASTING_S:
+            if reason not in _NO_PROBLEM and now - at < LASTING_S:
                 text = f"a message on {source} was refused ({reason}): {cause}"
                 yield Finding("messages_refused", text, reason)

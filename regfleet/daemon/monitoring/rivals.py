@@ -32,10 +32,10 @@ class Rivals:
         return self._older and self._beats >= RIVAL_BEATS
 
     def beat(self, now: float) -> None:
-        if abs(now - self._heard_at) > RIVAL_BEATS * HEARTBEAT_S:
+        if now - self._heard_at > RIVAL_BEATS * HEARTBEAT_S:
             self._beats = 0
         # Some brokers cut off a client that publishes where it may not.
-        if abs(now - self._sent_at) >= HEARTBEAT_S and self._topic not in self._bus.refused:
+        if now - self._sent_at >= HEARTBEAT_S and self._topic not in self._bus.refused:
             self._sent_at = now
             self._bus.publish(self._topic, protocol.encode(self._own))
 

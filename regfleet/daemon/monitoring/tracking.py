@@ -14,12 +14,12 @@ _NOISE_KW = 0.5
 
 def astray(recent: deque[Response], now: float, settle_s: float) -> float | None:
     """The mean distance in kW from every target that it may still be on its way to, if too far."""
-    if not recent or abs(now - recent[0].ts) < ASTRAY_S + settle_s:
+    if not recent or now - recent[0].ts < ASTRAY_S + settle_s:
         return None
-    newest = takewhile(lambda tick: abs(now - tick.ts) <= ASTRAY_S + 2 * settle_s, reversed(recent))
+    newest = takewhile(lambda tick: now - tick.ts <= ASTRAY_S + 2 * settle_s, reversed(recent))
     ticks = [(t.ts, t.target_kw, t.measured_kw, max(t.up_kw, t.down_kw)) for t in newest]
     ts, target_kw, measured_kw, award_kw = np.reshape(ticks, (-1, 4)).T
-    judged = np.flatnonzero((np.abs(now - ts) <= ASTRAY_S) & (award_kw > 0))
+    judged = np.flatnonzero((now - ts <= ASTRAY_S) & (award_kw > 0))
     if not len(judged):
         return None
     # A reading answers the tick before at the earliest, however long ago that was.

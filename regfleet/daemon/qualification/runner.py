@@ -52,7 +52,7 @@ async def run_qualification(config: Config, terms: Terms) -> Verdict:
             config, inputs.aggregator(clock()), clock=Clock.simulated(clock), bus=bus,
             solver=ProcessSolver(), store=store, executor=executor,
         )  # fmt: skip
-        daemon.device_table.inbox.check.over_time = terms.speed == 1
+        daemon.aggregator.fleet.compares_readings = terms.speed == 1
         test, topics = _QualificationTest(daemon, terms, clock), daemon.topics
         filters = {
             **dict.fromkeys([topics("status"), topics("award"), topics("offer", "+")], 1),

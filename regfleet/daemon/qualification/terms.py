@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from regfleet.controllers.dispatch.limits import Limits
+from regfleet.controllers.dispatch.bounds import bound_to_last
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import open_stays
-from regfleet.controllers.dispatch.state import FleetState
 from regfleet.errors import InputError
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.drivers.model import DriverModel
@@ -67,19 +67,17 @@ def recorded_wave(signal: Signal, period_s: float, source: str) -> Floats:
 
 
 def assignment(
-    fleet: FleetState, drivers: DriverModel, market: Market, terms: Terms, now: float
+    fleet: Fleet, drivers: DriverModel, market: Market, terms: Terms, now: float
 ) -> Interval:
     """The award to test. By default, what the devices that stay could hold for half the test."""
-    devices, margin_s = fleet.resolved, fleet.settings.control.departure_margin_s
-    firm_kw = fleet.settings.control.departure_power_share * devices.shared_charge_kw
-    limits = Limits.of(devices, firm_kw, now + TEST_S / 2, TEST_S / 2, margin_s)
-    bounds = limits.bounds(fleet.state.energy_kwh)
+    slots = fleet.slots.copy()
+    bound_to_last(slots.rows, now, TEST_S / 2, fleet.control)
     low_kw, high_kw = (
-        np.clip(kw, -devices.shared_discharge_kw, devices.shared_charge_kw)
-        for kw in (bounds.low_kw, bounds.high_kw)
+        np.clip(kw, -slots.shared_discharge_kw, slots.shared_charge_kw)
+        for kw in (slots.low_kw, slots.high_kw)
     )
     _keep_to_estimates(fleet, drivers, low_kw, high_kw, now)
-    staying = fleet.following(now) & (devices.departure > now + TEST_S)
+    staying = fleet.following(now) & (slots.departure > now + TEST_S)
     least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
     usable_kw = _USED_SHARE * (most_kw - least_kw) / 2
     capacity_kw = terms.capacity_kw or float(market.tradable_kw(np.array(usable_kw))) or usable_kw
@@ -91,26 +89,23 @@ def assignment(
 
 
 def _keep_to_estimates(
-    of: FleetState, drivers: DriverModel, low_kw: Floats, high_kw: Floats, now: float
+    of: Fleet, drivers: DriverModel, low_kw: Floats, high_kw: Floats, now: float
 ) -> None:
     """A vehicle of unknown departure or need gives a range only if it can wait out the test."""
-    fleet = of.resolved
-    firm = np.isfinite(fleet.departure) & (of.devices.stated != 1) & ~fleet.open_ended
-    rows = np.flatnonzero(fleet.vehicle & ~firm)
-    devices, fleet, state = of.devices.take(rows), fleet.take(rows), of.state.take(rows)
-    arrival, stored_kwh = np.fmin(devices.arrival, now), state.energy_kwh - state.arrival_kwh
-    drivers.learn(now)
-    found = drivers.estimate(
-        open_stays(devices, fleet, arrival, stored_kwh, state.energy_kwh, 1.0), now
+    rows = np.flatnonzero(
+        of.following(now) & (of.slots.open_ended | of.slots.vehicle & ~of.slots.firm)
     )
+    slots = of.slots.take(rows)
+    drivers.learn(now)
+    found = drivers.estimate(open_stays(slots, of.listed.take(rows), 1.0), now)
     waits = found.slack_h * HOUR_S > TEST_S
     wanted_kw = np.maximum(found.wanted_kwh.mean(axis=1), 0) * HOUR_S / (TEST_S / 2)
     taken_kw = np.minimum(high_kw[rows], wanted_kw)
-    high_kw[rows] = np.where(fleet.open_ended & waits, taken_kw, high_kw[rows])
+    high_kw[rows] = np.where(slots.open_ended & waits, taken_kw, high_kw[rows])
     low_kw[rows] = np.where(
         waits,
         np.minimum(np.maximum(low_kw[rows], 0), high_kw[rows]),
-        np.where(fleet.open_ended, high_kw[rows], taken_kw),
+        np.where(slots.open_ended, high_kw[rows], taken_kw),
     )
 
 

@@ -16,6 +16,7 @@ from regfleet.daemon.store.sql import SqlStore
 from regfleet.errors import InputError
 
 FILE_NAME = "regfleet.sqlite"
+KERNELS = "compiled"  # a folder beside it, where an installation is read-only
 
 _LOCK_NAME = "daemon.lock"
 _REMEDY = "if it is damaged, move it aside and restore a backup"
@@ -122,7 +123,7 @@ def _make_private(folder: Path) -> None:
         if not (folder / name).exists():  # closing a descriptor would drop this process's locks
             (folder / name).touch(0o600)
     ours = [path for path in folder.iterdir() if path.name.startswith((FILE_NAME, _LOCK_NAME))]
-    others = {path.name for path in folder.iterdir()} - {"shadow", "practice"}
+    others = {path.name for path in folder.iterdir()} - {"shadow", "practice", KERNELS}
     if len(others) == len(ours):  # and otherwise it is not ours to close
         ours.append(folder)
     for path in ours:

@@ -9,7 +9,8 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from regfleet.controllers.dispatch.state import DOUBTS, STATES
+from regfleet.controllers.dispatch.fleet import STATES
+from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.daemon import Daemon
 from regfleet.daemon.web.wording import DEVICE_REASONS
 from regfleet.errors import InputError
@@ -87,13 +88,13 @@ class DeviceList:
         """One at a time, and in small steps, so that a tick waits for one step at the most."""
         async with self._searching:
             await asyncio.sleep(0)
-            # Ticks change the fleet meanwhile. They replace the labels, and write into the rest.
-            fleet, labels = self._daemon.aggregator.fleet, self._daemon.device_table.labels
-            classes, setpoint_kw = fleet.classes(now), fleet.state.setpoint_kw.copy()
-            power_kw = np.where(fleet.metered(now), fleet.state.power_kw, np.nan)
-            rows = np.arange(len(labels))
+            # Copies, since ticks and lists change the fleet meanwhile.
+            fleet, table = self._daemon.aggregator.fleet, self._daemon.device_table
+            labels, rows, total = table.labels.copy(), table.order, len(fleet)
+            classes, setpoint_kw = fleet.classes(now), fleet.slots.setpoint_kw.copy()
+            power_kw = np.where(fleet.metered(now), fleet.slots.power_kw, np.nan)
             if search.state:
-                rows = rows[classes == STATES.index(search.state)]
+                rows = rows[classes[rows] == STATES.index(search.state)]
             if text := search.q.strip():
                 rows = await _containing(text, labels, rows)
         last_page = max(len(rows) - 1, 0) // search.limit * search.limit
@@ -102,36 +103,34 @@ class DeviceList:
             _listed(labels[row], classes[row], power_kw[row], setpoint_kw[row])
             for row in rows[offset : offset + search.limit].tolist()
         )
-        return Found(len(labels), len(rows), offset, search.limit, devices)
+        return Found(total, len(rows), offset, search.limit, devices)
 
     def detail(self, label: str, now: float) -> Detail | None:
         aggregator, table = self._daemon.aggregator, self._daemon.device_table
-        try:
-            row = table.labels.tolist().index(label)
-        except ValueError:
+        if not (stay := table.stay_of(label)):
             return None
+        row = stay[0]
         fleet, found = aggregator.fleet, aggregator.explain(row, now)
-        state, devices, metered = fleet.state, fleet.devices, fleet.metered(now)[row]
-        power_kw = state.power_kw[row] if metered else np.nan
-        listed = _listed(label, fleet.classes(now)[row], power_kw, state.setpoint_kw[row])
-        silent = listed.state in ("silent", "waiting")
-        assumed_kw = fleet.unheard_kw(now, np.array([row]))[0] if silent else state.power_kw[row]
+        slots, devices, metered = fleet.slots, fleet.listed, fleet.metered(now)[row]
+        power_kw = slots.power_kw[row] if metered else np.nan
+        listed = _listed(label, fleet.classes(now)[row], power_kw, slots.setpoint_kw[row])
+        assumed_kw = fleet.unsteered(now, np.array([row]))[0, 0]
         # One whose every reading was thrown out has, to the split, not been heard.
-        doubted = state.benched_until[row] > now and state.doubt[row] > 0
+        doubted = slots.benched_until[row] > now and slots.doubt[row] > 0
         reason = "doubted" if doubted else found.why
         said = table.override_of(label)
         return Detail(
             **msgspec.structs.asdict(listed),
             reason=reason,
             why=DEVICE_REASONS[reason],
-            doubt=DOUBTS[int(state.doubt[row]) - 1] if doubted else None,
-            heard_at=_known(state.heard_at[row]),
+            doubt=DOUBTS[int(slots.doubt[row]) - 1] if doubted else None,
+            heard_at=_known(slots.heard_at[row]),
             assumed_kw=None if metered else float(assumed_kw),
             low_kw=found.low_kw,
             high_kw=found.high_kw,
             max_charge_kw=float(devices.max_charge_kw[row]),
             max_discharge_kw=float(devices.max_discharge_kw[row]),
-            energy_kwh=float(state.energy_kwh[row]) if state.reports_energy[row] else None,
+            energy_kwh=float(slots.energy_kwh[row]) if slots.reports_energy[row] else None,
             capacity_kwh=_known(devices.capacity_kwh[row]),
             arrival=_known(devices.arrival[row]),
             departure=found.departure,

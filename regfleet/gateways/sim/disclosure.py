@@ -25,7 +25,7 @@ class Disclosure:
     def tell(self, devices: Devices, sessions: Sessions, need_kwh: Floats, hidden: Bools) -> None:
         """Leave in `devices` only what is known at plug-in."""
         unknown = np.full(len(devices), np.nan)
-        departure, stated_kwh = devices.departure, need_kwh
+        departure, stated_kwh = devices.departure.copy(), need_kwh
         if self.knows == "nothing":
             departure = stated_kwh = unknown
         elif self.knows == "stated" and (self.recorded or self.guessed):
@@ -33,7 +33,7 @@ class Disclosure:
                 sessions.stated_departure > devices.arrival, sessions.stated_departure, np.nan
             )
             stated_kwh = sessions.stated_kwh
-        devices.departure = departure.copy()
+        devices.departure = departure
         devices.need_kwh = np.where(hidden, stated_kwh, np.nan)
         devices.target_kwh[hidden] = devices.capacity_kwh[hidden] = np.nan
         devices.vehicle[np.isnan(departure)] = 1

@@ -9,7 +9,6 @@ import numpy as np
 from regfleet.gateways.link import Link, check_name
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import Ints
-from regfleet.models.fleet.devices import Devices
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Topics
 from regfleet.transport import Bus, Message
 
@@ -19,7 +18,7 @@ REPORT_S = 2.0
 @dataclass(eq=False)
 class _Part:
     link: Link
-    table: Devices | None = None  # as announced
+    stays: Ints | None = None  # as announced
     rows: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # in the fleet
 
 
@@ -39,7 +38,7 @@ class SimGateway:
 
     def advance(self) -> bool:
         """Move the fleet to the present, and say whether its devices changed."""
-        changed = self._fleet.advance(self._clock()) or not self._parts
+        changed = self._fleet.advance(self._clock()) is not None or not self._parts
         if changed:
             self._announce()
         return changed
@@ -49,19 +48,15 @@ class SimGateway:
         # On a clock that jumps, this stands for every report that a meter would have sent.
         reports = max((now - max(self._reported, self._started)) // REPORT_S, 1)
         self._reported = now
-        rows, power_kw, energy_kwh, delivered_kwh = self._fleet.read(now, reports)
-        count = len(self._fleet.devices)
-        place = np.full(count, -1)  # of each device among the readings
-        place[rows] = np.arange(len(power_kw))
+        readings = self._fleet.read(now, reports)
         for part in self._parts.values():
-            heard = place[part.rows] >= 0
-            mine = place[part.rows][heard]
-            if len(mine):
+            heard = readings.slot[part.rows] >= 0
+            if len(mine := readings.take(part.rows[heard])):
                 part.link.report(
                     now,
-                    power_kw[mine],
-                    energy_kwh[mine],
-                    None if delivered_kwh is None else delivered_kwh[mine],
+                    mine.power_kw,
+                    mine.energy_kwh,
+                    None if np.isnan(mine.delivered_kwh).all() else mine.delivered_kwh,
                     rows=None if heard.all() else np.flatnonzero(heard),
                 )
 
@@ -87,7 +82,7 @@ class SimGateway:
     def _drive(self) -> None:
         self.advance()
         now = self._clock()
-        setpoint_kw = np.full(len(self._fleet.devices), np.nan)
+        setpoint_kw = np.full(len(self._fleet.cells), np.nan)
         for part in self._parts.values():
             setpoint_kw[part.rows] = part.link.setpoint_kw(now)
         self._fleet.command(now, setpoint_kw)
@@ -95,28 +90,22 @@ class SimGateway:
         self.report()
 
     def _announce(self) -> None:
-        devices = self._fleet.devices
-        new = np.ones(len(devices), dtype=bool)
+        fleet, cells = self._fleet, self._fleet.cells
+        cells.address, new = np.arange(len(cells)), cells.used.copy()
         for part in self._parts.values():
-            known = np.empty(0) if part.table is None else part.table.key
-            part.rows = np.flatnonzero(np.isin(devices.key, known))
+            known = np.isin(cells.stay, [] if part.stays is None else part.stays)
+            part.rows = np.flatnonzero(known & cells.used)
             new[part.rows] = False
-        while len(self._parts) * MAX_GATEWAY_DEVICES < max(len(devices), 1):
+        while len(self._parts) * MAX_GATEWAY_DEVICES < max(len(fleet), 1):
             link = Link(self._bus, self._topics, f"{self._name}-{len(self._parts) + 1}")
             self._parts[link.setpoints_topic] = _Part(link)
         waiting = np.flatnonzero(new)
         for part in self._parts.values():
             joining, waiting = np.split(waiting, [MAX_GATEWAY_DEVICES - len(part.rows)])
             part.rows = np.union1d(part.rows, joining)
-            table = devices.take(part.rows)
-            if part.table is None or not _same(table, part.table):
-                part.table = table
-                ids = [f"sim-{key}" for key in table.key.tolist()]
-                listing = DeviceList.of(ids, table)
+            if part.stays is None or not np.array_equal(cells.stay[part.rows], part.stays):
+                part.stays = cells.stay[part.rows]
+                ids = [f"sim-{stay}" for stay in part.stays.tolist()]
+                listing = DeviceList.of(ids, fleet.devices.take(part.rows))
                 listing.started, listing.simulated = self._started, True
                 part.link.announce(listing)
-
-
-def _same(one: Devices, other: Devices) -> bool:
-    columns = zip(vars(one).values(), vars(other).values(), strict=True)
-    return all(np.array_equal(a, b, equal_nan=True) for a, b in columns)

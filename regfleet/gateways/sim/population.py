@@ -7,8 +7,8 @@ import numpy as np
 
 from regfleet.gateways.sim.behaviour import Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
-from regfleet.gateways.sim.quirks import Quirks
-from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats, Ints, clipped
+from regfleet.gateways.sim.physics import Cells, tapered
+from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.fleet.arrivals import plugged_in
 from regfleet.models.fleet.devices import DeviceDefaults, Devices, allowed_kw
 from regfleet.models.fleet.sessions import Sessions
@@ -17,41 +17,21 @@ BATTERY_KW, BATTERY_KWH = 5.0, 13.5
 
 
 @dataclass(eq=False)
-class Cells(Columns):
-    """The truth about each battery, which its gateway may not tell."""
-
-    capacity_kwh: Floats
-    arrived_kwh: Floats
-    energy_kwh: Floats
-    delivered_kwh: Floats
-    power_kw: Floats
-    promised_kwh: Floats  # its target, or as near as it could get; NaN if stationary
-    leaves: Floats
-    hidden: Bools  # its state of charge is not reported
-    full_kwh: Floats  # where it stops drawing
-
-
-@dataclass(eq=False)
 class Population:
     devices: Devices
     cells: Cells
-    quirks: Quirks | None
 
     def take(self, rows: Ints | Bools | slice) -> "Population":
-        quirks = None if self.quirks is None else self.quirks.take(rows)
-        return Population(self.devices.take(rows), self.cells.take(rows), quirks)
+        return Population(self.devices.take(rows), self.cells.take(rows))
 
     def __add__(self, other: "Population") -> "Population":
-        quirks = None
-        if self.quirks is not None and other.quirks is not None:
-            quirks = Quirks.join([self.quirks, other.quirks])
         devices = Devices.join([self.devices, other.devices])
-        return Population(devices, Cells.join([self.cells, other.cells]), quirks)
+        return Population(devices, Cells.join([self.cells, other.cells]))
 
     @classmethod
     def batteries(cls, count: int, behaviour: Behaviour, rng: np.random.Generator) -> Self:
-        devices = Devices.of(
-            np.arange(count),
+        devices = Devices.blank(
+            count,
             max_charge_kw=BATTERY_KW,
             max_discharge_kw=BATTERY_KW,
             capacity_kwh=BATTERY_KWH,
@@ -72,7 +52,7 @@ class Population:
         """Times fall on whole minutes. One already connected at `start` is partly charged."""
         devices, energy_kwh = plugged_in(sessions, defaults)
         if disclosure.recorded:  # it takes what its driver took, and is then full
-            devices.capacity_kwh = devices.target_kwh.copy()
+            devices.capacity_kwh = devices.target_kwh
         devices.arrival = np.ceil(devices.arrival / 60) * 60
         devices.departure = np.maximum(np.ceil(devices.departure / 60) * 60, devices.arrival + 60)
         passed = np.clip((start - devices.arrival) / (devices.departure - devices.arrival), 0, 1)
@@ -97,11 +77,12 @@ class Population:
         hours = (devices.departure - np.maximum(devices.arrival, start)) / HOUR_S
         share = devices.site_share(devices.max_charge_kw, devices.site_import_kw)
         rate_kw = allowed_kw(devices.max_charge_kw * share, devices.min_charge_kw, devices.step_kw)
-        if self.quirks is not None:
+        if not behaviour.obedient:
             # Its start is late by its delay, and the last of its charge is slow.
-            target_share = devices.target_kwh / cells.capacity_kwh
-            rate_kw = rate_kw * self.quirks.draw * taper(target_share, self.quirks.taper_from)
-            hours = np.maximum(hours - (self.quirks.delay_s + 20) / HOUR_S, 0)
+            past = devices.target_kwh / cells.capacity_kwh - cells.taper_from
+            past = np.clip(past / np.maximum(1 - cells.taper_from, 1e-9), 0, 1)
+            rate_kw = rate_kw * cells.draw * tapered(past)
+            hours = np.maximum(hours - (cells.delay_s + 20) / HOUR_S, 0)
         cells.promised_kwh = np.minimum(
             devices.target_kwh, energy_kwh + hours * rate_kw * defaults.charge_efficiency
         )
@@ -131,29 +112,27 @@ class Population:
         rng: np.random.Generator,
     ) -> Self:
         classes = [*behaviour.vehicles, behaviour.batteries]
-        for name in ("min_charge_kw", "step_kw", "min_interval_s"):
-            setattr(devices, name, np.array([float(getattr(c, name)) for c in classes])[which])
-        devices.max_discharge_kw *= np.array([c.discharges for c in classes])[which]
         count = len(devices)
-        cells = Cells(
-            capacity_kwh=devices.capacity_kwh.copy(),
-            arrived_kwh=energy_kwh.copy(),
-            energy_kwh=energy_kwh,
-            delivered_kwh=np.zeros(count),
-            power_kw=np.zeros(count),
-            promised_kwh=np.full(count, np.nan),
-            leaves=np.full(count, np.inf),
-            hidden=~np.array([c.reports_energy for c in classes])[which],
-            full_kwh=devices.capacity_kwh.copy(),
-        )
-        return cls(
-            devices,
-            cells,
-            None if behaviour.obedient else Quirks.of(classes, which, behaviour.deaf, rng),
-        )
 
+        def trait(name: str) -> Floats:
+            values: Floats = np.array([getattr(c, name) for c in classes], dtype=float)[which]
+            return rng.uniform(values[:, 0], values[:, 1]) if values.ndim == 2 else values
 
-def taper(state_of_charge: Floats, taper_from: Floats) -> Floats:
-    """The share of its rating that a battery accepts: all of it, falling to a tenth when full."""
-    past = (state_of_charge - taper_from) / np.maximum(1 - taper_from, 1e-9)
-    return 1 - 0.9 * clipped(past, 0.0, 1.0)
+        devices.max_discharge_kw *= trait("discharges")
+        cells = Cells.blank(count, used=True, hidden=trait("reports_energy") == 0)
+        cells.arrived_kwh = cells.energy_kwh = energy_kwh
+        cells.capacity_kwh = cells.full_kwh = devices.capacity_kwh
+        cells.max_charge_kw, cells.max_discharge_kw = (
+            devices.max_charge_kw,
+            devices.max_discharge_kw,
+        )
+        for name in ("min_charge_kw", "step_kw", "min_interval_s"):
+            cells.rows[name] = devices.rows[name] = trait(name)
+        if not behaviour.obedient:
+            for name in ("delay_s", "ramp_kw_per_s", "draw", "taper_from", "noise_kw"):
+                cells.rows[name] = trait(name)
+            sleeps = rng.random(count) < trait("sleeps")
+            cells.sleeps_after_s = np.where(sleeps, trait("sleeps_after_s"), np.inf)
+            cells.deaf = rng.random(count) < behaviour.deaf
+        cells.safe_kw = devices.safe_power_kw()
+        return cls(devices, cells)

@@ -1,10 +1,7 @@
 """Which vehicles will plug in: the arrivals of past days, or a prior until there are some."""
 
 import io
-from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Self
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -13,7 +10,7 @@ import numpy as np
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats
 from regfleet.models.fleet.devices import DeviceDefaults, Devices
 from regfleet.models.fleet.envelope import Flexibility
-from regfleet.models.fleet.ratings import Fleet
+from regfleet.models.fleet.ratings import Ratings, flexibility
 from regfleet.models.fleet.sessions import Pattern, Sessions
 
 # More days and scenarios steady the forecast, and are slower to follow a changing fleet.
@@ -24,50 +21,27 @@ _ROWS_AN_HOUR = 500
 _PRIOR_ROWS = 5000
 
 
-@dataclass(eq=False)
-class Arrived(Flexibility):
-    """Vehicles as they were listed at plug-in, with what it takes to estimate the rest."""
-
-    driver: Floats
-    stated_kwh: Floats
-    stated: Floats  # 1 where the departure and the need were only the driver's own guess
-    rate_kw: Floats  # `charge_kw` of one vehicle, however many the row stands for
-
-    @classmethod
-    def of(cls, columns: Mapping[str, Floats]) -> Self:
-        """What is left out, as in a log of schema 1, is that of a stay that was told in full."""
-        ones = np.ones(len(columns["arrival"]))
-        told = {"paced_from": np.inf * ones, "firm_share": ones, "rate_kw": columns["charge_kw"]}
-        unknown = dict.fromkeys(("driver", "stated_kwh", "stated"), np.nan * ones)
-        return cls(**told | unknown | dict(columns))
-
-    def stays(self) -> Flexibility:
-        return Flexibility(
-            **{name: getattr(self, name) for name in Flexibility.__dataclass_fields__}
-        )
-
-
 class Arrivals:
     """A log of plug-ins, as each stood on arrival."""
 
     def __init__(self, now: float) -> None:
         self.since = now  # the log is complete from here
         self._logged_until = now  # a restarted daemon meets older arrivals again
-        self._hours: dict[int, list[Arrived]] = {}
+        self._hours: dict[int, list[Flexibility]] = {}
+        self._unsorted: list[Flexibility] = []
         self._thinned_until = 0
 
     def __bool__(self) -> bool:
-        return bool(self._hours)
+        return bool(self._hours) or any(self._unsorted)
 
     def is_new(self, arrival: Floats) -> Bools:
         return arrival > self._logged_until
 
     def add(self, stays: Flexibility, now: float) -> None:
-        stays = Arrived.of(vars(stays)).take(self.is_new(stays.arrival))
-        hour = (stays.arrival // HOUR_S).astype(np.int64)
-        for h in np.unique(hour).tolist():
-            self._hours.setdefault(h, []).append(stays.take(hour == h))
+        """Those that are `is_new`."""
+        self._unsorted.append(stays)
         if now // HOUR_S > self._thinned_until:
+            self._sort()
             self._thinned_until = int(now // HOUR_S)
             self._hours = {
                 h: [_thinned(parts)] if h < self._thinned_until else parts
@@ -75,35 +49,48 @@ class Arrivals:
                 if h >= self._thinned_until - 24 * (MEMORY_DAYS + 1)
             }
 
+    def _sort(self) -> None:
+        if self._unsorted:
+            stays, self._unsorted = Flexibility.join(self._unsorted), []
+            hour = (stays.arrival // HOUR_S).astype(np.int64)
+            for h in np.unique(hour).tolist():
+                self._hours.setdefault(h, []).append(stays.take(hour == h))
+
     def teach(self, stays: Flexibility, since: float, now: float) -> None:
         """Start from a record of every arrival between `since` and `now`."""
         self.since = self._logged_until = since
         self._thinned_until = 0
-        self.add(stays, now)
+        self.add(stays.take(self.is_new(stays.arrival)), now)
         self._logged_until = now
 
-    def log(self) -> Arrived:
-        return Arrived.join([Arrived.none(), *(s for parts in self._hours.values() for s in parts)])
+    def log(self) -> Flexibility:
+        self._sort()
+        return Flexibility.join(
+            [Flexibility.blank(0), *(s for parts in self._hours.values() for s in parts)]
+        )
 
     def dump(self) -> bytes:
         out = io.BytesIO()
-        np.savez(out, since=self.since, **vars(self.log()))
+        log = self.log().rows
+        np.savez(out, since=self.since, **{name: log[name] for name in log.dtype.names})
         return out.getvalue()
 
     def load(self, dumped: bytes, now: float = np.inf) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
         since = min(float(columns.pop("since")), now)
-        stays = Arrived.of(columns).take(columns["arrival"] <= now)
+        columns.setdefault("rate_kw", columns["charge_kw"])  # which a log of schema 1 lacks
+        stays = Flexibility.blank(len(columns["arrival"]), **columns)
+        stays = stays.take(stays.arrival <= now)
         self.teach(stays, since, float(stays.arrival.max(initial=since)))
 
 
-def _thinned(parts: list[Arrived]) -> Arrived:
-    return (parts[0] if len(parts) == 1 else Arrived.join(parts)).thinned(_ROWS_AN_HOUR)
+def _thinned(parts: list[Flexibility]) -> Flexibility:
+    return (parts[0] if len(parts) == 1 else Flexibility.join(parts)).thinned(_ROWS_AN_HOUR)
 
 
 def from_log(
-    log: Arrived, since: float, now: float, end: float, zone: ZoneInfo, count: int = SCENARIOS
-) -> list[Arrived]:
+    log: Flexibility, since: float, now: float, end: float, zone: ZoneInfo, count: int = SCENARIOS
+) -> list[Flexibility]:
     """Scenarios of the arrivals from `now` to `end`; none until a whole day has been logged.
 
     Each coming day replays a past one by the local clock, weekends for weekends where it can.
@@ -119,14 +106,14 @@ def from_log(
     past = [-back for back in range(1, MEMORY_DAYS + 1) if instant(-back) >= since]
     if not past:
         return []
-    scenarios: list[list[Arrived]] = [[] for _ in range(min(count, len(past)))]
+    scenarios: list[list[Flexibility]] = [[] for _ in range(min(count, len(past)))]
     for ahead in range(int(np.ceil((end - now) / DAY_S))):
         alike = [day for day in past if kind(day) == kind(ahead)] or past
         for number, scenario in enumerate(scenarios):
             day = alike[number % len(alike)]
             stays = log.take((log.arrival > instant(day)) & (log.arrival <= instant(day + 1)))
             scenario.append(stays.shifted(instant(ahead) - instant(day)))
-    return [Arrived.join(scenario) for scenario in scenarios]
+    return [Flexibility.join(scenario) for scenario in scenarios]
 
 
 def from_prior(
@@ -139,7 +126,7 @@ def from_prior(
 ) -> list[Flexibility]:
     """Scenarios of the arrivals from `now` to `end`, drawn from the pattern."""
     if not prior.vehicles:
-        return [Flexibility.none()]
+        return [Flexibility.blank(0)]
     sample = msgspec.structs.replace(prior, vehicles=min(prior.vehicles, _PRIOR_ROWS))
     first = datetime.fromtimestamp(now, zone).date() - timedelta(days=1)
     days = [first + timedelta(days=n) for n in range(int((end - now) / DAY_S) + 4)]
@@ -157,16 +144,16 @@ def from_prior(
 
 def stays_of(sessions: Sessions, defaults: DeviceDefaults, margin_s: float) -> Flexibility:
     devices, energy_kwh = plugged_in(sessions, defaults)
-    fleet = Fleet.of(devices, defaults, np.ones(len(devices), dtype=bool), energy_kwh)
-    return fleet.stays(sessions.arrival, energy_kwh, margin_s)
+    ratings = Ratings.of(devices, defaults, energy_kwh)
+    return flexibility(ratings, sessions.arrival, energy_kwh, margin_s)
 
 
 def plugged_in(sessions: Sessions, defaults: DeviceDefaults) -> tuple[Devices, np.ndarray]:
     """Complete sessions as devices, with the energy that each holds on arrival."""
     target_kwh = defaults.target_share * sessions.capacity_kwh
     floor_kwh = defaults.floor_share * sessions.capacity_kwh
-    devices = Devices.of(
-        np.arange(len(sessions)),
+    devices = Devices.blank(
+        len(sessions),
         max_charge_kw=sessions.max_charge_kw,
         max_discharge_kw=sessions.max_discharge_kw,
         capacity_kwh=sessions.capacity_kwh,

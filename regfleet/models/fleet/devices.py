@@ -1,14 +1,15 @@
 """Devices as their gateways describe them."""
 
-from dataclasses import dataclass, fields
-from typing import Annotated, Self
+from math import nan
+from typing import Annotated
 
 import msgspec
 import numpy as np
 from msgspec import Meta
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from regfleet.models.arrays import Bools, Columns, Floats, Ints
+from regfleet.models.arrays import Bools, Floats
+from regfleet.models.records import Table
 
 Labels = NDArray[np.object_]  # `gateway/id`, which names a device across stays and restarts
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -26,44 +27,35 @@ class DeviceDefaults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0  # for plans, until one is learned
 
 
-@dataclass(eq=False)
-class Devices(Columns):
-    """The protocol's device fields, and an override's, a column each. NaN is left out."""
+class Listed:
+    """The protocol's device fields, and an override's. NaN is left out."""
 
-    key: Ints  # unique, and the same for as long as the device stays plugged in
-    site: Ints  # any number shared by the devices behind one limit; -1 for none
-    site_import_kw: Floats
-    site_export_kw: Floats
-    max_charge_kw: Floats
-    max_discharge_kw: Floats
-    capacity_kwh: Floats
-    min_energy_kwh: Floats
-    charge_efficiency: Floats
-    discharge_efficiency: Floats
-    wear_usd_per_kwh: Floats
-    arrival: Floats
-    departure: Floats
-    target_kwh: Floats
-    need_kwh: Floats
-    min_charge_kw: Floats
-    step_kw: Floats
-    min_interval_s: Floats
-    safe_kw: Floats
-    vehicle: Floats  # 1 for a vehicle, which one with a departure is anyway
-    stated: Floats  # 1 where the departure and the need are only the driver's own guess
-    driver: Floats  # see `drivers.stays.driver_number`
-    charge_now: Floats  # 1 where an operator or the driver wants it charged at once
+    site: int = -1  # any number shared by the devices behind one limit; -1 for none
+    site_import_kw: float = nan
+    site_export_kw: float = nan
+    max_charge_kw: float = 0.0
+    max_discharge_kw: float = 0.0
+    capacity_kwh: float = nan
+    min_energy_kwh: float = nan
+    charge_efficiency: float = nan
+    discharge_efficiency: float = nan
+    wear_usd_per_kwh: float = nan
+    arrival: float = nan
+    departure: float = nan
+    target_kwh: float = nan
+    need_kwh: float = nan
+    min_charge_kw: float = nan
+    step_kw: float = nan
+    min_interval_s: float = nan
+    safe_kw: float = nan
+    vehicle: float = nan  # 1 for a vehicle, which one with a departure is anyway
+    stated: float = nan  # 1 where the departure and the need are only the driver's own guess
+    driver: float = nan  # see `drivers.stays.driver_number`
+    charge_now: float = nan  # 1 where an operator or the driver wants it charged at once
 
-    @classmethod
-    def of(cls, key: ArrayLike, site: ArrayLike = -1, **given: ArrayLike) -> Self:
-        """A table from some of its columns. A single number fills its column."""
-        keys = np.asarray(key, dtype=np.int64)
-        columns = {field.name: np.nan for field in fields(cls)[2:]} | given
-        return cls(
-            keys,
-            np.full(len(keys), site, dtype=np.int64),
-            **{name: np.full(len(keys), value, dtype=float) for name, value in columns.items()},
-        )
+
+class Devices(Table[Listed]):
+    kind = Listed
 
     @property
     def is_vehicle(self) -> Bools:
@@ -71,7 +63,7 @@ class Devices(Columns):
 
     @property
     def rated_kw(self) -> Floats:
-        return np.maximum(self.max_charge_kw, self.max_discharge_kw)
+        return np.asarray(np.maximum(self.max_charge_kw, self.max_discharge_kw))
 
     def site_share(self, rating_kw: Floats, limit_kw: Floats) -> Floats:
         """The part of its rating that each device can use while all at its site do the same."""

@@ -1,15 +1,16 @@
 """A fleet as one battery: its power and energy limits over time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
+from dataclasses import dataclass
+from math import ceil, inf, isinf, nan
 from typing import Self
 
 import numpy as np
 
-from regfleet.models.arrays import CHUNK_ROWS, HOUR_S, Bools, Columns, Floats
+from regfleet.models.arrays import HOUR_S, Bools, Floats
+from regfleet.models.compiled import Floats3, clip, helper, kernel
 from regfleet.models.market.history import SLOT_S
+from regfleet.models.records import Rows, Table
 
 BOUNDLESS_KWH = 1e9  # the ceiling of a device that gives neither its size nor its need
 # The share of its rating at which a vehicle can move as far up as down. Lower takes longer over
@@ -19,43 +20,60 @@ PACE = 0.5
 # the signal push more vehicles into charging flat out.
 PACE_LEAD_S = 1800.0
 _SLOT_H = SLOT_S / HOUR_S
+# The curves of an envelope, in its order.
+_CHARGE, _DISCHARGE, _LOWER, _UPPER, _BELOW, _ABOVE, _NEEDED, _WANTED, _PACED, _USABLE, _MUST = (
+    range(11)
+)
 
 
-@dataclass(eq=False)
-class Flexibility(Columns):
-    """What each device can do while connected. Energies are changes from its state at `arrival`."""
+class Flexible:
+    """What a device can do while connected. Energies are changes from its state at `arrival`."""
 
-    arrival: Floats
-    ready: Floats  # when the target is due
-    departure: Floats  # infinite for a stationary device
-    charge_kw: Floats
-    discharge_kw: Floats
-    charge_efficiency: Floats
-    discharge_efficiency: Floats
-    wear_usd_per_kwh: Floats
-    to_ceiling_kwh: Floats
-    to_floor_kwh: Floats
-    to_target_kwh: Floats  # a stationary device's target is only where it is best left
-    paced_from: Floats  # when it should begin to charge at PACE; infinite if it need not
-    firm_share: Floats  # of `charge_kw`, which its target is planned on
+    arrival: float = 0.0
+    ready: float = inf  # when the target is due
+    departure: float = inf  # also for a stationary device
+    charge_kw: float = 0.0
+    discharge_kw: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    wear_usd_per_kwh: float = 0.0
+    to_ceiling_kwh: float = 0.0
+    to_floor_kwh: float = 0.0
+    to_target_kwh: float = 0.0  # a stationary device's target is only where it is best left
+    paced_from: float = inf  # when it should begin to charge at PACE, if it need
+    firm_share: float = 1.0  # of `charge_kw`, which its target is planned on
+    # For an arrival that is logged, what it takes to estimate the rest of its stay:
+    driver: float = nan
+    stated_kwh: float = nan
+    stated: float = nan  # 1 where the departure and the need were only the driver's own guess
+    rate_kw: float = nan  # `charge_kw` of one vehicle, however many the row stands for
+
+
+class Flexibility(Table[Flexible]):
+    kind = Flexible
 
     def shifted(self, seconds: float) -> Self:
-        return replace(
-            self,
-            arrival=self.arrival + seconds,
-            ready=self.ready + seconds,
-            paced_from=self.paced_from + seconds,
-            departure=self.departure + seconds,
-        )
+        stays = self.copy()
+        for name in ("arrival", "ready", "paced_from", "departure"):
+            stays.rows[name] += seconds
+        return stays
 
     def scaled(self, factor: float) -> Self:
         """Each row standing for `factor` devices like it."""
-        sized = ("charge_kw", "discharge_kw", "to_ceiling_kwh", "to_floor_kwh", "to_target_kwh")
-        return replace(self, **{name: getattr(self, name) * factor for name in sized})
+        stays = self.copy()
+        for name in (
+            "charge_kw",
+            "discharge_kw",
+            "to_ceiling_kwh",
+            "to_floor_kwh",
+            "to_target_kwh",
+        ):
+            stays.rows[name] *= factor
+        return stays
 
     @property
     def one_way(self) -> Bools:
-        return np.isfinite(self.departure) & (self.discharge_kw <= 0)
+        return np.asarray(np.isfinite(self.departure) & (self.discharge_kw <= 0))
 
     @property
     def open_ended(self) -> Bools:
@@ -64,12 +82,13 @@ class Flexibility(Columns):
     @property
     def charging_s(self) -> Floats:
         """How long each takes to reach its target at full power; below 0 if it is above that."""
-        return HOUR_S * self.to_target_kwh / (self.charge_kw * self.charge_efficiency + 1e-9)
+        rise_kw = self.charge_kw * self.charge_efficiency
+        return np.asarray(HOUR_S * self.to_target_kwh / (rise_kw + 1e-9))
 
     @property
     def pace_in_time(self) -> Floats:
         """The last moment from which charging at PACE is enough."""
-        return self.ready - PACE_LEAD_S - self.charging_s / PACE
+        return np.asarray(self.ready - PACE_LEAD_S - self.charging_s / PACE)
 
     def thinned(self, rows: int) -> Self:
         """At most `rows` of them, scaled up to stand for all."""
@@ -78,10 +97,6 @@ class Flexibility(Columns):
         alike = np.lexsort((self.to_target_kwh, self.charge_kw))
         picks = ((np.arange(rows) + 0.5) * len(self) / rows).astype(np.int64)
         return self.take(alike[picks]).scaled(len(self) / rows)
-
-    @classmethod
-    def none(cls) -> Self:
-        return cls(**{name: np.empty(0) for name in cls.__dataclass_fields__})
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,93 +145,86 @@ def envelope(stays: Flexibility, start: float, end: float) -> Envelope:
 
     Each device's limits are a few straight ramps, so the cost is linear in devices plus slots.
     """
-    grid, firsts = _Grid(start, end), range(0, max(len(stays), 1), CHUNK_ROWS)
-    pieces = (stays.take(slice(first, first + CHUNK_ROWS)) for first in firsts)  # to spare memory
-    return reduce(add, (_envelope(piece, grid, start) for piece in pieces))
+    origin = start // SLOT_S * SLOT_S
+    hours = np.arange(ceil((end - origin) / SLOT_S) + 1) * _SLOT_H
+    changes = np.zeros((_MUST + 1, len(hours) + 1, 2))
+    _add_devices(stays.rows, origin, (start - origin) / HOUR_S, changes)
+    lines = changes[:, :-1].cumsum(axis=1)
+    curves = lines[..., 0] * hours + lines[..., 1]
+    curves[[_LOWER, _PACED]] = np.minimum(curves[[_LOWER, _PACED]], curves[_UPPER])
+    return Envelope(np.maximum(origin + hours * HOUR_S, start), *curves)
 
 
-def _envelope(stays: Flexibility, grid: "_Grid", start: float) -> Envelope:
-    arrival_h, ready_h, departure_h, paced_h = (
-        np.clip((ts - grid.origin) / HOUR_S, (start - grid.origin) / HOUR_S, 1e4)
-        for ts in (stays.arrival, stays.ready, stays.departure, stays.paced_from)
-    )
-    departure_h = np.maximum(departure_h, arrival_h)
-    stay_h = departure_h - arrival_h
-    rise_kw = stays.charge_kw * stays.charge_efficiency
-    fall_kw = stays.discharge_kw / stays.discharge_efficiency
+@kernel
+def _add_devices(stays: Rows[Flexible], origin: float, start_h: float, changes: Floats3) -> None:
+    """`changes[curve, slot]` are those of its slope and intercept. Hours count from `origin`."""
+    for s in stays:
+        arrival_h = clip((s.arrival - origin) / HOUR_S, start_h, 1e4)
+        stay_h = clip((s.departure - origin) / HOUR_S, arrival_h, 1e4) - arrival_h
+        rise_kw, fall_kw = (
+            s.charge_kw * s.charge_efficiency,
+            s.discharge_kw / s.discharge_efficiency,
+        )
+        least_kwh, most_kwh, stationary = -fall_kw * stay_h, rise_kw * stay_h, isinf(s.departure)
+        top_kwh = clip(s.to_ceiling_kwh, least_kwh, most_kwh)
+        floor_kwh = min(s.to_floor_kwh, top_kwh)
+        target_kwh = clip(clip(s.to_target_kwh, floor_kwh, top_kwh), least_kwh, most_kwh)
+        last_kwh = clip(floor_kwh, least_kwh, most_kwh) if stationary else target_kwh
+        soonest_h = _hours_to(last_kwh, rise_kw, fall_kw)
+        due_h = clip((s.ready - origin) / HOUR_S - arrival_h, soonest_h, stay_h)
+        needed_kwh = max(last_kwh, 0.0)
+        needed_h = _hours_to(needed_kwh, rise_kw, fall_kw)
+        firm_share = clip(needed_h / max(due_h, 1e-9), s.firm_share, 1.0)
+        # Nobody discharges a vehicle just to bring it down to its target.
+        kept_kwh = clip(0.0, last_kwh, top_kwh)
+        wanted_kwh = target_kwh if stationary else kept_kwh
+        # A vehicle keeps PACE from its time on, or as much more as it takes to be ready.
+        idle_h = clip((s.paced_from - origin) / HOUR_S, arrival_h, 1e4) - arrival_h
+        pace, hurry = firm_share, 0.0
+        if not isinf(s.paced_from):
+            pace = clip(needed_h / max(due_h - idle_h, 1e-9), PACE, 1.0)
+            hurry = (pace - PACE) / (1 - PACE)
+        firm_h, pacing_h = needed_h / firm_share, needed_h / pace
+        paced_due_h = clip(idle_h + pacing_h, soonest_h, due_h)
+        usable_h = stay_h if stationary or s.discharge_kw > 0 else paced_due_h * (needed_kwh > 0)
 
-    def reachable(kwh: Floats) -> Floats:
-        return np.clip(kwh, -fall_kw * stay_h, rise_kw * stay_h)
-
-    def hours_to(kwh: Floats) -> Floats:
-        return np.maximum(kwh / (rise_kw + 1e-12), -kwh / (fall_kw + 1e-12))
-
-    top_kwh = reachable(stays.to_ceiling_kwh)
-    floor_kwh = np.minimum(stays.to_floor_kwh, top_kwh)
-    target_kwh = np.clip(stays.to_target_kwh, floor_kwh, top_kwh)
-    last_kwh = reachable(np.where(np.isinf(stays.departure), floor_kwh, target_kwh))
-    due_h = np.clip(ready_h - arrival_h, hours_to(last_kwh), stay_h)
-
-    def lower_limit_kwh(due_h: Floats, climb_kw: Floats) -> Floats:
-        """It falls to a trough, waits, and climbs to end on the target."""
-        trough_kwh = -fall_kw * (climb_kw * due_h - last_kwh) / (climb_kw + fall_kw + 1e-12)
-        trough_kwh = np.minimum(np.maximum(floor_kwh, trough_kwh), last_kwh)
-        climb_kwh = last_kwh - trough_kwh
-        climb_h = climb_kwh / (climb_kw + 1e-12)
-        falling_kwh = grid.ramps(arrival_h, hours_to(trough_kwh), trough_kwh)
-        return falling_kwh + grid.ramps(arrival_h + due_h - climb_h, climb_h, climb_kwh)
-
-    needed_kwh = np.maximum(last_kwh, 0)
-    firm_share = np.clip(hours_to(needed_kwh) / np.maximum(due_h, 1e-9), stays.firm_share, 1)
-    lower_kwh = lower_limit_kwh(due_h, firm_share * rise_kw)
-    upper_kwh = grid.ramps(arrival_h, hours_to(top_kwh), top_kwh)
-    # Nobody discharges a vehicle just to bring it down to its target.
-    kept_kwh = np.clip(0, last_kwh, top_kwh)
-    wanted_kwh = np.where(np.isinf(stays.departure), reachable(target_kwh), kept_kwh)
-    needed_h = hours_to(needed_kwh)
-    firm_h = needed_h / firm_share
-    # A vehicle keeps PACE from its time on, or as much more as it takes to be ready.
-    idle_h = np.maximum(paced_h - arrival_h, 0)
-    pace = np.clip(needed_h / np.maximum(due_h - idle_h, 1e-9), PACE, 1)
-    pace = np.where(np.isfinite(stays.paced_from), pace, firm_share)
-    pace_kw, pacing_h = pace * rise_kw, needed_h / pace
-    paced_due_h = np.clip(idle_h + pacing_h, hours_to(last_kwh), due_h)
-    usable_h = np.where(stays.one_way, paced_due_h * (needed_kwh > 0), stay_h)
-    hurry = (pace - PACE) / (1 - PACE) * np.isfinite(stays.paced_from)
-    must_run_kwh = hurry * stays.charge_kw * pacing_h
-    return Envelope(
-        ts=np.maximum(grid.origin + grid.hours * HOUR_S, start),
-        charge_kwh=grid.ramps(arrival_h, stay_h, stays.charge_kw * stay_h),
-        discharge_kwh=grid.ramps(arrival_h, stay_h, stays.discharge_kw * stay_h),
-        lower_kwh=np.minimum(lower_kwh, upper_kwh),
-        upper_kwh=upper_kwh,
-        gone_below_kwh=grid.steps(departure_h, kept_kwh - last_kwh),
-        gone_above_kwh=grid.steps(departure_h, top_kwh - kept_kwh),
-        needed_kwh=grid.ramps(arrival_h + due_h - firm_h, firm_h, needed_kwh),
-        wanted_kwh=grid.ramps(arrival_h, hours_to(wanted_kwh), wanted_kwh),
-        paced_kwh=np.minimum(lower_limit_kwh(paced_due_h, pace_kw), upper_kwh),
-        usable_kwh=grid.ramps(arrival_h, usable_h, stays.charge_kw * usable_h),
-        must_run_kwh=grid.ramps(arrival_h + paced_due_h - pacing_h, pacing_h, must_run_kwh),
-    )
+        for curve, by_h, share in ((_LOWER, due_h, firm_share), (_PACED, paced_due_h, pace)):
+            # It falls to a trough, waits, and climbs to end on the target.
+            climb_kw = share * rise_kw
+            trough_kwh = -fall_kw * (climb_kw * by_h - last_kwh) / (climb_kw + fall_kw + 1e-12)
+            trough_kwh = clip(trough_kwh, floor_kwh, last_kwh)
+            climb_h = (last_kwh - trough_kwh) / (climb_kw + 1e-12)
+            _ramp(changes, curve, arrival_h, _hours_to(trough_kwh, rise_kw, fall_kw), trough_kwh)
+            _ramp(changes, curve, arrival_h + by_h - climb_h, climb_h, last_kwh - trough_kwh)
+        for curve, after_h, length_h, kwh in (
+            (_CHARGE, 0.0, stay_h, s.charge_kw * stay_h),
+            (_DISCHARGE, 0.0, stay_h, s.discharge_kw * stay_h),
+            (_UPPER, 0.0, _hours_to(top_kwh, rise_kw, fall_kw), top_kwh),
+            (_BELOW, stay_h, 0.0, kept_kwh - last_kwh),
+            (_ABOVE, stay_h, 0.0, top_kwh - kept_kwh),
+            (_NEEDED, due_h - firm_h, firm_h, needed_kwh),
+            (_WANTED, 0.0, _hours_to(wanted_kwh, rise_kw, fall_kw), wanted_kwh),
+            (_USABLE, 0.0, usable_h, s.charge_kw * usable_h),
+            (_MUST, paced_due_h - pacing_h, pacing_h, hurry * s.charge_kw * pacing_h),
+        ):
+            _ramp(changes, curve, arrival_h + after_h, length_h, kwh)
 
 
-class _Grid:
-    """Sums of steps and ramps at slot boundaries, in hours from the boundary before `start`."""
+@helper
+def _hours_to(kwh: float, rise_kw: float, fall_kw: float) -> float:
+    return kwh / (rise_kw + 1e-12) if kwh >= 0 else -kwh / (fall_kw + 1e-12)
 
-    def __init__(self, start: float, end: float) -> None:
-        self.origin = start // SLOT_S * SLOT_S
-        self.hours = np.arange(np.ceil((end - self.origin) / SLOT_S) + 1) * _SLOT_H
 
-    def _cumulative(self, at_h: Floats, *amounts: Floats) -> list[Floats]:
-        size = len(self.hours)
-        slot = np.minimum(np.ceil(at_h / _SLOT_H), size).astype(np.int64)
-        return [np.bincount(slot, a, size + 1)[:size].cumsum(dtype=float) for a in amounts]
-
-    def steps(self, at_h: Floats, heights: Floats) -> Floats:
-        return self._cumulative(at_h, heights)[0]
-
-    def ramps(self, from_h: Floats, length_h: Floats, heights: Floats) -> Floats:
-        slopes = heights / np.maximum(length_h, 1e-9)
-        rising, began = self._cumulative(from_h, slopes, slopes * from_h)
-        stopped, ended = self._cumulative(from_h + length_h, slopes, slopes * (from_h + length_h))
-        return (rising - stopped) * self.hours - began + ended
+@helper
+def _ramp(changes: Floats3, curve: int, from_h: float, length_h: float, kwh: float) -> None:
+    """One of no length is a step. At the edge of a slot, that has yet to be taken."""
+    last = changes.shape[1] - 1
+    begin = min(max(ceil(from_h / _SLOT_H + 1e-9), 0), last)
+    end = min(max(ceil((from_h + length_h) / _SLOT_H + 1e-9), 0), last)
+    changes[curve, end, 1] += kwh
+    if begin < end:
+        slope = kwh / length_h
+        changes[curve, begin, 0] += slope
+        changes[curve, begin, 1] -= slope * from_h
+        changes[curve, end, 0] -= slope
+        changes[curve, end, 1] += slope * from_h

@@ -4,7 +4,7 @@ import pytest
 
 from regfleet.models.market.offer import Interval, Offer
 from regfleet.models.market.settlement import Settled, priced, summarise
-from tests.support.core import HOUR, NOON, PAPER, aggregator, connect, flat_prices
+from tests.support.core import HOUR, NOON, PAPER, aggregator, connect, flat_prices, report
 
 PRICES = flat_prices(energy_da=40, energy_rt=100, capability=20, performance=2)
 
@@ -16,7 +16,7 @@ def follow(agg, signal, delivered=1.0, start=NOON):
         now = start + 2 * number
         ticks.append(agg.tick(now, value))
         kw = 100 + delivered * (ticks[-1].target_kw - 100)
-        agg.observe(now, slice(None), np.array([kw]), np.array([2000.0]))
+        report(agg, now, np.array([kw]), np.array([2000.0]))
     return ticks
 
 

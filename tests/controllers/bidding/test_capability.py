@@ -13,19 +13,16 @@ NONE = np.empty(0)
 
 
 def one_way(need_kwh, ready_h):
-    ones = np.ones(len(need_kwh))
-    need_kwh, ready = np.array(need_kwh, dtype=float), np.array(ready_h) * HOUR
-    return Flexibility(
-        *(0 * ones, ready, ready, 10 * ones, 0 * ones, ones, ones, 0 * ones),
-        *(need_kwh, -1e9 * ones, need_kwh, np.inf * ones, ones),
-    )
+    ready = np.array(ready_h) * HOUR
+    energies = {"to_ceiling_kwh": need_kwh, "to_target_kwh": need_kwh, "to_floor_kwh": -1e9}
+    return Flexibility.blank(len(ready), ready=ready, departure=ready, charge_kw=10, **energies)
 
 
 def test_a_vehicle_that_fills_up_or_must_hurry_gives_no_range():
     """One must charge all the first hour, and one is filled by the baseline's other 5 kW."""
     stays = one_way([10, 5, 30], [1, 3, 20])
     low_kw, high_kw = limits_kw(
-        stays, np.arange(7) * HOUR / 2, np.array([15, 15, 0, 0, 0, 0]), NONE
+        stays, np.arange(7) * HOUR / 2, np.array([15.0, 15, 0, 0, 0, 0]), NONE
     )
     assert low_kw == pytest.approx([10, 10, 0, 0, 0, 0], abs=1e-6)
     assert high_kw == pytest.approx([30, 25, 10, 10, 10, 10], abs=1e-6)

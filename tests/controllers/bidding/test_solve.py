@@ -7,13 +7,23 @@ from regfleet.controllers.bidding.fallback import fallback
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.offer import validate
 from regfleet.controllers.bidding.solve import solve
-from regfleet.controllers.bidding.strategies import STRATEGIES, program
+from regfleet.controllers.bidding.strategies import STRATEGIES, convex
 from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.errors import SolveError
 from regfleet.models.market.offer import Interval
 from regfleet.readers.market import read_market
-from tests.support.core import HOUR, MARKET, MIDNIGHT, NOON, aggregator, bid, connect, flat_prices
+from tests.support.core import (
+    HOUR,
+    MARKET,
+    MIDNIGHT,
+    NOON,
+    aggregator,
+    bid,
+    connect,
+    flat_prices,
+    report,
+)
 
 EVENING = NOON + 9 * HOUR
 
@@ -141,7 +151,7 @@ def test_the_day_ahead_shortcut_matches_the_full_integer_program(energy):
     _, value = day_ahead.solve(forecast, model, profit)
     assert not model.overlap().any()
     binaries = model.one_way(np.ones(model.overlap().shape, dtype=bool))
-    exact = program.Solver(60).maximise(profit, model.constraints + binaries, "HIGHS")
+    exact = convex.Solver(60).maximise(profit, model.constraints + binaries, "HIGHS")
     assert value == pytest.approx(exact, rel=1e-3)
 
 
@@ -153,7 +163,8 @@ def test_no_offer_outside_the_paper_s_market_passes_a_rating(strategy, market, d
     stay = {} if discharge_kw else {"departure": NOON + 14 * HOUR, "target_kwh": 390}
     ratings = {"max_charge_kw": 100, "max_discharge_kw": discharge_kw, "capacity_kwh": 400}
     offers = bid(connect(agg, NOON + 900, [60] * 10, **ratings, **stay), NOON + 900)
-    offers += bid(connect(agg, NOON + HOUR, [60] * 10, **ratings, **stay), NOON + HOUR)
+    report(agg, NOON + HOUR, 0, 60)
+    offers += bid(agg, NOON + HOUR)
     intervals = [interval for offer in offers for interval in offer.intervals]
     assert not any(offer.fallback for offer in offers)
     assert max(i.up_kw for i in intervals) >= 100
@@ -204,5 +215,5 @@ def test_devices_that_no_plan_can_use_do_not_bring_a_provisional_solve_every_min
     now = EVENING + 1200
     agg = connect(aggregator(now), now, [np.nan] * 5, capacity_kwh=np.nan)
     assert len(bid(agg, now)) == 1
-    agg.observe(now + 120, slice(None), np.zeros(5), np.full(5, np.nan))
+    report(agg, now + 120, np.zeros(5), np.full(5, np.nan))
     assert agg.due(now + 120) == []

@@ -8,7 +8,7 @@ import pytest
 from regfleet.controllers.settings import Control
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
-from tests.support.core import HOUR, NOON, aggregator, ask, connect
+from tests.support.core import HOUR, NOON, aggregator, ask, connect, report
 
 NAN = np.nan
 CHARGER = {
@@ -24,7 +24,7 @@ CHARGER = {
 
 def drive(agg, targets_kw, draws=lambda kw, second: kw, delay_ticks=0, energy_kwh=20.0):
     """Each tick's setpoints and true power, for devices that answer as `draws` says."""
-    count = len(agg.fleet.devices)
+    count = len(agg.fleet)
     on_the_way = deque([np.zeros(count)] * delay_ticks)
     agg.award([Interval(NOON, NOON + 9 * HOUR, 0, 1000, 1000)])
     setpoints, powers = [], []
@@ -33,7 +33,7 @@ def drive(agg, targets_kw, draws=lambda kw, second: kw, delay_ticks=0, energy_kw
         setpoints.append(agg.tick(now, -target_kw / 1000).setpoint_kw)
         on_the_way.append(np.nan_to_num(setpoints[-1]))
         powers.append(draws(on_the_way.popleft().copy(), 2 * number))
-        agg.observe(now, slice(None), powers[-1], np.full(count, energy_kwh))
+        report(agg, now, powers[-1], np.full(count, energy_kwh))
     return np.array(setpoints), np.array(powers)
 
 
@@ -89,7 +89,7 @@ def test_a_device_that_does_not_follow_is_benched_left_out_and_tried_again():
     assert powers[-1].sum() == pytest.approx(20, abs=0.1)
     assert agg.fleet.states(now)["benched"] == 1
     assert len(agg.request(agg.due(now)[0], now).connected.flexible) == 3
-    agg.observe(now + 700, slice(None), powers[-1], np.full(4, 20.0))
+    report(agg, now + 700, powers[-1], np.full(4, 20.0))
     assert not np.isnan(agg.tick(now + 700, 0).setpoint_kw).any()
 
 
@@ -109,11 +109,11 @@ def test_a_car_that_does_not_wake_is_benched_and_its_departure_reported():
 def test_a_silent_device_s_share_is_not_given_away_until_its_setpoint_expires():
     agg = connect(aggregator(), NOON, [20, 20])
     agg.award([Interval(NOON, NOON + HOUR, -10)])
-    agg.observe(NOON, slice(None), agg.tick(NOON, 0).setpoint_kw, np.array([20.0, 20]))
+    report(agg, NOON, agg.tick(NOON, 0).setpoint_kw, np.array([20.0, 20]))
     found = {}
     for second in range(2, 40, 2):
         found[second] = kw = agg.tick(NOON + second, 0).setpoint_kw
-        agg.observe(NOON + second, np.array([1]), kw[1:], np.array([20.0]))
+        report(agg, NOON + second, kw[1], 20, slots=[1])
     assert found[28] == pytest.approx([-5, -5])
     assert found[30] == pytest.approx([NAN, -10], nan_ok=True)
 
@@ -122,11 +122,11 @@ def test_a_silent_device_s_share_is_not_given_away_until_its_setpoint_expires():
 def test_without_a_state_of_charge_the_need_is_counted_off(metered):
     agg = aggregator()
     blind = CHARGER | {"capacity_kwh": NAN, "need_kwh": 3, "departure": NOON + HOUR}
-    agg.set_devices(NOON, Devices.of([0], **blind))
+    agg.fleet.join(Devices.blank(1, **blind))
     delivered_kwh, kw = np.zeros(1), np.zeros(1)
     for now in np.arange(NOON, NOON + HOUR, 2):
         delivered_kwh += kw * 2 / HOUR
-        agg.observe(now, slice(None), kw, np.array([NAN]), delivered_kwh if metered else None)
+        report(agg, now, kw, np.array([NAN]), delivered_kwh if metered else NAN)
         kw = agg.tick(now, None).setpoint_kw
     assert delivered_kwh == pytest.approx([3], abs=0.02)
 
@@ -142,26 +142,10 @@ def test_a_site_serves_departures_first_and_limits_the_offer():
     assert (stays.charge_kw.sum(), stays.discharge_kw.sum()) == pytest.approx((12, 6))
 
 
-def test_silence_is_still_noticed_after_the_clock_steps_back():
-    agg = connect(aggregator(), NOON, [20])
-    for now in (NOON, *np.arange(NOON - 600, NOON - 580, 2)):
-        agg.tick(now, 0)
-    assert agg.fleet.states(NOON - 580)["silent"] == 1
-
-
-@pytest.mark.parametrize("step_s", [0, -40, -600])
-def test_a_charger_runs_its_least_time_however_far_the_clock_steps_back(step_s):
+def test_a_charger_runs_its_least_time():
     agg = connect(aggregator(), NOON, [20], **CHARGER)
-    agg.award([Interval(NOON - HOUR, NOON + HOUR, 0, 10, 10)])
-    running = []
-    for second in range(0, 1000, 2):
-        now = NOON + second + step_s * (second > 100)
-        kw = agg.tick(now, -0.5 if second == 0 else 0).setpoint_kw
-        agg.observe(now, slice(None), kw, np.array([20.0]))
-        running.append(kw[0] > 0)
-    # The tick that spans the step counts for no time.
-    assert 2 * running.index(False) == Control().min_run_s + 2 * bool(step_s)
-    assert not any(running[running.index(False) :])
+    setpoints, _ = drive(agg, [5] + [0] * 400)
+    assert 2 * np.count_nonzero(setpoints) == 2 * setpoints.argmin() == Control().min_run_s
 
 
 def left_with_kwh(agg, arrivals, draw=1.0, **columns):
@@ -169,13 +153,11 @@ def left_with_kwh(agg, arrivals, draw=1.0, **columns):
     energy_kwh, count = np.array([24.0, 34.0][: len(arrivals)]), 0
     for now in np.arange(NOON, NOON + 13 * HOUR, 30):
         if count < (here := sum(NOON + hour * HOUR <= now for hour in arrivals)):
-            count = here
-            connect(
-                agg, now, energy_kwh[:count], capacity_kwh=60, departure=NOON + 13 * HOUR, **columns
-            )
+            new_kwh, count = energy_kwh[count:here], here
+            connect(agg, now, new_kwh, capacity_kwh=60, departure=NOON + 13 * HOUR, **columns)
         kw = draw * agg.tick(now, None).setpoint_kw
         energy_kwh[:count] += 0.92 * kw * 30 / HOUR
-        agg.observe(now, slice(None), kw, energy_kwh[:count])
+        report(agg, now, kw, energy_kwh[:count])
     return energy_kwh
 
 

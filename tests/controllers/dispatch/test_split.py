@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from regfleet.controllers.settings import Control
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
-from tests.support.core import HOUR, NOON, aggregator, ask, connect
+from tests.support.core import HOUR, NOON, aggregator, ask, connect, report
 
 NAN = np.nan
 
@@ -52,6 +52,7 @@ def test_setpoints_are_allowed_and_with_the_shortfall_make_the_target(
     if ideal:
         c["min_charge_kw"] = c["step_kw"] = c["min_interval_s"] = np.zeros(len(rows))
     energy = c.pop("energy_kwh")
+    energy = np.where(energy > c["capacity_kwh"], 1.09 * c["capacity_kwh"], energy)  # or doubted
     agg = aggregator(control=Control(split=split))
     connect(agg, NOON, energy, site_import_kw=site_kw, site_export_kw=site_kw / 2, **c)
     for tick, target in enumerate(targets):
@@ -70,7 +71,7 @@ def test_setpoints_are_allowed_and_with_the_shortfall_make_the_target(
         for site in (0, 1):
             assert np.maximum(kw[c["site"] == site], 0).sum() <= site_kw + 1e-5
             assert np.minimum(kw[c["site"] == site], 0).sum() >= -site_kw / 2 - 1e-5
-        agg.observe(now, slice(None), kw, energy)
+        report(agg, now, kw, energy)
 
 
 @given(st.floats(-30, 30))
@@ -114,7 +115,7 @@ def test_a_reachable_target_is_met_against_a_signal_that_always_says_discharge(t
         kw = agg.tick(now, 1.0).setpoint_kw
         energy += np.where(kw > 0, kw * 0.92, kw / 0.92) * tick_s / HOUR
         assert (energy >= 4 - 1e-9).all()
-        agg.observe(now, slice(None), kw, energy)
+        report(agg, now, kw, energy)
     assert energy == pytest.approx([36, 36, 36], abs=0.05)
 
 
@@ -127,21 +128,23 @@ def test_an_unreachable_target_charges_flat_out_and_is_reported():
     assert agg.fleet.short_kwh(NOON) == pytest.approx([60 - 9.2 / 3, 0])
 
 
-def test_state_follows_a_device_when_the_list_is_reordered():
-    agg = connect(aggregator(), NOON, [10, 30])
-    agg.set_devices(
-        NOON, Devices.of([7, 1, 0], max_charge_kw=10, max_discharge_kw=10, capacity_kwh=40)
-    )
+def test_a_device_keeps_its_slot_and_a_newcomer_takes_a_blank_one():
+    agg = connect(aggregator(), NOON, [10, 30, 20])
+    ask(agg, NOON, 30)
+    agg.unplug(NOON, np.array([0]))
+    battery = Devices.blank(1, max_charge_kw=10, max_discharge_kw=10, capacity_kwh=40)
+    assert agg.fleet.join(battery).tolist() == [0]
     assert ask(agg, NOON, 10).setpoint_kw == pytest.approx([NAN, 0, 10], nan_ok=True)
     assert agg.fleet.states(NOON)["waiting"] == 1
+    agg.unplug(NOON, np.array([1]))
+    assert ask(agg, NOON, 10).setpoint_kw == pytest.approx([NAN, NAN, 10], nan_ok=True)
+    assert sum(agg.fleet.states(NOON).values()) == len(agg.fleet) == 2
 
 
 def test_a_reading_with_no_power_costs_only_that_device():
     agg = aggregator()
-    agg.set_devices(
-        NOON, Devices.of([0, 1], max_charge_kw=10, max_discharge_kw=10, capacity_kwh=40)
-    )
-    agg.observe(NOON, slice(None), np.array([NAN, 0]), np.array([20.0, 20]))
+    agg.fleet.join(Devices.blank(2, max_charge_kw=10, max_discharge_kw=10, capacity_kwh=40))
+    report(agg, NOON, np.array([NAN, 0]), np.array([20.0, 20]))
     assert ask(agg, NOON, 4).setpoint_kw == pytest.approx([NAN, 4], nan_ok=True)
 
 
@@ -171,23 +174,37 @@ def test_a_violation_is_laid_to_the_limit_that_caused_it(energy, signal, broken)
     assert {name for name, ticks in block.violations.items() if ticks} == {broken}
 
 
-def test_a_fleet_cut_into_chunks_gets_the_setpoints_that_it_would_get_whole(monkeypatch):
-    def setpoints_kw():
-        rng = np.random.default_rng(0)
+def test_free_slots_change_no_setpoint():
+    def setpoints_kw(gaps):
+        rng, agg, found = np.random.default_rng(0), aggregator(), []
         energy, slow = rng.uniform(5, 39, 50), rng.random(50) < 0.7
         columns = {"min_charge_kw": 1.44 * slow, "step_kw": 0.24 * slow, "min_interval_s": 5 * slow}
-        agg, found = (
-            connect(
-                aggregator(), NOON, energy, site=np.arange(50) % 4, site_import_kw=90, **columns
-            ),
-            [],
-        )
+        columns |= {"site": np.arange(50) % 4, "site_import_kw": np.full(50, 90)}
+        connect(agg, NOON, energy.repeat(gaps), **{k: v.repeat(gaps) for k, v in columns.items()})
+        agg.unplug(NOON, np.flatnonzero(np.arange(50 * gaps) % gaps))
         for tick in range(60):
-            found.append(ask(agg, NOON + 2 * tick, 300 * np.sin(tick / 9)).setpoint_kw)
+            found.append(ask(agg, NOON + 2 * tick, 300 * np.sin(tick / 9)).setpoint_kw[::gaps])
             drawn_kw = np.nan_to_num(found[-1]) * np.where(np.arange(50) % 9, 0.9, 0)
-            agg.observe(NOON + 2 * tick, slice(None), drawn_kw, energy)
+            report(agg, NOON + 2 * tick, drawn_kw, energy)
         return np.array(found)
 
-    whole_kw = setpoints_kw()
-    monkeypatch.setattr("regfleet.models.arrays.CHUNK_ROWS", 7)
-    assert setpoints_kw() == pytest.approx(whole_kw, nan_ok=True)
+    assert setpoints_kw(3) == pytest.approx(setpoints_kw(1), nan_ok=True)
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.lists(DEVICES, min_size=1, max_size=10), maybe(st.floats(-20, 20)), st.floats(0, 30))
+def test_a_device_is_taken_to_go_where_its_gateway_sends_it(rows, safe_kw, site_kw):
+    c = {name: [row[name] for row in rows] for name in rows[0] if name != "energy_kwh"}
+    devices = Devices.blank(len(rows), safe_kw=safe_kw, site_import_kw=site_kw, **c)
+    fleet = aggregator().fleet
+    for row in range(len(rows)):
+        fleet.join(devices.take(slice(row, row + 1)))
+    assert fleet.slots.safe_kw == pytest.approx(devices.safe_power_kw())
+
+
+def test_one_long_tick_does_not_slow_a_late_vehicle_for_the_rest_of_the_minute():
+    agg = connect(aggregator(), NOON - 40, [35.9], departure=NOON + 120, target_kwh=36)
+    for now in (NOON - 40, NOON, NOON + 2):
+        report(agg, now, 0, 35.9)
+        tick = ask(agg, now, 0)
+    assert tick.setpoint_kw.tolist() == [10]

@@ -7,7 +7,7 @@ from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.stays import FinishedStays
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.offer import Interval
-from tests.support.core import HOUR, NOON, aggregator
+from tests.support.core import HOUR, NOON, aggregator, report
 
 NAN = np.nan
 STEP_S = 10
@@ -25,15 +25,15 @@ def knowing(stay_h, need_kwh, **options):
 def stay(agg, hours, takes=lambda hour, kwh, kw: kw, target_kw=0, **told):
     """The power drawn at each step, and the finished stay. The target is 0 unless it is given."""
     agg.award([Interval(NOON, NOON + 48 * HOUR, target_kw)])
-    agg.set_devices(NOON, Devices.of([0], arrival=NOON, vehicle=1, **CHARGER | told))
+    agg.fleet.join(Devices.blank(1, arrival=NOON, vehicle=1, **CHARGER | told))
     drawn_kw, kwh = [0.0], 0.0
     for step in range(round(hours * HOUR / STEP_S)):
         now = NOON + step * STEP_S
-        agg.observe(now, slice(None), *(np.array([x]) for x in (drawn_kw[-1], NAN, kwh)))
+        report(agg, now, drawn_kw[-1], NAN, kwh)
         setpoint_kw = np.nan_to_num(agg.tick(now, 0).setpoint_kw[0], nan=7.2)
         drawn_kw.append(takes(step * STEP_S / HOUR, kwh, setpoint_kw))
         kwh += drawn_kw[-1] * STEP_S / HOUR
-    return np.array(drawn_kw[1:]), agg.set_devices(now, Devices.of([])).stays
+    return np.array(drawn_kw[1:]), agg.unplug(now, np.array([0])).stays
 
 
 def needing(need_kwh):

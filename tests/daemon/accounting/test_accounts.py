@@ -166,7 +166,9 @@ def test_the_retention_settings_prune_detail_and_keep_accounts(store):
 def test_no_time_is_lost_when_the_clock_steps_back_over_a_settled_block(store):
     bench = awarded(store, known=prices(50))
     follow(bench, 1, 4200)
-    bench.now -= 1200
+    bench.daemon.save()
+    asyncio.run(bench.daemon.write_queue.flush())
+    bench = awarded(store, bench.now - 1200, known=prices(50))  # as a jump that is believed does
     follow(bench, 1, 3300)
     follow(awarded(store, bench.now, known=prices(50)), 1, 7200)
     spans = [(block.start - NOON, block.seconds) for block in blocks(store)]

@@ -107,10 +107,9 @@ def test_weekends_and_holidays_are_no_stop(end, now, found):
 
 def test_only_what_is_needed_is_watched():
     old, now = until(capability="2026-01-05"), "2026-12-07"
-    assert stopped(now, Prices({}), files=old) == ["capability"]
-    assert stopped(now, Prices({}), files=until(capability="2026-11-20")) == []
+    assert stopped(now, Prices({}), files=old, folder=None) == ["capability"]
+    assert stopped(now, Prices({}), files=until(capability="2026-11-20"), folder=None) == []
     assert stopped(now, old, files=until(capability=now)) == []
-    assert stopped(now, old, folder=None) == []
     assert stopped(now, until(mileage="2026-01-05")) == []
     legacy = read_market("pjm-legacy")
     assert stopped(now, until(mileage="2026-11-01"), market=legacy) == []

@@ -58,7 +58,9 @@ def test_a_short_stay_is_stored_once_shown_and_known_after_a_restart(store):
 
     for life in (bench, Bench(store, left_at + 60), Bench(store, left_at + 120)):
         view = overview(life)
-        assert view.drivers.left_short == (drivers.ShortStay("homes", "short", left_at, lack_kwh),)
+        assert view.drivers.left_short == (
+            drivers.ShortStay("homes", "short", left_at - 2, lack_kwh),
+        )
         assert (view.drivers.day.stays, view.drivers.day.left_short) == (3, 1)
         assert view.level == "warning"
         assert f"an estimated {share:.2%}" in life.problems("drivers_over_risk")[0]
@@ -119,7 +121,7 @@ def test_a_vehicle_that_is_listed_again_had_not_left(store, restarts):
     shown = overview(bench).drivers
     assert (stored(bench, store), shown.left_short, shown.week.stays) == ([], (), 0)
     list_cars(bench)
-    assert [row.departure for row in stored(bench, store)] == [bench.now]
+    assert [row.departure for row in stored(bench, store)] == [bench.now - 2]
     assert (overview(bench).drivers.week.stays, len(learned(bench))) == (1, 1)
 
 
@@ -173,7 +175,7 @@ def test_a_full_vehicle_earns_no_share_and_needs_no_attention(store):
     draw(bench, 2, {"full": 0, "charging": 7})
     bench.award(5)
     draw(bench, 2, {"full": 0, "charging": 7})
-    bench.daemon.accounts.save()
+    bench.daemon.save()
     bench.flush()
     [shares] = store.shares(NOON)
     assert (shares.labels[0], (shares.totals[2] > 0).tolist()) == ("homes/full", [False, True])
@@ -193,7 +195,7 @@ def test_a_full_vehicle_earns_no_share_and_needs_no_attention(store):
 def test_a_benched_vehicle_that_draws_nothing_is_asleep(store, told):
     bench = Bench(store)
     plug_in_car(bench, "car", **told)
-    bench.daemon.aggregator.fleet.state.benched_until[:] = NOON + HOUR_S
+    bench.daemon.aggregator.fleet.slots.benched_until[:] = NOON + HOUR_S
     draw(bench, 0.1, {"car": 0})
     assert [device.reasons for device in overview(bench).attention.devices] == [
         ("asleep", "benched")

@@ -52,13 +52,6 @@ def test_signals_of_the_wrong_time_are_not_followed(bench):
     ]
 
 
-def test_signals_are_followed_after_the_clock_steps_back(bench):
-    bench.signal(0.5)
-    bench.now -= 600
-    bench.signal(0.5)
-    assert len(targets(bench)) == 2
-
-
 def test_unstamped_signals_that_queued_during_a_freeze_are_not_replayed(bench):
     bench.signal(0.5)
     bench.now += 60

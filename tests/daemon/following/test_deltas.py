@@ -14,12 +14,11 @@ IDS = ["a", "b", 3]
 class Wire:
     def __init__(self):
         self.echoes, self.changes, self.seq, self.now = Echoes(), Changes(), 0, 0.0
-        self.changes.reorder(np.zeros(len(IDS), int))
 
     def send(self, *power_kw, echo=True):
         self.seq, self.now = self.seq + 1, self.now + 2
         since = np.full(len(IDS), self.echoes.next(self.now, self.seq, 30))
-        owed = self.changes.owed(self.seq, np.array(power_kw, float), since)
+        owed = self.changes.update(self.seq, np.array(power_kw, float)) > since
         if echo:
             self.echoes.echo(self.now, self.seq)
         return {IDS[row]: power_kw[row] for row in np.flatnonzero(owed)}

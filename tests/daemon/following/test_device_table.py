@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 
 from regfleet.controllers.settings import Control
-from regfleet.daemon.following import control_loop
 from tests.support.bench import Bench, battery, no_logs
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_however_lists_change_each_gateway_holds_the_setpoints_of_its_own(store, monkeypatch, seed):
-    monkeypatch.setattr(control_loop, "PREPARE_FROM_DEVICES", 2)
+def test_however_lists_change_each_gateway_holds_the_setpoints_of_its_own(store, seed):
     # Each meter stands still, to tell the devices apart, which feedback would take for a fault.
     bench, rng = Bench(store, control=Control(feedback=False)), random.Random(seed)
     table, fleet = bench.daemon.device_table, bench.daemon.aggregator.fleet
@@ -49,10 +47,12 @@ def test_however_lists_change_each_gateway_holds_the_setpoints_of_its_own(store,
             period(rng.randrange(3), rng.randrange(3))
             period(0, 0)
             wanted_kw = {f"{n}/{id_}": rating_kw(n, id_) for n in listed for id_ in listed[n]}
-            assert dict(zip(table.labels, fleet.devices.max_charge_kw, strict=True)) == wanted_kw
-            np.testing.assert_equal(fleet.state.power_kw, fleet.devices.max_charge_kw / 4)
-            holds_kw = np.array([held_kw[label] for label in table.labels], float)
-            np.testing.assert_allclose(holds_kw, fleet.state.setpoint_kw, atol=1e-3)
+            labels, slots = table.labels[table.order], fleet.slots.take(table.order)
+            assert dict(zip(labels, slots.charge_kw, strict=True)) == wanted_kw
+            assert np.count_nonzero(fleet.slots.used) == len(fleet) == len(wanted_kw)
+            np.testing.assert_equal(slots.power_kw, slots.charge_kw / 4)
+            holds_kw = np.array([held_kw[label] for label in labels], float)
+            np.testing.assert_allclose(holds_kw, slots.setpoint_kw, atol=1e-3)
 
 
 @pytest.mark.parametrize("listed_before", [True, False])
@@ -92,16 +92,3 @@ def test_the_last_reading_of_a_device_that_has_left_is_no_fault(store):
     bench.signal(0)
     assert bench.sent("response")[-1]["measured_kw"] == 1
     assert bench.rejected("unknown_device") == 0
-
-
-def test_a_column_that_no_list_fills_takes_no_memory_until_one_does(store):
-    bench = Bench(store)
-    fleet = bench.daemon.aggregator.fleet
-    for name in "ab":
-        bench.send(f"gw/{name}/devices", {"devices": [battery(1), battery(2)]})
-    bench.signal(0)
-    assert fleet.devices.step_kw.strides == (0,)
-    bench.send("gw/b/devices", {"devices": [battery(1, step_kw=0.5), battery(2)]})
-    bench.signal(0)
-    bench.signal(0)
-    assert fleet.devices.step_kw == pytest.approx([np.nan, np.nan, 0.5, np.nan], nan_ok=True)

@@ -81,8 +81,8 @@ def test_late_weak_deaf_and_noisy_devices_are_not_taken_for_liars(behaviour):
         bench.signal(wave(bench.now / 3))
         for order in bench.sent("gw/sim-1/setpoints")[-1:]:
             gateway.receive(Message("regfleet/gw/sim-1/setpoints", encode(order)))
-        assert not bench.daemon.aggregator.fleet.state.doubt.any()
-    assert bench.daemon.aggregator.fleet.state.benchings.any(), "none was deaf"
+        assert not bench.daemon.aggregator.fleet.slots.doubt.any()
+    assert bench.daemon.aggregator.fleet.slots.benchings.any(), "none was deaf"
 
 
 @pytest.mark.parametrize("told_kwh", [125, -20, 50_000])
@@ -118,7 +118,7 @@ def test_a_battery_is_whole_again_once_its_state_of_charge_is(bench):
     depot.tells = lambda told: told
     depot.run(700, 0)
     assert doubts(bench) == {}
-    assert bench.daemon.aggregator.fleet.state.energy_kwh[0] == depot.energy_kwh["b"]
+    assert bench.daemon.aggregator.fleet.slots.energy_kwh[0] == depot.energy_kwh["b"]
 
 
 @pytest.mark.parametrize(
@@ -260,5 +260,5 @@ def test_a_car_that_tapers_or_is_overdue_stays_at_risk():
 def test_a_battery_that_fills_up_is_believed_to_be_full(bench):
     depot = Depot(bench, [battery("b", capacity_kwh=10, charge_efficiency=1)], energy_kwh=9)
     depot.run(500, -1)
-    believed_kwh = bench.daemon.aggregator.fleet.state.energy_kwh[0]
+    believed_kwh = bench.daemon.aggregator.fleet.slots.energy_kwh[0]
     assert [believed_kwh, depot.energy_kwh["b"]] == pytest.approx([10, 10], abs=0.01)

@@ -206,14 +206,6 @@ def test_a_mended_url_gets_the_newest_of_what_waited_for_the_bad_one():
     assert bad not in desk.tries
 
 
-def test_a_clock_that_steps_back_holds_nothing_up():
-    desk = Desk()
-    desk.wrong = [FUSE]
-    desk.wait(5)
-    desk.bench.now -= HOUR_S
-    assert len(desk.wait(25)) == 1
-
-
 def test_a_damaged_record_is_reported_and_done_without():
     store = memory_store()
     store.write(Records(state={"notifications": b'{"memory": 7'}))

@@ -55,7 +55,7 @@ def test_a_tick_gets_its_turn_in_a_search_and_may_change_the_fleet(monkeypatch):
         assert not search.done()
         bench.send("gw/Depot0/devices", {"devices": []})
         bench.daemon.control_loop.tick(bench.now, 0.0)
-        assert len(bench.daemon.device_table.labels) == 80
+        assert len(bench.daemon.aggregator.fleet) == 80
         return await search
 
     [device] = asyncio.run(both()).devices

@@ -27,7 +27,7 @@ def opened(count=1, **columns):
         "delivered_kwh": 0.0,
         "wanted_kwh": NAN,
     }
-    return OpenStays(**{name: np.full(count, v) for name, v in (usual | columns).items()})
+    return OpenStays.blank(count, **usual | columns)
 
 
 def finished(count, stay_h, need_kwh, lack_kwh=0.0, stated_h=NAN, controlled=False, **columns):

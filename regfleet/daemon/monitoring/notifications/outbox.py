@@ -78,7 +78,7 @@ class Outbox:
         """Start the deliveries whose turn it is, and wait for none."""
         now = self._clock()
         for mark, route in self._routes.items():
-            ready = not route.sending and abs(now - route.failed_at) >= route.wait_s
+            ready = not route.sending and now - route.failed_at >= route.wait_s
             if ready and route.destination.service and self.backlogs[mark].notices:
                 route.sending = asyncio.create_task(self._send(route, self.backlogs[mark]))
                 self._tasks.add(route.sending)

@@ -1,12 +1,15 @@
 """For a stay that is going on, the finished stays that are most like it."""
 
-from dataclasses import dataclass
+from math import exp, isnan, log, nan
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats, Ints, local_seconds
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, local_seconds
+from regfleet.models.compiled import Floats2, Ints2, clip, helper, kernel
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
+from regfleet.models.records import Rows, Table, row_of
 
 FLEET_ANALOGS = 256  # more resolve a smaller chance, and are less alike and slower
 OWN_ANALOGS = 24  # a driver's newest; more are steadier, and slower to follow a new habit
@@ -29,103 +32,161 @@ _OWN_OTHER_DAY = 0.6
 
 _USUAL_HASTE, _USUAL_HASTE_STAYS = 0.1, 2.0  # a new driver's, and how many stays outweigh it
 _HASTE_STEP = 0.4  # in natural logs; drivers within one step share their fleet analogs
+_HASTE_STEPS = 14  # down from a haste of 1, to the least that a driver's own stays can show
+_RESTATED = 5.0  # the most by which another statement scales an outcome, if fully trusted
 
 
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """[stay, analog]: how each stay may end, counted from its arrival. A gap has no weight."""
+class Analog:
+    """A stay, finished or open. Statements are raised to the power of the trust in their kind."""
 
-    weight: Floats
-    stay_h: Floats
-    need_kwh: Floats
+    weekend: bool = False
+    hour: float = 0.0  # of its arrival, on the local clock
+    arrival: float = 0.0
+    stay_h: float = nan
+    need_kwh: float = nan
+    stated_h: float = nan
+    stated_kwh: float = nan
+    haste: float = nan
+    own_end: int = 0  # of an open one: the row after its driver's last
+    own_count: int = 0
+    cell: int = 0  # of those that share their fleet analogs
+
+
+class Likeness(Table[Analog]):
+    kind = Analog
+
+
+class Trust:
+    """The most by which a statement can scale an outcome. 1 is no trust."""
+
+    departure: float = 1.0
+    need: float = 1.0
 
 
 class Analogs:
-    """An index over a log that does not change.
+    """An index over a log that does not change, and is not empty.
 
     A driver's haste is the mean square of the share of each stay that charging took. It tells
     those who only top up overnight from those who leave as soon as they are full.
     """
 
     def __init__(self, log: FinishedStays, zone: ZoneInfo) -> None:
-        self._log, self._zone = log, zone
-        self._stay_h, self._haste = log.stay_h, log.busy_share**2
-        self._hour, self._weekend = _clock(log.arrival, zone)
-        self._stated_h = (log.stated_departure - log.arrival) / HOUR_S
-        self.departure_trust = _slope(self._stated_h, self._stay_h)
-        self.need_trust = _slope(log.stated_kwh, log.need_kwh)
+        self._zone, stated_h = zone, (log.stated_departure - log.arrival) / HOUR_S
+        self._slopes = _slope(stated_h, log.stay_h), _slope(log.stated_kwh, log.need_kwh)
+        trust, haste = Trust(), log.busy_share**2
+        trust.departure, trust.need = (_RESTATED**slope for slope in self._slopes)
+        stays = self._likeness(log).copy(stay_h=log.stay_h, need_kwh=log.need_kwh, haste=haste)
+        by_driver = np.argsort(log.driver, kind="stable")
+        self.trust, self.past = row_of(trust), stays.take(by_driver)
+        self._drivers = log.driver[by_driver]
 
-        self._by_driver = np.argsort(log.driver, kind="stable")
-        self._drivers = log.driver[self._by_driver]
         _, driver = np.unique(log.driver, return_inverse=True)
-        named = ~np.isnan(log.driver)
+        named, pool = ~np.isnan(log.driver), np.arange(0, len(log), len(log) // _POOL_STAYS + 1)
         others = (np.bincount(driver)[driver] - 1) * named
-        their_haste = (np.bincount(driver, self._haste)[driver] - self._haste) * named
-        self._pool = np.arange(0, len(log), len(log) // _POOL_STAYS + 1)
-        self._pool_haste = _log_haste(their_haste, others)[self._pool]
-        age_days = (log.departure.max(initial=0) - log.departure[self._pool]) / DAY_S
-        self._pool_age = (age_days / _AGE_DAYS) ** 2
-        self._nearest: dict[tuple[int, ...], Ints] = {}
+        their_haste = (np.bincount(driver, haste)[driver] - haste) * named
+        self._pool = stays.take(pool).copy(haste=np.log(_mean_haste(their_haste, others))[pool])
+        self._pool_rows = by_driver.argsort()[pool]
+        self._pool_age = ((log.departure.max() - log.departure[pool]) / DAY_S / _AGE_DAYS) ** 2
+        # [cell, analog]: rows of `past`, in order of need
+        self.nearest = np.zeros((24 * 4 * _HASTE_STEPS, min(FLEET_ANALOGS, len(pool))), np.int64)
+        self._found: set[int] = set()
 
-    def outcomes(self, stays: OpenStays) -> Outcomes:
-        """The fleet's analogs come first, in order of need. The log must not be empty."""
-        hour, weekend = _clock(stays.arrival, self._zone)
-        own, is_own = self._own(stays)
-        haste = _log_haste((self._haste[own] * is_own).sum(axis=1), is_own.sum(axis=1))
+    def locate(self, stays: OpenStays) -> Likeness:
+        """What `outcomes` needs of each, with its fleet analogs found."""
+        located = self._likeness(stays)
+        located.own_end = self._drivers.searchsorted(stays.driver, side="right")
+        first = self._drivers.searchsorted(stays.driver)
+        located.own_count = np.minimum(located.own_end - first, OWN_ANALOGS) * (stays.driver >= 0)
+        _assign_cells(located.rows, self.past.rows)
+        for cell in set(located.cell.tolist()) - self._found:
+            unlike, count = self._pool_age.copy(), self.nearest.shape[1]
+            _add_unlikeness(self._pool.rows, cell, unlike)
+            rows = unlike.argpartition(count - 1)[:count]
+            rows = rows[self._pool.need_kwh[rows].argsort(kind="stable")]
+            self.nearest[cell] = self._pool_rows[rows]
+            self._found.add(cell)
+        return located
+
+    def _likeness(self, stays: OpenStays | FinishedStays) -> Likeness:
+        day, seconds = np.divmod(local_seconds(stays.arrival, self._zone), DAY_S)
         stated_h = (stays.stated_departure - stays.arrival) / HOUR_S
-        cells = np.stack([hour, weekend, np.rint(haste / _HASTE_STEP), ~np.isnan(stated_h)], axis=1)
-        fleet = np.array([self._fleet(tuple(cell)) for cell in cells.astype(np.int64).tolist()])
-
-        apart_h = _hours_apart(self._hour[own], hour[:, None])
-        like_hour = np.exp(-0.5 * (apart_h / _OWN_WIDTH_H) ** 2)
-        own_weight = is_own * (_OWN_OTHER_HOUR + (1 - _OWN_OTHER_HOUR) * like_hour)
-        own_weight *= np.where(self._weekend[own] == weekend[:, None], 1, _OWN_OTHER_DAY)
-        rows = np.hstack([fleet, own])
-        return Outcomes(
-            np.hstack([np.full(fleet.shape, FLEET_WEIGHT / FLEET_ANALOGS), own_weight]),
-            _restated(self._stay_h, self._stated_h, rows, stated_h, self.departure_trust),
-            _restated(
-                self._log.need_kwh, self._log.stated_kwh, rows, stays.stated_kwh, self.need_trust
-            ),
+        stated = np.maximum([stated_h, stays.stated_kwh], 1e-3)
+        powers = stated ** np.array(self._slopes)[:, None] + 0 * stated  # as NaN ** 0 is 1
+        return Likeness.blank(
+            len(stays),
+            weekend=(day + 3) % 7 >= 5,  # 1970 began on a Thursday
+            hour=seconds / HOUR_S,
+            arrival=stays.arrival,
+            stated_h=powers[0],
+            stated_kwh=powers[1],
         )
 
-    def _own(self, stays: OpenStays) -> tuple[Ints, Bools]:
-        """Rows of the log, and which of them are this driver's earlier stays."""
-        last = np.searchsorted(self._drivers, stays.driver, side="right") - 1
-        places = last[:, None] - np.arange(OWN_ANALOGS)
-        rows = self._by_driver[np.maximum(places, 0)]
-        same = (places >= 0) & (self._log.driver[rows] == stays.driver[:, None])
-        return rows, same & (self._log.arrival[rows] < stays.arrival[:, None])
 
-    def _fleet(self, cell: tuple[int, ...]) -> Ints:
-        if cell not in self._nearest:
-            hour, weekend, haste_steps, stated = cell
-            pool = self._pool
-            unlike = (
-                _hours_apart(self._hour[pool], hour + 0.5) ** 2
-                + _OTHER_KIND_OF_DAY * (self._weekend[pool] != weekend)
-                + _OTHER_HASTE * (self._pool_haste - haste_steps * _HASTE_STEP) ** 2
-                + _OTHER_STATEMENT * (np.isnan(self._stated_h[pool]) == stated)
-                + self._pool_age
-            )
-            count = min(FLEET_ANALOGS, len(pool))
-            rows = pool[np.argpartition(unlike, count - 1)[:count]]
-            self._nearest[cell] = rows[np.argsort(self._log.need_kwh[rows], kind="stable")]
-        return self._nearest[cell]
+@helper
+def outcomes(stay: Analog, past: Rows[Analog], nearest: Ints2, trust: Trust, found: Floats2) -> int:
+    """How a stay may end, counted from its arrival, as `found[analog] = weight, hours, need`.
 
-
-def _clock(ts: Floats, zone: ZoneInfo) -> tuple[Floats, Bools]:
-    day, seconds = np.divmod(local_seconds(ts, zone), DAY_S)
-    return seconds / HOUR_S, (day + 3) % 7 >= 5  # 1970 began on a Thursday
+    The fleet's analogs come first, in order of need. Returns how many there are in all.
+    """
+    fleet, count = nearest.shape[1], 0
+    for place in range(fleet + stay.own_count):
+        if place < fleet:
+            other, weight = past[nearest[stay.cell, place]], FLEET_WEIGHT / FLEET_ANALOGS
+        else:
+            other = past[stay.own_end - 1 - (place - fleet)]
+            if other.arrival >= stay.arrival:
+                continue
+            like_hour = exp(-0.5 * (_hours_apart(other.hour, stay.hour) / _OWN_WIDTH_H) ** 2)
+            weight = _OWN_OTHER_HOUR + (1 - _OWN_OTHER_HOUR) * like_hour
+            weight *= 1.0 if other.weekend == stay.weekend else _OWN_OTHER_DAY
+        found[count, 0] = weight
+        found[count, 1] = _restated(other.stay_h, other.stated_h, stay.stated_h, trust.departure)
+        found[count, 2] = _restated(other.need_kwh, other.stated_kwh, stay.stated_kwh, trust.need)
+        count += 1
+    return count
 
 
-def _hours_apart(one: Floats, other: Floats | float) -> Floats:
-    apart = np.abs(one - other)
-    return np.asarray(np.minimum(apart, 24 - apart))
+@helper
+def _restated(actual: float, stated: float, now_stated: float, most: float) -> float:
+    """What an analog would have come to, had its driver stated what this one has."""
+    if isnan(now_stated) or isnan(stated):
+        return actual
+    return actual * clip(now_stated / stated, 1 / most, most)
 
 
-def _log_haste(total: Floats, count: Floats | Ints) -> Floats:
-    return np.log((total + _USUAL_HASTE * _USUAL_HASTE_STAYS) / (count + _USUAL_HASTE_STAYS))
+@kernel
+def _assign_cells(stays: Rows[Analog], past: Rows[Analog]) -> None:
+    for stay in stays:
+        total = count = 0.0
+        for row in range(stay.own_end - stay.own_count, stay.own_end):
+            if past[row].arrival < stay.arrival:
+                total, count = total + past[row].haste, count + 1
+        steps = min(round(-log(_mean_haste(total, count)) / _HASTE_STEP), _HASTE_STEPS - 1)
+        stay.cell = (steps * 24 + int(stay.hour)) * 4 + 2 * stay.weekend + isnan(stay.stated_h)
+
+
+@kernel
+def _add_unlikeness(pool: Rows[Analog], cell: int, unlike: Floats) -> None:
+    haste, hour = -(cell // 96) * _HASTE_STEP, cell // 4 % 24 + 0.5
+    weekend, unstated = cell % 4 >= 2, cell % 2 == 1
+    for row in range(len(pool)):
+        other = pool[row]
+        unlike[row] += (
+            _hours_apart(other.hour, hour) ** 2
+            + _OTHER_KIND_OF_DAY * (other.weekend != weekend)
+            + _OTHER_HASTE * (other.haste - haste) ** 2
+            + _OTHER_STATEMENT * (isnan(other.stated_h) != unstated)
+        )
+
+
+@helper
+def _hours_apart(one: float, other: float) -> float:
+    return min(abs(one - other), 24 - abs(one - other))
+
+
+@helper
+def _mean_haste(total: Any, count: Any) -> Any:
+    return (total + _USUAL_HASTE * _USUAL_HASTE_STAYS) / (count + _USUAL_HASTE_STAYS)
 
 
 def _slope(stated: Floats, actual: Floats) -> float:
@@ -136,13 +197,3 @@ def _slope(stated: Floats, actual: Floats) -> float:
     x, y = np.log(stated[rows]), np.log(actual[rows])
     x -= x.mean()
     return float(np.clip(x @ y / (x @ x + 1e-6), 0, 1))
-
-
-def _restated(
-    actual: Floats, stated: Floats, rows: Ints, now_stated: Floats, trust: float
-) -> Floats:
-    """What each analog would have come to, had its driver stated what this one has."""
-    if not trust or np.isnan(now_stated).all():
-        return actual[rows]
-    ratio = np.clip(now_stated[:, None] / np.maximum(stated[rows], 1e-3), 0.2, 5)
-    return np.asarray(actual[rows] * np.nan_to_num(ratio, nan=1.0) ** trust)

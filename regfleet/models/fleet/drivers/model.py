@@ -7,17 +7,27 @@ that had neither left nor filled up by this point.
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import exp, inf, isnan, log, nan, sin
 from typing import Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats, Ints
-from regfleet.models.fleet.drivers.analogs import FLEET_ANALOGS, FLEET_WEIGHT, Analogs, Outcomes
+from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
+from regfleet.models.compiled import Floats2, Ints2, clip, given, helper, kernel
+from regfleet.models.fleet.drivers.analogs import (
+    FLEET_ANALOGS,
+    FLEET_WEIGHT,
+    OWN_ANALOGS,
+    Analog,
+    Analogs,
+    Trust,
+    outcomes,
+)
 from regfleet.models.fleet.drivers.risk import allowed_chance
-from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
+from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStay, OpenStays
 from regfleet.models.fleet.envelope import PACE
+from regfleet.models.records import Rows
 
 MEMORY_STAYS = 300_000
 MEMORY_S = 120 * DAY_S
@@ -41,6 +51,7 @@ _BAD_LUCK_KWH = 40.0
 # A stay under this share of an analog's length was cut short, and says nothing of a smaller need.
 _LIKE_LENGTH = 0.2
 _GUESSED_STAY_H = 8.0  # for plans, where no analog is left
+_ANALOGS = FLEET_ANALOGS + OWN_ANALOGS
 
 
 @dataclass(eq=False)
@@ -76,7 +87,11 @@ class DriverModel:
         """The stays that are remembered, in order of departure."""
         if not self._newer:
             return self._log
-        log = FinishedStays.join([self._log, *self._newer]).distinct()
+        newer = FinishedStays.join(self._newer)
+        # One that ended before any of them began is no other record of theirs, and stays in front.
+        old = int(self._log.departure.searchsorted(np.fmin(newer.arrival, newer.departure).min()))
+        recent = FinishedStays.join([self._log.take(slice(old, None)), newer]).distinct()
+        log = FinishedStays.join([self._log.take(slice(old)), recent])
         first = np.searchsorted(log.departure, log.departure[-1] - MEMORY_S)
         return log.take(slice(max(int(first), len(log) - MEMORY_STAYS), None))
 
@@ -87,7 +102,7 @@ class DriverModel:
 
     def learn(self, now: float) -> None:
         """Take in the stays that were added, once they are many or have waited."""
-        waited = abs(now - self._learned_at) >= _LEARN_EVERY_S
+        waited = now - self._learned_at >= _LEARN_EVERY_S
         if not self._newer or not (waited or self._newer_count > len(self._log) / 10):
             return
         self._log = log = self.log
@@ -112,89 +127,142 @@ class DriverModel:
         self.trusts_firm_departures = bool(exposed_kwh <= borne_kwh)
 
     def estimate(self, stays: OpenStays, now: Floats | float) -> Estimates:
-        guess = Estimates.cautious(stays, self._usual_need_kwh)
+        found, now = Estimates.cautious(stays, self._usual_need_kwh), np.full(len(stays), now)
         sure = stays.firm & self.trusts_firm_departures
-        told_h = ((stays.stated_departure - now) / HOUR_S)[sure, None]
-        guess.left_h[sure] = np.maximum(told_h, 0)
-        if not len(self._log) or not len(stays):
-            return guess
-
-        # What each analog says is still to come. One that would be over by now has no weight.
-        outcomes, elapsed_h = self._outcomes(stays), (now - stays.arrival) / HOUR_S
-        left_h = outcomes.stay_h - elapsed_h[:, None]
-        left_h[sure] = told_h
-        wanted_kwh = outcomes.need_kwh - stays.delivered_kwh[:, None]
-        known = ~np.isnan(stays.wanted_kwh)
-        wanted_kwh[known] = stays.wanted_kwh[known, None]
-        weight = outcomes.weight * ((left_h > 0) & ((wanted_kwh > 0) | known[:, None]))
-        total = weight.sum(axis=1)
-
-        charging_h = wanted_kwh / np.maximum(stays.rate_kw, 1e-3)[:, None]
-        slack_h, idle_h = self._waits_h(stays, elapsed_h, left_h - charging_h, weight)
-        mean_charging_h = (weight * charging_h).sum(axis=1) / np.maximum(total, 1e-9)
-        idle_h = np.minimum(idle_h, slack_h - np.maximum(mean_charging_h, 0) * (1 / PACE - 1))
-        rows, draws = np.arange(len(stays))[:, None], _draws(weight, stays.arrival)
-        return Estimates(
-            np.where(np.isnan(slack_h), guess.slack_h, slack_h),
-            np.where(np.isnan(slack_h), guess.idle_h, idle_h),
-            np.where(total[:, None] > 0, left_h[rows, draws], guess.left_h),
-            np.where(total[:, None] > 0, wanted_kwh[rows, draws], guess.wanted_kwh),
-        )
-
-    def _waits_h(
-        self, stays: OpenStays, elapsed_h: Floats, slacks_h: Floats, weight: Floats
-    ) -> tuple[Floats, Floats]:
-        """The longest wait for regulation's sake, and for cheaper energy alone.
-
-        Each is the slack of the analog with which too many would have left short. The first is
-        NaN where there are too few analogs to allow any.
-        """
-        order = slacks_h.argsort(axis=1)
-        slacks_h = np.take_along_axis(slacks_h, order, axis=1)
-        short = np.take_along_axis(weight, order, axis=1).cumsum(axis=1)
-        total = short[:, -1:]
-        behind_kwh = stays.rate_kw[:, None] * (elapsed_h[:, None] + slacks_h)
-        at_stake_kwh = np.fmin(behind_kwh - stays.delivered_kwh[:, None], stays.wanted_kwh[:, None])
-        chance = self.chance / (1 + np.maximum(at_stake_kwh, 0) / _HALVING_KWH)
-        allowed = chance * (total + _CAUTION) - _CAUTION
-
-        def first(too_many: Bools) -> Floats:
-            return np.asarray(
-                slacks_h[np.arange(len(stays)), (too_many & (short > 0)).argmax(axis=1)]
-            )
-
-        enough = self.chance * (total[:, 0] + _CAUTION) > _CAUTION
-        idle_h = np.maximum(first(short > _IDLE_CHANCE_SHARE * self.chance * total), 0)
-        idle_h *= (weight > 0).sum(axis=1) >= _IDLE_ANALOGS
-        return np.where(enough, first(short > allowed), np.nan), idle_h
+        told_h = np.where(sure, (stays.stated_departure - now) / HOUR_S, np.nan)
+        found.left_h[sure] = np.maximum(told_h[sure, None], 0)
+        if len(self._log) and len(stays):
+            elapsed_h = (now - stays.arrival) / HOUR_S
+            into = found.slack_h, found.idle_h, found.left_h, found.wanted_kwh
+            _estimate(stays.rows, *self._located(stays), elapsed_h, told_h, self.chance, *into)
+        return found
 
     def lack_kwh(self, stays: OpenStays, now: float, withheld_kwh: Floats) -> Floats:
-        """What vehicles that left still drawing would have taken, of what was withheld from them.
+        """What vehicles that left still drawing would have taken, of what was withheld."""
+        lack_kwh = np.minimum(np.maximum(self._usual_need_kwh, withheld_kwh / 2), withheld_kwh)
+        if len(self._log):
+            _weigh_lack(stays.rows, *self._located(stays), now, withheld_kwh, lack_kwh)
+        return np.asarray(lack_kwh)
 
-        Analogs of a like length that needed more of it than these got show how much more. A
-        somewhat shorter stay is taken to need less in proportion, as top-ups do.
-        """
-        guess_kwh: Floats = np.clip(self._usual_need_kwh, withheld_kwh / 2, withheld_kwh)
-        if not len(self._log):
-            return guess_kwh
-        outcomes = self._outcomes(stays)
-        longer = np.maximum(now - stays.arrival, 60)[:, None] / HOUR_S / outcomes.stay_h
-        need_kwh = outcomes.need_kwh * np.where(longer < _LIKE_LENGTH, 1, longer)
-        more_kwh = need_kwh - stays.delivered_kwh[:, None]
-        weight = outcomes.weight * (more_kwh > 0) * np.exp(-0.5 * np.log(longer) ** 2)
-        lacked_kwh = (weight * np.minimum(more_kwh, withheld_kwh[:, None])).sum(axis=1)
-        return np.asarray((lacked_kwh + _CAUTION * guess_kwh) / (weight.sum(axis=1) + _CAUTION))
-
-    def _outcomes(self, stays: OpenStays) -> Outcomes:
-        self._analogs = self._analogs or Analogs(self._log, self._zone)
-        return self._analogs.outcomes(stays)
+    def _located(self, stays: OpenStays) -> tuple[Rows[Analog], Rows[Analog], Ints2, Rows[Trust]]:
+        analogs = self._analogs = self._analogs or Analogs(self._log, self._zone)
+        return analogs.locate(stays).rows, analogs.past.rows, analogs.nearest, analogs.trust
 
 
-def _draws(weight: Floats, arrival: Floats) -> Ints:
-    """Evenly spaced picks, from a start that differs between stays and holds for each."""
-    start = np.sin(arrival) * 1e4
-    shares = (start[:, None] + np.arange(DRAWS) * 3 / DRAWS) % 1
-    reached = weight.cumsum(axis=1)
-    marks = shares * reached[:, -1:]
-    picks = [(reached > mark[:, None]).argmax(axis=1) for mark in marks.T]
-    return np.array(picks, dtype=np.int64).T
+@kernel
+def _estimate(
+    stays: Rows[OpenStay],
+    located: Rows[Analog],
+    past: Rows[Analog],
+    nearest: Ints2,
+    trust_row: Rows[Trust],
+    elapsed_h: Floats,
+    told_h: Floats,
+    chance: float,
+    slack_h: Floats,
+    idle_h: Floats,
+    left_h: Floats2,
+    wanted_kwh: Floats2,
+) -> None:
+    """The last four are the `Estimates`, and stay as they are where no analog is left."""
+    trust = trust_row[0]
+    found, heap = np.empty((_ANALOGS, 3)), np.empty((_ANALOGS, 2))
+    for row in range(len(stays)):
+        stay, count, total, charging_h = stays[row], 0, 0.0, 0.0
+        h_per_kwh = 1 / max(stay.rate_kw, 1e-3)
+        # What each analog says is still to come, unless it would be over by now.
+        for place in range(outcomes(located[row], past, nearest, trust, found)):
+            weight, hours = found[place, 0], given(told_h[row], found[place, 1] - elapsed_h[row])
+            kwh = given(stay.wanted_kwh, found[place, 2] - stay.delivered_kwh)
+            if hours > 0 and (kwh > 0 or not isnan(stay.wanted_kwh)):
+                total, charging_h = total + weight, charging_h + weight * kwh * h_per_kwh
+                found[count, 0], found[count, 1], found[count, 2] = total, hours, kwh
+                heap[count, 0], heap[count, 1] = hours - kwh * h_per_kwh, weight
+                count += 1
+        if not count:
+            continue
+        # Evenly spaced picks, from a start that differs between stays and holds for each.
+        start = sin(stay.arrival) * 1e4
+        for draw in range(DRAWS):
+            place = _first_over(found, count, (start + draw * 3 / DRAWS) % 1 * total)
+            left_h[row, draw], wanted_kwh[row, draw] = found[place, 1], found[place, 2]
+        if chance * (total + _CAUTION) > _CAUTION:  # or they are too few to allow any wait
+            slack_h[row], cheap_h = _waits_h(stay, elapsed_h[row], heap, count, total, chance)
+            paced_h = slack_h[row] - max(charging_h / total, 0.0) * (1 / PACE - 1)
+            idle_h[row] = min(max(cheap_h, 0.0) * (count >= _IDLE_ANALOGS), paced_h)
+
+
+@helper
+def _waits_h(
+    stay: OpenStay, elapsed_h: float, heap: Floats2, count: int, total: float, chance: float
+) -> tuple[float, float]:
+    """The longest wait for regulation's sake, and for cheaper energy alone.
+
+    Each is the slack of the analog with which too many would have left short. Those are among the
+    first few, so the analogs' slacks and weights are taken from a heap, and not sorted.
+    """
+    for place in range(count // 2 - 1, -1, -1):
+        _sift(heap, place, count)
+    short, slack_h, cheap_h = 0.0, nan, nan
+    while count and (isnan(slack_h) or isnan(cheap_h)):
+        hours, short, count = heap[0, 0], short + heap[0, 1], count - 1
+        behind_kwh = stay.rate_kw * (elapsed_h + hours) - stay.delivered_kwh
+        at_stake_kwh = clip(behind_kwh, 0.0, max(given(stay.wanted_kwh, inf), 0.0))
+        if short > chance / (1 + at_stake_kwh / _HALVING_KWH) * (total + _CAUTION) - _CAUTION:
+            slack_h = given(slack_h, hours)
+        if short > _IDLE_CHANCE_SHARE * chance * total:
+            cheap_h = given(cheap_h, hours)
+        heap[0, 0], heap[0, 1] = heap[count, 0], heap[count, 1]
+        _sift(heap, 0, count)
+    return slack_h, cheap_h
+
+
+@helper
+def _sift(heap: Floats2, place: int, count: int) -> None:
+    key, weight = heap[place, 0], heap[place, 1]
+    while 2 * place + 1 < count:
+        child = 2 * place + 1
+        child += child + 1 < count and heap[child + 1, 0] < heap[child, 0]
+        if heap[child, 0] >= key:
+            break
+        heap[place, 0], heap[place, 1] = heap[child, 0], heap[child, 1]
+        place = child
+    heap[place, 0], heap[place, 1] = key, weight
+
+
+@helper
+def _first_over(found: Floats2, count: int, mark: float) -> int:
+    first, last = 0, count - 1
+    while first < last:
+        middle = (first + last) // 2
+        first, last = (first, middle) if found[middle, 0] > mark else (middle + 1, last)
+    return first
+
+
+@kernel
+def _weigh_lack(
+    stays: Rows[OpenStay],
+    located: Rows[Analog],
+    past: Rows[Analog],
+    nearest: Ints2,
+    trust_row: Rows[Trust],
+    now: float,
+    withheld_kwh: Floats,
+    lack_kwh: Floats,
+) -> None:
+    """From a guess. Analogs of a like length that needed more than these got show how much more.
+
+    A somewhat shorter stay is taken to need less in proportion, as top-ups do.
+    """
+    trust = trust_row[0]
+    found = np.empty((_ANALOGS, 3))
+    for row in range(len(stays)):
+        stay, total, lacked_kwh = stays[row], _CAUTION, _CAUTION * lack_kwh[row]
+        for place in range(outcomes(located[row], past, nearest, trust, found)):
+            longer = max(now - stay.arrival, 60.0) / HOUR_S / found[place, 1]
+            need_kwh = found[place, 2] * (1.0 if longer < _LIKE_LENGTH else longer)
+            if need_kwh > stay.delivered_kwh:
+                weight = found[place, 0] * exp(-0.5 * log(longer) ** 2)
+                total += weight
+                lacked_kwh += weight * min(need_kwh - stay.delivered_kwh, withheld_kwh[row])
+        lack_kwh[row] = lacked_kwh / total

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from hashlib import blake2b
+from math import nan
 from typing import Self
 
 import numpy as np
 
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.records import Table
 
 SHORT_KWH = 1.0  # a stay that lacks more than this was left short
 
@@ -17,18 +19,21 @@ def driver_number(name: str) -> float:
     return float(int.from_bytes(blake2b(name.encode(errors="replace"), digest_size=6).digest()))
 
 
-@dataclass(eq=False)
-class OpenStays(Columns):
+class OpenStay:
     """Energy is at the grid side. NaN is unknown, or not stated."""
 
-    driver: Floats
-    arrival: Floats
-    rate_kw: Floats  # at which it would charge if nothing held it back
-    stated_departure: Floats
-    stated_kwh: Floats
-    firm: Bools  # the departure came from the operator, and is not the driver's own guess
-    delivered_kwh: Floats
-    wanted_kwh: Floats  # still to deliver, where a state of charge or a firm need tells
+    driver: float = nan
+    arrival: float = nan
+    rate_kw: float = nan  # at which it would charge if nothing held it back
+    stated_departure: float = nan
+    stated_kwh: float = nan
+    firm: bool = False  # the departure came from the operator, and is not the driver's own guess
+    delivered_kwh: float = 0.0
+    wanted_kwh: float = nan  # still to deliver, where a state of charge or a firm need tells
+
+
+class OpenStays(Table[OpenStay]):
+    kind = OpenStay
 
 
 @dataclass(eq=False)
@@ -82,15 +87,14 @@ class FinishedStays(Columns):
     @classmethod
     def recorded(cls, sessions: Sessions) -> Self:
         """From sessions that charged on arrival, and so took what they needed."""
-        stays = OpenStays(
+        stays = OpenStays.blank(
+            len(sessions),
             driver=sessions.driver,
             arrival=sessions.arrival,
             rate_kw=sessions.max_charge_kw,
             stated_departure=sessions.stated_departure,
             stated_kwh=sessions.stated_kwh,
-            firm=np.zeros(len(sessions), dtype=bool),
             delivered_kwh=sessions.energy_kwh,
-            wanted_kwh=np.zeros(len(sessions)),
         )
         need_kwh = sessions.energy_kwh
         return cls.of(stays, sessions.departure, need_kwh, 0 * need_kwh, controlled=False)

@@ -43,11 +43,11 @@ class Stamps:
         trial_s, since = self._trial
         if abs(lag_s - self.offset_s) <= _JITTER_S:
             self._trial = (inf, inf)
-        elif abs(lag_s - trial_s) > _JITTER_S or now < since:
+        elif abs(lag_s - trial_s) > _JITTER_S:
             self._trial = (lag_s, now)
         elif now - since >= (_STEADY_S if vouched or lag_s < self.offset_s else _UNVOUCHED_S):
             self.offset_s = lag_s
         ahead_s = -self.offset_s if -self.offset_s > _JITTER_S else 0.0
-        if ahead_s >= self.ahead_s or abs(now - self._ahead_at) > DAY_S:
+        if ahead_s >= self.ahead_s or now - self._ahead_at > DAY_S:
             self.ahead_s, self._ahead_at = ahead_s, now
         return lag_s - self.offset_s
