@@ -34,7 +34,7 @@ def connected(
     """An aggregator and its vehicles' energy. With `stepped`, four in five are slow AC chargers."""
     rng = np.random.default_rng(0)
     history = SignalHistory.of(generate_signal("rega", 28 * 24, seed=0))
-    settings = Settings(Bidding(**bidding), devices=DeviceDefaults(wear_usd_per_kwh=wear))
+    settings = Settings(Bidding(**bidding), devices=DeviceDefaults(wear_per_kwh=wear))
     aggregator = Aggregator(market, settings, history, prices or BUILT_IN, now=now)
     rating_kw = rng.choice([3.3, 6.6], count)
     slow = stepped & (rng.random(count) < 0.8)

@@ -51,7 +51,7 @@ def short_blocks() -> Bench:
     bench = selling(rules=market)
     for start in market.edges(NOON - DAY_S, NOON).tolist():
         interval = Interval(start, start + market.block_s, 0, 5, 5)
-        bench.daemon.aggregator.accept(Offer(market.hour_ahead_gate(start), (interval,)))
+        bench.daemon.aggregator.accept(Offer(market.firm_gate(start), (interval,)))
         bench.daemon.aggregator.award([interval])
     return bench
 

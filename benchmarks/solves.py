@@ -114,6 +114,6 @@ def rows() -> Iterator[Row]:
     yield against_the_integer_program(20, wear=0.02)
     yield against_the_integer_program(-100, wear=0.01)  # so low that burning energy would pay
     for strategy in ("empirical", "chance"):
-        for gate in (_GATE, MARKET.hour_ahead_gate(EVENING + HOUR_S)):
+        for gate in (_GATE, MARKET.firm_gate(EVENING + HOUR_S)):
             yield against_a_smaller_fleet(strategy, gate)
     yield against_hourly_blocks()

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from regfleet.models.market.offer import Stage
+from regfleet.models.market.products import Name
 from regfleet.protocol import Amount, Instant, Total
 
 CommandId = Annotated[str, Meta(min_length=1, max_length=128)] | int
@@ -46,7 +46,7 @@ class ResumeCommand(_Command, tag="resume"):
 
 
 class RebidCommand(_Command, tag="rebid"):
-    stage: Stage | None = None
+    stage: Name | None = None
     max_kw: Total | None = None
 
 

@@ -17,6 +17,7 @@ from msgspec import Meta, Raw
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.fleet.devices import Devices, Efficiency
+from regfleet.models.market.currency import WEAR_KEY
 from regfleet.models.market.offer import AS_PLANNED, Interval
 
 MAX_MESSAGE_BYTES = 1_048_576
@@ -119,6 +120,7 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
 
 _AMOUNTS = Device.__struct_fields__[1 : Device.__struct_fields__.index("site")]
 _NUMBERS = (*_AMOUNTS, "vehicle", "stated")
+_COLUMNS = [name.replace("_usd", "") for name in _NUMBERS]  # of `Devices`
 
 
 class Site(msgspec.Struct):
@@ -144,7 +146,7 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
     def columns(self) -> Devices:
         """The list as a table, with each site's place among `sites`, and no drivers."""
         numbers = np.array(list(map(attrgetter(*_NUMBERS), self.devices)), dtype=float)
-        columns = dict(zip(_NUMBERS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True))
+        columns = dict(zip(_COLUMNS, numbers.reshape(-1, len(_NUMBERS)).T, strict=True))
         places: dict[Id | None, int] = {site.id: n for n, site in enumerate(self.sites)}
         site = np.array([places.get(device.site, -1) for device in self.devices], dtype=np.int64)
         limits = [(site.import_kw, site.export_kw) for site in self.sites] + [(None, None)]
@@ -166,7 +168,7 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
         limits = dict(zip(sites, cells("site_import_kw", "site_export_kw"), strict=True))
         drivers = [None if isnan(driver) else int(driver) for driver in table.driver.tolist()]
         last = zip(sites, flags(table.vehicle), drivers, flags(table.stated), strict=True)
-        rows: Any = zip(ids, cells(*_AMOUNTS), last, strict=True)
+        rows: Any = zip(ids, cells(*_COLUMNS[: len(_AMOUNTS)]), last, strict=True)
         return cls(
             [Device(*(id_, *amounts, *rest)) for id_, amounts, rest in rows],
             [Site(site, *limit_kw) for site, limit_kw in limits.items() if site],
@@ -278,14 +280,26 @@ def decode_awards(payload: bytes) -> list[Interval]:
     return [award.interval for award in awards]
 
 
-def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
+def encode_devices(listing: DeviceList, currency: str = "USD") -> bytes:
+    return encode(listing).replace(_wear_key("USD"), _wear_key(currency))
+
+
+def _wear_key(currency: str) -> bytes:
+    """`Device` names its wear in dollars, whichever currency it travels in."""
+    return f'"wear_{currency.lower()}_per_kwh":'.encode()
+
+
+def decode_devices(payload: bytes, currency: str = "USD") -> tuple[DeviceList, list[Refusal]]:
     """A gateway's list, and the entries that were left out of it."""
+    _check_size(payload)
+    named = set(re.findall(rb'"wear_[a-z]{3}_per_kwh"\s*:', payload))
     with contextlib.suppress(MessageError):  # a faultless list is read in one quick pass
-        listing = decode(payload, DeviceList)
+        listing = decode(payload.replace(_wear_key(currency), _wear_key("USD")), DeviceList)
         distinct = len({device.id for device in listing.devices}) == len(listing.devices)
         sited = {device.site for device in listing.devices} <= _site_ids(listing.sites)
         if (
             distinct
+            and named <= {_wear_key(currency)}
             and sited
             and max(len(listing.devices), len(listing.sites)) <= MAX_GATEWAY_DEVICES
         ):
@@ -304,7 +318,7 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
     refusals, site_ids = [], _site_ids(sites)
     for place, entry in enumerate(data["devices"]):
         try:
-            device = _convert(entry, Device)
+            device = _convert(_in_currency(entry, currency), Device)
         except MessageError as error:
             refusals.append(Refusal(f"devices[{place}]: {error}", *_readable(entry)))
             continue
@@ -315,6 +329,19 @@ def decode_devices(payload: bytes) -> tuple[DeviceList, list[Refusal]]:
             refusals.append(Refusal(f"devices[{place}]: its id is already listed", device.id, None))
     listing.devices, listing.sites = list(devices.values()), sites
     return listing, refusals
+
+
+def _in_currency(entry: Any, currency: str) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    ours = f"wear_{currency.lower()}_per_kwh"
+    if others := [
+        key for key in filter(WEAR_KEY.fullmatch, entry) if key != ours and entry[key] is not None
+    ]:
+        raise MessageError(
+            "malformed", f"the market is in {currency}: give {ours}, not {others[0]}"
+        )
+    return entry | {"wear_usd_per_kwh": entry.get(ours)}
 
 
 def _site_ids(sites: list[Site]) -> set[Id | None]:

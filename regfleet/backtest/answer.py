@@ -6,10 +6,11 @@ from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.currency import amount
 
 
 def best_of(results: Sequence[Result]) -> Result:
-    return max(results, key=lambda result: result.summary["gain_usd_per_day"])
+    return max(results, key=lambda result: result.figures["gain_money_per_day"])
 
 
 def answer(results: Sequence[Result]) -> str:
@@ -23,7 +24,7 @@ def answer(results: Sequence[Result]) -> str:
     sentence = f"{opening[0].upper()}{opening[1:]} would have {_outcome(best)}."
     if len(results) == 1 or not _under_floor(best):
         return sentence
-    kept = [r for r in results if r.summary["score"] is not None and not _under_floor(r)]
+    kept = [r for r in results if r.figures["score"] is not None and not _under_floor(r)]
     if not kept:
         return f"{sentence} No run sold regulation and kept the floor."
     second = best_of(kept)
@@ -37,18 +38,18 @@ def _made_up(result: Result) -> str:
     inputs = [] if result.case.signal else ["a generated signal"]
     if not result.case.prices:
         inputs.append("built-in prices")
-    elif any(block.on_built_in_prices for block in result.intervals):
+    elif any(block.on_built_in_prices for block in result.blocks):
         inputs.append("partly built-in prices")
     return f"on {' and '.join(inputs)}" if inputs else ""
 
 
 def _outcome(result: Result) -> str:
-    summary = result.summary
+    summary = result.figures
     if not strategy_named(result.case.strategy).defers:
-        net_usd = summary["net_usd_per_day"]
+        net_money = summary["net_money_per_day"]
         return (
-            f"{'earned' if net_usd > 0 else 'paid'} {_dollars(net_usd)} a day by charging on"
-            " arrival, which is what other strategies are judged against"
+            f"{'earned' if net_money > 0 else 'paid'} {_size(net_money, result)} a day by"
+            " charging on arrival, which is what other strategies are judged against"
         )
     if not summary["offered_mwh_per_day"]:
         money = f"sold no regulation, and by timing its charging alone {_gain(result)}"
@@ -60,24 +61,24 @@ def _outcome(result: Result) -> str:
 
 
 def _gain(result: Result) -> str:
-    gain_usd = result.summary["gain_usd_per_day"]
-    if not round(gain_usd, 2):
+    gain_money = result.figures["gain_money_per_day"]
+    if not round(gain_money, 2):
         return "gained nothing over charging on arrival"
-    verb, than = ("gained", "over") if gain_usd > 0 else ("lost", "against")
-    return f"{verb} {_dollars(gain_usd)} a day {than} charging on arrival"
+    verb, than = ("gained", "over") if gain_money > 0 else ("lost", "against")
+    return f"{verb} {_size(gain_money, result)} a day {than} charging on arrival"
 
 
-def _dollars(usd: float) -> str:
-    return f"${abs(usd):,.{2 if abs(usd) < 10 else 0}f}"
+def _size(money: float, result: Result) -> str:
+    return amount(abs(money), result.market.currency, 2 if abs(money) < 10 else 0)
 
 
 def _under_floor(result: Result) -> bool:
-    score = result.summary["score"]
+    score = result.figures["score"]
     return score is not None and score < result.case.score_floor
 
 
 def _score(result: Result) -> str:
-    score, floor = result.summary["score"], result.case.score_floor
+    score, floor = result.figures["score"], result.case.score_floor
     if not _under_floor(result):
         return f"{score:.3f}"
     digits = next((n for n in range(3, 9) if round(score, n) < floor), 9)  # or it reads as equal
@@ -85,8 +86,8 @@ def _score(result: Result) -> str:
 
 
 def _drivers(result: Result) -> str:
-    stays, short = result.summary["departures"], result.summary["left_short"]
-    share = result.summary["undelivered_share"]
+    stays, short = result.figures["departures"], result.figures["left_short"]
+    share = result.figures["undelivered_share"]
     if not stays:
         return "no driver's stay ended in the run"
     lost = "under 0.01%" if share < 1e-4 else f"{share:.2%}"

@@ -60,7 +60,7 @@ class Case:
     split: str = Control().split
     feedback: bool = True
     market: File = "pjm"
-    wear: float = DeviceDefaults().wear_usd_per_kwh
+    wear: float = DeviceDefaults().wear_per_kwh
     seed: int = 0
     uncapped: bool = False
     hindsight: bool = False
@@ -114,7 +114,7 @@ class Case:
                 "require_award": False,  # every offer is taken to clear
             },
             "control": {"split": self.split, "feedback": self.feedback},
-            "devices": {"wear_usd_per_kwh": self.wear},
+            "devices": {"wear_per_kwh": self.wear},
             "drivers": {"risk": self.driver_risk},
         }
         return convert(given, Settings, "backtest")
@@ -175,7 +175,7 @@ def load(case: Case) -> Inputs:
 
     prices, sessions = BUILT_IN, None
     if case.prices:
-        read_money = read_prices([Path(path) for path in case.prices], options)
+        read_money = read_prices([Path(path) for path in case.prices], options, market.currency)
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
     if made_up := [name for name in missing(prices, market) if name != "energy_da"]:

@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from msgspec.structs import replace
-
 from regfleet.backtest.case import Case, Inputs
 from regfleet.controllers.bidding.strategies import strategy_named
+from regfleet.models.market.currency import symbol
 from regfleet.models.market.settlement import Settled, priced
 
 _FLATTERING_SHARE = 0.05  # of the pay
@@ -28,14 +27,14 @@ def caveats(
             f"{summary['undelivered_share']:.1%} of the drivers' energy went undelivered, which is"
             f" over the risk of {case.driver_risk:.1%}"
         )
-    if market.mileage == "miles" and (pay_usd := sum(b.regulation_usd for b in blocks)):
-        by_ratio = replace(market, mileage="ratio-to-history")
-        extra_usd = pay_usd - sum(priced(b, inputs.prices, by_ratio).regulation_usd for b in blocks)
-        if extra_usd > _FLATTERING_SHARE * pay_usd:
+    if market.mileage == "miles" and (pay := sum(b.regulation_money for b in blocks)):
+        by_ratio = market.paying("ratio-to-history")
+        extra = pay - sum(priced(b, inputs.prices, by_ratio).regulation_money for b in blocks)
+        if extra > _FLATTERING_SHARE * pay:
             yield (
                 f"market {market.name} pays the performance price for every mile, and PJM does not:"
-                f" by its mileage ratio, {extra_usd / case.days:,.0f} $ a day of this pay would not"
-                " exist (see --market pjm)"
+                f" by its mileage ratio, {extra / case.days:,.0f} {symbol(market.currency)} a day"
+                " of this pay would not exist (see --market pjm)"
             )
     if strategy.sells_capacity and not summary["offered_mwh_per_day"]:
         largest_kw = max(block.rated_kw for block in blocks)

@@ -27,7 +27,7 @@ _BINS = 6
 _TIME_LIMIT_S = 3600.0
 
 
-def hindsight_usd(
+def hindsight(
     aggregator: Aggregator,
     blocks: Sequence[Settled],
     stays: Flexibility,
@@ -40,13 +40,16 @@ def hindsight_usd(
     step_minutes = gcd(market.settlement_minutes, _STEP_MINUTES)
     edges = np.arange(start, end + 1, 60 * step_minutes)
     steps, step_h = len(edges) - 1, step_minutes / 60
-    block = np.arange(steps) * step_minutes // market.block_minutes
-    period = np.arange(steps) * step_minutes // market.settlement_minutes
+    block_edges = np.array([start, *(b.end for b in blocks)])
+    period_edges = np.hstack([start, *(market.periods(b.start)[1:] for b in blocks)])
+    block, period = (
+        e.searchsorted(edges[:-1], side="right") - 1 for e in (block_edges, period_edges)
+    )
 
     periods = [p for b in blocks for p in b.periods]
-    price, _ = published(aggregator.prices, market, np.linspace(start, end, len(periods) + 1))
+    price, _ = published(aggregator.prices, market, period_edges)
     miles = np.array([p.mileage_per_hour for p in periods])
-    usual_miles = np.repeat([b.usual_mileage_per_hour for b in blocks], len(blocks[0].periods))
+    usual_miles = np.array([b.usual_mileage_per_hour for b in blocks for _ in b.periods])
     rate = CapacityPay.of(market, price, miles, usual_miles).per_kwh[:, period]
     # Where both ways go together, a negative price for one lowers the other's pay.
     pay = CapacityPay(rate * ((rate.sum(axis=0) if market.symmetric else rate) > 0))
@@ -58,9 +61,7 @@ def hindsight_usd(
     charge_kw, discharge_kw = fleet.ratings_kw(edges)
     unit = max(float(np.maximum(charge_kw, discharge_kw).max()), 1e-3)
     weights, levels = _binned(signal.reshape(steps, -1))
-    baseline, up, down, constraints = _offers(
-        market, blocks, *fleet.ratings_kw(edges[:: steps // len(blocks)]), unit
-    )
+    baseline, up, down, constraints = _offers(market, blocks, *fleet.ratings_kw(block_edges), unit)
 
     def each_bin(x: Expression) -> Expression:
         return cp.reshape(x, (steps, 1), order="C") @ np.ones((1, _BINS + 1))
@@ -107,7 +108,7 @@ def hindsight_usd(
         pay(up[block], down[block], step_h * live)
         - step_h * market.capacity_prices(pay.per_kwh).min(axis=0) @ lost
         - bill(charged - discharged)
-        - Wear.of(defaults.wear_usd_per_kwh, defaults.discharge_efficiency)(discharged)
+        - Wear.of(defaults.wear_per_kwh, defaults.discharge_efficiency)(discharged)
         - undelivered(-energy[-1])
     )
     best = unit * Solver(_TIME_LIMIT_S).maximise(profit, constraints, cp.CLARABEL)
@@ -143,6 +144,7 @@ def _offers(
         down <= np.max([charge, discharge, made[2]], axis=0),
         up + down <= np.maximum(charge + discharge, made[1] + made[2]),
     ]
+    constraints += [kw == 0 for kw, sold in zip((up, down), market.sides, strict=True) if not sold]
     if market.within_ratings:
         constraints += [
             baseline + down <= np.maximum(charge, made[0] + made[2]),

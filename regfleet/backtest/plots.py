@@ -17,6 +17,7 @@ from regfleet.backtest.tables import label
 from regfleet.backtest.time_axis import clock_ticks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.currency import symbol
 from regfleet.models.market.history import LEVELS, SignalHistory, Slots
 from regfleet.models.market.rules import Market
 
@@ -27,7 +28,7 @@ _MOST_DOTS, _MOST_POINTS = 2000, 2880  # or the page grows large
 
 def risk(results: Sequence[Result], narrow: bool) -> bytes:
     figure, (quality, money) = _figure(1, 2, narrow)
-    runs = sorted((r.summary for r in results), key=lambda summary: -summary["epsilon"])
+    runs = sorted((r.figures for r in results), key=lambda summary: -summary["epsilon"])
     confidence = [100 * (1 - summary["epsilon"]) for summary in runs]
 
     def column(key: str) -> Floats:
@@ -40,9 +41,11 @@ def risk(results: Sequence[Result], narrow: bool) -> bytes:
     )
     quality.plot(confidence, worst, ".--", color=_ORANGE, label="of the worst constraint")
     quality.plot(confidence, column("epsilon"), ":", color=_GREY, label="ε")
-    money.plot(confidence, column("expected_net_usd_per_day"), "o--", color=_GREY, label="expected")
-    money.plot(confidence, column("net_usd_per_day"), "o-", color=_BLUE, label="actual")
-    money.set_ylabel("net, $ a day")
+    money.plot(
+        confidence, column("expected_net_money_per_day"), "o--", color=_GREY, label="expected"
+    )
+    money.plot(confidence, column("net_money_per_day"), "o-", color=_BLUE, label="actual")
+    money.set_ylabel(f"net, {symbol(results[0].market.currency)} a day")
     for axes in (quality, money):
         axes.set_xlabel("1 - ε, %")
         axes.legend(frameon=False)
@@ -51,11 +54,11 @@ def risk(results: Sequence[Result], narrow: bool) -> bytes:
 
 def driver_risk(results: Sequence[Result], narrow: bool) -> bytes:
     figure, (money, drivers) = _figure(1, 2, narrow)
-    runs = sorted((r.summary for r in results), key=lambda summary: summary["driver_risk"])
+    runs = sorted((r.figures for r in results), key=lambda summary: summary["driver_risk"])
     risk = [100 * summary["driver_risk"] for summary in runs]
-    money.plot(risk, [summary["gain_usd_per_day"] for summary in runs], "o-", color=_BLUE)
+    money.plot(risk, [summary["gain_money_per_day"] for summary in runs], "o-", color=_BLUE)
     money.axhline(0, color=_GREY, lw=0.8)
-    money.set_ylabel("gain, $ a day")
+    money.set_ylabel(f"gain, {symbol(results[0].market.currency)} a day")
     undelivered = [100 * summary["undelivered_share"] for summary in runs]
     short = [100 * summary["left_short"] / max(summary["departures"], 1) for summary in runs]
     drivers.plot(risk, undelivered, "o-", color=_BLUE, label="energy undelivered")
@@ -71,18 +74,18 @@ def driver_risk(results: Sequence[Result], narrow: bool) -> bytes:
 def strategies(results: Sequence[Result], narrow: bool) -> bytes:
     figure, (axes,) = _figure(1, 1, narrow)
     figure.set_figheight(max(figure.get_figheight(), 0.8 + 0.45 * len(results)))
-    gain_usd = [result.summary["gain_usd_per_day"] for result in results]
+    gain_money = [result.figures["gain_money_per_day"] for result in results]
     bars = axes.barh(
-        range(len(results)), gain_usd, color=_BLUE, tick_label=[label(r) for r in results]
+        range(len(results)), gain_money, color=_BLUE, tick_label=[label(r) for r in results]
     )
     gap = "\n" if narrow else " "
     notes = [
         ("" if s["score"] is None else f"score {s['score']:.3f},{gap}")
         + f"{s['left_short']:,} short"
-        for s in (result.summary for result in results)
+        for s in (result.figures for result in results)
     ]
     axes.bar_label(bars, notes, padding=4)
-    axes.set(xlabel="gain, $ a day")
+    axes.set(xlabel=f"gain, {symbol(results[0].market.currency)} a day")
     axes.use_sticky_edges = False
     axes.margins(x=0.7 if narrow else 0.25)
     axes.invert_yaxis()
@@ -110,7 +113,7 @@ def drivers(result: Result, narrow: bool) -> bytes:
         )
     times.axhline(SHORT_KWH, color=_GREY, lw=0.8, ls=":")
     times.set(ylabel="lack, kWh", ylim=(0, None))
-    span = result.intervals[0].start, result.intervals[-1].end
+    span = result.blocks[0].start, result.blocks[-1].end
     _clock(times, span, result.market, narrow=True, what="departure")
     return _svg(figure)
 
@@ -118,7 +121,7 @@ def drivers(result: Result, narrow: bool) -> bytes:
 def day(result: Result, narrow: bool) -> bytes:
     """With the hour of most error below it, if any regulation was followed."""
     trace, market = result.first_day, result.market
-    ts, start = trace["ts"], result.intervals[0].start
+    ts, start = trace["ts"], result.blocks[0].start
     regulating = trace["target_kw"] != trace["baseline_kw"]
     spans = [(start, min(start + DAY_S, market.instant(market.day_of(start) + timedelta(1))))]
     if regulating.any():
@@ -142,9 +145,9 @@ def day(result: Result, narrow: bool) -> bytes:
 
 def intervals(result: Result, narrow: bool) -> bytes:
     """With the scores below it, if there are any."""
-    blocks = result.intervals
+    blocks = result.blocks
     edges = np.array([*(b.start for b in blocks), blocks[-1].end])
-    figure, panels = _figure(1 if result.summary["score"] is None else 2, 1, narrow)
+    figure, panels = _figure(1 if result.figures["score"] is None else 2, 1, narrow)
     offers = panels[0]
     offers.stairs(
         [b.rated_kw for b in blocks], edges, fill=True, color="#dde2e9", label="rated power"
@@ -165,7 +168,7 @@ def intervals(result: Result, narrow: bool) -> bytes:
 
 def signal(result: Result, narrow: bool) -> bytes:
     figure, (fast, hourly) = _figure(1, 2, narrow)
-    levels = np.array([s for b in result.intervals for s in b.signal_levels]).reshape(-1, LEVELS)
+    levels = np.array([s for b in result.blocks for s in b.signal_levels]).reshape(-1, LEVELS)
     if len(levels):
         means = SignalHistory(Slots(levels, np.zeros(len(levels)))).hourly_means()
         for axes, values, bins in ((fast, levels.ravel(), 40), (hourly, means, 20)):

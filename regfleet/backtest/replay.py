@@ -1,6 +1,6 @@
 """An aggregator wired straight to a simulated fleet."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from math import inf, isnan
@@ -24,7 +24,7 @@ from regfleet.models.fleet.arrivals import MEMORY_DAYS
 from regfleet.models.fleet.drivers.stays import FinishedStays
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.fleet.sessions import Pattern, Sessions
-from regfleet.models.market.offer import Offer, Stage
+from regfleet.models.market.offer import Offer
 from regfleet.models.market.settlement import Settled
 
 
@@ -36,8 +36,8 @@ class Replay:
     settled: list[Settled] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)  # whoever reads them empties it
     arrivals: list[Flexibility] | None = None  # recorded only if this is a list
-    stages: tuple[Stage, ...] = ("day-ahead", "hour-ahead")  # that are bid
-    workers: Executor | None = None  # which solve hour-ahead bids while the ticks go on
+    stages: Container[str] | None = None  # that are bid, if not all
+    workers: Executor | None = None  # which solve firm offers while the ticks go on
     solve_seconds: float = 0.0
     _solving: Future[Offer] | None = None
     _needed_at: float = inf
@@ -85,9 +85,16 @@ class Replay:
     def _bid(self, now: float) -> None:
         began, aggregator = perf_counter(), self.aggregator
         self._next_gate = aggregator.market.next_opening(now)
-        while gates := [gate for gate in aggregator.due(now) if gate.stage in self.stages]:
+        while gates := [
+            g for g in aggregator.due(now) if self.stages is None or g.stage in self.stages
+        ]:
             gate, request = gates[0], aggregator.request(gates[0], now)
-            if self.workers and gates == [gate] and gate.stage == "hour-ahead" and now < gate.start:
+            if (
+                self.workers
+                and gates == [gate]
+                and aggregator.market.firm(gate)
+                and now < gate.start
+            ):
                 # Nothing depends on this offer until its block begins or the next gate opens.
                 self._solving = self.workers.submit(solve, request)
                 self._needed_at = min(gate.start, self._next_gate)

@@ -19,6 +19,7 @@ from regfleet.backtest.tables import (
 )
 from regfleet.errors import InputError
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.currency import symbol
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
@@ -91,15 +92,15 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
 
 
 def _about(result: Result) -> str:
-    case, summary = result.case, result.summary
+    case, summary = result.case, result.figures
     fleet = ["recorded sessions"] if case.sessions else []
     fleet += [f"{case.devices:,} vehicles"] if case.devices and not case.sessions else []
     fleet += [f"{case.batteries:,} batteries"] if case.batteries else []
     days = "One day" if case.days == 1 else f"{case.days} days"
     return (
         f"{days} from {summary['start']}, market {summary['market']}, {' and '.join(fleet)},"
-        f" wear {case.wear:g} $/kWh, seed {case.seed}{', uncapped' if case.uncapped else ''}."
-        f" {_TOLD[summary['knows']]} {_TERMS}"
+        f" wear {case.wear:g} {symbol(result.market.currency)}/kWh, seed {case.seed}"
+        f"{', uncapped' if case.uncapped else ''}. {_TOLD[summary['knows']]} {_TERMS}"
     )
 
 
@@ -134,7 +135,7 @@ def _drivers(result: Result, of_run: str) -> list[str]:
         "<h3>By the day that they left</h3>",
         _table(drivers_daily_rows(result)),
     ]
-    if result.summary["left_short"]:
+    if result.figures["left_short"]:
         parts += [
             "<h3>The worst stays</h3>",
             _text(

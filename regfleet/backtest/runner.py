@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -23,7 +23,8 @@ from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.costs import Undelivered
-from regfleet.models.market.offer import Offer, Stage
+from regfleet.models.market.currency import Public, public
+from regfleet.models.market.offer import Offer
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import (
     Settled,
@@ -44,14 +45,23 @@ Progress = Callable[[float], None]
 @dataclass(frozen=True, eq=False)
 class Result:
     case: Case
-    summary: dict[str, Any]  # what `regfleet backtest --json` prints
-    intervals: list[Settled]
+    figures: dict[str, Any]
+    blocks: list[Settled]
     offers: list[Offer]
     first_day: dict[str, Floats]  # ts, target_kw, measured_kw and baseline_kw, for each tick
     market: Market
     solve_seconds: float  # for which the ticks waited for bids
     # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
     stays: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `regfleet backtest --json` prints."""
+        return {public(key, self.market.currency): value for key, value in self.figures.items()}
+
+    @property
+    def intervals(self) -> list[Public]:
+        return [Public(block, self.market.currency) for block in self.blocks]
 
 
 def run(case: Case, progress: Progress | None = None, *, jobs: int | None = 1) -> Result:
@@ -84,7 +94,7 @@ def run_loaded(
     else:
         result, outcome = _simulate(case, inputs, progress, uncontrolled_tick_s)
         on_arrival = outcome
-    summary, blocks = result.summary, result.intervals
+    summary, blocks = result.figures, result.blocks
     summary |= against(
         outcome,
         on_arrival,
@@ -97,7 +107,9 @@ def run_loaded(
 def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
     """It sells nothing and follows no plan, so only the energy that it buys ahead counts."""
     uncontrolled = replace(case, strategy="on-arrival", hindsight=False)
-    return _simulate(uncontrolled, inputs, None, tick_s, stages=("day-ahead",))[1]
+    return _simulate(
+        uncontrolled, inputs, None, tick_s, stages=[s.name for s in inputs.market.stages[:-1]]
+    )[1]
 
 
 def _simulate(
@@ -106,7 +118,7 @@ def _simulate(
     progress: Progress | None,
     tick_s: float,
     workers: Executor | None = None,
-    stages: tuple[Stage, ...] = get_args(Stage),
+    stages: list[str] | None = None,
 ) -> tuple[Result, Outcome]:
     market = inputs.market
     start, end = (market.instant(inputs.start + timedelta(days=n)) for n in (0, case.days))
@@ -134,11 +146,12 @@ def _simulate(
 
     bill = bill_over(inputs.prices, market, start, end)
     outcome = witness.outcome(blocks, end, bill)
-    days, drained_usd = outcome.days, outcome.drained_usd
+    days, drained_money = outcome.days, outcome.drained_money
     counts = {name: value - before[name] for name, value in _counters(fleet).items()}
     summary = {
         "strategy": case.strategy,
         "market": market.name,
+        "currency": market.currency,
         "epsilon": case.epsilon,
         "driver_risk": case.driver_risk,
         "knows": case.disclosure.knows,
@@ -147,26 +160,26 @@ def _simulate(
         "intervals": len(blocks),
         **summarise(blocks),
         "fixed_latency_score": late.score(start),
-        "drained_usd": drained_usd,
+        "drained_money": drained_money,
         **foreseen(blocks),
         **{name: int(counts[name]) for name in _COUNTED},
         "fallbacks": sum(offer.fallback is not None for offer in replay.offers),
     }
-    summary["energy_usd_per_day"] += drained_usd / days
-    summary["net_usd_per_day"] -= drained_usd / days
-    forgone_usd = sum(block.full_pay_usd - block.regulation_usd for block in blocks)
-    summary["expected_net_usd_per_day"] = summary["net_usd_per_day"] + forgone_usd / days
+    summary["energy_money_per_day"] += drained_money / days
+    summary["net_money_per_day"] -= drained_money / days
+    forgone = sum(block.full_pay_money - block.regulation_money for block in blocks)
+    summary["expected_net_money_per_day"] = summary["net_money_per_day"] + forgone / days
     if counts["commands"]:
         summary["commands_per_device_hour"] = counts["commands"] / counts["device_hours"]
     if replay.arrivals is not None:
-        from regfleet.backtest.hindsight import hindsight_usd  # cvxpy is slow to load
+        from regfleet.backtest.hindsight import hindsight  # cvxpy is slow to load
 
         signal = np.array([s for _, s in ticks(inputs.signal_hours, start, start, end, TICK_S)])
         stays = Flexibility.join(replay.arrivals)
         undelivered = Undelivered.of(bill, efficiency)
-        best_usd = hindsight_usd(replay.aggregator, blocks, stays, signal, undelivered)
-        owed_usd = float(undelivered(witness.first_stays.to_target_kwh))
-        summary["hindsight_usd_per_day"] = (best_usd + owed_usd) / days
+        best = hindsight(replay.aggregator, blocks, stays, signal, undelivered)
+        owed = float(undelivered(witness.first_stays.to_target_kwh))
+        summary["hindsight_money_per_day"] = (best + owed) / days
     trace = _trace(first_day)
     return Result(
         case, summary, blocks, replay.offers, trace, market, replay.solve_seconds
@@ -193,7 +206,7 @@ class _LateScore:
         return weighted_score([block for block in self._blocks if block.start >= since])
 
     def _close(self) -> None:
-        self._blocks.append(self._ledger.close(Book(), 0.0))
+        self._blocks.append(self._ledger.close(Book(self._ledger.market), 0.0))
         self._ledger.record(self._blocks[-1])
 
 

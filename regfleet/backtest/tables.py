@@ -11,10 +11,11 @@ from regfleet.backtest.runner import Result
 from regfleet.backtest.time_axis import moment
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.currency import public, symbol
 from regfleet.models.market.settlement import CONSTRAINTS
 
 _SUMMARY = {
-    "gain_usd_per_day": ("Gain over charging on arrival, $ a day", ",.0f"),
+    "gain_money_per_day": ("Gain over charging on arrival, {} a day", ",.0f"),
     "left_short": ("Stays left short", ",d"),
     "undelivered_share": ("Energy undelivered", ".2%"),
     "offered_mwh_per_day": ("Capacity sold, MWh a day", ",.1f"),
@@ -22,12 +23,12 @@ _SUMMARY = {
     "mean_score": ("Plain mean score", ".3f"),
     "fixed_latency_score": ("Score at a fixed 10 s latency", ".3f"),
     "violation_ratio": ("Violation ratio", ".3f"),
-    "regulation_usd_per_day": ("Regulation pay, $ a day", ",.0f"),
-    "energy_usd_per_day": ("Energy cost, $ a day", ",.0f"),
-    "wear_usd_per_day": ("Wear, $ a day", ",.0f"),
-    "net_usd_per_day": ("Net, $ a day", ",.0f"),
-    "on_arrival_net_usd_per_day": ("Net if charged on arrival, $ a day", ",.0f"),
-    "hindsight_usd_per_day": ("Hindsight, $ a day", ",.0f"),
+    "regulation_money_per_day": ("Regulation pay, {} a day", ",.0f"),
+    "energy_money_per_day": ("Energy cost, {} a day", ",.0f"),
+    "wear_money_per_day": ("Wear, {} a day", ",.0f"),
+    "net_money_per_day": ("Net, {} a day", ",.0f"),
+    "on_arrival_net_money_per_day": ("Net if charged on arrival, {} a day", ",.0f"),
+    "hindsight_money_per_day": ("Hindsight, {} a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
     "departures": ("Departures", ",d"),
     "commands_per_device_hour": ("Commands a device-hour", ".1f"),
@@ -35,7 +36,7 @@ _SUMMARY = {
 }
 _MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awarded_ticks")
 _WORST_STAYS = 10
-_MONEY = ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
+_MONEY = ("regulation_money", "energy_money", "wear_money", "net_money")
 
 
 def label(result: Result, among: Sequence[Result] = ()) -> str:
@@ -50,7 +51,7 @@ def notes(results: Sequence[Result]) -> list[str]:
     """Each warning once, with the runs that it is about unless that is all of them."""
     about: dict[str, list[str]] = {}
     for result in results:
-        for warning in dict.fromkeys(result.summary["warnings"]):
+        for warning in dict.fromkeys(result.figures["warnings"]):
             about.setdefault(warning, []).append(label(result, results))
     return [
         warning if len(runs) == len(results) else f"{'; '.join(runs)}: {warning}"
@@ -62,11 +63,11 @@ def summary_rows(results: Sequence[Result]) -> list[list[str]]:
     """A heading with a column for each run, then a row for each figure."""
     rows = [["Strategy", *(label(result, results) for result in results)]]
     for key, (heading, spec) in _SUMMARY.items():
-        if any(key in result.summary for result in results):
-            values = (result.summary.get(key) for result in results)
+        if any(key in result.figures for result in results):
+            values = (result.figures.get(key) for result in results)
             rows.append(
                 [
-                    heading,
+                    heading.format(symbol(results[0].market.currency)),
                     *(
                         "-" if v is None else format(v, f"z{spec}" if "d" not in spec else spec)
                         for v in values
@@ -79,19 +80,23 @@ def summary_rows(results: Sequence[Result]) -> list[list[str]]:
 def daily_rows(result: Result) -> list[list[str]]:
     """A heading, then the accounts of each local day, and of the energy that was left."""
     days: dict[str, list[float]] = {}
-    for block in result.intervals:
+    for block in result.blocks:
         sums = days.setdefault(result.market.day_of(block.start).isoformat(), [0.0] * len(_MONEY))
         sums[:] = [total + getattr(block, name) for total, name in zip(sums, _MONEY, strict=True)]
-    drained_usd = result.summary["drained_usd"]
-    days["Charging still to do"] = [0, drained_usd, 0, -drained_usd]
+    drained_money = result.figures["drained_money"]
+    days["Charging still to do"] = [0, drained_money, 0, -drained_money]
     days["Total"] = [sum(column) for column in zip(*days.values(), strict=True)]
-    heading = ["Day", "Regulation pay, $", "Energy cost, $", "Wear, $", "Net, $"]
-    return [heading, *([day, *(f"{usd:,.2f}" for usd in sums)] for day, sums in days.items())]
+    sign = symbol(result.market.currency)
+    heading = [
+        "Day",
+        *(f"{name}, {sign}" for name in ("Regulation pay", "Energy cost", "Wear", "Net")),
+    ]
+    return [heading, *([day, *(f"{sum_:,.2f}" for sum_ in sums)] for day, sums in days.items())]
 
 
 def drivers_daily_rows(result: Result) -> list[list[str]]:
     """A heading, then the stays that ended on each local day."""
-    days = sorted({result.market.day_of(block.start) for block in result.intervals})
+    days = sorted({result.market.day_of(block.start) for block in result.blocks})
     starts = [result.market.instant(day) for day in days]
     # One that ends on the stroke of the last midnight belongs to the last day.
     ended_on = np.searchsorted(starts, result.stays["departure"], side="right") - 1
@@ -126,6 +131,8 @@ def _kwh(energy_kwh: float) -> str:
 
 def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
     """A row for each market interval of each run."""
+    results = [results] if isinstance(results, Result) else results
+    currency = results[0].market.currency if results else "USD"
     with Path(path).open("w", newline="", encoding="utf-8") as file:
         out = csv.writer(file)
         violations = (f"{name}_violations" for name in CONSTRAINTS)
@@ -139,13 +146,13 @@ def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
                 *violations,
                 "mileage",
                 "energy_kwh",
-                *_MONEY,
+                *(public(name, currency) for name in _MONEY),
                 "estimated",
                 "driver_risk",
             ]
         )
-        for result in [results] if isinstance(results, Result) else results:
-            for block in result.intervals:
+        for result in results:
+            for block in result.blocks:
                 values = [
                     result.case.strategy,
                     result.case.epsilon,

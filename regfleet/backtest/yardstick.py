@@ -21,20 +21,20 @@ class Outcome:
     days: float
     left: Floats  # [stay, arrival, departure or delivered kWh, vehicle], of those that left
     charged_kwh: float
-    regulation_usd: float
-    energy_usd: float
-    wear_usd: float
-    drained_usd: float  # charging that is put off beyond the end is no saving
+    regulation_money: float
+    energy_money: float
+    wear_money: float
+    drained_money: float  # charging that is put off beyond the end is no saving
 
     @property
-    def net_usd(self) -> float:
-        return self.regulation_usd - self.energy_usd - self.wear_usd - self.drained_usd
+    def net_money(self) -> float:
+        return self.regulation_money - self.energy_money - self.wear_money - self.drained_money
 
     @property
     def undelivered(self) -> Undelivered:
         """At the mean price paid."""
         return Undelivered(
-            self.energy_usd / self.charged_kwh if self.charged_kwh > self.days else 0.0
+            self.energy_money / self.charged_kwh if self.charged_kwh > self.days else 0.0
         )
 
 
@@ -54,10 +54,10 @@ class Witness:
             days=(end - self._start) / DAY_S,
             left=left[:, np.lexsort(left[[0, 2]])],
             charged_kwh=sum(period.energy_kwh for block in blocks for period in block.periods),
-            regulation_usd=sum(block.regulation_usd for block in blocks),
-            energy_usd=sum(block.energy_usd for block in blocks),
-            wear_usd=sum(block.wear_usd for block in blocks),
-            drained_usd=float(Undelivered.of(bill, self._efficiency)(drained_kwh)),
+            regulation_money=sum(block.regulation_money for block in blocks),
+            energy_money=sum(block.energy_money for block in blocks),
+            wear_money=sum(block.wear_money for block in blocks),
+            drained_money=float(Undelivered.of(bill, self._efficiency)(drained_kwh)),
         )
 
 
@@ -87,12 +87,12 @@ def against(run: Outcome, on_arrival: Outcome, bill: EnergyBill) -> dict[str, fl
     """
     due_kwh, _, lack_kwh = _energies(run, on_arrival)
     dearest = max(run.undelivered, on_arrival.undelivered, Undelivered.of(bill))
-    owed_usd = float(dearest(lack_kwh))
+    owed = float(dearest(lack_kwh))
     return {
         "left_short": int((lack_kwh > SHORT_KWH).sum()),
         "undelivered_share": float(lack_kwh.sum() / max(due_kwh.sum(), 1e-9)),
-        "on_arrival_net_usd_per_day": on_arrival.net_usd / run.days,
-        "gain_usd_per_day": (run.net_usd - on_arrival.net_usd - owed_usd) / run.days,
+        "on_arrival_net_money_per_day": on_arrival.net_money / run.days,
+        "gain_money_per_day": (run.net_money - on_arrival.net_money - owed) / run.days,
     }
 
 

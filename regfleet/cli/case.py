@@ -67,7 +67,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("split", "how power is shared", choices=("merit", "proportional"))
     add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
     add("market", "pjm, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
-    add("wear", "$ per kWh discharged", type=float, metavar="USD")
+    add("wear", "cost of a kWh discharged, in the market's currency", type=float, metavar="PRICE")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
     add("uncapped", "offer beyond rated power, as the paper does", action="store_true")
     add("hindsight", "also solve the same days with everything known", action="store_true")

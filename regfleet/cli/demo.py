@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import msgspec
 from rich.console import Console
 
 from regfleet.cli.behaviour import add_behaviour_options
@@ -33,6 +32,7 @@ from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import FinishedStays, driver_number
 from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.currency import public_json
 from regfleet.models.market.generator import generate_signal, kind_of
 from regfleet.models.market.prices import BUILT_IN
 from regfleet.models.market.rules import Market
@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
         return 130
     notes = list(_notes(args, signal_hours, summary))
     if args.json:
-        print(msgspec.json.encode(summary | {"notes": notes}).decode())
+        print(public_json(summary | {"notes": notes}, market.currency).decode())
     else:
         Console().print("", summary_view(summary, notes))
     return 0

@@ -1,7 +1,6 @@
 """`regfleet offers`: stored offers as CSV."""
 
 import argparse
-from typing import get_args
 
 from regfleet.cli.configured import (
     add_config_options,
@@ -14,13 +13,15 @@ from regfleet.cli.configured import (
 )
 from regfleet.daemon.bidding.offer_files import offers_csv
 from regfleet.daemon.store.backends import read_store
-from regfleet.models.market.offer import Stage
+from regfleet.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
     add_export_options(parser)
-    parser.add_argument("--stage", choices=get_args(Stage), help="default: both")
+    parser.add_argument(
+        "--stage", metavar="GATE", help="such as day-ahead or hour-ahead; default: all"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -28,6 +29,9 @@ def run(args: argparse.Namespace) -> int:
     with read_store(config) as store:
         market = market_shown(config, store)
         stored = store.offers(*period_from(args, market))
+    names = sorted({*(s.name for s in market.stages), *(each.offer.gate.stage for each in stored)})
+    if args.stage not in (None, *names):
+        raise InputError(f"--stage: expected one of {', '.join(names)}")
     stored = [each for each in stored if args.stage in (None, each.offer.gate.stage)]
     export(args, offers_csv((each.offer for each in stored), market.zone, config))
     if unsent := [each.offer.id for each in stored if not each.sent]:

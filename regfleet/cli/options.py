@@ -38,6 +38,12 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=UNIT",
         help="the unit of a field's column, such as energy_kwh=Wh; repeatable",
     )
+    group.add_argument(
+        "--exchange-rate",
+        type=float,
+        metavar="RATE",
+        help="for prices in another currency: how much of it one of the market's buys",
+    )
 
 
 def _pairs(flag: str, given: list[str], what: str) -> dict[str, str]:
@@ -61,6 +67,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
             encoding=args.encoding,
             columns=_pairs("--column", args.column, "HEADER"),
             units=_pairs("--unit", args.unit, "UNIT"),
+            exchange_rate=args.exchange_rate,
         )
     except ValueError as error:
         raise InputError(str(error)) from None

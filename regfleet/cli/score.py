@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     intervals = [
         {
             "start": start,
-            "end": start + market.block_s,
+            "end": market.block_end(start),
             "time": datetime.fromtimestamp(start, UTC).isoformat(),
             "score": score.over(),
             **score.parts,

@@ -3,8 +3,6 @@
 import argparse
 from collections import Counter
 
-import msgspec
-
 from regfleet.cli.configured import (
     add_config_options,
     add_export_options,
@@ -16,6 +14,7 @@ from regfleet.cli.configured import (
 )
 from regfleet.daemon.accounting.statement import statement
 from regfleet.daemon.store.backends import read_store
+from regfleet.models.market.currency import public_json
 
 _UNSURE = {
     "unpriced": "lack a price, which counts as 0 until it comes",
@@ -46,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     for what, count in Counter(estimated).items():
         note(f"{count:,} of {len(result.blocks):,} blocks {what}")
     if args.json:
-        export(args, msgspec.json.encode(result).decode() + "\n")
+        export(args, public_json(result, result.currency).decode() + "\n")
     else:
         export(args, result.blocks_csv(market.zone) if args.blocks else result.devices_csv())
     return 0

@@ -17,11 +17,16 @@ from regfleet.cli.status_screen import Screen, inert
 from regfleet.daemon.host.config import load_config
 from regfleet.daemon.web.api import Overview
 from regfleet.errors import InputError
+from regfleet.models.market.currency import Currency, own_json, public_json
 
 TIMEOUT_S = 10
 MAX_REPLY_BYTES = 4_000_000
 SCREEN_LINES = 24  # where the output is no terminal
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class _Priced(msgspec.Struct):
+    currency: Currency
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     overview = _fetch(args.url or _configured_url(args))
     if args.json:
         # Unlike msgspec, this escapes every character that a terminal could act on.
-        print(json.dumps(msgspec.to_builtins(overview)))
+        print(json.dumps(json.loads(public_json(overview, overview.currency))))
     else:
         console = Console()
         height = console.height if console.is_terminal else SCREEN_LINES
@@ -69,7 +74,8 @@ def _fetch(url: str) -> Overview:
         cause = inert(str(getattr(error, "reason", error)))
         raise InputError(f"no daemon answers at {inert(url)}: {cause}") from None
     try:
-        overview = msgspec.json.decode(body, type=Overview)
+        currency = msgspec.json.decode(body, type=_Priced).currency
+        overview = msgspec.json.decode(own_json(body, currency), type=Overview)
         ZoneInfo(overview.timezone)
     except (msgspec.DecodeError, KeyError, ValueError) as error:
         raise InputError(f"{url} did not send a regfleet status: {inert(str(error))}") from None

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import partial
 from zoneinfo import ZoneInfo
 
 from rich.cells import cell_len, set_cell_size
@@ -16,6 +17,7 @@ from regfleet.daemon.monitoring.status import Earnings
 from regfleet.daemon.web.api import Overview
 from regfleet.daemon.web.blocks import Block
 from regfleet.models.arrays import DAY_S
+from regfleet.models.market.currency import amount
 
 _COLOURS = {"ok": "green", "warning": "yellow", "critical": "red", "fault": "red"}
 _INDENT = 10
@@ -107,8 +109,9 @@ class Screen:
             times = f"opens {self._at(gate.opens)}, closes {self._at(gate.closes)}"
             yield "Next gate", f"{gate.stage} for {self._at(gate.start)}: {times}"
         built_in = view.built_in_prices
-        yield "Today", _earnings(view.today, built_in=built_in.today, practice=view.practice)
-        yield "7 days", _earnings(view.week, built_in=built_in.week, practice=view.practice)
+        line = partial(_earnings, currency=view.currency, practice=view.practice)
+        yield "Today", line(view.today, built_in=built_in.today)
+        yield "7 days", line(view.week, built_in=built_in.week)
         if built_in.series:
             yield "Prices", f"built-in for {', '.join(built_in.series)}"
         states = ", ".join(f"{count:,} {state}" for state, count in view.devices.items() if count)
@@ -169,7 +172,7 @@ class Screen:
                     b.standing or "",
                     _capacity(b),
                     _score(b.score),
-                    _usd(b.regulation_usd or 0),
+                    amount(b.regulation_money or 0, view.currency),
                 )
                 for b in reversed(view.blocks)
                 if b.score is not None
@@ -248,17 +251,15 @@ def _cause(group: _Group) -> str:
     return problem.cause + (f" (and {more} more of this kind)" if more else "")
 
 
-def _earnings(money: Earnings, *, built_in: bool, practice: bool) -> str:
+def _earnings(money: Earnings, currency: str, *, built_in: bool, practice: bool) -> str:
     basis = " on built-in prices" if built_in else ", estimated" if money.estimated_blocks else ""
     basis = " in practice" if practice else basis
-    costs_usd = money.energy_usd + money.wear_usd
-    rest = (
-        f"less {_usd(costs_usd)} costs"
-        if costs_usd >= 0
-        else f"plus {_usd(-costs_usd)} for energy after wear"
+    costs = money.energy_money + money.wear_money
+    net, pay, size = (
+        amount(part, currency) for part in (money.net_money, money.regulation_money, abs(costs))
     )
-    parts = f"{_usd(money.regulation_usd)} pay, {rest}"
-    return f"{_usd(money.net_usd)} net{basis}: {parts}"
+    rest = f"less {size} costs" if costs >= 0 else f"plus {size} for energy after wear"
+    return f"{net} net{basis}: {pay} pay, {rest}"
 
 
 def _served(served: Served) -> str:
@@ -270,10 +271,6 @@ def _served(served: Served) -> str:
 def _capacity(block: Block) -> str:
     held = block.capacity
     return f"{held.up_kw:,.0f} / {held.down_kw:,.0f} kW" if held else "-"
-
-
-def _usd(amount_usd: float) -> str:
-    return f"{'-' if round(amount_usd, 2) < 0 else ''}${abs(amount_usd):,.2f}"
 
 
 def _score(score: float | None) -> str:

@@ -70,7 +70,7 @@ class Aggregator:
     ) -> None:
         self.market, self.settings, self.history, self.prices = market, settings, history, prices
         self.fleet = Fleet(settings)
-        self.book = Book(require_award=settings.bidding.require_award)
+        self.book = Book(market, require_award=settings.bidding.require_award)
         self.ledger = Ledger(market)
         self.arrivals = Arrivals(now)
         self.interventions = Interventions()
@@ -229,10 +229,10 @@ class Aggregator:
         if not (self._open and seconds):
             return None
         ts, signal, plan, violation = self._open
-        wear_usd = since.wear_usd_per_h * seconds / HOUR_S
+        wear_money = since.wear_per_h * seconds / HOUR_S
         sample = Sample(
             ts, seconds, signal, plan.baseline_kw, plan.up_kw, plan.down_kw, since.measured_kw,
-            since.rated_kw, wear_usd, violation,
+            since.rated_kw, wear_money, violation,
         )  # fmt: skip
         self.ledger.add(sample)
         return sample
@@ -249,8 +249,8 @@ class Aggregator:
     def _value_energy(self, now: float) -> None:
         known = price_forecast.known_at(self.prices, now)
         day = now + np.arange(0, DAY_S + 1, HOUR_S)
-        usd_per_mwh = price_forecast.usual(known, "energy_rt", day, self.market.zone).mean()
-        self._dispatcher.stored_usd_per_kwh = max(float(usd_per_mwh), 0.0) / 1000
+        per_mwh = price_forecast.usual(known, "energy_rt", day, self.market.zone).mean()
+        self._dispatcher.stored_per_kwh = max(float(per_mwh), 0.0) / 1000
         self._valued_at = now
 
     # Bids

@@ -49,7 +49,7 @@ class Headroom:
         range_kw, present = high_kw - low_kw, Room(baseline_kw - low_kw, high_kw - baseline_kw)
         if range_kw <= 0 or min(present) < -_MISSED_SHARE * range_kw:
             return Room(0.0, 0.0)
-        end = self._market.block_start(now) + self._market.block_s
+        end = self._market.block_end(now)
         at, *terms, earlier_range_kw = self._foreseen
         resized = abs(range_kw - earlier_range_kw) > _RESIZED * earlier_range_kw
         if now - at >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:

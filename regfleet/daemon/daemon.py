@@ -66,11 +66,12 @@ class Daemon:
         executor: Executor,
     ) -> None:
         """Takes up where the store left off, which blocks."""
+        resuming.check_currency(aggregator.market, store.state())
         load_kernels()
         now = clock()
         self.config, self.aggregator = config, aggregator
         self.topics = Topics(config.prefix)
-        self.metrics, self.register = metrics, register = Metrics(), Register()
+        self.metrics, self.register = metrics, register = Metrics(aggregator.market), Register()
         self.failing: dict[Job, str] = {}  # with the cause; whoever runs the jobs fills it
         self.side_buses: dict[str, DaemonBus] = {}  # by what they bring; their opener fills it
         self._bridges = Bridges()
@@ -86,7 +87,9 @@ class Daemon:
         self.device_table = table = DeviceTable(
             aggregator, config.limits, reject, self._stay_book, self.accounts.share_meter
         )
-        self._reception = Reception(table, bus, self.topics, config.limits.gateways, reject)
+        self._reception = Reception(
+            table, bus, self.topics, config.limits.gateways, reject, aggregator.market.currency
+        )
         self._awards = Awards(aggregator, bus, queue, register)
         self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
@@ -188,6 +191,7 @@ class Daemon:
             now=now,
             started=self._started,
             market=market.name,
+            currency=market.currency,
             timezone=market.timezone,
             strategy=bidding.strategy,
             epsilon=bidding.epsilon,
@@ -218,7 +222,9 @@ class Daemon:
             attention=attention(aggregator.fleet, self.device_table.labels, now),
             drivers=self._stay_book.tally.status(now, self.config.drivers.risk),
             solving=solving.stage if solving else None,
-            offers=tuple(aggregator.book.offers.values()),
+            offered={
+                stage.name: aggregator.book.offered_at(stage.name, now) for stage in market.stages
+            },
             settled=tuple(block for block in week if block.end > now - DAY_S),
             today=Earnings.of([block for block in week if block.start >= midnight]),
             week=Earnings.of(week),
@@ -318,7 +324,8 @@ class Daemon:
         for incident in incidents:
             self.register.report(now, incident)
         mark, profile = resuming.market_mark(market), protocol.encode(market)
-        self.write_queue.add(Records(state={"market": mark, "profile": profile}))
+        code = market.currency.encode()
+        self.write_queue.add(Records(state={"market": mark, "profile": profile, "currency": code}))
         self._save_register()
         log.info(
             "started",

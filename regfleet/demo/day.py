@@ -73,15 +73,16 @@ class Day:
 
     def _sum_up(self, signal_from: float, end: float) -> dict[str, Any]:
         fleet, (offers, settled) = self.scenario.fleet, self.lockstep.finish(end)
-        stages = [offer.gate.stage for offer in offers]
+        firm = sum(self.scenario.market.firm(offer.gate) for offer in offers)
         return {
             "strategy": self.scenario.settings.bidding.strategy,
             "market": self.scenario.market.name,
+            "currency": self.scenario.market.currency,
             "ticks": sum(block.ticks for block in settled if block.end > signal_from),
             "departures": fleet.departures,
             "awarded_hours": self.followed_s / HOUR_S,
-            "day_ahead_offers": stages.count("day-ahead"),
-            "hour_ahead_offers": stages.count("hour-ahead"),
+            "day_ahead_offers": len(offers) - firm,
+            "hour_ahead_offers": firm,
             "fallback_offers": sum(offer.fallback is not None for offer in offers),
             "tick_s": self.scenario.tick_s,
             "problems": sorted(self._problems),

@@ -14,7 +14,14 @@ from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.market.settlement import Settled, priced, summarise
 
 TWIN_STEP_S = 30.0  # as in a backtest
-_TOTALS = ("regulation_usd", "energy_usd", "wear_usd", "drained_usd", "net_usd", "charged_kwh")
+_TOTALS = (
+    "regulation_money",
+    "energy_money",
+    "wear_money",
+    "drained_money",
+    "net_money",
+    "charged_kwh",
+)
 
 
 class Judge:
@@ -45,14 +52,14 @@ class Judge:
         )
         measures, scores = against(ours, on_arrival, bill), summarise(blocks)
         lack_kwh = stay_by_stay(ours, on_arrival)["lack_kwh"]
-        by_ratio = replace(self._market, mileage="ratio-to-history")
+        by_ratio = self._market.paying("ratio-to-history")
         return {
             "run_hours": 24 * ours.days,
             **{name: getattr(ours, name) for name in _TOTALS},
             **{f"on_arrival_{name}": getattr(on_arrival, name) for name in _TOTALS},
             "left_short": measures["left_short"],
             "undelivered_share": measures["undelivered_share"],
-            "gain_usd": measures["gain_usd_per_day"] * ours.days,
+            "gain_money": measures["gain_money_per_day"] * ours.days,
             "undelivered_kwh": float(lack_kwh.sum()),
             "worst_lack_kwh": float(lack_kwh.max(initial=0)),
             "still_plugged_in": len(self._fleet),
@@ -60,8 +67,8 @@ class Judge:
             "score": scores["score"],
             "mean_score": scores["mean_score"],
             "worst_score": min((b.score for b in blocks if b.score is not None), default=None),
-            "regulation_by_ratio_usd": (
-                sum(priced(block, self._prices, by_ratio).regulation_usd for block in blocks)
+            "regulation_by_ratio_money": (
+                sum(priced(block, self._prices, by_ratio).regulation_money for block in blocks)
                 if self._market.mileage == "miles"
                 else None
             ),

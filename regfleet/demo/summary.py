@@ -1,6 +1,7 @@
 """The demo's closing summary, for one screen of 80 columns."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from rich.console import Group, RenderableType
@@ -9,16 +10,17 @@ from rich.text import Text
 
 from regfleet.demo.view import labelled, score_text
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.currency import amount
 
 Summary = Mapping[str, Any]
 
 _SIDES = ("", "on_arrival_")  # how the keys of each column begin
 _MONEY = (
-    ("Regulation pay", "regulation_usd", 1),
-    ("Energy", "energy_usd", -1),
-    ("Charging still to do", "drained_usd", -1),
-    ("Battery wear", "wear_usd", -1),
-    ("Net", "net_usd", 1),
+    ("Regulation pay", "regulation_money", 1),
+    ("Energy", "energy_money", -1),
+    ("Charging still to do", "drained_money", -1),
+    ("Battery wear", "wear_money", -1),
+    ("Net", "net_money", 1),
 )
 
 
@@ -46,18 +48,19 @@ def _money(summary: Summary) -> Table:
     drawn = (f"{summary[f'{side}charged_kwh']:,.0f} kWh" for side in _SIDES)
     table.add_row("Drawn from the grid", *drawn)
     for name, key, sign in _MONEY:
-        cells = (_usd(sign * summary[side + key]) for side in _SIDES)
-        table.add_row(name, *cells, style="bold" if key == "net_usd" else None)
+        cells = (amount(sign * summary[side + key], summary["currency"]) for side in _SIDES)
+        table.add_row(name, *cells, style="bold" if key == "net_money" else None)
     return table
 
 
 def _gain(summary: Summary) -> str:
-    gain_usd = summary["gain_usd"]
-    owed_usd = summary["net_usd"] - summary["on_arrival_net_usd"] - gain_usd
-    text = f"{_usd(gain_usd)}, after {_usd(owed_usd)} for energy that drivers did not get"
-    if by_ratio_usd := summary["regulation_by_ratio_usd"]:
-        gain_usd += by_ratio_usd - summary["regulation_usd"]
-        text += f"\n{_usd(gain_usd)} if mileage were paid by ratio, as PJM does, not by the mile"
+    gain, currency = summary["gain_money"], summary["currency"]
+    owed = summary["net_money"] - summary["on_arrival_net_money"] - gain
+    said = partial(amount, currency=currency)
+    text = f"{said(gain)}, after {said(owed)} for energy that drivers did not get"
+    if by_ratio := summary["regulation_by_ratio_money"]:
+        gain += by_ratio - summary["regulation_money"]
+        text += f"\n{said(gain)} if mileage were paid by ratio, as PJM does, not by the mile"
     return text
 
 
@@ -85,7 +88,3 @@ def _followed(summary: Summary) -> str:
         "{awarded_hours:.3g} awarded hours, {ticks:,} ticks;"
         " {offers} offers, {fallback_offers} of them fallbacks"
     ).format(offers=offers, **summary)
-
-
-def _usd(amount: float) -> str:
-    return f"{'-' if round(amount, 2) < 0 else ''}${abs(amount):,.2f}"

@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from regfleet.demo.day import Day
+from regfleet.models.market.currency import amount
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.settlement import weighted_score
 
@@ -63,7 +64,7 @@ def _live_view(day: Day, width: int) -> RenderableType:
     status, blocks = day.lockstep.daemon.status(), list(day.lockstep.settled.values())
     local = datetime.fromtimestamp(status.now, ZoneInfo(status.timezone))
     states = ", ".join(f"{count:,} {state}" for state, count in status.devices.items() if count)
-    earned_usd = sum(block.regulation_usd for block in blocks)
+    earned = sum(block.regulation_money for block in blocks)
     if status.solving:
         doing = f"solving the {status.solving} offer"
     elif status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
@@ -75,10 +76,9 @@ def _live_view(day: Day, width: int) -> RenderableType:
         "Time": f"{local:%a %H:%M %Z}, {doing}",
         "Vehicles": _vehicles(day),
         "Seen as": states or "-",
-        "Day-ahead": _capacity(status.offered("day-ahead")),
-        "Hour-ahead": _capacity(status.offered("hour-ahead")),
+        **{stage.capitalize(): _capacity(offered) for stage, offered in status.offered.items()},
         "Score": "{} this block, {} so far".format(*map(score_text, scores)),
-        "Earned": f"${earned_usd:,.2f} from regulation, in practice",
+        "Earned": f"{amount(earned, status.currency)} from regulation, in practice",
         "Problems": ", ".join(dict.fromkeys(p.kind for p in status.problems)) or "none",
     }
     parts: list[RenderableType] = [labelled(rows)]
@@ -109,7 +109,7 @@ def score_text(score: float | None) -> str:
 
 def _capacity(interval: Interval | None) -> str:
     if interval is None:
-        return "nothing offered for this hour"
+        return "nothing offered for this block"
     return (
         f"{interval.up_kw:,.0f} kW up, {interval.down_kw:,.0f} kW down,"
         f" around {interval.baseline_kw:,.0f} kW"

@@ -28,8 +28,9 @@ class Link:
     one and at least every few seconds.
     """
 
-    def __init__(self, bus: Bus, topics: Topics, name: str) -> None:
-        self.name = check_name(name)
+    def __init__(self, bus: Bus, topics: Topics, name: str, currency: str = "USD") -> None:
+        """`currency` is that of the devices' wear, and must be the market's if any gives one."""
+        self.name, self._currency = check_name(name), currency
         self.setpoints_topic = topics("gw", name, "setpoints")
         self._bus, self._topics = bus, topics
         self._last: tuple[int, int] | None = None  # epoch and seq
@@ -47,7 +48,7 @@ class Link:
             )
         self._adopt(listing)
         topic = self._topics("gw", self.name, "devices")
-        self._bus.publish(topic, protocol.encode(listing), retain=True)
+        self._bus.publish(topic, protocol.encode_devices(listing, self._currency), retain=True)
 
     def report(
         self,

@@ -15,6 +15,7 @@ from regfleet.credentials import read_secret
 from regfleet.errors import InputError
 from regfleet.gateways.link import check_name
 from regfleet.models.fleet.devices import Efficiency
+from regfleet.models.market.currency import Currency, own_wear
 from regfleet.protocol import MAX_GATEWAY_DEVICES, Amount, Device, Site, Total
 from regfleet.readers.toml import convert, parse_toml, read_toml
 
@@ -39,7 +40,8 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     min_energy_kwh: Amount | None = None
     charge_efficiency: Efficiency | None = None
     discharge_efficiency: Efficiency | None = None
-    wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] | None = None
+    wear_per_kwh: Annotated[float, Meta(ge=0, le=10)] | None = None
+    currency: Currency | None = None  # both come from a key such as `wear_eur_per_kwh`
     safe_kw: Amount | None = None
     min_interval_s: Seconds | None = None
     departure: time | None = None
@@ -89,7 +91,7 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
             min_energy_kwh=self.min_energy_kwh,
             charge_efficiency=self.charge_efficiency,
             discharge_efficiency=self.discharge_efficiency,
-            wear_usd_per_kwh=self.wear_usd_per_kwh,
+            wear_usd_per_kwh=self.wear_per_kwh,
             min_charge_kw=self.least_kw or None,
             step_kw=self.kw_per_amp if self.max_amps else None,
             safe_kw=self.safe_kw,
@@ -131,6 +133,8 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
             for id_, count in Counter(entry.id for entry in entries).items():
                 if count > 1:
                     raise ValueError(f"{count} {what} have the id {id_!r}")
+        if len({device.currency for device in self.devices} - {None}) > 1:
+            raise ValueError("the devices give their wear in different currencies")
         sites = {None, *(site.id for site in self.sites)}
         for device in self.devices:
             if device.site not in sites:
@@ -139,6 +143,10 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     @property
     def zone(self) -> ZoneInfo | None:
         return ZoneInfo(self.timezone) if self.timezone else None
+
+    @property
+    def currency(self) -> str:
+        return next((device.currency for device in self.devices if device.currency), "USD")
 
     @property
     def listed_sites(self) -> list[Site]:
@@ -153,6 +161,7 @@ def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) ->
     """Read a file whose `[defaults]` stand in for the keys that a device leaves out."""
     data = read_toml(path)
     defaults = data.pop("defaults", {})
+    defaults = own_wear(defaults) if isinstance(defaults, dict) else defaults
     # Checked by themselves, so that a fault is not blamed on the first device.
     keys = [(key.name, key.type, None) for key in msgspec.structs.fields(device)]
     shape = msgspec.defstruct("Defaults", keys, forbid_unknown_fields=True)
@@ -160,7 +169,7 @@ def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) ->
     entries = data.get("devices")
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f"{path}: expected a [[devices]] table for each device")
-    data["devices"] = [defaults | entry for entry in entries]
+    data["devices"] = [defaults | own_wear(entry) for entry in entries]
     return convert(data, gateway, str(path))
 
 

@@ -60,7 +60,7 @@ def load_kernels(spare_folder: Path | None = None) -> None:
     """
     import numba
 
-    if spare_folder and not _can_cache():
+    if spare_folder and not all(map(_can_cache, _kernels)):
         os.environ["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR = str(spare_folder.absolute())
     for function in _kernels:
         _compiled(function)
@@ -76,16 +76,15 @@ def _compiled(function: Callable[..., Any]) -> Any:
     signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
     # numba would notice a change only in the kernel's own file, and not in those of its helpers.
     function.__qualname__ += f"_{_source_digest()}"
-    return njit([signature], error_model="numpy", cache=_can_cache(), no_cfunc_wrapper=True)(
-        function
-    )
+    cached = _can_cache(function)
+    return njit([signature], error_model="numpy", cache=cached, no_cfunc_wrapper=True)(function)
 
 
-def _can_cache() -> bool:
+def _can_cache(function: Callable[..., Any]) -> bool:
     from numba import njit
 
     try:
-        njit(cache=True)(_can_cache)
+        njit(cache=True)(function)
     except RuntimeError:
         return False
     return True

@@ -43,6 +43,7 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     encoding: str | None = None  # a byte-order mark wins
     columns: dict[str, str] = {}  # our field to the file's header
     units: dict[str, str] = {}  # our field to the unit of its column
+    exchange_rate: float | None = None  # of a price file's currency, for one of the market's
 
     def __post_init__(self) -> None:
         try:
@@ -56,6 +57,8 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 "a".encode(self.encoding)
             except (LookupError, ValueError):
                 raise ValueError(f"encoding {self.encoding!r} is not a text encoding") from None
+        if self.exchange_rate is not None and not 0 < self.exchange_rate < 1e6:
+            raise ValueError("exchange_rate must be a number above 0")
         for name in (*self.columns, *self.units):
             if name not in FIELDS:
                 raise ValueError(f"column field {name!r} is not one of {', '.join(FIELDS)}")

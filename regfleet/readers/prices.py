@@ -11,7 +11,9 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats
+from regfleet.models.market.currency import symbol
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series
+from regfleet.readers.money import rate_to, stated_currencies
 from regfleet.readers.nodes import Nodes
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds
@@ -77,9 +79,9 @@ class _Rows(Columns):
 
 
 def read_prices(
-    paths: Sequence[Path | str], options: ReadOptions = DEFAULT_OPTIONS
+    paths: Sequence[Path | str], options: ReadOptions = DEFAULT_OPTIONS, currency: str | None = None
 ) -> Read[Prices]:
-    """Several files as one set of prices. Where they overlap, the later file holds."""
+    """Several files as one set of prices, in `currency`. Where they overlap, the later holds."""
     if not paths:
         raise InputError("no price file was given")
     prices, warnings = Prices({}), []
@@ -88,7 +90,7 @@ def read_prices(
     for path in map(Path, paths):
         with open_tables(path, options, [KIND]) as tables:
             table = only(tables, path)
-            newer, node = _read(table)
+            newer, node = _read(table, currency)
         if node:
             nodes.setdefault(squashed(node), f"{quoted(node)} in {path}")
         if len(nodes) > 1 and options.node is None:
@@ -178,7 +180,7 @@ def _value_columns(header: Header) -> tuple[dict[Name, int], int | None, dict[Na
     return {name: at for name, at in found.items() if at is not None}, None, {}
 
 
-def _read(table: Table) -> tuple[Prices, str | None]:
+def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None]:
     """A table's prices, and the node that they are for if it names one."""
     header = table.header
 
@@ -197,7 +199,8 @@ def _read(table: Table) -> tuple[Prices, str | None]:
     kinds = None if label_column is None else Labels(label_column)
     current, area = labels("row_is_current"), labels("locale", "area")
     service = labels("service", "service_type")
-    known = kinds, current, service, area
+    money = labels("currency")
+    known = kinds, current, service, area, money
     nodes = Nodes(table, [found.column for found in known if found])
     lines = table.scan(times, *numbers.values(), versions, *known, *nodes.columns)
 
@@ -238,8 +241,17 @@ def _read(table: Table) -> tuple[Prices, str | None]:
                 nodes.refuse_mixed(timed.start, np.searchsorted(lines, timed.line))
                 _refuse_coarse_times(times)
             _refuse_cents(table, name, sources[column], timed.value)
+            table.taken[name] = source = sources[column]
+            if name != "mileage":
+                stated = stated_currencies(
+                    table, name, column, money.distinct(rows) if money else []
+                )
+                timed.value = timed.value / rate_to(table, stated, currency, column)
+                if stated and source.unit:
+                    table.taken[name] = source._replace(
+                        unit=source.unit.replace("$", symbol(stated[0]))
+                    )
             series[name] = _series(table, name, timed, placed.are_ends)
-            table.taken[name] = sources[column]
         elif len(value):
             table.warn(f"every {name} value is blank")
     if kinds and unused.any():

@@ -2,6 +2,7 @@ import csv
 import json
 import re
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,3 +128,21 @@ def test_score_reads_a_user_s_log(tmp_path, capsys, market, score, intervals):
     assert main(["score", str(path), "--market", market, "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert (result["score"], len(result["intervals"])) == (pytest.approx(score), intervals)
+
+
+def test_a_market_in_euros_with_long_blocks_is_only_a_profile(tmp_path, capsys):
+    market = str(Path(__file__).parents[2] / "examples/four-hours.toml")
+    page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
+    case = ["--market", market, "--devices", "0", "--batteries", "20", "--days", "1"]
+    outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
+    assert main(["backtest", *case, "--start", "2026-10-25", *outputs]) == 0  # of 25 hours
+    summary = json.loads(printed := capsys.readouterr().out)
+    assert (summary["currency"], summary["ticks"]) == ("EUR", 45_000)
+    assert summary["hindsight_eur_per_day"] > summary["net_eur_per_day"]
+    with table.open() as file:
+        pay = [float(row["regulation_eur"]) for row in csv.DictReader(file)]
+    assert (len(pay), sum(pay) * 24 / 25) == (6, pytest.approx(summary["regulation_eur_per_day"]))
+    assert min(pay) > 0
+    html = re.sub(r'"data:[^"]*"', "", page.read_text(encoding="utf-8"))
+    assert "€" in html
+    assert not re.search(r"(?i)usd|_money|\$", printed + html + table.read_text())

@@ -63,8 +63,8 @@ def test_the_yardstick_worked_by_hand():
         {
             "left_short": 1,
             "undelivered_share": 0.13,
-            "on_arrival_net_usd_per_day": -50,
-            "gain_usd_per_day": 30 - 6.5 * 0.2 / 2,
+            "on_arrival_net_money_per_day": -50,
+            "gain_money_per_day": 30 - 6.5 * 0.2 / 2,
         }
     )
 

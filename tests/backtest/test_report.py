@@ -36,13 +36,13 @@ def surprised(tmp_path_factory):
 
 def having(result, strategy="empirical", **figures):
     """The result, as if it had run on real files and come to these figures."""
-    usual = {"offered_mwh_per_day": 2.0, "gain_usd_per_day": 1234.4, "score": 0.96}
+    usual = {"offered_mwh_per_day": 2.0, "gain_money_per_day": 1234.4, "score": 0.96}
     usual |= {"departures": 2000, "left_short": 12, "undelivered_share": 0.004}
     return replace(
         result,
         case=replace(result.case, signal="s.csv", prices=["p.csv"], strategy=strategy),
-        summary=result.summary | usual | figures,
-        intervals=[],
+        figures=result.figures | usual | figures,
+        blocks=[],
     )
 
 
@@ -57,13 +57,13 @@ def test_the_answer_gives_the_gain_the_score_and_the_drivers_side(surprised):
 @pytest.mark.parametrize(
     ("figures", "words"),
     [
-        ({"gain_usd_per_day": -3.2}, "lost $3.20 a day against charging on arrival"),
-        ({"gain_usd_per_day": 0.001}, "gained nothing"),
+        ({"gain_money_per_day": -3.2}, "lost $3.20 a day against charging on arrival"),
+        ({"gain_money_per_day": 0.001}, "gained nothing"),
         ({"score": 0.94996}, "0.94996, which is under the floor of 0.95"),
         ({"offered_mwh_per_day": 0, "score": None}, "sold no regulation"),
         ({"left_short": 0, "undelivered_share": 1e-6}, "short, and under 0.01% of"),
         ({"departures": 0}, "no driver's stay ended"),
-        ({"strategy": "on-arrival", "net_usd_per_day": -820}, "paid $820 a day by charging on"),
+        ({"strategy": "on-arrival", "net_money_per_day": -820}, "paid $820 a day by charging on"),
     ],
 )
 def test_the_answer_does_not_flatter(surprised, figures, words):
@@ -71,7 +71,7 @@ def test_the_answer_does_not_flatter(surprised, figures, words):
 
 
 def test_a_comparison_says_when_its_best_paid_run_broke_the_floor(surprised):
-    bold = having(surprised, "deterministic", gain_usd_per_day=2000, score=0.7)
+    bold = having(surprised, "deterministic", gain_money_per_day=2000, score=0.7)
     first, second = answer([having(surprised), bold]).split(". The ")
     assert re.search(r"\(deterministic\).*\$2,000.*under the floor", first)
     assert re.search(r"kept the floor \(empirical.*\$1,234", second)
@@ -97,7 +97,7 @@ def test_a_lack_of_just_one_kwh_is_not_drawn_as_short():
 
 def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised, tmp_path):
     outside = {"market": "<i>x</i>", "warnings": ["<script>.csv: $1 & $2"]}
-    write_report(replace(surprised, summary=surprised.summary | outside), tmp_path / "page.html")
+    write_report(replace(surprised, figures=surprised.figures | outside), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     opening = unescape(re.search(r"<p[^>]*>(.*?)</p>", page)[1])
     assert opening.startswith("On a generated signal and built-in prices, this fleet would have")

@@ -34,7 +34,7 @@ def test_the_accounts_add_up_and_a_seed_repeats():
         s["regulation_usd_per_day"] - s["energy_usd_per_day"] - s["wear_usd_per_day"]
     )
     assert s["net_usd_per_day"] == pytest.approx(
-        sum(b.net_usd for b in result.intervals) - s["drained_usd"]
+        sum(b.net_money for b in result.intervals) - s["drained_usd"]
     )
     assert (s["ticks"], s["intervals"], s["left_short"], s["fallbacks"]) == (4320, 24, 0, 0)
     assert s["departures"] > 50
@@ -93,7 +93,7 @@ def test_a_run_after_a_split_is_paid_up_and_down_prices_and_does_not_beat_hindsi
     )
     blocks, s = result.intervals, result.summary
     full_usd = sum((70 * b.up_kw + 9 * b.down_kw) * b.seconds / HOUR / 1000 for b in blocks)
-    assert sum(b.full_pay_usd for b in blocks) == pytest.approx(full_usd)
+    assert sum(b.full_pay_money for b in blocks) == pytest.approx(full_usd)
     assert {b.basis for b in blocks} == {"published"}
     assert s["score"] >= 0.95
     assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]

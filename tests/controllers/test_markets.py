@@ -32,7 +32,7 @@ def settle(market, prices, delivered, up_kw=600, down_kw=600):
 def test_pjm_gates_and_solves_that_finish_before_them():
     gate = PJM.day_ahead_gate(date(2026, 6, 3))
     assert (gate.opens, gate.closes) == (NOON - 70 * 60, NOON - HOUR)
-    gate = PJM.hour_ahead_gate(NOON)
+    gate = PJM.firm_gate(NOON)
     assert (gate.opens, gate.closes, gate.end) == (NOON - 45 * 60, NOON - 35 * 60, NOON + 1800)
 
 
@@ -45,22 +45,22 @@ def test_pjm_settles_each_five_minutes_and_forfeits_a_bad_one():
     assert [period.score for period in block.periods] == pytest.approx([1, 1, 0.2, 1, 1, 1])
     ratio = 60 / block.usual_mileage_per_hour
     # The five paid periods hold 24 of the wave's edges, where 25 would be the full mileage.
-    assert block.regulation_usd == pytest.approx(0.6 * (180 + 24 / 5 * ratio) / 12)
+    assert block.regulation_money == pytest.approx(0.6 * (180 + 24 / 5 * ratio) / 12)
 
 
 def test_the_legacy_ratio_divides_by_rega_s_mileage():
     block = settle(
         LEGACY, flat_prices(energy_rt=0, capability=20, performance=2, mileage=6), lambda _: 1
     )
-    assert block.regulation_usd == pytest.approx(0.6 * (20 + 2 * 59 / 6))
+    assert block.regulation_money == pytest.approx(0.6 * (20 + 2 * 59 / 6))
 
 
 def test_each_direction_is_paid_its_own_capacity():
     prices = flat_prices(energy_rt=100, capability=40, performance=0)
     block = settle(UP_DOWN, prices, lambda _: 1, up_kw=200, down_kw=800)
     assert block.score == 1
-    assert block.regulation_usd == pytest.approx((0.2 * 20 + 0.8 * 20) / 2)
-    assert block.energy_usd == pytest.approx((400 - 100) / 2 * 0.5 * 0.1)
+    assert block.regulation_money == pytest.approx((0.2 * 20 + 0.8 * 20) / 2)
+    assert block.energy_money == pytest.approx((400 - 100) / 2 * 0.5 * 0.1)
 
 
 SPLIT = {"capability_up": 30, "capability_down": 8, "performance_up": 2, "performance_down": 1}
@@ -76,10 +76,10 @@ SPLIT = {"capability_up": 30, "capability_down": 8, "performance_up": 2, "perfor
 )
 def test_each_direction_is_paid_its_own_price(given, up_usd, down_usd, basis):
     """Half an hour of 0.2 MW up and 0.8 MW down, at a mileage of 58 against RegA's 58 / 6."""
-    market = msgspec.structs.replace(UP_DOWN, mileage="ratio-to-rega")
+    market = UP_DOWN.paying("ratio-to-rega")
     prices = flat_prices(energy_rt=0, mileage=58 / 6, **given)
     block = settle(market, prices, lambda _: 1, up_kw=200, down_kw=800)
-    assert block.regulation_usd == pytest.approx((0.2 * up_usd + 0.8 * down_usd) / 2)
+    assert block.regulation_money == pytest.approx((0.2 * up_usd + 0.8 * down_usd) / 2)
     assert block.basis == basis
 
     stored = msgspec.to_builtins(block)  # as the first release wrote it
@@ -87,12 +87,12 @@ def test_each_direction_is_paid_its_own_price(given, up_usd, down_usd, basis):
     for period in stored["periods"]:
         del period["up_down_kwh"]
     again = priced(msgspec.convert(stored, Settled), prices, market)
-    assert again.regulation_usd == pytest.approx(block.regulation_usd)
+    assert again.regulation_money == pytest.approx(block.regulation_money)
 
 
 def test_a_symmetric_offer_earns_both_prices():
     prices = flat_prices(energy_rt=0, capability_up=30, capability_down=8, performance=0)
-    assert settle(PJM, prices, lambda _: 1).regulation_usd == pytest.approx(0.6 * 38 / 2)
+    assert settle(PJM, prices, lambda _: 1).regulation_money == pytest.approx(0.6 * 38 / 2)
 
 
 def test_an_award_that_turns_within_a_block_meets_each_period_s_prices():
@@ -107,7 +107,7 @@ def test_an_award_that_turns_within_a_block_meets_each_period_s_prices():
         tick = agg.tick(NOON + second, 0.0)
         report(agg, NOON + second, np.array([tick.target_kw]), np.array([2000.0]))
     (block,) = agg.finish(NOON + 1800)
-    assert block.regulation_usd == pytest.approx(0.6 * 30 / 6 + 0.3 * 12 / 3)
+    assert block.regulation_money == pytest.approx(0.6 * 30 / 6 + 0.3 * 12 / 3)
 
 
 @pytest.mark.parametrize("strategy", ["chance", "empirical"])
@@ -120,7 +120,7 @@ def test_the_offer_leans_to_the_direction_that_pays(strategy):
         offer = bid(connect(agg, now, [2000], **BIG), now)[-1]
         (firm,), predicted = offer.intervals, offer.prediction
         full_usd = (firm.up_kw * up_usd + firm.down_kw * down_usd) / 2000
-        assert predicted.regulation_usd == pytest.approx(full_usd * predicted.score)
+        assert predicted.regulation_money == pytest.approx(full_usd * predicted.score)
         return firm
 
     dear_up, dear_down = firm_offer(60, -5), firm_offer(-5, 60)

@@ -23,11 +23,11 @@ BATTERIES = [battery(n) for n in range(4)]
 
 def with_defaults(store, **changes):
     config = Config(**changes)
-    return Bench(store, known=load_prices(config), **{"bidding": USUAL} | changes)
+    return Bench(store, known=load_prices(config, "USD"), **{"bidding": USUAL} | changes)
 
 
 def offer(bench, baseline_kw=0.0, kw=20.0):
-    gate = bench.daemon.aggregator.market.hour_ahead_gate(NOON)
+    gate = bench.daemon.aggregator.market.firm_gate(NOON)
     bench.daemon.aggregator.accept(Offer(gate, (Interval(NOON, NOON + 3600, baseline_kw, kw, kw),)))
 
 
@@ -77,13 +77,13 @@ def test_money_without_prices_is_nothing_until_they_come(store):
     earn_an_hour(bench)
     bench.flush()
     (block,) = statement(store, 0, 1e10, shadow=False).blocks
-    assert (block.basis, block.regulation_usd, block.energy_usd) == ("unpriced", 0, 0)
+    assert (block.basis, block.regulation_money, block.energy_money) == ("unpriced", 0, 0)
     assert block.energy_kwh == pytest.approx(-5)
 
     bench.daemon.accounts.take_prices(steady_prices(energy_rt=100, capability=20, performance=0))
     bench.settle_again()
     (block,) = statement(store, 0, 1e10, shadow=False).blocks
-    assert (block.basis, block.regulation_usd, block.energy_usd) == ("published", 0.2, -0.5)
+    assert (block.basis, block.regulation_money, block.energy_money) == ("published", 0.2, -0.5)
 
 
 def test_practice_follows_its_own_offers_and_says_what_it_is(store):
@@ -123,7 +123,7 @@ def test_simulated_devices_are_never_counted_beside_real_ones(store, first):
     bench.bid()
     aggregator = bench.daemon.aggregator
     assert bench.daemon.device_table.labels.tolist() == ["real/0"]
-    assert max(aggregator.book.offer("day-ahead", bench.now).rated_kw) == 10
+    assert max(aggregator.book.ahead(bench.now).rated_kw) == 10
     assert not aggregator.arrivals
     assert not len(aggregator.drivers.log)
     assert bench.kinds() == {"simulator_left_out"}

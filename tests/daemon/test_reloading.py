@@ -58,7 +58,7 @@ class Site:
 
     async def pays(self, usd):
         def paid():
-            return self.daemon.accounts.recent[0].full_pay_usd == pytest.approx(usd)
+            return self.daemon.accounts.recent[0].full_pay_money == pytest.approx(usd)
 
         await asyncio.to_thread(eventually, paid)
 

@@ -41,20 +41,20 @@ def test_a_surplus_offsets_nothing_and_failing_a_driver_saves_nothing():
     near = {
         "charged_kwh": 6.5,
         "on_arrival_charged_kwh": 9,
-        "energy_usd": 6.5 * USD_PER_KWH,
+        "energy_money": 6.5 * USD_PER_KWH,
         "undelivered_kwh": 3.5,
         "undelivered_share": 3.5 / 9,
         "worst_lack_kwh": 3,
-        "gain_usd": -1 * USD_PER_KWH,  # the surplus, which nobody asked for
+        "gain_money": -1 * USD_PER_KWH,  # the surplus, which nobody asked for
     }
     assert {key: verdict[key] for key in near} == pytest.approx(near, rel=0.03)
 
 
 def test_charging_that_is_put_off_beyond_the_end_is_no_gain():
     verdict = judged([0.0, 0.0, 0.0], minutes=20)
-    assert (verdict["still_plugged_in"], verdict["energy_usd"]) == (3, 0)
-    assert verdict["on_arrival_energy_usd"] == pytest.approx(6 * USD_PER_KWH)
-    assert verdict["gain_usd"] == pytest.approx(0, abs=1e-6)
+    assert (verdict["still_plugged_in"], verdict["energy_money"]) == (3, 0)
+    assert verdict["on_arrival_energy_money"] == pytest.approx(6 * USD_PER_KWH)
+    assert verdict["gain_money"] == pytest.approx(0, abs=1e-6)
 
 
 def test_drivers_guess_by_habit_and_the_daemon_is_told_only_the_guess():

@@ -127,7 +127,7 @@ def test_every_query_returns_data_from_a_prometheus_that_scrapes_the_demo(tmp_pa
 
         def values(query):
             query = query.replace("$instance", f"127.0.0.1:{demo_port}")
-            query = query.replace("$__rate_interval", "1m")
+            query = query.replace("$__rate_interval", "1m").replace("${currency}", "usd")
             code, text = get(port, f"/api/v1/query?{urlencode({'query': query})}")
             assert code == 200, f"{query}: {text}"
             return [float(series["value"][1]) for series in json.loads(text)["data"]["result"]]
@@ -139,6 +139,14 @@ def test_every_query_returns_data_from_a_prometheus_that_scrapes_the_demo(tmp_pa
         assert len(watched) > len(RULES)
         for query in (*panels, *sorted(watched)):
             eventually(lambda query=query: any(map(math.isfinite, values(query))), query)
+        variable = DASHBOARD["templating"]["list"][1]
+        selector = re.search(r"{.*}", variable["query"])[0].replace(
+            "$instance", f"127.0.0.1:{demo_port}"
+        )
+        names = get(port, f"/api/v1/label/__name__/values?{urlencode({'match[]': selector})}")[1]
+        assert [re.match(variable["regex"][1:-1], n)[1] for n in json.loads(names)["data"]] == [
+            "usd"
+        ]
         metrics = get(demo_port, "/metrics")[1]
     assert "regfleet_performance_score" in metrics
     passes(promtool, "check", "metrics", input=metrics)

@@ -59,8 +59,10 @@ class Books:
         assert math.isclose(settled_kwh + open_kwh, seen_kwh, abs_tol=1e-9), "energy unaccounted"
 
         accounts = statement(store, 0, math.inf, shadow=False)
-        shared_usd = sum(line.net_usd for line in (*accounts.devices, accounts.unassigned))
-        assert abs(shared_usd - sum(block.net_usd for block in blocks)) < 1e-4, "money unaccounted"
+        shared_usd = sum(line.net_money for line in (*accounts.devices, accounts.unassigned))
+        assert abs(shared_usd - sum(block.net_money for block in blocks)) < 1e-4, (
+            "money unaccounted"
+        )
         for block in blocks:
             if block.lost_s:
                 assert block.score <= 1 - block.lost_s / block.seconds + 1e-9, "lost time scored"

@@ -7,12 +7,12 @@ from math import sin
 import msgspec
 
 from regfleet.models.market.offer import Interval
-from regfleet.models.market.rules import Market
 from regfleet.transport import Message
 from tests.faults.plan import LATE_AWARD_S, PERIOD_S, START, TICKS
 from tests.support.bench import NOON
+from tests.support.core import market_with
 
-MARKET = Market(
+MARKET = market_with(
     day_ahead_close=time(12, 2),
     offer_close_minutes=2,
     solve_lead_minutes=1,

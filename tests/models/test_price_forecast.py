@@ -5,10 +5,9 @@ import pytest
 
 from regfleet.models.market.price_forecast import expected, known_at, missing, usual
 from regfleet.models.market.prices import Prices, Series
-from regfleet.models.market.rules import Market
-from tests.support.core import HOUR, MIDNIGHT
+from tests.support.core import HOUR, MIDNIGHT, market_with
 
-MARKET = Market(symmetric=False, up_price_share=0.75)
+MARKET = market_with(symmetric=False, up_price_share=0.75)
 
 
 def days(first, last, usd, step_s=HOUR):

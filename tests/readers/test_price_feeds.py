@@ -209,7 +209,7 @@ def test_a_file_is_read_once_it_is_still_and_the_newest_holds(tmp_path, write):
     drop("b.csv", 1, changed=100)
     drop(".c.csv", 9, changed=300)
     drop("d.csv.part", 9, changed=300)
-    folder = PriceFolder(tmp_path, ReadOptions())
+    folder = PriceFolder(tmp_path, ReadOptions(), "USD")
     assert [polled(), polled()] == [[2], None]
     drop("b.csv", 3, changed=400)
     assert polled() is None

@@ -3,6 +3,7 @@
 from msgspec import to_builtins
 
 from regfleet.daemon.store.sqlite import SqliteStore
+from regfleet.models.market.currency import Public
 from tests.support.bench import Bench
 from tests.support.cars import leave_short
 
@@ -53,4 +54,4 @@ def stays_after_one_ends(store, now):
 
 
 def _fields(record, names):
-    return {name: getattr(record, name) for name in names}
+    return {name: getattr(Public(record, "USD"), name) for name in names}

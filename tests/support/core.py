@@ -16,13 +16,18 @@ from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import BUILT_IN, Prices, Series
 from regfleet.models.market.rules import Market
-from regfleet.readers.market import read_market
+from regfleet.readers.market import market_from, read_market
 
 MARKET = Market()
 PAPER = read_market("paper")
 MIDNIGHT = MARKET.instant(date(2026, 6, 2))
 HOUR = 3600.0
 NOON = MIDNIGHT + 12 * HOUR
+
+
+def market_with(**keys):
+    """From the keys of a profile."""
+    return market_from(keys, "profile")
 
 
 @cache
@@ -55,7 +60,7 @@ def aggregator(
     settings = Settings(
         Bidding(**{"scenarios": 6, "require_award": False} | bidding),
         control or Control(),
-        DeviceDefaults(wear_usd_per_kwh=wear),
+        DeviceDefaults(wear_per_kwh=wear),
         Pattern(vehicles=vehicles),
     )
     return Aggregator(market, settings, history(kind), prices or BUILT_IN, now=now)

@@ -3,8 +3,6 @@
 from itertools import pairwise
 from math import nan
 
-import numpy as np
-
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import LOST, Sample
 from regfleet.models.arrays import DAY_S
@@ -18,7 +16,8 @@ def lost_samples(market: Market, book: Book, since: float, until: float) -> list
     until = min(until, since + LONGEST_S)
     if until <= since:
         return []
-    periods = np.arange(market.block_start(since), until, 60 * market.settlement_minutes).tolist()
+    starts = market.edges(market.block_start(since), until)[:-1].tolist()
+    periods = [ts for start in starts for ts in market.periods(start).tolist()]
     changes = (ts for award in book.awards for ts in (award.start, award.end))
     edges = sorted({since, until, *(ts for ts in (*periods, *changes) if since < ts < until)})
     return [

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     down_kw: float
     measured_kw: float  # NaN while the daemon was down or frozen
     rated_kw: float
-    wear_usd: float
+    wear_money: float
     violation: int  # 0, LOST, or 1 + an index into CONSTRAINTS
 
 
@@ -95,7 +95,7 @@ class Ledger:
         samples = self._runs[0]
         table = table_of(samples)
         start = self.market.block_start(samples[0].ts)
-        end = start + self.market.block_s
+        end = self.market.block_end(start)
         count = int(np.searchsorted(table[:, 0], end))
         score = self._score(table, start)
         del samples[:count]
@@ -105,13 +105,13 @@ class Ledger:
 
         table = table[:count]
         ts, seconds, signal, baseline_kw, up_kw, down_kw, measured_kw, *rest = table.T
-        rated_kw, wear_usd, violation = rest
+        rated_kw, wear_money, violation = rest
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
         awarded = (up_kw + down_kw > 0) & ~np.isnan(signal)
         violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
         weights = seconds / max(seconds.sum(), 1e-9)
         slots = _slots(ts, seconds, signal, start, end)
-        firm = book.offer("hour-ahead", start)
+        firm = book.firm(start)
         return Settled(
             start=start,
             end=end,
@@ -133,7 +133,7 @@ class Ledger:
             usual_mileage_per_hour=usual_mileage_per_hour,
             periods=self._periods(table, start, score, book.bought_kw(start)),
             prediction=firm.prediction if firm else None,
-            wear_usd=float(wear_usd.sum()),
+            wear_money=float(wear_money.sum()),
         )
 
     def _schedule(self) -> None:
@@ -141,7 +141,7 @@ class Ledger:
         if len(self._runs) > 1:
             self.closes_at = self._runs[-1][0].ts
         elif self._runs:
-            end = self.market.block_start(self._runs[0][0].ts) + self.market.block_s
+            end = self.market.block_end(self._runs[0][0].ts)
             self.closes_at = end + tail_s(self.market.score)
 
     def _score(self, table: Floats, start: float) -> Score | None:
@@ -157,7 +157,7 @@ class Ledger:
         )
         last = self.blocks[-1] if self.blocks else None
         continued = bool(last and last.capacity_kw and ts[0] - last.end < self.market.block_s)
-        end = start + self.market.block_s
+        end = self.market.block_end(start)
         return score_block(self.market.score, track, start, end, continued=continued)
 
     def _with_lost_time(self, score: Score | None, table: Floats) -> float | None:
@@ -171,8 +171,8 @@ class Ledger:
         self, table: Floats, start: float, score: Score | None, bought_kw: float
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
-        length_s = 60 * self.market.settlement_minutes
-        count = self.market.block_minutes // self.market.settlement_minutes
+        edges = self.market.periods(start)
+        count, length_s = len(edges) - 1, edges[1] - start
         period = ((ts - start) // length_s).astype(np.int64)
         hours = seconds / HOUR_S * ~np.isnan(measured_kw)
         signalled_h = hours * ~np.isnan(signal)

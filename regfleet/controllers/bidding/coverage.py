@@ -72,8 +72,8 @@ def first_uncovered(
 
 
 def _firm(market: Market, book: Book, now: float) -> Iterator[tuple[float, float, bool, Interval]]:
-    """Each span to come that has an award or an hour-ahead offer, within one block."""
-    offers = (offer for offer in book.offers.values() if offer.gate.stage == "hour-ahead")
+    """Each span to come that has an award or a firm offer, within one block."""
+    offers = (offer for offer in book.offers.values() if market.firm(offer.gate))
     ahead = sorted((o for o in offers if o.gate.end > now), key=lambda o: o.gate.revision)
     offered = {offer.gate.start: offer.intervals for offer in ahead}
     until = max(

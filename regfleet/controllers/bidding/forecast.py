@@ -38,9 +38,10 @@ class Forecast:
     def __init__(self, request: Request) -> None:
         self.request, self.market, self.bidding = request, request.market, request.settings.bidding
         self.edges = request.edges
+        self.starts = np.append(self.market.block_start(self.edges[0]), self.edges[1:-1])
         self.hours = np.diff(self.edges) / HOUR_S
         self.rng = np.random.default_rng([self.bidding.seed, int(abs(request.gate.start))])
-        self.firm = request.gate.stage == "hour-ahead"
+        self.firm = self.market.firm(request.gate)
         self.recent_signal = request.recent_signal
         self._sells = bool(request.most_up_kw.any() or request.most_down_kw.any())
         self._surplus_share = _SURPLUS_SHARE if self._sells else 0.0
@@ -72,15 +73,18 @@ class Forecast:
         self.unit_kw = max(float(self.rated_kw.max()), 1e-3)  # solvers work in this unit
 
         cap_kw = self.rated_kw * (1 if request.capped else _UNCAPPED)
-        cap_kw = cap_kw * (cap_kw >= self.market.minimum_kw)
-        self.most_up_kw = np.minimum(request.most_up_kw, cap_kw)
-        self.most_down_kw = np.minimum(request.most_down_kw, cap_kw)
+        up_kw, down_kw = (
+            cap_kw * (cap_kw >= (product.minimum_kw if product else np.inf))
+            for product in self.market.sides
+        )
+        self.most_up_kw = np.minimum(request.most_up_kw, up_kw)
+        self.most_down_kw = np.minimum(request.most_down_kw, down_kw)
         self.within_ratings = request.capped and self.market.within_ratings
-        self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else 2 * cap_kw
+        self.most_sum_kw = self.charge_kw + self.discharge_kw if request.capped else up_kw + down_kw
 
         defaults = settings.devices
         self.charge_efficiency, self.discharge_efficiency = self._efficiencies(both)
-        wear_per_kwh = _mean(both.wear_usd_per_kwh, both.discharge_kw, defaults.wear_usd_per_kwh)
+        wear_per_kwh = _mean(both.wear_per_kwh, both.discharge_kw, defaults.wear_per_kwh)
         self.wear = Wear.of(wear_per_kwh, self.discharge_efficiency)
         self._fixed = envelope(here.fixed, now, end)
 

@@ -30,11 +30,9 @@ def due(
     provisional = _provisional(market, book, asked, now, rated_kw) if expects_fleet else None
     if provisional:
         gates.insert(0, provisional)
-    # An hour-ahead offer only firms up a day-ahead one.
+    # The last offer only firms up an earlier one.
     return [
-        gate
-        for gate in gates
-        if gate.stage == "day-ahead" or provisional or book.offer("day-ahead", gate.start)
+        gate for gate in gates if not market.firm(gate) or provisional or book.ahead(gate.start)
     ]
 
 
@@ -44,7 +42,7 @@ def changeable(market: Market, book: Book, now: float) -> list[Gate]:
     for gate in market.gates(now, now):
         if standing := book.standing(gate):
             found.append(standing.gate)
-        elif gate.stage == "day-ahead" or book.offer("day-ahead", gate.start):
+        elif not market.firm(gate) or book.ahead(gate.start):
             found.append(gate)
     stand_ins = (o.gate for o in book.offers.values() if o.gate.provisional and o.gate.end > now)
     return sorted(stand_ins, key=lambda gate: (gate.opens, gate.revision))[-1:] + found
@@ -60,14 +58,15 @@ def _provisional(
 ) -> Gate | None:
     """A stand-in for the days whose gate closed without a bid."""
     today = market.day_of(now)
-    days = [market.day_ahead_gate(today + timedelta(days=n)) for n in (0, 1)]
-    missed = [gate for gate in days if gate.closes <= now and not book.standing(gate)]
+    days = [market.daily_gates(today + timedelta(days=n)) for n in (0, 1)]
+    missed = [day[-1] for day in days if day[-1].closes <= now and not any(map(book.standing, day))]
     if not missed:
         return None
     start = max(missed[0].start, market.block_start(now))
-    standing = book.offer("day-ahead", start)
-    closes = now + 60 * market.solve_lead_minutes
-    gate = asked.revised(Gate("day-ahead", start, missed[-1].end, now, closes, True))
+    standing = book.ahead(start)
+    first = market.stages[0]
+    closes = now + 60 * first.solve_lead_minutes
+    gate = asked.revised(Gate(first.name, start, missed[-1].end, now, closes, True))
     if standing and standing.gate.end >= gate.end and standing.gate.revision >= gate.revision:
         if now - standing.gate.opens < _RETRY_S:
             return None
@@ -83,13 +82,13 @@ def horizon(
     market: Market, book: Book, gate: Gate, now: float
 ) -> tuple[tuple[Interval, ...], Floats]:
     """The intervals that are fixed from now on, and the edges of the blocks that follow them."""
-    if gate.stage == "hour-ahead":
+    if market.firm(gate):
         start, end = gate.start, gate.start + _LOOK_AHEAD_S
     else:
         # Through the morning after, so that stays over midnight are planned to their end.
         start, end = now, market.instant(market.day_of(gate.end), time(12))
         while start < gate.start and _firm(market, book, start, now):
-            start = market.block_start(start) + market.block_s
+            start = market.block_end(start)
     fixed = market.edges(now, start).tolist() if start > now else []
     committed = []
     for since, until in pairwise(fixed):
@@ -102,14 +101,19 @@ def terms(
     market: Market, book: Book, gate: Gate, edges: Floats, now: float
 ) -> tuple[Floats, Floats, Floats]:
     """Each block's day-ahead baseline, and the most that it may still offer up and down."""
+
+    def earlier(other: Gate) -> bool:
+        real = not (gate.provisional or other.provisional or market.firm(other))
+        return real and other.closes < gate.closes
+
     rows = []
     for start in edges[:-1].tolist():
-        ours = gate.stage == "day-ahead" and gate.start <= start < gate.end
-        offer = book.offer("day-ahead", start)
+        ours = not market.firm(gate) and gate.start <= start < gate.end
+        offer = book.offer(start, earlier) if ours else book.ahead(start)
         # No market has a provisional offer, so one that was never even solved need not bind.
         unsolved = offer is not None and offer.gate.provisional and offer.fallback is not None
-        bid = None if ours or unsolved else book.offered("day-ahead", start)
-        closed = market.hour_ahead_gate(market.block_start(start)).closes <= now
+        bid = offer.at(start) if offer and not unsolved else None
+        closed = market.firm_gate(market.block_start(start)).closes <= now
         if bid:
             rows.append((bid.baseline_kw, bid.up_kw, bid.down_kw))
         else:
@@ -119,5 +123,5 @@ def terms(
 
 
 def _firm(market: Market, book: Book, ts: float, now: float) -> bool:
-    gate = market.hour_ahead_gate(market.block_start(ts))
+    gate = market.firm_gate(market.block_start(ts))
     return gate.closes <= now or book.standing(gate) is not None

@@ -30,7 +30,7 @@ def committed_runs(forecast: Forecast, fleet: Envelope | None = None) -> tuple[F
     request = forecast.request
     committed = slot_edges(request.now, float(forecast.edges[0]))
     count = len(committed) - 1
-    length = count + round(forecast.market.block_s / SLOT_S)
+    length = count + round((forecast.edges[1] - forecast.starts[0]) / SLOT_S)
     paths = request.history.paths(_PATHS, length, forecast.rng, forecast.recent_signal)
     energy_kwh = np.zeros(_PATHS)
     if count:

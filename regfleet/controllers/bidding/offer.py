@@ -40,11 +40,12 @@ def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> O
     if forecast.market.symmetric:
         up_kw = down_kw = np.minimum(up_kw, down_kw)
     # A solver's dust is no offer.
-    up_kw, down_kw = (
-        forecast.market.tradable_kw(kw * (kw > 1e-4 * forecast.unit_kw)) for kw in (up_kw, down_kw)
+    dust_kw = 1e-4 * forecast.unit_kw
+    up_kw, down_kw = forecast.market.tradable_kw(
+        up_kw * (up_kw > dust_kw), down_kw * (down_kw > dust_kw)
     )
     own_kw = plan.baseline_kw
-    if gate.stage == "hour-ahead" and (forecast.market.step_kw or forecast.market.minimum_kw):
+    if forecast.firm and any(p.step_kw or p.minimum_kw for p in forecast.market.products):
         # The baseline offset the mean signal, also on the capacity that was rounded away.
         up, down = (side.mean() for side in sides(forecast.request.history.slots.levels))
         own_kw = own_kw - up * (plan.up_kw - up_kw) + down * (plan.down_kw - down_kw)
@@ -52,8 +53,8 @@ def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> O
     baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
     ends = forecast.edges[1:]
     rows = (ends > gate.start) & (ends <= gate.end)
-    table = np.stack([ends - forecast.market.block_s, ends, baseline_kw, up_kw, down_kw], axis=1)
-    firm = gate.stage == "hour-ahead" and up_kw[0] + down_kw[0] > 0
+    table = np.stack([forecast.starts, ends, baseline_kw, up_kw, down_kw], axis=1)
+    firm = forecast.firm and up_kw[0] + down_kw[0] > 0
     prediction = predict(forecast, Plan(own_kw, up_kw, down_kw)) if firm else None
     why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
     return Offer(

@@ -39,13 +39,16 @@ def _limits(forecast: Forecast, up_kw: Floats, down_kw: Floats) -> list[tuple[st
     """The bounds that an offer has reached. No solver could have offered more."""
     request, market = forecast.request, forecast.market
     dust_kw = _DUST_SHARE * forecast.unit_kw
+    most_kw = request.most_up_kw, request.most_down_kw
     sides_at_bound = [
-        np.isfinite(most_kw) & (kw >= market.tradable_kw(most_kw) - dust_kw)
-        for kw, most_kw in ((up_kw, request.most_up_kw), (down_kw, request.most_down_kw))
+        np.isfinite(most) & (kw >= tradable - dust_kw)
+        for kw, most, tradable in zip(
+            (up_kw, down_kw), most_kw, market.tradable_kw(*most_kw), strict=True
+        )
     ]
     bound = np.any(sides_at_bound, axis=0) if market.symmetric else np.all(sides_at_bound, axis=0)
     withheld = np.array(request.withheld)
-    closed = forecast.edges[1:] - market.block_s - 60 * market.offer_close_minutes <= request.now
+    closed = forecast.starts - market.firm_close_s <= request.now
     return [
         ("gate_closed", bound & closed & np.isnan(request.schedule_kw)),
         *((why, bound & (withheld == why)) for why in set(request.withheld) - {""}),

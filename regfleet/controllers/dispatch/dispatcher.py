@@ -26,7 +26,7 @@ _GUARD_TICKS = 4  # readings are a tick old, and any faster approach to a limit 
 class Decision(NamedTuple):
     measured_kw: float
     assumed_kw: float  # of the devices that are silent, or whose meters are not believed
-    wear_usd_per_h: float
+    wear_per_h: float
     rated_kw: float
     setpoint_kw: Floats  # for each slot; NaN releases its device
     shortfall_kw: float  # the target less what the fleet is expected to draw
@@ -35,7 +35,7 @@ class Decision(NamedTuple):
 
 class Dispatcher:
     def __init__(self, fleet: Fleet, tracker: StayTracker, *, regulates: bool) -> None:
-        self.stored_usd_per_kwh = 0.0
+        self.stored_per_kwh = 0.0
         self.batteries_rest = False  # the stationary ones, as in a pause
         self.binding = False  # as the last tick was
         self._fleet, self._tracker, self._regulates = fleet, tracker, regulates
@@ -112,7 +112,7 @@ class Dispatcher:
         self._tracker.update(now)
         self._guard_s, self._ranked_until = guard_s, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         terms.now, terms.until, terms.guard_s = now, self._ranked_until, guard_s
-        terms.margin_s, terms.usd_per_kwh = self._control.ready_before_s, self.stored_usd_per_kwh
+        terms.margin_s, terms.stored_per_kwh = self._control.ready_before_s, self.stored_per_kwh
         terms.by_merit = self._control.split == "merit"
         terms.defers, terms.regulates = self._tracker.defers, self._regulates
         tables = fleet.slots.rows, fleet.listed.rows, fleet.sites.limits.rows

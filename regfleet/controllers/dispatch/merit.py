@@ -25,7 +25,7 @@ _PAUSES_H = 0.7  # for finishing a vehicle before its pauses run out
 _UNSTARTED_H = 0.5  # for having fewer begun charges to keep awake
 _WAKE_H = 1.0  # for ending a long pause with the signal, and not against it
 _WAKE_SHARE = 0.6  # of the longest pause, from which that counts
-_USD_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
+_COST_PER_KWH_PER_H = 0.02  # the cost that is worth an hour of evenness; less spares more wear
 
 
 @helper
@@ -33,14 +33,14 @@ def place(
     d: Slot,
     due_s: float,
     idle_s: float,
-    dearer_usd: float,
-    usd_per_kwh: float,
+    dearer: float,
+    stored_per_kwh: float,
     now: float,
     control: Control,
 ) -> None:
     """In `due_s` it must be at its target, and in `idle_s` it should charge at PACE.
 
-    `dearer_usd` is its wear above the least in the fleet, and `usd_per_kwh` values stored energy.
+    `dearer` is its wear above the least in the fleet, and `stored_per_kwh` values stored energy.
     """
     drowsy = -inf < d.charged_at < now - _WAKE_SHARE * control.max_pause_s
     if one_way(d) and unfinished(d):
@@ -48,8 +48,8 @@ def place(
         ahead_h = _ahead_h(idle_s / HOUR_S, d.charged_at > -inf) - _PAUSES_H * paused_share
         fullness_h = ahead_h - _WAKE_H * drowsy - _URGENT_H
     else:
-        fullness_h = _fullness_h(d, due_s / HOUR_S, usd_per_kwh)
-    wear_h = clip(dearer_usd / _USD_PER_KWH_PER_H, 0.0, _SPAN_H)
+        fullness_h = _fullness_h(d, due_s / HOUR_S, stored_per_kwh)
+    wear_h = clip(dearer / _COST_PER_KWH_PER_H, 0.0, _SPAN_H)
     sticky_h = _STICKY_H * (d.min_interval_s + d.min_charge_kw > 0)
     d.charge_tier = _tier(fullness_h - sticky_h * (d.setpoint_kw > d.min_charge_kw))
     d.discharge_tier = _tier(wear_h - fullness_h - sticky_h * (d.setpoint_kw < 0))
@@ -57,14 +57,14 @@ def place(
 
 
 @helper
-def _fullness_h(d: Slot, left_h: float, usd_per_kwh: float) -> float:
+def _fullness_h(d: Slot, left_h: float, stored_per_kwh: float) -> float:
     per_kw = 1 / max(d.shared_charge_kw, d.shared_discharge_kw, 1e-6)
     hours = clip((d.energy_kwh - d.target_kwh) * per_kw, -_SPAN_H, _SPAN_H)
     urgency_h = clip(_URGENT_H - left_h - min(hours, 0.0), 0.0, _URGENT_H)
     if hours < 0:
         hours -= urgency_h
     else:  # Energy over the target of a vehicle about to leave is given away, so is worth nothing.
-        hours += urgency_h * min(usd_per_kwh / _USD_PER_KWH_PER_H / _URGENT_H, 1.0)
+        hours += urgency_h * min(stored_per_kwh / _COST_PER_KWH_PER_H / _URGENT_H, 1.0)
     emptiness = max(1 - (d.energy_kwh - d.floor_kwh) * per_kw / _NEARLY_EMPTY_H, 0.0)
     fullness = max(1 - (d.ceiling_kwh - d.energy_kwh) * per_kw / _NEARLY_FULL_H, 0.0)
     return hours + _SCARCITY_H * (fullness - emptiness)

@@ -21,7 +21,7 @@ class Ranking:
     until: float = 0.0
     guard_s: float = 0.0
     margin_s: float = 0.0  # by which a target is due before the departure
-    usd_per_kwh: float = 0.0  # the value of stored energy
+    stored_per_kwh: float = 0.0  # the value of stored energy
     by_merit: bool = True  # or else all are equal
     defers: bool = True  # or else vehicles charge at once
     regulates: bool = True  # or else no vehicle is charged beyond its target
@@ -67,7 +67,7 @@ def rank(
         d.urgency = 0 if asked else int(clip(slack_s / 60, 0.0, URGENT_MINUTES))
         if terms.by_merit:
             dearer = d.wear_per_kwh_fed - least_wear
-            place(d, due_s, idle_s, dearer, terms.usd_per_kwh, terms.now, control)
+            place(d, due_s, idle_s, dearer, terms.stored_per_kwh, terms.now, control)
         else:
             d.pressed = True
     return charge_kw, discharge_kw, slow

@@ -150,7 +150,7 @@ def metered(d: Slot, silent_before: float) -> bool:
 
 
 @helper
-def wear_usd_per_h(d: Slot) -> float:
+def wear_per_h(d: Slot) -> float:
     return max(-d.power_kw, 0.0) * d.wear_per_kwh_fed
 
 

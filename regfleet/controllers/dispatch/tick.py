@@ -18,7 +18,7 @@ from regfleet.controllers.dispatch.slot import (
     assumed_kw,
     following,
     metered,
-    wear_usd_per_h,
+    wear_per_h,
 )
 from regfleet.controllers.dispatch.split import resting_kw
 from regfleet.controllers.dispatch.stops import watch
@@ -50,7 +50,7 @@ def measure_and_bound(
     believed meter.
     """
     control = control_row[0]
-    measured_kw = unmetered_kw = wear_usd = error_kw = uncontrolled_kw = rest_kw = 0.0
+    measured_kw = unmetered_kw = wear_money = error_kw = uncontrolled_kw = rest_kw = 0.0
     unmetered, exact, last_span = 0, True, span_of(ticked_at, control)
     for slot in range(len(slots)):
         d = slots[slot]
@@ -58,7 +58,7 @@ def measure_and_bound(
             continue
         if metered(d, silent_before):
             measured_kw += d.power_kw
-            wear_usd += wear_usd_per_h(d)
+            wear_money += wear_per_h(d)
         else:
             unmetered_kw += assumed_kw(d, now, silent_before, control, usual_need_kwh)
             unmetered += 1
@@ -77,7 +77,7 @@ def measure_and_bound(
         d.planned_kw = resting_kw(d)
         rest_kw += d.planned_kw
     error_kw = nan if exact else error_kw
-    return measured_kw, unmetered_kw, wear_usd, error_kw, uncontrolled_kw, rest_kw, unmetered
+    return measured_kw, unmetered_kw, wear_money, error_kw, uncontrolled_kw, rest_kw, unmetered
 
 
 @helper

@@ -139,7 +139,7 @@ class Accounts:
 
     def _meter_devices(self, now: float, sample: Sample, labels: Labels) -> dict[str, Shares]:
         market, due = self._aggregator.market, {}
-        if not self._metered or not 0 <= sample.ts - self._metered[1] < market.block_s:
+        if not self._metered or market.block_start(sample.ts) != self._metered[1]:
             due = self._shares(labels)
             self._metered = next(self._ids), market.block_start(sample.ts)
             self.share_meter.clear()

@@ -4,7 +4,7 @@ import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.dispatch.fleet import Fleet
-from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_usd_per_h
+from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_per_h
 from regfleet.daemon.store.interface import Shares
 from regfleet.models.arrays import HOUR_S, Floats, Ints
 from regfleet.models.compiled import Floats2, kernel
@@ -66,7 +66,7 @@ def _add(
         d = slots[slot]
         if metered(d, silent_before):
             totals[0, slot] += d.power_kw * hours
-            totals[1, slot] += wear_usd_per_h(d) * hours
+            totals[1, slot] += wear_per_h(d) * hours
         if following(d, now, silent_before):
             range_kw = d.shared_charge_kw * (d.energy_kwh < d.ceiling_kwh - _ROOM_KWH)
             range_kw += d.shared_discharge_kw * (d.energy_kwh > d.floor_kwh + _ROOM_KWH)

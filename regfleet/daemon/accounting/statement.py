@@ -9,9 +9,10 @@ import msgspec
 import numpy as np
 
 from regfleet.daemon.host.exports import csv_text, iso
-from regfleet.daemon.store.interface import Account, Shares, Store
+from regfleet.daemon.store.interface import Account, Shares, Store, currency_of
 from regfleet.daemon.store.stay_table import StayTotals
 from regfleet.models.arrays import Floats, Ints
+from regfleet.models.market.currency import public
 from regfleet.models.market.settlement import Basis, Settled, weighted_score
 
 _MICRO = 1_000_000  # amounts are added as whole millionths, so that the lines add up exactly
@@ -21,10 +22,10 @@ class Line(msgspec.Struct, frozen=True):
     """Energy and wear are costs. Energy is net of what was fed back."""
 
     energy_kwh: float
-    regulation_usd: float
-    energy_usd: float
-    wear_usd: float
-    net_usd: float
+    regulation_money: float
+    energy_money: float
+    wear_money: float
+    net_money: float
 
 
 class StaysLine(Line, frozen=True):
@@ -60,6 +61,7 @@ class Statement(msgspec.Struct, frozen=True):
     end: float
     shadow: bool
     practice: bool
+    currency: str
     score: float | None
     estimated_blocks: int
     total: StaysLine
@@ -76,11 +78,11 @@ class Statement(msgspec.Struct, frozen=True):
             for name, line in lines
         )
         return csv_text(
-            ("device", *Line.__struct_fields__, "shadow", *_STAYS), rows, practice=self.practice
+            ("device", *self._amounts(), "shadow", *_STAYS), rows, practice=self.practice
         )
 
     def blocks_csv(self, zone: tzinfo) -> str:
-        header = ("start_utc", "start_local", "capacity_kw", "score", *Line.__struct_fields__)
+        header = ("start_utc", "start_local", "capacity_kw", "score", *self._amounts())
         rows = (
             (
                 *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
@@ -89,6 +91,9 @@ class Statement(msgspec.Struct, frozen=True):
             for b in self.blocks
         )
         return csv_text((*header, "estimated", "shadow", "lost_s"), rows, practice=self.practice)
+
+    def _amounts(self) -> list[str]:
+        return [public(name, self.currency) for name in Line.__struct_fields__]
 
 
 def statement(
@@ -116,6 +121,7 @@ def statement(
         end=end,
         shadow=shadow,
         practice=practice,
+        currency=currency_of(store.state()),
         score=_rounded(weighted_score(blocks)),
         estimated_blocks=sum(block.estimated for block in blocks),
         total=StaysLine(*_figures(total), *_added(list(stays.values()))),
@@ -143,15 +149,15 @@ def _rounded(score: float | None) -> float | None:
 
 def _split(accounts: Sequence[Account], metered: Sequence[Shares]) -> tuple[Floats, ...]:
     """One block's `_amounts` for each label."""
-    energy_kwh, wear_usd, claim = np.hstack([shares.totals for shares in metered])
-    regulation_usd = sum(account.block.regulation_usd for account in accounts)
-    energy_usd = energy_kwh * accounts[-1].energy_usd_per_mwh / 1000
-    return energy_kwh, regulation_usd * claim / (claim.sum() or 1), energy_usd, wear_usd
+    energy_kwh, wear_money, claim = np.hstack([shares.totals for shares in metered])
+    regulation_money = sum(account.block.regulation_money for account in accounts)
+    energy_money = energy_kwh * accounts[-1].energy_price / 1000
+    return energy_kwh, regulation_money * claim / (claim.sum() or 1), energy_money, wear_money
 
 
 def _amounts(block: Settled) -> tuple[float, ...]:
     energy_kwh = sum(period.energy_kwh for period in block.periods)
-    return energy_kwh, block.regulation_usd, block.energy_usd, block.wear_usd
+    return energy_kwh, block.regulation_money, block.energy_money, block.wear_money
 
 
 def _whole(amounts: Floats) -> Ints:

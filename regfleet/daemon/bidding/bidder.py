@@ -97,10 +97,10 @@ class Bidder:
                 yield Finding("solver_failing", cause, name)
 
     def _owed(self, gate: Gate) -> bool:
-        """An hour-ahead offer is owed only where a day-ahead one stood before its gate closed."""
-        earlier = self._aggregator.book.offer("day-ahead", gate.start)
+        """A firm offer is owed only where an earlier one stood before its gate closed."""
+        earlier = self._aggregator.book.ahead(gate.start)
         bound = earlier is not None and earlier.gate.opens < gate.closes
-        wanted = gate.stage == "day-ahead" or bound
+        wanted = not self._aggregator.market.firm(gate) or bound
         priced = not self._aggregator.lacking_prices(gate.closes)  # which is a problem of its own
         return wanted and priced and not self._delivery.tried(gate)
 
@@ -113,7 +113,7 @@ class Bidder:
         book, whole = self._aggregator.book, bool(due) and self._lacking(now) is None
         for name, gate in due.items():
             attempt = self._attempts[name]
-            based = gate.stage == "day-ahead" or book.offer("day-ahead", gate.start)
+            based = not self._aggregator.market.firm(gate) or book.ahead(gate.start)
             waited = now >= self._last_call(attempt.gate)
             waited |= self._replaces(gate) is not None  # an operator has asked, and is waiting
             rested = not 0 < attempt.retry_at - now <= RETRY_S[1]

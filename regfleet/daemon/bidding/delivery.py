@@ -18,7 +18,7 @@ from regfleet.daemon.monitoring.problems import Finding, Register, some_of, when
 from regfleet.daemon.store.interface import Records, StoredOffer
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
-from regfleet.models.market.offer import Gate, Offer, Stage
+from regfleet.models.market.offer import Gate, Offer
 from regfleet.protocol import MessageError, OfferMessage
 from regfleet.transport import Message
 
@@ -52,8 +52,8 @@ class Delivery:
         self._config, self._aggregator, self._bus = config, aggregator, bus
         self._write_queue, self._metrics, self._register = write_queue, metrics, register
         self._unsent: dict[str, _Unsent] = {}
-        self._published: dict[Stage, StoredOffer] = {}  # the ones that the bus keeps retained
-        self._missed: dict[Stage, tuple[Gate, Gate, int]] = {}  # first, last and count in a row
+        self._published: dict[str, StoredOffer] = {}  # the ones that the bus keeps retained
+        self._missed: dict[str, tuple[Gate, Gate, int]] = {}  # first, last and count in a row
         self._has_read = False
 
     def __contains__(self, gate_id: str) -> bool:
@@ -75,7 +75,7 @@ class Delivery:
 
     def restore(self, now: float, offers: list[StoredOffer]) -> None:
         """The newest of each stage is sent again, unchanged."""
-        newest: dict[Stage, StoredOffer] = {}
+        newest: dict[str, StoredOffer] = {}
         for stored in offers:
             offer = stored.offer
             if stored.sent or offer.gate.closes > now or self._config.offers_dir:
@@ -195,9 +195,8 @@ class Delivery:
         self._register.report(now, Finding("store_reset", cause))
         market, start = self._aggregator.market, heard.intervals[0].start
         if 0 <= start <= now + 2 * DAY_S:
-            day_ahead = market.day_ahead_gate(market.day_of(start))
             revised = re.search(r"-r(\d{1,9})$", heard.id, re.ASCII)
-            for first in (day_ahead, market.hour_ahead_gate(start)):
+            for first in (*market.daily_gates(market.day_of(start)), market.firm_gate(start)):
                 gate = replace(first, revision=int(revised[1]) if revised else 0)
                 if gate.id == heard.id:
                     self._aggregator.accept(offer := Offer(gate, heard.intervals))
@@ -207,7 +206,7 @@ class Delivery:
         """A provisional offer never takes the place of a real one that has yet to end."""
         real = (o.gate for o in self._aggregator.book.offers.values() if not o.gate.provisional)
         return not offer.gate.provisional or not any(
-            gate.stage == "day-ahead" and gate.end > now for gate in real
+            gate.stage == offer.gate.stage and gate.end > now for gate in real
         )
 
     def _publish(self, stored: StoredOffer, *, retain: bool) -> None:

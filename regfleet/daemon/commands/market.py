@@ -17,6 +17,7 @@ from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.market.costs import CapacityPay
+from regfleet.models.market.currency import amount
 from regfleet.models.market.offer import Gate, Interval
 from regfleet.models.market.settlement import published
 
@@ -83,6 +84,10 @@ def resume(aggregator: Aggregator, now: float) -> Change:
 def rebid(aggregator: Aggregator, command: RebidCommand, now: float) -> Change:
     """Raises `InputError`."""
     market, stage = aggregator.market, command.stage
+    if stage not in (None, *(names := [each.name for each in market.stages])):
+        raise InputError(
+            f"No gate is named {stage!r:.50}, only {', '.join(names)}. Nothing was changed."
+        )
     gates = [gate for gate in _open(aggregator, now) if stage in (None, gate.stage)]
     if not gates:
         later = (g for g in market.gates(now, now + 2 * DAY_S) if stage in (None, g.stage))
@@ -120,12 +125,12 @@ def _rebid(
 
 def _next_day_ahead(aggregator: Aggregator, now: float) -> Gate:
     gates = aggregator.market.gates(now, now + 2 * DAY_S)
-    return next(gate for gate in gates if gate.stage == "day-ahead")
+    return next(gate for gate in gates if not aggregator.market.firm(gate))
 
 
 def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -> str:
     market, book = aggregator.market, aggregator.book
-    firm_until = market.block_start(now + 60 * market.offer_close_minutes) + market.block_s
+    firm_until = market.block_end(now + market.firm_close_s)
     until = min(until, now + _COSTED_S, max([firm_until, *(a.end for a in book.awards[-1:])]))
     changes = (ts for award in book.awards for ts in (award.start, award.end))
     edges = np.unique(np.clip([*market.edges(now, until), *changes], now, until))
@@ -133,13 +138,10 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     def firm(ts: float) -> Interval | None:
         if (award := book.awarded(ts)) or ts >= firm_until:
             return award
-        if (
-            aggregator.settings.bidding.require_award
-            and ts < market.block_start(now) + market.block_s
-        ):
+        if aggregator.settings.bidding.require_award and ts < market.block_end(now):
             return None  # it has begun with no award, and so was not sold
-        offer = book.offer("hour-ahead", ts) or book.offer("day-ahead", ts)
-        return book.offered(offer.gate.stage, ts) if offer and not offer.gate.provisional else None
+        offer = book.offer(ts)
+        return offer.at(ts) if offer and not offer.gate.provisional else None
 
     plans = [firm(start) or Interval(start, end, 0.0) for start, end in pairwise(edges.tolist())]
     up_kw, down_kw = np.array([(plan.up_kw, plan.down_kw) for plan in plans]).reshape(-1, 2).T
@@ -147,9 +149,13 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
         return "Nothing that is firm falls in the pause."
     price, basis = published(aggregator.prices, market, edges)
     miles = aggregator.history.mileage_per_hour(days=30)
-    usd = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
+    pay = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
     prices = "practice" if practice else "built-in" if basis == "built-in" else "forecast"
-    cost = "its pay" if basis == "unpriced" else f"about ${usd:,.2f} at {prices} prices"
+    cost = (
+        "its pay"
+        if basis == "unpriced"
+        else f"about {amount(pay, market.currency)} at {prices} prices"
+    )
     return (
         f"Up to {max(up_kw.max(), down_kw.max()):,.0f} kW are firm or awarded until"
         f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs {cost},"

@@ -20,11 +20,17 @@ RECENT_S = 20.0  # for which a sign of trouble counts
 
 class Reception:
     def __init__(
-        self, table: DeviceTable, bus: DaemonBus, topics: Topics, most: int, reject: Reject
+        self,
+        table: DeviceTable,
+        bus: DaemonBus,
+        topics: Topics,
+        most: int,
+        reject: Reject,
+        currency: str,
     ) -> None:
         """`most` is the limit on gateways."""
         self._table, self._bus, self._topics = table, bus, topics
-        self._most, self._reject = most, reject
+        self._most, self._reject, self._currency = most, reject, currency
         self._deferred: dict[str, bytes] = {}  # the newest list of each gateway that sends too many
         self._refused: dict[str, str] = {}  # what is wrong with each one's newest list
         self._unlisted: dict[str, float] = {}  # when each last reported devices that it has not
@@ -38,7 +44,7 @@ class Reception:
             if not self._table.gateway(name).lists.spend(now, 1 / rates.LISTS_PER_S):
                 self._deferred[name] = payload
                 return
-            listing = Listing.of(*protocol.decode_devices(payload))
+            listing = Listing.of(*protocol.decode_devices(payload, self._currency))
             self._table.list_devices(now, name, listing)
         except MessageError as error:
             self._note_refusal(name, f"its whole list is refused: {error}")

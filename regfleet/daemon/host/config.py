@@ -21,6 +21,7 @@ from regfleet.credentials import PASSWORD_VARIABLE, Credentials
 from regfleet.errors import InputError
 from regfleet.models.fleet.devices import Share
 from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.currency import own_wear
 from regfleet.models.market.generator import Kind
 from regfleet.protocol import Topics
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
@@ -201,6 +202,8 @@ def load_config(
 
     if path:
         written = read_toml(path)
+        if isinstance(written.get("devices"), dict):
+            written["devices"] = own_wear(written["devices"])
         try:
             convert(written, Config, str(path))
             data = written
@@ -293,6 +296,9 @@ def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[str, str, ob
     for name in sorted(name for name in environ if name.startswith(ENV_PREFIX)):
         if name in SECRET_VARIABLES:
             continue
+        if found := re.fullmatch(f"{ENV_PREFIX}DEVICES_WEAR_([A-Z]{{3}})_PER_KWH", name):
+            yield name, "devices.currency", found[1]
+            known[name] = "devices.wear_per_kwh", False
         if name not in known:
             log.warning("environment_variable_unknown", name=name)
             continue

@@ -77,7 +77,9 @@ class Jobs:
         # Both read the disk as they are made, so that is left to a thread of their first turn.
         @cache
         def folder() -> PriceFolder:
-            return PriceFolder(Path(config.prices.folder or ""), config.read)
+            return PriceFolder(
+                Path(config.prices.folder or ""), config.read, daemon.aggregator.market.currency
+            )
 
         @cache
         def miner() -> DataMiner:

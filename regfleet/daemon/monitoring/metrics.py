@@ -8,8 +8,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from regfleet.daemon.monitoring.kinds import KINDS
 from regfleet.daemon.monitoring.status import Status
-from regfleet.models.market.offer import Stage
+from regfleet.models.market.currency import public
 from regfleet.models.market.prices import Name
+from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import CONSTRAINTS
 from regfleet.protocol import Reason
 
@@ -46,9 +47,9 @@ _LABELLED_GAUGES = {
     "stays_left_short": ("Those estimated to have lacked over 1 kWh", "period"),
     "undelivered_ratio": ("Estimated share of their energy that went undelivered", "period"),
     "score_threshold": ("Scores at which something changes", "kind"),
-    "earnings_usd": ("Money of settled blocks; energy and wear are costs", "period", "part"),
+    "earnings_money": ("Money of settled blocks; energy and wear are costs", "period", "part"),
     "violation_ratio": ("Awarded ticks beyond the fleet's limits, over seven days", "kind"),
-    "regulation_usd": ("Pay for the blocks that had a prediction, over seven days", "kind"),
+    "regulation_money": ("Pay for the blocks that had a prediction, over seven days", "kind"),
     "price_age_seconds": ("Time since the newest price ended; NaN without one", "series"),
 }
 
@@ -56,7 +57,7 @@ _LABELLED_GAUGES = {
 class Metrics:
     """Counts are made as things happen; gauges are set from a `Status` at each scrape."""
 
-    def __init__(self) -> None:
+    def __init__(self, market: Market) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
 
@@ -64,7 +65,9 @@ class Metrics:
             return Counter(name, text, labels, "regfleet", registry=self.registry)
 
         def gauge(name: str, text: str, *labels: str) -> Gauge:
-            return Gauge(name, text, labels, "regfleet", registry=self.registry)
+            return Gauge(
+                public(name, market.currency), text, labels, "regfleet", registry=self.registry
+            )
 
         def histogram(name: str, text: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
             return Histogram(
@@ -82,9 +85,9 @@ class Metrics:
         self._gauges = {name: gauge(name, text) for name, text in _GAUGES.items()}
         self._gauges |= {name: gauge(name, *rest) for name, rest in _LABELLED_GAUGES.items()}
         # A series that first appears at 1 shows no increase, and so raises no alert.
-        for stage in get_args(Stage):
-            self.solve_seconds.labels(stage)
-            self.missed_gates.labels(stage)
+        for stage in market.stages:
+            self.solve_seconds.labels(stage.name)
+            self.missed_gates.labels(stage.name)
         for reason in get_args(Reason):
             self.rejected.labels(reason)
         for constraint in CONSTRAINTS:
@@ -128,8 +131,7 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
     yield from (("problems", name, k.severity, kinds.count(name)) for name, k in KINDS.items())
     yield "award_kw", "up", last.up_kw if last else 0
     yield "award_kw", "down", last.down_kw if last else 0
-    for stage in get_args(Stage):
-        offered = status.offered(stage)
+    for stage, offered in status.offered.items():
         yield "offer_kw", stage, "up", offered.up_kw if offered else 0
         yield "offer_kw", stage, "down", offered.down_kw if offered else 0
     yield from (("devices", *item) for item in status.devices.items())
@@ -141,8 +143,8 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
         yield "undelivered_ratio", period, served.estimated_undelivered_share or 0.0
     for period, earnings in (("today", status.today), ("week", status.week)):
         for part in ("regulation", "energy", "wear", "net"):
-            yield "earnings_usd", period, part, getattr(earnings, f"{part}_usd")
-    for name in ("violation_ratio", "regulation_usd"):
+            yield "earnings_money", period, part, getattr(earnings, f"{part}_money")
+    for name in ("violation_ratio", "regulation_money"):
         for kind in ("predicted", "actual"):
             yield name, kind, status.foreseen[f"{kind}_{name}"]
     for series in get_args(Name):

@@ -10,7 +10,7 @@ from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem, faults
-from regfleet.models.market.offer import Interval, Offer, Stage
+from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import Name
 from regfleet.models.market.settlement import Settled
 from regfleet.protocol import Response
@@ -19,19 +19,19 @@ from regfleet.protocol import Response
 class Earnings(msgspec.Struct, frozen=True):
     """Of settled blocks. Energy and wear are costs."""
 
-    regulation_usd: float
-    energy_usd: float
-    wear_usd: float
-    net_usd: float
+    regulation_money: float
+    energy_money: float
+    wear_money: float
+    net_money: float
     estimated_blocks: int  # which still wait for a published price
 
     @classmethod
     def of(cls, blocks: Sequence[Settled]) -> Self:
         return cls(
-            regulation_usd=sum(block.regulation_usd for block in blocks),
-            energy_usd=sum(block.energy_usd for block in blocks),
-            wear_usd=sum(block.wear_usd for block in blocks),
-            net_usd=sum(block.net_usd for block in blocks),
+            regulation_money=sum(block.regulation_money for block in blocks),
+            energy_money=sum(block.energy_money for block in blocks),
+            wear_money=sum(block.wear_money for block in blocks),
+            net_money=sum(block.net_money for block in blocks),
             estimated_blocks=sum(block.estimated for block in blocks),
         )
 
@@ -40,6 +40,7 @@ class Status(msgspec.Struct, frozen=True):
     now: float
     started: float
     market: str
+    currency: str
     timezone: str
     strategy: str
     epsilon: float
@@ -64,8 +65,8 @@ class Status(msgspec.Struct, frozen=True):
     devices: dict[str, int]  # by state
     attention: Attention
     drivers: DriversStatus
-    solving: Stage | None
-    offers: tuple[Offer, ...]  # of the last day and those to come, oldest first
+    solving: str | None
+    offered: dict[str, Interval | None]  # for the present instant, at each stage
     settled: tuple[Settled, ...]  # within the last day, oldest first
     today: Earnings  # since the market's midnight
     week: Earnings  # of the last seven days
@@ -75,9 +76,3 @@ class Status(msgspec.Struct, frozen=True):
     @property
     def faults(self) -> tuple[str, ...]:
         return faults(self.problems)
-
-    def offered(self, stage: Stage) -> Interval | None:
-        """What was offered for the present instant at one stage."""
-        offers = (offer for offer in reversed(self.offers) if offer.gate.stage == stage)
-        intervals = (interval for offer in offers for interval in offer.intervals)
-        return next((i for i in intervals if i.start <= self.now < i.end), None)

@@ -33,7 +33,7 @@ from regfleet.protocol import MessageError, OfferMessage, Response
 from regfleet.transport import Broker, Message, MqttBus
 
 PATIENCE_S = 30.0  # for the broker, and then for the fleet
-_OUTRANKED = ("day-ahead", "hour-ahead", "award")  # each by the next
+_AWARDS = "/"  # no gate has this name, nor any level of a topic
 
 log = structlog.get_logger()
 
@@ -79,7 +79,9 @@ class _Clock:
 class _QualificationTest:
     def __init__(self, daemon: Daemon, terms: Terms, clock: _Clock) -> None:
         self._daemon, self._terms, self._clock = daemon, terms, clock
-        self._sold: dict[str, list[Interval]] = {name: [] for name in _OUTRANKED}
+        # Each gate's offers outrank those of the last, and awards outrank all.
+        names = [*(stage.name for stage in daemon.aggregator.market.stages), _AWARDS]
+        self._sold: dict[str, list[Interval]] = {name: [] for name in names}
         self._daemon_online = False
         self._recall(clock())
 
@@ -89,8 +91,8 @@ class _QualificationTest:
                 case ["status"]:
                     self._daemon_online = message.payload == b"online"
                 case ["award"]:
-                    self._sold["award"] += protocol.decode_awards(message.payload)
-                case ["offer", "day-ahead" | "hour-ahead" as stage]:
+                    self._sold[_AWARDS] += protocol.decode_awards(message.payload)
+                case ["offer", stage] if stage in self._sold:
                     offer = protocol.decode(message.payload, OfferMessage)
                     self._sold[stage] += () if offer.practice else offer.intervals
                 case _:
@@ -164,8 +166,8 @@ class _QualificationTest:
         try:
             with read_store(self._daemon.config) as store:
                 for offer, *_ in store.offers(now):
-                    self._sold[offer.gate.stage] += offer.intervals
-                self._sold["award"] += store.resume(now).awards
+                    self._sold.get(offer.gate.stage, []).extend(offer.intervals)
+                self._sold[_AWARDS] += store.resume(now).awards
                 recall_stays(store, self._daemon.aggregator.drivers, now)
         except InputError as error:
             log.info("only the broker is asked for standing awards", cause=str(error))
@@ -175,8 +177,8 @@ class _QualificationTest:
             raise InputError(
                 "a daemon is commanding this fleet; stop it, or run it with --shadow, for the test"
             )
-        book = Book()
-        book.award(interval for name in _OUTRANKED for interval in self._sold[name])
+        book = Book(self._daemon.aggregator.market)
+        book.award(interval for sold in self._sold.values() for interval in sold)
         live = [a for a in book.awards if a.start < now + TEST_S and a.end > now]
         sold = next((a for a in live if a.up_kw + a.down_kw > 0), None)
         if sold and not self._terms.abandon_award:

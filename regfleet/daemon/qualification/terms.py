@@ -80,7 +80,8 @@ def assignment(
     staying = fleet.following(now) & (slots.departure > now + TEST_S)
     least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
     usable_kw = _USED_SHARE * (most_kw - least_kw) / 2
-    capacity_kw = terms.capacity_kw or float(market.tradable_kw(np.array(usable_kw))) or usable_kw
+    tradable_kw = market.products[0].tradable_kw(np.array(usable_kw))
+    capacity_kw = terms.capacity_kw or float(tradable_kw) or usable_kw
     if capacity_kw < 1e-3:
         raise InputError("no device can move for 40 minutes: all are full, leaving or must charge")
     middle_kw = (least_kw + most_kw) / 2 + float(fleet.uncontrolled(now).charge_kw.sum())

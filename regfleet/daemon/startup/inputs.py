@@ -56,7 +56,9 @@ class Inputs:
 
 def load_inputs(config: Config, market: Market) -> Inputs:
     market, history = as_run(config, market), load_history(config)
-    return Inputs(config, market, history, load_prices(config), load_past_stays(config))
+    return Inputs(
+        config, market, history, load_prices(config, market.currency), load_past_stays(config)
+    )
 
 
 def as_run(config: Config, market: Market) -> Market:
@@ -72,17 +74,17 @@ def load_history(config: Config) -> SignalHistory:
     return SignalHistory.of(generate_signal(config.signal.kind, BUILT_IN_HOURS, seed=0), prior=True)
 
 
-def load_prices(config: Config) -> Prices:
+def load_prices(config: Config, currency: str | None) -> Prices:
     prices = Prices({}, built_in=config.prices.built_in or config.practice)
     if files := [Path(name) for name in config.prices.files]:
-        return prices.updated(warned(read_prices(files, config.read)))
+        return prices.updated(warned(read_prices(files, config.read, currency)))
     return prices
 
 
 def check_price_sources(config: Config, market: Market) -> None:
     """Raises `InputError` if the folder or the key is missing. It fetches nothing."""
     if config.prices.folder:
-        PriceFolder(Path(config.prices.folder), config.read)
+        PriceFolder(Path(config.prices.folder), config.read, market.currency)
     if config.dataminer.enabled:
         DataMiner(config.dataminer, mileage=market.mileage)
 

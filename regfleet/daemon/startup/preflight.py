@@ -67,6 +67,13 @@ def _market(config: Config) -> _Found:
     yield "ok", f"{market.name}, in {market.timezone}"
 
 
+def _sound_market(config: Config) -> Market | None:
+    """A bad one has its own line."""
+    with contextlib.suppress(InputError):
+        return resuming.market_of(config)
+    return None
+
+
 def _signal(config: Config) -> _Found:
     if config.signal.history:
         inputs.load_history(config)
@@ -81,17 +88,17 @@ def _drivers(config: Config) -> _Found:
 
 
 def _price_files(config: Config) -> _Found:
-    files = config.prices.files
+    files, market = config.prices.files, _sound_market(config)
+    currency = market.currency if market else None
     watched = config.prices.folder or config.dataminer.enabled
-    faults = list(_faults_of(partial(read_prices, [name], config.read) for name in files))
+    faults = list(_faults_of(partial(read_prices, [name], config.read, currency) for name in files))
     yield from faults
     if faults:
         return
-    prices, lacking = inputs.load_prices(config), ""  # the files must also agree with each other
+    prices = inputs.load_prices(config, currency)  # the files must also agree with each other
     if files:
         yield "ok", ", ".join(files)
-    with contextlib.suppress(InputError):  # a bad market has its own line
-        lacking = ", ".join(missing(prices, resuming.market_of(config)))
+    lacking = ", ".join(missing(prices, market)) if market else ""
     if lacking and prices.built_in:
         yield "warning", f"built-in prices stand in for {lacking}, so the money is not real"
     elif lacking and not watched:
@@ -100,7 +107,8 @@ def _price_files(config: Config) -> _Found:
 
 def _price_folder(config: Config) -> _Found:
     if config.prices.folder:
-        failures = PriceFolder(Path(config.prices.folder), config.read).poll().failures
+        currency = market.currency if (market := _sound_market(config)) else None
+        failures = PriceFolder(Path(config.prices.folder), config.read, currency).poll().failures
         yield from (("fault", failure) for failure in failures)
         if not failures:
             yield "ok", config.prices.folder
@@ -166,9 +174,9 @@ def _contents(config: Config, store: SqlStore, place: str) -> _Found:
     mark = store.state().get("market")
     upgrade = ", and a start will upgrade it" if store.version < len(MIGRATIONS) else ""
     yield "ok", f"{place} can be read{upgrade}"
-    with contextlib.suppress(InputError):  # a bad market has its own line
-        changes = resuming.check_market(resuming.market_of(config), mark, ())
-        yield from (("warning", finding.cause) for finding in changes)
+    if market := _sound_market(config):
+        resuming.check_currency(market, store.state())
+        yield from (("warning", found.cause) for found in resuming.check_market(market, mark, ()))
 
 
 def _broker(config: Config) -> _Found:

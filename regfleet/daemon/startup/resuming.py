@@ -11,7 +11,7 @@ import msgspec
 from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.store.backends import read_store
-from regfleet.daemon.store.interface import NoStoreError
+from regfleet.daemon.store.interface import NoStoreError, currency_of
 from regfleet.errors import InputError
 from regfleet.models.market.offer import Offer
 from regfleet.models.market.rules import Market
@@ -38,6 +38,20 @@ def load_state(
 
 def market_of(config: Config) -> Market:
     """The one that the settings name, or else the store's own. Raises `InputError`."""
+    market = _named_or_stored(config)
+    if config.devices.currency not in (None, market.currency):
+        key = f"devices.wear_{market.currency.lower()}_per_kwh"
+        raise InputError(
+            f"the market {market.name} is in {market.currency}: give the wear as {key}"
+        )
+    if config.dataminer.enabled and market.currency != "USD":
+        raise InputError(
+            f"Data Miner's prices are in USD, and {market.name} is in {market.currency}"
+        )
+    return market
+
+
+def _named_or_stored(config: Config) -> Market:
     if config.market:
         return read_market(config.market)
     with contextlib.suppress(NoStoreError), read_store(config, glance=True) as store:
@@ -68,6 +82,16 @@ def market_mark(market: Market) -> bytes:
     """What must stay the same for old offers and scores to mean what they did."""
     blocks = f"{market.block_minutes}-minute blocks"
     return f"{market.name} ({market.timezone}, {blocks}, {market.score.rule} score)".encode()
+
+
+def check_currency(market: Market, state: Mapping[str, bytes]) -> None:
+    """Raises `InputError`. A store that names no currency has that of its own market."""
+    named = "currency" in state or ("market" in state and _marked(state)[0] != market.name)
+    if named and (theirs := currency_of(state)) != market.currency:
+        raise InputError(
+            f"the store's money is in {theirs}, and the market {market.name} is in"
+            f" {market.currency}: give it a state_dir or a store of its own"
+        )
 
 
 def check_market(market: Market, mark: bytes | None, offers: Iterable[Offer]) -> Iterator[Finding]:

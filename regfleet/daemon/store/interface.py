@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -37,7 +37,8 @@ class Account(msgspec.Struct, frozen=True):
     """A settled block. One that the clock stepped back over has an account for each pass."""
 
     block: Settled
-    energy_usd_per_mwh: float  # its mean real-time price, at which devices are charged
+    # Its mean real-time price, at which devices are charged.
+    energy_price: float = msgspec.field(name="energy_usd_per_mwh")  # as stores have it
 
 
 class Shares(NamedTuple):
@@ -45,7 +46,7 @@ class Shares(NamedTuple):
 
     start: float
     labels: list[str]  # `gateway/id`; a device that came back can appear twice
-    totals: Floats  # a column per label: energy in kWh, wear in $, claim on the regulation pay
+    totals: Floats  # a column per label: energy in kWh, cost of wear, claim on regulation pay
 
     def packed(self) -> bytes:
         numbers = self.totals.astype("<f4").tobytes()
@@ -151,3 +152,8 @@ class Lease(Protocol):
         """False once another has claimed it, and only then."""
 
     def release(self) -> None: ...
+
+
+def currency_of(state: Mapping[str, bytes]) -> str:
+    """That of a store's money. One that does not say is in dollars."""
+    return bytes(state.get("currency", b"USD")).decode()

@@ -4,6 +4,7 @@ from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.stay_table import Stay
 from regfleet.errors import InputError
+from regfleet.models.market.settlement import stored_name
 
 # Step n takes the schema from version n to n + 1. Append; never edit a step.
 MIGRATIONS = (
@@ -59,7 +60,7 @@ COLUMNS = {
     "state": ("name", "number", "bytes"),
     "offers": ("id", "epoch", "start_ts", "end_ts", "json"),
     "awards": ("start_ts", "end_ts", "baseline_kw", "up_kw", "down_kw"),
-    "samples": Sample._fields,
+    "samples": tuple(map(stored_name, Sample._fields)),
     "accounts": ("id", "start_ts", "json"),
     "shares": ("id", "start_ts", "packed"),
     "stays": Stay._fields,

@@ -14,6 +14,7 @@ from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.daemon.web.blocks import Block, Sales
+from regfleet.models.market.currency import Currency
 from regfleet.models.market.offer import Gate
 from regfleet.models.market.prices import Name
 from regfleet.models.market.rules import Market
@@ -52,6 +53,7 @@ class Overview(msgspec.Struct, frozen=True):
     clock_step_s: float  # a jump of that, which the daemon does not go by
     timezone: str
     market: str
+    currency: Currency
     strategy: str
     shadow: bool
     practice: bool
@@ -108,6 +110,7 @@ class Overview(msgspec.Struct, frozen=True):
             clock_step_s=status.clock_step_s,
             timezone=status.timezone,
             market=status.market,
+            currency=status.currency,
             strategy=status.strategy,
             shadow=status.shadow,
             practice=status.practice,

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from regfleet.controllers.accounting.book import Book
 from regfleet.daemon.web.wording import OFFER_REASONS
 from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.products import Position
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, weighted_score
 
@@ -28,11 +29,12 @@ class Block(msgspec.Struct, frozen=True):
     hour_ahead: Interval | None
     held: Interval | None  # what is followed
     score: float | None
-    regulation_usd: float | None  # None until it is settled
+    regulation_money: float | None  # None until it is settled
     standing: Standing | None = None  # None with neither an offer nor an award
     capacity: Interval | None = None  # what has that standing
     reason: str = ""  # the code that its offer was stored with
     why: str = ""  # in words: why it is small or zero, or is only a plan
+    positions: tuple[Position, ...] = ()  # one for each product
 
 
 @dataclass(frozen=True)
@@ -55,24 +57,20 @@ class Sales:
     def next_gates(self) -> list[Gate]:
         """Of each stage, the first that is yet to close and has no offer. The sooner is first."""
         market, today = self.market, self.market.day_of(self.now)
-        first = market.block_start(self.now + 60 * market.offer_close_minutes)
-        ahead = range(60 * market.solve_lead_minutes // int(market.block_s) + 4)
-        stages = (
-            (market.hour_ahead_gate(first + n * market.block_s) for n in ahead),
-            (market.day_ahead_gate(today + timedelta(days=n)) for n in (1, 2, 3)),
-        )
+        starts = market.edges(self.now, self.now + market.firm_lead_s + 4 * market.block_s)[1:]
+        days = (market.daily_gates(today + timedelta(days=n)) for n in (1, 2, 3))
+        stages = map(market.firm_gate, starts.tolist()), *zip(*days, strict=True)
         soonest = (next(filter(self._awaits_offer, gates), None) for gates in stages)
         return sorted(filter(None, soonest), key=lambda gate: gate.closes)
 
     def _awaits_offer(self, gate: Gate) -> bool:
-        offer = self.book.offer(gate.stage, gate.start)
-        return gate.closes > self.now and (offer is None or offer.gate.provisional)
+        return gate.closes > self.now and not self.book.standing(gate)
 
     def _block(self, start: float, end: float, book: Book, accounts: list[Settled]) -> Block:
         # An offer made after a start covers only the rest of its block, so look at the end.
         ts = self.now if start <= self.now < end else end - 1
-        day_ahead = book.offer("day-ahead", ts)
-        offer, award = book.offer("hour-ahead", ts) or day_ahead, book.awarded(ts)
+        day_ahead, firm, award = book.ahead(ts), book.firm(ts), book.awarded(ts)
+        offer = firm or day_ahead
         only_planned = offer and (offer.gate.provisional or self.unsent(offer.id))
         standing: Standing | None = (
             "awarded" if award else "planned" if only_planned else "offered" if offer else None
@@ -86,7 +84,7 @@ class Sales:
         elif offer and not (award and offered and _width_kw(award) > _width_kw(offered)):
             lines.append(_why(offer, day_ahead))
         elif not award:
-            closed = self.market.day_ahead_gate(self.market.day_of(start)).closes <= self.now
+            closed = self.market.daily_gates(self.market.day_of(start))[-1].closes <= self.now
             lines.append("No offer reached the market." if closed else "Its gate is yet to close.")
         if standing == "planned" and offer and not offer.gate.provisional:
             lines.append("The market does not have this offer.")
@@ -96,14 +94,15 @@ class Sales:
         return Block(
             start=start,
             end=end,
-            day_ahead=book.offered("day-ahead", ts),
-            hour_ahead=book.offered("hour-ahead", ts),
+            day_ahead=day_ahead.at(ts) if day_ahead else None,
+            hour_ahead=firm.at(ts) if firm else None,
             held=book.in_force(ts),
             score=weighted_score(accounts) if len(scores) > 1 else next(iter(scores), None),
-            regulation_usd=sum(a.regulation_usd for a in accounts) if accounts else None,
+            regulation_money=sum(a.regulation_money for a in accounts) if accounts else None,
             standing=standing,
             capacity=award or offered,
             reason=offer.reasons[0] if offer and offer.reasons else "",
+            positions=tuple(book.positions(ts)),
             why=" ".join(filter(None, lines)),
         )
 

@@ -52,6 +52,7 @@ class EndedStays(msgspec.Struct, frozen=True):
 class Day(msgspec.Struct, frozen=True):
     date: date
     timezone: str
+    currency: str
     blocks: tuple[Block, ...]
     score: float | None  # of its blocks, each weighted by its capacity
     earnings: Earnings
@@ -87,7 +88,7 @@ class Days:
     def _from_store(self, day: date, now: float, store: Store) -> Day:
         config, market = self._daemon.config, self._daemon.aggregator.market
         since, until = market.instant(day), market.instant(day + timedelta(days=1))
-        book, unsent = Book(require_award=config.settings.bidding.require_award), set()
+        book, unsent = Book(market, require_award=config.settings.bidding.require_award), set()
         for offer, _, sent in store.offers(since, until):
             # As when it was followed: one that missed its gate counts only if it went as a file.
             if sent or offer.gate.closes > now or config.offers_dir:
@@ -102,6 +103,7 @@ class Days:
         return Day(
             date=day,
             timezone=market.timezone,
+            currency=market.currency,
             blocks=tuple(Sales(market, book, now, unsent.__contains__).blocks(day, settled)),
             score=weighted_score(settled),
             earnings=Earnings.of(settled),

@@ -21,6 +21,7 @@ from regfleet.daemon.web.api import BuiltIn, Overview, Trace
 from regfleet.daemon.web.days import Days
 from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
+from regfleet.models.market.currency import public_json
 from regfleet.models.market.price_forecast import missing
 
 _PAGE = resources.files("regfleet.daemon.web") / "page"
@@ -39,6 +40,10 @@ _HEADERS = {
 async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
     """Serve until the block ends, at the URL that it is given."""
 
+    def reply(value: msgspec.Struct) -> web.Response:
+        body = public_json(value, daemon.aggregator.market.currency)
+        return web.Response(body=body, content_type="application/json")
+
     async def metrics(_: web.Request) -> web.Response:
         daemon.metrics.show(daemon.status())
         body = await asyncio.to_thread(generate_latest, daemon.metrics.registry)
@@ -51,22 +56,22 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         return _verdict(daemon, needs_broker=True)
 
     async def status(_: web.Request) -> web.Response:
-        return _json(overview(daemon))
+        return reply(overview(daemon))
 
     async def day(request: web.Request) -> web.Response:
-        return _json(await days.read(request.query.get("date", ""), daemon.control_loop.ticked))
+        return reply(await days.read(request.query.get("date", ""), daemon.control_loop.ticked))
 
     async def devices(request: web.Request) -> web.Response:
-        return _json(await device_list.search(Search.of(request.query), daemon.control_loop.ticked))
+        return reply(await device_list.search(Search.of(request.query), daemon.control_loop.ticked))
 
     async def device(request: web.Request) -> web.Response:
         label = request.query.get("label", "")
         if found := device_list.detail(label, daemon.control_loop.ticked):
-            return _json(found)
+            return reply(found)
         return _refusal(404, f"no device {label[:300]!r} is connected")
 
     async def trace(_: web.Request) -> web.Response:
-        return _json(Trace.of(daemon.control_loop.recent, daemon.control_loop.ticked))
+        return reply(Trace.of(daemon.control_loop.recent, daemon.control_loop.ticked))
 
     days, device_list = Days(daemon), DeviceList(daemon)
     app = web.Application(middlewares=[_only_for({"localhost", http.host, *http.hosts}), _refusals])
@@ -151,10 +156,6 @@ def _verdict(daemon: Daemon, *, needs_broker: bool) -> web.Response:
     if daemon.standby:
         lines.append("standing by")
     return web.Response(text="\n".join(lines) + "\n", status=503 if failing else 200)
-
-
-def _json(value: msgspec.Struct) -> web.Response:
-    return web.Response(body=msgspec.json.encode(value), content_type="application/json")
 
 
 def _type(name: str) -> str | None:

@@ -45,7 +45,7 @@ class Runner:
         state: State | None = None,
     ) -> None:
         self._settings, self._clock, self._shadow = adapter.settings, clock, shadow
-        self._link = Link(bus, topics, adapter.settings.name)
+        self._link = Link(bus, topics, adapter.settings.name, adapter.settings.currency)
         self.subscriptions = {self._link.setpoints_topic: 0}
         resting = resting_kw(adapter.settings, [endpoint.vehicle for endpoint in adapter.endpoints])
         vehicles = any(endpoint.vehicle for endpoint in adapter.endpoints)

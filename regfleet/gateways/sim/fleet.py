@@ -110,7 +110,7 @@ class SimFleet:
             discharge_kw=cells.max_discharge_kw,
             charge_efficiency=defaults.charge_efficiency,
             discharge_efficiency=defaults.discharge_efficiency,
-            wear_usd_per_kwh=defaults.wear_usd_per_kwh,
+            wear_per_kwh=defaults.wear_per_kwh,
             to_ceiling_kwh=cells.full_kwh - cells.energy_kwh,
             to_floor_kwh=defaults.floor_share * cells.capacity_kwh - cells.energy_kwh,
             to_target_kwh=np.nan_to_num(cells.promised_kwh) - cells.energy_kwh,

@@ -78,6 +78,7 @@ class Arrivals:
     def load(self, dumped: bytes, now: float = np.inf) -> None:
         columns = dict(np.load(io.BytesIO(dumped)))
         since = min(float(columns.pop("since")), now)
+        columns = {name.replace("_usd", ""): column for name, column in columns.items()}
         columns.setdefault("rate_kw", columns["charge_kw"])  # which a log of schema 1 lacks
         stays = Flexibility.blank(len(columns["arrival"]), **columns)
         stays = stays.take(stays.arrival <= now)

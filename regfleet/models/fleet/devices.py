@@ -9,6 +9,7 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from regfleet.models.arrays import Bools, Floats
+from regfleet.models.market.currency import Currency
 from regfleet.models.records import Table
 
 Labels = NDArray[np.object_]  # `gateway/id`, which names a device across stays and restarts
@@ -21,10 +22,11 @@ class DeviceDefaults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     charge_efficiency: Efficiency = 0.92
     discharge_efficiency: Efficiency = 0.92
-    wear_usd_per_kwh: Annotated[float, Meta(ge=0, le=10)] = 0.02
+    wear_per_kwh: Annotated[float, Meta(ge=0, le=10)] = 0.02
     floor_share: Share = 0.1
     target_share: Share = 0.9
     need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0  # for plans, until one is learned
+    currency: Currency | None = None  # of the wear, where it was given
 
 
 class Listed:
@@ -39,7 +41,7 @@ class Listed:
     min_energy_kwh: float = nan
     charge_efficiency: float = nan
     discharge_efficiency: float = nan
-    wear_usd_per_kwh: float = nan
+    wear_per_kwh: float = nan
     arrival: float = nan
     departure: float = nan
     target_kwh: float = nan

@@ -36,7 +36,7 @@ class Flexible:
     discharge_kw: float = 0.0
     charge_efficiency: float = 1.0
     discharge_efficiency: float = 1.0
-    wear_usd_per_kwh: float = 0.0
+    wear_per_kwh: float = 0.0
     to_ceiling_kwh: float = 0.0
     to_floor_kwh: float = 0.0
     to_target_kwh: float = 0.0  # a stationary device's target is only where it is best left

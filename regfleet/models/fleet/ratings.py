@@ -69,7 +69,7 @@ def rate(
     d.departure, d.firm = given(listed.departure, inf), not (stated or isnan(listed.departure))
     d.charge_efficiency = given(listed.charge_efficiency, defaults.charge_efficiency)
     d.discharge_efficiency = given(listed.discharge_efficiency, defaults.discharge_efficiency)
-    wear_per_kwh = given(listed.wear_usd_per_kwh, defaults.wear_usd_per_kwh)
+    wear_per_kwh = given(listed.wear_per_kwh, defaults.wear_per_kwh)
     d.wear_per_kwh_fed = wear_per_kwh_fed(wear_per_kwh, d.discharge_efficiency)
 
     target_kwh = arrival_kwh + d.charge_efficiency * listed.need_kwh
@@ -109,7 +109,7 @@ def flexibility(
         discharge_kw=of.shared_discharge_kw,
         charge_efficiency=of.charge_efficiency,
         discharge_efficiency=of.discharge_efficiency,
-        wear_usd_per_kwh=of.wear_per_kwh_fed * of.discharge_efficiency,
+        wear_per_kwh=of.wear_per_kwh_fed * of.discharge_efficiency,
         to_ceiling_kwh=of.ceiling_kwh - energy_kwh,
         to_floor_kwh=of.floor_kwh - energy_kwh,
         to_target_kwh=of.target_kwh - energy_kwh,

@@ -35,9 +35,12 @@ class CapacityPay(NamedTuple):
             "ratio-to-history": np.maximum(usual_miles, 0.1),
             "none": np.inf,
         }
-        units = mileage_per_hour / miles_per_unit[market.mileage]
-        sides = zip(DIRECTIONS["capability"], DIRECTIONS["performance"], strict=True)
-        return cls(np.array([price[held] + price[moved] * units for held, moved in sides]) / 1000)
+        rows = []
+        for side, product in enumerate(market.sides):
+            units = mileage_per_hour / miles_per_unit[product.mileage if product else "none"]
+            held, moved = DIRECTIONS["capability"][side], DIRECTIONS["performance"][side]
+            rows.append((price[held] + price[moved] * units) / 1000)
+        return cls(np.array(rows))
 
     def __call__(self, up: Quantity, down: Quantity, hours: Hours = 1.0) -> Quantity:
         return _total(self.per_kwh[0] * hours, up) + _total(self.per_kwh[1] * hours, down)

@@ -1,11 +1,8 @@
 """Offers, and the intervals that offers and awards are made of."""
 
 from math import inf
-from typing import Literal
 
 import msgspec
-
-Stage = Literal["day-ahead", "hour-ahead"]
 
 AS_PLANNED = inf  # the baseline of an award that names none, until `Book` fills it in
 
@@ -24,7 +21,7 @@ class Interval(msgspec.Struct, frozen=True):
 class Gate(msgspec.Struct, frozen=True):
     """One chance to bid for `start`..`end`: solve from `opens`, and send before `closes`."""
 
-    stage: Stage
+    stage: str
     start: float
     end: float
     opens: float
@@ -44,10 +41,10 @@ class Gate(msgspec.Struct, frozen=True):
 
 
 class Prediction(msgspec.Struct, frozen=True):
-    """What an hour-ahead solve expected of its block."""
+    """What the last solve expected of its block."""
 
     score: float
-    regulation_usd: float
+    regulation_money: float = msgspec.field(name="regulation_usd")  # as stores have it
     violation_ratio: float
 
 
@@ -62,3 +59,6 @@ class Offer(msgspec.Struct, frozen=True):
     @property
     def id(self) -> str:
         return self.gate.id
+
+    def at(self, ts: float) -> Interval | None:
+        return next((i for i in self.intervals if i.start <= ts < i.end), None)

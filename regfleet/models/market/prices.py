@@ -1,4 +1,4 @@
-"""Published prices: energy in $/MWh, regulation in $/MW per hour."""
+"""Published prices: energy for a MWh, and regulation for a MW and an hour."""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self, get_args

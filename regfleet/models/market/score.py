@@ -105,7 +105,7 @@ def score_blocks(market: Market, track: Track) -> Iterator[tuple[float, Score, f
     known_kwh = assigned_kwh(track) * ~np.isnan(track.requested_kw + track.response_kw)
     while first < len(track):
         start = market.block_start(float(track.ts[first]))
-        end = start + market.block_s
+        end = market.block_end(start)
         since, last, until = np.searchsorted(
             track.ts, [start - context_s, end, end + tail_s(rule) + period_s]
         )

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.market.costs import CapacityPay, EnergyBill
+from regfleet.models.market.currency import public
 from regfleet.models.market.offer import Prediction
 from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
@@ -33,7 +34,12 @@ class Period(msgspec.Struct, frozen=True):
     up_down_kwh: tuple[float, float] | None = None  # as `capacity_kwh`; older stores lack it
 
 
-class Settled(msgspec.Struct, frozen=True, kw_only=True):
+def stored_name(name: str) -> str:
+    """Stores were first written in dollars, and keep those keys in any currency."""
+    return public(name, "USD")
+
+
+class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     """One market block. Energy and wear are costs; powers are means over `seconds`."""
 
     start: float
@@ -56,10 +62,10 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
     usual_mileage_per_hour: float
     periods: list[Period]
     prediction: Prediction | None
-    wear_usd: float
-    regulation_usd: float = 0.0
-    full_pay_usd: float = 0.0  # what regulation would have paid at a perfect score
-    energy_usd: float = 0.0
+    wear_money: float
+    regulation_money: float = 0.0
+    full_pay_money: float = 0.0  # what regulation would have paid at a perfect score
+    energy_money: float = 0.0
     estimated: bool = True  # some final price had not been published
     basis: Basis | None = None  # older stores lack it
 
@@ -72,8 +78,8 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True):
         return self.basis == "built-in"
 
     @property
-    def net_usd(self) -> float:
-        return self.regulation_usd - self.energy_usd - self.wear_usd
+    def net_money(self) -> float:
+        return self.regulation_money - self.energy_money - self.wear_money
 
 
 def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], Basis]:
@@ -103,9 +109,9 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     paid_score = np.where(score < market.score.forfeit_below, 0, score)
     return replace(
         block,
-        regulation_usd=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
-        full_pay_usd=float(pay(up_kwh, down_kwh)),
-        energy_usd=float(EnergyBill.of(price)(energy_kwh, bought_kwh)),
+        regulation_money=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
+        full_pay_money=float(pay(up_kwh, down_kwh)),
+        energy_money=float(EnergyBill.of(price)(energy_kwh, bought_kwh)),
         estimated=basis != "published",
         basis=basis,
     )
@@ -129,7 +135,7 @@ def _lacking(price: dict[Name, Floats], market: Market) -> set[Name]:
 
 
 def _filled(price: dict[Name, Floats], other: dict[Name, Floats]) -> dict[Name, Floats]:
-    return {name: np.where(np.isnan(usd), other[name], usd) for name, usd in price.items()}
+    return {name: np.where(np.isnan(own), other[name], own) for name, own in price.items()}
 
 
 def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:
@@ -164,7 +170,7 @@ def summarise(blocks: Sequence[Settled]) -> dict[str, Any]:
         "violation_ratios": violations,
         **{
             f"{name}_per_day": sum(getattr(block, name) for block in blocks) / days
-            for name in ("regulation_usd", "energy_usd", "wear_usd", "net_usd")
+            for name in ("regulation_money", "energy_money", "wear_money", "net_money")
         },
     }
 
@@ -177,8 +183,8 @@ def foreseen(blocks: Sequence[Settled]) -> dict[str, float]:
         "predicted_violation_ratio": sum(p.violation_ratio * b.awarded_ticks for p, b in pairs)
         / ticks,
         "actual_violation_ratio": sum(sum(b.violations.values()) for _, b in pairs) / ticks,
-        "predicted_regulation_usd": sum(
-            p.regulation_usd * b.seconds / (b.end - b.start) for p, b in pairs
+        "predicted_regulation_money": sum(
+            p.regulation_money * b.seconds / (b.end - b.start) for p, b in pairs
         ),
-        "actual_regulation_usd": sum(block.regulation_usd for _, block in pairs),
+        "actual_regulation_money": sum(block.regulation_money for _, block in pairs),
     }

@@ -17,7 +17,7 @@ from regfleet.readers.tables.text import BLANKS, Cells, listed, quoted
 from regfleet.readers.tables.units import PER_MWH, Quantity, is_unit, without_units
 from regfleet.readers.tables.zone_names import split_zone, zone_named
 
-_AMOUNT = re.compile(r"""[\s$('"=+\u2212-]*[.,]?\d[^/:]*(/\D+)?""")
+_AMOUNT = re.compile(r"""[\s$\u20ac\u00a3('"=+\u2212-]*[.,]?\d[^/:]*(/\D+)?""")
 _PRICE = re.compile(r"[$\u20ac\u00a3\u00a2]|usd|eur|gbp|cents|(/|per)[ _]?[km]w", re.IGNORECASE)
 _MOST_SHOWN = 60
 

@@ -11,10 +11,10 @@ from regfleet.models.arrays import Bools, Floats
 from regfleet.readers.tables.header import Holds
 from regfleet.readers.tables.table import FEW, HALF, Growing, Lines, Table
 from regfleet.readers.tables.text import BLANKS, Cells, quoted
-from regfleet.readers.tables.units import SECONDS, Quantity, Unit
+from regfleet.readers.tables.units import CODE_AT_AN_END, SECONDS, Quantity, Unit
 
 _LARGEST = 1e15
-_DECORATION = str.maketrans("\u2212\u2013", "--", "$'\u2019\u00a0\u202f\u2009")
+_DECORATION = str.maketrans("\u2212\u2013", "--", "$\u20ac\u00a3'\u2019\u00a0\u202f\u2009")
 _DECORATION |= {0xFEE0 + code: code for code in b"0123456789.,+-"}  # their full-width forms
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or about one?
 _WITH_UNIT = re.compile(r"(.*[\d)])\s*((?:[^\W\d]|[%/\u00a2])\D*)")
@@ -35,7 +35,7 @@ _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def _parts(cell: str) -> tuple[str, str]:
     """The number, without currency signs and with (1.5) as -1.5, and any unit after it."""
-    text, label = cell.translate(_DECORATION).strip().removesuffix("USD").strip(), ""
+    text, label = CODE_AT_AN_END.sub("", cell.translate(_DECORATION).strip()).strip(), ""
     if text[-1:] == "-" and text[-2:-1].isdigit():  # as accounts write it
         text = f"-{text[:-1]}"
     if not text[-1:].isdigit() and (found := _WITH_UNIT.fullmatch(text)):

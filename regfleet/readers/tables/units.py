@@ -14,7 +14,18 @@ _MILLI = Fraction(1, 1000)
 _CENTS = "(c|ct|cents?|p|pence|[o\u00f8\u00f6]re|snt|rp|rappen) (per )?"
 _WATT = "w|watts?", "kw|kilo ?watts?", "mw|mega ?watts?"
 _WATT_HOUR = "wh|watt ?hours?", "kwh|kw h|kilo ?watt ?hours?", "mwh|mw h|mega ?watt ?hours?"
-_MONEY = "usd|dollars?|eur|gbp|per"
+_DOLLARS, _CROWNS = "USD CAD AUD NZD SGD MXN", "SEK NOK DKK ISK"
+_CODES = f"{_DOLLARS} {_CROWNS} EUR GBP CHF PLN CZK HUF RON BGN JPY KRW CNY INR BRL ZAR"
+_CURRENCIES = {  # a word or sign, and the currencies that it fits
+    **{code.lower(): code for code in _CODES.split()},
+    **dict.fromkeys(("$", "dollar", "dollars"), _DOLLARS),
+    **dict.fromkeys(("kr", "ore", "\u00f8re", "\u00f6re"), _CROWNS),
+    **dict.fromkeys(("\u20ac", "euro", "euros", "snt"), "EUR"),
+    **dict.fromkeys(("\u00a3", "pence"), "GBP"),
+    **dict.fromkeys(("rp", "rappen"), "CHF"),
+}
+_MONEY = "|".join([*_CODES.lower().split(), "dollars?|euros?|kr|per"])
+CODE_AT_AN_END = re.compile("^({0})|({0})$".format(_CODES.replace(" ", "|")))
 
 
 class Unit(NamedTuple):
@@ -79,6 +90,13 @@ FRACTION = Quantity((Unit("%", "percent|pct", Fraction(1, 100)), Unit("fraction"
 
 _SPELLINGS = [unit.spelling for q in (PER_MWH, KWH, KW, FRACTION) for unit in q.units]
 _UNIT_WORDS = re.compile(rf"\b({'|'.join(_SPELLINGS)}|{_MONEY}|in(?= [km]?wh?\b))\b")
+
+
+def currencies_in(text: str) -> dict[str, list[str]]:
+    """Each word or sign for money, and the currencies that it fits."""
+    text = re.sub(r"\bp(?= ?(/|per) ?kW)", "pence", text, flags=re.IGNORECASE)
+    tokens = re.findall(r"[^\W\d]+|\W", " ".join([*words(text), *re.findall(r"\W", text)]))
+    return {token: _CURRENCIES[token].split() for token in tokens if token in _CURRENCIES}
 
 
 def without_units(parts: list[str]) -> list[str]:

@@ -37,9 +37,9 @@ def test_an_hour_worked_by_hand():
     # It draws -300 kW for half an hour and 300 kW for the other, so 0 kWh against 60 bought.
     assert block.score == pytest.approx(0.8)
     assert block.signal.mileage == 1.5
-    assert block.regulation_usd == pytest.approx(0.5 * 0.8 * (20 + 2 * 1.5))
-    assert block.energy_usd == pytest.approx(0.06 * 40 - 0.06 * 100)
-    assert block.wear_usd == pytest.approx(150 / 0.92 * 0.02)
+    assert block.regulation_money == pytest.approx(0.5 * 0.8 * (20 + 2 * 1.5))
+    assert block.energy_money == pytest.approx(0.06 * 40 - 0.06 * 100)
+    assert block.wear_money == pytest.approx(150 / 0.92 * 0.02)
     assert not block.estimated
     assert summarise([block])["offered_mwh_per_day"] == pytest.approx(12)
     assert msgspec.json.decode(msgspec.json.encode(block), type=Settled) == block
@@ -54,17 +54,17 @@ def test_the_score_comes_from_telemetry_and_stops_at_zero():
 
 def test_no_signal_earns_no_score_and_no_pay():
     (block,) = follow(awarded(), [None] * 1801)[-1].settled
-    assert (block.score, block.regulation_usd, block.awarded_ticks) == (None, 0, 0)
+    assert (block.score, block.regulation_money, block.awarded_ticks) == (None, 0, 0)
 
 
 def test_missing_prices_are_estimated_and_can_be_corrected():
     early = flat_prices(until=NOON, energy_da=10, energy_rt=10, capability=10, performance=0)
     (block,) = follow(awarded(early), [*SQUARE, 0.0])[-1].settled
     assert block.estimated
-    assert block.regulation_usd == pytest.approx(5)
+    assert block.regulation_money == pytest.approx(5)
     final = priced(block, PRICES, PAPER)
     assert not final.estimated
-    assert final.regulation_usd == pytest.approx(11.5)
+    assert final.regulation_money == pytest.approx(11.5)
 
 
 def test_stored_samples_restore_the_running_score():

@@ -11,12 +11,20 @@ from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.interventions import Interventions, Pause, Rebid
 from regfleet.models.market.offer import Gate, Interval, Offer
-from regfleet.models.market.rules import Market
-from tests.support.core import HOUR, MARKET, NOON, PAPER, aggregator, connect, flat_prices
+from tests.support.core import (
+    HOUR,
+    MARKET,
+    NOON,
+    PAPER,
+    aggregator,
+    connect,
+    flat_prices,
+    market_with,
+)
 
 NOW = NOON + 20 * 60  # the gate for 13:00 has closed
 SPAN = Gate("day-ahead", NOON, NOON + 12 * HOUR, NOW, NOW + 600, provisional=True)
-FIRM = MARKET.hour_ahead_gate(NOON + 2 * HOUR)
+FIRM = MARKET.firm_gate(NOON + 2 * HOUR)
 
 
 def batteries(energy_kwh=20, agg=None, **columns):
@@ -92,7 +100,7 @@ def test_a_fleet_with_no_room(columns):
 
 
 def test_a_fleet_under_the_markets_minimum():
-    agg = batteries(agg=aggregator(market=Market(minimum_kw=500)))
+    agg = batteries(agg=aggregator(market=market_with(minimum_kw=500)))
     assert offered(agg)[4] == (0, "below_minimum")
 
 
@@ -117,4 +125,4 @@ def test_no_cause_is_made_up_for_a_plan_that_simply_sells_little():
     assert reason(bound_to(leaving, 100).request(FIRM, NOW)) == "departures"
     assert reason(request, refused=True) == "score_floor"
     assert (reason(request, 95.0), reason(request, -95.0)) == ("baseline_high", "baseline_low")
-    assert reason(replace(request, market=Market(minimum_kw=10))) == "below_minimum"
+    assert reason(replace(request, market=market_with(minimum_kw=10))) == "below_minimum"

@@ -90,7 +90,7 @@ def test_the_emptiest_charges_first_and_the_fullest_discharges_first():
 
 
 def test_the_cheaper_battery_takes_the_wear():
-    agg = connect(aggregator(), NOON, [25, 20], wear_usd_per_kwh=[0.15, 0.02])
+    agg = connect(aggregator(), NOON, [25, 20], wear_per_kwh=[0.15, 0.02])
     assert ask(agg, NOON, -10).setpoint_kw == pytest.approx([0, -10])
 
 

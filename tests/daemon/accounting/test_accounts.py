@@ -75,16 +75,19 @@ def test_an_estimated_block_is_settled_again_when_its_prices_come_or_are_correct
     for capability in (50, 60):
         settle_again(bench, prices(capability))
         (block,) = blocks(store)
-        assert (block.estimated, block.regulation_usd) == (False, pytest.approx(capability * 0.02))
+        assert (block.estimated, block.regulation_money) == (
+            False,
+            pytest.approx(capability * 0.02),
+        )
         earned_usd = bench.metric("earnings_usd", period="today", part="regulation")
-        assert (earned_usd, bench.metric("estimated_blocks")) == (block.regulation_usd, 0)
+        assert (earned_usd, bench.metric("estimated_blocks")) == (block.regulation_money, 0)
 
 
 def test_a_restart_applies_configured_prices_and_never_undoes_published_ones(store):
     follow(awarded(store), 1, 3600)
     settle_again(Bench(store, NOON + 50 * 86_400, known=prices(50)), Prices({}))
     (final,) = blocks(store)
-    assert (final.estimated, final.regulation_usd) == (False, pytest.approx(1))
+    assert (final.estimated, final.regulation_money) == (False, pytest.approx(1))
     settle_again(Bench(store, NOON + 7200), Prices({"energy_rt": prices().series["energy_rt"]}))
     assert blocks(store) == [final]
 
@@ -111,7 +114,7 @@ def test_only_the_newest_ten_weeks_of_prices_are_kept(store, age_days):
 
 def test_prediction_is_exported_beside_what_happened(store):
     bench = awarded(store, known=prices(50))
-    gate = Market().hour_ahead_gate(NOON)
+    gate = Market().firm_gate(NOON)
     bench.daemon.aggregator.accept(Offer(gate, (), prediction=Prediction(1, 1.25, 0.1)))
     follow(bench, 1, 3600)
     pairs = [(name, kind) for name in ("violation_ratio", "regulation_usd") for kind in KINDS]
@@ -125,7 +128,9 @@ def test_a_statement_worked_by_hand_survives_a_kill_in_the_block(store):
     # 20 kW is fed back for an hour at 100 $/MWh and paid 50 $/MW; the larger does three quarters.
     total = np.array([-20, 1, -2, 20 / 0.92 * 0.02, 3 - 20 / 0.92 * 0.02])
     lines = [result.total, *result.devices, result.unassigned]
-    found = [[s.energy_kwh, s.regulation_usd, s.energy_usd, s.wear_usd, s.net_usd] for s in lines]
+    found = [
+        [s.energy_kwh, s.regulation_money, s.energy_money, s.wear_money, s.net_money] for s in lines
+    ]
     np.testing.assert_allclose(found, np.outer([1, 0.75, 0.25, 0], total), atol=1e-5)
     assert [(device.gateway, device.id) for device in result.devices] == [
         ("a", "007"),
@@ -142,7 +147,7 @@ def test_a_device_that_leaves_keeps_its_share_and_old_shares_become_unassigned(s
     large, small = statement(store, 0, np.inf, shadow=False).devices
     # The small one gives 2.5 kW for 31 minutes, and 10 kW for the rest.
     assert (large.energy_kwh, small.energy_kwh) == pytest.approx((-3.75, -6.125))
-    assert large.regulation_usd / small.regulation_usd == pytest.approx(30 * 0.5 / 10)
+    assert large.regulation_money / small.regulation_money == pytest.approx(30 * 0.5 / 10)
     store.prune(0, NOON + 1, 0)
     pruned = statement(store, 0, np.inf, shadow=False)
     assert (pruned.devices, pruned.unassigned) == ([], pruned.total)
@@ -244,7 +249,7 @@ def test_a_dropped_file_settles_the_block_and_a_bad_one_is_reported_until_it_goe
         lambda: (folder / "bad.csv").unlink() is None,
         lambda: not bench.daemon.failing,
     )
-    assert bench.daemon.status().today.regulation_usd == pytest.approx(1)
+    assert bench.daemon.status().today.regulation_money == pytest.approx(1)
 
 
 def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkeypatch):
@@ -263,7 +268,7 @@ def test_data_miner_settles_the_block_and_its_failure_is_a_warning(store, monkey
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 20), st.integers(1, 12)), max_size=12))
 def test_at_every_instant_the_latest_award_holds(spans):
-    book, painted = Book(), [None] * 33
+    book, painted = Book(Market()), [None] * 33
     for number, (start, length) in enumerate(spans):
         book.award([Interval(start, start + length, number)])
         painted[start : start + length] = [number] * length

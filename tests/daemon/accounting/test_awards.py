@@ -58,7 +58,7 @@ def test_an_award_beyond_the_fleet_is_a_problem_ahead_of_time(start_s, kw, basel
 
 def test_a_firm_offer_becomes_a_problem_when_its_devices_go():
     depot = fleet(memory_store())
-    offer(depot.bench, Market().hour_ahead_gate(NOON + 3600), 40)
+    offer(depot.bench, Market().firm_gate(NOON + 3600), 40)
     depot.run(24)
     assert depot.bench.problems() == []
     depot.list([battery(0), *(battery(n, departure=NOON + 1800, target_kwh=50) for n in (1, 2, 3))])
@@ -84,7 +84,7 @@ def test_a_refused_award_stays_a_problem():
 
 def test_where_an_award_is_required_an_offer_gives_only_its_baseline(store):
     depot = fleet(store, bidding=Bidding(require_award=True))
-    offer(depot.bench, Market().hour_ahead_gate(NOON), 30)
+    offer(depot.bench, Market().firm_gate(NOON), 30)
     assert depot.run(4, 1) == [2, 2]
     assert (depot.bench.metric("awarded_ticks_total"), depot.bench.problems()) == (0, [])
     depot.run(40, 1)
@@ -116,7 +116,7 @@ def test_time_lost_under_an_award_is_unpaid_and_scores_nothing(store, how):
     for block, share in ((cut, 2 / 3), (lost, 0), (resumed, 2 / 3)):
         assert block.score == pytest.approx(share, abs=0.05)
         assert block.lost_s == pytest.approx(300 * (1 - share), abs=15)
-        assert block.regulation_usd == pytest.approx(share * whole.regulation_usd, rel=0.08)
+        assert block.regulation_money == pytest.approx(share * whole.regulation_money, rel=0.08)
     assert (whole.score, whole.lost_s, lost.capacity_kw) == (1, 0, pytest.approx(10))
     assert len(depot.bench.problems("time_lost")) == (how != "no signal")
 
@@ -129,7 +129,7 @@ def test_lost_time_can_forfeit_the_rest_of_its_period(store):
     depot.restart_daemon(store, 240, rules=rules)
     depot.run(10, 0.5)
     (block,) = blocks(depot, store)
-    assert (block.score, block.regulation_usd) == (pytest.approx(0.2, abs=0.01), 0)
+    assert (block.score, block.regulation_money) == (pytest.approx(0.2, abs=0.01), 0)
 
 
 def test_nothing_is_lost_where_nothing_was_sold(store):

@@ -45,7 +45,7 @@ def test_live_prices_settle_a_block_until_the_final_ones_replace_them(store, moc
         chores_until(bench, lambda: bench.daemon.accounts.recent[0].basis == basis)
         bench.flush()
         (block,) = blocks(store)
-        return block.estimated, block.regulation_usd, block.energy_usd
+        return block.estimated, block.regulation_money, block.energy_money
 
     assert blocks(store)[0].on_built_in_prices
     assert settled_on("live") == pytest.approx((True, 0.9, -1.8))
@@ -58,7 +58,10 @@ def test_after_a_restart_live_prices_do_not_give_way_to_built_in_ones(store):
     follow(bench, 1, 3600)
     settle_again(bench, Prices({"energy_da": prices().series["energy_da"]}, prices(45).series))
     settle_again(awarded(store, bench.now), Prices({"energy_da": prices().series["energy_da"]}))
-    assert (blocks(store)[0].basis, blocks(store)[0].regulation_usd) == ("live", pytest.approx(0.9))
+    assert (blocks(store)[0].basis, blocks(store)[0].regulation_money) == (
+        "live",
+        pytest.approx(0.9),
+    )
 
 
 def test_a_series_that_stops_is_a_problem_until_it_is_posted_again(store, mock):

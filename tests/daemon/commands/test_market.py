@@ -11,8 +11,8 @@ from regfleet.controllers.settings import Bidding
 from regfleet.errors import SolveError
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import Prices, Series
-from regfleet.models.market.rules import Market
 from tests.support.bench import NOON, Bench, QuickSolver, battery, memory_store
+from tests.support.core import market_with
 from tests.support.depot import Depot, car
 
 TOMORROW, NEXT_HOUR = f"day-ahead-{NOON + 12 * 3600:.0f}", f"hour-ahead-{NOON + 3600:.0f}"
@@ -148,7 +148,7 @@ def test_a_second_pause_prolongs_the_first_but_never_cuts_it_short():
 def test_a_pause_says_what_it_costs_in_firm_offers_and_awards():
     hours = NOON + 3600 * np.arange(-24, 24.0)
     known = Prices({"capability": Series(hours, hours + 3600, np.full(48, 500.0))}, built_in=True)
-    bench = selling(rules=Market(mileage="none"), known=known).bench
+    bench = selling(rules=market_with(mileage="none"), known=known).bench
     assert "Nothing that is firm" in bench.command("pause", minutes=1)["detail"]
     bench.now += 900  # 13:00 is now firm at 8 kW, and 14:00 is not
     assert "8 kW are firm or awarded until Tue 13:30" in (said := pause(bench, minutes=75))

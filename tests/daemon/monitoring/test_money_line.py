@@ -13,6 +13,6 @@ from regfleet.cli.status_screen import _earnings
     ],
 )
 def test_the_money_line_of_the_status_adds_up_as_it_reads(energy_usd, line):
-    parts = {"regulation_usd": 5.0, "energy_usd": energy_usd, "wear_usd": 1.0}
-    money = SimpleNamespace(**parts, net_usd=4.0 - energy_usd, estimated_blocks=0)
-    assert _earnings(money, built_in=False, practice=False) == line
+    parts = {"regulation_money": 5.0, "energy_money": energy_usd, "wear_money": 1.0}
+    money = SimpleNamespace(**parts, net_money=4.0 - energy_usd, estimated_blocks=0)
+    assert _earnings(money, "USD", built_in=False, practice=False) == line

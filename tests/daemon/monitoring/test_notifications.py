@@ -239,10 +239,10 @@ def test_the_summary_comes_once_a_market_day_also_across_restarts():
     assert desk.wait(HOUR_S - 60, 60) == []
     assert desk.wait(300, 60) == ["regfleet summary of 2025-06-10"]
     (block,) = desk.daemon.accounts.recent
-    assert block.regulation_usd == pytest.approx(5 * block.score)  # 10 kW at $500 a MW
+    assert block.regulation_money == pytest.approx(5 * block.score)  # 10 kW at $500 a MW
     span, pay, score, drivers = desk.last.body.splitlines()
     assert span == "From Mon 14:00 to Tue 14:00, America/New_York time."
-    assert pay.startswith(f"Pay: ${block.regulation_usd:.2f} for regulation.")
+    assert pay.startswith(f"Pay: ${block.regulation_money:.2f} for regulation.")
     assert block.score > 0.9
     assert score.startswith(f"Score: {block.score:.3f}")
     assert drivers.endswith("no stay ended.")

@@ -70,7 +70,7 @@ def test_an_offer_that_waits_for_its_award_is_shown_though_not_followed():
 
 def test_a_bound_block_gives_the_day_ahead_reason_and_an_old_offer_none():
     bench, start = selling(), NOON + 11 * HOUR
-    gate, book = Market().hour_ahead_gate(start), bench.daemon.aggregator.book
+    gate, book = Market().firm_gate(start), bench.daemon.aggregator.book
 
     def why(kw, **fields):
         book.add(Offer(gate, (Interval(start, start + HOUR, 0, kw, kw),), **fields))

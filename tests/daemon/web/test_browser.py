@@ -8,6 +8,7 @@ from regfleet.daemon.monitoring.problems import Finding
 from regfleet.demo.broker import free_port
 from tests.support.bench import Bench, memory_store
 from tests.support.cars import leave_short
+from tests.support.earning import earned_euros
 from tests.support.page import (
     HTML_ID,
     count,
@@ -39,6 +40,16 @@ def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
         assert count(browser, "#offers rect.awarded") == 2
         loaded = browser.execute_script("return performance.getEntriesByType('resource')")
         assert {entry["name"].startswith(url) for entry in loaded} == {True}
+        assert browser.get_log("browser") == []
+
+
+@pytest.mark.parametrize("view", ["now", "plan", "day?date=2025-06-10"])
+def test_money_is_in_the_markets_currency(browser, store, view):
+    with served(earned_euros(store)) as url:
+        browser.get(f"{url}#{view}")
+        shown = browser.find_element("tag name", "body")
+        eventually(lambda: "€1.20" in shown.text, "the pay")
+        assert "$" not in shown.text
         assert browser.get_log("browser") == []
 
 

@@ -33,7 +33,7 @@ def test_a_past_day_is_read_from_the_store_by_a_daemon_that_never_saw_it(store):
     assert standings == [None, "awarded", "awarded", "planned"]
     assert day["blocks"][23]["reason"] == "few_devices"
     assert day["blocks"][12]["score"] == settled[0].score
-    assert day["earnings"]["regulation_usd"] == sum(block.regulation_usd for block in settled) > 0
+    assert day["earnings"]["regulation_usd"] == sum(block.regulation_money for block in settled) > 0
     assert day["built_in_prices"]
     [stay] = day["stays"]["listed"]
     assert (stay["gateway"], stay["id"], day["stays"]["left_short"]) == ("homes", "car", 1)

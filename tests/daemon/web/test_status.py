@@ -198,6 +198,6 @@ def test_a_settled_block_shows_its_score_and_pay():
     while bench.now < NOON + 3700:
         bench.follow("a", 0.2)
     view = overview(bench)
-    [block] = [block for block in view.blocks if block.regulation_usd is not None]
+    [block] = [block for block in view.blocks if block.regulation_money is not None]
     assert (block.start, block.held.up_kw, block.score) == (NOON, 10, view.rolling_score)
-    assert block.regulation_usd == view.today.regulation_usd > 0
+    assert block.regulation_money == view.today.regulation_money > 0

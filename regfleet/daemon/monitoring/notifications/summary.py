@@ -8,6 +8,7 @@ from regfleet.daemon.monitoring.notifications.wording import Notice, inert
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.arrays import DAY_S
+from regfleet.models.market.currency import amount
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, weighted_score
 
@@ -35,7 +36,7 @@ def summary_of(
     since, until = period
     lines = [
         f"From {when(since, market.zone)} to {when(until, market.zone)}, {market.timezone} time.",
-        *_pay(blocks),
+        *_pay(blocks, market.currency),
         _score(blocks, status.rolling_score),
         _drivers(status.drivers),
     ]
@@ -44,15 +45,14 @@ def summary_of(
     return Notice(f"summary of {market.day_of(until)}", "\n".join(lines), "info")
 
 
-def _pay(blocks: Sequence[Settled]) -> Iterator[str]:
+def _pay(blocks: Sequence[Settled], currency: str) -> Iterator[str]:
     if not blocks:
         yield "Pay: no block was settled."
         return
     money = Earnings.of(blocks)
-    yield (
-        f"Pay: {_usd(money.regulation_usd)} for regulation. Energy cost {_usd(money.energy_usd)}"
-        f" and wear {_usd(money.wear_usd)}, which leaves {_usd(money.net_usd)}."
-    )
+    parts = money.regulation_money, money.energy_money, money.wear_money, money.net_money
+    pay, energy, wear, net = (amount(part, currency) for part in parts)
+    yield f"Pay: {pay} for regulation. Energy cost {energy} and wear {wear}, which leaves {net}."
     built_in = sum(block.on_built_in_prices for block in blocks)
     if built_in:
         yield f"Not real money: {built_in} of {len(blocks)} blocks rest on built-in prices."
@@ -80,7 +80,3 @@ def _drivers(drivers: DriversStatus) -> str:
         f"{head}, by estimate: {day.left_short:,} of {day.stays:,} left short{who},"
         f" and {day.estimated_undelivered_kwh:,.1f} kWh undelivered."
     )
-
-
-def _usd(amount: float) -> str:
-    return f"{'-' if round(amount, 2) < 0 else ''}${abs(amount):,.2f}"

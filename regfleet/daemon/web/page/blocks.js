@@ -1,7 +1,7 @@
 // A day's blocks as a chart and a table, and the view of today's and tomorrow's.
 
 import { drawOffers } from "./charts.js";
-import { byId, capacity, capitalised, element, fill, localTime, score, usd, when, whole } from "./dom.js";
+import { amount, byId, capacity, capitalised, element, fill, localTime, money, score, when, whole } from "./dom.js";
 
 const SERIES = {
   energy_da: "energy", energy_rt: "energy", capability: "regulation capability",
@@ -16,7 +16,7 @@ export function markPrices(id, { practice }, builtIn, text = "On built-in prices
 
 export function gateLine({ stage, start, end, opens, closes }, status) {
   const at = when(status);
-  const span = stage === "day-ahead" ? dayName((start + end) / 2, status.timezone) : at(start);
+  const span = end - start > 12 * 3600 ? dayName((start + end) / 2, status.timezone) : at(start);
   const minutes = whole(Math.ceil((closes - status.now) / 60));
   const times = opens <= status.now
     ? `open since ${at(opens)}, closes ${at(closes)}, in ${minutes} min`
@@ -33,18 +33,22 @@ const COLUMNS = Object.entries({
   "kW up / down": (block) => (block.capacity ? capacity(block.capacity) : ""),
   "Day-ahead": (block) => (block.day_ahead ? capacity(block.day_ahead) : ""),
   "Score": (block) => (block.score === null ? "" : score(block.score)),
-  "Pay": (block) => (block.regulation_usd || block.score !== null ? usd(block.regulation_usd) : ""),
+  "Pay": (block, status) => {
+    const pay = amount(status, block, "regulation");
+    return pay || block.score !== null ? money(status)(pay) : "";
+  },
   "Why": (block) => block.why,
 });
 
 // Neighbours that read the same are one row, unless they were scored or one is the present.
-function runs(blocks, { now, pause }) {
+function runs(blocks, status) {
+  const { now, pause } = status;
   const found = [];
   for (const block of blocks) {
     const sold = block.capacity?.up_kw + block.capacity?.down_kw > 0;
     const paused = pause && sold && block.end > now && block.start < (pause.until ?? Infinity);
     const why = paused ? `Not followed while paused. ${block.why}`.trim() : block.why;
-    const cells = COLUMNS.map(([, text]) => text({ ...block, why }));
+    const cells = COLUMNS.map(([, text]) => text({ ...block, why }, status));
     const present = block.start <= now && now < block.end;
     const key = present || block.score !== null ? block.start : cells.join("\n");
     if (found.at(-1)?.key === key) found.at(-1).end = block.end;

@@ -2,7 +2,7 @@
 
 import { markPrices, showBlocks } from "./blocks.js";
 import {
-  NONE, address, byId, counted, either, fill, kwh, localTime, pointTo, row, score, usd, whole,
+  NONE, address, amount, byId, counted, either, fill, kwh, localTime, money, pointTo, row, score, whole,
 } from "./dom.js";
 import { commandRows } from "./now.js";
 
@@ -23,13 +23,14 @@ function showPicker(date, last) {
 
 function showFigures({ earnings, score: scored, blocks, stays, built_in_prices: builtIn }, status) {
   const waiting = earnings.estimated_blocks;
-  const settled = blocks.some((block) => block.regulation_usd !== null);
+  const settled = blocks.some((block) => amount(status, block, "regulation") !== null);
+  const said = (name, sign = 1) => money(status)(sign * amount(status, earnings, name));
   markPrices("day-prices", status, builtIn, "This day's money rests on built-in prices");
-  fill("day-pay", settled ? usd(earnings.regulation_usd) : NONE);
+  fill("day-pay", settled ? said("regulation") : NONE);
   const estimated = waiting ? `Estimated for ${counted(waiting, "block")}` : "At published prices";
   fill("day-pay-note", settled ? estimated : "No block was settled");
-  fill("day-net", settled ? usd(earnings.net_usd) : NONE);
-  fill("day-net-note", settled ? `Energy ${usd(-earnings.energy_usd)}, wear ${usd(-earnings.wear_usd)}` : "");
+  fill("day-net", settled ? said("net") : NONE);
+  fill("day-net-note", settled ? `Energy ${said("energy", -1)}, wear ${said("wear", -1)}` : "");
   fill("day-score", score(scored));
   fill("day-score-note", `${counted(blocks.filter((block) => block.score !== null).length, "block")} scored`);
   fill("day-count", whole(stays.count));

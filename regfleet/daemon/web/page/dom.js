@@ -7,7 +7,9 @@ export const byId = (id) => document.getElementById(id);
 const format = (options) => new Intl.NumberFormat("en-US", { signDisplay: "negative", ...options }).format;
 export const whole = format({ maximumFractionDigits: 0 });
 export const tenths = format({ minimumFractionDigits: 1, maximumFractionDigits: 1 });
-export const usd = format({ style: "currency", currency: "USD" });
+export const money = ({ currency }) => format({ style: "currency", currency });
+// The key of an amount ends in its currency, as `net_eur` does.
+export const amount = ({ currency }, record, name) => record[`${name}_${currency.toLowerCase()}`];
 export const percent = format({ style: "percent", minimumFractionDigits: 2 });
 export const kw = (value) => `${(Math.abs(value) < 100 ? tenths : whole)(value)} kW`;
 export const score = (value) => value?.toFixed(3) ?? NONE;

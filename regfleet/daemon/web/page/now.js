@@ -3,8 +3,8 @@
 import { gateLine, markPrices } from "./blocks.js";
 import { drawOffers, drawTrace } from "./charts.js";
 import {
-  NONE, address, byId, capacity, capitalised, counted, deviceLink, either, element, fill, kw, link,
-  localTime, percent, row, score, tenths, usd, when, whole, words,
+  NONE, address, amount, byId, capacity, capitalised, counted, deviceLink, either, element, fill, kw, link,
+  localTime, money, percent, row, score, tenths, when, whole, words,
 } from "./dom.js";
 
 function showTiles({ tick, thresholds, today, ...status }) {
@@ -17,8 +17,9 @@ function showTiles({ tick, thresholds, today, ...status }) {
   const tone = status.score < thresholds.qualify ? "fault" : status.score < thresholds.floor ? "warning" : "ok";
   byId("score").className = status.score === null ? "figure" : `figure ${tone}`;
   fill("rolling", `Rolling ${score(status.rolling_score)}, aiming above ${thresholds.floor}`);
-  fill("pay", usd(today.regulation_usd));
-  fill("net", `${usd(today.net_usd)} after energy and wear`);
+  const said = (name) => money(status)(amount(status, today, name));
+  fill("pay", said("regulation"));
+  fill("net", `${said("net")} after energy and wear`);
   markPrices("pay-prices", status, status.built_in_prices.today);
 }
 
@@ -36,7 +37,7 @@ function showCapacity({ blocks, now, tick, pause }) {
 function showMoney({ today, week, built_in_prices: builtIn, ...status }) {
   const parts = [["Regulation", 1], ["Energy", -1], ["Wear", -1], ["Net", 1]];
   fill("earnings", ...parts.map(([name, sign]) =>
-    row([name, ...[today, week].map((period) => usd(sign * period[`${name.toLowerCase()}_usd`]))])));
+    row([name, ...[today, week].map((period) => money(status)(sign * amount(status, period, name.toLowerCase())))])));
   const waiting = week.estimated_blocks;
   fill("estimated", waiting ? `Estimated for ${counted(waiting, "block")} with no published price.` : "");
   markPrices("earnings-prices", status, builtIn.week);

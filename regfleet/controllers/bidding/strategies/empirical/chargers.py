@@ -47,13 +47,14 @@ def broken_off(forecast: Forecast, baseline: Linear, lp: LinearProgram) -> Linea
 def whole_steps(forecast: Forecast, up: Linear, down: Linear, lp: LinearProgram) -> Linear:
     """Make the first block's offer tradable. Returns whether it sells anything, as 1 or 0."""
     market, unit_kw, sells = forecast.market, forecast.unit_kw, lp.variable((), 0, 1, whole=True)
-    offers = [(up[0], forecast.most_up_kw[0]), (down[0], forecast.most_down_kw[0])]
-    for offer, most_kw in offers[: 1 if market.symmetric else 2]:
-        lp.require(offer <= sells * (most_kw / unit_kw))
-        if market.step_kw:
-            lp.require(offer.equals(lp.variable((), whole=True) * (market.step_kw / unit_kw)))
-        if market.symmetric:
-            lp.require(offer >= sells * (market.minimum_kw / unit_kw))
+    for product in market.products:
+        down_only = product.direction == "down"
+        offer, most_kw = (down, forecast.most_down_kw) if down_only else (up, forecast.most_up_kw)
+        lp.require(offer[0] <= sells * (most_kw[0] / unit_kw))
+        if product.step_kw:
+            lp.require(offer[0].equals(lp.variable((), whole=True) * (product.step_kw / unit_kw)))
+        if len(market.products) == 1:
+            lp.require(offer[0] >= sells * (product.minimum_kw / unit_kw))
     return sells
 
 

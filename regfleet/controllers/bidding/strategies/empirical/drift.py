@@ -58,7 +58,7 @@ def energy_limit(
     """
     market, edges = forecast.market, forecast.edges
     runs, slots = first_block.mileage.shape
-    gate_slots = round(60 * (market.offer_close_minutes + market.solve_lead_minutes) / SLOT_S)
+    gate_slots = round(market.firm_lead_s / SLOT_S)
 
     # A later block inherits the drift since its gate. Older drift is undone by its own baseline.
     later = forecast.request.history.paths(runs, gate_slots + slots, forecast.rng).levels

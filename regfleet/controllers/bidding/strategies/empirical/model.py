@@ -168,7 +168,7 @@ class ProfitModel:
         )
         if day_ahead or not up[0] + down[0]:
             return Plan(baseline, up, down)
-        if self.in_steps and (step_kw := forecast.market.step_kw):
+        if self.in_steps and (step_kw := max(p.step_kw for p in forecast.market.products)):
             # Rounding down after a slight cut would cost a whole step.
             steps = max(up[0], down[0]) / step_kw
             share = round(share * steps) / max(round(steps), 1)

@@ -16,7 +16,7 @@ _FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
 def day_ahead(forecast: Forecast) -> Plan:
     limit_s, model = forecast.bidding.time_limit_s / 2, ProfitModel(forecast)
     expected = model.solve(limit_s)
-    if not forecast.most_up_kw.any():
+    if not forecast.regulates:
         return expected
     dear = model.solve(limit_s, _PRICE_UPSIDE)
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
@@ -25,8 +25,12 @@ def day_ahead(forecast: Forecast) -> Plan:
         low_kw, high_kw = forecast.power_limits_kw()
         range_kw = (_FLEET_UPSIDE * high_kw - low_kw) * (forecast.best_pay_per_kwh > 0)
         up_kw, down_kw = (np.maximum(kw, _FLEET_UPSIDE * range_kw / 2) for kw in (up_kw, down_kw))
-    if step_kw := forecast.market.step_kw:
-        up_kw, down_kw = (np.ceil(kw / step_kw - 1e-3) * step_kw for kw in (up_kw, down_kw))
+    up_kw, down_kw = (
+        np.ceil(kw / product.step_kw - 1e-3) * product.step_kw
+        if product and product.step_kw
+        else kw
+        for kw, product in zip((up_kw, down_kw), forecast.market.sides, strict=True)
+    )
     capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
     up_kw, down_kw = forecast.within_sum(*capped_kw)
     if forecast.within_ratings:  # the baseline is bought, so it is not moved for a mere upside

@@ -19,7 +19,7 @@ class PaperStrategy(Strategy):
     def plan(self, forecast: Forecast) -> Plan:
         from regfleet.controllers.bidding.strategies.paper import day_ahead, hour_ahead
 
-        if forecast.request.gate.stage == "day-ahead":
+        if not forecast.firm:
             return day_ahead.plan(forecast)
         return hour_ahead.plan(forecast, self.margins)
 

@@ -98,7 +98,7 @@ def estimate(forecast: Forecast, start_kwh: Floats) -> Uncertainty:
 def _running_means(forecast: Forecast) -> tuple[Floats, Floats, Floats]:
     """Slots to each checkpoint, and the mean up and down signal to there in each past block."""
     history = forecast.request.history
-    slots = round(forecast.market.block_s / SLOT_S)
+    slots = round((forecast.edges[1] - forecast.starts[0]) / SLOT_S)
     counts = np.unique(np.ceil(np.arange(1, _CHECKPOINTS + 1) * slots / _CHECKPOINTS)).astype(int)
     levels = history.windows(np.arange(0, len(history.slots), slots), slots).levels
     up, down = (side.mean(axis=2).cumsum(axis=1)[:, counts - 1] / counts for side in sides(levels))

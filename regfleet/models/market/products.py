@@ -1,0 +1,56 @@
+"""What a market buys, and what we hold of it."""
+
+from typing import Annotated, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+from msgspec.structs import replace
+
+from regfleet.models.arrays import Floats
+
+Name = Annotated[str, Meta(pattern=r"^[a-z][a-z0-9-]{0,39}\Z")]  # it goes into topics and files
+Kilowatts = Annotated[float, Meta(ge=0, le=1e6)]
+Mileage = Literal["ratio-to-rega", "miles", "ratio-to-history", "none"]
+
+
+class Product(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Capacity that follows the market's signal, sold by the block."""
+
+    name: Name = "regulation"
+    direction: Literal["both", "up", "down"] = "both"
+    minimum_kw: Kilowatts = 0.0
+    step_kw: Kilowatts = 0.0
+    mileage: Mileage = "ratio-to-history"  # how it is paid for moving
+
+    def kw_of(self, up_kw: float, down_kw: float) -> float:
+        """Its part in some capacity."""
+        return {"both": min(up_kw, down_kw), "up": up_kw, "down": down_kw}[self.direction]
+
+    def tradable_kw(self, offer_kw: Floats) -> Floats:
+        """Rounded down to a whole step, and to nothing under the minimum."""
+        step_kw = self.step_kw or 0.001
+        whole_kw = np.round(np.floor(offer_kw / step_kw + 1e-4) * step_kw, 6)
+        return np.where(whole_kw >= self.minimum_kw, whole_kw, 0.0)
+
+
+class Step(msgspec.Struct, frozen=True):
+    """Each step of a bid adds its capacity at its price, for a MW and an hour."""
+
+    kw: float
+    price: float | None = None  # it takes any
+
+
+class Position(msgspec.Struct, frozen=True):
+    """One product in one block."""
+
+    product: str
+    bids: tuple[Step, ...] = ()
+    awarded_kw: float | None = None  # until the market has answered
+    price: float | None = None  # at which it cleared, where that is known
+
+
+def clear(position: Position, price: float | None = None) -> Position:
+    """As a market would, whose price we are too small to move. With none, unpriced steps win."""
+    won = (s for s in position.bids if s.price is None or (price is not None and s.price <= price))
+    return replace(position, awarded_kw=sum((step.kw for step in won), 0.0), price=price)
