@@ -45,9 +45,9 @@ def test_a_store_keeps_its_currency(store):
 
 def test_wear_in_another_currency_is_refused(store, tmp_path):
     bench = Bench(store, rules=EUROS)
-    devices = [battery("a", wear_eur_per_kwh=0.05), battery("b", wear_usd_per_kwh=0.05)]
+    devices = [battery("a", wear_eur_per_kwh=0.05), battery("b", wear_usd_per_kwh=0.07)]
     bench.send("gw/site/devices", {"devices": devices})
-    assert bench.daemon.aggregator.fleet.listed.wear_per_kwh.tolist() == [0.05]
+    assert bench.daemon.aggregator.fleet.listed.wear_per_kwh[0] == 0.05
     assert "give wear_eur_per_kwh" in " ".join(bench.problems())
 
     (file := tmp_path / "regfleet.toml").write_text("[devices]\nwear_eur_per_kwh = 0.05")

@@ -156,8 +156,11 @@ class Bench:
         self.report(gateway, {id_: share * kw for id_, kw in self.setpoints(gateway).items()})
 
     def bid(self):
+        asyncio.run(self.bidding())
+
+    async def bidding(self):
         before = {topic: len(sent) for topic, sent in self.bus.sent.items()}
-        asyncio.run(self.daemon.bid())
+        await self.daemon.bid()
         for topic, sent in list(self.bus.sent.items()):
             if self.echoes and self.bus.connected and "/offer/" in topic:
                 for offer in sent[max(before.get(topic, 0) - 1, 0) :]:

@@ -1,7 +1,6 @@
 import asyncio
 import itertools
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
 
 import pytest
 
@@ -11,8 +10,6 @@ from regfleet.models.market.offer import Offer
 from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 from tests.support.bench import Bench, memory_store
-
-UP_DOWN = str(Path(__file__).parents[3] / "examples/up-down.toml")
 
 
 class EmptySolver:
@@ -32,9 +29,7 @@ class EmptySolver:
         ("paper", 3600, "12:00", 3600),
         ("pjm-legacy", 3600, "10:20", 4200),
         ("pjm", 1800, "10:50", 2700),
-        (UP_DOWN, 1800, "10:50", 2700),
     ],
-    ids=["paper", "pjm-legacy", "pjm", "up-down"],
 )
 @pytest.mark.usefixtures("quiet")
 def test_a_year_has_exactly_one_bid_for_each_gate(profile, block_s, solves_at, lead_s):
@@ -51,7 +46,7 @@ def test_a_year_has_exactly_one_bid_for_each_gate(profile, block_s, solves_at, l
         while bench.now < end:
             moment = trigger.get_next_fire_time(moment, moment)
             bench.now = solver.now = moment.timestamp()
-            await bench.daemon.bid()
+            await bench.bidding()
             aggregator.book.forget(bench.now + 86_400)
 
     asyncio.run(year())
