@@ -59,7 +59,7 @@ def per_period(devices: int, gateways: int, periods: int) -> dict[str, float]:
 
         return run
 
-    crowd = Crowd(theirs, devices, gateways, now)
+    crowd = Crowd(theirs, devices, gateways, now, told=True)
     with (
         tempfile.TemporaryDirectory() as folder,
         open_store(config := Config(state_dir=folder, practice=True)) as store,

@@ -7,7 +7,8 @@ from msgspec import Raw
 
 from regfleet import protocol
 from regfleet.gateways.link import Link
-from regfleet.models.arrays import HOUR_S
+from regfleet.models.arrays import DAY_S, HOUR_S
+from regfleet.models.fleet.drivers.model import MEMORY_STAYS
 from regfleet.protocol import Award, Device, DeviceList, Setpoints, Telemetry, Topics
 from regfleet.transport import Bus, Message
 
@@ -69,19 +70,20 @@ class Home:
 class Crowd:
     """The vehicles of `benchmarks.fleets`: four in five are slow AC chargers.
 
-    Each leaves when it said that it would. If they left early and short, the daemon would rightly
-    stop trusting them, and charge them all at once.
+    Each stays as long as in its `history`, and says so if the daemon is to be `told`. If they left
+    early and short, the daemon would rightly stop trusting them, and charge them all at once.
     """
 
-    def __init__(self, bus: Bus, devices: int, gateways: int, now: float) -> None:
-        self.devices, self.swaps = devices, 0
+    def __init__(self, bus: Bus, devices: int, gateways: int, now: float, *, told: bool) -> None:
+        self.devices, self.swaps, self._told = devices, 0, told
+        self._departures: dict[protocol.Id, float] = {}
         self._rng, self._numbers = np.random.default_rng(0), itertools.count()
         self._by_topic = {
             TOPICS("gw", name, "setpoints"): self._depot(bus, name, devices // gateways, now)
             for name in (f"depot-{number}" for number in range(gateways))
         }
         self.depots = list(self._by_topic.values())
-        self._next_out = {depot: _next_out(depot) for depot in self.depots}
+        self._next_out = {depot: self._first_out(depot) for depot in self.depots}
 
     def award(self, now: float) -> Award:
         """One that the fleet can follow, so that the load does not depend on the bids."""
@@ -96,7 +98,7 @@ class Crowd:
         if departure <= now:
             depot.vehicles[row], depot.energy_kwh[row] = self._vehicle(now, STAY_S)
             depot.announce()
-            self._next_out[depot] = _next_out(depot)
+            self._next_out[depot] = self._first_out(depot)
             self.swaps += 1
         depot.report(now)
 
@@ -108,17 +110,32 @@ class Crowd:
     def _vehicle(self, now: float, left_s: float) -> tuple[Device, float]:
         """With its energy, which is as far along as its stay."""
         rating_kw, slow = (3.3, 6.6)[self._rng.integers(2)], self._rng.random() < 0.8
+        number = next(self._numbers)
+        self._departures[f"ev-{number:06}"] = round(now + left_s)
         vehicle = Device(
-            f"ev-{next(self._numbers):06}",
+            f"ev-{number:06}",
             rating_kw,
             rating_kw,
             capacity_kwh=CAPACITY_KWH,
             arrival=round(now + left_s - STAY_S),
-            departure=round(now + left_s),
+            departure=round(now + left_s) if self._told else None,
+            vehicle=True,
+            driver=None if self._told else number % self.devices,
             **({"min_charge_kw": 1.44, "step_kw": 0.24, "min_interval_s": 5.0} if slow else {}),
         )
         return vehicle, TARGET_KWH - float(self._rng.uniform(6, 16) * left_s / STAY_S)
 
+    def _first_out(self, depot: Depot | Home) -> tuple[float, int]:
+        return min((self._departures[car.id], row) for row, car in enumerate(depot.vehicles))
 
-def _next_out(depot: Depot | Home) -> tuple[float, int]:
-    return min((vehicle.departure, row) for row, vehicle in enumerate(depot.vehicles))
+
+def history(drivers: int, now: float) -> str:
+    """A table of as many past stays as the daemon remembers."""
+    rng, rows = np.random.default_rng(1), np.arange(MEMORY_STAYS)
+    arrival = now - STAY_S - rng.uniform(HOUR_S, 28 * DAY_S, len(rows))
+    columns = arrival.round(), (arrival + STAY_S).round(), rng.uniform(6, 16, len(rows)).round(2)
+    lines = (
+        f"{a:.0f},{d:.0f},{kwh},6.6,{n}"
+        for a, d, kwh, n in zip(*columns, rows % drivers, strict=True)
+    )
+    return "\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *lines])

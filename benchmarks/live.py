@@ -4,13 +4,14 @@ import argparse
 import asyncio
 import math
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import costs, rig
-from benchmarks.crowd import PERIOD_S
+from benchmarks.crowd import PERIOD_S, history
 from benchmarks.load import Load, Period
 from benchmarks.phase import Phase, check_followed, drive, polled, refusals
 from benchmarks.row import HEADING, Row, duration
@@ -25,9 +26,9 @@ PARTS = ("fleet", "costs")
 
 async def _fleet(periods: int, folder: Path) -> list[Row]:
     with rig.mosquitto() as broker:
-        load, port = Load(broker, DEVICES, GATEWAYS), free_port()
+        load, port = Load(broker, DEVICES, GATEWAYS, told=False), free_port()
         async with load.open():
-            with rig.daemon(broker, port, folder) as pid:
+            with rig.daemon(broker, port, folder, history(DEVICES, time.time())) as pid:
                 if not await load.warm_up():
                     raise RuntimeError("the daemon never answered every gateway")
                 before, swaps = await asyncio.to_thread(rig.totals, port), load.crowd.swaps
@@ -82,12 +83,12 @@ def _resource_rows(
     ours: Phase, bare: Phase, kept: list[Period], daemon_mb: float, solver_mb: float
 ) -> Iterator[Row]:
     yield Row(
-        "Peak resident memory",
+        "Peak resident memory, with every departure unknown",
         f"Daemon {daemon_mb:.0f} MB, solver process {solver_mb:.0f} MB",
         "",
         f"{daemon_mb + solver_mb:.0f} MB together",
-        "Under 500 MB together",
-        daemon_mb + solver_mb < 500,
+        "Under 750 MB together",
+        daemon_mb + solver_mb < 750,
     )
     payloads = (payload for period in kept for payload in period.payloads.values())
     named = sum(len(protocol.decode(p, protocol.Setpoints).power_kw) for p in payloads) / len(kept)

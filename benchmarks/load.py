@@ -42,9 +42,9 @@ class Period:
 class Load:
     """The gateways share one connection, and their reports are spread evenly over the period."""
 
-    def __init__(self, broker: Broker, devices: int, gateways: int) -> None:
+    def __init__(self, broker: Broker, devices: int, gateways: int, *, told: bool = True) -> None:
         self._market, self._gateways = MqttBus(broker), MqttBus(broker)
-        self.crowd = Crowd(self._gateways, devices, gateways, time.time())
+        self.crowd = Crowd(self._gateways, devices, gateways, time.time(), told=told)
         self._signal = cycle(generate_signal("regd", 1, 1).value.tolist())
         self._period = Period()
         self.replayed = False

@@ -19,6 +19,7 @@ from regfleet.transport import Broker
 _MARKET = "block_minutes = 5\nsettlement_minutes = 5\n"
 _CONFIG = 'market = "market.toml"\nstate_dir = "state"\npractice = true\n[signal]\nkind = "regd"\n'
 _LIMITS = "[limits]\ngateways = 100_000\n"
+_DRIVERS = '[drivers]\nhistory = "stays.csv"\n'
 _MOSQUITTO = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
 
 
@@ -30,9 +31,12 @@ def mosquitto() -> contextlib.AbstractContextManager[Broker]:
     return child_broker([program, "-c"], f"listener {port} {LOOPBACK}\n{_MOSQUITTO}", port)
 
 
-def daemon(broker: Broker, http_port: int, folder: Path) -> contextlib.AbstractContextManager[int]:
+def daemon(
+    broker: Broker, http_port: int, folder: Path, stays: str = ""
+) -> contextlib.AbstractContextManager[int]:
     (folder / "market.toml").write_text(_MARKET)
-    (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS)
+    (folder / "stays.csv").write_text(stays)
+    (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS + _DRIVERS * bool(stays))
     flags = ["--config", folder / "regfleet.toml", "--broker", broker, "--http-port", http_port]
     return child(folder / "daemon.log", sys.executable, "-m", "regfleet", "run", *flags)
 

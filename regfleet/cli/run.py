@@ -14,6 +14,7 @@ from regfleet.cli.process import (
     hold_hang_ups,
     run_until_stopped,
 )
+from regfleet.daemon.host.allocator import return_large_blocks
 from regfleet.daemon.service import run_service
 from regfleet.daemon.standby.failover import run_with_failover
 from regfleet.daemon.startup.preflight import check
@@ -40,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
     if args.check:
         return _check(args)
     hold_hang_ups()
+    return_large_blocks()
     reloader = Reloader(config_from(args), partial(read_config, args))
     load_kernels(Path(reloader.config.state_dir, KERNELS))
     serve = run_with_failover if reloader.config.shares_store else run_service

@@ -89,10 +89,12 @@ class Table(Generic[R]):
         self._raw[rows] = _blank(self.kind)
 
     def resize(self, count: int) -> None:
-        """Views of its columns do not outlast this. Rows that were cut off must have been blank."""
-        room = self._room
+        """Views of its columns do not outlast this."""
+        room, length = self._room, len(self)
         if count > len(room):
-            room = np.append(self._raw, _blank(self.kind).repeat(count - len(self) + count // 4))
+            room = np.empty(2 * count, room.dtype)  # which takes no memory until it is written to
+            room[:length] = self._raw
+        room[length:count] = _blank(self.kind)
         Table.__init__(self, room[:count], room)
 
     def row(self, row: int) -> R:

@@ -28,7 +28,7 @@ class Solver(Protocol):
 
 
 class ProcessSolver:
-    """Keeps one worker, so that cvxpy is imported once, until it hangs, dies or grows old."""
+    """Keeps one worker, so that its libraries load once, until it hangs, dies or grows old."""
 
     def __init__(self, command: Sequence[str] = WORKER) -> None:
         self._command = command

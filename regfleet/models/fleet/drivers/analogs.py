@@ -75,7 +75,8 @@ class Analogs:
         self._slopes = _slope(stated_h, log.stay_h), _slope(log.stated_kwh, log.need_kwh)
         trust, haste = Trust(), log.busy_share**2
         trust.departure, trust.need = (_RESTATED**slope for slope in self._slopes)
-        stays = self._likeness(log).copy(stay_h=log.stay_h, need_kwh=log.need_kwh, haste=haste)
+        stays = self._likeness(log)
+        stays.stay_h, stays.need_kwh, stays.haste = log.stay_h, log.need_kwh, haste
         by_driver = np.argsort(log.driver, kind="stable")
         self.trust, self.past = row_of(trust), stays.take(by_driver)
         self._drivers = log.driver[by_driver]
