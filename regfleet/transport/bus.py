@@ -9,6 +9,7 @@ from typing import Self
 
 import structlog
 
+from regfleet.backoff import backoff_s
 from regfleet.transport.broker import Broker
 from regfleet.transport.connection import FAILURES, Connection, cause_of
 from regfleet.transport.fetcher import Fetcher
@@ -106,7 +107,7 @@ class MqttBus:
             await task
 
     async def _stay_connected(self, filters: Mapping[str, int]) -> None:
-        nodes, delay_s = self._broker.nodes, RETRY_S[0]
+        nodes, failures = self._broker.nodes, 0
         causes: dict[Broker, str] = {}  # each is logged once an outage
         for node in itertools.cycle(nodes):
             while self._must_stay_away() and not self._closing.is_set():
@@ -121,16 +122,15 @@ class MqttBus:
                             await connection.drain_backlog()
                         await self._subscribe(connection, filters)
                         log.info("broker_connected", broker=str(node))
-                        delay_s, self.failure, causes = RETRY_S[0], None, {}
+                        failures, self.failure, causes = 0, None, {}
                         await self._serve(node, connection, filters)
             except* FAILURES as errors:
                 self.failure = cause_of(errors)
                 if self.failure != causes.get(node) and not self._closing.is_set():
                     log.warning("broker_unreachable", broker=str(node), cause=self.failure)
                 causes[node] = self.failure
-            self.refused = ()
-            await self._pause(delay_s / len(nodes))
-            delay_s = min(2 * delay_s, RETRY_S[1])
+            self.refused, failures = (), failures + 1
+            await self._pause(backoff_s(failures, *RETRY_S) / len(nodes))
 
     def _must_stay_away(self) -> bool:
         return bool(self._session) and not self._may_send()

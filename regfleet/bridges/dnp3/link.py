@@ -10,6 +10,7 @@ from math import inf
 import structlog
 from py1815.session import Session
 
+from regfleet.backoff import backoff_s
 from regfleet.bridges.dnp3.settings import LinkSettings
 from regfleet.bridges.dnp3.tls import bears, tls_context
 from regfleet.errors import InputError
@@ -56,7 +57,7 @@ class Link:
                 self._writer.transport.abort()
 
     async def keep_dialling(self) -> None:
-        (host, port), delay_s = self._settings.endpoint, RETRY_S[0]
+        (host, port), failures = self._settings.endpoint, 0
         while True:
             try:
                 context = tls_context(self._settings)
@@ -70,9 +71,8 @@ class Link:
             else:
                 await self._converse(*streams)
                 if self._answered_at > -inf:
-                    delay_s = RETRY_S[0]
-            await asyncio.sleep(delay_s)
-            delay_s = min(2 * delay_s, RETRY_S[1])
+                    failures = 0
+            await asyncio.sleep(backoff_s(failures := failures + 1, *RETRY_S))
 
     async def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # Python 3.11 logs an error for a handler that ends cancelled, as each does at a stop.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import structlog
 
+from regfleet.backoff import backoff_s
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.fallback import fallback
 from regfleet.daemon.bidding.delivery import Delivery
@@ -184,7 +185,7 @@ class Bidder:
         # Hour-ahead gates wait for a provisional offer, so it cannot take its time.
         if now < last_try and not (gate.provisional and attempt.failures >= PROVISIONAL_TRIES):
             log.warning("solve_failed", gate=gate.id, cause=failure)
-            pause_s = min(RETRY_S[0] * 2 ** (attempt.failures - 1), RETRY_S[1])
+            pause_s = backoff_s(attempt.failures, *RETRY_S)
             attempt.failure, attempt.retry_at = failure, min(now + pause_s, last_try)
             return None
         if (standing := self._replaces(gate)) and not gate.provisional and self._allowed(standing):

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Sequence
 
 import structlog
 
+from regfleet.backoff import backoff_s
 from regfleet.gateways.adapter import DeviceError, Reading, in_background
 from regfleet.gateways.modbus.connection import RefusedError, Unit
 from regfleet.gateways.modbus.registers import Assignment
@@ -88,13 +89,10 @@ class PolledBattery(ABC):
             return True
 
     async def keep_polling(self) -> None:
-        wait_s = POLL_S
+        failures = 0
         while True:
-            if answered := await self.poll():
-                wait_s = POLL_S
-            await asyncio.sleep(wait_s)
-            if not answered:
-                wait_s = min(2 * wait_s, SLOWEST_POLL_S)
+            failures = 0 if await self.poll() else failures + 1
+            await asyncio.sleep(backoff_s(failures, POLL_S, SLOWEST_POLL_S))
 
     def _forget_command(self) -> None:
         self._expected, self._commanded_kw, self._commanded_at = (), math.nan, -math.inf

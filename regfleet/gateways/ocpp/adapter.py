@@ -29,7 +29,7 @@ from regfleet.gateways.ocpp.proxies import Proxies
 from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings, Version
 from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
-from regfleet.gateways.ocpp.wire.rpc import Socket
+from regfleet.gateways.ocpp.wire.line import Socket
 from regfleet.gateways.settings import beside, read_settings
 from regfleet.readers.tables.text import quoted
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
 
+from regfleet.backoff import backoff_s
 from regfleet.gateways.adapter import DeviceError, in_background
 from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.settings import Version
@@ -18,7 +19,8 @@ from regfleet.gateways.ocpp.versions.dialect import HEARTBEAT_S, Dialect, Key
 from regfleet.gateways.ocpp.versions.v16 import Dialect16
 from regfleet.gateways.ocpp.versions.v21 import Dialect21
 from regfleet.gateways.ocpp.versions.v201 import Dialect201
-from regfleet.gateways.ocpp.wire.rpc import Rpc, Socket
+from regfleet.gateways.ocpp.wire.line import Socket
+from regfleet.gateways.ocpp.wire.rpc import Rpc
 
 DIALECTS: dict[Version, type[Dialect]] = {"1.6": Dialect16, "2.0.1": Dialect201, "2.1": Dialect21}
 BOOT_S = 3.0  # a station that merely reconnects sends no boot notification
@@ -134,7 +136,7 @@ class Connection:
             )
             last.unanswered = 0
         idle = connector.plugged(now) is False or connector.paused
-        wait_s = min(wanted_s * 2 ** min(last.unanswered, 6), LONGEST_INTERVAL_S)
+        wait_s = backoff_s(1 + min(last.unanswered, 6), wanted_s, LONGEST_INTERVAL_S)
         if idle or now - meter.heard < wanted_s + 2 * _TICK_S or abs(now - last.meter) < wait_s:
             return
         last.meter, last.unanswered = now, last.unanswered + 1

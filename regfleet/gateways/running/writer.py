@@ -5,6 +5,7 @@ import math
 
 import structlog
 
+from regfleet.backoff import backoff_s
 from regfleet.gateways.adapter import DeviceError, Endpoint
 
 RETRY_S = (2.0, 30.0)  # first and longest
@@ -92,7 +93,7 @@ class Writer:
 
     def _backing_off(self, now: float, power_kw: float) -> bool:
         """A device that refuses to charge may well discharge, so only that way has to wait."""
-        wait_s = min(RETRY_S[0] * 2 ** min(self._strikes - 1, 10), RETRY_S[1])
+        wait_s = backoff_s(self._strikes, *RETRY_S)
         same_way = _sign(power_kw) == _sign(self._failed_kw)
         return self._failures > 0 and same_way and abs(now - self._failed_at) < wait_s
 

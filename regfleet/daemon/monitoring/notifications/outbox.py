@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import msgspec
 import structlog
 
+from regfleet.backoff import backoff_s
 from regfleet.daemon.monitoring.notifications import UNANSWERED
 from regfleet.daemon.monitoring.notifications.destinations import Destination
 from regfleet.daemon.monitoring.notifications.wording import Notice, joined
@@ -30,8 +31,8 @@ class _Route:
     destination: Destination
     sending: asyncio.Task[None] | None = None
     failure: str | None = None
+    failures: int = 0  # in a row
     failed_at: float = 0.0
-    wait_s: float = 0.0
 
 
 class Outbox:
@@ -53,7 +54,7 @@ class Outbox:
         before, self._routes = self._routes, {}
         for destination in destinations:
             route = before.pop(destination.mark, None) or _Route(destination)
-            route.destination, route.wait_s = destination, 0.0
+            route.destination, route.failures = destination, 0
             self._routes[destination.mark] = route
         for route in before.values():
             if route.sending:
@@ -78,7 +79,8 @@ class Outbox:
         """Start the deliveries whose turn it is, and wait for none."""
         now = self._clock()
         for mark, route in self._routes.items():
-            ready = not route.sending and now - route.failed_at >= route.wait_s
+            wait_s = route.failures and backoff_s(route.failures, *RETRY_S)
+            ready = not route.sending and now - route.failed_at >= wait_s
             if ready and route.destination.service and self.backlogs[mark].notices:
                 route.sending = asyncio.create_task(self._send(route, self.backlogs[mark]))
                 self._tasks.add(route.sending)
@@ -104,9 +106,9 @@ class Outbox:
             route.sending = None
         if route.failure not in (None, UNANSWERED):
             route.failed_at = self._clock()
-            route.wait_s = min(max(2 * route.wait_s, RETRY_S[0]), RETRY_S[1])
+            route.failures += 1
         else:
             del backlog.notices[:taken]
-            backlog.dropped, route.wait_s = 0, 0.0
+            backlog.dropped, route.failures = 0, 0
             self._save()
             log.info("notification_sent", to=str(route.destination), title=notice.title)

@@ -14,7 +14,7 @@ from websockets.uri import parse_uri
 
 from regfleet.credentials import Credentials, is_loopback
 from regfleet.errors import InputError
-from regfleet.gateways.ocpp.proxy.frames import V16
+from regfleet.gateways.ocpp.wire.frames import V16
 
 CLOSE_S = 1.0
 

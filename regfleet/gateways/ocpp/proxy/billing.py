@@ -11,14 +11,14 @@ from collections.abc import Awaitable, Callable
 import structlog
 from websockets.exceptions import ConnectionClosed
 
+from regfleet.backoff import backoff_s
 from regfleet.gateways.adapter import in_background
 from regfleet.gateways.ocpp.proxy.address import Address, AwayError, hang_up
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call, encode, parse
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
-from regfleet.gateways.ocpp.proxy.line import Hearer, Line
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.wire.fields import whole
-from regfleet.gateways.ocpp.wire.rpc import Socket
+from regfleet.gateways.ocpp.wire.frames import Answer, Call, encode, parse
+from regfleet.gateways.ocpp.wire.line import Hearer, Line, Socket
 
 ANSWER_S = 60.0  # long, since to ask again risks a duplicate
 REDIAL_S = (0.5, 10.0)  # the first pause and the longest
@@ -52,7 +52,7 @@ class Billing:
         self._booted = False  # the charger has, and billing has not heard of it
         self._accepted = False
         self._interval_s = HEARTBEAT_S
-        self._pause_s = REDIAL_S[0]
+        self._failures = 0
         self._away: str | None = None
 
     @property
@@ -123,8 +123,8 @@ class Billing:
                 self._lose(str(error))
             except Exception as error:  # its text may quote a message
                 self._lose(f"the link failed ({type(error).__name__})")
-            await asyncio.sleep(self._pause_s * random.uniform(0.5, 1))
-            self._pause_s = min(2 * self._pause_s, REDIAL_S[1])
+            self._failures += 1
+            await asyncio.sleep(backoff_s(self._failures, *REDIAL_S) * random.uniform(0.5, 1))
 
     @property
     def _needed(self) -> str | None:
@@ -200,7 +200,7 @@ class Billing:
                 await self._call(line, Call(str(uuid.uuid4()), "Heartbeat", {}))
         elif call := self._ledger.outgoing(message):
             await self._call(line, call, lambda answer: self._ledger.settle(message, answer))
-            self._pause_s = REDIAL_S[0]
+            self._failures = 0
             await self._store.save()  # so that a kill can repeat only the one open message
             if self._outbox.head is message:
                 await self._rest(line, self._ledger.retry_s)

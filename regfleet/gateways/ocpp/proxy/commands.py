@@ -1,12 +1,12 @@
 """Billing's calls to the charger. All pass but those that would take the power from us."""
 
 from regfleet.gateways.ocpp.proxy.configuration import Ask, Configuration
-from regfleet.gateways.ocpp.proxy.frames import V16, Answer, Call, dig
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
 from regfleet.gateways.ocpp.proxy.profiles import STATION_MAX, TX, Profile
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.thinning import Thinning
 from regfleet.gateways.ocpp.wire.fields import Payload
+from regfleet.gateways.ocpp.wire.frames import V16, Answer, Call, dig
 
 OWN_PROFILE_IDS = range(1000)
 _MOVED = 2**30  # where billing's ids from that range go

@@ -5,9 +5,9 @@ For a meter setting, the charger gets what serves both, and billing is shown wha
 
 from collections.abc import Awaitable, Callable
 
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call, dig
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.wire.fields import Payload, records, whole
+from regfleet.gateways.ocpp.wire.frames import Answer, Call, dig
 
 Ask = Callable[[str, Payload], Awaitable[Answer]]
 

@@ -5,7 +5,7 @@ import time
 
 import structlog
 
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call
+from regfleet.backoff import backoff_s
 from regfleet.gateways.ocpp.proxy.limits import Limits
 from regfleet.gateways.ocpp.proxy.outbox import Message, Outbox
 from regfleet.gateways.ocpp.proxy.store import Store
@@ -19,6 +19,7 @@ from regfleet.gateways.ocpp.proxy.verdicts import (
     card_of,
 )
 from regfleet.gateways.ocpp.wire.fields import Payload, record, whole
+from regfleet.gateways.ocpp.wire.frames import Answer, Call
 
 RETRY_S = (1.0, 60.0)  # the first pause and the longest
 TRIES = 20  # for a vital message that meets an error which may pass; a quarter of an hour
@@ -38,7 +39,7 @@ class Ledger:
 
     @property
     def retry_s(self) -> float:
-        return min(RETRY_S[0] * 2.0 ** (self._failures - 1), RETRY_S[1])
+        return backoff_s(self._failures, *RETRY_S)
 
     @property
     def trouble(self) -> str | None:

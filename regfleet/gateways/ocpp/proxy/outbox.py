@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import msgspec
 
-from regfleet.gateways.ocpp.proxy.frames import Call, encode
 from regfleet.gateways.ocpp.proxy.store import Store
+from regfleet.gateways.ocpp.wire.frames import Call, encode
 
 MAX_BYTES = 4_000_000  # some 10,000 messages
 

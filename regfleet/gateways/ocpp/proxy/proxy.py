@@ -12,14 +12,14 @@ from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.billing import Billing
 from regfleet.gateways.ocpp.proxy.commands import Commands
 from regfleet.gateways.ocpp.proxy.configuration import Configuration
-from regfleet.gateways.ocpp.proxy.frames import V16, Answer, Call
 from regfleet.gateways.ocpp.proxy.ledger import Ledger
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.proxy.tap import Tap
 from regfleet.gateways.ocpp.proxy.thinning import Thinning, routine
 from regfleet.gateways.ocpp.proxy.verdicts import FIELDS, Trust, card_of
 from regfleet.gateways.ocpp.wire.fields import Payload, whole
-from regfleet.gateways.ocpp.wire.rpc import Socket
+from regfleet.gateways.ocpp.wire.frames import V16, Answer, Call
+from regfleet.gateways.ocpp.wire.line import Socket
 from regfleet.gateways.settings import DeviceSettings
 
 VERDICT_S = 8.0  # how long a charger is kept waiting for billing; some give up after 10 s

@@ -6,10 +6,10 @@ import uuid
 from collections.abc import Awaitable, Callable
 
 from regfleet.gateways.ocpp.proxy.configuration import Configuration
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call, parse
-from regfleet.gateways.ocpp.proxy.line import Line
 from regfleet.gateways.ocpp.wire.fields import Payload, whole
-from regfleet.gateways.ocpp.wire.rpc import ANSWER_S, Socket
+from regfleet.gateways.ocpp.wire.frames import Answer, Call, parse
+from regfleet.gateways.ocpp.wire.line import Line, Socket
+from regfleet.gateways.ocpp.wire.rpc import ANSWER_S
 
 BILLING_CALL_S = 20.0  # for which one may hold the line, leaving time to renew a limit
 OWN_ANSWER_S = 5.0

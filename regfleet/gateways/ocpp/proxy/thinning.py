@@ -3,8 +3,8 @@
 import math
 import time
 
-from regfleet.gateways.ocpp.proxy.frames import Call, dig
 from regfleet.gateways.ocpp.wire.fields import Payload, instant, records
+from regfleet.gateways.ocpp.wire.frames import Call, dig
 
 TRIGGERED_S = 10.0  # after billing asks for a message, nothing is thinned for this long
 _JITTER_S = 0.5

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 import msgspec
 
-from regfleet.gateways.ocpp.proxy.frames import Call, dig
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.wire.fields import Payload, instant, whole
+from regfleet.gateways.ocpp.wire.frames import Call, dig
 
 REMEMBERED = 50  # messages, to tell a repeat; and finished transactions, for their stragglers
 _PRESENTED = (None, "Authorized", "RemoteStart")  # reasons for an event that may bring a first card

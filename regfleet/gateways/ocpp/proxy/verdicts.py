@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import msgspec
 
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call, dig, encode
 from regfleet.gateways.ocpp.proxy.limits import REMOTE_START_S
 from regfleet.gateways.ocpp.proxy.store import Store
 from regfleet.gateways.ocpp.wire.fields import Payload, instant, record, records
+from regfleet.gateways.ocpp.wire.frames import Answer, Call, dig, encode
 
 MAX_CARDS = 1000
 MAX_LISTED = 20_000

@@ -3,15 +3,22 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Coroutine
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from websockets.exceptions import ConnectionClosed
 
-from regfleet.gateways.ocpp.proxy.frames import Answer, Call
-from regfleet.gateways.ocpp.wire.rpc import Socket
+from regfleet.gateways.ocpp.wire.frames import Answer, Call
 
 T = TypeVar("T")
 Hearer = Callable[[Answer], None]
+
+
+class Socket(Protocol):
+    async def recv(self) -> str | bytes: ...
+
+    async def send(self, message: str, /) -> None: ...
+
+    async def close(self) -> None: ...
 
 
 class Line:
@@ -23,18 +30,26 @@ class Line:
         self._started: asyncio.Task[object] | None = None  # the loop alone would not keep it
 
     async def exchange(
-        self, call: Call, patience_s: float, hearer: Hearer | None = None
+        self, call: Call, patience_s: float, hearer: Hearer | None = None, *, send_s: float = 0
     ) -> Answer | None:
-        """For whoever has the turn. `hearer` gets the answer before any later frame is read."""
+        """For whoever has the turn. `hearer` gets the answer before any later frame is read.
+
+        With `send_s`, sending may take that long, and the patience begins after it.
+        """
         if self.closed:
             return None
         answer: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
         self._open = call, answer, hearer
         try:
-            async with asyncio.timeout(patience_s):
+            async with asyncio.timeout(send_s or patience_s) as deadline:
                 await self._socket.send(call.text)
+                if send_s:
+                    deadline.reschedule(asyncio.get_running_loop().time() + patience_s)
                 return await answer
-        except (TimeoutError, ConnectionClosed):
+        except ConnectionClosed:
+            self.closed = True
+            return None
+        except TimeoutError:
             return None
         finally:
             self._open = None

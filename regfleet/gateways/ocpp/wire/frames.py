@@ -1,13 +1,17 @@
-"""OCPP-J frames. Payloads stay as they came, since they are passed on rather than understood."""
+"""OCPP-J frames. Payloads stay as they came, since many are passed on rather than understood."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+import msgspec
 
 from regfleet.gateways.ocpp.wire.fields import Payload, record
 
 V16 = "ocpp1.6"
-_CALL, _RESULT, _ERROR = 2, 3, 4
+CALL, _RESULT, _ERROR = 2, 3, 4
 _PASSING_ERRORS = ("InternalError", "GenericError", "SecurityError")
+
+encode = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Call(NamedTuple):
@@ -17,7 +21,7 @@ class Call(NamedTuple):
 
     @property
     def text(self) -> str:
-        return encode([_CALL, *self])
+        return encode([CALL, *self])
 
 
 class Answer(NamedTuple):
@@ -39,23 +43,29 @@ class Answer(NamedTuple):
         return encode([_ERROR, call.id, self.error, self.description, self.payload])
 
 
-def encode(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"))
-
-
 def parse(text: str | bytes) -> Call | Answer | None:
     try:
-        frame = json.loads(text, strict=False)  # whatever our own connection would answer
+        frame = _decode(text)
     except (ValueError, RecursionError):
         return None
     match frame:
-        case [2, id_, str(action), *rest]:
-            return Call(id_, action, record(rest))
-        case [3, id_, *rest]:
-            return Answer(record(rest), id=id_)
-        case [4, id_, str(error), *rest]:
-            return Answer(record(rest[1:]), error, str(rest[0]) if rest else "", id_)
+        case [2, str() | int() as id_, str(action), *rest]:
+            return Call(cast(str, id_), action, record(rest))  # a number is sent back as it came
+        case [3, str(id_), *rest]:
+            return Answer(record(rest and rest[0]), id=id_)
+        case [4, str(id_), *rest]:
+            error, description, *_ = (*(str(part) for part in rest[:2]), "", "")
+            return Answer(record(rest[2:]), error or "GenericError", description, id_)
+        case [5 | 6, *_]:  # the frames of 2.1 that take no answer, and are none
+            return Answer({})
     return None
+
+
+def _decode(text: str | bytes) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except ValueError:  # some send NaN, or a bare newline in a string
+        return json.loads(text, strict=False)
 
 
 def dig(value: Any, *keys: str) -> Any:
