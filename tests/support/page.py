@@ -165,5 +165,25 @@ def count(browser, selector):
     return browser.execute_script("return document.querySelectorAll(arguments[0]).length", selector)
 
 
+def drawn(browser, chart):
+    """How many values each series of a chart has, if its colour is on the canvas."""
+    script = """
+        const { plot } = document.getElementById(arguments[0]), counts = {};
+        if (!plot) return counts;
+        const { width, height } = plot.ctx.canvas;
+        const pixels = new Uint32Array(plot.ctx.getImageData(0, 0, width, height).data.buffer);
+        const hex = (value) => "#" + (value & 0xffffff).toString(16).padStart(6, 0)
+            .match(/../g).reverse().join("");
+        const colours = new Set([...new Set(pixels)].map(hex));
+        plot.series.slice(1).forEach((series, at) => {
+            const count = plot.data[at + 1].filter((value) => value !== null).length;
+            const colour = series.fill() ?? series.stroke();
+            if (count && colours.has(colour)) counts[series.label] = count;
+        });
+        return counts;
+    """
+    return browser.execute_script(script, chart)
+
+
 def headline_becomes(browser, headline):
     eventually(lambda: text(browser, "headline") == headline, headline)

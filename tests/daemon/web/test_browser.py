@@ -12,6 +12,7 @@ from tests.support.earning import earned_euros
 from tests.support.page import (
     HTML_ID,
     count,
+    drawn,
     following,
     headline_becomes,
     served,
@@ -36,8 +37,8 @@ def test_it_shows_the_figures_and_loads_nothing_from_elsewhere(browser):
         assert count(browser, "#wrong[hidden], #past[hidden]") == 2
         assert "2 discharging" in text(browser, "states")
         assert "12:01:00 EDT" in text(browser, "context")
-        eventually(lambda: count(browser, "#trace path") == 3, "the trace")
-        assert count(browser, "#offers rect.awarded") == 2
+        eventually(lambda: len(drawn(browser, "trace")) == 3, "the trace")
+        assert drawn(browser, "offers")["awarded"] == 2
         loaded = browser.execute_script("return performance.getEntriesByType('resource')")
         assert {entry["name"].startswith(url) for entry in loaded} == {True}
         assert browser.get_log("browser") == []
@@ -126,4 +127,4 @@ def test_it_says_when_the_daemon_is_lost_and_recovers(browser):
     with served(Bench(memory_store()), port):
         headline_becomes(browser, "No device is connected")
         assert text(browser, "problems") == ""
-        eventually(lambda: not count(browser, "#trace path"), "an empty trace")
+        eventually(lambda: not drawn(browser, "trace"), "an empty trace")

@@ -10,6 +10,7 @@ from tests.support.page import (
     HTML_ID,
     a_day_later,
     count,
+    drawn,
     operate,
     selling,
     served,
@@ -73,7 +74,7 @@ def test_the_plan_and_a_pause(page):
         shows(page, "tomorrow-title", "Tomorrow, Wednesday, June 11")
         shows(page, "pause", "Paused since")
         assert "award" not in text(page, "today-blocks").lower()
-        assert count(page, "#today-chart rect.offered") == 1
+        assert drawn(page, "today-chart")["offered"] == 1
         assert page.get_log("browser") == []
 
 
@@ -84,7 +85,7 @@ def test_short_blocks_on_the_day_that_an_hour_comes_twice(page):
         page.get(f"{url}/#plan")
         shows(page, "tomorrow-title", "November 2, 25 hours")
         shows(page, "tomorrow-blocks", "00:00 EDT–23:55 EST")  # noqa: RUF001
-        assert count(page, "#tomorrow-chart rect.offered") == 300
+        assert drawn(page, "tomorrow-chart")["offered"] == 300
         assert count(page, "#tomorrow-blocks tbody tr") == 2
 
 

@@ -1,101 +1,88 @@
-// The two charts, drawn as SVG at the size that the page gives them.
+// The two charts, drawn by uPlot at the size that the page gives them.
 
 import { localTime, whole } from "./dom.js";
 
-const MARGIN = { left: 48, right: 16, top: 8, bottom: 22 };
-const TIME_STEPS_S = [60, 300, 600, 900, 3600, 7200, 10800, 21600, 43200, 86400];
-const LABEL_PX = 56;
 const GAP_S = 90; // a longer wait between ticks is drawn as a break
+const LINES = { baseline: { width: 1, dash: [4, 4] }, target: { width: 4 }, measured: { width: 1.5 } };
+const STANDINGS = ["ceiling", "planned", "offered", "awarded"];
 
-function add(svg, tag, attributes, text = "") {
-  const node = document.createElementNS(svg.namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.textContent = text;
-  svg.append(node);
+// A canvas has no style sheet, so each colour is asked of the page's.
+function colour(node, name, property = "--ink") {
+  node.classList.add(name);
+  const found = getComputedStyle(node).getPropertyValue(property);
+  node.classList.remove(name);
+  return found;
 }
 
-// Clears the chart, draws its axes, and returns the scales.
-function axes(svg, { start, end, ticks, valuesKw, clock, label }) {
-  svg.replaceChildren();
-  const right = svg.clientWidth - MARGIN.right;
-  const bottom = svg.clientHeight - MARGIN.bottom;
-  const leastKw = Math.min(...valuesKw);
-  const mostKw = Math.max(...valuesKw, leastKw + 4);
-  const roughKw = (mostKw - leastKw) / 5;
-  const decade = 10 ** Math.floor(Math.log10(roughKw));
-  const stepKw = decade * [1, 2, 3, 5, 10].find((factor) => factor * decade >= roughKw);
-  const lowKw = Math.floor(leastKw / stepKw) * stepKw;
-  const highKw = Math.ceil(mostKw / stepKw) * stepKw;
-  const x = (ts) => MARGIN.left + ((ts - start) / (end - start)) * (right - MARGIN.left);
-  const y = (kw) => bottom - ((kw - lowKw) / (highKw - lowKw)) * (bottom - MARGIN.top);
-  for (let kw = lowKw; kw <= highKw; kw += stepKw) {
-    add(svg, "line", { x1: MARGIN.left, x2: right, y1: y(kw), y2: y(kw) });
-    add(svg, "text", { x: MARGIN.left - 6, y: y(kw) + 4, "text-anchor": "end" }, label(kw));
-  }
-  const stepS = TIME_STEPS_S.find((s) => x(start + s) - x(start) >= LABEL_PX) ?? end - start;
-  for (const ts of ticks(stepS)) {
-    add(svg, "text", { x: x(ts), y: bottom + 17, "text-anchor": "middle" }, clock(ts));
-  }
-  return { x, y, bottom };
+function clear(node, text = "") {
+  node.plot?.destroy();
+  Object.assign(node, { plot: null, textContent: text });
+  node.classList.toggle("empty", Boolean(text));
 }
 
-function sayEmpty(svg, text) {
-  svg.replaceChildren();
-  add(svg, "text", { x: "50%", y: "50%", "text-anchor": "middle" }, text);
-}
-
-export function drawTrace(svg, trace, clock, label) {
-  if (trace.ts.length < 2) return sayEmpty(svg, "No ticks yet");
-  const names = ["baseline", "target", "measured"];
-  const valuesKw = names.flatMap((name) => trace[`${name}_kw`]);
-  const end = trace.ts.at(-1);
-  const start = Math.min(...trace.ts, end - 120);
-  const ticks = (stepS) => {
-    const first = Math.ceil(start / stepS);
-    return Array.from({ length: Math.floor(end / stepS) - first + 1 }, (_, step) => (first + step) * stepS);
-  };
-  const { x, y } = axes(svg, { start, end, ticks, valuesKw, clock, label });
-  for (const name of names) {
-    const steps = trace.ts.map((ts, row) => {
-      const joined = Math.abs(ts - trace.ts[row - 1]) <= GAP_S;
-      return `${joined ? "L" : "M"}${x(ts).toFixed(1)} ${y(trace[`${name}_kw`][row]).toFixed(1)}`;
-    });
-    add(svg, "path", { class: name, d: steps.join("") });
-  }
-}
-
-export function drawOffers(svg, blocks, { now, timezone }) {
-  const sells = (interval) => interval && interval.up_kw + interval.down_kw > 0;
-  const bars = blocks
-    .flatMap((block) => [
-      { block, name: "ceiling", interval: block.day_ahead },
-      { block, name: block.standing, interval: block.capacity },
-    ])
-    .filter(({ interval }) => sells(interval));
-  svg.classList.toggle("empty", !bars.length);
-  if (!bars.length) return sayEmpty(svg, "No capacity is planned, offered or awarded");
-  const valuesKw = bars.flatMap(({ interval }) => [interval.up_kw, -interval.down_kw]);
-  const { start } = blocks[0];
-  const { end } = blocks.at(-1);
+function draw(node, { data, series, span, timezone, label, hooks = {} }) {
+  clear(node);
   const time = localTime(timezone);
   const weekday = localTime(timezone, { weekday: "short", hour: undefined, minute: undefined });
+  const axis = { stroke: colour(node, "axis", "--dim"), font: "11px system-ui, sans-serif", ticks: { show: false } };
   const clock = (ts) => (time(ts) === "00:00" ? weekday(ts) : time(ts));
-  const label = (kw) => whole(Math.abs(kw));
-  // Taken from the blocks, the hours stay round through a change of the clocks.
-  const hours = blocks.map((block) => block.start).filter((ts) => (ts - start) % 3600 === 0);
-  const ticks = (stepS) => hours.filter((ts) => (parseInt(time(ts), 10) * 3600) % stepS === 0);
-  const { x, y, bottom } = axes(svg, { start, end, ticks, valuesKw, clock, label });
-  for (const { block, name, interval } of bars) {
-    const width = x(block.end) - x(block.start);
-    const gap = width < 4 ? 0 : 0.08 * width;
-    add(svg, "rect", {
-      class: name,
-      x: x(block.start) + gap,
-      width: width - 2 * gap,
-      y: y(interval.up_kw),
-      height: y(-interval.down_kw) - y(interval.up_kw),
-    });
-  }
-  add(svg, "line", { x1: x(start), x2: x(end), y1: y(0), y2: y(0) });
-  if (start <= now && now < end) add(svg, "line", { class: "now", x1: x(now), x2: x(now), y1: MARGIN.top, y2: bottom });
+  const options = {
+    width: node.clientWidth,
+    height: node.clientHeight,
+    cursor: { show: false },
+    legend: { show: false },
+    tzDate: (ts) => uPlot.tzDate(new Date(1000 * ts), timezone),
+    scales: { x: { range: span } },
+    axes: [
+      { ...axis, size: 24, space: 60, grid: { show: false }, values: (_, ticks) => ticks.map(clock) },
+      {
+        ...axis,
+        size: 52,
+        space: 22,
+        filter: (_, ticks) => ticks.map((kw) => (Number.isInteger(kw) ? kw : null)),
+        grid: { stroke: colour(node, "axis", "--line"), width: 1 },
+        values: (_, ticks) => ticks.map((kw) => (kw === null ? "" : label(kw))),
+      },
+    ],
+    series: [{}, ...series.map((each) => ({ ...each, points: { show: false } }))],
+    hooks,
+  };
+  node.plot = new uPlot(options, data, node);
+}
+
+export function drawTrace(node, trace, timezone) {
+  if (trace.ts.length < 2) return clear(node, "No ticks yet");
+  const end = trace.ts.at(-1);
+  const rows = trace.ts.flatMap((ts, row) => (Math.abs(ts - trace.ts[row - 1]) > GAP_S ? [null, row] : [row]));
+  const times = rows.map((row, at) => trace.ts[row ?? rows[at + 1]]);
+  draw(node, {
+    data: [times, ...Object.keys(LINES).map((name) => rows.map((row) => trace[`${name}_kw`][row] ?? null))],
+    series: Object.entries(LINES).map(([name, line]) => ({ ...line, label: name, stroke: colour(node, name) })),
+    span: [Math.min(trace.ts[0], end - 120), end],
+    timezone,
+    label: whole,
+  });
+}
+
+export function drawOffers(node, blocks, { now, timezone }) {
+  const interval = (block, name) => (name === "ceiling" ? block.day_ahead : block.standing === name && block.capacity);
+  const bars = STANDINGS.flatMap((name) => [
+    { name, kw: blocks.map((block) => interval(block, name)?.up_kw || null) },
+    { name, kw: blocks.map((block) => -interval(block, name)?.down_kw || null) },
+  ]);
+  if (!bars.some(({ kw }) => kw.some(Boolean))) return clear(node, "No capacity is planned, offered or awarded");
+  const paths = uPlot.paths.bars({ size: [blocks.length > 100 ? 1 : 0.85, Infinity] });
+  const markNow = ({ ctx, bbox, valToPos }) => {
+    if (now < blocks[0].start || now >= blocks.at(-1).end) return;
+    ctx.fillStyle = colour(node, "axis", "--text");
+    ctx.fillRect(valToPos(now, "x", true), bbox.top, devicePixelRatio, bbox.height);
+  };
+  draw(node, {
+    data: [blocks.map(({ start, end }) => (start + end) / 2), ...bars.map(({ kw }) => kw)],
+    series: bars.map(({ name }) => ({ label: name, paths, width: 0, fill: colour(node, name) })),
+    span: [blocks[0].start, blocks.at(-1).end],
+    timezone,
+    label: (kw) => whole(Math.abs(kw)),
+    hooks: { draw: [markNow] },
+  });
 }

@@ -102,7 +102,7 @@ export const now = {
     fill("next-gate", ...status.next_gates.slice(0, 1).map((gate) => `Next gate: ${gateLine(gate, status)}.`));
     byId("operated").hidden = !status.commands.length;
     fill("commands", ...commandRows(status.commands, when(status)));
-    if (trace) drawTrace(byId("trace"), trace, localTime(status.timezone), whole);
+    if (trace) drawTrace(byId("trace"), trace, status.timezone);
     drawOffers(byId("offers"), [...status.blocks, ...status.tomorrow], status);
   },
 };
