@@ -125,14 +125,16 @@ def grid_operator(folder, market, period_s, fleet):
         site = stack.enter_context(shipped_broker(folder))
         certify(folder, "sim-1", "ca")
 
-        def start(user, *words):
+        def start(user, *words, **environment):
             login = ["--mqtt-username", user, "--mqtt-password-file", folder / f"{user}.password"]
             broker = site.broker(user)
             if user == "sim-1":
                 files = "--mqtt-cert-file", folder / "sim-1.crt", "--mqtt-key-file"
                 login, broker = [*files, folder / "sim-1.key"], site.broker("depot")
             login += ["--broker", broker, "--mqtt-ca-file", folder / "ca.crt"]
-            return stack.enter_context(regfleet(*words, *login, log=folder / f"{user}.log"))
+            return stack.enter_context(
+                regfleet(*words, *login, log=folder / f"{user}.log", **environment)
+            )
 
         def a_master(name, port, **options):
             return stack.enter_context(master(port, certificate=folder / name, **options))
@@ -145,7 +147,8 @@ def grid_operator(folder, market, period_s, fleet):
             stack.enter_context(peer(site.broker("observer"), *topics)),
             http_port,
         )
-        start("daemon", "run", "--config", folder / "daemon.toml")
+        # With prices, the plan would be at the batteries' rating at some times of day.
+        start("daemon", "run", "--config", folder / "daemon.toml", REGFLEET_PRICES_BUILT_IN="false")
         start("sim-1", "gateway", "sim", *fleet)
         it.bridge = start("market", "bridge", "dnp3", "--config", folder / "bridge.toml")
         it.bridge_log = folder / "market.log"
