@@ -7,8 +7,8 @@ import sys
 from benchmarks.row import HEADING
 
 GROUPS = (
-    "dispatch", "solves", "startup", "files", "backtest", "failover", "live", "gateways", "ocpp",
-    "bridge",
+    "dispatch", "solves", "startup", "files", "backtest", "failover", "live", "gateways",
+    "clients", "ocpp", "bridge",
 )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""The live row's baseline: aiomqtt alone, answering each signal with payloads that are ready-made.
+"""A baseline: an MQTT client alone, answering each signal with payloads that are ready-made.
 
 Like the daemon, it takes the signal on a connection of its own, and all lists and telemetry on the
 one that it publishes on. It decodes, decides and encodes nothing.
@@ -9,32 +9,81 @@ import itertools
 import pickle
 import socket
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
-import aiomqtt
-
+HOST = "127.0.0.1"
 NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+SIGNAL = "regfleet/signal"
+GATEWAYS = {"regfleet/gw/+/devices": 1, "regfleet/gw/+/telemetry": 0}
+
+Ticks = Iterator[dict[str, bytes]]
 
 
-async def discard(client: aiomqtt.Client) -> None:
-    async for _ in client.messages:
-        pass
+async def with_aiomqtt(port: int, ticks: Ticks) -> None:
+    import aiomqtt
 
+    async def discard(client: aiomqtt.Client) -> None:
+        async for _ in client.messages:
+            pass
 
-async def answer(port: int, ticks: list[dict[str, bytes]]) -> None:
     async with (
-        aiomqtt.Client("127.0.0.1", port, socket_options=NO_DELAY) as signals,
-        aiomqtt.Client("127.0.0.1", port, socket_options=NO_DELAY) as gateways,
+        aiomqtt.Client(HOST, port, socket_options=NO_DELAY) as signals,
+        aiomqtt.Client(HOST, port, socket_options=NO_DELAY) as gateways,
         asyncio.TaskGroup() as group,
     ):
-        await gateways.subscribe([("regfleet/gw/+/devices", 1), ("regfleet/gw/+/telemetry", 0)])
-        await signals.subscribe("regfleet/signal")
+        await gateways.subscribe(list(GATEWAYS.items()))
+        await signals.subscribe(SIGNAL)
         group.create_task(discard(gateways))
-        for tick in itertools.cycle(ticks):
-            await anext(signals.messages)
-            for topic, payload in tick.items():
+        async for _ in signals.messages:
+            for topic, payload in next(ticks).items():
                 await gateways.publish(topic, payload)
 
 
+async def with_gmqtt(port: int, ticks: Ticks) -> None:
+    import gmqtt
+
+    def answer(*_: object) -> None:
+        for topic, payload in next(ticks).items():
+            gateways.publish(topic, payload)
+
+    signals, gateways = gmqtt.Client("signals"), gmqtt.Client("gateways")
+    signals.on_message, gateways.on_message = answer, lambda *_: None
+    signals.on_connect = lambda *_: signals.subscribe(SIGNAL)
+    gateways.on_connect = lambda *_: [gateways.subscribe(*pair) for pair in GATEWAYS.items()]
+    for client in (gateways, signals):
+        await client.connect(HOST, port, version=gmqtt.constants.MQTTv311)
+    await asyncio.Future()
+
+
+async def with_mqttium(port: int, ticks: Ticks) -> None:
+    from mqttium.api import AsyncClient, PublishMessage
+
+    signals, gateways = AsyncClient("signals"), AsyncClient("gateways", message_delivery="callback")
+    gateways.on_message = lambda _: None
+    for client, filters in ((gateways, GATEWAYS), (signals, {SIGNAL: 0})):
+        await client.connect(HOST, port)
+        for topic, qos in filters.items():
+            await client.subscribe(topic, qos=qos)
+    async for _ in signals.messages():
+        if gateways.is_connected:
+            await gateways.publish_many(PublishMessage(*pair) for pair in next(ticks).items())
+
+
+async def with_ours(port: int, ticks: Ticks) -> None:
+    from regfleet.transport import Broker, MqttBus
+
+    def answer(_: object) -> None:
+        for topic, payload in next(ticks).items():
+            gateways.publish(topic, payload)
+
+    signals, gateways = (MqttBus(Broker.parse(f"mqtt://{HOST}:{port}")) for _ in range(2))
+    async with gateways.open(GATEWAYS, lambda _: None), signals.open({SIGNAL: 0}, answer):
+        await asyncio.Future()
+
+
+CLIENTS = {"aiomqtt": with_aiomqtt, "gmqtt": with_gmqtt, "mqttium": with_mqttium, "ours": with_ours}
+
 if __name__ == "__main__":
-    asyncio.run(answer(int(sys.argv[1]), pickle.loads(Path(sys.argv[2]).read_bytes())))
+    client, port, file = sys.argv[1:]
+    asyncio.run(CLIENTS[client](int(port), itertools.cycle(pickle.loads(Path(file).read_bytes()))))

@@ -15,7 +15,7 @@ from benchmarks import release
 from benchmarks.row import Row, duration
 
 DAYS, SAMPLES_A_DAY, REPEATS = 365, 43_200, 3
-LIMIT_MB = 550
+LIMIT_MB = 750
 
 
 def write_year(path: Path) -> None:

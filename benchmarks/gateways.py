@@ -32,15 +32,15 @@ class Run(NamedTuple):
 
 
 @contextlib.asynccontextmanager
-async def _homes(count: int) -> AsyncIterator[tuple[Broker, Load, Path]]:
+async def homes(count: int) -> AsyncIterator[tuple[Broker, Load, Path]]:
     with rig.mosquitto() as broker, tempfile.TemporaryDirectory() as folder:
         load = Load(broker, count, count)
         async with load.open():
             yield broker, load, Path(folder)
 
 
-async def _daemon(count: int, seconds: float) -> Run:
-    async with _homes(count) as (broker, load, folder):
+async def run_daemon(count: int, seconds: float) -> Run:
+    async with homes(count) as (broker, load, folder):
         with rig.daemon(broker, port := free_port(), folder) as pid:
             await load.warm_up()  # one that never keeps up shows that in its missed ticks
             before = await asyncio.to_thread(rig.totals, port)
@@ -53,7 +53,7 @@ async def _daemon(count: int, seconds: float) -> Run:
 
 async def _bare(count: int, seconds: float, kept: list[Period]) -> Phase:
     ticks = [period.payloads for period in kept if math.isfinite(period.latency_s)]
-    async with _homes(count) as (broker, load, folder):
+    async with homes(count) as (broker, load, folder):
         load.replayed = True
         with rig.bare(broker, ticks, folder) as pid:
             await load.warm_up()
@@ -68,7 +68,7 @@ def _cost(phase: Phase) -> str:
 
 
 def _bare_rows(seconds: float) -> Iterator[Row]:
-    ours = asyncio.run(_daemon(COMPARED, seconds))
+    ours = asyncio.run(run_daemon(COMPARED, seconds))
     check_followed(ours.kept)
     bare = asyncio.run(_bare(COMPARED, seconds / 2, ours.kept))
     ratio = ours.phase.cpu_s / bare.cpu_s
@@ -83,7 +83,7 @@ def _bare_rows(seconds: float) -> Iterator[Row]:
 
 
 def _most_row(count: int, seconds: float) -> Row:
-    phase, kept, counted, peak_mb = asyncio.run(_daemon(count, seconds))
+    phase, kept, counted, peak_mb = asyncio.run(run_daemon(count, seconds))
     check_followed(kept)
     return Row(
         f"Missed ticks in {seconds:.0f} s, {count:,} gateways of one device",

@@ -42,11 +42,11 @@ def daemon(
 
 
 def bare(
-    broker: Broker, ticks: list[dict[str, bytes]], folder: Path
+    broker: Broker, ticks: list[dict[str, bytes]], folder: Path, client: str = "aiomqtt"
 ) -> contextlib.AbstractContextManager[int]:
     (folder / "ticks").write_bytes(pickle.dumps(ticks))
     script = Path(__file__).with_name("bare.py")
-    return child(folder / "bare.log", sys.executable, script, broker.port, folder / "ticks")
+    return child(folder / "bare.log", sys.executable, script, client, broker.port, folder / "ticks")
 
 
 @contextlib.contextmanager
