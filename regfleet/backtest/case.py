@@ -136,7 +136,8 @@ class Inputs:
 
 
 def load(case: Case) -> Inputs:
-    market, options = read_market(str(case.market)), case.read_options
+    market = read_market(str(case.market))
+    options = case.read_options.assuming(market.timezone)
     behaviour = read_behaviour(case.behaviour)
     warnings: list[str] = []
 

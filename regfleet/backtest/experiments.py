@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from regfleet.backtest.case import Case, load
-from regfleet.backtest.processes import cores, pool
 from regfleet.backtest.runner import Progress, Result, run_loaded
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.errors import InputError
+from regfleet.processes import Pool, cores
 
 EPSILONS = (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 DRIVER_RISKS = (0.0025, 0.005, 0.01, 0.02, 0.04)
@@ -68,7 +68,7 @@ def _mapper(jobs: int, cluster: str | None) -> Iterator[Callable[..., Iterator[R
     elif jobs == 1:
         yield map
     else:
-        with pool(jobs) as executor:
+        with Pool(jobs) as executor:
             yield executor.map
 
 

@@ -13,7 +13,6 @@ from msgspec import structs
 
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
-from regfleet.backtest.processes import cores, pool
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.backtest.yardstick import Outcome, Witness, against, bill_over, stay_by_stay
 from regfleet.controllers.accounting.book import Book
@@ -32,6 +31,7 @@ from regfleet.models.market.settlement import (
     summarise,
     weighted_score,
 )
+from regfleet.processes import Pool, cores
 
 TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
@@ -72,7 +72,7 @@ def run(case: Case, progress: Progress | None = None, *, jobs: int | None = 1) -
     """
     shared = cores(jobs) > 1 and strategy_named(case.strategy).defers
     inputs = load(case)
-    with pool(2) if shared else nullcontext() as workers:
+    with Pool(2) if shared else nullcontext() as workers:
         return run_loaded(case, inputs, progress, workers=workers)
 
 

@@ -35,7 +35,7 @@ COMMANDS = {
     "compare": "backtest every strategy",
     "sweep": "backtest a range of epsilon, or of the drivers' risk",
     "score": "score a log of signal and response",
-    "inspect": "say what a file of signal, prices, sessions or responses holds",
+    "inspect": "say what a file of signal, prices, sessions, meter data or responses holds",
 }
 
 
@@ -66,10 +66,18 @@ def _escape(error: UnicodeError) -> tuple[str, int]:
     return json.dumps(error.object[error.start : error.end])[1:-1], error.end
 
 
+def _version(argv: list[str]) -> str:
+    """Looked up only when asked for, since that takes longer than all of `--help`."""
+    if "--version" not in argv:
+        return ""
+    return f"regfleet {importlib.import_module('importlib.metadata').version('regfleet')}"
+
+
 def _run(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="regfleet", description="Frequency regulation from electric vehicles and batteries."
     )
+    parser.add_argument("--version", action="version", version=_version(argv))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)

@@ -40,17 +40,19 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "A flag overrides the environment (REGFLEET_*), which overrides the file."
 
 
-def config_from(args: argparse.Namespace) -> Config:
+def config_from(args: argparse.Namespace, *, starting: bool = False) -> Config:
     """The configuration, with each flag that is named after a key. It also sets up logging."""
     configure_logging()
-    config = read_config(args)
+    config = read_config(args, starting=starting)
     configure_logging(config.log.level, config.log.format)
     return config
 
 
-def read_config(args: argparse.Namespace, faults: list[tuple[str, str]] | None = None) -> Config:
+def read_config(
+    args: argparse.Namespace, faults: list[tuple[str, str]] | None = None, *, starting: bool = False
+) -> Config:
     flags = {key: getattr(args, key.replace(".", "_"), None) for key, _ in keys()}
-    return load_config(args.config, os.environ, flags, faults)
+    return load_config(args.config, os.environ, flags, faults, starting=starting)
 
 
 def add_export_options(parser: argparse.ArgumentParser) -> None:
@@ -84,9 +86,9 @@ def period_from(args: argparse.Namespace, market: Market) -> tuple[float, float]
     )
 
 
-def export(args: argparse.Namespace, text: str) -> None:
+def export(args: argparse.Namespace, text: str, mode: int = 0o666) -> None:
     if args.output:
-        with whole_file(args.output) as draft:
+        with whole_file(args.output, mode) as draft:
             # Excel takes UTF-8 for a code page unless it is marked.
             marked = args.output.suffix.lower() == ".csv" and not text.isascii()
             draft.write_text(text, "utf-8-sig" if marked else "utf-8")

@@ -34,6 +34,7 @@ from regfleet.models.fleet.drivers.stays import FinishedStays, driver_number
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.market.currency import public_json
 from regfleet.models.market.generator import generate_signal, kind_of
+from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import BUILT_IN
 from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
@@ -124,8 +125,11 @@ def _scenario(
     args: argparse.Namespace, market: Market, signal_hours: Floats
 ) -> tuple[Scenario, SimFleet]:
     """With the same vehicles again, uncontrolled."""
-    signal = SignalConfig(kind_of(signal_hours), args.history)
-    history = load_history(Config(signal=signal, read=read_options(args)))
+    history = (
+        SignalHistory.of(warned(read_signal(args.history, read_options(args))))
+        if args.history
+        else load_history(Config(signal=SignalConfig(kind_of(signal_hours))), market)
+    )
     behaviour = read_behaviour(args.behaviour)
     # The prior knows how these drivers behave, but not what each will do today.
     settings = Settings(Bidding(require_award=False), prior=behaviour.prior(args.devices))

@@ -14,6 +14,7 @@ from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
 from regfleet.readers.detect import read_any
+from regfleet.readers.meters import MeterData
 from regfleet.readers.response_log import ResponseLog
 from regfleet.readers.tables.text import listed
 
@@ -24,7 +25,7 @@ _WITHOUT = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook or JSON")
+    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook, JSON or XML")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_read_options(parser)
 
@@ -37,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _summary(data: Signal | Prices | Sessions | ResponseLog) -> dict[str, Any]:
+def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict[str, Any]:
     series: dict[str, Floats]
-    extra = {}
+    extra: dict[str, float] = {}
     if isinstance(data, Signal):
         kind, series = "signal", {"signal": data.value}
         start, end = data.ts[0], data.ts[-1] + data.period_s
@@ -48,6 +49,13 @@ def _summary(data: Signal | Prices | Sessions | ResponseLog) -> dict[str, Any]:
         kind, series = "prices", {name: rows.value for name, rows in data.series.items()}
         start = min(rows.start[0] for rows in data.series.values())
         end = max(rows.end[-1] for rows in data.series.values())
+    elif isinstance(data, MeterData):
+        powers = {"load_kw": data.load_kw, "solar_kw": data.solar_kw}
+        series = {name: kw[~np.isnan(kw)] for name, kw in powers.items() if not np.isnan(kw).all()}
+        kind, start, end = "meter data", data.start.min(), data.end.max()
+        hours = (data.end - data.start) / HOUR_S
+        extra = {f"{name}h": np.nansum(powers[name] * hours) for name in series}
+        extra["sites"] = len(set(data.site))
     elif isinstance(data, ResponseLog):
         known = {name: v[~np.isnan(v)] for name, v in vars(data).items() if name != "ts"}
         kind, series = "response log", {name: v for name, v in known.items() if len(v)}
@@ -87,6 +95,9 @@ def _text(summary: dict[str, Any]) -> str:
     for name, row in summary["series"].items():
         figures = "".join(f"{row[key]:>12.3f}" for key in ("mean", "min", "max"))
         lines.append(f"{name:<{width}}{row['count']:>12,}{figures}")
+    if "sites" in summary:
+        totals = (f"{summary[f'{name}h']:,.1f} kWh of {name[:-3]}" for name in summary["series"])
+        lines.append(f"sites: {summary['sites']:,}, with {' and '.join(totals)}")
     for field, taken in summary["fields"].items():
         notes = filter(None, (listed(taken["columns"], 3), taken["unit"], taken["zone"]))
         lines.append(f"{field} is read from {', '.join(notes)}")

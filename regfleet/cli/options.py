@@ -13,7 +13,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         "--timezone",
         default=PJM_TIMEZONE,
         metavar="ZONE",
-        help="zone of times that name none (default: %(default)s)",
+        help="zone of times that name none (default: the market's, or %(default)s)",
     )
     group.add_argument("--sheet", metavar="NAME", help="sheet of a workbook that has several")
     group.add_argument("--node", metavar="NAME", help="pricing node, by name or number")

@@ -14,7 +14,6 @@ from regfleet.cli.process import (
     hold_hang_ups,
     run_until_stopped,
 )
-from regfleet.daemon.host.allocator import return_large_blocks
 from regfleet.daemon.service import run_service
 from regfleet.daemon.standby.failover import run_with_failover
 from regfleet.daemon.startup.preflight import check
@@ -22,6 +21,7 @@ from regfleet.daemon.startup.reloading import Reloader
 from regfleet.daemon.store.sqlite import KERNELS
 from regfleet.errors import InputError
 from regfleet.models.compiled import load_kernels
+from regfleet.processes import return_freed_blocks
 
 log = structlog.get_logger()
 
@@ -41,8 +41,9 @@ def run(args: argparse.Namespace) -> int:
     if args.check:
         return _check(args)
     hold_hang_ups()
-    return_large_blocks()
-    reloader = Reloader(config_from(args), partial(read_config, args))
+    return_freed_blocks(2**20)
+    reloader = Reloader(config_from(args, starting=True), partial(read_config, args))
+    log.info("loading_kernels", note="the first start after an install compiles them")
     load_kernels(Path(reloader.config.state_dir, KERNELS))
     serve = run_with_failover if reloader.config.shares_store else run_service
     run_until_stopped(serve(reloader), reloader.ask)

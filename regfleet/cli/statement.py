@@ -21,6 +21,8 @@ _UNSURE = {
     "built-in": "rest on built-in prices, and are not real money",
 }
 
+_PRIVATE = 0o600  # it tells who charged, and how much
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
@@ -45,7 +47,9 @@ def run(args: argparse.Namespace) -> int:
     for what, count in Counter(estimated).items():
         note(f"{count:,} of {len(result.blocks):,} blocks {what}")
     if args.json:
-        export(args, public_json(result, result.currency).decode() + "\n")
+        export(args, public_json(result, result.currency).decode() + "\n", _PRIVATE)
     else:
-        export(args, result.blocks_csv(market.zone) if args.blocks else result.devices_csv())
+        export(
+            args, result.blocks_csv(market.zone) if args.blocks else result.devices_csv(), _PRIVATE
+        )
     return 0

@@ -87,7 +87,7 @@ async def open_service(
         daemon.side_buses = {"the signal": signal_bus, "awards": award_bus}
         url = await stack.enter_async_context(serve_http(daemon, config.http))
         log.info("http_listening", url=url)
-        await solver.start()
+        solver.start()
         stack.push_async_callback(solver.stop)
         await stack.enter_async_context(_writing(daemon))
         jobs = await stack.enter_async_context(run_jobs(daemon, clock))

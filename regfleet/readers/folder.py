@@ -4,11 +4,11 @@ from pathlib import Path
 
 from regfleet.errors import InputError
 from regfleet.models.market.prices import Prices
-from regfleet.readers.options import ReadOptions
-from regfleet.readers.prices import Delivery, read_prices
+from regfleet.readers.apart import read_prices
+from regfleet.readers.options import Delivery, ReadOptions
 from regfleet.readers.tables.text import printable
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods")
+SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".xlsx", ".xls", ".ods", ".xml", ".gz")
 
 Version = tuple[int, int]  # a file's time of change and its size
 

@@ -15,6 +15,9 @@ def stated_currencies(table: Table, field: str, column: int, labels: list[str]) 
     texts = [header.label(column), *header.sample(column), *labels]
     texts += header.sample(unit_column) if unit_column is not None else []
     said = currencies_in(table.options.units.get(field, "")) or currencies_in(" ".join(texts))
+    if not said:  # a table is in one currency, unless it says otherwise
+        priced = (header.label(at) for at in header.columns if header.has_unit(PER_MWH, at))
+        said = currencies_in(" ".join([*table.titles, *priced]))
     if not said:
         return ["USD"] * (["datetime", "beginning", "ept"] in header.words)  # Data Miner's
     first, *others = said.values()

@@ -10,7 +10,10 @@ from regfleet.readers.tables.names import squashed
 from regfleet.readers.tables.table import Labels, Table
 from regfleet.readers.tables.text import listed, quoted
 
-_NAMES = ("pnode_name", "pnode_id", "location_name", "location_id", "location", "node")
+_NAMES = (
+    *("pnode_name", "pnode_id", "location_name", "location_id", "location", "node"),
+    *("price_area", "bidding_zone", "settlement_point_name", "settlement_point"),
+)
 
 
 class Nodes:

@@ -1,19 +1,24 @@
 """What a reader is told, and what it gives back."""
 
 from dataclasses import dataclass, field
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
 
-from regfleet.models.market.prices import NAMES
+from regfleet.models.market.prices import NAMES, Prices
 
 T = TypeVar("T")
 
 DateOrder = Literal["mdy", "dmy", "ymd"]
 DecimalMark = Literal[".", ","]
 
-PJM_TIMEZONE = "America/New_York"
+
+class _Assumed(str):
+    """A zone that nobody chose."""
+
+
+PJM_TIMEZONE: str = _Assumed("America/New_York")
 
 # What `ReadOptions.columns` and `units` can name. One set of options serves every file of a run.
 TIME_FIELDS = ("time", "time_end", "date", "timezone")
@@ -22,12 +27,14 @@ SESSION_FIELDS = (
     *("arrival_date", "departure_date", "duration", "meter_start", "meter_stop"),
     *("driver", "stated_departure", "stated_kwh"),
 )
+METER_FIELDS = ("site", "load_kw", "solar_kw")
 FIELDS = (
     *TIME_FIELDS,
     "signal",
     *NAMES,
     "node",
     *SESSION_FIELDS,
+    *METER_FIELDS,
     *("signal_mw", "response_mw", "assigned_mw"),
 )
 
@@ -40,7 +47,7 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     node: str | int | None = None  # a pricing node's name or number
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
-    encoding: str | None = None  # a byte-order mark wins
+    encoding: str | None = None  # of text that is not Unicode
     columns: dict[str, str] = {}  # our field to the file's header
     units: dict[str, str] = {}  # our field to the unit of its column
     exchange_rate: float | None = None  # of a price file's currency, for one of the market's
@@ -66,8 +73,13 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def timezone_is_assumed(self) -> bool:
         """The default, and not a zone that someone chose, even one that is spelled the same."""
-        # By identity, because callers expect `timezone` always to be a zone's name.
-        return self.timezone is PJM_TIMEZONE
+        return isinstance(self.timezone, _Assumed)
+
+    def assuming(self, timezone: str) -> Self:
+        """With a market's zone as the default."""
+        if not self.timezone_is_assumed:
+            return self
+        return msgspec.structs.replace(self, timezone=_Assumed(timezone))
 
 
 DEFAULT_OPTIONS = ReadOptions()
@@ -88,3 +100,11 @@ class Read(Generic[T]):
     data: T
     warnings: list[str]
     taken: dict[str, Taken] = field(default_factory=dict)
+
+
+class Delivery(NamedTuple):
+    """What one look at a folder or a feed brought."""
+
+    prices: Prices
+    warnings: list[str]
+    failures: list[str]  # each names its source and a remedy

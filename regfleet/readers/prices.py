@@ -5,28 +5,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Columns, Floats
+from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series
 from regfleet.readers.money import rate_to, stated_currencies
 from regfleet.readers.nodes import Nodes
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds
+from regfleet.readers.tables.intervals import OwnLengths, lengths_s, regular_steps_s
 from regfleet.readers.tables.kinds import Kind, Lacks
-from regfleet.readers.tables.names import squashed
+from regfleet.readers.tables.names import squashed, words
 from regfleet.readers.tables.numbers import Numbers
+from regfleet.readers.tables.records import record_table
 from regfleet.readers.tables.series import SeriesTimes
-from regfleet.readers.tables.sources import only, open_tables, record_table
+from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.table import Labels, Lines, Table
 from regfleet.readers.tables.text import listed, quoted
 from regfleet.readers.tables.time_columns import When, series_time
 from regfleet.readers.tables.times import Times
 from regfleet.readers.tables.units import PER_MWH
+from regfleet.readers.tables.workbooks import joined
 
 
 def _energy_names(*markets: str) -> list[str]:
@@ -35,19 +37,24 @@ def _energy_names(*markets: str) -> list[str]:
 
 
 def _regulation_names(part: str) -> list[str]:
-    words = product(("", "reg", "regulation"), [part], ("clearing_price", "price"))
-    return ["".join(name) for name in words]
+    names = product(("", "reg", "regulation"), [part], ("clearing_price", "price"))
+    return ["".join(name) for name in names]
 
 
 _COLUMNS: dict[Name, tuple[str, ...]] = {
-    "energy_da": ("total_lmp_da", *_energy_names("da", "day_ahead")),
-    "energy_rt": ("total_lmp_rt", *_energy_names("rt", "real_time")),
+    "energy_da": ("total_lmp_da", *_energy_names("da", "day_ahead", "spot", "elspot")),
+    "energy_rt": ("total_lmp_rt", *_energy_names("rt", "real_time"), "rrp"),
     "capability": ("rmccp", "reg_ccp", *_regulation_names("capability")),
     "performance": ("rmpcp", "reg_pcp", *_regulation_names("performance")),
     "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
     **{name: () for pair in DIRECTIONS.values() for name in pair},
 }
-_PRICE_WORDS = re.compile(r"lb?mp|price|pnode|[cmp]cp$|usd|permwh")
+_TELLS: dict[Name, set[str]] = {
+    "energy_rt": {"rt", "real", "imbalance", "imbl"},
+    "capability": {"reg", "regulation", "fcr", "afrr", "mfrr", "reserve"},
+    "energy_da": {"da", "ahead", "spot", "kwh"},
+}
+_PRICE_WORDS = re.compile(r"lb?mp|price|pnode|[cmp]cp$|usd|permwh|spot")
 _PRICE_PARTS = re.compile(r"system|congestion|loss|id$|version|(hour|hr|interval)$")
 _UP_DOWN_SERVICES = ("reg(ulation)?up", "reg(ulation)?(down|dn)")
 # Feeds with a row per series: the column that names it, the one with its value, and the names.
@@ -59,15 +66,11 @@ _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
     ("market", "lmp"): {"energy_da": "dayahead.*", "energy_rt": "realtime.*"},  # gridstatus
 }
 _HIGHEST_USUAL_PER_MWH = 1500
+_LOWEST_USUAL_PER_MWH = 5
+# Publishers' columns that are for a MWh without saying so: PJM's, Energinet's, AEMO's and ERCOT's.
+_FOR_A_MWH = re.compile(r".*lmp.*|(dayahead|spot)price(eur|dkk)|rrp|settlementpointprice")
+_LONGEST_ROW_S = 12 * HOUR_S
 _FALSE = ("false", "0", "no", "n", "f", "falsch", "faux", "falso", "usann", "onwaar")
-
-
-class Delivery(NamedTuple):
-    """What one look at a folder or a feed brought."""
-
-    prices: Prices
-    warnings: list[str]
-    failures: list[str]  # each names its source and a remedy
 
 
 @dataclass(eq=False)
@@ -75,6 +78,8 @@ class _Rows(Columns):
     start: Floats
     value: Floats
     version: Floats
+    wall_s: Floats
+    own_s: Floats
     line: Lines
 
 
@@ -89,7 +94,7 @@ def read_prices(
     taken: dict[str, Taken] = {}
     for path in map(Path, paths):
         with open_tables(path, options, [KIND]) as tables:
-            table = only(tables, path)
+            table = joined(tables, path)
             newer, node = _read(table, currency)
         if node:
             nodes.setdefault(squashed(node), f"{quoted(node)} in {path}")
@@ -117,7 +122,7 @@ def prices_from_items(
 
 
 def prices_from_tables(tables: Sequence[Table], path: Path) -> Read[Prices]:
-    table = only(tables, path)
+    table = joined(tables, path)
     prices = _read(table)[0]
     return Read(prices, table.warnings + _stand_in_note(prices), table.taken)
 
@@ -126,21 +131,26 @@ def _lacks(header: Header) -> Lacks:
     when = series_time(header)
     lacks: Lacks = {} if when else {"time": None}
     if not _value_columns(header)[0]:
-        keys, used = header.keys, when[:2] if when else ()
+        keys, used = header.keys, when.columns if when else ()
         numbers = [at for at in header.columns if header.holds(at) in AMOUNTS and at not in used]
         column = min(
             (at for at in numbers if keys[at]),
             key=lambda at: (
                 bool(_PRICE_PARTS.search(keys[at])),
-                not _PRICE_WORDS.search(keys[at]),
+                not (_PRICE_WORDS.search(keys[at]) or header.has_unit(PER_MWH, at)),
                 not header.has_fractions(at),
             ),
             default=None,
         )
-        words = {word for at in header.columns for word in header.words[at]}
-        field = "energy_da" if words & {"da", "ahead"} else "energy_rt"
-        lacks["capability" if words & {"reg", "regulation"} else field] = column
+        about = [header.names[column]] if column is not None else []
+        lacks[_likely_field(about, header.names, *header.rows[:1])] = column
     return lacks
+
+
+def _likely_field(*texts: Sequence[str]) -> Name:
+    """By the first of the texts that has a telling word."""
+    said = ({word for text in group for word in words(text)} for group in texts)
+    return next((name for found in said for name in _TELLS if found & _TELLS[name]), "energy_rt")
 
 
 def _likeness(header: Header) -> float:
@@ -148,8 +158,10 @@ def _likeness(header: Header) -> float:
     named = any(header.keys[at] != "mileage" for at in _value_columns(header)[0].values())
     hints = sum(bool(_PRICE_WORDS.search(key)) for key in header.keys)
     numbers = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
-    hints += bool(numbers) and all(header.has_unit(PER_MWH, at) for at in numbers)
-    timed = series_time(header) is not None
+    priced = [header.has_unit(PER_MWH, at) for at in numbers]
+    when = series_time(header)
+    hints += any(priced) and (all(priced) or bool(when and regular_steps_s(header, when)))
+    timed = when is not None
     return timed + (2.5 if named else min(hints, 2) or -0.25 * timed)
 
 
@@ -170,13 +182,22 @@ def _stand_in_note(prices: Prices) -> list[str]:
     return ["there are no day-ahead energy prices, so real-time prices stand in for them"]
 
 
-def _value_columns(header: Header) -> tuple[dict[Name, int], int | None, dict[Name, str]]:
+def _value_columns(
+    header: Header, currency: str | None = None
+) -> tuple[dict[Name, int], int | None, dict[Name, str]]:
     """Each series' column and, for a long feed, the column and patterns that pick its rows."""
     for (label_name, value_name), patterns in _LONG_FEEDS.items():
         label, value = header.find(label_name), header.find(value_name)
         if label is not None and value is not None:
             return dict.fromkeys(patterns, value), label, patterns
-    found = {name: header.amount(name, PER_MWH, [name, *rest]) for name, rest in _COLUMNS.items()}
+    found = {
+        name: header.amount(name, PER_MWH, [name, *rest], currency=currency)
+        for name, rest in _COLUMNS.items()
+    }
+    if not any(at is not None for at in found.values()) and (when := series_time(header)):
+        # ERCOT's real-time prices are those for parts of an hour.
+        market: Name = "energy_da" if when.part is None else "energy_rt"
+        found[market] = header.find("settlement_point_price")
     return {name: at for name, at in found.items() if at is not None}, None, {}
 
 
@@ -187,9 +208,10 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
     def labels(*names: str) -> Labels | None:
         return None if (at := header.find(*names)) is None else Labels(at)
 
-    columns, label_column, patterns = _value_columns(header)
+    columns, label_column, patterns = _value_columns(header, currency)
     table.report_unmatched([*TIME_FIELDS, *NAMES, "node"])
     times = Times(table, series_time(header) or When(0))
+    lengths = OwnLengths(table, times.when)
     fields = {at: name for name, at in reversed(columns.items())}
     numbers = {
         at: Numbers(table, at, name, None if name == "mileage" else PER_MWH)
@@ -202,7 +224,7 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
     money = labels("currency")
     known = kinds, current, service, area, money
     nodes = Nodes(table, [found.column for found in known if found])
-    lines = table.scan(times, *numbers.values(), versions, *known, *nodes.columns)
+    lines = table.scan(times, lengths, *numbers.values(), versions, *known, *nodes.columns)
 
     keep = np.ones(len(lines), dtype=bool)
     picks = [(name, column, keep.copy()) for name, column in columns.items()]
@@ -221,9 +243,10 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
         keep = _area_rows(table, area, keep)
     keep, node = nodes.rows(keep)
 
-    placed = SeriesTimes(times, lines)
+    placed, own_s = SeriesTimes(times, lines), lengths.finish()
     table.warn_rows(keep & np.isnan(placed.wall_s), lines, "rows with no time skipped")
     keep &= ~np.isnan(placed.wall_s)
+    table.refuse_parallel_sheets(placed.wall_s[keep], lines[keep])
     values = {at: column.values for at, column in numbers.items()}
     sources = {at: table.taken.pop(name) for at, name in fields.items()}
     version = np.nan_to_num(versions.values) if versions else np.zeros(len(lines))
@@ -235,12 +258,14 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
         value = values[column][rows]
         if not np.isnan(value).all():
             start = placed.instants(~np.isnan(value), rows)
-            timed = _Rows(start, value, version[rows], lines[rows])
+            timed = _Rows(
+                start, value, version[rows], placed.wall_s[rows], own_s[rows], lines[rows]
+            )
             timed = timed.take(~np.isnan(start))
             if not versions and _crowded(timed):
                 nodes.refuse_mixed(timed.start, np.searchsorted(lines, timed.line))
                 _refuse_coarse_times(times)
-            _refuse_cents(table, name, sources[column], timed.value)
+            _refuse_odd_sizes(table, name, sources[column], timed.value)
             table.taken[name] = source = sources[column]
             if name != "mileage":
                 stated = stated_currencies(
@@ -297,12 +322,20 @@ def _refuse_coarse_times(times: Times) -> None:
         )
 
 
-def _refuse_cents(table: Table, name: Name, source: Taken, value: Floats) -> None:
-    """Each currency has its own word for a hundredth, so an unknown one shows only in the size."""
-    high = 2 * (np.abs(value) > _HIGHEST_USUAL_PER_MWH).sum() > (~np.isnan(value)).sum()
+def _refuse_odd_sizes(table: Table, name: Name, source: Taken, value: Floats) -> None:
+    """A unit that is missing, or an unknown word for a hundredth, shows only in the size."""
+    size, column = np.abs(value[~np.isnan(value)]), source.columns[0]
+    unstated = "assumed" in str(source.unit) and not _FOR_A_MWH.fullmatch(squashed(column))
+    low = size.any() and np.quantile(size, 0.9) < _LOWEST_USUAL_PER_MWH
+    if low and unstated and name.startswith("energy"):
+        raise table.error(
+            f"{quoted(column)} names no unit, and is low for prices of a MWh;"
+            f" pass --unit {name}=/kWh, or --unit {name}=/MWh if that is so"
+        )
+    high = np.median(size) > _HIGHEST_USUAL_PER_MWH
     if high and source.unit == "$/kWh" and name not in table.options.units:
         raise table.error(
-            f"most prices in {quoted(source.columns[0])} are over {_HIGHEST_USUAL_PER_MWH / 1000:g}"
+            f"most prices in {quoted(column)} are over {_HIGHEST_USUAL_PER_MWH / 1000:g}"
             f" a kWh; pass --unit {name}=cents/kWh, or --unit '{name}=$/kWh' if that is so"
         )
 
@@ -318,22 +351,8 @@ def _series(table: Table, name: Name, rows: _Rows, are_ends: bool) -> Series:
     rows = rows.take(~replaced)
     blank = np.isnan(rows.value)
     table.warn_rows(blank, rows.line, f"blank {name} values left out")
-    lengths_s = _lengths_s(rows.start, are_ends)
-    start = rows.start - lengths_s * are_ends
-    end = start + lengths_s
+    length_s = lengths_s(rows.start, rows.wall_s, rows.own_s, are_ends, _LONGEST_ROW_S)
+    start = rows.start - length_s * are_ends
+    end = start + length_s
     table.warn_rows(np.append(False, start[1:] > end[:-1]), rows.line, "gaps in time")
     return Series(start, end, rows.value).take(~blank)
-
-
-def _lengths_s(ts: Floats, are_ends: bool) -> Floats:
-    """Each row lasts its day's commonest step, an hour at most: feeds have changed their step."""
-    step_s = np.minimum(np.diff(ts), HOUR_S)
-    padding = (1, 0) if are_ends else (0, 1)
-    step_s = np.pad(step_s, padding, "edge") if len(step_s) else np.array([HOUR_S])
-    day = (ts - are_ends - 5 * HOUR_S) // DAY_S  # PJM's day, to within an hour
-    usual_s = []
-    for steps in np.split(step_s, np.flatnonzero(np.diff(day)) + 1):
-        distinct, counts = np.unique(steps, return_counts=True)
-        usual_s.append(np.full(len(steps), distinct[counts.argmax()]))
-    lengths_s: Floats = np.minimum(step_s, np.concatenate(usual_s))
-    return lengths_s

@@ -12,10 +12,11 @@ from regfleet.readers.tables.header import Header
 from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.series import Recording, in_time_order
-from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.table import Table
 from regfleet.readers.tables.time_columns import When, series_time
 from regfleet.readers.tables.units import MW
+from regfleet.readers.tables.workbooks import only
 
 _FIELDS = ("signal_mw", "response_mw", "assigned_mw")
 

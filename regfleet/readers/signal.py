@@ -16,7 +16,7 @@ from regfleet.readers.tables.header import AMOUNTS, Header
 from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.series import Recording, in_time_order, to_instants
-from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.stamps import DATED, DOTTED, NUMBER, Stamps
 from regfleet.readers.tables.table import Growing, Lines, Table
 from regfleet.readers.tables.text import listed, printable
@@ -28,8 +28,10 @@ from regfleet.readers.tables.time_columns import (
 )
 from regfleet.readers.tables.times import Times
 from regfleet.readers.tables.units import FRACTION, PER_MWH
+from regfleet.readers.tables.workbooks import only
 
 _LARGEST = 2.0  # PJM's files overshoot to about 1.3; far more than that is another unit
+_SLOWEST_S = 60  # between the samples of a column that nobody called a signal
 _VALUE_NAMES = ("signal", "value", "rega", "regd", "regatest", "regdtest", "regulationsignal")
 
 
@@ -58,12 +60,12 @@ def read_signal(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> Rea
 
 def signal_from_tables(tables: Sequence[Table], path: Path) -> Read[Signal]:
     """One table, or a workbook with a sheet per day."""
-    sheets = Stamps.parse([table.sheet for table in tables])
+    sheets = Stamps.parse(["".join(table.sheets) for table in tables])
     daily = bool((sheets.form >= DATED).all()) and all(_fits(table.header) for table in tables)
     table = tables[0] if daily else only(tables, path)
     table.report_unmatched([*TIME_FIELDS, "signal"])
     if daily:
-        days = dates.days(sheets, date_order(table, sheets, None, daily=True, pjm=True))
+        days = sheets.days(date_order(table, sheets, None, daily=True, pjm=True))
         if np.isnan(days).any():
             raise tables[int(np.isnan(days).argmax())].error("the calendar has no such date")
         names = [str(np.datetime64(int(day), "D")) for day in days]
@@ -83,7 +85,15 @@ def signal_from_tables(tables: Sequence[Table], path: Path) -> Read[Signal]:
     samples = samples.take(in_time_order(table, samples.ts, samples.line, [samples.value]))
     table.warn_rows(_beyond(samples.value, 1), samples.line, "samples clipped to -1..1")
     value = np.clip(samples.value, -1, 1, out=samples.value)
-    return Read(Signal(samples.ts, value, _period_s(table, samples)), table.warnings, table.taken)
+    period_s, header = _period_s(table, samples), table.header
+    if period_s > _SLOWEST_S and not (_is_named(header) or _day_columns(header)):
+        column = _value_columns(header)[0]
+        raise table.error(
+            f"a row every {period_s:g} s is too slow for a signal; for prices pass"
+            f" {header.flag('energy_da', column)}, and for meter data"
+            f" {header.flag('load_kw', column)}"
+        )
+    return Read(Signal(samples.ts, value, period_s), table.warnings, table.taken)
 
 
 def _fits(header: Header) -> bool:
@@ -94,7 +104,11 @@ def _lacks(header: Header) -> Lacks:
     when = series_time(header)
     lacks: Lacks = {} if when else {"time": None}
     if not _value_columns(header):
-        named = (at for at in header.columns if header.keys[at] and at not in (when or ())[:2])
+        named = (
+            at
+            for at in header.columns
+            if header.keys[at] and at not in (when.columns if when else ())
+        )
         lacks["signal"] = next((at for at in named if header.holds(at) in AMOUNTS), None)
     return lacks
 
@@ -102,9 +116,13 @@ def _lacks(header: Header) -> Lacks:
 def _likeness(header: Header) -> float:
     if _day_columns(header):
         return 3.5
-    named = [header.stems[at] for at in _named_values(header)]
-    sure = header.mapped("signal") is not None or set(named) - {"value"}
-    return (series_time(header) is not None) + (2.5 if sure else 0.5 * len(named))
+    named = 2.5 if _is_named(header) else 0.5 * len(_named_values(header))
+    return (series_time(header) is not None) + named
+
+
+def _is_named(header: Header) -> bool:
+    names = {header.stems[at] for at in _named_values(header)}
+    return header.mapped("signal") is not None or bool(names - {"value"})
 
 
 KIND = Kind(
@@ -163,7 +181,7 @@ def _value_columns(header: Header) -> list[int]:
         return []
     if not (when := series_time(header)) or not header.names[when.column]:
         return []
-    others = [at for at in named if at not in (*when[:2], *zone_columns(header))]
+    others = [at for at in named if at not in (*when.columns, *zone_columns(header))]
     return others if len(others) == 1 and not header.has_unit(PER_MWH, others[0]) else []
 
 
@@ -181,6 +199,7 @@ def _samples(table: Table, day: str) -> _Samples:
     numbers = Numbers(table, values[0], "signal", FRACTION)
     lines = table.scan(recording.times, numbers)
     hint = f" (see --unit); if it is a price, pass {header.flag('energy_rt', values[0])}"
+    hint = "" if {"hz", "frequency"} & set(header.words[values[0]]) else hint
     value = _checked(numbers, lines, hint)
     samples = _Samples(recording.instants(lines, ~np.isnan(value)), value, lines)
     table.warn_rows(np.isnan(value), lines, "blank samples left out")
@@ -237,7 +256,7 @@ def _header_days(table: Table, columns: list[int]) -> Floats:
     stamps = Stamps.parse([table.header.names[at] for at in columns])
     dates.date_numbers(stamps)
     order = date_order(table, stamps, None, daily=True, pjm=True)
-    days = dates.days(stamps, order)
+    days = stamps.days(order)
     if np.isnan(days).any():
         column = columns[np.isnan(days).argmax()]
         raise table.error(f"not a date in the order {order}", column=column)

@@ -12,15 +12,15 @@ import pytest
 
 from regfleet.backtest import Case
 from regfleet.backtest.case import load
-from regfleet.backtest.processes import pool
 from regfleet.backtest.runner import run_loaded
+from regfleet.processes import Pool
 
 # Its offers are due so late that each block begins before the next gate opens.
 LATE_GATES = "offer_close_minutes = 0\nsolve_lead_minutes = 5\n"
 
 
 @pytest.mark.parametrize(
-    ("profile", "pool_of"), [("", pool), (LATE_GATES, ThreadPoolExecutor)], ids=["usual", "late"]
+    ("profile", "pool_of"), [("", Pool), (LATE_GATES, ThreadPoolExecutor)], ids=["usual", "late"]
 )
 def test_bids_solved_beside_the_ticks_change_nothing(tmp_path, profile, pool_of):
     (tmp_path / "market.toml").write_text(profile)

@@ -57,7 +57,7 @@ def test_a_problem_and_its_all_clear_reach_a_server_while_another_hangs(tmp_path
         file.write_text(f"{SETTINGS}bidding.epsilom = 0.05")
         daemon.send_signal(signal.SIGHUP)
         (problem,) = told("Warning: reload_refused")
-        assert "did you mean bidding.epsilon?\nRemedy: " in problem["message"]
+        assert "'epsilom' - at '$.bidding'\nRemedy: " in problem["message"]
         file.write_text(f"{SETTINGS}bidding.epsilon = 0.05")
         daemon.send_signal(signal.SIGHUP)
         told("Cleared: reload_refused")

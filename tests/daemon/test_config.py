@@ -57,11 +57,11 @@ def test_paths_in_the_file_start_from_its_folder(file):
 @pytest.mark.parametrize(
     ("text", "environ", "flags", "message"),
     [
-        ("[bidding]\nepsilon = 20", {}, {}, r"regfleet.toml: bidding.epsilon: expected .* 0.5"),
-        ("[http]\nprot = 80", {}, {}, r"regfleet.toml: .*did you mean http.port"),
+        ("[bidding]\nepsilon = 20", {}, {}, r"regfleet.toml: Expected .* 0.5 .*bidding.epsilon"),
+        ("[http]\nprot = 80", {}, {}, r"regfleet.toml: .*unknown field `prot`.*http"),
         ('broker = "localhost"', {}, {}, r"regfleet.toml: broker .* mqtt://HOST:PORT"),
-        ("", {"REGFLEET_HTTP_PORT": "eighty"}, {}, r"REGFLEET_HTTP_PORT: http.port: expected"),
-        ("", {}, {"http.port": 70_000}, r"--http-port: http.port: expected"),
+        ("", {"REGFLEET_HTTP_PORT": "eighty"}, {}, r"REGFLEET_HTTP_PORT: Expected .*http.port"),
+        ("", {}, {"http.port": 70_000}, r"--http-port: Expected .*http.port"),
     ],
 )
 def test_a_fault_is_named_with_its_source(file, text, environ, flags, message):

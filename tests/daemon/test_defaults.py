@@ -23,7 +23,7 @@ BATTERIES = [battery(n) for n in range(4)]
 
 def with_defaults(store, **changes):
     config = Config(**changes)
-    return Bench(store, known=load_prices(config, "USD"), **{"bidding": USUAL} | changes)
+    return Bench(store, known=load_prices(config, None), **{"bidding": USUAL} | changes)
 
 
 def offer(bench, baseline_kw=0.0, kw=20.0):

@@ -65,7 +65,7 @@ class Site:
 
 @pytest.fixture(autouse=True)
 def short_history(monkeypatch):
-    monkeypatch.setattr(inputs, "load_history", lambda _: history())
+    monkeypatch.setattr(inputs, "load_history", lambda *_: history())
 
 
 def test_safe_keys_reach_the_next_bid_and_others_are_named_until_they_are_put_back(tmp_path):
@@ -97,8 +97,8 @@ def test_safe_keys_reach_the_next_bid_and_others_are_named_until_they_are_put_ba
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("bidding.score_floor = ", "regfleet.toml, line 2"),
-        ("bidding.score_floor = 7", "bidding.score_floor: expected"),
+        ("bidding.score_floor = ", "regfleet.toml: Invalid value"),
+        ("bidding.score_floor = 7", "$.bidding.score_floor"),
         ("prices.files = ['regfleet.toml']", "regfleet.toml"),
         ("prices.folder = 'gone'", "gone: No such file"),
         ("dataminer.enabled = true", "no usable key"),

@@ -30,7 +30,7 @@ def settings(tmp_path, monkeypatch):
 
 
 def folder_of(settings):
-    return Config().own_folder(load_config(settings, {}, {}).state_dir).resolve()
+    return Config().own_folder(load_config(settings, {}, {}, starting=True).state_dir).resolve()
 
 
 def make_store(folder):
@@ -44,6 +44,8 @@ def test_the_default_folder_is_beside_the_settings(settings):
 
 def test_a_store_in_the_working_folder_is_kept_and_then_found_from_anywhere(settings, tmp_path):
     make_store(old := tmp_path / "first/regfleet-state")
+    assert load_config(settings, {}, {}).state_dir == str(old)
+    assert list(settings.parent.iterdir()) == [settings]  # only a start leaves a link
     assert folder_of(settings) == old
     os.chdir(tmp_path / "second")
     assert folder_of(settings) == old

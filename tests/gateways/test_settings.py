@@ -70,24 +70,24 @@ def test_departure_is_the_next_such_local_time(arrival, hours):
     ("kind", "text", "cause"),
     [
         ("mqtt", "", "expected a [[devices]] table"),
-        ("mqtt", devices(EVSE + ", max_amp = 6"), "did you mean"),
-        ("mqtt", "defaults = { volts = 2 }\n" + devices(EVSE), "defaults: volts: expected"),
+        ("mqtt", devices(EVSE + ", max_amp = 6"), "unknown field `max_amp`"),
+        ("mqtt", "defaults = { volts = 2 }\n" + devices(EVSE), "defaults: Expected `float`"),
         ("mqtt", 'timezone = "Mars"\n' + devices(EVSE), "'Mars' is not an IANA time zone"),
         ("mqtt", devices(EVSE, EVSE), "2 devices have the id 'a'"),
         ("mqtt", devices(EVSE, EVSE.replace('"a"', '"c"')), "commanded on 'b/claim/set' too"),
         ("mqtt", devices(EVSE + ', site = "x"'), "no [[sites]] has the id 'x'"),
-        ("mqtt", devices(EVSE + ", max_charge_kw = 3"), "devices[0]: give either max_amps"),
+        ("mqtt", devices(EVSE + ", max_charge_kw = 3"), "max_charge_kw - at `$.devices[0]`"),
         ("mqtt", devices(EVSE.replace("max_amps", "max_charge_kw")), "so it needs max_amps"),
         ("mqtt", devices(EVSE.replace("openevse", "goe")), "one of go-e, openevse, victron"),
         ("mqtt", devices(EVSE.replace("base", "bass")), "needs params.base"),
         ("mqtt", devices(EVSE.replace('"b"', '"#"')), "without + or #"),
         ("ocpp", devices('id = "a", max_amps = 16'), "give one of password_file"),
-        ("ocpp", devices('id = "a", max_amps = 16, password = "hunter2"'), "unknown key"),
+        ("ocpp", devices('id = "a", max_amps = 16, password = "hunter2"'), "unknown field"),
         ("ocpp", devices('id = "a", max_amps = 16, password_env = "hunter2"'), "is not set"),
         ("ocpp", devices('id = "a", max_amps = 16, password_file = "nil"'), "nil: No such file"),
         ("ocpp", devices(POINT, POINT.replace('"a"', '"b", station = "a"')), "1 of 'a' is taken"),
         ("ocpp", 'listen = { cert_file = "g.toml" }\n' + devices(POINT), "a PEM certificate"),
-        ("sunspec", devices('id = "a", max_charge_kw = 5'), "devices[0].host is missing"),
+        ("sunspec", devices('id = "a", max_charge_kw = 5'), "`host` - at `$.devices[0]`"),
     ],
 )
 def test_bad_settings_name_the_file_and_the_cause(tmp_path, kind, text, cause):
@@ -103,7 +103,7 @@ def test_bad_settings_name_the_file_and_the_cause(tmp_path, kind, text, cause):
         ('topic = "s", memory = "flash"', "stored in flash"),
         ('topic = "W/p/settings/0/Settings/CGwacs/AcPowerSetPoint"', "stored in flash"),
         ('topic = "s", payload = "$watts"', r"only \$value"),
-        ('topic = "s", retain = true', "unknown key"),
+        ('topic = "s", retain = true', "unknown field"),
     ],
 )
 def test_a_harmful_mapping_is_refused(tmp_path, write, cause):

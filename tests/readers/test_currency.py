@@ -52,7 +52,7 @@ def test_euros_are_read_as_euros_and_as_dollars_only_at_a_rate(write, text):
     ],
 )
 def test_a_sign_fits_each_currency_that_uses_it(write, header, fitting):
-    path = write(f"{header}\n2026-06-01 00:00,4\n2026-06-01 01:00,5")
+    path = write(f"{header}\n2026-06-01 00:00,40\n2026-06-01 01:00,50")
     for currency in ("USD", "CAD", "EUR", "GBP", "NOK", "SEK"):
         if currency in fitting:
             assert len(values(path, currency)) == 2

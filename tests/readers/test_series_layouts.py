@@ -159,8 +159,8 @@ def test_a_refusals_own_flags_mend_it(write, capsys, kind, header, rest):
 
 
 def test_a_refusal_names_the_kind_the_lack_and_the_header_under_a_title(write):
-    path = write("Report,June", "Start,Slutt,kWh", "2025-06-20 1:00,2025-06-20 2:00,5")
-    with pytest.raises(InputError, match=r"sessions.*for departure.*'Start', 'Slutt', 'kWh'"):
+    path = write("Report,June", "Start,Loppu,kWh", "2025-06-20 1:00,2025-06-20 2:00,5")
+    with pytest.raises(InputError, match=r"sessions.*for departure.*'Start', 'Loppu', 'kWh'"):
         read_any(path)
 
 

@@ -157,9 +157,9 @@ def test_a_row_with_a_time_is_never_a_total_or_a_comment(write):
 @pytest.mark.parametrize(
     ("header", "row", "flags"),
     [
-        ("Index avant (kWh),Index fin (kWh)", "300,308", "'meter_start=Index avant .*meter_stop="),
+        ("Lukema alku (kWh),Lukema loppu (kWh)", "300,308", "'meter_start=Lukema a.*meter_stop="),
         ("Energy Cost,Usage", "2.4,8.5", "energy_kwh=Usage$"),
-        ("Preis/kWh,Nr,Verbrauch", "0.39,7,8.5", "energy_kwh=Verbrauch$"),
+        ("Hinta/kWh,Nr,Kulutus", "0.39,7,8.5", "energy_kwh=Kulutus$"),
         ("Peak Energy (kWh),Off-Peak Energy (kWh)", "2,6", "energy_kwh=HEADER$"),
     ],
 )
@@ -179,3 +179,43 @@ def test_one_end_of_a_stay_lends_its_zone_to_the_other_unless_that_is_local(writ
     assert "'End' names no zone, and is read in that of 'Start (UTC)'" in said(read)
     local = read_sessions(write("Start (UTC),End (local),kWh", f"{IN},2025-06-21 02:00,8"))
     assert stays(local) == [(0, 10.5, 8)]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Startzeit,Endzeit,Geladene Energie (kWh)",
+        "Ladebeginn,Ladeende,Verbrauch",
+        "Ankunft,Abfahrt,Lademenge",
+        "Date de début,Date de fin,Énergie délivrée (kWh)",
+        "Heure de branchement,Heure de débranchement,Consommation",
+        "Starttid,Sluttid,Forbruk (kWh)",
+        "Starttijd,Eindtijd,Verbruik",
+        "plugin_time,plugout_time,energy_session",
+        "Start,End,Total Energy (K Wh)",
+        "start,end,energy_k_w_h",
+    ],
+)
+def test_plain_names_in_several_languages(write, header):
+    assert stays(read_sessions(write(header, f"{IN},{OUT},8"), IN_UTC)) == [(0, 10.5, 8)]
+
+
+def test_clocks_with_no_colon_and_short_dotted_dates(write):
+    path = write("Date,Start Time,End Time,kWh", "20.06.25,1930,600,8")
+    assert stays(read_sessions(path, IN_UTC)) == [(0, 10.5, 8)]
+
+
+def test_energies_a_thousand_times_too_small_are_refused(write):
+    path = write("start,end,Energy (Wh)", f"{IN},{OUT},8")
+    with pytest.raises(InputError, match=r"no session comes to 0\.2 kWh.*--unit energy_kwh=kWh"):
+        read_sessions(path)
+    assert read_sessions(path, ReadOptions(units={"energy_kwh": "kWh"})).data.energy_kwh == [8]
+
+
+def test_what_a_driver_stated_is_read_or_hinted_at(write):
+    row = f"{IN},{OUT},8,20,2025-06-21 07:30"
+    data = read_sessions(write("start,end,kWh,Requested Energy,Planned Departure", row)).data
+    assert (data.stated_kwh[0], data.stated_departure[0] - data.arrival[0]) == (20, 12 * 3600)
+    read = read_sessions(write("start,end,kWh,Target (kWh),Estimated Finish", row))
+    assert "--column 'stated_kwh=Target (kWh)'" in said(read)
+    assert "--column 'stated_departure=Estimated Finish'" in said(read)

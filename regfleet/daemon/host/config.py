@@ -182,6 +182,8 @@ def load_config(
     environ: Mapping[str, str],
     flags: Mapping[str, object],
     faults: list[tuple[str, str]] | None = None,
+    *,
+    starting: bool = False,
 ) -> Config:
     """`flags` maps dotted keys to values. Each layer is checked as it comes, to name a fault.
 
@@ -223,7 +225,7 @@ def load_config(
         if value is not None:
             take(source, key, value)
     if path and "state_dir" not in data:
-        data["state_dir"] = str(_state_beside(path))
+        data["state_dir"] = str(_state_beside(path, starting))
     return convert(data, Config, "the configuration")
 
 
@@ -270,7 +272,7 @@ def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
         data["market"] = anchored(config.market)
 
 
-def _state_beside(file: Path) -> Path:
+def _state_beside(file: Path, starting: bool) -> Path:
     """The default folder of a settings file. Records in the working folder are not left behind."""
     beside, here = file.absolute().parent / STATE_DIR, Path.cwd() / STATE_DIR
     if not any(here.rglob("*.sqlite")) or here.resolve() == beside.resolve():
@@ -278,7 +280,8 @@ def _state_beside(file: Path) -> Path:
     if any(beside.rglob("*.sqlite")):
         raise InputError(f"both {beside} and {here} hold records: set state_dir in {file}")
     try:
-        beside.symlink_to(here)  # so that a start from elsewhere finds them too
+        if starting:
+            beside.symlink_to(here)  # so that a start from elsewhere finds them too
     except OSError:
         log.warning("state_dir_unsettled", found=str(here), remedy=f"set state_dir in {file}")
     return here

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import cache, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import structlog
@@ -13,12 +12,12 @@ from regfleet.daemon.bidding.offer_files import OfferFolder
 from regfleet.daemon.daemon import Daemon, Job
 from regfleet.daemon.monitoring.prices import stopped_prices
 from regfleet.daemon.monitoring.problems import Finding
-from regfleet.daemon.startup.inputs import check_price_sources
+from regfleet.daemon.startup.inputs import check_price_sources, price_folder
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
-from regfleet.readers.prices import Delivery
+from regfleet.readers.options import Delivery
 
 EXPORT_S = 0.5
 REPRICE_S = 1.0
@@ -77,9 +76,7 @@ class Jobs:
         # Both read the disk as they are made, so that is left to a thread of their first turn.
         @cache
         def folder() -> PriceFolder:
-            return PriceFolder(
-                Path(config.prices.folder or ""), config.read, daemon.aggregator.market.currency
-            )
+            return price_folder(config, daemon.aggregator.market)
 
         @cache
         def miner() -> DataMiner:

@@ -28,7 +28,7 @@ KINDS = {
     ),
     "second_daemon": Kind("critical", "Stop one of them, or give each fleet its own prefix."),
     "store_reset": Kind(
-        "critical", "Restore a backup if the records matter, and have the awards sent again."
+        "critical", "Check state_dir, or else restore a backup, and have the awards sent again."
     ),
     "market_changed": Kind("critical", "If that was not meant, restart with the right --market."),
     "clock_jumped": Kind("warning", "Check the machine's clock, and what sets it."),

@@ -1,6 +1,7 @@
 """The files that the daemon learns from, or the built-in figures in their place."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -17,12 +18,10 @@ from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
+from regfleet.readers import apart
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
-from regfleet.readers.options import Read
-from regfleet.readers.prices import read_prices
-from regfleet.readers.sessions import read_sessions
-from regfleet.readers.signal import read_signal
+from regfleet.readers.options import Read, ReadOptions
 
 BUILT_IN_HOURS = 24 * 28
 USUAL_CHARGER_KW = 7.2
@@ -55,10 +54,9 @@ class Inputs:
 
 
 def load_inputs(config: Config, market: Market) -> Inputs:
-    market, history = as_run(config, market), load_history(config)
-    return Inputs(
-        config, market, history, load_prices(config, market.currency), load_past_stays(config)
-    )
+    market, history = as_run(config, market), load_history(config, market)
+    prices, past = load_prices(config, market), load_past_stays(config, market)
+    return Inputs(config, market, history, prices, past)
 
 
 def as_run(config: Config, market: Market) -> Market:
@@ -67,32 +65,47 @@ def as_run(config: Config, market: Market) -> Market:
     return market
 
 
-def load_history(config: Config) -> SignalHistory:
+def _options(config: Config, market: Market | None) -> ReadOptions:
+    return config.read.assuming(market.timezone) if market else config.read
+
+
+def load_history(config: Config, market: Market | None) -> SignalHistory:
     if config.signal.history:
-        return SignalHistory.of(warned(read_signal(Path(config.signal.history), config.read)))
+        read = apart.read_signal(config.signal.history, _options(config, market))
+        return SignalHistory.of(warned(read))
     log.info("using built-in signal statistics", kind=config.signal.kind, setting="signal.history")
     return SignalHistory.of(generate_signal(config.signal.kind, BUILT_IN_HOURS, seed=0), prior=True)
 
 
-def load_prices(config: Config, currency: str | None) -> Prices:
+def load_prices(config: Config, market: Market | None) -> Prices:
     prices = Prices({}, built_in=config.prices.built_in or config.practice)
-    if files := [Path(name) for name in config.prices.files]:
-        return prices.updated(warned(read_prices(files, config.read, currency)))
+    if config.prices.files:
+        return prices.updated(warned(read_price_files(config.prices.files, config, market)))
     return prices
+
+
+def read_price_files(names: Sequence[str], config: Config, market: Market | None) -> Read[Prices]:
+    return apart.read_prices(names, _options(config, market), market.currency if market else None)
+
+
+def price_folder(config: Config, market: Market | None) -> PriceFolder:
+    currency = market.currency if market else None
+    return PriceFolder(Path(config.prices.folder or ""), _options(config, market), currency)
 
 
 def check_price_sources(config: Config, market: Market) -> None:
     """Raises `InputError` if the folder or the key is missing. It fetches nothing."""
     if config.prices.folder:
-        PriceFolder(Path(config.prices.folder), config.read, market.currency)
+        price_folder(config, market)
     if config.dataminer.enabled:
         DataMiner(config.dataminer, mileage=market.mileage)
 
 
-def load_past_stays(config: Config) -> FinishedStays:
+def load_past_stays(config: Config, market: Market | None) -> FinishedStays:
     if not config.drivers.history:
         return FinishedStays.none()
-    past = FinishedStays.recorded(warned(read_sessions(config.drivers.history, config.read)))
+    read = apart.read_sessions(config.drivers.history, _options(config, market))
+    past = FinishedStays.recorded(warned(read))
     # A charger of unknown rating is a usual one, or as fast as its session shows it to be.
     fitting_kw = np.maximum(past.need_kwh / past.stay_h, USUAL_CHARGER_KW)
     past.rate_kw = np.where(np.isnan(past.rate_kw), fitting_kw, past.rate_kw)

@@ -24,8 +24,6 @@ from regfleet.errors import InputError
 from regfleet.models.market.price_forecast import missing
 from regfleet.models.market.rules import Market
 from regfleet.readers.dataminer import DataMiner
-from regfleet.readers.folder import PriceFolder
-from regfleet.readers.prices import read_prices
 from regfleet.transport import Broker
 from regfleet.transport.connection import FAILURES, Connection, cause_of
 
@@ -76,7 +74,7 @@ def _sound_market(config: Config) -> Market | None:
 
 def _signal(config: Config) -> _Found:
     if config.signal.history:
-        inputs.load_history(config)
+        inputs.load_history(config, _sound_market(config))
         yield "ok", config.signal.history
     else:
         yield "warning", "there is no signal.history, so bids rest on built-in statistics"
@@ -84,18 +82,20 @@ def _signal(config: Config) -> _Found:
 
 def _drivers(config: Config) -> _Found:
     if config.drivers.history:
-        yield "ok", f"{config.drivers.history}: {len(inputs.load_past_stays(config)):,} sessions"
+        past = inputs.load_past_stays(config, _sound_market(config))
+        yield "ok", f"{config.drivers.history}: {len(past):,} sessions"
 
 
 def _price_files(config: Config) -> _Found:
     files, market = config.prices.files, _sound_market(config)
-    currency = market.currency if market else None
     watched = config.prices.folder or config.dataminer.enabled
-    faults = list(_faults_of(partial(read_prices, [name], config.read, currency) for name in files))
+    faults = list(
+        _faults_of(partial(inputs.read_price_files, [name], config, market) for name in files)
+    )
     yield from faults
     if faults:
         return
-    prices = inputs.load_prices(config, currency)  # the files must also agree with each other
+    prices = inputs.load_prices(config, market)  # the files must also agree with each other
     if files:
         yield "ok", ", ".join(files)
     lacking = ", ".join(missing(prices, market)) if market else ""
@@ -107,8 +107,7 @@ def _price_files(config: Config) -> _Found:
 
 def _price_folder(config: Config) -> _Found:
     if config.prices.folder:
-        currency = market.currency if (market := _sound_market(config)) else None
-        failures = PriceFolder(Path(config.prices.folder), config.read, currency).poll().failures
+        failures = inputs.price_folder(config, _sound_market(config)).poll().failures
         yield from (("fault", failure) for failure in failures)
         if not failures:
             yield "ok", config.prices.folder
@@ -152,6 +151,7 @@ def _sqlite(config: Config) -> _Found:
     folder = config.own_folder(config.state_dir)
     yield "ok", _writable(folder)
     if not (path := folder / FILE_NAME).exists():
+        yield "warning", "a start will make a new, empty one; if it has run before, set state_dir"
         return
     if not os.access(path, os.R_OK | os.W_OK):
         raise InputError(f"{path}: this user may not write to it")

@@ -103,6 +103,6 @@ class Reloader:
         if named and as_run(config, market_of(config)) != market:  # its file has changed
             need_restart.append("market")
         check_price_sources(config, market)
-        prices = load_prices(config, market.currency)
+        prices = load_prices(config, market)
         inputs = dataclasses.replace(self.inputs, config=config, prices=prices)
         return inputs, read_destinations(config.notify), need_restart

@@ -19,7 +19,7 @@ from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.market.prices import Prices
 from regfleet.readers.dataminer.feeds import LATER, TIME, Feed, Item, feeds_for, read_feed, stamp
-from regfleet.readers.prices import Delivery
+from regfleet.readers.options import Delivery
 from regfleet.readers.tables.text import MB
 
 KEY_VARIABLE = "REGFLEET_DATAMINER_KEY"

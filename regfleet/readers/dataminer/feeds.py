@@ -11,7 +11,7 @@ import numpy as np
 
 from regfleet.errors import InputError
 from regfleet.models.market.prices import Prices
-from regfleet.readers.prices import prices_from_items
+from regfleet.readers.apart import prices_from_items
 
 TIME = "datetime_beginning_utc"  # the Eastern column repeats an hour each November
 LATER = "it will be asked again; meanwhile its CSV export can go into prices.folder"

@@ -1,6 +1,7 @@
 """Which columns hold a session's times, and whether a table is one of sessions."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from regfleet.readers.sessions.energy import (
@@ -10,6 +11,7 @@ from regfleet.readers.sessions.energy import (
     meter_columns,
 )
 from regfleet.readers.tables.header import Header, Holds
+from regfleet.readers.tables.intervals import are_back_to_back
 from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.time_columns import (
     When,
@@ -17,6 +19,7 @@ from regfleet.readers.tables.time_columns import (
     is_bookkeeping,
     is_time_of_day,
     names_a_time,
+    series_time,
     subject,
     zone_columns,
 )
@@ -70,6 +73,7 @@ class Layout(NamedTuple):
         return [field for field in absent if absent[field]]
 
 
+@lru_cache(maxsize=1)
 def layout(header: Header) -> Layout:
     """A column that the user chose also beats the other ways of giving its field."""
     arrival = _event(header, "arrival", None)
@@ -173,13 +177,25 @@ def _duration(header: Header, used: list[int | None]) -> int | None:
 def _fits(header: Header) -> bool:
     # The names alone rule out most rows, which spares looking below them.
     named = (_preference(header, at, "arrival") is not None for at in header.columns)
-    return (header.mapped("arrival") is not None or any(named)) and not layout(header).missing
+    if header.mapped("arrival") is None and not any(named):
+        return False
+    return not (layout(header).missing or _objection(header))
+
+
+def _objection(header: Header) -> str:
+    found = layout(header)
+    start = found.arrival or series_time(header)
+    if not start or _preference(header, start.column, "arrival") == 0:  # it names the plug
+        return ""
+    if not are_back_to_back(header, start, found.departure):
+        return ""
+    return "its rows are intervals, back to back, as a meter's or a market's are"
 
 
 def _lacks(header: Header) -> Lacks:
     found = layout(header)
-    used = [at for when in (found.arrival, found.departure) if when for at in when[:2]]
-    used.append(found.duration)
+    events = (when for when in (found.arrival, found.departure) if when)
+    used = [found.duration, *(at for when in events for at in when.columns)]
     dated = [at for at in header.dated if at not in used and not is_bookkeeping(header, at)]
     dated = [at for at in dated if not NOT_WHAT_HAPPENED.search(header.keys[at])]
     clocks = [at for at in header.columns if header.holds(at) is Holds.CLOCK and at not in used]
@@ -190,6 +206,8 @@ def _lacks(header: Header) -> Lacks:
 
 
 def _likeness(header: Header) -> float:
+    if _objection(header):
+        return 0
     missing = layout(header).missing
     events = 2 - len({"arrival", "departure"} & set(missing))
     moments = [at for at in header.dated if header.holds(at) is Holds.MOMENT]
@@ -199,5 +217,10 @@ def _likeness(header: Header) -> float:
 
 
 KIND = Kind(
-    "charging sessions", "columns arrival, departure and energy_kwh", _fits, _lacks, _likeness
+    "charging sessions",
+    "columns arrival, departure and energy_kwh",
+    _fits,
+    _lacks,
+    _likeness,
+    _objection,
 )

@@ -14,18 +14,20 @@ from regfleet.readers.tables.units import KWH, PER_MWH
 LARGEST_USUAL_KWH = 150
 
 NOT_WHAT_HAPPENED = re.compile(
-    r"request|stated|plann|expect|schedul|estimat|^est|target|reserv|modif|updat|tariff|idle"
+    r"request|stated|desired|wanted|needed|ready|plann|expect|schedul|estimat|^est|target|reserv|modif|updat|tariff|idle"
     r"|availab|max|minimum|averag|avg|remain|interval|beginning|(?<!p)ending|billing|invoice"
 )
 _ENERGY = (
     *("energy", "total_energy", "energy_delivered", "delivered_energy", "energy_consumed"),
     *("energy_charged", "charged_energy", "energy_provided", "consumption", "consumed"),
 )
+_QUALIFIERS = "(session|total|charged?|charging|delivered|consumed|used|added|amount|of)*"
+_PLAIN_ENERGY = re.compile(f"{_QUALIFIERS}(energy|consumption){_QUALIFIERS}")
 _OTHER_ENERGY = re.compile(
     r"meter|reading|start|begin|stop|end$|capacity|battery|soc|price|cost|fee|rate|solar|per|mile"
-    r"|discharg|export|lifetime|cumul|peak"
+    r"|discharg|export|lifetime|cumul|peak|index|before|after"
 )
-_METER = re.compile(r"meter|value|reading|register|energy|wh")
+_METER = re.compile(r"meter|value|reading|register|index|energy|wh")
 _OTHER_METER = re.compile(r"odo|kilomet|soc|percent|price|cost|temp")
 _FIRST_READING = r"start|begin|initial|first|before"
 
@@ -34,6 +36,9 @@ def energy_column(header: Header) -> int | None:
     named = header.amount("energy_kwh", KWH, _ENERGY, with_unit=["delivered", "el", "", "total"])
     if named is not None:
         return named
+    plain = [at for at in header.columns if _PLAIN_ENERGY.fullmatch(header.stems[at])]
+    if plain := [at for at in plain if not header.has_unit(PER_MWH, at)]:
+        return header.choose("energy_kwh", plain)
     others = [
         at
         for at, stem in enumerate(header.stems)

@@ -12,14 +12,16 @@ from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, Read, Read
 from regfleet.readers.sessions.columns import KIND, Layout, layout
 from regfleet.readers.sessions.energy import LARGEST_USUAL_KWH
 from regfleet.readers.sessions.spans import Spans
+from regfleet.readers.sessions.statements import hints, stated_energy
 from regfleet.readers.tables.day_order import LONGEST_STAY_DAYS
 from regfleet.readers.tables.header import Holds
 from regfleet.readers.tables.numbers import Numbers
-from regfleet.readers.tables.sources import only, open_tables
+from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.table import ANY, Labels, Lines, Table
 from regfleet.readers.tables.text import listed
 from regfleet.readers.tables.times import never_set
 from regfleet.readers.tables.units import KW, KWH
+from regfleet.readers.tables.workbooks import joined
 from regfleet.readers.tables.zone_names import zone_named
 
 # The optional amounts: their quantity, their names, and those that count only with a unit.
@@ -31,10 +33,10 @@ _AMOUNTS = {
     ),
     "max_discharge_kw": (KW, ["max_discharge_power"], ["max_discharge"]),
     "capacity_kwh": (KWH, [], ["capacity", "battery", "battery_capacity"]),
-    "stated_kwh": (KWH, [], ["stated", "user_inputs_requested", "requested", "energy_requested"]),
 }
 _DRIVER_NAMES = ("driver", "driver_id", "user_id")
 _LARGEST_KWH = 2000  # more than any road vehicle holds
+_LEAST_KWH = 0.2  # a thousandth of the most that a car takes
 _LONGEST_STATED_S = 31 * DAY_S
 
 
@@ -45,15 +47,19 @@ def read_sessions(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> R
 
 
 def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
-    table = only(tables, path)
+    table = joined(tables, path)
     header, found = table.header, layout(table.header)
     table.report_unmatched([*SESSION_FIELDS, "date", "timezone"])
     stays, energy = Spans(table, found), _energy_columns(table, found)
     amounts = {
         name: Numbers(table, at, name, quantity, ANY)
-        for name, (quantity, *names) in _AMOUNTS.items()
-        if (at := header.amount(name, quantity, *names)) is not None
+        for name, (quantity, names, with_unit) in _AMOUNTS.items()
+        if (at := header.amount(name, quantity, names, with_unit)) is not None
     }
+    if (at := stated_energy(header)) is not None:
+        amounts["stated_kwh"] = Numbers(table, at, "stated_kwh", KWH, ANY)
+    for hint in hints(header):
+        table.warn(hint)
     site_zone = None if (at := header.find("timezone")) is None else Labels(at)
     driver = None if (at := header.find(*_DRIVER_NAMES)) is None else Labels(at)
     lines = table.scan(stays.plug_in, *stays.others, *energy, site_zone, driver, *amounts.values())
@@ -64,6 +70,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
             table.warn(f"the sites are in {listed(named)}, not {table.options.timezone}")
     sessions = Sessions.unknown(len(lines))
     sessions.arrival, sessions.departure, sessions.stated_departure = stays.instants(lines)
+    table.refuse_parallel_sheets(sessions.arrival, lines)
     sessions.energy_kwh = _metered_kwh(*energy) if energy[1:] else _energy_kwh(energy[0])
     for name, numbers in amounts.items():
         setattr(sessions, name, _amount(numbers, lines))
@@ -90,6 +97,12 @@ def _energy_kwh(numbers: Numbers) -> Floats:
     if (values > _LARGEST_KWH).sum() > ((values <= _LARGEST_KWH) & (values > 0)).sum():
         cause = "the values are too large for kWh; if they are Wh, pass --unit energy_kwh=Wh"
         raise numbers.table.error(cause, column=numbers.column)
+    given = "energy_kwh" in numbers.table.options.units
+    if values[values > 0].max(initial=0) < _LEAST_KWH and (values > 0).any() and not given:
+        cause = (
+            f"no session comes to {_LEAST_KWH} kWh; give their unit, as in --unit energy_kwh=kWh"
+        )
+        raise numbers.table.error(cause, column=numbers.column)
     if (values > LARGEST_USUAL_KWH).sum() > (values <= LARGEST_USUAL_KWH).sum():
         numbers.table.warn(
             f"most sessions are over {LARGEST_USUAL_KWH} kWh; if these are a meter's readings,"
@@ -104,7 +117,7 @@ def _metered_kwh(start: Numbers, stop: Numbers) -> Floats:
     if (start.lacks_unit or stop.lacks_unit) and (step > 0).any():
         usual = np.median(step[step > 0])
         remedy = "--unit meter_start=UNIT --unit meter_stop=UNIT"
-        if start.states_unit or stop.states_unit or LARGEST_USUAL_KWH < usual < 1000:
+        if start.units or stop.units or LARGEST_USUAL_KWH < usual < 1000:
             raise table.error(f"the meter readings could be in Wh or in kWh; pass {remedy}")
         unit = "Wh" if usual >= 1000 else "kWh"
         table.warn(f"the meter readings name no unit and are read as {unit} (see --unit)")

@@ -4,6 +4,7 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, Floats
 from regfleet.readers.sessions.columns import Layout
+from regfleet.readers.sessions.statements import stated_departure
 from regfleet.readers.tables import zones
 from regfleet.readers.tables.day_order import date_order, unswapped
 from regfleet.readers.tables.numbers import Durations
@@ -11,8 +12,6 @@ from regfleet.readers.tables.stamps import DOTTED, Stamps
 from regfleet.readers.tables.table import ANY, Lines, Table
 from regfleet.readers.tables.time_columns import When
 from regfleet.readers.tables.times import Times, Zones
-
-_STATED_NAMES = ("stated_departure", "user_inputs_requested_departure", "requested_departure")
 
 
 class Spans:
@@ -33,7 +32,7 @@ class Spans:
             self._duration = Durations(table, layout.duration, "duration")
         elif layout.duration is not None and self._one_date:  # only it can tell of a second night
             self._duration = Durations(table, layout.duration, tolerated=ANY)
-        at = table.header.find(*_STATED_NAMES)
+        at = stated_departure(table.header)
         self._stated = None
         if at is not None:
             self._stated = Times(table, When(at), "stated_departure", tolerated=ANY)

@@ -1,55 +1,42 @@
-"""Days, from the parts of a date or from a bare number."""
+"""Days, from a bare number, and as a spreadsheet damages them."""
 
 import numpy as np
+import polars as pl
 
-from regfleet.models.arrays import DAY_S, Bools, Floats, Ints
-from regfleet.readers.options import DateOrder
-from regfleet.readers.tables.stamps import CLOCK, DATED, DOTTED, NUMBER, Stamps
+from regfleet.models.arrays import DAY_S, Bools, Floats
+from regfleet.readers.tables.stamps import CLOCK, DATED, NUMBER, Stamps
 
 _SERIAL_1970 = 25_569  # a spreadsheet's number for that year's first day
 _SERIAL_2100 = 73_051
+_YEAR_1905 = -23_741
 UNIX_SCALES = (1, 1e3, 1e6, 1e9)  # seconds, and their thousandths and smaller parts
 
 
-def days(stamps: Stamps, order: DateOrder) -> Floats:
-    """Days since 1970; NaN for a cell with no date, or with one that the calendar lacks."""
-    month, day, year = (part.astype(np.int64) for part in (stamps.a, stamps.b, stamps.c))
-    loose = stamps.form >= DOTTED
-    if order == "dmy":
-        month, day = np.where(loose, [day, month], [month, day])
-    elif order == "ymd":
-        year, month, day = np.where(loose, [month, day, year], [year, month, day])
-    year = np.where(year < 100, 1970 + (year + 30) % 100, year)
-    return np.where(stamps.form >= DATED, _day_numbers(year, month, day), np.nan)
+def _dates(days: Floats) -> pl.Series:
+    return pl.Series(days, nan_to_null=True).cast(pl.Int32).cast(pl.Date)
 
 
-def _day_numbers(year: Ints, month: Ints, day: Ints) -> Floats:
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    first, following = ((months + n).astype("datetime64[D]").astype(np.int64) for n in (0, 1))
-    valid = (month >= 1) & (month <= 12) & (year >= 1899) & (year < 2200)
-    valid &= (day >= 1) & (day <= following - first)
-    return np.where(valid, first + day - 1, np.nan)
+def _days(texts: pl.Series, layout: str) -> Floats:
+    return texts.str.to_date(layout, strict=False).cast(pl.Float64).to_numpy()
 
 
-def calendar(day_numbers: Floats) -> tuple[Ints, Ints, Ints]:
-    """Year, month and day. NaN gives the first day of 1970."""
-    day = np.nan_to_num(day_numbers).astype(np.int64).astype("datetime64[D]")
-    month = day.astype("datetime64[M]")
-    years, months = np.divmod(month.astype(np.int64), 12)
-    return 1970 + years, months + 1, (day - month).astype(np.int64) + 1
+def written(day: float, layout: str) -> str:
+    return str(_dates(np.array([day])).dt.to_string(layout)[0])
 
 
-def swapped(day_numbers: Floats) -> Floats:
+def swapped(days: Floats) -> Floats:
     """With day and month exchanged, wherever that gives a date."""
-    year, month, day = calendar(day_numbers)
-    other = _day_numbers(year, day, month)
-    return np.where(np.isnan(other + day_numbers), day_numbers, other)
+    other = _days(_dates(days).dt.to_string("%Y %d %m"), "%Y %m %d")
+    return np.where(np.isnan(other), days, other)
+
+
+def is_past_the_12th(days: Floats) -> Bools:
+    return np.asarray(_dates(days).dt.day().to_numpy() > 12)
 
 
 def is_clock(stamps: Stamps) -> Bools:
     """A time of day. A spreadsheet may show one on a date around 1900."""
-    early = (stamps.form == DATED) & np.isin(stamps.c, (1899, 1900, 1904))
-    return np.asarray((stamps.form == CLOCK) | early)
+    return np.asarray((stamps.form == CLOCK) | ((stamps.form == DATED) & (stamps.mdy < _YEAR_1905)))
 
 
 def is_unix(numbers: Floats, scale: float) -> Bools:
@@ -78,8 +65,8 @@ def date_numbers(stamps: Stamps) -> None:
     number = stamps.form == NUMBER
     serial, compact = number & is_serial(stamps.seconds), number & _is_compact(stamps.seconds)
     day, seconds = np.divmod(np.round((stamps.seconds[serial] - _SERIAL_1970) * DAY_S), DAY_S)
-    stamps.c[serial], stamps.a[serial], stamps.b[serial] = calendar(day)
-    stamps.c[compact], month_and_day = np.divmod(stamps.seconds[compact], 10_000)
-    stamps.a[compact], stamps.b[compact] = np.divmod(month_and_day, 100)
+    texts = pl.Series(stamps.seconds[compact].astype(np.int64)).cast(pl.String)
+    for days in (stamps.mdy, stamps.dmy, stamps.ymd):
+        days[serial], days[compact] = day, _days(texts, "%Y%m%d")
     stamps.seconds[serial], stamps.seconds[compact] = seconds, 0
     stamps.form[serial | compact] = DATED

@@ -25,19 +25,18 @@ def date_order(
     loose = stamps.take(rows)
     if not len(loose):
         return "mdy"
-    if (loose.c < 100).any():
+    if not np.isnan(loose.ymd).all():
         table.warn("a two-digit year is taken to come last; if it is first, pass --date-order ymd")
-    day_first = int(((loose.a > 12) & (loose.b <= 12)).sum())
-    month_first = int(((loose.b > 12) & (loose.a <= 12)).sum())
-    if day_first or month_first:
+    day_first, month_first = np.isnan(loose.mdy).sum(), np.isnan(loose.dmy).sum()
+    if (np.isnan(loose.mdy) != np.isnan(loose.dmy)).any():
         return "dmy" if day_first > month_first else "mdy"  # the others are then faults
-    if (loose.a == loose.b).all():
+    if not (differ := np.abs(loose.mdy - loose.dmy) > 0).any():
         return "mdy"
-    steps = {order: np.diff(np.unique(dates.days(loose, order))) for order in ("mdy", "dmy")}
+    steps = {"mdy": np.diff(np.unique(loose.mdy)), "dmy": np.diff(np.unique(loose.dmy))}
     running = [order for order, step in steps.items() if daily and (step == 1).any()]
-    row = int(np.argmax(loose.a != loose.b))
+    row = int(differ.argmax())
     mark = "." if loose.form[row] == DOTTED else "/"
-    example = f"{loose.a[row]}{mark}{loose.b[row]}{mark}{loose.c[row]}"
+    example = dates.written(loose.mdy[row], f"%-m{mark}%-d{mark}%Y")
     if len(running) == 1:
         name, reason = running[0], "which makes the days consecutive"
     elif not (loose.form == SLASHED).any():
@@ -79,7 +78,7 @@ def unswapped(
         if mend
         else "dates whose day and month look swapped, read as they are written"
     )
-    place = "in the header" if lines is None else f"first at {table.unit} {lines[moved].min()}"
+    place = "in the header" if lines is None else f"first at {table.place(lines[moved].min())}"
     table.warn(f"{what}: {count:,} ({place})")
     return other if mend else days
 
@@ -91,7 +90,7 @@ def _find_swap(days: Sequence[Floats], loose: Sequence[Bools]) -> tuple[list[Flo
     as text. `days` has one column, or a plug-in's and a plug-out's; `loose` marks that text.
     """
     every, text = np.concatenate(days), np.concatenate(loose)
-    late = dates.calendar(every)[2] > 12
+    late = dates.is_past_the_12th(every)
     retyped = bool(text.any() and (text == late)[~np.isnan(every)].all())
     other = [dates.swapped(column) for column in days]
     before, after = _roughness(days[0]), _roughness(other[0])

@@ -11,15 +11,19 @@ import numpy as np
 
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.tables import dates
+from regfleet.readers.tables.languages import english
 from regfleet.readers.tables.names import squashed, words
 from regfleet.readers.tables.stamps import CLOCK, DATED, INVALID, NUMBER, Stamps
 from regfleet.readers.tables.text import BLANKS, Cells, listed, quoted
-from regfleet.readers.tables.units import PER_MWH, Quantity, is_unit, without_units
+from regfleet.readers.tables.units import PER_MWH, Quantity, currencies_in, is_unit, without_units
 from regfleet.readers.tables.zone_names import split_zone, zone_named
 
 _AMOUNT = re.compile(r"""[\s$\u20ac\u00a3('"=+\u2212-]*[.,]?\d[^/:]*(/\D+)?""")
-_PRICE = re.compile(r"[$\u20ac\u00a3\u00a2]|usd|eur|gbp|cents|(/|per)[ _]?[km]w", re.IGNORECASE)
+_PRICE = re.compile(r"\u00a2|cents|(/|per)[ _]?[km][ _]?w", re.IGNORECASE)
 _MOST_SHOWN = 60
+
+HEAD_ROWS = 100  # how far down a header may be
+SAMPLE_ROWS = 100  # how many rows show what a column holds
 
 
 class Holds(Enum):
@@ -42,9 +46,9 @@ class Header:
     def __init__(self, cells: Cells, options: ReadOptions, below: Callable[[], Iterable[Cells]]):
         self.names = [cell.strip() for cell in cells]
         self.mapping = options.columns
-        self.words = [words(name) for name in self.names]
+        self.words = [english(words(name)) for name in self.names]
         # A time's name without its zone, and an amount's without its unit.
-        self.keys = ["".join(split_zone(name)[0] or words(name)) for name in self.names]
+        self.keys = ["".join(english(split_zone(name)[0] or words(name))) for name in self.names]
         self.stems = ["".join(without_units(found)) for found in self.words]
         self.doubts: dict[str, list[int]] = {}  # fields that several columns fit equally
         self._below = below
@@ -128,23 +132,27 @@ class Header:
         quantity: Quantity,
         stems: Sequence[str] = (),
         with_unit: Sequence[str] = (),
+        currency: str | None = None,
     ) -> int | None:
-        """As `find`, but a name may carry any unit of the quantity, and `with_unit` ones must."""
+        """As `find`, but a name may carry any unit of the quantity, and `with_unit` ones must.
+
+        Of one price in several currencies, that in `currency` is taken.
+        """
         exact = (at for at in self.columns if "".join(self.words[at]) == field.replace("_", ""))
         if (found := self.mapped(field)) is not None or (found := next(exact, None)) is not None:
             return found
         ranks = [stem.replace("_", "") for stem in (*stems, *with_unit)]
         ranked = [
-            (not stated, ranks.index(stem), at)
+            (not stated, ranks.index(stem), str(currency).lower() not in self.words[at], at)
             for at, stem in enumerate(self.stems)
             if stem in ranks and self.keys[at]
             for stated in [self.has_unit(quantity, at)]
             if stated or (stem == "".join(self.words[at]) and stem in ranks[: len(stems)])
         ]
-        return min(ranked)[2] if ranked else None
+        return min(ranked)[-1] if ranked else None
 
     def _in(self, quantity: Quantity, column: int) -> bool:
-        is_price = bool(_PRICE.search(self.names[column]))
+        is_price = bool(_PRICE.search(self.names[column]) or currencies_in(self.names[column]))
         if quantity is PER_MWH:
             return is_price
         return bool(quantity.in_name(self.names[column])) and not is_price

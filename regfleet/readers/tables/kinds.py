@@ -20,6 +20,7 @@ class Kind(NamedTuple):
     fits: Callable[[Header], bool]
     lacks: Callable[[Header], Lacks]
     likeness: Callable[[Header], float]  # 1 for a time, and 2 for a column that only this kind has
+    objection: Callable[[Header], str] = lambda _: ""  # why no flag would make it this kind
 
 
 def kind_of(header: Header, kinds: Sequence[Kind]) -> Kind | None:
@@ -43,7 +44,9 @@ def refusal(source: str, tried: Sequence[Header], kinds: Sequence[Kind]) -> Inpu
         lack = "no header row and no timestamps" if timeless else "no header row"
         return InputError(f"{source}: has {lack}; expected {expected}")
     kind = max(kinds, key=lambda kind: kind.likeness(header))
-    if len(kinds) > 1 and not kind.likeness(header):
+    if objection := kind.objection(header):
+        notes = [f"expected {kind.name}, but {objection}"]
+    elif len(kinds) > 1 and not kind.likeness(header):
         notes = [
             f"expected {expected}, but found {header.shown()}",
             "name other columns with --column FIELD=HEADER",

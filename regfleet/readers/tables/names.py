@@ -6,6 +6,7 @@ import unicodedata
 # These have case changes of their own, or are often written with none around them.
 _WHOLE = re.compile(r"(?i:[km]wh|utc$|^utc|(?<=energy)wh$)|[kKM]W(?![a-z])")
 _BREAK = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_SPLIT_UNIT = re.compile(r"\b[km] (wh|w h|w)\b")  # as libraries that clean names leave kWh
 _SIGNS = str.maketrans({"%": " percent ", "\u00a2": " cents "})
 
 
@@ -13,7 +14,8 @@ def words(name: str) -> list[str]:
     """Split at punctuation and at changes of case, so `UTCSessionStart` has three."""
     text = unicodedata.normalize("NFKC", name).translate(_SIGNS)
     text = _WHOLE.sub(lambda found: f" {found[0].lower()} ", text)
-    return re.findall(r"[^\W_]+", _BREAK.sub(" ", text).casefold())
+    text = " ".join(re.findall(r"[^\W_]+", _BREAK.sub(" ", text).casefold()))
+    return _SPLIT_UNIT.sub(lambda found: found[0].replace(" ", ""), text).split()
 
 
 def squashed(name: str) -> str:

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
+import polars as pl
 
 from regfleet.models.arrays import Bools, Floats
 from regfleet.readers.tables.header import Holds
@@ -43,7 +44,7 @@ def _parts(cell: str) -> tuple[str, str]:
     return f"-{text[1:-1].strip()}" if text[:1] + text[-1:] == "()" else text, label
 
 
-def _shown_mark(cells: Cells) -> str | None:
+def _shown_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first number that can be read in only one way."""
     for text, _ in map(_parts, cells):
         if "." in text or "," in text:
@@ -78,7 +79,7 @@ class Numbers:
         self._mark: str | None = table.options.decimal
         self._values = Growing(np.float64)
         self._unit = self._column_unit(field or unit_of)
-        self._stated = {self._unit.name} if self._unit else set()
+        self.units = {self._unit.name} if self._unit else set()  # that were stated
         self._unit_column = None
         if quantity and not self._unit:
             self._unit_column = table.header.unit_column(quantity, column)
@@ -96,35 +97,27 @@ class Numbers:
             raise self.table.error(f"--unit {field}={given}: expected one of {choices}")
         return unit
 
-    @property
-    def states_unit(self) -> bool:
-        return bool(self._stated)
-
-    def add(self, columns: Sequence[Cells], lines: Lines) -> None:
-        cells = columns[self.column]
+    def add(self, columns: list[pl.Series], lines: Lines) -> None:
+        cells = columns[self.column].str.strip_chars()
         if self._unit_column is not None:
-            labelled = zip(cells, columns[self._unit_column], strict=True)
-            cells = [f"{c} {unit}" if c.rstrip()[-1:].isdigit() else c for c, unit in labelled]
-        text = "\0".join(cells)
-        if self._mark is None and ("." in text or "," in text):
-            self._mark = _shown_mark(cells) or self._assumed_mark(cells, lines)
-        values = self._plain(text, len(cells))
-        if values is None:
-            pairs = zip(cells, lines.tolist(), strict=True)
-            values = np.array([self._one(cell, line) for cell, line in pairs])
-        elif self._unit:
-            values = self._unit.convert(values)
-        elif not self.lacks_unit:
-            self.lacks_unit = bool(np.nan_to_num(values).any())
+            labelled = cells + " " + columns[self._unit_column]
+            cells = labelled.zip_with(cells.str.contains("[0-9]$"), cells)
+        if self._mark is None and cells.str.contains("[.,]").any():
+            self._mark = _shown_mark(cells) or self._assumed_mark(cells.to_list(), lines)
+        plain = cells.str.replace_many({",": ".", ".": ","}) if self._mark == "," else cells
+        values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
+        odd = np.flatnonzero(~(np.abs(values) <= _LARGEST) & (cells != "").to_numpy())
+        values[odd] = np.nan
+        self.lacks_unit |= not self._unit and bool(np.nan_to_num(values).any())
+        values = self._unit.convert(values) if self._unit else values
+        values[odd] = list(map(self._one, cells.gather(odd), lines[odd].tolist()))
         self._values.extend(values)
 
     @cached_property
     def values(self) -> Floats:
         if self._quantity:
-            assumed = [f"{self._quantity.own.name} (assumed)"] * (
-                self.lacks_unit or not self._stated
-            )
-            self._record(", ".join([*sorted(self._stated), *assumed]))
+            assumed = [f"{self._quantity.own.name} (assumed)"] * (self.lacks_unit or not self.units)
+            self._record(", ".join([*sorted(self.units), *assumed]))
         return self._values.finish()
 
     def assume(self, label: str) -> Floats:
@@ -147,17 +140,8 @@ class Numbers:
         if self.field:
             self.table.taken[self.field] = self.table.taken[self.field]._replace(unit=unit)
 
-    def _plain(self, text: str, count: int) -> Floats | None:
-        """The fast way, for a block with nothing but bare numbers and empty cells."""
-        if "_" in text or ("." if self._mark == "," else ",") in text:
-            return None
-        try:
-            values = np.array([c or "nan" for c in text.replace(",", ".").split("\0")], dtype=float)
-        except ValueError:
-            return None
-        return values if len(values) == count and not (np.abs(values) > _LARGEST).any() else None
-
     def _one(self, cell: str, line: int) -> float:
+        """A cell that is more than a bare number."""
         (text, label), mark = _parts(cell), self._mark or "."
         if text.lower() in BLANKS:
             return math.nan
@@ -171,7 +155,7 @@ class Numbers:
             elif abs(value) > _LARGEST:
                 cause = "is too large"
             elif unit:
-                self._stated.add(unit.name)
+                self.units.add(unit.name)
                 return unit.convert(value)
             else:
                 self.lacks_unit |= value != 0
@@ -224,13 +208,13 @@ class Durations(Numbers):
         if found := _CLOCK_SPAN.fullmatch(text):
             days, *parts = (float(part or 0) for part in found.groups())
             sizes = (60, 1, 0) if self._no_hours and not found[4] else (3600, 60, 1)
-            self._stated.add("m:s" if sizes[0] == 60 else "h:m:s")
+            self.units.add("m:s" if sizes[0] == 60 else "h:m:s")
             return days * 86400 + float(np.dot(parts, sizes))
         if _SPELLED_SPAN.fullmatch(text):
             terms = [
                 (n, SECONDS.named(label)) for n, label in re.findall(_TERM, text.replace("dt", "d"))
             ]
             if all(unit for _, unit in terms) and (len(terms) > 1 or text[0] == "p"):
-                self._stated.add("as in each cell")
+                self.units.add("as in each cell")
                 return sum(unit.convert(float(n)) for n, unit in terms if unit)
         return super()._one(cell, line)

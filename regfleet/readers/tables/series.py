@@ -1,7 +1,7 @@
 """The instants of rows that follow one another: signals, prices and logs."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from regfleet.readers.tables.table import Lines, Table
 from regfleet.readers.tables.time_columns import When
 from regfleet.readers.tables.times import Times, Zones, never_set
 
+_ONE_CLOCK = "give the file a column with each row's date and clock"
 _PART_OF_A_DAY = 0.05  # steps under this are those of a spreadsheet's dates, not seconds
 
 
@@ -32,7 +33,9 @@ class SeriesTimes:
             table, [days], [runs.form >= DOTTED], lines[times.starts], times.lengths
         )
         self.zones = times.zones(days)
-        if when.is_hour or (when.is_end and when.date is not None):
+        if when.part == when.column:
+            self._count_periods(np.repeat(days, times.lengths) * DAY_S)
+        elif when.is_hour or (when.is_end and when.date is not None):
             self._place_in_day(np.repeat(days, times.lengths) * DAY_S)
         self.wall_s = times.wall(days)
         unset = never_set(self.wall_s)
@@ -46,7 +49,7 @@ class SeriesTimes:
         """An hour's number has already been turned into its start."""
         return bool(self._times.when.is_end) and not self._times.when.is_hour
 
-    def instants(self, needed: Bools, rows: Bools | slice = slice(None)) -> Floats:
+    def instants(self, needed: Bools, rows: Bools | Ints | slice = slice(None)) -> Floats:
         """The `rows` of one series, in place if they are a slice. `needed` ones must be real."""
         table, ts, lines = self._times.table, self.wall_s[rows], self._lines[rows]
         for zone, within in self.zones:
@@ -74,6 +77,33 @@ class SeriesTimes:
             unit = "hour ending" if is_end else "hour beginning"
             times.table.taken["time"] = times.table.taken["time"]._replace(unit=unit)
             self._count_from_midnight(midnight_s, clock_s)
+            if times.when.part is not None:
+                clock_s += self._within_hour_s(times.when.part, is_end)
+
+    def _within_hour_s(self, column: int, is_end: bool) -> Floats:
+        """Minutes from 0, or the intervals of an hour from 1."""
+        parts, table = self._times.parts.finish(), self._times.table
+        first, last = np.nanmin(parts), np.nanmax(parts)
+        if "min" in table.header.keys[column]:
+            if first == 0 and last < 60 and not is_end:
+                return np.asarray(60 * parts)
+        elif first >= 1 and last in (2, 4, 6, 12):
+            return np.asarray(HOUR_S * (parts - 1) / last)
+        raise table.error(
+            f"parts {first:g} to {last:g} do not fill an hour; {_ONE_CLOCK}", None, column
+        )
+
+    def _count_periods(self, midnight_s: Floats) -> None:
+        """They count on from midnight through a change of the clocks, so they are put in UTC."""
+        times, periods = self._times, self._times.parts.finish()
+        first, last = np.nanmin(periods), np.nanmax(periods)
+        an_hour = [n for n in (1, 2, 4, 12) if last / n in (23, 24, 25)]
+        if first < 1 or not an_hour:
+            cause = f"periods {first:g} to {last:g} do not fill a day; {_ONE_CLOCK}"
+            raise times.table.error(cause, column=times.column)
+        shift_s = zones.offsets(midnight_s, times.usual_zone)[0] - midnight_s
+        times.seconds[:] = shift_s + HOUR_S * (periods - 1) / an_hour[0]
+        self.zones = [(UTC, ~np.isnan(times.seconds))]
 
     def _hours_are_ends(self) -> bool:
         times, header = self._times, self._times.table.header
@@ -173,7 +203,13 @@ def _in_small_steps(numbers: Floats) -> bool:
     return len(numbers) > 1 and bool(np.median(np.abs(np.diff(numbers))) < _PART_OF_A_DAY)
 
 
-def in_time_order(table: Table, ts: Floats, lines: Lines, values: Sequence[Floats]) -> Ints | slice:
+def in_time_order(
+    table: Table,
+    ts: Floats,
+    lines: Lines,
+    values: Sequence[Floats],
+    mixed: str = "a spreadsheet may have dropped the seconds, or the file mixes two recordings",
+) -> Ints | slice:
     """The rows that make a recording's times rise. Of rows with one time, the last is kept."""
     if (ts[1:] > ts[:-1]).all():
         return slice(None)
@@ -187,8 +223,7 @@ def in_time_order(table: Table, ts: Floats, lines: Lines, values: Sequence[Float
         differ |= ~np.isclose(column[earlier], column[later], equal_nan=True)
     if differ.sum() > max(1, len(ts) / 100):
         raise table.error(
-            f"{differ.sum():,} rows repeat a time with another value; a spreadsheet may have "
-            "dropped the seconds, or the file mixes two recordings",
+            f"{differ.sum():,} rows repeat a time with another value; {mixed}",
             int(lines[later[differ]].min()),
         )
     table.warn_rows(~differ, lines[later], "repeated rows skipped")

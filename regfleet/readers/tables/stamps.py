@@ -1,165 +1,159 @@
-"""Dates and times as written, taken apart without yet deciding their day order or zone.
-
-Cells that differ only in their digits share a shape. Each shape is matched once, and the digits of
-all its cells are then read by array arithmetic.
-"""
+"""Dates and times as written, taken apart without yet deciding their day order or zone."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import Self
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from regfleet.models.arrays import DAY_S, Bools, Columns, Floats, Ints
+from regfleet.models.arrays import DAY_S, Columns, Floats, Ints
+from regfleet.readers.options import DateOrder
+from regfleet.readers.tables.cells import distinct
 from regfleet.readers.tables.text import BLANKS, Cells
-from regfleet.readers.tables.zone_names import fixed_zone, zone_named
+from regfleet.readers.tables.zone_names import zone_named
 
 # What a cell holds. Only for SLASHED and DOTTED is the order of the date's parts open.
 BLANK, INVALID, NUMBER, CLOCK, DATED, DOTTED, SLASHED = range(7)
 
-_WIDEST = 96  # JavaScript spells its zone out
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+_D, _DD, _YEAR = "[0-9]{1,2}", "[0-9]{2}", "(?:[0-9]{4}|[0-9]{2})"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_NUMERIC = f"[0-9]{{4}}[-/.]{_D}[-/.]{_D}|{_D}[-/.] ?{_D}[-/.] ?{_YEAR}"
+_DATE = (
+    rf"^(?:{_NUMERIC}|{_D}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}\.?,?[-/ ]?{_YEAR}"
+    rf"|{_MONTH}\.?[- ]{_D}(?:st|nd|rd|th)?,?[- ]{_YEAR})"
 )
-_MONTHS = {
-    name[:length]: number
-    for number, name in enumerate(_MONTH_NAMES.split(), 1)
-    for length in (3, 4, 9)
+_CLOCK = rf"^[t_, ]*({_D})(?:[:.]({_DD})(?:[:.]({_DD}(?:[.,][0-9]+)?))?)?([^0-9:.,].*)?$"
+_SPAN = r" (?:-|\u2013|to) +(.*)"  # from the start's clock on
+_AFTER_CLOCK = re.compile(
+    r" *(?:([ap])\.? ?m\b\.?)? *(?:(?:utc|gmt)? ?([+-][\d:]+)(?: *[(\[].*[)\]]| +[a-z]+)?"
+    r"|[(\[]?([a-z][a-z_/ .-]*?)[)\]]?)?"  # after an offset, a name adds nothing
+)
+_RESPELLINGS = {
+    r"[\u00a0\u202f]": " ",
+    r"^(?:'+ *|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)+": "",
+    r"^/date\(([0-9]+)(?:[+-][0-9]{4})?\)/$": "$1",  # .NET's JSON
+    rf"^([a-z]+) +({_D}) ({_D}:.*) ([0-9]{{4}})$": "$1 $2 $4 $3",  # Unix's `date`
+    rf"^([0-9]{{4}})({_DD})({_DD})[t _]": "$1-$2-$3 ",
+    rf"^({_NUMERIC})[t _]({_DD})({_DD})({_DD})([^0-9].*)?$": "$1 $2:$3:$4$5",
+    rf"^({_NUMERIC})[t _]({_DD})({_DD})([^0-9].*)?$": "$1 $2:$3$4",
+    r"^([^:]*) (?:at|-) ([0-9]+:)": "$1 $2",
+    rf"^({_D}:{_DD}) ?[-\u2013] ?({_D}:{_DD})$": "$1 - $2",
+    r"(:[0-9]{2}z?)/([0-9]{4}-)": "$1 - $2",  # ISO 8601's interval
 }
-
-_TIME = (
-    r"(?P<hour>00?)(?:[:.](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0{1,9}))?)?"
-    r"|(?=\s*[ap]))\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?"
-)
-_ZONE = (
-    r"\s*(?:(?:utc|gmt)?\s?(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?"
-    r"(?:\s*[(\[].*[)\]]|\s+[a-z]+)?"  # after an offset, a name adds nothing
-    r"|[(\[]?(?P<zone>[a-z][a-z_/ .-]*?)[)\]]?)?"
-)
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
-_DATES = (
-    (DATED, r"(?P<c>0000)[-/.](?P<a>00?)[-/.](?P<b>00?)"),
-    (DOTTED, r"(?P<a>00?)\.\s?(?P<b>00?)\.\s?(?P<c>0000|00)"),
-    (SLASHED, r"(?P<a>00?)[-/](?P<b>00?)[-/](?P<c>0000|00)"),
-    (DATED, r"(?P<b>00?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<name>[a-z]+)\.?,?[-/ ]?(?P<c>0000|00)"),
-    (DATED, r"(?P<name>[a-z]+)\.?[- ](?P<b>00?)(?:st|nd|rd|th)?,?[- ](?P<c>0000|00)"),
-)
-_UNIX_DATE = rf"{_WEEKDAY}(?P<name>[a-z]+)\s+(?P<b>00?)\s{_TIME}{_ZONE}\s(?P<c>0000)"
-_COMPACT = r"(?P<c>0000)(?P<a>00)(?P<b>00)[t _](?P<hour>00):?(?P<minute>00):?(?P<second>00)?"
-_PATTERNS = [
-    (form, re.compile(rf"[\s']*{pattern}\s*", re.ASCII))
-    for form, pattern in (
-        (NUMBER, r"(?P<number>0+(?:[.,]0*)?(?:e[+-]?0+)?)"),
-        (CLOCK, _TIME + _ZONE),
-        (NUMBER, r"/date\((?P<number>0+)(?:[+-]0000)?\)/"),  # .NET's JSON
-        (DATED, _COMPACT + _ZONE),
-        (DATED, _UNIX_DATE),
-        *(
-            (f, rf"{_WEEKDAY}{date}(?:(?:[t_]|,?\s+(?:at\s)?){_TIME}{_ZONE})?")
-            for f, date in _DATES
-        ),
-    )
-]
+_NAMED = ("%d %b %y", "%d %b %Y", "%b %d %y", "%b %d %Y")
+_FORMATS = {
+    "mdy": ("%m %d %y", "%m %d %Y"),
+    "dmy": ("%d %m %y", "%d %m %Y"),
+    "ymd": ("%y %m %d",),
+}
 
 
 @dataclass(eq=False)
 class Stamps(Columns):
     form: NDArray[np.int8]
-    a: NDArray[np.int8]  # month, day and year, or the three parts in written order
-    b: NDArray[np.int8]
-    c: NDArray[np.int16]
+    mdy: Floats  # days since 1970 in each order of the parts; NaN where that gives no date
+    dmy: Floats
+    ymd: Floats
     seconds: Floats  # since midnight; for a NUMBER, the number
     zone: NDArray[np.object_]  # a tzinfo, or None where the cell names none
 
     @classmethod
-    def parse(cls, cells: Cells) -> Self:
-        count = len(cells)
-        stamps = cls(
-            np.full(count, INVALID, np.int8),
-            np.zeros(count, np.int8),
-            np.zeros(count, np.int8),
-            np.zeros(count, np.int16),
-            np.zeros(count),
-            np.empty(count, object),
-        )
-        if not count:
-            return stamps
-        width = min(max(1, max(map(len, cells))), _WIDEST)
-        codes = np.array(cells, dtype=f"U{width}").view(np.uint32).reshape(count, width)
-        for shape, rows in _shapes(codes):
-            if shape.strip() in BLANKS:
-                stamps.form[rows] = BLANK
-            elif len(shape) < _WIDEST:
-                for form, pattern in _PATTERNS:
-                    if match := pattern.fullmatch(shape):
-                        stamps._fill(rows, form, match, codes[rows])
-                        break
-        return stamps
+    def parse(cls, cells: Cells | pl.Series, *, ends: bool = False) -> Self:
+        """Of a cell that holds a span, its start. With `ends`, its end; other cells are blank."""
+        text = _respelled(pl.Series(cells, dtype=pl.String))
+        if ends:
+            text = text.str.extract(f":.*?{_SPAN}").fill_null("")
+        date = text.str.extract(_DATE, 0).fill_null("")
+        rest = text.str.strip_prefix(date)
+        if rest.str.contains(_SPAN).any():
+            rest = rest.str.replace(_SPAN, "")
+        dates, which = distinct(date)
+        forms = np.array(list(map(_form, dates)), dtype=np.int8)[which]
+        seconds, zone = _clocks(rest)
+        midnight = (forms >= DATED) & (rest == "").to_numpy()
+        forms[np.isnan(seconds) & ~midnight] = INVALID
+        number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+        numbers = (number >= 0) & (number < np.inf)
+        forms[numbers], seconds[numbers] = NUMBER, number[numbers]
+        if (invalid := forms == INVALID).any():
+            forms[invalid & text.is_in(list(BLANKS)).to_numpy()] = BLANK
+        mdy, dmy, ymd = np.where(forms >= DATED, _days(dates)[:, which], np.nan)
+        return cls(forms, mdy, dmy, ymd, np.nan_to_num(seconds), zone)
+
+    def days(self, order: DateOrder) -> Floats:
+        """Since 1970; NaN for a cell with no date, or with one that the calendar lacks."""
+        return np.array(vars(self)[order])
 
     def run_starts(self) -> Ints:
         """The rows whose date or zone is not that of the row before."""
         changed = np.ones(len(self), dtype=bool)
-        parts = (self.form, self.a, self.b, self.c, self.zone)
+        parts = [self.form, self.zone, *np.nan_to_num([self.mdy, self.dmy, self.ymd], nan=-1)]
         changed[1:] = np.logical_or.reduce([part[1:] != part[:-1] for part in parts])
         return np.flatnonzero(changed)
 
-    def _fill(
-        self, rows: Ints | slice, form: int, match: re.Match[str], codes: NDArray[np.uint32]
-    ) -> None:
-        found = {name: text for name, text in match.groupdict().items() if text}
 
-        def digits(name: str) -> Ints:
-            value = np.zeros(len(codes), dtype=np.int64)
-            for at in range(*match.span(name)) if name in found else ():
-                value = value * 10 + codes[:, at] - ord("0")
-            return value
-
-        if form == NUMBER:
-            first, last = match.span("number")
-            part = codes[:, first:last]
-            text = np.where(part == ord(","), ord("."), part).astype(np.uint8)
-            self.seconds[rows] = text.view(f"S{last - first}")[:, 0].astype(float)
-            self.form[rows] = NUMBER
-            return
-        hour, minute, second = digits("hour"), digits("minute"), digits("second")
-        valid: Bools = (minute < 60) & (second < 60)
-        if "half" in found:
-            valid &= hour <= 12
-            hour = hour % 12 + 12 * (found["half"] == "p")
-        fraction = digits("fraction") / 10 ** len(found.get("fraction", ""))
-        seconds = hour * 3600 + minute * 60 + second + fraction
-        valid &= seconds <= DAY_S
-        self.seconds[rows] = seconds
-        self.a[rows] = _MONTHS.get(found["name"], 0) if "name" in found else digits("a")
-        self.b[rows], self.c[rows] = digits("b"), digits("c")
-        if len(found.get("c", "")) == 4:  # the year 0001 is an unset clock, and not 2001
-            self.c[rows] = np.where(self.c[rows] == 1, 1970, self.c[rows])
-        if "sign" in found:
-            minutes = digits("zone_hour") * 60 + digits("zone_minute")
-            valid &= minutes <= 14 * 60
-            minutes *= valid * (-1 if found["sign"] == "-" else 1)
-            distinct, which = np.unique(minutes, return_inverse=True)
-            self.zone[rows] = np.array([fixed_zone(each) for each in distinct.tolist()])[which]
-        elif "zone" in found:
-            self.zone[rows] = zone = zone_named(found["zone"])
-            valid &= zone is not None
-        if "name" in found:
-            valid &= found["name"] in _MONTHS
-        self.form[rows] = np.where(valid, form, INVALID)
+def _respelled(cells: pl.Series) -> pl.Series:
+    text = cells.str.strip_chars().str.to_lowercase()
+    if text.str.contains("|".join(_RESPELLINGS)).any():
+        for spelling, plain in _RESPELLINGS.items():
+            text = text.str.replace_all(spelling, plain)
+    dotted = text.filter(text.str.contains(rf"^{_D}\.{_DD}\.{_DD}$"))
+    if len(dotted) and 2 * dotted.str.to_date("%d.%m.%y", strict=False).count() <= len(dotted):
+        return text.str.replace(rf"^({_D})\.({_DD})\.({_DD})$", "$1:$2:$3")  # clocks, then
+    return text
 
 
-def _shapes(codes: NDArray[np.uint32]) -> Iterator[tuple[str, Ints | slice]]:
-    """Each distinct cell with its digits as zeros, in lower case, and the rows that have it."""
-    plain = np.minimum(codes, 255).astype(np.uint8)
-    plain[(codes == 0xA0) | (codes == 0x202F)] = ord(" ")  # no-break spaces
-    plain[(plain >= ord("0")) & (plain <= ord("9"))] = ord("0")
-    shapes = plain.view(f"S{codes.shape[1]}")[:, 0]
-    if (plain == plain[0]).all():
-        yield shapes[0].decode("latin-1").lower(), slice(None)
-        return
-    distinct, group, counts = np.unique(shapes, return_inverse=True, return_counts=True)
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(counts)[:-1])
-    for shape, rows in zip(distinct, members, strict=True):
-        yield shape.decode("latin-1").lower(), rows
+def _form(date: str) -> int:
+    if not date:
+        return CLOCK
+    if date[:4].isdigit() or re.search("[a-z]", date):
+        return DATED
+    return DOTTED if "." in date else SLASHED
+
+
+def _days(dates: list[str]) -> Floats:
+    """[order, date]. Every format is spelled out, so that nothing is guessed row by row."""
+    if not any(dates):
+        return np.full((len(_FORMATS), len(dates)), np.nan)
+    parts = (re.findall(rf"\d+|{_MONTH.removesuffix('[a-z]*')}", date) for date in dates)
+    text = pl.col("text")
+
+    def day(*formats: str) -> pl.Expr:
+        loose = pl.coalesce(text.str.to_date(each, strict=False) for each in (*_NAMED, *formats))
+        iso = text.str.to_date("%Y %m %d", strict=False)
+        date = pl.when(text.str.contains("^[0-9]{4}")).then(iso).otherwise(loose)
+        year, number = date.dt.year(), date.cast(pl.Float64)
+        unset = pl.when(year == 1).then(0.0)  # as some clocks begin
+        return unset.when(year.is_between(1899, 2199)).then(number).fill_null(np.nan)
+
+    frame = pl.DataFrame({"text": list(map(" ".join, parts))})
+    days = frame.select(**{order: day(*formats) for order, formats in _FORMATS.items()})
+    return days.to_numpy().T
+
+
+def _clocks(text: pl.Series) -> tuple[Floats, NDArray[np.object_]]:
+    """Seconds since midnight, or NaN, and the zone."""
+    *parts, after = text.str.extract_groups(_CLOCK).struct.unnest()
+    parts[2] = parts[2].str.replace(",", ".", literal=True)
+    hour, minute, second = (part.cast(pl.Float64).to_numpy() for part in parts)
+    endings, which = distinct(after.fill_null(""))
+    halves, zones = zip(*map(_half_and_zone, endings or [""]), strict=True)
+    half = np.array(halves)[which]
+    valid = np.where(half < 0, ~np.isnan(minute), (hour <= 12) & ~np.isnan(half))
+    minute, second = np.nan_to_num(minute), np.nan_to_num(second)
+    seconds = np.where(half < 0, hour, hour % 12 + half) * 3600 + minute * 60 + second
+    valid &= (minute < 60) & (second < 60) & (seconds <= DAY_S)
+    return np.where(valid, seconds, np.nan), np.array(zones, dtype=object)[which]
+
+
+def _half_and_zone(text: str) -> tuple[float, tzinfo | None]:
+    """The hours that a.m. or p.m. adds: -1 on a 24-hour clock, and NaN for unreadable text."""
+    if not (found := _AFTER_CLOCK.fullmatch(text[:100])):
+        return np.nan, None
+    label = found[2] or found[3]
+    if (zone := zone_named(label) if label else None) is None and label:
+        return np.nan, None
+    return {"a": 0, "p": 12, None: -1}[found[1]], zone

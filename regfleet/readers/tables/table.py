@@ -1,28 +1,25 @@
 """A table of text cells, read a block at a time, whatever kind of file it came from."""
 
-import gc
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import Bools, Floats
+from regfleet.models.arrays import Bools, Floats, Ints
 from regfleet.readers.options import ReadOptions, Taken
+from regfleet.readers.tables.cells import Lines as Lines
+from regfleet.readers.tables.cells import Rows, distinct
 from regfleet.readers.tables.header import Header
 from regfleet.readers.tables.names import squashed
 from regfleet.readers.tables.stamps import NUMBER, Stamps
-from regfleet.readers.tables.text import Cells, quoted
+from regfleet.readers.tables.text import listed, quoted
 
-Lines = NDArray[np.int32]
-Rows = tuple[list[list[str]], Lines]  # and the line on which each begins
-
-BLOCK_CELLS = 40_000
-BADLY_QUOTED: list[str] = []  # stands in for a row that could not be split into cells
+SHEET_ROWS = 2**21  # a line is its row, and this many for each sheet before its own
 
 # The share of rows that may have a fault, beyond the first, before the whole file is refused.
 ANY = 1.0  # in a column that the file could do without
@@ -32,22 +29,10 @@ FEW = 0.02  # a fault that suggests that the other rows are misread too
 _REMARK = re.compile(r"\s*(#|(grand |sub)?totals?\b|(sum|average)\b)", re.IGNORECASE)
 
 
-@contextmanager
-def _without_cycle_collection() -> Iterator[None]:
-    """Rows are millions of short-lived lists, and searching them for cycles is slow."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class Collector(Protocol):
     column: int
 
-    def add(self, columns: Sequence[Cells], lines: Lines) -> None: ...
+    def add(self, columns: list[pl.Series], lines: Lines) -> None: ...
 
 
 class Growing:
@@ -80,7 +65,7 @@ class Table:
     rows: Iterator[Rows]
     options: ReadOptions
     unit: str = "line"  # what a place in this source is called
-    sheet: str = ""
+    sheets: Sequence[str] = ()  # several, where they go on from one another
     delimiter: str = ""
     titles: list[str] = field(default_factory=list)  # the rows above the header
     warnings: list[str] = field(default_factory=list)
@@ -88,8 +73,14 @@ class Table:
     _faults: dict[tuple[str, int | None], _Fault] = field(default_factory=dict)
     _row_count: int = 0
 
+    def place(self, line: int) -> str:
+        sheet, row = divmod(line, SHEET_ROWS)
+        if len(self.sheets) > 1:
+            return f"sheet {quoted(self.sheets[sheet])}, {self.unit} {row}"
+        return f"{self.unit} {line}"
+
     def error(self, cause: str, line: int | None = None, column: int | None = None) -> InputError:
-        place = self.source if line is None else f"{self.source}, {self.unit} {line}"
+        place = self.source if line is None else f"{self.source}, {self.place(line)}"
         return InputError(f"{place}{self._in_column(column)}: {cause}")
 
     def unusable(self, cause: str) -> InputError:
@@ -110,7 +101,7 @@ class Table:
     def warn_rows(self, rows: Bools, lines: Lines, what: str) -> None:
         """Count the marked rows, if any, and point at the first."""
         if rows.any():
-            self.warn(f"{what}: {rows.sum():,} (first at {self.unit} {lines[rows].min()})")
+            self.warn(f"{what}: {rows.sum():,} (first at {self.place(lines[rows].min())})")
 
     def fault(
         self,
@@ -131,7 +122,7 @@ class Table:
             if fault.count > most and fault.tolerated < ANY:
                 more = f" ({fault.count:,} of {self._row_count:,} rows are like it)"
                 raise self.error(fault.cause + more * (fault.count > 1), fault.line, column)
-            place = f"{self.unit} {fault.line}{self._in_column(column)}"
+            place = f"{self.place(fault.line)}{self._in_column(column)}"
             self.warn(f"{what}: {fault.count:,} (first at {place}: {fault.cause})")
         self._faults.clear()
 
@@ -152,75 +143,72 @@ class Table:
             if names[at] and names.count(names[at]) > 1:
                 raise self.error("more than one column has this name; rename one", column=at)
 
+    def note_titles(self, above: list[str]) -> None:
+        self.titles = above
+        titles = np.array([bool(text) and not text.startswith("sep=") for text in above], bool)
+        lines = np.arange(1, len(above) + 1, dtype=np.int32)
+        self.warn_rows(titles, lines, "rows above the header skipped")
+
     def report_unmatched(self, fields: Iterable[str]) -> None:
         for note in self.header.unmatched(fields):
             self.warn(note)
 
-    @_without_cycle_collection()
+    def refuse_parallel_sheets(self, ts: Floats, lines: Lines) -> None:
+        """Sheets are one table if each has a time of its own, as a sheet for each month has."""
+        if len(self.sheets) > 1:
+            parts = (ts[(lines // SHEET_ROWS == n) & (ts == ts)] for n in range(len(self.sheets)))
+            edges = np.ravel(sorted((part.min(), part.max()) for part in parts if len(part)))
+            if (np.diff(edges)[1::2] <= 0).any():
+                raise self.error(f"choose one of {listed(list(self.sheets))} with --sheet")
+
     def scan(self, times: Collector, *others: Collector | None) -> Lines:
         """Hand every row to the collectors, and return the line of each."""
-        seen = Growing(np.int32)
-        skipped: list[int] = []
-        short: list[int] = []
-        width, time = len(self.header.names), times.column
-        for rows, lines in self.rows:
-            # A full row whose time begins with a digit, as nearly all do, needs no closer look.
-            odd = [i for i, r in enumerate(rows) if len(r) != width or not r[time][:1].isdigit()]
-            drop = {
-                i for i in odd if not self._repair(rows[i], int(lines[i]), time, skipped, short)
-            }
-            if drop:
-                rows = [row for i, row in enumerate(rows) if i not in drop]
-                lines = np.delete(lines, list(drop))
-            if rows:
-                columns = list(zip(*rows, strict=True))
+        seen, skipped = Growing(np.int32), list[int]()
+        for frame, lines in self.rows:
+            # A row that fits, and whose time begins with a digit, needs no closer look.
+            spare = frame.columns[len(self.header.names) :]
+            untimed = ~pl.nth(times.column).str.contains("^ *[0-9]")
+            doubts = frame.select(pl.any_horizontal(untimed, pl.col(spare) != "")).to_series()
+            if len(odd := doubts.arg_true().to_numpy()):
+                keep = np.ones(len(lines), dtype=bool)
+                keep[odd] = [
+                    self._holds_data(row, line, times.column, skipped)
+                    for row, line in zip(frame[odd].iter_rows(), lines[odd].tolist(), strict=True)
+                ]
+                frame, lines = frame.filter(keep), lines[keep]
+            if len(lines):
                 for collector in filter(None, (times, *others)):
-                    collector.add(columns, lines)
+                    collector.add(frame.get_columns(), lines)
                 seen.extend(lines)
-                self._row_count += len(rows)
-        for found, what in (
-            (skipped, "comments, totals and repeated headers skipped"),
-            (short, "rows with fewer cells than the header, read as ending in blanks"),
-        ):
-            self.warn_rows(np.ones(len(found), bool), np.array(found), what)
+                self._row_count += len(lines)
+        what = "comments, totals and repeated headers skipped"
+        self.warn_rows(np.ones(len(skipped), bool), np.array(skipped), what)
         if not self._row_count:
             raise self.error("has a header and no rows")
         self.judge_faults()
         return seen.finish()
 
-    def _repair(
-        self, row: list[str], line: int, time: int, skipped: list[int], short: list[int]
-    ) -> bool:
-        """Fit a row to the header's width. False if it holds no data."""
-        names = self.header.names
-        if row is BADLY_QUOTED:
-            return self._malformed("check the quotes", line)
-        cells = [cell.strip().lstrip("\ufeff") for cell in row]
-        if not any(cells) or cells == self.header.unit_row:
+    def _holds_data(self, row: Sequence[str], line: int, time: int, skipped: list[int]) -> bool:
+        names, cells = self.header.names, [cell.strip().lstrip("\ufeff") for cell in row]
+        cells, spare = cells[: len(names)], cells[len(names) :]
+        if not any(cells + spare) or cells == self.header.unit_row:
             return False
         # A row with a time is data, even if its site is called Total or #2.
         remark = (
-            _REMARK.match(next(filter(None, cells)))
+            _REMARK.match(next(filter(None, cells + spare)))
             and not (Stamps.parse(cells[time : time + 1]).form >= NUMBER).any()
         )
         if remark or cells == names:
             skipped.append(line)
             return False
-        if any(cells[len(names) :]):
-            return self._malformed(
-                f"{len(row)} cells under a header of {len(names)}; "
-                f"a cell that holds {self.delimiter!r} needs quotes",
-                line,
+        if any(spare):
+            self._row_count += 1
+            cause = (
+                f"more cells than the header's {len(names)}; "
+                f"a cell that holds {self.delimiter!r} needs quotes around it"
             )
-        if any(names[len(row) :]):
-            short.append(line)
-        row[:] = (row + [""] * len(names))[: len(names)]
-        return True
-
-    def _malformed(self, cause: str, line: int) -> bool:
-        self._row_count += 1
-        self.fault("rows that do not fit the header skipped", cause, [line], tolerated=FEW)
-        return False
+            self.fault("rows that do not fit the header skipped", cause, [line], tolerated=FEW)
+        return not any(spare)
 
 
 class Labels:
@@ -231,15 +219,22 @@ class Labels:
         self._codes: dict[str, int] = {}
         self._blocks: list[NDArray[np.int32]] = []
 
-    def add(self, columns: Sequence[Cells], lines: Lines) -> None:
-        codes = self._codes
-        block = [codes.setdefault(cell, len(codes)) for cell in columns[self.column]]
-        self._blocks.append(np.array(block, dtype=np.int32))
+    def add(self, columns: list[pl.Series], lines: Lines) -> None:
+        texts, which = distinct(columns[self.column])
+        codes = [self._codes.setdefault(text, len(self._codes)) for text in texts]
+        self._blocks.append(np.array(codes, dtype=np.int32)[which])
 
     def numbers(self, number: Callable[[str], float]) -> Floats:
         """Each row's text as a number, and NaN where it is blank."""
         found = np.array([number(text.strip()) if text.strip() else np.nan for text in self._codes])
         return np.asarray(found[np.concatenate(self._blocks)], dtype=float)
+
+    def groups(self) -> list[tuple[str, Ints]]:
+        """Each text, and its rows."""
+        names, code = np.unique([text.strip() for text in self._codes], return_inverse=True)
+        codes = code[np.concatenate(self._blocks)]
+        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return list(zip(names.tolist(), rows, strict=True))
 
     def where(self, test: Callable[[str], object]) -> Bools:
         """The rows whose squashed text passes a test."""

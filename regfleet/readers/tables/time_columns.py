@@ -11,9 +11,19 @@ USUAL_NAMES = (
     *("time_of_day", "time_s", "seconds", "unix_time", "epoch", "date"),
 )
 _START = re.compile(r"start|begin|from|^hb$")
-_END = re.compile(r"(?<!week)end(ing|s|ed)?(date|time|stamp|hour)*$|^(end|stop|until|to$)|^he$")
+_END = re.compile(
+    r"(?<!week)end(ing|s|ed)?(date|time|stamp|hour|at)*$|^(end|stop|until)|^he$"
+    r"|^(valid|period|date|time)*to(date|time)*$"
+)
+_AEMO_ENDS = ("settlementdate", "intervaldatetime")
+_MARKET = "(opr|operating|delivery|trad(e|ing)|market|settlement)?"
+_PART = re.compile(rf"{_MARKET}(interval|period|quarter|minute|min)(number|id)?")
+_CLOCK_WORDS = re.compile(
+    r"(start|begin|end|ending|stop|arrival|departure|plug(in|out)|from|to|session|interval"
+    r"|hour|time|hhmm|clock|of|day)+"
+)
 _HOUR = re.compile(
-    r"^(opr|operating|delivery|trad(e|ing)|market|start|end(ing)?)?(hour|hr)"
+    rf"^({_MARKET}|start|end(ing)?)(hour|hr)"
     r"(end(ing)?|begin(ning)?|start(ing)?|ofday|number)?$|^h[eb]$"
 )
 _HOUR_CELL = re.compile(r"(?:h[eb] ?)?([0-9]{1,2})(?::00(?::00)?|[.,]0+)? ?[*x]?", re.IGNORECASE)
@@ -30,6 +40,13 @@ class When(NamedTuple):
     date: int | None = None  # supplies the day to a time of day
     is_end: bool | None = False  # of an interval; None for an hour that may be either
     is_hour: bool = False  # an hour's number, and no clock
+    part: int | None = None  # numbers the parts of that hour; of the day, if it is `column`
+
+    @property
+    def columns(self) -> list[int]:
+        return list(
+            dict.fromkeys(at for at in (self.date, self.column, self.part) if at is not None)
+        )
 
 
 def subject(header: Header, column: int) -> str:
@@ -50,7 +67,22 @@ def is_time_of_day(header: Header, column: int) -> bool:
     """A clock, or the part of a day as which a spreadsheet keeps one."""
     cells = header.sample(column)
     parts = bool(cells) and all(re.fullmatch(r"0([.,]\d+)?", cell) for cell in cells)
-    return header.holds(column) is Holds.CLOCK or (parts and set(cells) != {"0"})
+    clock = header.holds(column) is Holds.CLOCK or lacks_colon(header, column)
+    return clock or (parts and set(cells) != {"0"})
+
+
+def lacks_colon(header: Header, column: int) -> bool:
+    """Clocks such as 1800, of which a spreadsheet drops the leading zeros."""
+    if not _CLOCK_WORDS.fullmatch(header.keys[column]):
+        return False
+    cells = header.sample(column)
+    clocks = (re.fullmatch(r"(([01]?\d|2[0-3])?[0-5])?\d|2400", cell) for cell in cells)
+    return all(clocks) and any(len(cell) > 2 for cell in cells)
+
+
+def says_end(header: Header, column: int) -> bool:
+    key = header.keys[column]
+    return bool(_END.search(key)) or (key in _AEMO_ENDS and header.holds(column) is Holds.MOMENT)
 
 
 def is_bookkeeping(header: Header, column: int) -> bool:
@@ -112,7 +144,9 @@ def series_time(header: Header) -> When | None:
         if names_a_time(header, at) and header.holds(at) is Holds.EPOCH:
             return True
         hinted = names_a_time(header, at) or _START.search(key) or _END.search(key)
-        return bool(hinted or bare or _HOUR.search(key)) and header.holds(at) is Holds.CLOCK
+        return bool(hinted or bare or _HOUR.search(key)) and (
+            header.holds(at) is Holds.CLOCK or lacks_colon(header, at)
+        )
 
     def rank(when: When) -> tuple[int, ...]:
         at = when.column
@@ -137,6 +171,9 @@ def series_time(header: Header) -> When | None:
     if not found:
         return When(0) if header.keys[:1] == [""] else None
     best = min(found, key=rank)
+    only_days = best.date is None and header.holds(best.column) is Holds.DATE and rank(best)[0]
+    if only_days and (period := _part_column(header)) is not None:
+        return When(period, best.column, part=period)
     header.choose("time", [when.column for when in found if rank(when) == rank(best)])
     return best
 
@@ -151,7 +188,7 @@ def _counts_hours(header: Header, column: int) -> bool:
 
 def _with_date(header: Header, column: int) -> When:
     key, is_hour = header.keys[column], _counts_hours(header, column)
-    is_end: bool | None = bool(_END.search(key))
+    is_end: bool | None = says_end(header, column)
     if is_hour and not is_end and not _START.search(key):
         is_end = {"he": True, "hb": False}.get(header.sample(column)[0][:2].lower())
     date = header.mapped("date")
@@ -161,4 +198,14 @@ def _with_date(header: Header, column: int) -> When:
         # A local clock belongs to the local date, even if the date in UTC stands beside it.
         alike = [at for at in own or days if header.zone_label(at) == header.zone_label(column)]
         date = header.choose("date", alike or own or days)
-    return When(column, None if date == column else date, is_end, is_hour)
+    part = _part_column(header) if is_hour else None
+    return When(column, None if date == column else date, is_end, is_hour, part)
+
+
+def _part_column(header: Header) -> int | None:
+    """One that numbers the intervals or minutes of an hour, or the periods of a day."""
+    for at in header.columns:
+        cells = header.sample(at) if _PART.fullmatch(header.keys[at]) else []
+        if len(set(cells)) > 1 and all(re.fullmatch("[0-9]{1,3}", cell) for cell in cells):
+            return at
+    return None

@@ -1,20 +1,21 @@
 """Columns of times, as the clocks showed them, and the zone of each row."""
 
 import re
-from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import polars as pl
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats, Ints
 from regfleet.readers.options import DateOrder
 from regfleet.readers.tables import dates, zones
+from regfleet.readers.tables.cells import distinct
 from regfleet.readers.tables.stamps import BLANK, CLOCK, DATED, INVALID, NUMBER, Stamps
 from regfleet.readers.tables.table import FEW, HALF, Growing, Lines, Table
-from regfleet.readers.tables.text import BLANKS, Cells, quoted
-from regfleet.readers.tables.time_columns import When, hour_number, zone_column
+from regfleet.readers.tables.text import BLANKS, quoted
+from regfleet.readers.tables.time_columns import When, hour_number, lacks_colon, zone_column
 from regfleet.readers.tables.units import SECONDS
 from regfleet.readers.tables.zone_names import fixed_zone, region_of, split_zone, zone_named
 
@@ -54,10 +55,20 @@ class Times:
         self._seconds, self._count = Growing(np.float64), 0
         self._runs: list[Stamps] = []
         self._starts: list[Ints] = []
-        table.take(field, when.date, when.column)
+        self._lacks_colon = when.date is not None and lacks_colon(header, when.column)
+        self.parts = Growing(np.float64)  # the numbers in `when.part`
+        table.take(field, *when.columns)
 
-    def add(self, columns: Sequence[Cells], lines: Lines) -> None:
+    def add(self, columns: list[pl.Series], lines: Lines) -> None:
         cells = columns[self.column]
+        if self._lacks_colon:
+            cells = cells.str.strip_chars().str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", "$1:$2")
+            cells = cells.zip_with(columns[self.column] != "", columns[self.column])
+        if self.when.part is not None:
+            parts = columns[self.when.part].str.strip_chars().cast(pl.UInt16, strict=False)
+            self.parts.extend(parts.cast(pl.Float64).to_numpy())
+            if self.when.part == self.column:
+                cells = cells.str.replace(r"^ *[0-9]+ *$", "0:00")
         stamps = _hours(cells) if self.when.is_hour else Stamps.parse(cells)
         if self._day or self.when.date is not None:
             self._give_dates(stamps, columns, lines)
@@ -65,7 +76,7 @@ class Times:
             if self._counted:
                 stamps.form[number & (stamps.seconds >= _LONGEST_COUNT_S)] = INVALID
             else:
-                _read_numbers(stamps)
+                read_numbers(stamps)
         self._unreadable(stamps.form == INVALID, cells, lines, self.column)
         if self._zone_column is not None:
             self._give_zones(stamps, columns[self._zone_column], lines)
@@ -75,33 +86,34 @@ class Times:
         self._seconds.extend(stamps.seconds)
         self._count += len(cells)
 
-    def _unreadable(self, bad: Bools, cells: Cells, lines: Lines, column: int | None) -> None:
+    def _unreadable(self, bad: Bools, cells: pl.Series, lines: Lines, column: int | None) -> None:
         if bad.any():
             cause = f"{quoted(cells[int(bad.argmax())])} is not a date or time"
             cause += " such as 2024-07-31 16:00:02"
             self.table.fault("unreadable times", cause, lines[bad], column, self._tolerated)
 
-    def _give_dates(self, stamps: Stamps, columns: Sequence[Cells], lines: Lines) -> None:
+    def _give_dates(self, stamps: Stamps, columns: list[pl.Series], lines: Lines) -> None:
         part = (stamps.form == NUMBER) & (stamps.seconds <= 1)  # of a day, as in a spreadsheet
         stamps.seconds[part] = np.round(stamps.seconds[part] * DAY_S)
         clock = part | dates.is_clock(stamps)
         at = self.when.date
-        cells = [self._day] * len(stamps) if at is None else columns[at]
+        cells = pl.repeat(self._day, len(stamps), eager=True) if at is None else columns[at]
         day = Stamps.parse(cells)
         dates.date_numbers(day)
         self._unreadable(clock & (day.form < DATED) & (day.form != BLANK), cells, lines, at)
         day.form[day.form < DATED] = BLANK
-        for name in ("form", "a", "b", "c"):
+        for name in ("form", "mdy", "dmy", "ymd"):
             vars(stamps)[name][clock] = vars(day)[name][clock]
         unzoned = clock & ~stamps.zone.astype(bool)
         stamps.zone[unzoned] = day.zone[unzoned]
 
-    def _give_zones(self, stamps: Stamps, cells: Cells, lines: Lines) -> None:
-        known = {cell: self._zone_in(cell) for cell in set(cells)}
+    def _give_zones(self, stamps: Stamps, cells: pl.Series, lines: Lines) -> None:
+        texts, which = distinct(cells)
+        zone = np.array(list(map(self._zone_in, texts)), dtype=object)
+        odd = ~zone.astype(bool) & [text.strip().lower() not in BLANKS for text in texts]
         unzoned = ~stamps.zone.astype(bool) & (stamps.form >= DATED)
-        stamps.zone[unzoned] = np.array([known[cell] for cell in cells], dtype=object)[unzoned]
-        odd = {c for c, zone in known.items() if not zone and c.strip().lower() not in BLANKS}
-        bad = unzoned & np.array([cell in odd for cell in cells])
+        stamps.zone[unzoned] = zone[which][unzoned]
+        bad = unzoned & odd[which]
         if bad.any() and self.table.options.timezone_is_assumed:
             cause = f"{quoted(cells[int(bad.argmax())])} is no known time zone; pass --timezone"
             what = f"rows whose {self.field} is in an unknown zone"
@@ -149,11 +161,13 @@ class Times:
     def days(self, order: DateOrder, lines: Lines) -> Floats:
         """Each run's day since 1970. NaN for Unix times and for those that have none."""
         runs = self.runs
-        days = dates.days(runs, order)
+        days, other = runs.days(order), runs.days("dmy" if order == "mdy" else "mdy")
         impossible = np.isnan(days) & (runs.form >= DATED)
-        reversed_ = impossible & ~np.isnan(dates.days(runs, "dmy" if order == "mdy" else "mdy"))
-        at = int(reversed_.argmax())
-        misfit = f"{runs.a[at]}/{runs.b[at]}/{runs.c[at]} is not a date in the file's order"
+        reversed_ = impossible & ~np.isnan(other)
+        date = dates.written(
+            other[reversed_.argmax()], "%-d/%-m/%Y" if order == "mdy" else "%-m/%-d/%Y"
+        )
+        misfit = f"{date} is not a date in the file's order"
         for bad, what, cause, tolerated in (
             (reversed_, "day and month swapped", f"{misfit}, {order} (see --date-order)", FEW),
             (impossible & ~reversed_, "no date", "the calendar has no such date", HALF),
@@ -217,8 +231,9 @@ def never_set(ts: Floats) -> Bools:
     return early & bool(366 * DAY_S < first - last < np.inf)
 
 
-def _hours(cells: Cells) -> Stamps:
-    hours = np.array([hour_number(cell) for cell in cells], dtype=float)
+def _hours(cells: pl.Series) -> Stamps:
+    texts, which = distinct(cells)
+    hours = np.array(list(map(hour_number, texts)), dtype=float)[which]
     stamps = Stamps.parse(cells)
     stamps.form[stamps.form != BLANK] = INVALID
     stamps.form[~np.isnan(hours)] = CLOCK
@@ -226,7 +241,7 @@ def _hours(cells: Cells) -> Stamps:
     return stamps
 
 
-def _read_numbers(stamps: Stamps) -> None:
+def read_numbers(stamps: Stamps) -> None:
     """What is still a NUMBER afterwards is Unix seconds."""
     dates.date_numbers(stamps)
     number, given = stamps.form == NUMBER, stamps.seconds.copy()

@@ -69,6 +69,7 @@ def _metric(names: str, spellings: tuple[str, ...], *sizes: Fraction | int) -> Q
 
 KWH = _metric("Wh kWh MWh MJ", (*_WATT_HOUR, "mj"), _MILLI, 1, 1000, Fraction(5, 18))
 KW = _metric("W kW MW", _WATT, _MILLI, 1, 1000)
+KWH_OR_KW = Quantity(KWH.units + KW.units)
 MW = _metric("W kW MW", _WATT, _MILLI**2, _MILLI, 1)
 SECONDS = Quantity(
     (
@@ -94,6 +95,7 @@ _UNIT_WORDS = re.compile(rf"\b({'|'.join(_SPELLINGS)}|{_MONEY}|in(?= [km]?wh?\b)
 
 def currencies_in(text: str) -> dict[str, list[str]]:
     """Each word or sign for money, and the currencies that it fits."""
+    text = re.sub(r"(?<=price)(?=eur|usd|dkk|sek|nok)", " ", text, flags=re.IGNORECASE)
     text = re.sub(r"\bp(?= ?(/|per) ?kW)", "pence", text, flags=re.IGNORECASE)
     tokens = re.findall(r"[^\W\d]+|\W", " ".join([*words(text), *re.findall(r"\W", text)]))
     return {token: _CURRENCIES[token].split() for token in tokens if token in _CURRENCIES}

@@ -39,12 +39,12 @@ def test_the_example_dials_twice_with_files_from_its_own_folder():
         (LISTEN, 'dial = "a..example:20000"', "not of the form HOST:PORT"),
         (LISTEN, f'dial = "{"a" * 70}.example:20000"', "not of the form HOST:PORT"),
         ("address = 1024", "address = 1", "are both 1"),
-        ("address = 1024", "address = 65535", "address: expected"),
-        ("address = 1024", 'address = 2\nname = "a/#"', "name: expected"),
+        ("address = 1024", "address = 65535", "$.address"),
+        ("address = 1024", 'address = 2\nname = "a/#"', "$.name"),
         ("index = 3", "index = 2", "power_mw and baseline_mw both have index 2"),
-        ("scale = 0.001", "scale = 0", "outputs.signal_mw: scale is the MW of one count"),
+        ("scale = 0.001", "scale = 0", "scale is the MW of one count"),
         ("[inputs]", "[timing]\nlink_silent_s = 1\n[inputs]", "longer than signal_period_s"),
-        ("power_mw", "power_kw", "did you mean inputs.power_mw"),
+        ("power_mw", "power_kw", "unknown field `power_kw`"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(old, new, cause, tmp_path):

@@ -138,11 +138,10 @@ def test_on_a_full_disk_dispatch_goes_on_and_offers_and_records_wait(store):
 
 @pytest.mark.parametrize(
     ("program", "left_s", "cause"),
-    [("import time; time.sleep(600)", 5.1, "no answer"), ("raise SystemExit", 50, "was lost")],
-    ids=["hangs", "dies"],
+    [("hang", 5.1, "no answer"), ("die", 50, "was lost"), ("fail", 50, "no such cone")],
 )
 def test_a_solver_that_fails_gives_the_safe_offer_in_time(store, program, left_s, cause):
-    solver = ProcessSolver([sys.executable, "-c", program])
+    solver = ProcessSolver(f"tests.support.solves:{program}")
     bench = Bench(store, NOON + 595 - left_s, solver)
     bench.now += 5
     with capture_logs() as lines:
@@ -163,11 +162,11 @@ def test_a_full_size_fleet_solves_in_little_memory_and_old_workers_retire(monkey
     request, solver = agg.request(agg.market.gates(now, now)[0], now), ProcessSolver()
 
     async def scenario():
-        worker = await solver.start()
+        (worker,) = solver.start().workers
         offer = await solver.solve(request, 200)
         status = await asyncio.to_thread(Path(f"/proc/{worker.pid}/status").read_text)
         await solver.solve(request, 200)
-        return offer, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1000, worker.returncode
+        return offer, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1000, worker.exitcode
 
     offer, peak_mb, returncode = asyncio.run(scenario())
     assert (offer.gate.stage, offer.fallback) == ("day-ahead", None)
@@ -180,7 +179,7 @@ def test_the_solver_process_is_replaced_after_a_kill_and_no_tick_waits_for_it(st
     bench = warmed(store, solver=solver)
 
     async def scenario():
-        worker = await solver.start()
+        (worker,) = solver.start().workers
         bidding = asyncio.create_task(bench.daemon.bid())
         await asyncio.sleep(0)
         bench.signal(0)

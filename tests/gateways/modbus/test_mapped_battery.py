@@ -253,7 +253,7 @@ def test_the_refresh_follows_the_watchdog(tmp_path, device, parts, refresh_s, la
         ([], {"release": '{ address = 3, value = "power_w" }'}, "release cannot write"),
         ([], {"release": '{ address = 3, value = "watts" }'}, "watts"),
         ([], {"command": setpoint('type = "int32", function = 6')}, "function 6 writes one word"),
-        ([], {"command": setpoint('table = "input"')}, "unknown key"),
+        ([], {"command": setpoint('table = "input"')}, "unknown field"),
         ([], {"command": "set = [{ address = 1, value = 1 }]"}, "set needs a write"),
         ([], {"command": ""}, "give set, or all of"),
         ([], {"power": 'address = 65535, type = "int32"'}, "past the last register"),

@@ -4,6 +4,7 @@ import gzip
 import re
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -14,7 +15,7 @@ from regfleet.readers.options import ReadOptions
 from regfleet.readers.response_log import read_response_log
 from regfleet.readers.sessions import read_sessions
 from regfleet.readers.signal import read_signal
-from regfleet.readers.tables import sources
+from regfleet.readers.tables import cells, sources
 
 START = 1722456000  # 2024-07-31 20:00 UTC, 16:00 in New York
 CLEAN = "time,value,note\n2024-07-31 16:00:00,0.25,café\n2024-07-31 16:00:02,-0.5,x\n"
@@ -24,6 +25,9 @@ SAVED = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.encode("cp1252"),
+    "gzipped": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
+    "inch marks": CLEAN.replace("café", '5" pipe').replace(",x", ',"open').encode(),
+    "spaced quotes": CLEAN.replace("café", ' "a, ""b""" ').encode(),
     "old mac lines": CLEAN.replace("\n", "\r").encode(),
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
@@ -107,17 +111,17 @@ def test_a_later_number_settles_the_mark(write):
     [
         ("2024-07-31 16:00:02,abc,", "column 'value': 'abc' is not a number"),
         ("2024-07-31 16:00:02,inf,", "'inf' is not a number"),
-        ("2024-07-31 16:00:02,0,5,x", "4 cells under a header of 3"),
+        ("2024-07-31 16:00:02,0,5,x", "more cells than the header's 3"),
         ("2024-02-30 16:00:02,0,", "no such date"),
         ("2024-07-31 25:00:02,0,", "is not a date or time"),
         ("202407311600,0,", "is not a date or time"),
         ("16:00:02,0,", "expected a date and a time"),
         ("2024-07-31 16:00:02,250,", "250 is far outside"),
-        ('2024-07-31 16:00:02,0,"open', "check the quotes"),
+        ('2024-07-31 16:00:02,"0,open', "'\u201d0' is not a number"),
     ],
 )
 def test_a_bad_row_costs_only_itself_and_is_named_by_its_line(write, monkeypatch, row, message):
-    monkeypatch.setattr(sources, "BLOCK_CELLS", 6)
+    monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 30)
     first = ("time,value,note", '2024-07-31 16:00:00,0,"two', 'lines"', "")
     read = read_signal(write(*first, row, "2024-07-31 16:00:04,0.5,"))
     assert read.data.ts.tolist() == [START, START + 4]
@@ -134,10 +138,10 @@ def test_a_bad_row_costs_only_itself_and_is_named_by_its_line(write, monkeypatch
         (b"0.5\n0.25\n", "no header row and no timestamps"),
         (b"a,b,c\n1,2,3\n", "found 'a', 'b', 'c'.*--column"),
         (b"time,value,value\n1,0,0\n", "more than one column"),
-        (gzip.compress(b"time,value", mtime=0), "binary"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "ended before the end"),
+        (bytes(range(256)), "is not (text|all utf)"),
         (b"PK\x03\x04junk", "not a readable workbook"),
         (b'{"_items": [{"a": 1},', "cut short"),
-        (b"\xef\xbb\xbftime,value\n1,\xff\n", "line 2: not valid"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, message):
@@ -152,6 +156,24 @@ def test_missing_and_oversized_files_and_folders(tmp_path):
     for name, message in (("huge", "over the limit"), ("gone", "No such file"), (".", "folder")):
         with pytest.raises(InputError, match=message):
             read_any(tmp_path / name)
+
+
+def test_a_stray_cell_far_from_the_table_is_named_before_the_sheet_is_loaded(workbook):
+    book = openpyxl.load_workbook(path := workbook({"s": [["time", "value"], [0, 0], [2, 1]]}))
+    book["s"]["XFD1048576"].number_format = "0.0"  # a format alone takes no room
+    book.save(path)
+    assert read_signal(path).data.value.tolist() == [0, 1]
+    book["s"]["XFD1048576"] = "x"
+    book.save(path)
+    with pytest.raises(InputError, match="row 1,048,576 and column XFD"):
+        read_any(path)
+
+
+def test_a_file_is_limited_by_its_size_unpacked(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "TEXT_LIMIT_BYTES", 100_000)
+    (tmp_path / "s.gz").write_bytes(gzip.compress(CLEAN.encode() * 10_000))
+    with pytest.raises(InputError, match="unpacks to over"):
+        read_any(tmp_path / "s.gz")
 
 
 def test_a_response_log_is_sorted_and_keeps_its_blanks(write):
