@@ -24,8 +24,11 @@ from regfleet.readers.tables.units import KW, KWH_OR_KW, PER_MWH
 from regfleet.readers.tables.workbooks import joined
 
 _SITES = ("site", "home", "house", "household", "building", "customer", "meter", "mpan", "nmi")
-_LOAD = re.compile(r"(?<!down|..up)load|demand|import")  # which no export of sessions has
+_LOAD = re.compile(r"(?<!down|..up)load|demand")
 _USE = re.compile(r"consum|usage|^use$")
+_IMPORT = re.compile(r"import")  # the load, unless there is solar
+_FLOW = re.compile(r"direction|flow|register|channel|type")
+_OUTWARD = re.compile(r"export|inject|feedin|einspeis|teruglever")
 _PLAIN = re.compile(r"(energy|power|value|quantity|amount|reading|total|active|net|grid|meter)*")
 _SOLAR = re.compile(r"solar|pv|generat|produc")
 _OTHER = re.compile(r"export|feedin|reactive|apparent|battery|charg|peak|max|min|signal|response")
@@ -59,12 +62,16 @@ def meters_from_tables(tables: Sequence[Table], path: Path) -> Read[MeterData]:
     if others := [at for at in _metered(header) if at not in columns.values()]:
         table.warn(f"columns of power or energy that are not read: {header.shown(others)}")
     sites = None if (at := _site_column(header)) is None else Labels(at)
-    lines = table.scan(times, lengths, *numbers, sites)
+    flows = [Labels(at) for at in header.columns if _FLOW.search(header.keys[at])]
+    lines = table.scan(times, lengths, *numbers, sites, *flows)
     placed, own_s = SeriesTimes(times, lines), lengths.finish()
     timed = ~np.isnan(placed.wall_s)
     table.warn_rows(~timed, lines, "rows with no time skipped")
+    for outward in (flow.where(_OUTWARD.search) for flow in flows):
+        table.warn_rows(timed & outward, lines, "rows of exported energy skipped")
+        timed &= ~outward
     if not timed.any():
-        raise table.unusable("no row has a time")
+        raise table.unusable("no row has a time and a load")
     table.refuse_parallel_sheets(placed.wall_s, lines)
     if sites:
         table.take("site", sites.column)
@@ -80,6 +87,8 @@ def meters_from_tables(tables: Sequence[Table], path: Path) -> Read[MeterData]:
     if (data.solar_kw < 0).any() and not (data.solar_kw > 0).any():
         table.warn("solar is negative throughout, and is read as generation")
         data.solar_kw = -data.solar_kw
+    if gaps := int(((data.start[1:] > data.end[:-1]) & (data.site[1:] == data.site[:-1])).sum()):
+        table.warn(f"gaps in time: {gaps:,}")
     if skipped := int((data.end == data.start).sum()):
         table.warn(f"rows in an hour that the clocks skipped, which last no time: {skipped:,}")
     return Read(data, table.warnings, table.taken)
@@ -131,6 +140,7 @@ def _metered(header: Header) -> list[int]:
         for at in header.columns
         if (header.has_unit(KWH_OR_KW, at) or header.unit_column(KWH_OR_KW, at) is not None)
         and header.holds(at) in AMOUNTS
+        and "cost" not in header.keys[at]
     ]
 
 
@@ -156,7 +166,8 @@ def _columns(header: Header) -> dict[str, int]:
         solar = header.choose("solar_kw", next(_candidates(header, _SOLAR)))
     if load is None:
         plain = [at for at in _metered(header) if _PLAIN.fullmatch(header.stems[at])]
-        found = [*_candidates(header, _LOAD, _USE), plain]
+        plain = [at for at in plain if header.keys[at] != "mw"]  # as CAISO heads its prices
+        found = [*_candidates(header, _LOAD, _USE, _IMPORT), plain]
         load = header.choose("load_kw", next(filter(None, found), []))
     columns = {"load_kw": load, "solar_kw": solar} if load is not None else {}
     return {field: at for field, at in columns.items() if at is not None}
@@ -169,15 +180,15 @@ def _site_column(header: Header) -> int | None:
 
 def _is_named(header: Header) -> bool:
     return header.mapped("load_kw") is not None or any(
-        at in _metered(header) for at in next(_candidates(header, _LOAD))
+        at in _metered(header) for found in _candidates(header, _LOAD, _IMPORT) for at in found
     )
 
 
 def _fits(header: Header) -> bool:
-    """Where it is only called energy, the rows must be regular, or they could be sessions."""
+    """Where it is only called energy, the rows must be regular and close, as sessions are not."""
     if not (_columns(header) and (when := series_time(header))):
         return False
-    return _is_named(header) or bool(regular_steps_s(header, when))
+    return _is_named(header) or min(regular_steps_s(header, when), default=DAY_S) <= HOUR_S
 
 
 def _lacks(header: Header) -> Lacks:
@@ -193,4 +204,4 @@ def _likeness(header: Header) -> float:
     return 3 if _fits(header) else 2 * _is_named(header)
 
 
-KIND = Kind("meter data", "columns time and load_kw", _fits, _lacks, _likeness)
+KIND = Kind("meter data", "columns time and load_kw", _fits, _lacks, _likeness, field="load_kw")

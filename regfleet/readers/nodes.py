@@ -31,20 +31,24 @@ class Nodes:
         """Those of one node, and its name if the table gives one."""
         table, node = self._table, self._table.options.node
         if node is not None and keep.any():
-            wanted = squashed(str(node))
-            for columns in (self._named, self._others):
-                chosen = keep & np.any([column.where(wanted.__eq__) for column in columns], axis=0)
-                if chosen.any():
+            whole = self._matching(keep, str(node))
+            for part in [str(node)] if whole.any() else str(node).split(","):
+                if (chosen := self._matching(keep, part)).any():
                     keep = chosen
-                    break
-            else:
-                if self._named:
+                elif self._named:
                     choices = listed(self._named[0].distinct(keep))
                     raise table.error(f"no node {node!r}; it has {choices}")
         for column in self._named:  # a name can cover several numbered nodes
             if len(found := column.distinct(keep)) > 1:
                 raise table.error(f"holds several nodes; choose one of {listed(found)} with --node")
         return keep, next((name for c in self._named[:1] for name in c.distinct(keep)), None)
+
+    def _matching(self, keep: Bools, node: str) -> Bools:
+        for columns in (self._named, self._others):
+            chosen = keep & np.any([c.where(squashed(node).__eq__) for c in columns], axis=0)
+            if chosen.any():
+                break
+        return np.asarray(chosen)
 
     def refuse_mixed(self, start: Floats, rows: Ints) -> None:
         """Call where `rows` have many prices for each start."""
@@ -54,6 +58,7 @@ class Nodes:
             if len(set(zip(start, labels[rows], strict=True))) > 1.25 * len(np.unique(start)):
                 found = listed(column.distinct(np.isin(np.arange(len(labels)), rows)))
                 cause = f"holds several series; choose one of {found} with --node"
+                cause += f", after {table.options.node} and a comma" * bool(table.options.node)
                 raise table.error(cause, column=column.column)
         if (node := table.options.node) is not None and not self._named:
             cause = f"many prices share each time, and no column names {quoted(str(node))}"

@@ -55,7 +55,7 @@ _TELLS: dict[Name, set[str]] = {
     "energy_da": {"da", "ahead", "spot", "kwh"},
 }
 _PRICE_WORDS = re.compile(r"lb?mp|price|pnode|[cmp]cp$|usd|permwh|spot")
-_PRICE_PARTS = re.compile(r"system|congestion|loss|id$|version|(hour|hr|interval)$")
+_PRICE_PARTS = re.compile(r"systemenergy|congestion|loss")
 _UP_DOWN_SERVICES = ("reg(ulation)?up", "reg(ulation)?(down|dn)")
 # Feeds with a row per series: the column that names it, the one with its value, and the names.
 _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
@@ -131,20 +131,25 @@ def _lacks(header: Header) -> Lacks:
     when = series_time(header)
     lacks: Lacks = {} if when else {"time": None}
     if not _value_columns(header)[0]:
-        keys, used = header.keys, when.columns if when else ()
-        numbers = [at for at in header.columns if header.holds(at) in AMOUNTS and at not in used]
-        column = min(
-            (at for at in numbers if keys[at]),
-            key=lambda at: (
-                bool(_PRICE_PARTS.search(keys[at])),
-                not (_PRICE_WORDS.search(keys[at]) or header.has_unit(PER_MWH, at)),
-                not header.has_fractions(at),
-            ),
-            default=None,
-        )
+        column = _likely_price(header, when.columns if when else [])
         about = [header.names[column]] if column is not None else []
         lacks[_likely_field(about, header.names, *header.rows[:1])] = column
     return lacks
+
+
+def _likely_price(header: Header, used: list[int]) -> int | None:
+    """Never an id or a part of a price, nor one of several numbers that nothing marks as one."""
+    numbers = [
+        at
+        for at, key in enumerate(header.keys)
+        if key and header.holds(at) in AMOUNTS and at not in used
+        if not (header.is_count(at) or _PRICE_PARTS.search(key))
+    ]
+    marked = [
+        at for at in numbers if _PRICE_WORDS.search(header.keys[at]) or header.has_unit(PER_MWH, at)
+    ]
+    found = marked or [at for at in numbers if header.has_fractions(at)] or numbers
+    return found[0] if marked or len(found) == 1 else None
 
 
 def _likely_field(*texts: Sequence[str]) -> Name:
@@ -171,6 +176,7 @@ KIND = Kind(
     fits=lambda header: bool(_value_columns(header)[0] and series_time(header)),
     lacks=_lacks,
     likeness=_likeness,
+    field="energy_da",
 )
 
 

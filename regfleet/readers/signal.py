@@ -131,6 +131,7 @@ KIND = Kind(
     _fits,
     _lacks,
     _likeness,
+    field="signal",
 )
 
 
@@ -198,7 +199,8 @@ def _samples(table: Table, day: str) -> _Samples:
     recording = Recording(table, series_time(header) or When(0), day)
     numbers = Numbers(table, values[0], "signal", FRACTION)
     lines = table.scan(recording.times, numbers)
-    hint = f" (see --unit); if it is a price, pass {header.flag('energy_rt', values[0])}"
+    price, load = (header.flag(field, values[0]) for field in ("energy_rt", "load_kw"))
+    hint = f" (see --unit); if it is a price, pass {price}, or for a meter {load}"
     hint = "" if {"hz", "frequency"} & set(header.words[values[0]]) else hint
     value = _checked(numbers, lines, hint)
     samples = _Samples(recording.instants(lines, ~np.isnan(value)), value, lines)

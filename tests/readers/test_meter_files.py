@@ -29,6 +29,10 @@ def lines(row):
     [
         ("time,load_kw", "{s},{kw}"),
         ("Consumption (kWh), Start, End", "{kwh}, {s}, {e}"),
+        ("Consumption,Start,End", "{kwh} kWh,{s},"),
+        ("Consumption,Start\nkWh,", "{kwh},{s}"),
+        ("time,Imported (Wh),Consumed (Wh)", "{s},1,{wh}"),
+        ("time,Direction,Energy (kWh)", "{s},Import,{kwh}\n{s},Export,7"),
         ("Interval End,Import (Wh)", "{e},{wh}"),
         ("Zeitstempel,Verbrauch [kWh]", "{s:%d.%m.%Y %H:%M},{kwh}"),
         ("from,to,value,unit", "{s},{e},{kwh},kWh"),
@@ -85,3 +89,5 @@ def test_a_day_of_24_rows_when_the_clocks_go_forward(write, capsys):
 def test_stays_at_the_same_hours_every_day_are_still_stays(write):
     days = (f"2026-05-{day} 18:00,2026-05-{day + 1} 07:00,9" for day in range(10, 20))
     assert len(read_sessions(write("start,end,kWh", *days)).data) == 10
+    with pytest.raises(InputError, match="expected charging sessions"):
+        read_any(write("start,kWh", *(f"2026-05-{day} 18:00,9" for day in range(10, 20))))

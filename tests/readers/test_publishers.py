@@ -229,3 +229,42 @@ def test_the_advice_on_prices_for_a_kwh_leads_to_prices(write, capsys, header, c
 def test_a_currency_that_is_stated_once_holds_for_the_table(write, head):
     path, since = write(head, "2026-05-04T00:00Z,20,10"), "2026-05-04T00:00Z"
     assert rows(path, since, "capability", "USD", exchange_rate=0.5) == [(0, 60, 20)]
+
+
+@pytest.mark.parametrize("steps", [[60] * 24 + [15] * 96, [15] * 96 + [60] * 24])
+def test_rows_with_no_end_may_change_their_step_at_any_hour_and_a_gap_is_still_one(write, steps):
+    starts = [sum(steps[:n]) for n in range(len(steps)) if n != 50]
+    zero = datetime.fromisoformat("2026-05-04T00:00+02:00")
+    path = write("time,energy_da", *(f"{zero + timedelta(minutes=at)},20" for at in starts))
+    assert [length for _, length, _ in rows(path, str(zero))] == steps[:50] + steps[51:]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "advice"),
+    [
+        ("Losses ($/MWHr),LBMP ($/MWHr),PTID", "1.2,40,7", "=LBMP"),
+        ("SystemSellPrice,NetImbalanceVolume", "40,9.5", "=SystemSellPrice"),
+        ("MPRN,Read Value", "1003,0.4", "for meter data pass --column 'load_kw=Read Value'"),
+        ("LMP_TYPE,POS,MW", "LMP,1,40", "energy_rt=HEADER"),
+        ("total,tax", "0.3,0.1", "for prices pass --column energy_da=HEADER"),
+    ],
+)
+def test_advice_names_no_part_id_or_volume_and_guesses_no_kind(write, header, cells, advice):
+    with pytest.raises(InputError, match=advice):
+        read_any(write(f"time,{header}", *(f"{at}Z,{cells}" for at in times(8, 60))))
+
+
+@pytest.mark.parametrize("name", ["Spot price (ct)", "spot_price_cents"])
+def test_cents_are_for_a_kwh(write, name):
+    assert rows(write(f"time,{name}", "2026-05-04T00:00Z,20"), "2026-05-04T00:00Z") == [
+        (0, 60, 200)
+    ]
+
+
+def test_a_node_that_has_two_types(write):
+    points = (("N,LZ", 10), ("N,LZEW", 20), ("W,LZ", 30), ("W,LZEW", 40))
+    lines = (f"{at}Z,{point},{price}" for at in times(2, 60) for point, price in points)
+    path = write("time,SettlementPointName,SettlementPointType,energy_da", *lines)
+    with pytest.raises(InputError, match="'LZ', 'LZEW' with --node, after W and a comma"):
+        rows(path, "2026-05-04T00:00Z", node="W")
+    assert rows(path, "2026-05-04T00:00Z", node="W,LZ") == [(0, 60, 30), (60, 60, 30)]

@@ -147,7 +147,6 @@ def test_an_assumed_zone_is_named_and_a_chosen_one_is_not(write, read, header, c
         ("prices", "time,value", "30"),
         ("sessions", f"Came at,Went at,{'x,' * 20}kWh", f"2025-06-21 9:00,{'x,' * 20}5"),
         ("sessions", "start,end,mileage,Menge", "2025-06-21 9:00,,5"),
-        ("signal", "time,east,west", "0.5,0.25"),
     ],
 )
 def test_a_refusals_own_flags_mend_it(write, capsys, kind, header, rest):

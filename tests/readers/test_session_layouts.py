@@ -219,3 +219,16 @@ def test_what_a_driver_stated_is_read_or_hinted_at(write):
     read = read_sessions(write("start,end,kWh,Target (kWh),Estimated Finish", row))
     assert "--column 'stated_kwh=Target (kWh)'" in said(read)
     assert "--column 'stated_departure=Estimated Finish'" in said(read)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Time In,Time Out,kWh", "2025-06-20,1930,0600,8"),
+        ("Date,Heure de début,Heure de fin,kWh", "2025-06-20,19h30,06h00,8"),
+        ("Start,Duration (dd:hh:mm),kWh", f"{IN},00:10:30,8"),
+        ("Beginn,Ladedauer (min),Standzeit (min),kWh", f"{IN},90,630,8"),
+    ],
+)
+def test_other_ways_to_write_a_stay(write, header, row):
+    assert stays(read_sessions(write(header, row), IN_UTC)) == [(0, 10.5, 8)]

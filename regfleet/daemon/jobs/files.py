@@ -133,7 +133,8 @@ def _take_prices(daemon: Daemon, delivery: Delivery) -> None:
     for warning in delivery.warnings:
         log.warning("price_warning", detail=warning)
     if delivery.failures:
-        raise InputError("; ".join(delivery.failures[:3]))
+        first, more = delivery.failures[:3], len(delivery.failures) - 3
+        raise InputError("; ".join(first) + f"; and {more} more" * (more > 0))
 
 
 async def _export(daemon: Daemon, folder: OfferFolder) -> None:

@@ -29,12 +29,12 @@ _WORDS = {
     "arrival": (
         r"arriv|(?<!un)plug(ged)?in|(?<!dis)connect(?!or)",
         r"start|begin",
-        r"creat|^from$|open",
+        r"creat|^from$|^in$|open",
     ),
     "departure": (
         r"depart|plug(ged)?out|unplug|disconnect|connection(end|stop)",
         r"^end|(?<!week)end(ed)?(at)?$|stop|finish",
-        r"^to$|until|clos|complet",
+        r"^to$|^out$|until|clos|complet",
     ),
 }
 # Among columns of the same preference these need no asking, and the earlier wins.

@@ -19,7 +19,8 @@ from regfleet.readers.tables.units import PER_MWH, Quantity, currencies_in, is_u
 from regfleet.readers.tables.zone_names import split_zone, zone_named
 
 _AMOUNT = re.compile(r"""[\s$\u20ac\u00a3('"=+\u2212-]*[.,]?\d[^/:]*(/\D+)?""")
-_PRICE = re.compile(r"\u00a2|cents|(/|per)[ _]?[km][ _]?w", re.IGNORECASE)
+_PRICE = re.compile(r"\u00a2|cents|\(ct\)|(/|per)[ _]?[km][ _]?w", re.IGNORECASE)
+_COUNT = re.compile(r"version|((?<!gr)id|number|hour|(?<!w)hr|interval|period)$")
 _MOST_SHOWN = 60
 
 HEAD_ROWS = 100  # how far down a header may be
@@ -151,23 +152,26 @@ class Header:
         ]
         return min(ranked)[-1] if ranked else None
 
-    def _in(self, quantity: Quantity, column: int) -> bool:
-        is_price = bool(_PRICE.search(self.names[column]) or currencies_in(self.names[column]))
-        if quantity is PER_MWH:
-            return is_price
-        return bool(quantity.in_name(self.names[column])) and not is_price
-
     def has_unit(self, quantity: Quantity, column: int) -> bool:
         """In its name, under it, or after its first number."""
-        if self._in(quantity, column) or (self.unit_row and quantity.named(self.unit_row[column])):
+        name, first = self.names[column], "".join(self.sample(column)[:1])
+        if (
+            _is_price(name)
+            if quantity is PER_MWH
+            else quantity.in_name(name) and not _is_price(name)
+        ):
             return True
-        first = "".join(self.sample(column)[:1])
-        label = first.lstrip("0123456789., ")
-        return label != first and bool(quantity.named(label))
+        after = first.lstrip("0123456789., ") if first[:1].isdigit() else ""
+        labels = filter(quantity.named, (after, self.unit_row[column] if self.unit_row else ""))
+        return any(_is_price(label) == (quantity is PER_MWH) for label in labels)
 
     def has_fractions(self, column: int) -> bool:
         """As an amount has, and an hour's number or an id has not."""
         return any(re.search(r"\d[.,]\d", cell) for cell in self.sample(column))
+
+    def is_count(self, column: int) -> bool:
+        """By its name, an id or a row's number."""
+        return bool(_COUNT.search(self.keys[column]))
 
     def unit_column(self, quantity: Quantity, column: int) -> int | None:
         """Such as `Unit` or `Energy Unit`, if it names units of the quantity."""
@@ -207,6 +211,10 @@ class Header:
                 hint = f"the nearest is {quoted(near[0])}" if near else f"it has {self.shown()}"
                 notes.append(f"--column {field}: there is no column {quoted(wanted)}; {hint}")
         return notes
+
+
+def _is_price(text: str) -> bool:
+    return bool(_PRICE.search(text) or currencies_in(text))
 
 
 def _content(cells: Cells) -> Holds:

@@ -68,7 +68,7 @@ def _between_s(starts: Cells | pl.Series, ends: Cells | pl.Series, *, span: bool
 
 
 def lengths_s(ts: Floats, wall_s: Floats, own_s: Floats, are_ends: bool, most_s: float) -> Floats:
-    """Of rising rows: to the row's own end, else its day's commonest step, since feeds change it.
+    """Of rising rows: to the row's own end, else the step of the rows around it.
 
     A step counts as over an hour only if it is the file's commonest, and no more than `most_s`.
     """
@@ -78,16 +78,26 @@ def lengths_s(ts: Floats, wall_s: Floats, own_s: Floats, are_ends: bool, most_s:
         return np.nan_to_num(own_s, nan=HOUR_S)
     usual_s = _commonest(step_s)
     longest_s = usual_s if HOUR_S < usual_s <= most_s and len(step_s) > 1 else HOUR_S
-    day = (ts - are_ends - 5 * HOUR_S) // DAY_S  # PJM's day, to within an hour
-    steps_s = np.pad(np.minimum(step_s, longest_s), padding, "edge")
-    days = np.split(steps_s, np.flatnonzero(np.diff(day)) + 1)
-    daily_s = np.concatenate([np.minimum(steps, _commonest(steps)) for steps in days])
-    nominal_s = np.where(np.isnan(own_s), daily_s if longest_s == HOUR_S else usual_s, own_s)
+    around_s = _around_s(np.minimum(step_s, longest_s)) if longest_s == HOUR_S else usual_s
+    around_s = np.pad(np.broadcast_to(around_s, len(step_s)), padding, "edge")
+    nominal_s = np.where(np.isnan(own_s), around_s, own_s)
     room_s, by_clock_s = (np.pad(np.diff(t), padding, constant_values=np.inf) for t in (ts, wall_s))
     # A block of several hours is longer on the night that the clocks go back.
     return np.where(
         (by_clock_s == nominal_s) & (nominal_s > HOUR_S), room_s, np.minimum(nominal_s, room_s)
     )
+
+
+def _around_s(step_s: Floats) -> Floats:
+    """Feeds change their step. One that comes three times running is theirs; others are gaps."""
+    firsts = np.flatnonzero(np.diff(step_s, prepend=np.nan))
+    counts = np.diff(firsts, append=len(step_s))
+    steady = np.flatnonzero(np.repeat(counts >= 3, counts))
+    if not len(steady):
+        return np.full(len(step_s), _commonest(step_s))
+    rows = np.arange(len(step_s))
+    sides = steady.searchsorted(rows, "right") - 1, steady.searchsorted(rows)
+    return np.asarray(step_s[steady.take(sides, mode="clip")].min(axis=0))
 
 
 def _commonest(values: Floats) -> float:
@@ -118,7 +128,7 @@ def are_back_to_back(header: Header, start: When, end: When | None) -> bool:
     """Whether the first rows are a meter's or a market's intervals, as no vehicles' stays are."""
     if not (steps_s := regular_steps_s(header, start)):
         return False
-    if end is None:
+    if end is None or not header.sample(end.column):
         return max(steps_s) <= HOUR_S
     cells = ([row[when.column] for row in header.rows] for when in (start, end))
     return bool(np.isin(_between_s(*cells), list(steps_s)).mean() >= 0.8)

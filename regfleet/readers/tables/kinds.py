@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from regfleet.errors import InputError
 from regfleet.readers.options import FIELDS
-from regfleet.readers.tables.header import Header
+from regfleet.readers.tables.header import Header, Holds
 from regfleet.readers.tables.stamps import INVALID, Stamps
+from regfleet.readers.tables.time_columns import series_time
 
 Lacks = dict[str, int | None]  # each missing field, and its likeliest column
 
@@ -21,6 +22,7 @@ class Kind(NamedTuple):
     lacks: Callable[[Header], Lacks]
     likeness: Callable[[Header], float]  # 1 for a time, and 2 for a column that only this kind has
     objection: Callable[[Header], str] = lambda _: ""  # why no flag would make it this kind
+    field: str = ""  # that makes any series this kind
 
 
 def kind_of(header: Header, kinds: Sequence[Kind]) -> Kind | None:
@@ -46,6 +48,11 @@ def refusal(source: str, tried: Sequence[Header], kinds: Sequence[Kind]) -> Inpu
     kind = max(kinds, key=lambda kind: kind.likeness(header))
     if objection := kind.objection(header):
         notes = [f"expected {kind.name}, but {objection}"]
+    elif len(kinds) > 1 and kind.field and kind.likeness(header) < 2 and series_time(header):
+        notes = [f"its header, {header.shown()}, does not say what it holds"]
+        column = _likely_amount(header)
+        notes += [f"for {k.name} pass {header.flag(k.field, column)}" for k in kinds if k.field]
+        notes.append("and give any unit that it does not name with --unit")
     elif len(kinds) > 1 and not kind.likeness(header):
         notes = [
             f"expected {expected}, but found {header.shown()}",
@@ -60,6 +67,14 @@ def refusal(source: str, tried: Sequence[Header], kinds: Sequence[Kind]) -> Inpu
             f"if that is right for this file, pass {flags}",
         ]
     return InputError(f"{source}: {'; '.join([*header.unmatched(FIELDS), *notes])}")
+
+
+def _likely_amount(header: Header) -> int | None:
+    """None unless one column stands out, since advice is believed."""
+    amounts = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
+    amounts = [at for at in amounts if header.keys[at] and not header.is_count(at)]
+    amounts = [at for at in amounts if header.has_fractions(at)] or amounts
+    return amounts[0] if len(amounts) == 1 else None
 
 
 def _wordiness(header: Header) -> int:

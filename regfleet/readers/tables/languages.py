@@ -16,10 +16,11 @@ _TRANSLATIONS = {
     "before": "avant vorher",
     "after": "apres nachher",
     "arrival": "ankunft arrivee aankomst llegada ankomst",
-    "departure": "abfahrt vertrek salida avreise",
+    "departure": "abfahrt depart vertrek salida avreise",
     "plug in": "eingesteckt angesteckt branchement connexion tilkoblet innkoblet",
     "plug out": "ausgesteckt abgesteckt debranchement deconnexion frakoblet utkoblet",
     "duration": "dauer duree duur duracion varighet varighed",
+    "parking time": "standzeit",
     "energy": "energie energi energia energiemenge lademenge",
     "consumption": "verbrauch consommation verbruik consumo forbruk forbrug forbrukning",
     "import": "bezug netzbezug soutirage",
@@ -48,6 +49,8 @@ _PART = re.compile(
 
 
 def english(words: list[str]) -> list[str]:
+    if words in (["hora"], ["heure"], ["stunde"], ["uur"]):  # alone, it may be an hour's number
+        return ["hour"]
     return [part for word in words for part in _translated(word).split()] or words
 
 

@@ -6,7 +6,7 @@ import unicodedata
 # These have case changes of their own, or are often written with none around them.
 _WHOLE = re.compile(r"(?i:[km]wh|utc$|^utc|(?<=energy)wh$)|[kKM]W(?![a-z])")
 _BREAK = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
-_SPLIT_UNIT = re.compile(r"\b[km] (wh|w h|w)\b")  # as libraries that clean names leave kWh
+_SPLIT_UNIT = re.compile(r"\b([km] (wh|w h|w)|w h)\b")  # as libraries that clean names leave kWh
 _SIGNS = str.maketrans({"%": " percent ", "\u00a2": " cents "})
 
 

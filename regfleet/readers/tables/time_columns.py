@@ -19,7 +19,7 @@ _AEMO_ENDS = ("settlementdate", "intervaldatetime")
 _MARKET = "(opr|operating|delivery|trad(e|ing)|market|settlement)?"
 _PART = re.compile(rf"{_MARKET}(interval|period|quarter|minute|min)(number|id)?")
 _CLOCK_WORDS = re.compile(
-    r"(start|begin|end|ending|stop|arrival|departure|plug(in|out)|from|to|session|interval"
+    r"(start|begin|end|ending|stop|arrival|departure|plug(in|out)|from|to|in|out|session|interval"
     r"|hour|time|hhmm|clock|of|day)+"
 )
 _HOUR = re.compile(

@@ -12,6 +12,7 @@ Amount = TypeVar("Amount", float, Floats)
 
 _MILLI = Fraction(1, 1000)
 _CENTS = "(c|ct|cents?|p|pence|[o\u00f8\u00f6]re|snt|rp|rappen) (per )?"
+_LONE_CENTS = "(cents?|pence|[\u00f8\u00f6]re|snt|rappen|(?<=price )ct)$"
 _WATT = "w|watts?", "kw|kilo ?watts?", "mw|mega ?watts?"
 _WATT_HOUR = "wh|watt ?hours?", "kwh|kw h|kilo ?watt ?hours?", "mwh|mw h|mega ?watt ?hours?"
 _DOLLARS, _CROWNS = "USD CAD AUD NZD SGD MXN", "SEK NOK DKK ISK"
@@ -82,7 +83,7 @@ SECONDS = Quantity(
 )
 PER_MWH = Quantity(
     (
-        Unit("cents/kWh", rf"{_CENTS}({_WATT_HOUR[1]}|{_WATT[1]})", 10),
+        Unit("cents/kWh", rf"{_CENTS}({_WATT_HOUR[1]}|{_WATT[1]})|{_LONE_CENTS}", 10),
         Unit("$/kWh", f"{_WATT_HOUR[1]}|{_WATT[1]}", 1000),
         Unit("$/MWh", f"{_WATT_HOUR[2]}|{_WATT[2]}"),
     )
