@@ -9,7 +9,6 @@ import itertools
 import pickle
 import socket
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 HOST = "127.0.0.1"
@@ -17,7 +16,19 @@ NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 SIGNAL = "regfleet/signal"
 GATEWAYS = {"regfleet/gw/+/devices": 1, "regfleet/gw/+/telemetry": 0}
 
-Ticks = Iterator[dict[str, bytes]]
+
+class Ticks:
+    """A client that has stopped hearing the gateways answers nothing, so that it shows."""
+
+    def __init__(self, ticks: list[dict[str, bytes]]) -> None:
+        self._ticks, self._heard = itertools.cycle(ticks), False
+
+    def hear(self, *_: object) -> None:
+        self._heard = True
+
+    def __next__(self) -> dict[str, bytes]:
+        heard, self._heard = self._heard, False
+        return next(self._ticks) if heard else {}
 
 
 async def with_aiomqtt(port: int, ticks: Ticks) -> None:
@@ -25,7 +36,7 @@ async def with_aiomqtt(port: int, ticks: Ticks) -> None:
 
     async def discard(client: aiomqtt.Client) -> None:
         async for _ in client.messages:
-            pass
+            ticks.hear()
 
     async with (
         aiomqtt.Client(HOST, port, socket_options=NO_DELAY) as signals,
@@ -48,7 +59,7 @@ async def with_gmqtt(port: int, ticks: Ticks) -> None:
             gateways.publish(topic, payload)
 
     signals, gateways = gmqtt.Client("signals"), gmqtt.Client("gateways")
-    signals.on_message, gateways.on_message = answer, lambda *_: None
+    signals.on_message, gateways.on_message = answer, ticks.hear
     signals.on_connect = lambda *_: signals.subscribe(SIGNAL)
     gateways.on_connect = lambda *_: [gateways.subscribe(*pair) for pair in GATEWAYS.items()]
     for client in (gateways, signals):
@@ -60,7 +71,7 @@ async def with_mqttium(port: int, ticks: Ticks) -> None:
     from mqttium.api import AsyncClient, PublishMessage
 
     signals, gateways = AsyncClient("signals"), AsyncClient("gateways", message_delivery="callback")
-    gateways.on_message = lambda _: None
+    gateways.on_message = ticks.hear
     for client, filters in ((gateways, GATEWAYS), (signals, {SIGNAL: 0})):
         await client.connect(HOST, port)
         for topic, qos in filters.items():
@@ -78,7 +89,7 @@ async def with_ours(port: int, ticks: Ticks) -> None:
             gateways.publish(topic, payload)
 
     signals, gateways = (MqttBus(Broker.parse(f"mqtt://{HOST}:{port}")) for _ in range(2))
-    async with gateways.open(GATEWAYS, lambda _: None), signals.open({SIGNAL: 0}, answer):
+    async with gateways.open(GATEWAYS, ticks.hear), signals.open({SIGNAL: 0}, answer):
         await asyncio.Future()
 
 
@@ -86,4 +97,4 @@ CLIENTS = {"aiomqtt": with_aiomqtt, "gmqtt": with_gmqtt, "mqttium": with_mqttium
 
 if __name__ == "__main__":
     client, port, file = sys.argv[1:]
-    asyncio.run(CLIENTS[client](int(port), itertools.cycle(pickle.loads(Path(file).read_bytes()))))
+    asyncio.run(CLIENTS[client](int(port), Ticks(pickle.loads(Path(file).read_bytes()))))

@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Iterator
 
-from paho.mqtt import publish
+import aiomqtt
 
 from benchmarks import rig
 from benchmarks.crowd import TOPICS
@@ -24,8 +24,8 @@ async def _bare(client: str, ticks: list[dict[str, bytes]]) -> tuple[Phase, Phas
         with rig.bare(broker, ticks, folder, client) as pid:
             await load.warm_up()
             before, _ = await drive(load, pid, PERIODS)
-            huge = TOPICS("gw", "huge", "telemetry"), bytes(HUGE_BYTES)
-            await asyncio.to_thread(publish.single, *huge, hostname=broker.host, port=broker.port)
+            async with aiomqtt.Client(broker.host, broker.port) as gateway:
+                await gateway.publish(TOPICS("gw", "huge", "telemetry"), bytes(HUGE_BYTES), qos=1)
             after, _ = await drive(load, pid, AFTER_PERIODS)
             return before, after, rig.peak_mb(pid)
 

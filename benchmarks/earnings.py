@@ -1,6 +1,6 @@
 """The tables of docs/explanation/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
 
-About 80 runs of two to ten minutes. Finished runs are kept in `--cache`, so it can be stopped and
+About 80 runs of one to three minutes. Finished runs are kept in `--cache`, so it can be stopped and
 taken up again; empty that folder when the code changes.
 """
 

@@ -1,5 +1,6 @@
 """The daemon without its surroundings: the clock, bus, solver and store are all handed to it."""
 
+import asyncio
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
@@ -42,7 +43,7 @@ from regfleet.protocol import MessageError, Topics
 from regfleet.transport import Message
 
 RECALL_S = 35 * DAY_S  # of settled blocks, for the rolling score and the learned signal
-REVIEW_S = 3.0  # and then just after a tick, when no signal is about to come
+REVIEW_S = 3.0  # and then soon after a tick, when no signal is about to come
 SAVE_STAYS_S = 10.0  # and for a large fleet, as long as the rate below takes
 SAVED_STAYS_PER_S = 1000
 
@@ -145,7 +146,8 @@ class Daemon:
         self._delivery.beat(now, listening=self._listening(now))
         if not self.config.shadow:
             self.rivals.beat(now)
-        if self.control_loop.ticked - self._reviewed >= REVIEW_S:
+        every_s = 2 * REVIEW_S if self.control_loop.pressed_s(now) else REVIEW_S
+        if self.control_loop.ticked - self._reviewed >= every_s:
             self._reviewed = self.control_loop.ticked
             self.review()
             self.commands.beat(now)
@@ -154,7 +156,13 @@ class Daemon:
                 self._save_stays(now)
         self._save_register()
 
+    async def make_way(self) -> None:
+        """For the tick. A look at all of a large fleet takes as long as one."""
+        if wait_s := self.control_loop.pressed_s(self.clock()):
+            await asyncio.sleep(wait_s)
+
     async def bid(self) -> None:
+        await self.make_way()
         now = self.clock()
         self._delivery.beat(now, listening=self._listening(now))
         self.bidder.count_missed(now)

@@ -5,6 +5,7 @@ later call can need the compiler. A `helper` is called from kernels, or from Pyt
 """
 
 import os
+import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from hashlib import blake2b
@@ -70,6 +71,7 @@ def load_kernels(spare_folder: Path | None = None) -> None:
 def _compiled(function: Callable[..., Any]) -> Any:
     from numba import extending, njit
 
+    _leave_out_blas()
     while _new_helpers:
         extending.register_jitable(error_model="numpy", forceinline=True)(_new_helpers.pop())
     hints = get_type_hints(function, include_extras=True)
@@ -78,6 +80,17 @@ def _compiled(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_source_digest()}"
     cached = _can_cache(function)
     return njit([signature], error_model="numpy", cache=cached, no_cfunc_wrapper=True)(function)
+
+
+@cache
+def _leave_out_blas() -> None:
+    """numba would load SciPy's only to see that it is there, which takes 13 MB in each process."""
+    if (name := "scipy.linalg.cython_blas") not in sys.modules:
+        sys.modules[name] = cast(Any, None)
+        try:
+            import numba.np.arraymath  # noqa: F401
+        finally:
+            del sys.modules[name]
 
 
 def _can_cache(function: Callable[..., Any]) -> bool:

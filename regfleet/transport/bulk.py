@@ -1,7 +1,9 @@
-"""Moves messages at QoS 0 past paho, many to a system call.
+"""Cuts huge messages short as they arrive, and moves those at QoS 0 past paho, many to a call.
 
-aiomqtt takes a turn of the event loop and several system calls for each message. With a gateway to
-each home, that alone costs more than all the rest of the daemon: see `benchmarks.gateways`.
+MQTT 3.1.1 cannot ask a broker to withhold a huge message. paho and mqttium hold all of one, several
+times over, gmqtt hears nothing else while it does, and mqttium's limit drops the connection. So
+one faulty gateway could blind or kill the daemon, and that takes a reader of our own. With it, the
+bulk path is a few lines more, where gmqtt would be a second connection: see `benchmarks.clients`.
 
 paho keeps the login, TLS, subscriptions, pings and QoS 1. It has no public hook for this, which
 relies on its `_sock_recv`, `_packet_queue` and `_ping_t`.

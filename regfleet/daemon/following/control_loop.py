@@ -24,6 +24,7 @@ RECENT_TICKS = 900
 STALLED_PERIODS = 5
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
+DEVICE_S = 1.2e-6  # for a device, of a look at the whole fleet, or of a tick and its sending
 
 log = structlog.get_logger()
 
@@ -108,6 +109,15 @@ class ControlLoop:
         """By the book, since a tick's own capacity is 0 kW in a pause."""
         plan = self._aggregator.book.in_force(now)
         return plan is not None and plan.up_kw + plan.down_kw > 0
+
+    def pressed_s(self, now: float) -> float:
+        """How long other work should stand back: just before a signal is due, and just after it."""
+        margin_s, period_s = DEVICE_S * len(self._aggregator.fleet), self._config.signal.period_s
+        if self.signal_received is None or margin_s < 0.01:
+            return 0.0
+        since_s, margin_s = now - self.signal_received, min(margin_s, period_s / 8)
+        since_s -= period_s * (since_s > period_s / 2)
+        return margin_s - since_s if abs(since_s) < margin_s else 0.0
 
     def skip_to(self, now: float) -> None:
         """For a simulation, whose clock has jumped on purpose. That is no stall."""

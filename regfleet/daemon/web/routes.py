@@ -73,8 +73,14 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
     async def trace(_: web.Request) -> web.Response:
         return reply(Trace.of(daemon.control_loop.recent, daemon.control_loop.ticked))
 
+    @web.middleware
+    async def after_the_tick(request: web.Request, handler: Handler) -> web.StreamResponse:
+        await daemon.make_way()
+        return await handler(request)
+
     days, device_list = Days(daemon), DeviceList(daemon)
-    app = web.Application(middlewares=[_only_for({"localhost", http.host, *http.hosts}), _refusals])
+    known = _only_for({"localhost", http.host, *http.hosts})
+    app = web.Application(middlewares=[known, after_the_tick, _refusals])
     app.on_response_prepare.append(_add_headers)
     routes: dict[str, Handler] = {
         "/": _asset("index.html"),
