@@ -82,7 +82,10 @@ async def with_mqttium(port: int, ticks: Ticks) -> None:
 
 
 async def with_ours(port: int, ticks: Ticks) -> None:
+    from regfleet.cli.process import configure_logging
     from regfleet.transport import Broker, MqttBus
+
+    configure_logging("error")
 
     def answer(_: object) -> None:
         for topic, payload in next(ticks).items():

@@ -4,6 +4,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from regfleet.controllers.settings import Control
+from regfleet.daemon.following import control_loop
 from regfleet.daemon.host.config import Limits
 from tests.support.bench import NOON, Bench, battery
 
@@ -193,3 +194,15 @@ def test_a_block_cut_short_by_a_stop_is_settled_once(bench, store):
     assert (cut.start, cut.score, cut.up_kw) == (NOON, share, pytest.approx(10))
     assert (lost.start, lost.score, lost.lost_s) == (NOON + 3600, 0, 3600)
     assert again.metric("rolling_score") * 2 == share
+
+
+def test_other_work_stands_back_around_a_large_fleets_signal_but_not_a_silent_one(
+    bench, monkeypatch
+):
+    bench.signal(0)
+    loop, times = bench.daemon.control_loop, [0.04, 1, 1.95, 2.05, 2.5, 3.95]
+    heard = loop.signal_received
+    assert {loop.pressed_s(heard + since_s) for since_s in times} == {0}
+    monkeypatch.setattr(control_loop, "DEVICE_S", 0.05)
+    waits_s = [loop.pressed_s(heard + since_s) for since_s in times]
+    assert waits_s == pytest.approx([0.06, 0, 0.15, 0.05, 0, 0])
