@@ -83,6 +83,7 @@ def test_a_foreign_gateway_is_driven_through_a_kill_and_a_clean_stop(broker, tmp
                 assert 0 <= gateway.power_kw["car"] <= 7
             assert client.last("regfleet/response")["baseline_kw"] == 10
             assert client.last("regfleet/offer/day-ahead")["intervals"]
+            gateway.reaches(0.5, -20)  # the solve may have outlasted the last signal
             first = client.last("regfleet/gw/depot/setpoints")
 
             assert get(port, "/healthz") == get(port, "/readyz") == (200, "ok\n")
