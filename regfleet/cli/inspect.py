@@ -51,14 +51,14 @@ def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict
         end = max(rows.end[-1] for rows in data.series.values())
     elif isinstance(data, MeterData):
         powers = {"load_kw": data.load_kw, "solar_kw": data.solar_kw}
-        series = {name: kw[~np.isnan(kw)] for name, kw in powers.items() if not np.isnan(kw).all()}
+        series = _known(powers)
         kind, start, end = "meter data", data.start.min(), data.end.max()
         hours = (data.end - data.start) / HOUR_S
         extra = {f"{name}h": np.nansum(powers[name] * hours) for name in series}
         extra["sites"] = len(set(data.site))
     elif isinstance(data, ResponseLog):
-        known = {name: v[~np.isnan(v)] for name, v in vars(data).items() if name != "ts"}
-        kind, series = "response log", {name: v for name, v in known.items() if len(v)}
+        kind = "response log"
+        series = _known({name: values for name, values in vars(data).items() if name != "ts"})
         start, end = data.ts[0], data.ts[-1]
     else:
         stay_hours = (data.departure - data.arrival) / HOUR_S
@@ -71,7 +71,7 @@ def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict
                 1
             ].astype(float),
         }
-        series |= {name: v[~np.isnan(v)] for name, v in optional.items() if not np.isnan(v).all()}
+        series |= _known(optional)
         start, end = data.arrival.min(), data.departure.max()
     return {
         "kind": kind,
@@ -83,6 +83,11 @@ def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict
             for name, v in series.items()
         },
     }
+
+
+def _known(series: dict[str, Floats]) -> dict[str, Floats]:
+    """Without blanks, or series that have nothing else."""
+    return {name: v[~np.isnan(v)] for name, v in series.items() if not np.isnan(v).all()}
 
 
 def _text(summary: dict[str, Any]) -> str:

@@ -146,8 +146,8 @@ class Daemon:
         self._delivery.beat(now, listening=self._listening(now))
         if not self.config.shadow:
             self.rivals.beat(now)
-        every_s = 2 * REVIEW_S if self.control_loop.pressed_s(now) else REVIEW_S
-        if self.control_loop.ticked - self._reviewed >= every_s:
+        review_s = 2 * REVIEW_S if self.control_loop.pressed_s(now) else REVIEW_S
+        if self.control_loop.ticked - self._reviewed >= review_s:
             self._reviewed = self.control_loop.ticked
             self.review()
             self.commands.beat(now)

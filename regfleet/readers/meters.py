@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ from regfleet.readers.tables.workbooks import joined
 _SITES = ("site", "home", "house", "household", "building", "customer", "meter", "mpan", "nmi")
 _LOAD = re.compile(r"(?<!down|..up)load|demand")
 _USE = re.compile(r"consum|usage|^use$")
-_IMPORT = re.compile(r"import")  # the load, unless there is solar
+_IMPORT = re.compile(r"import")  # less than the load where there is solar, so it comes last
 _FLOW = re.compile(r"direction|flow|register|channel|type")
 _OUTWARD = re.compile(r"export|inject|feedin|einspeis|teruglever")
 _PLAIN = re.compile(r"(energy|power|value|quantity|amount|reading|total|active|net|grid|meter)*")
@@ -146,6 +147,7 @@ def _metered(header: Header) -> list[int]:
 
 def _candidates(header: Header, *patterns: re.Pattern[str]) -> Iterator[list[int]]:
     """The columns that each pattern names; those with a unit, if any has one."""
+    metered = _metered(header)
     for pattern in patterns:
         named = [
             at
@@ -156,7 +158,7 @@ def _candidates(header: Header, *patterns: re.Pattern[str]) -> Iterator[list[int
             and header.holds(at) in AMOUNTS
             and not header.has_unit(PER_MWH, at)
         ]
-        yield [at for at in named if at in _metered(header)] or named
+        yield [at for at in named if at in metered] or named
 
 
 def _columns(header: Header) -> dict[str, int]:
@@ -179,9 +181,8 @@ def _site_column(header: Header) -> int | None:
 
 
 def _is_named(header: Header) -> bool:
-    return header.mapped("load_kw") is not None or any(
-        at in _metered(header) for found in _candidates(header, _LOAD, _IMPORT) for at in found
-    )
+    named = chain(*_candidates(header, _LOAD, _IMPORT))
+    return header.mapped("load_kw") is not None or not set(_metered(header)).isdisjoint(named)
 
 
 def _fits(header: Header) -> bool:
@@ -192,12 +193,10 @@ def _fits(header: Header) -> bool:
 
 
 def _lacks(header: Header) -> Lacks:
-    lacks: Lacks = {} if series_time(header) else {"time": None}
-    return (
-        lacks
-        if lacks and _columns(header)
-        else lacks | {"load_kw": _columns(header).get("load_kw")}
-    )
+    load = _columns(header).get("load_kw")
+    if series_time(header):
+        return {"load_kw": load}  # which may be there, under a name that is too plain
+    return {"time": None} if load is not None else {"time": None, "load_kw": None}
 
 
 def _likeness(header: Header) -> float:

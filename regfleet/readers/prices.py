@@ -21,7 +21,7 @@ from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.names import squashed, words
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.records import record_table
-from regfleet.readers.tables.series import SeriesTimes
+from regfleet.readers.tables.series import ONE_CLOCK, SeriesTimes
 from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.table import Labels, Lines, Table
 from regfleet.readers.tables.text import listed, quoted
@@ -148,8 +148,7 @@ def _likely_price(header: Header, used: list[int]) -> int | None:
     marked = [
         at for at in numbers if _PRICE_WORDS.search(header.keys[at]) or header.has_unit(PER_MWH, at)
     ]
-    found = marked or [at for at in numbers if header.has_fractions(at)] or numbers
-    return found[0] if marked or len(found) == 1 else None
+    return marked[0] if marked else header.lone_amount(numbers)
 
 
 def _likely_field(*texts: Sequence[str]) -> Name:
@@ -323,7 +322,7 @@ def _refuse_coarse_times(times: Times) -> None:
     """Many prices for each day or hour mean that another column holds the rest of the time."""
     if times.when.is_hour or times.table.header.holds(times.column) is Holds.DATE:
         raise times.table.error(
-            "many prices share each time; give the file a column with each row's date and clock",
+            f"many prices share each time; {ONE_CLOCK}",
             column=times.column,
         )
 

@@ -1,7 +1,6 @@
 """Which columns hold a session's times, and whether a table is one of sessions."""
 
 import re
-from functools import lru_cache
 from typing import NamedTuple
 
 from regfleet.readers.sessions.energy import (
@@ -73,7 +72,6 @@ class Layout(NamedTuple):
         return [field for field in absent if absent[field]]
 
 
-@lru_cache(maxsize=1)
 def layout(header: Header) -> Layout:
     """A column that the user chose also beats the other ways of giving its field."""
     arrival = _event(header, "arrival", None)

@@ -14,7 +14,8 @@ from regfleet.readers.tables.units import KWH, PER_MWH
 LARGEST_USUAL_KWH = 150
 
 NOT_WHAT_HAPPENED = re.compile(
-    r"request|stated|desired|wanted|needed|ready|plann|expect|schedul|estimat|^est|target|reserv|modif|updat|tariff|idle"
+    r"request|stated|desired|wanted|needed|ready|plann|expect|schedul|estimat|^est|target"
+    r"|reserv|modif|updat|tariff|idle"
     r"|availab|max|minimum|averag|avg|remain|interval|beginning|(?<!p)ending|billing|invoice"
 )
 _ENERGY = (

@@ -65,8 +65,8 @@ def date_numbers(stamps: Stamps) -> None:
     number = stamps.form == NUMBER
     serial, compact = number & is_serial(stamps.seconds), number & _is_compact(stamps.seconds)
     day, seconds = np.divmod(np.round((stamps.seconds[serial] - _SERIAL_1970) * DAY_S), DAY_S)
-    texts = pl.Series(stamps.seconds[compact].astype(np.int64)).cast(pl.String)
+    spelled = _days(pl.Series(stamps.seconds[compact].astype(np.int64)).cast(pl.String), "%Y%m%d")
     for days in (stamps.mdy, stamps.dmy, stamps.ymd):
-        days[serial], days[compact] = day, _days(texts, "%Y%m%d")
+        days[serial], days[compact] = day, spelled
     stamps.seconds[serial], stamps.seconds[compact] = seconds, 0
     stamps.form[serial | compact] = DATED

@@ -155,15 +155,12 @@ class Header:
     def has_unit(self, quantity: Quantity, column: int) -> bool:
         """In its name, under it, or after its first number."""
         name, first = self.names[column], "".join(self.sample(column)[:1])
-        if (
-            _is_price(name)
-            if quantity is PER_MWH
-            else quantity.in_name(name) and not _is_price(name)
-        ):
+        priced = quantity is PER_MWH
+        if _is_price(name) == priced and (priced or quantity.in_name(name)):
             return True
         after = first.lstrip("0123456789., ") if first[:1].isdigit() else ""
         labels = filter(quantity.named, (after, self.unit_row[column] if self.unit_row else ""))
-        return any(_is_price(label) == (quantity is PER_MWH) for label in labels)
+        return any(_is_price(label) == priced for label in labels)
 
     def has_fractions(self, column: int) -> bool:
         """As an amount has, and an hour's number or an id has not."""
@@ -172,6 +169,11 @@ class Header:
     def is_count(self, column: int) -> bool:
         """By its name, an id or a row's number."""
         return bool(_COUNT.search(self.keys[column]))
+
+    def lone_amount(self, columns: Sequence[int]) -> int | None:
+        """The only one of these, or the only one with fractions. Advice is believed."""
+        found = [at for at in columns if self.has_fractions(at)] or columns
+        return found[0] if len(found) == 1 else None
 
     def unit_column(self, quantity: Quantity, column: int) -> int | None:
         """Such as `Unit` or `Energy Unit`, if it names units of the quantity."""

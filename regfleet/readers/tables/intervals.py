@@ -77,9 +77,10 @@ def lengths_s(ts: Floats, wall_s: Floats, own_s: Floats, are_ends: bool, most_s:
     if not len(step_s):
         return np.nan_to_num(own_s, nan=HOUR_S)
     usual_s = _commonest(step_s)
-    longest_s = usual_s if HOUR_S < usual_s <= most_s and len(step_s) > 1 else HOUR_S
-    around_s = _around_s(np.minimum(step_s, longest_s)) if longest_s == HOUR_S else usual_s
-    around_s = np.pad(np.broadcast_to(around_s, len(step_s)), padding, "edge")
+    if HOUR_S < usual_s <= most_s and len(step_s) > 1:
+        around_s = np.full(len(ts), usual_s)
+    else:
+        around_s = np.pad(_around_s(np.minimum(step_s, HOUR_S)), padding, "edge")
     nominal_s = np.where(np.isnan(own_s), around_s, own_s)
     room_s, by_clock_s = (np.pad(np.diff(t), padding, constant_values=np.inf) for t in (ts, wall_s))
     # A block of several hours is longer on the night that the clocks go back.

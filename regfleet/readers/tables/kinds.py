@@ -70,11 +70,8 @@ def refusal(source: str, tried: Sequence[Header], kinds: Sequence[Kind]) -> Inpu
 
 
 def _likely_amount(header: Header) -> int | None:
-    """None unless one column stands out, since advice is believed."""
-    amounts = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
-    amounts = [at for at in amounts if header.keys[at] and not header.is_count(at)]
-    amounts = [at for at in amounts if header.has_fractions(at)] or amounts
-    return amounts[0] if len(amounts) == 1 else None
+    numbers = [at for at in header.columns if header.holds(at) is Holds.NUMBER]
+    return header.lone_amount([at for at in numbers if header.keys[at] and not header.is_count(at)])
 
 
 def _wordiness(header: Header) -> int:

@@ -23,6 +23,7 @@ _CLOCK_SPAN = re.compile(
     r"(?:(\d{1,4})(?: ?d[ays]*,? ?|[.:](?=.*:.*:)))?(\d{1,5}):(\d\d)(?::(\d\d(?:\.\d+)?))?"
 )
 _LAYOUT = r"\b[dhms]{1,2}(?::[dhms]{1,2})+"
+_SIZES_S = {"d:h:m": (86400, 3600, 60), "h:m:s": (3600, 60, 1), "m:s": (60, 1, 0)}
 _TERM = r"(\d{1,9}(?:\.\d+)?) ?([a-z]+)"
 _SPELLED_SPAN = re.compile(rf"(?:pt?)?(?:{_TERM},? ?)+")
 
@@ -202,17 +203,16 @@ class Durations(Numbers):
 
     def __init__(self, table: Table, column: int, field: str = "", tolerated: float = HALF) -> None:
         super().__init__(table, column, field, SECONDS, tolerated)
-        self._layout = "".join(re.findall(_LAYOUT, table.header.names[column].lower())[:1])
+        layout = "".join(re.findall(_LAYOUT, table.header.names[column].lower())[:1])
+        self._layout = re.sub(r"(.)\1", r"\1", layout)
 
     def _one(self, cell: str, line: int) -> float:
         text = cell.strip().lower()
         if found := _CLOCK_SPAN.fullmatch(text):
             days, *parts = (float(part or 0) for part in found.groups())
-            layout = re.sub(r"(.)\1", r"\1", self._layout)
-            layout = layout if layout == ("d:h:m" if found[4] else "m:s") else "h:m:s"
-            sizes = {"d:h:m": (86400, 3600, 60), "h:m:s": (3600, 60, 1), "m:s": (60, 1, 0)}[layout]
-            self.units.add(layout)
-            return days * 86400 + float(np.dot(parts, sizes))
+            fits = self._layout == ("d:h:m" if found[4] else "m:s")
+            self.units.add(layout := self._layout if fits else "h:m:s")
+            return days * 86400 + float(np.dot(parts, _SIZES_S[layout]))
         if _SPELLED_SPAN.fullmatch(text):
             terms = [
                 (n, SECONDS.named(label)) for n, label in re.findall(_TERM, text.replace("dt", "d"))

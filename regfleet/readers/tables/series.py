@@ -14,7 +14,7 @@ from regfleet.readers.tables.table import Lines, Table
 from regfleet.readers.tables.time_columns import When
 from regfleet.readers.tables.times import Times, Zones, never_set
 
-_ONE_CLOCK = "give the file a column with each row's date and clock"
+ONE_CLOCK = "give the file a column with each row's date and clock"
 _PART_OF_A_DAY = 0.05  # steps under this are those of a spreadsheet's dates, not seconds
 
 
@@ -90,7 +90,7 @@ class SeriesTimes:
         elif first >= 1 and last in (2, 4, 6, 12):
             return np.asarray(HOUR_S * (parts - 1) / last)
         raise table.error(
-            f"parts {first:g} to {last:g} do not fill an hour; {_ONE_CLOCK}", None, column
+            f"parts {first:g} to {last:g} do not fill an hour; {ONE_CLOCK}", None, column
         )
 
     def _count_periods(self, midnight_s: Floats) -> None:
@@ -99,7 +99,7 @@ class SeriesTimes:
         first, last = np.nanmin(periods), np.nanmax(periods)
         an_hour = [n for n in (1, 2, 4, 12) if last / n in (23, 24, 25)]
         if first < 1 or not an_hour:
-            cause = f"periods {first:g} to {last:g} do not fill a day; {_ONE_CLOCK}"
+            cause = f"periods {first:g} to {last:g} do not fill a day; {ONE_CLOCK}"
             raise times.table.error(cause, column=times.column)
         shift_s = zones.offsets(midnight_s, times.usual_zone)[0] - midnight_s
         times.seconds[:] = shift_s + HOUR_S * (periods - 1) / an_hour[0]

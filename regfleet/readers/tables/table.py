@@ -177,8 +177,9 @@ class Table:
                 ]
                 frame, lines = frame.filter(keep), lines[keep]
             if len(lines):
+                columns = frame.get_columns()
                 for collector in filter(None, (times, *others)):
-                    collector.add(frame.get_columns(), lines)
+                    collector.add(columns, lines)
                 seen.extend(lines)
                 self._row_count += len(lines)
         what = "comments, totals and repeated headers skipped"

@@ -7,9 +7,11 @@ const LINES = { baseline: { width: 1, dash: [4, 4] }, target: { width: 4 }, meas
 const STANDINGS = ["ceiling", "planned", "offered", "awarded"];
 
 // A canvas has no style sheet, so each colour is asked of the page's.
-function colour(node, name, property = "--ink") {
+const colour = (node, property) => getComputedStyle(node).getPropertyValue(property);
+
+function ink(node, name) {
   node.classList.add(name);
-  const found = getComputedStyle(node).getPropertyValue(property);
+  const found = colour(node, "--ink");
   node.classList.remove(name);
   return found;
 }
@@ -24,7 +26,7 @@ function draw(node, { data, series, span, timezone, label, hooks = {} }) {
   clear(node);
   const time = localTime(timezone);
   const weekday = localTime(timezone, { weekday: "short", hour: undefined, minute: undefined });
-  const axis = { stroke: colour(node, "axis", "--dim"), font: "11px system-ui, sans-serif", ticks: { show: false } };
+  const axis = { stroke: colour(node, "--dim"), font: "11px system-ui, sans-serif", ticks: { show: false } };
   const clock = (ts) => (time(ts) === "00:00" ? weekday(ts) : time(ts));
   const options = {
     width: node.clientWidth,
@@ -40,7 +42,7 @@ function draw(node, { data, series, span, timezone, label, hooks = {} }) {
         size: 52,
         space: 22,
         filter: (_, ticks) => ticks.map((kw) => (Number.isInteger(kw) ? kw : null)),
-        grid: { stroke: colour(node, "axis", "--line"), width: 1 },
+        grid: { stroke: colour(node, "--line"), width: 1 },
         values: (_, ticks) => ticks.map((kw) => (kw === null ? "" : label(kw))),
       },
     ],
@@ -57,7 +59,7 @@ export function drawTrace(node, trace, timezone) {
   const times = rows.map((row, at) => trace.ts[row ?? rows[at + 1]]);
   draw(node, {
     data: [times, ...Object.keys(LINES).map((name) => rows.map((row) => trace[`${name}_kw`][row] ?? null))],
-    series: Object.entries(LINES).map(([name, line]) => ({ ...line, label: name, stroke: colour(node, name) })),
+    series: Object.entries(LINES).map(([name, line]) => ({ ...line, label: name, stroke: ink(node, name) })),
     span: [Math.min(trace.ts[0], end - 120), end],
     timezone,
     label: whole,
@@ -74,12 +76,12 @@ export function drawOffers(node, blocks, { now, timezone }) {
   const paths = uPlot.paths.bars({ size: [blocks.length > 100 ? 1 : 0.85, Infinity] });
   const markNow = ({ ctx, bbox, valToPos }) => {
     if (now < blocks[0].start || now >= blocks.at(-1).end) return;
-    ctx.fillStyle = colour(node, "axis", "--text");
+    ctx.fillStyle = colour(node, "--text");
     ctx.fillRect(valToPos(now, "x", true), bbox.top, devicePixelRatio, bbox.height);
   };
   draw(node, {
     data: [blocks.map(({ start, end }) => (start + end) / 2), ...bars.map(({ kw }) => kw)],
-    series: bars.map(({ name }) => ({ label: name, paths, width: 0, fill: colour(node, name) })),
+    series: bars.map(({ name }) => ({ label: name, paths, width: 0, fill: ink(node, name) })),
     span: [blocks[0].start, blocks.at(-1).end],
     timezone,
     label: (kw) => whole(Math.abs(kw)),
