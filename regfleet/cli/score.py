@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     market = read_market(args.market)
-    read = read_response_log(args.file, read_options(args))
+    read = read_response_log(args.file, read_options(args).assuming(market.timezone))
     log = read.data
     track = Track(log.ts, 1000 * log.signal_mw, 1000 * log.response_mw, 1000 * log.assigned_mw)
     track = track.take(~np.isnan(track.assigned_kw))

@@ -130,6 +130,16 @@ def test_score_reads_a_user_s_log(tmp_path, capsys, market, score, intervals):
     assert (result["score"], len(result["intervals"])) == (pytest.approx(score), intervals)
 
 
+def test_score_reads_times_with_no_zone_on_the_market_s_clock(tmp_path, capsys):
+    market = str(Path(__file__).parents[2] / "examples/four-hours.toml")  # in Berlin
+    rows = (f"2026-05-20 12:{s // 60:02}:{s % 60:02},1,1,2" for s in range(0, 3600, 2))
+    path = tmp_path / "log.csv"
+    path.write_text("time,signal_mw,response_mw,assigned_mw\n" + "\n".join(rows))
+    assert main(["score", str(path), "--market", market, "--json"]) == 0
+    (block,) = json.loads(capsys.readouterr().out)["intervals"]
+    assert block["time"] == "2026-05-20T10:00:00+00:00"
+
+
 def test_a_market_in_euros_with_long_blocks_is_only_a_profile(tmp_path, capsys):
     market = str(Path(__file__).parents[2] / "examples/four-hours.toml")
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
