@@ -149,6 +149,21 @@ def test_aemo_stamps_each_interval_with_its_end(write):
     assert found == [(0, 5, 30), (5, 5, 30)]
 
 
+@pytest.mark.parametrize(
+    "head",
+    [["Time (CET)", "Day-ahead price (EUR/MWh)"], ["Time (UTC)", "Day-ahead price (EUR/kWh)"]],
+)
+def test_sheets_in_different_zones_or_units_are_not_one_table(workbook, head):
+    def day(number):
+        return [[f"2026-01-0{number} 0{hour}:00", 30 + hour] for hour in range(4)]
+
+    path = workbook(
+        {"A": [["Time (UTC)", "Day-ahead price (EUR/MWh)"], *day(1)], "B": [head, *day(2)]}
+    )
+    with pytest.raises(InputError, match="choose one of 'A', 'B' with --sheet"):
+        read_any(path)
+
+
 def test_ercot_has_a_sheet_for_each_month_and_numbers_the_quarters_of_each_hour(workbook):
     names = ["Delivery Date", "Delivery Hour", "Delivery Interval", "Settlement Point Price"]
     hours = {"Oct": [("10/31/2026", 24)], "Nov": [("11/01/2026", hour) for hour in (1, 2, 2, 3)]}

@@ -77,7 +77,9 @@ def only(tables: Sequence[Table], path: Path) -> Table:
 
 def joined(tables: Sequence[Table], path: Path) -> Table:
     """Sheets with one header as one table. Its reader must call `refuse_parallel_sheets`."""
-    if not 1 < len(tables) < 1000 or len({tuple(table.header.keys) for table in tables}) > 1:
+    headers = (table.header for table in tables)
+    labels = {tuple(header.label(at).casefold() for at in header.columns) for header in headers}
+    if not 1 < len(tables) < 1000 or len(labels) > 1:
         return only(tables, path)
 
     def rows() -> Iterator[Rows]:
