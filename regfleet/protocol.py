@@ -112,6 +112,7 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
     vehicle: bool | None = None  # for one without a departure
     driver: Id | None = None
     stated: bool | None = None  # the departure and the need are the driver's own guess
+    phases: Annotated[int, Meta(ge=1, le=3)] | None = None  # over which its power is spread
 
     def __post_init__(self) -> None:
         if isinstance(self.id, str) and not self.id.isprintable():
@@ -123,10 +124,14 @@ _NUMBERS = (*_AMOUNTS, "vehicle", "stated")
 _COLUMNS = [name.replace("_usd", "") for name in _NUMBERS]  # of `Devices`
 
 
-class Site(msgspec.Struct):
+class Site(msgspec.Struct, omit_defaults=True):
     id: Id
     import_kw: Total | None = None
     export_kw: Total | None = None
+    tariff: Annotated[str, Meta(min_length=1, max_length=128)] | None = None
+    metered: bool = False  # its grid connection is among the telemetry's `meters`
+    fuse_a: Annotated[float, Meta(gt=0, le=1e5)] | None = None  # on each phase
+    volts: Annotated[float, Meta(ge=90, le=50_000)] = 230.0  # from a phase to neutral
 
 
 class DeviceFault(msgspec.Struct, frozen=True):
@@ -182,6 +187,8 @@ class Telemetry(msgspec.Struct, omit_defaults=True):
     delivered_kwh: Column | None = None
     ts: float | None = None
     seq: int | None = None
+    meters: dict[str, float | None] | None = None  # kW by site, our devices included
+    meter_amps: dict[str, list[float]] | None = None  # on each phase, negative to export
 
 
 _TELEMETRY = msgspec.json.Decoder(Telemetry)
