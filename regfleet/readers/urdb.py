@@ -126,7 +126,7 @@ def _only_record(text: str) -> dict[str, Any]:
 
 def _respelled(keys: dict[str, Any]) -> object:
     """An object with the API's keys, less the empty ones. The bulk download wraps its tiers."""
-    result = {}
+    result: dict[str, Any] = {}
     for key, value in keys.items():
         key = key.lower().replace("_", "")
         if key.endswith("tiers") and len(keys) == 1:
