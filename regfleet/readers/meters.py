@@ -15,6 +15,7 @@ from regfleet.readers.tables import zones
 from regfleet.readers.tables.header import AMOUNTS, Header
 from regfleet.readers.tables.intervals import OwnLengths, lengths_s, regular_steps_s
 from regfleet.readers.tables.kinds import Kind, Lacks
+from regfleet.readers.tables.names import site_name
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.series import SeriesTimes, in_time_order
 from regfleet.readers.tables.sources import open_tables
@@ -62,7 +63,7 @@ def meters_from_tables(tables: Sequence[Table], path: Path) -> Read[MeterData]:
     numbers = [Numbers(table, at, field, KWH_OR_KW) for field, at in columns.items()]
     if others := [at for at in _metered(header) if at not in columns.values()]:
         table.warn(f"columns of power or energy that are not read: {header.shown(others)}")
-    sites = None if (at := _site_column(header)) is None else Labels(at)
+    sites = None if (at := _site_column(header)) is None else Labels(at, site_name)
     flows = [Labels(at) for at in header.columns if _FLOW.search(header.keys[at])]
     lines = table.scan(times, lengths, *numbers, sites, *flows)
     placed, own_s = SeriesTimes(times, lines), lengths.finish()
@@ -177,7 +178,9 @@ def _columns(header: Header) -> dict[str, int]:
 
 def _site_column(header: Header) -> int | None:
     found = header.find(*(name + end for name in _SITES for end in ("", "_id", "_name", "_number")))
-    return None if found is None or header.has_fractions(found) else found
+    if found is None or found == header.find("site"):
+        return found
+    return None if header.has_fractions(found) else found  # a `meter` may hold readings
 
 
 def _is_named(header: Header) -> bool:

@@ -25,16 +25,18 @@ TIME_FIELDS = ("time", "time_end", "date", "timezone")
 SESSION_FIELDS = (
     *("arrival", "departure", "energy_kwh", "max_charge_kw", "max_discharge_kw", "capacity_kwh"),
     *("arrival_date", "departure_date", "duration", "meter_start", "meter_stop"),
-    *("driver", "stated_departure", "stated_kwh"),
+    *("driver", "stated_departure", "stated_kwh", "site"),
 )
 METER_FIELDS = ("site", "load_kw", "solar_kw")
+SITE_FIELDS = ("site", "import_kw", "export_kw", "battery_kw", "battery_kwh", "tariff")
 FIELDS = (
     *TIME_FIELDS,
     "signal",
     *NAMES,
     "node",
     *SESSION_FIELDS,
-    *METER_FIELDS,
+    *METER_FIELDS[1:],
+    *SITE_FIELDS[1:],
     *("signal_mw", "response_mw", "assigned_mw"),
 )
 

@@ -34,8 +34,9 @@ def test_our_own_columns(write):
                 driver_number("007"),
                 ARRIVAL + 12 * 3600,
                 20,
+                np.nan,
             ],
-            [ARRIVAL + 3600, ARRIVAL + 7200, 3, *[np.nan] * 6],
+            [ARRIVAL + 3600, ARRIVAL + 7200, 3, *[np.nan] * 7],
         ],
     )
     assert "impossible values of 'capacity_kwh'" in read.warnings[0]

@@ -36,6 +36,7 @@ class Sessions(Columns):
     driver: Floats = field(default_factory=_left_out)  # see `drivers.stays.driver_number`
     stated_departure: Floats = field(default_factory=_left_out)  # by the driver, at plug-in
     stated_kwh: Floats = field(default_factory=_left_out)
+    site: Floats = field(default_factory=_left_out)  # its name, as a number like the driver's
 
     def __post_init__(self) -> None:
         for name, column in vars(self).items():

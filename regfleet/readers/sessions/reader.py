@@ -15,6 +15,7 @@ from regfleet.readers.sessions.spans import Spans
 from regfleet.readers.sessions.statements import hints, stated_energy
 from regfleet.readers.tables.day_order import LONGEST_STAY_DAYS
 from regfleet.readers.tables.header import Holds
+from regfleet.readers.tables.names import site_name
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.table import ANY, Labels, Lines, Table
@@ -62,7 +63,10 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
         table.warn(hint)
     site_zone = None if (at := header.find("timezone")) is None else Labels(at)
     driver = None if (at := header.find(*_DRIVER_NAMES)) is None else Labels(at)
-    lines = table.scan(stays.plug_in, *stays.others, *energy, site_zone, driver, *amounts.values())
+    # Only by this name: a station or a location need not have one meter and one bill.
+    site = None if (at := header.find("site")) is None else Labels(at, site_name)
+    labels = site_zone, driver, site
+    lines = table.scan(stays.plug_in, *stays.others, *energy, *labels, *amounts.values())
 
     if site_zone:
         named = site_zone.distinct(np.ones(len(lines), dtype=bool))
@@ -74,9 +78,10 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     sessions.energy_kwh = _metered_kwh(*energy) if energy[1:] else _energy_kwh(energy[0])
     for name, numbers in amounts.items():
         setattr(sessions, name, _amount(numbers, lines))
-    if driver:
-        table.take("driver", driver.column)
-        sessions.driver = driver.numbers(driver_number)
+    for name, ids in (("driver", driver), ("site", site)):
+        if ids:
+            table.take(name, ids.column)
+            setattr(sessions, name, ids.numbers(driver_number))
     _drop_odd_statements(table, sessions, lines)
     sessions = _sensible(table, sessions, lines)
     if header.holds(stays.plug_in.column) is Holds.DATE:

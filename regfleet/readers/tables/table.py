@@ -70,6 +70,8 @@ class Table:
     titles: list[str] = field(default_factory=list)  # the rows above the header
     warnings: list[str] = field(default_factory=list)
     taken: dict[str, Taken] = field(default_factory=dict)
+    remark: re.Pattern[str] = _REMARK  # how a row that is not data begins
+    strict: bool = False  # no row can be spared, so any fault refuses the file
     _faults: dict[tuple[str, int | None], _Fault] = field(default_factory=dict)
     _row_count: int = 0
 
@@ -119,7 +121,7 @@ class Table:
         """A bad row costs only itself, but too many mean that the file is misunderstood."""
         for (what, column), fault in self._faults.items():
             most = min(max(1, fault.tolerated * self._row_count), self._row_count - 1)
-            if fault.count > most and fault.tolerated < ANY:
+            if self.strict or (fault.count > most and fault.tolerated < ANY):
                 more = f" ({fault.count:,} of {self._row_count:,} rows are like it)"
                 raise self.error(fault.cause + more * (fault.count > 1), fault.line, column)
             place = f"{self.place(fault.line)}{self._in_column(column)}"
@@ -196,7 +198,7 @@ class Table:
             return False
         # A row with a time is data, even if its site is called Total or #2.
         remark = (
-            _REMARK.match(next(filter(None, cells + spare)))
+            self.remark.match(next(filter(None, cells + spare)))
             and not (Stamps.parse(cells[time : time + 1]).form >= NUMBER).any()
         )
         if remark or cells == names:
@@ -215,24 +217,27 @@ class Table:
 class Labels:
     """A column of few distinct texts, such as node names."""
 
-    def __init__(self, column: int) -> None:
-        self.column = column
+    def __init__(self, column: int, spelling: Callable[[str], str] = str.strip) -> None:
+        self.column, self._spelling = column, spelling
         self._codes: dict[str, int] = {}
         self._blocks: list[NDArray[np.int32]] = []
 
     def add(self, columns: list[pl.Series], lines: Lines) -> None:
         texts, which = distinct(columns[self.column])
-        codes = [self._codes.setdefault(text, len(self._codes)) for text in texts]
+        codes = [self._codes.setdefault(self._spelling(text), len(self._codes)) for text in texts]
         self._blocks.append(np.array(codes, dtype=np.int32)[which])
+
+    def texts(self) -> NDArray[np.object_]:
+        return np.array(list(self._codes), dtype=object)[np.concatenate(self._blocks)]
 
     def numbers(self, number: Callable[[str], float]) -> Floats:
         """Each row's text as a number, and NaN where it is blank."""
-        found = np.array([number(text.strip()) if text.strip() else np.nan for text in self._codes])
+        found = np.array([number(text) if text else np.nan for text in self._codes])
         return np.asarray(found[np.concatenate(self._blocks)], dtype=float)
 
     def groups(self) -> list[tuple[str, Ints]]:
         """Each text, and its rows."""
-        names, code = np.unique([text.strip() for text in self._codes], return_inverse=True)
+        names, code = np.unique(list(self._codes), return_inverse=True)
         codes = code[np.concatenate(self._blocks)]
         rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return list(zip(names.tolist(), rows, strict=True))
@@ -245,5 +250,5 @@ class Labels:
 
     def distinct(self, rows: Bools) -> list[str]:
         texts = list(self._codes)
-        present = (texts[code].strip() for code in np.unique(np.concatenate(self._blocks)[rows]))
+        present = (texts[code] for code in np.unique(np.concatenate(self._blocks)[rows]))
         return list({squashed(text): text for text in present if text}.values())
