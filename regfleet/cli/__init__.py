@@ -35,7 +35,7 @@ COMMANDS = {
     "compare": "backtest every strategy",
     "sweep": "backtest a range of epsilon, or of the drivers' risk",
     "score": "score a log of signal and response",
-    "inspect": "say what a file of signal, prices, sessions, meter data or responses holds",
+    "inspect": "say what an input file holds, such as a signal, prices, sessions or a tariff",
 }
 
 

@@ -5,18 +5,22 @@ import json
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.fleet.tariffs import Tariff
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
 from regfleet.readers.detect import read_any
 from regfleet.readers.meters import MeterData
 from regfleet.readers.response_log import ResponseLog
+from regfleet.readers.sites import FIGURES, SiteTable
 from regfleet.readers.tables.text import listed
+from regfleet.readers.tariffs import is_tariff_file, read_tariff_file
 
 _WITHOUT = {
     "driver": "nobody's own habits can be learned",
@@ -25,20 +29,32 @@ _WITHOUT = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook, JSON or XML")
+    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, workbook, JSON, XML or TOML")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_read_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    read = read_any(args.file, read_options(args))
+    options = read_options(args)
+    read = (
+        read_tariff_file(args.file, ZoneInfo(options.timezone), None)
+        if is_tariff_file(args.file)
+        else read_any(args.file, options)
+    )
     fields = {field: taken._asdict() for field, taken in read.taken.items()}
     summary = _summary(read.data) | {"fields": fields, "warnings": read.warnings}
     print(json.dumps(summary) if args.json else _text(summary))
     return 0
 
 
-def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict[str, Any]:
+def _summary(
+    data: Signal | Prices | Sessions | MeterData | ResponseLog | SiteTable | Tariff,
+) -> dict[str, Any]:
+    if isinstance(data, SiteTable):
+        figures = _known({name: getattr(data, name) for name in FIGURES})
+        return {"kind": "sites", "sites": len(data), "series": _statistics(figures)}
+    if isinstance(data, Tariff):
+        return {"kind": "tariff", "series": _statistics(_amounts(data))}
     series: dict[str, Floats]
     extra: dict[str, float] = {}
     if isinstance(data, Signal):
@@ -78,10 +94,21 @@ def _summary(data: Signal | Prices | Sessions | MeterData | ResponseLog) -> dict
         "start": datetime.fromtimestamp(start, UTC).isoformat(timespec="seconds"),
         "end": datetime.fromtimestamp(end, UTC).isoformat(timespec="seconds"),
         **extra,
-        "series": {
-            name: {"count": len(v), "mean": v.mean(), "min": v.min(), "max": v.max()}
-            for name, v in series.items()
-        },
+        "series": _statistics(series),
+    }
+
+
+def _amounts(tariff: Tariff) -> dict[str, Floats]:
+    """Those that it has. A price counts once for each five minutes of a week in each month."""
+    amounts = {name: v for name, v in vars(tariff).items() if isinstance(v, float | np.ndarray)}
+    amounts |= {f"demand_{n}_per_kw": charge.per_kw for n, charge in enumerate(tariff.demand, 1)}
+    return {name: np.ravel(v) for name, v in amounts.items() if np.any(v)}
+
+
+def _statistics(series: dict[str, Floats]) -> dict[str, dict[str, float]]:
+    return {
+        name: {"count": len(v), "mean": v.mean(), "min": v.min(), "max": v.max()}
+        for name, v in series.items()
     }
 
 
@@ -92,15 +119,17 @@ def _known(series: dict[str, Floats]) -> dict[str, Floats]:
 
 def _text(summary: dict[str, Any]) -> str:
     period = f", every {summary['period_s']:g} s" if "period_s" in summary else ""
-    width = max(12, *map(len, summary["series"]))
+    width = max([12, *map(len, summary["series"])])
+    span = f" from {summary['start']} to {summary['end']}" if "start" in summary else ""
+    count = f": {summary['sites']:,}" if summary["kind"] == "sites" else ""
     lines = [
-        f"{summary['kind']} from {summary['start']} to {summary['end']}{period}",
+        f"{summary['kind']}{count}{span}{period}",
         f"{'series':<{width}}{'count':>12}{'mean':>12}{'min':>12}{'max':>12}",
     ]
     for name, row in summary["series"].items():
         figures = "".join(f"{row[key]:>12.3f}" for key in ("mean", "min", "max"))
         lines.append(f"{name:<{width}}{row['count']:>12,}{figures}")
-    if "sites" in summary:
+    if summary["kind"] == "meter data":
         totals = (f"{summary[f'{name}h']:,.1f} kWh of {name[:-3]}" for name in summary["series"])
         lines.append(f"sites: {summary['sites']:,}, with {' and '.join(totals)}")
     for field, taken in summary["fields"].items():

@@ -5,19 +5,27 @@ from pathlib import Path
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
-from regfleet.readers import meters, prices, response_log, sessions, signal
+from regfleet.readers import meters, prices, response_log, sessions, signal, sites
 from regfleet.readers.meters import MeterData
 from regfleet.readers.options import DEFAULT_OPTIONS, FIELDS, Read, ReadOptions
 from regfleet.readers.response_log import ResponseLog
+from regfleet.readers.sites import SiteTable
 from regfleet.readers.tables.kinds import kind_of
 from regfleet.readers.tables.sources import open_tables
 
-_KINDS = (sessions.KIND, prices.KIND, meters.KIND, signal.KIND, response_log.KIND)
+_KINDS = (sessions.KIND, prices.KIND, meters.KIND, signal.KIND, response_log.KIND, sites.KIND)
 
 
 def read_any(
     path: Path | str, options: ReadOptions = DEFAULT_OPTIONS
-) -> Read[Signal] | Read[Prices] | Read[Sessions] | Read[MeterData] | Read[ResponseLog]:
+) -> (
+    Read[Signal]
+    | Read[Prices]
+    | Read[Sessions]
+    | Read[MeterData]
+    | Read[ResponseLog]
+    | Read[SiteTable]
+):
     path = Path(path)
     with open_tables(path, options, _KINDS) as tables:
         kind = kind_of(tables[0].header, _KINDS)
@@ -30,4 +38,6 @@ def read_any(
             return meters.meters_from_tables(tables, path)
         if kind is response_log.KIND:
             return response_log.log_from_tables(tables, path)
+        if kind is sites.KIND:
+            return sites.sites_from_tables(tables, path)
         return signal.signal_from_tables(tables, path)

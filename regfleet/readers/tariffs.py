@@ -1,6 +1,7 @@
 """A tariff, from a name, a flat price, or a file in TOML or URDB's JSON."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
@@ -16,7 +17,8 @@ from regfleet.models.market.currency import Currency
 from regfleet.models.market.rules import Market
 from regfleet.readers.options import Read, ReadOptions
 from regfleet.readers.periods import Period
-from regfleet.readers.tables.text import open_text, printable, quoted
+from regfleet.readers.tables.sources import TEXT_LIMIT_BYTES
+from regfleet.readers.tables.text import MB, open_bytes, open_text, printable, quoted
 from regfleet.readers.toml import LIMIT_BYTES, convert, parse_toml
 from regfleet.readers.urdb import DEMAND_MINUTES, USUAL_DEMAND_MINUTES, Amount, urdb_tariff
 
@@ -110,6 +112,13 @@ def read_tariff_file(path: Path, zone: ZoneInfo, currency: str | None) -> Read[T
         return Read(urdb_tariff(text, name, zone, warn), warnings)
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def is_tariff_file(path: Path) -> bool:
+    """Among the files that are read as data, only a tariff is TOML or has URDB's keys."""
+    with open_bytes(path, TEXT_LIMIT_BYTES) as file:
+        head = file.read(MB).replace(b"\0", b"")  # whichever form of Unicode it is in
+    return path.suffix.lower() == ".toml" or bool(re.search(rb'(?i)"energyratestr\w+"\s*:', head))
 
 
 def _doubt(per_kwh: float, currency: str | None) -> str:
