@@ -9,28 +9,33 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from regfleet.controllers import pricing
+from regfleet.controllers.accounting.bills import add_to_bills
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.downtime import lost_samples
 from regfleet.controllers.accounting.ledger import LOST, Ledger, Sample
 from regfleet.controllers.bidding import coverage, gates
-from regfleet.controllers.bidding.fleet import coming, connected, on_arrival
+from regfleet.controllers.bidding.fleet import coming, connected, on_arrival, other_kw
 from regfleet.controllers.bidding.request import Request
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.dispatch.dispatcher import Decision, Dispatcher
 from regfleet.controllers.dispatch.explain import Explanation, explain
 from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import Departures, StayTracker
-from regfleet.controllers.dispatch.sites import Overload
+from regfleet.controllers.dispatch.sites.table import Overload
 from regfleet.controllers.headroom import Headroom, Room
 from regfleet.controllers.interventions import Interventions
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.fleet import tariffs
 from regfleet.models.fleet.arrivals import Arrivals, from_log, from_prior
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.model import DRAWS, DriverModel
+from regfleet.models.fleet.drivers.timing import STEP_S
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.fleet.ratings import Ratings
 from regfleet.models.fleet.readings import Readings
+from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
 from regfleet.models.market import price_forecast
 from regfleet.models.market.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalHistory, Slots
 from regfleet.models.market.offer import Gate, Interval, Offer
@@ -66,12 +71,13 @@ class Aggregator:
         prices: Prices,
         *,
         now: float,
+        tariffs: Tariffs = AT_WHOLESALE,
         capped: bool = True,
     ) -> None:
         self.market, self.settings, self.history, self.prices = market, settings, history, prices
-        self.fleet = Fleet(settings)
+        self.fleet = Fleet(settings, tariffs)
         self.book = Book(market, require_award=settings.bidding.require_award)
-        self.ledger = Ledger(market)
+        self.ledger = Ledger(market, buys_ahead=tariffs.at_wholesale)
         self.arrivals = Arrivals(now)
         self.interventions = Interventions()
         self.learns = True  # from the vehicles that come and go
@@ -82,10 +88,12 @@ class Aggregator:
         self._dispatcher = Dispatcher(
             self.fleet, self._tracker, regulates=self._strategy.sells_capacity
         )
+        self._dispatcher.on_timers = self._strategy.on_timers
         self._headroom = Headroom(market, self.fleet, self._tracker)
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
-        self._valued_at = -inf
+        self._valued_at = self._priced_until = -inf
+        self._priced: Prices | None = None  # from which the outlook was made
         self._expected: tuple[float, Sequence[Flexibility]] = (-inf, ())
 
     def retune(self, settings: Settings) -> None:
@@ -147,9 +155,7 @@ class Aggregator:
             self._value_energy(now)
 
         # A plan that no real price stands behind moves nothing, unless a market holds us to it.
-        adrift = bool(self.lacking_prices(now)) and not (
-            self.book.sold(now) or self.book.baseline_awarded(now)
-        )
+        adrift = not (self.can_bid(now) or self.book.sold(now) or self.book.baseline_awarded(now))
         self._dispatcher.defer(self._strategy.defers and not adrift)
         plan = judged = (None if adrift else self.book.in_force(now)) or _NO_PLAN
         if paused := self.interventions.pause_at(now):
@@ -160,8 +166,12 @@ class Aggregator:
         binding = not paused and (plan.up_kw + plan.down_kw > 0 or self.book.baseline_awarded(now))
         elapsed_s = self._elapsed_s(now)
         self._dispatcher.batteries_rest = bool(paused)
+        self._dispatcher.read_meters(now, elapsed_s)
+        bills = self._bill(now, elapsed_s) if self.fleet.tariffs.billed else ()
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding)
-        sample = self._close_tick(elapsed_s, decision)
+        if not self.fleet.tariffs.given:  # it is on bills of which nothing is known
+            bills = (decision.measured_kw,)
+        sample = self._close_tick(elapsed_s, decision, bills)
         settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
         lost = signal is None and signal_due and self.book.sold(now)
         violation = LOST if lost else 0 if paused else decision.violation
@@ -224,7 +234,31 @@ class Aggregator:
         elapsed_s = now - self._open[0] if self._open else 0.0
         return elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
 
-    def _close_tick(self, seconds: float, since: Decision) -> Sample | None:
+    def _bill(self, now: float, elapsed_s: float) -> tuple[float, ...]:
+        """The last fields of the `Sample` of the tick before, at the prices that held then."""
+        fleet, sites, hours = self.fleet, self.fleet.sites, elapsed_s / HOUR_S
+        tables = fleet.slots.rows, sites.table.rows, fleet.rates.rows
+        energy = add_to_bills(*tables, hours, fleet.silent_before(now))
+        demand_money = sites.peaks.advance(now)
+        fleet.changed |= demand_money is not None
+        self._price(now)
+        return *energy, demand_money or 0.0
+
+    def _price(self, now: float) -> None:
+        fleet, drivers = self.fleet, self.drivers
+        if not fleet.tariffs.billed or (now < self._priced_until and self._priced is self.prices):
+            return
+        if now >= drivers.outlook.origin + STEP_S or self._priced is not self.prices:
+            drivers.outlook = pricing.outlook(
+                fleet.tariffs, self.market, self.prices, self.history, now,
+                sells=self._strategy.sells_capacity and not self.disqualified(),
+                surplus_kw=np.maximum(-fleet.sites.usual_kw(), 0),
+                margin_s=self.settings.control.ready_before_s,
+            )  # fmt: skip
+        fleet.rates = pricing.rates(fleet.tariffs, drivers.outlook, now)
+        self._priced, self._priced_until = self.prices, (now // tariffs.STEP_S + 1) * tariffs.STEP_S
+
+    def _close_tick(self, seconds: float, since: Decision, bills: Sequence[float]) -> Sample | None:
         """The one before, whose response the next decision has measured."""
         if not (self._open and seconds):
             return None
@@ -232,7 +266,7 @@ class Aggregator:
         wear_money = since.wear_per_h * seconds / HOUR_S
         sample = Sample(
             ts, seconds, signal, plan.baseline_kw, plan.up_kw, plan.down_kw, since.measured_kw,
-            since.rated_kw, wear_money, violation,
+            since.rated_kw, wear_money, violation, *bills,
         )  # fmt: skip
         self.ledger.add(sample)
         return sample
@@ -264,11 +298,16 @@ class Aggregator:
         if self.prices.built_in:
             return ()
         names = price_forecast.missing(self.prices, self.market, now)
-        return tuple(n for n in names if self._strategy.sells_capacity or n.startswith("energy"))
+        on_market = any(tariff.follows_market for tariff in self.fleet.tariffs.given)
+        sells = self._strategy.sells_capacity
+        return tuple(name for name in names if (on_market if name.startswith("energy") else sells))
+
+    def can_bid(self, now: float) -> bool:
+        return bool(self.fleet.tariffs.given) and not self.lacking_prices(now)
 
     def due(self, now: float) -> list[Gate]:
         """The gates to solve now, in order. Ask again after accepting each offer."""
-        if self.lacking_prices(now):
+        if not self.can_bid(now):
             return []
         slots, flexible = self.fleet.slots, self.fleet.flexible(now)
         ratings_kw = slots.shared_charge_kw, slots.shared_discharge_kw
@@ -281,6 +320,7 @@ class Aggregator:
 
     def request(self, gate: Gate, now: float) -> Request:
         self.drivers.learn(now)
+        self._price(now)
         committed, edges = gates.horizon(self.market, self.book, gate, now)
         schedule_kw, most_up_kw, most_down_kw = gates.terms(
             self.market, self.book, gate, edges, now
@@ -306,6 +346,8 @@ class Aggregator:
             history=self.history,
             recent_signal=self._recent_signal(now),
             prices=price_forecast.known_at(self.prices, now),
+            outlook=self.drivers.outlook,
+            other_kw=other_kw(self.fleet, now),
             score_credit_kwh=sum(kwh * (score - bidding.score_floor) for kwh, score in scored),
             score_basis_kwh=sum(kwh for kwh, _ in scored),
             score_basis_hours=len(scored) * self.market.block_s / HOUR_S,

@@ -67,9 +67,15 @@ class _File(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("exchange_rate needs the tariff's currency")
 
 
+def names_file(given: str | Path) -> bool:
+    return Path(given).suffix[1:].isalpha() or "/" in str(given)
+
+
 def read_tariff(given: str | Path, market: Market) -> Read[Tariff]:
     """In the market's currency, with VAT."""
     text = str(given).strip()
+    if names_file(given):
+        return read_tariff_file(Path(given), market.zone, market.currency)
     if text.lower() == "wholesale":
         return Read(WHOLESALE, [])
     if text.lower() == "built-in":
@@ -77,12 +83,9 @@ def read_tariff(given: str | Path, market: Market) -> Read[Tariff]:
     try:
         per_kwh = float(text.replace(",", "."))
     except ValueError:
-        path = Path(given)
-        if not path.suffix[1:].isalpha() and not path.is_file():
-            raise InputError(
-                f"tariff {quoted(text)} is not a file, a price for a kWh, wholesale or built-in"
-            ) from None
-        return read_tariff_file(path, market.zone, market.currency)
+        raise InputError(
+            f"tariff {quoted(text)} is not a file, a price for a kWh, wholesale or built-in"
+        ) from None
     if not 0 <= per_kwh < math.inf:
         raise InputError(f"tariff {quoted(text)}: expected a price for a kWh, of 0 or more")
     if doubt := _doubt(per_kwh, market.currency):

@@ -31,6 +31,10 @@ class Sample(NamedTuple):
     rated_kw: float
     wear_money: float
     violation: int  # 0, LOST, or 1 + an index into CONSTRAINTS
+    billed_kw: float = 0.0  # the part of `measured_kw` that is on tariffs
+    bill_money: float = 0.0  # for energy, less the part at spot. Other load is included
+    spot_kwh: float = 0.0  # with VAT, which the day-ahead price is still to be put on
+    demand_money: float = 0.0
 
 
 def table_of(samples: Sequence[Sample]) -> Floats:
@@ -39,8 +43,9 @@ def table_of(samples: Sequence[Sample]) -> Floats:
 
 
 class Ledger:
-    def __init__(self, market: Market) -> None:
-        self.market = market
+    def __init__(self, market: Market, *, buys_ahead: bool = True) -> None:
+        """Only a fleet that is all at wholesale `buys_ahead` the energy of its day-ahead plan."""
+        self.market, self._buys_ahead = market, buys_ahead
         self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
         self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
         self._runs: list[list[Sample]] = []  # unsettled; time rises within each
@@ -105,7 +110,7 @@ class Ledger:
 
         table = table[:count]
         ts, seconds, signal, baseline_kw, up_kw, down_kw, measured_kw, *rest = table.T
-        rated_kw, wear_money, violation = rest
+        rated_kw, wear_money, violation, *_ = rest
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
         awarded = (up_kw + down_kw > 0) & ~np.isnan(signal)
         violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
@@ -131,7 +136,7 @@ class Ledger:
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table, start, score, book.bought_kw(start)),
+            periods=self._periods(table, start, score, book.bought_kw(start) * self._buys_ahead),
             prediction=firm.prediction if firm else None,
             wear_money=float(wear_money.sum()),
         )
@@ -171,6 +176,7 @@ class Ledger:
         self, table: Floats, start: float, score: Score | None, bought_kw: float
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
+        billed_kw, *bills = table[:, Sample._fields.index("billed_kw") :].T
         edges = self.market.periods(start)
         count, length_s = len(edges) - 1, edges[1] - start
         period = ((ts - start) // length_s).astype(np.int64)
@@ -188,6 +194,8 @@ class Ledger:
                 hours,
                 up_kw * signalled_h,
                 down_kw * signalled_h,
+                billed_kw * hours,
+                *bills,
             )
         )
 
@@ -203,17 +211,20 @@ class Ledger:
             return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
         return [
-            Period(kwh, paid_score(n), miles / (live_h or 1), drawn, bought_kw * all_h, (up, down))
-            for n, (kwh, miles, live_h, drawn, all_h, up, down) in enumerate(
+            Period(
+                kwh, paid_score(n), miles / (live_h or 1), drawn, bought_kw * all_h, (up, down),
+                *billed,
+            )
+            for n, (kwh, miles, live_h, drawn, all_h, up, down, *billed) in enumerate(
                 zip(*sums, strict=True)
             )
-        ]
+        ]  # fmt: skip
 
 
 def _followed_share(table: Floats) -> float:
     """Of the time under an award, the part that was not lost."""
-    _, seconds, signal, _, up_kw, down_kw, *_, violation = table.T
-    lost_s = float(seconds @ (violation == LOST))
+    _, seconds, signal, _, up_kw, down_kw, *_ = table.T
+    lost_s = float(seconds @ (table[:, Sample._fields.index("violation")] == LOST))
     followed_s = float(seconds @ ((up_kw + down_kw > 0) & ~np.isnan(signal)))
     return followed_s / (followed_s + lost_s) if lost_s else 1.0
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import StayTracker
+from regfleet.controllers.dispatch.slot import Slots
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S, Bools, Floats
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.model import DRAWS, DriverModel, Estimates
 from regfleet.models.fleet.drivers.stays import OpenStays
+from regfleet.models.fleet.drivers.timing import CLOSES, IDLE, KWH, OPENS, SLACK
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.fleet.ratings import flexibility
 from regfleet.models.records import Table
@@ -46,8 +48,8 @@ def connected(
     of: Fleet, tracker: StayTracker, now: float, *, batteries_rest: bool = False
 ) -> Connected:
     slots = of.slots
-    stays = _stays(slots, now, slots.energy_kwh, tracker, of.settings.control)
-    uncertain, flexible = tracker.uncertain(), of.flexible(now)
+    stays = _present(slots, now, tracker, of.settings.control)
+    uncertain, flexible = tracker.estimated(), of.flexible(now)
     if batteries_rest:
         flexible &= slots.vehicle | (slots.discharge_kw <= 0)
 
@@ -65,9 +67,20 @@ def connected(
     return Connected(known, estimated, of.uncontrolled(now), pausing)
 
 
+def other_kw(of: Fleet, now: float) -> Floats:
+    """[hour of the UTC day]: the usual other load, as far as batteries there could meet it."""
+    slots, count = of.slots, len(of.sites.table)
+    rows = of.flexible(now) & (slots.site >= 0) & ~slots.timed
+    charge_kw, discharge_kw = (
+        np.bincount(slots.site[rows], kw[rows], count)[:, None]
+        for kw in (slots.charge_kw, slots.discharge_kw)
+    )
+    return np.asarray(np.clip(of.sites.usual_kw(), -charge_kw, discharge_kw).sum(axis=0))
+
+
 def sampled(of: Fleet, tracker: StayTracker, now: float, most: int) -> Flexibility:
     """About `most` rows that stand for all that can be steered, over draws of how they may end."""
-    uncertain = tracker.uncertain()
+    uncertain = tracker.estimated()
     parts = []
     for estimated, chosen in (
         (False, of.steerable(now) & ~uncertain),
@@ -78,7 +91,7 @@ def sampled(of: Fleet, tracker: StayTracker, now: float, most: int) -> Flexibili
         if not len(sample):
             continue
         slots, control = of.slots.take(sample), of.settings.control
-        stays = _stays(slots, now, slots.energy_kwh, tracker, control)
+        stays = _present(slots, now, tracker, control)
         weight = of.slots.shared_charge_kw[rows].sum() / max(slots.shared_charge_kw.sum(), 1e-9)
         if estimated:
             found, draws = tracker.estimates(sample, now), min(max(most // len(sample), 1), DRAWS)
@@ -99,7 +112,8 @@ def on_arrival(
     """The vehicles among some devices, as they stood at plug-in."""
     stays = _stays(rated, arrival, energy_kwh, tracker, control)
     stays.driver, stays.stated_kwh, stays.stated = devices.driver, devices.need_kwh, devices.stated
-    stays.rate_kw = stays.charge_kw
+    stays.rate_kw, stays.hurried = stays.charge_kw, devices.charge_now == 1
+    stays.tariff = devices.tariff
     return stays.take(rated.vehicle)
 
 
@@ -113,19 +127,20 @@ def coming(
     certain, samples = [], []
     for arrived in scenarios:
         firm = np.isfinite(arrived.departure) & (arrived.stated != 1) & model.trusts_firm_departures
-        sure, early = firm & ~arrived.open_ended, arrived.arrival < soon
+        timed = model.outlook.bills(arrived.tariff) & arrived.one_way
+        sure, early = firm & ~arrived.open_ended & ~timed, arrived.arrival < soon
         certain.append(arrived.take(sure))
         first, later = arrived.take(~sure & early), arrived.take(~sure & ~early)
         samples.append(Flexibility.join([first.thinned(_MOST_SOON), later.thinned(_MOST_LATER)]))
-    drawn = _estimated(Flexibility.join([Flexibility.blank(0), *samples]), model)
+    found = _estimated(Flexibility.join([Flexibility.blank(0), *samples]), model)
     parts = pairwise(accumulate(map(len, samples), initial=0))
     return tuple(
-        Flexibility.join([known, drawn.take(slice(*part))])
-        for known, part in zip(certain, parts, strict=True)
+        Flexibility.join([known, _as_drawn(sample, found.take(slice(*part)), 0)])
+        for known, sample, part in zip(certain, samples, parts, strict=True)
     )
 
 
-def _estimated(some: Flexibility, model: DriverModel) -> Flexibility:
+def _estimated(some: Flexibility, model: DriverModel) -> Estimates:
     vehicles = np.maximum(some.charge_kw / np.maximum(some.rate_kw, 1e-9), 1)  # in each row
     wanted_kwh = some.to_target_kwh / some.charge_efficiency / vehicles
     told = np.isfinite(some.departure)
@@ -139,10 +154,20 @@ def _estimated(some: Flexibility, model: DriverModel) -> Flexibility:
         firm=told & (some.stated != 1),
         delivered_kwh=0,
         wanted_kwh=np.where(some.open_ended, np.nan, wanted_kwh),
+        tariff=np.where(model.outlook.bills(some.tariff), some.tariff, -1),
     )
     found = model.estimate(opened, some.arrival)
     found.wanted_kwh *= vehicles[:, None]
-    return _as_drawn(some, found, 0)
+    found.legs[:, :, KWH] *= vehicles[:, None]
+    hurried = some.hurried | (some.tariff < 0)
+    found.legs[hurried], found.slack_h[hurried], found.idle_h[hurried] = np.inf, -1, -1
+    return found
+
+
+def _present(slots: Slots, now: float, tracker: StayTracker, control: Control) -> Flexibility:
+    stays = _stays(slots, now, slots.energy_kwh, tracker, control)
+    stays.charge_kw, stays.tariff = np.minimum(stays.charge_kw, slots.room_kw), slots.tariff
+    return stays
 
 
 def _stays(
@@ -160,19 +185,33 @@ def _stays(
 
 
 def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
-    """Whatever the estimate says, a stated energy is still due by the stated departure."""
-    target_kwh = found.wanted_kwh[:, draw] * stays.charge_efficiency
-    drawn = stays.copy(
-        departure=stays.arrival + found.left_h[:, draw] * HOUR_S,
-        to_target_kwh=target_kwh,
-        firm_share=1,
-        to_ceiling_kwh=np.where(stays.open_ended, target_kwh, stays.to_ceiling_kwh),
-    )
+    """A row for each leg. Whatever the estimate says, a stated energy is still due by its time."""
+    wanted_kwh, left_h = found.wanted_kwh[:, draw], found.left_h[:, draw]
     stated_start = np.where(stays.to_target_kwh > 0, stays.ready - stays.charging_s, np.inf)
-    latest_start = np.minimum(stays.arrival + found.slack_h * HOUR_S, stated_start)
-    drawn.ready = latest_start + drawn.charging_s
-    drawn.paced_from = np.minimum(stays.arrival + found.idle_h * HOUR_S, latest_start)
-    return drawn
+    timed = np.isfinite(found.legs[:, :1, OPENS]).any(axis=1)
+    parts, before_kwh, closed_h = [], np.zeros(len(stays)), np.zeros(len(stays))
+    for leg in (found.first_leg, *found.legs[:, 1:].transpose(1, 0, 2)):
+        # A two-way vehicle can regulate while it waits.
+        opens_h = np.where(stays.discharge_kw > 0, closed_h, leg[:, OPENS])
+        closed_h = np.minimum(leg[:, CLOSES], left_h)
+        target_kwh = np.minimum(wanted_kwh - before_kwh, leg[:, KWH]) * stays.charge_efficiency
+        bounded = stays.open_ended | (timed & (stays.discharge_kw <= 0))
+        room_kwh = stays.to_ceiling_kwh - before_kwh * stays.charge_efficiency
+        drawn = stays.copy(
+            arrival=stays.arrival + opens_h * HOUR_S,
+            departure=stays.arrival + closed_h * HOUR_S,
+            to_target_kwh=target_kwh,
+            firm_share=1,
+            to_ceiling_kwh=np.where(bounded, target_kwh, room_kwh),
+        )
+        latest_start = stays.arrival + leg[:, SLACK] * HOUR_S
+        latest_start = np.where(timed, latest_start, np.minimum(latest_start, stated_start))
+        drawn.ready = latest_start + drawn.charging_s
+        drawn.paced_from = np.minimum(stays.arrival + leg[:, IDLE] * HOUR_S, latest_start)
+        kept = np.isfinite(leg[:, OPENS]) & (~timed | ((opens_h < closed_h) & (target_kwh > 0)))
+        parts.append(drawn.take(kept))
+        before_kwh = np.minimum(before_kwh + leg[:, KWH], np.maximum(wanted_kwh, 0))
+    return Flexibility.join(parts)
 
 
 def _pausing(of: Fleet, flexible: Bools) -> Pausing:

@@ -12,7 +12,7 @@ from regfleet.models.fleet import arrivals
 from regfleet.models.fleet.drivers.model import DRAWS
 from regfleet.models.fleet.envelope import Envelope, Flexibility, envelope
 from regfleet.models.market import price_forecast
-from regfleet.models.market.costs import CapacityPay, EnergyBill, Undelivered, Wear
+from regfleet.models.market.costs import CapacityPay, EnergyBill, ExportLoss, Undelivered, Wear
 from regfleet.models.market.prices import Name
 
 # Of the room above its target, which a regulating vehicle leaves with. More keeps more room for
@@ -87,6 +87,11 @@ class Forecast:
         wear_per_kwh = _mean(both.wear_per_kwh, both.discharge_kw, defaults.wear_per_kwh)
         self.wear = Wear.of(wear_per_kwh, self.discharge_efficiency)
         self._fixed = envelope(here.fixed, now, end)
+        # Vehicles are timed by their own tariffs, so it is for the others that prices count here.
+        priced = both.take(~both.one_way) if not both.one_way.all() else both
+        self._tariff_kw = np.bincount(
+            np.maximum(priced.tariff, 0), priced.charge_kw, len(request.outlook.per_kwh)
+        )[: len(request.outlook.per_kwh)]
 
     def _arrivals(self, end: float, count: int) -> list[Flexibility]:
         request, settings = self.request, self.request.settings
@@ -138,10 +143,17 @@ class Forecast:
 
     def _see_prices(self) -> None:
         self.price = self._expected_prices()
-        self.bill, self.pay = (
-            EnergyBill.of(self.price),
-            self.pay_at(self.request.history.mileage_per_hour()),
-        )
+        self.pay = self.pay_at(self.request.history.mileage_per_hour())
+        self.bill, self.export_loss = EnergyBill.of(self.price), ExportLoss(0 * self.hours)
+        outlook, self.billed = self.request.outlook, False
+        if (billed := outlook.bills(np.arange(len(outlook.per_kwh)))).any():
+            weights = self._tariff_kw + 1e-9 * billed
+            weights, self.billed = weights / weights.sum(), True
+            own = np.tensordot(weights[billed], outlook.per_kwh[billed], 1)
+            buying, selling = (outlook.mean_over(prices, self.edges) for prices in own)
+            self.bill = EnergyBill(*(weights[~billed].sum() * p + buying for p in self.bill))
+            self.export_loss = ExportLoss(np.maximum(buying - selling, 0))
+        self.other_kw = self.request.other_kw[(self.edges[:-1] // HOUR_S % 24).astype(np.int64)]
         self.undelivered = Undelivered.of(self.bill, self.charge_efficiency)
         # For a kW of capacity that is sold in the way that pays best.
         self.best_pay_per_kwh = self.market.capacity_prices(self.pay.per_kwh).max(0)

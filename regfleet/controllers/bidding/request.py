@@ -7,6 +7,7 @@ import numpy as np
 from regfleet.controllers.bidding.fleet import Connected
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import Floats
+from regfleet.models.fleet.drivers.timing import Outlook
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.offer import Gate, Interval
@@ -30,6 +31,8 @@ class Request:
     history: SignalHistory
     recent_signal: Floats | None
     prices: Prices
+    outlook: Outlook  # of the tariffs
+    other_kw: Floats  # [hour of the UTC day]: the load and surplus that our devices could meet
     score_credit_kwh: float  # recent capacity times its score's lead over the floor
     score_basis_kwh: float  # that capacity
     score_basis_hours: float

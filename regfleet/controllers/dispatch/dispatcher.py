@@ -11,7 +11,9 @@ from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.merit import TIERS
 from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.controllers.dispatch.ranking import Ranking, rank
-from regfleet.controllers.dispatch.sites import hold_to_limits
+from regfleet.controllers.dispatch.sites.levelling import level
+from regfleet.controllers.dispatch.sites.limits import hold_to_limits
+from regfleet.controllers.dispatch.sites.meters import read_meters
 from regfleet.controllers.dispatch.split import split
 from regfleet.controllers.dispatch.stops import WATCH_EVERY_S
 from regfleet.models.arrays import Floats
@@ -37,6 +39,7 @@ class Dispatcher:
     def __init__(self, fleet: Fleet, tracker: StayTracker, *, regulates: bool) -> None:
         self.stored_per_kwh = 0.0
         self.batteries_rest = False  # the stationary ones, as in a pause
+        self.on_timers = False
         self.binding = False  # as the last tick was
         self._fleet, self._tracker, self._regulates = fleet, tracker, regulates
         self._control, self._need_kwh = fleet.settings.control, fleet.settings.devices.need_kwh
@@ -50,6 +53,17 @@ class Dispatcher:
         """Whether vehicles may be held back. Otherwise they charge at once."""
         if defers != self._tracker.defers:
             self._tracker.defers, self._fleet.changed = defers, True
+
+    def read_meters(self, now: float, elapsed_s: float) -> None:
+        """Before each decision."""
+        fleet, sites = self._fleet, self._fleet.sites
+        if len(sites.table):
+            if fleet.changed:
+                sites.line_up()
+            read_meters(
+                fleet.slots.rows, sites.table.rows, sites.limits.rows, sites.queue, sites.usual,
+                now, elapsed_s, fleet.silent_before(now), self._control.settle_s,
+            )  # fmt: skip
 
     def decide(self, now: float, elapsed_s: float, target_kw: float, binding: bool) -> Decision:
         """A target that is not `binding` is not worth discharging one device to charge another."""
@@ -73,10 +87,11 @@ class Dispatcher:
         )
         share_kw = target_kw - uncontrolled_kw - self._correction_kw
         if sited := len(sites.queue):
-            settle_s = self._control.settle_s
+            thrifty = self._tracker.defers and not (binding or self.batteries_rest)
             hold_to_limits(
-                slots, sites.limits.rows, sites.queue, elapsed_s, silent_before, settle_s
-            )
+                slots, sites.table.rows, sites.limits.rows, sites.queue, fleet.rates.rows, now,
+                elapsed_s, silent_before, self._control.settle_s, binding, thrifty,
+            )  # fmt: skip
         if sited or unmetered:
             rest_kw, load_kw = tick.rest(slots, control, now, silent_before, need_kwh)
             # Chargers may ease off for load that is only assumed, but nothing discharges for it.
@@ -84,7 +99,8 @@ class Dispatcher:
 
         beyond_kw = share_kw - rest_kw
         if binding or (self._tracker.defers and (beyond_kw >= 0 or target_kw < 0)):
-            beyond_kw = split(slots, beyond_kw, slow, self._tier_kw)
+            last_resort = binding and bool(fleet.tariffs.billed)
+            beyond_kw = split(slots, beyond_kw, slow, self._tier_kw, last_resort)
         setpoint_kw = np.empty(len(slots))
         planned_kw = tick.commit(slots, self._past, control, now, slow, setpoint_kw)
         fleet.ticked_at, self.binding = now, binding
@@ -113,14 +129,21 @@ class Dispatcher:
         self._guard_s, self._ranked_until = guard_s, (now // RANK_EVERY_S + 1) * RANK_EVERY_S
         terms.now, terms.until, terms.guard_s = now, self._ranked_until, guard_s
         terms.margin_s, terms.stored_per_kwh = self._control.ready_before_s, self.stored_per_kwh
-        terms.by_merit = self._control.split == "merit"
+        terms.by_merit, terms.on_timers = self._control.split == "merit", self.on_timers
         terms.defers, terms.regulates = self._tracker.defers, self._regulates
-        tables = fleet.slots.rows, fleet.listed.rows, fleet.sites.limits.rows
+        sites, rates = fleet.sites, fleet.rates.rows
+        tables = fleet.slots.rows, fleet.listed.rows, sites.limits.rows, sites.table.rows, rates
         self._charge_kw, self._discharge_kw, self._slow = rank(
             *tables, row_of(terms), fleet.control
         )
         self._rated_kw = max(self._charge_kw, self._discharge_kw)
-        fleet.sites.line_up()
+        sites.line_up()
+        if len(sites.queue):
+            level(
+                fleet.slots.rows, sites.table.rows, sites.limits.rows, sites.queue, rates,
+                sites.usual_kw(), now, terms.margin_s, self._control.departure_power_share,
+                terms.defers,
+            )  # fmt: skip
         if (more := len(fleet.slots) - len(self._past)) > 0:
             self._past = np.pad(self._past, ((0, more + len(self._past) // 4), (0, 0), (0, 0)))
         fleet.changed = False

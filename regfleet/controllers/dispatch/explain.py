@@ -9,6 +9,7 @@ from regfleet.controllers.dispatch.bounds import own_bounds_kw
 from regfleet.controllers.dispatch.dispatcher import Dispatcher
 from regfleet.controllers.dispatch.fleet import STATES, Fleet
 from regfleet.controllers.dispatch.progress import StayTracker
+from regfleet.controllers.dispatch.sites.table import Sites
 from regfleet.controllers.dispatch.slot import Slot
 from regfleet.models.arrays import HOUR_S
 
@@ -20,6 +21,7 @@ Why = Literal[
     "full",
     "write_interval",  # its setpoint cannot be changed again yet
     "site_limit",
+    "site_peak",  # more would raise the month's peak
     "charge_now",
     "floor",  # charges, being under its lowest allowed energy
     "departure",  # charges, or would not be ready in time
@@ -27,6 +29,8 @@ Why = Literal[
     "paused",  # a stationary battery, which rests until regulation is resumed
     "enough",  # takes nothing, having reached its target or its ceiling
     "resting",  # may not start again, or reverse, so soon
+    "cheaper_later",
+    "surplus",  # takes what its site would otherwise export
     "not_needed",  # takes nothing, as others meet the fleet's target
     "regulating",  # its share of a target that the market has been sold
     "baseline",  # its share of the planned energy
@@ -61,6 +65,8 @@ def explain(
         found = Explanation("waiting", None, None)
     else:
         why = _why(d, last, fleet.listed.charge_now[slot] == 1)
+        if d.site >= 0:
+            why = _at_site(why, d, fleet.sites)
         found = Explanation(why, float(d.low_kw), float(d.high_kw))
     return _with_stay(found, d, tracker, slot, now) if d.vehicle else found
 
@@ -85,7 +91,16 @@ def _why(d: Slot, last: Dispatcher, asked_to_charge: bool) -> Why:
         return "paused"
     if own_high_kw < max(d.min_charge_kw, _SAME_KW):
         return "enough"
+    if d.waits:
+        return "cheaper_later"
     return "resting" if d.high_kw <= _SAME_KW else "not_needed"
+
+
+def _at_site(why: Why, d: Slot, sites: Sites) -> Why:
+    site = sites.table.row(d.site)
+    if why == "site_limit" and d.cut_high and site.peak_kw < sites.limits.limit_kw[d.import_limit]:
+        return "site_peak"
+    return "surplus" if why == "kept_running" and site.other_kw < 0 else why
 
 
 def _with_stay(

@@ -5,7 +5,8 @@ from math import inf, isfinite, nan
 import numpy as np
 
 from regfleet.controllers.dispatch.readings.intake import take_in
-from regfleet.controllers.dispatch.sites import Sites
+from regfleet.controllers.dispatch.sites.site import Rates
+from regfleet.controllers.dispatch.sites.table import Sites
 from regfleet.controllers.dispatch.slot import (
     LAGGING_S,
     REFUSED,
@@ -21,19 +22,22 @@ from regfleet.models.fleet.devices import DeviceDefaults, Devices, Listed
 from regfleet.models.fleet.envelope import BOUNDLESS_KWH, Flexibility
 from regfleet.models.fleet.ratings import flexibility, rate, whole_kw
 from regfleet.models.fleet.readings import Readings
+from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
 from regfleet.models.records import Rows, Vacancies, row_of
 
 STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
+_THREE_PHASE_KW = 10.0  # a device that does not say has one phase under this, and three from it
 _SAME_DEPARTURE_S = 60.0  # it moves a little whenever a gateway's clock is allowed for anew
 
 
 class Fleet:
     """Both tables, and every array that it gives, have a row for each slot. A free one is blank."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, tariffs: Tariffs = AT_WHOLESALE) -> None:
+        self.settings, self.tariffs = settings, tariffs
+        self.rates = Rates.blank(len(tariffs.all))
         self.slots, self.listed = Slots.blank(0), Devices.blank(0)
-        self.sites = Sites(self.slots, self.listed)
+        self.sites = Sites(self.slots, self.listed, tariffs)
         self.control, self._defaults = row_of(settings.control), row_of(settings.devices)
         self.compares_readings = True  # with earlier ones, which needs the devices' own pace
         self.changed = True  # since it was last ranked
@@ -98,7 +102,9 @@ class Fleet:
         return np.asarray(self.heard(now) & (self.slots.benched_until <= now) & ~self.slots.full)
 
     def steerable(self, now: float) -> Bools:
-        return np.asarray(self.following(now) & (self.listed.charge_now != 1))
+        return np.asarray(
+            self.following(now) & (self.listed.charge_now != 1) & (self.slots.tariff >= 0)
+        )
 
     def flexible(self, now: float) -> Bools:
         """The devices that a plan can move."""
@@ -154,7 +160,7 @@ class Fleet:
         margin_s = self.settings.control.ready_before_s
         stays = flexibility(slots, now, slots.energy_kwh, margin_s)
         stays.charge_kw, stays.discharge_kw = np.maximum(drawn_kw, 0), np.zeros(len(rows))
-        to_target = (self.listed.charge_now[rows] == 1) & ~slots.open_ended
+        to_target = slots.hurried & ~slots.open_ended
         stays.to_ceiling_kwh = np.where(to_target, np.maximum(stays.to_target_kwh, 0), room_kwh)
         return stays
 
@@ -167,7 +173,9 @@ def _rate(
     for row in rows:
         d, listed = slots[row], devices[row]
         rate(d, listed, defaults, d.reports_energy, d.arrival_kwh)
-        d.used, d.capacity_kwh = True, listed.capacity_kwh
+        d.used, d.capacity_kwh, d.tariff = True, listed.capacity_kwh, listed.tariff
+        d.hurried = listed.charge_now == 1 or (d.vehicle and d.tariff < 0)
+        d.phases = int(given(listed.phases, 1 if listed.max_charge_kw < _THREE_PHASE_KW else 3))
         # Generous, since a true reading outside the limits matters. It catches watts.
         d.possible_kw = 3 * max(listed.max_charge_kw, listed.max_discharge_kw) + 10
         safe_kw = given(listed.safe_kw, listed.max_charge_kw if d.vehicle else 0.0)

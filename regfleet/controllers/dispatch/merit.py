@@ -33,14 +33,16 @@ def place(
     d: Slot,
     due_s: float,
     idle_s: float,
-    dearer: float,
+    buying: float,
+    selling: float,
     stored_per_kwh: float,
     now: float,
     control: Control,
 ) -> None:
     """In `due_s` it must be at its target, and in `idle_s` it should charge at PACE.
 
-    `dearer` is its wear above the least in the fleet, and `stored_per_kwh` values stored energy.
+    A kWh costs `buying` more than usual to charge, and `selling` more to discharge, in its bill and
+    its wear. `stored_per_kwh` values stored energy.
     """
     drowsy = -inf < d.charged_at < now - _WAKE_SHARE * control.max_pause_s
     if one_way(d) and unfinished(d):
@@ -49,10 +51,11 @@ def place(
         fullness_h = ahead_h - _WAKE_H * drowsy - _URGENT_H
     else:
         fullness_h = _fullness_h(d, due_s / HOUR_S, stored_per_kwh)
-    wear_h = clip(dearer / _COST_PER_KWH_PER_H, 0.0, _SPAN_H)
+    buying_h = clip(buying / _COST_PER_KWH_PER_H, -_SPAN_H / 2, _SPAN_H / 2)
+    selling_h = clip(selling / _COST_PER_KWH_PER_H, -_SPAN_H / 2, _SPAN_H)
     sticky_h = _STICKY_H * (d.min_interval_s + d.min_charge_kw > 0)
-    d.charge_tier = _tier(fullness_h - sticky_h * (d.setpoint_kw > d.min_charge_kw))
-    d.discharge_tier = _tier(wear_h - fullness_h - sticky_h * (d.setpoint_kw < 0))
+    d.charge_tier = _tier(buying_h + fullness_h - sticky_h * (d.setpoint_kw > d.min_charge_kw))
+    d.discharge_tier = _tier(selling_h - fullness_h - sticky_h * (d.setpoint_kw < 0))
     d.pressed = idle_s < 0 or (drowsy and unfinished(d))
 
 

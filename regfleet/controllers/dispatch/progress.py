@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.dispatch.fleet import Fleet
-from regfleet.controllers.dispatch.sites import Limit
-from regfleet.controllers.dispatch.slot import Slot, Slots, unfinished
+from regfleet.controllers.dispatch.sites.limits import Limit
+from regfleet.controllers.dispatch.sites.site import Rate
+from regfleet.controllers.dispatch.slot import Slot, Slots, one_way, unfinished
 from regfleet.controllers.dispatch.stops import FULL_BEFORE_S, IDLE_KW, TAPER_H, worth_watching
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.compiled import clip, given, kernel
 from regfleet.models.fleet.devices import Devices, Listed
 from regfleet.models.fleet.drivers.model import DriverModel, Estimates
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
+from regfleet.models.fleet.drivers.timing import CLOSES, KWH, OPENS
 from regfleet.models.fleet.envelope import PACE
 from regfleet.models.records import Rows
 
 _ESTIMATE_EVERY_S = 600.0  # sooner follows a stay more closely, and costs more time
 _ESTIMATES_AT_ONCE = 1500  # the stalest; more would hold up a tick
+_LEAST_KW = 0.5  # that a schedule counts on, however full the site is
 _DRAW_MEMORY_S = 3600.0  # longer is steadier, and slower to follow a change of vehicles
 
 
@@ -34,6 +37,7 @@ def open_stays(slots: Slots, listed: Devices, draw: float) -> OpenStays:
         driver=listed.driver,
         arrival=slots.began,
         rate_kw=draw * slots.shared_charge_kw,
+        hurried=listed.charge_now == 1,
         stated_departure=listed.departure,
         stated_kwh=listed.need_kwh,
         firm=slots.firm,
@@ -54,6 +58,10 @@ class StayTracker:
         """The vehicles whose departure or need has to be estimated."""
         slots, trusted = self._slots, self.model.trusts_firm_departures
         return np.asarray(slots.open_ended | (slots.vehicle & ~(slots.firm & trusted)))
+
+    def estimated(self) -> Bools:
+        """Those, and the ones that are timed by their tariffs."""
+        return np.asarray(self.uncertain() | self._slots.timed)
 
     def begin(self, rows: Ints, now: float) -> Ints:
         """For devices that are first heard, perhaps well into their stay. Returns the new stays."""
@@ -96,11 +104,13 @@ class StayTracker:
             slots.rows,
             self._listed.rows,
             fleet.sites.limits.rows,
+            fleet.rates.rows,
             now,
             elapsed_s,
             fleet.settings.control.settle_s,
             self.draw,
             self.model.trusts_firm_departures,
+            self.defers,
             shares,
         )
         if steady:
@@ -116,7 +126,7 @@ class StayTracker:
 
     def estimates(self, rows: Ints, now: float) -> Estimates:
         """With new draws, but the limits that the split is keeping to."""
-        found, slots = self.model.estimate(self._open(rows), now), self._slots.take(rows)
+        found, slots = self.model.estimate(self._timed(rows), now), self._slots.take(rows)
         rise_kw = np.maximum(slots.charge_kw * slots.charge_efficiency, 1e-9)
         gained_h, new = (
             (slots.energy_kwh - slots.estimated_kwh) / rise_kw,
@@ -129,8 +139,20 @@ class StayTracker:
     def _open(self, rows: Ints) -> OpenStays:
         return open_stays(self._slots.take(rows), self._listed.take(rows), self.draw)
 
+    def _timed(self, rows: Ints) -> OpenStays:
+        slots, stays = self._slots.take(rows), self._open(rows)
+        if slots.timed.any():
+            stays.tariff, stays.site = np.where(slots.timed, slots.tariff, -1), slots.site
+            demands = np.array([bool(tariff.demand) for tariff in self._fleet.tariffs.all])
+            stays.levelled = slots.timed & demands[slots.tariff]
+            stays.rate_kw = np.minimum(stays.rate_kw, np.maximum(slots.room_kw, _LEAST_KW))
+        return stays
+
     def _estimate(self, rows: Ints, now: float) -> None:
-        slots, found = self._slots, self.model.estimate(self._open(rows), now)
+        slots, found = self._slots, self.model.estimate(self._timed(rows), now)
+        slots.steady_kw[rows], leg = found.steady_kw, found.first_leg
+        slots.leg_from[rows], slots.leg_until[rows] = now + HOUR_S * leg[:, [OPENS, CLOSES]].T
+        slots.leg_kwh[rows] = slots.energy_kwh[rows] + leg[:, KWH] * slots.charge_efficiency[rows]
         slots.estimated_at[rows], slots.estimated_kwh[rows] = now, slots.energy_kwh[rows]
         slots.latest_start[rows] = now + found.slack_h * HOUR_S
         slots.paced_from[rows] = now + found.idle_h * HOUR_S
@@ -141,11 +163,13 @@ def _survey(
     slots: Rows[Slot],
     devices: Rows[Listed],
     limits: Rows[Limit],
+    rates: Rows[Rate],
     now: float,
     elapsed_s: float,
     settle_s: float,
     draw: float,
     trusts_firm: bool,
+    defers: bool,
     shares: Floats,
 ) -> tuple[int, float]:
     """Add up what is withheld from unfinished vehicles, and mark whom to watch and to estimate.
@@ -164,15 +188,21 @@ def _survey(
         if isinf(d.heard_at):
             continue
         d.watched = worth_watching(d, devices[slot])
-        d.estimated = not d.full and (d.open_ended or (d.vehicle and not (d.firm and trusts_firm)))
+        d.uncertain = d.open_ended or (d.vehicle and not (d.firm and trusts_firm))
+        billed = defers and d.vehicle and d.tariff >= 0 and rates[d.tariff].billed
+        # The bid plans a two-way vehicle that is known, as it does a battery.
+        d.timed = billed and (d.uncertain or (one_way(d) and unfinished(d)))
+        d.estimated = not d.full and (d.uncertain or d.timed)
         if d.estimated:
+            if now >= d.leg_until or d.energy_kwh >= d.leg_kwh:
+                d.estimated_at = min(d.estimated_at, now - _ESTIMATE_EVERY_S)
             oldest = min(oldest, given(d.estimated_at, -inf))
         if d.full or not unfinished(d):
             continue
         rating_kw = d.charge_kw
         if d.import_limit >= 0:
             limit = limits[d.import_limit]
-            rating_kw *= min(1.0, limit.limit_kw / max(limit.wanting_kw, 1e-9))
+            rating_kw *= clip(limit.room_kw / max(limit.wanting_kw, 1e-9), 0.0, 1.0)
         if d.setpoint_kw < rating_kw - 1e-6 or d.power_kw < IDLE_KW:
             d.withheld_kwh += max(draw * rating_kw - d.power_kw, 0.0) * elapsed_s / HOUR_S
         if now - d.changed_at >= settle_s and d.setpoint_kw >= IDLE_KW and d.power_kw >= IDLE_KW:

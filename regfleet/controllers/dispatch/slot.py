@@ -47,7 +47,7 @@ class Slot(Rated):
     wrong_s: float = 0.0  # evidence that it does not follow
     benched_until: float = -inf
 
-    # The last tick: tick.py, sites.py and split.py
+    # The last tick: tick.py, sites/limits.py and split.py
     setpoint_kw: float = nan  # NaN while released
     planned_kw: float = 0.0
     low_kw: float = 0.0
@@ -60,6 +60,7 @@ class Slot(Rated):
     # Its place in the order, where tier 0 goes first: merit.py
     charge_tier: int = 0
     discharge_tier: int = 0
+    waits: bool = False  # for cheaper energy, so it is the last resort
     pressed: bool = False  # worth a start, and so a pause, before the running are at their most
 
     # Its energy against its power, NaN until the first reading: readings/energy.py
@@ -99,13 +100,28 @@ class Slot(Rated):
     began: float = nan  # until first heard
     arrival_kwh: float = 0.0
     withheld_kwh: float = nan  # what it could have drawn, had it not been held back
-    estimated: bool = False  # its departure or need is a guess, and so the next four hold
+    hurried: bool = False  # it is to charge at once
+    uncertain: bool = False  # its departure or need is a guess
+    timed: bool = False  # by its tariff
+    estimated: bool = False  # either of those, and so the rest hold
     estimated_at: float = nan
     estimated_kwh: float = nan  # what it held then
     latest_start: float = nan  # of charging flat out, from `estimated_kwh`
     paced_from: float = nan  # the same for charging at PACE
+    leg_from: float = -inf  # the span in which it is to take its next energy
+    leg_until: float = inf
+    leg_kwh: float = inf  # what it will then hold
+    steady_kw: float = inf  # the constant power that is likely enough
 
-    # Its site: sites.py
+    # Its bill, if it has no site: accounting/bills.py
+    tariff: int = -1  # while it has none, it is not steered
+    bill_money: float = 0.0
+    imported_kwh: float = 0.0
+
+    # Its site: sites/
+    site: int = -1  # a row of the sites
+    phases: int = 1
+    room_kw: float = inf  # its part of what other load and the peak leave
     import_limit: int = -1  # a row of the limits
     export_limit: int = -1
     safe_kw: float = 0.0  # where it goes when nobody commands it

@@ -2,7 +2,8 @@
 
 Every device starts at rest, so none discharges while another charges by choice. From there the
 fleet keeps running chargers going, raises them, and only then starts others, each in merit order;
-or it discharges in merit order. Each of those steps is a rung.
+or it discharges in merit order. Those that wait for cheaper energy come last, and only for a
+target that is binding. Each of those steps is a rung.
 """
 
 from regfleet.controllers.dispatch.bounds import SAME_KW
@@ -13,7 +14,7 @@ from regfleet.models.compiled import clip, helper, kernel
 from regfleet.models.fleet.ratings import whole_kw
 from regfleet.models.records import Rows
 
-_KEPT, _RUNNING, _ALL, _STEPLESS = range(4)
+_KEPT, _RUNNING, _ALL, _WAITING, _STEPLESS = range(5)
 
 
 @helper
@@ -23,19 +24,22 @@ def resting_kw(d: Slot) -> float:
 
 
 @kernel
-def split(slots: Rows[Slot], amount_kw: float, stepped: bool, tier_kw: Floats) -> float:
+def split(
+    slots: Rows[Slot], amount_kw: float, stepped: bool, tier_kw: Floats, last_resort: bool
+) -> float:
     """Move `planned_kw` by `amount_kw` in all. Returns the part that lay outside every bound.
 
     In a `stepped` fleet the plans are whole steps, and stepless devices take the remainder.
     """
     beyond_kw = amount_kw
+    last = _WAITING if last_resort and amount_kw >= 0 else _ALL
     rung = _KEPT if stepped and amount_kw >= 0 else _ALL
     while rung <= _STEPLESS:
         moved_kw, met = _move(slots, rung, amount_kw, stepped, tier_kw)
         amount_kw -= moved_kw
         if rung < _STEPLESS:
             beyond_kw = 0.0 if met else amount_kw
-        if (rung >= _ALL and not met) or (met and not (stepped and abs(amount_kw) > SAME_KW)):
+        if (rung >= last and not met) or (met and not (stepped and abs(amount_kw) > SAME_KW)):
             break
         rung = max(rung + 1, _STEPLESS) if met else rung + 1
     return beyond_kw
@@ -80,6 +84,8 @@ def _move(
 
 @helper
 def _rung_kw(d: Slot, rung: int, up: bool) -> float:
+    if up and d.waits and rung != _WAITING:
+        return d.planned_kw
     if rung == _KEPT:
         return max(min(d.keep_kw, d.high_kw), d.planned_kw)
     if rung == _RUNNING and d.min_charge_kw > 0 and d.planned_kw <= 0 and not d.pressed:

@@ -11,7 +11,7 @@ from regfleet.controllers.dispatch.bounds import (
     whole_bounds_kw,
 )
 from regfleet.controllers.dispatch.feedback import judge, nearest_kw, remember, span_of
-from regfleet.controllers.dispatch.sites import Limit
+from regfleet.controllers.dispatch.sites.limits import Limit
 from regfleet.controllers.dispatch.slot import (
     LAGGING_S,
     Slot,
@@ -95,7 +95,7 @@ def _steer(
         else:
             low_kw, high_kw = paced_bounds_kw(d, low_kw, high_kw, now, control)
     d.low_kw, d.high_kw = low_kw, high_kw
-    if batteries_rest and not d.vehicle and d.discharge_kw > 0:
+    if (batteries_rest or (d.tariff < 0 and not binding)) and not d.vehicle and d.discharge_kw > 0:
         d.high_kw = resting_kw(d)
 
 
@@ -199,7 +199,7 @@ def range_kw(
         ranges_kw[slot, 0], ranges_kw[slot, 1] = low_kw, high_kw
         least_kw, most_kw = least_kw + low_kw, most_kw + high_kw
     for limit in limits:
-        low_kw = high_kw = limit.margin_kw - limit.limit_kw
+        low_kw = high_kw = -limit.free_kw
         for slot in queue[limit.first : limit.end]:
             low_kw += max(limit.sign * ranges_kw[slot, 0], 0.0)
             high_kw += max(limit.sign * ranges_kw[slot, 1], 0.0)

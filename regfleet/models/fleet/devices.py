@@ -35,6 +35,8 @@ class Listed:
     site: int = -1  # any number shared by the devices behind one limit; -1 for none
     site_import_kw: float = nan
     site_export_kw: float = nan
+    tariff: int = 0  # its number among the `Tariffs`; -1 for none
+    phases: float = nan
     max_charge_kw: float = 0.0
     max_discharge_kw: float = 0.0
     capacity_kwh: float = nan
@@ -54,6 +56,7 @@ class Listed:
     stated: float = nan  # 1 where the departure and the need are only the driver's own guess
     driver: float = nan  # see `drivers.stays.driver_number`
     charge_now: float = nan  # 1 where an operator or the driver wants it charged at once
+    timer: float = nan  # for the strategy of that name: when its charge begins
 
 
 class Devices(Table[Listed]):

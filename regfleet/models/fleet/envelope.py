@@ -47,6 +47,8 @@ class Flexible:
     stated_kwh: float = nan
     stated: float = nan  # 1 where the departure and the need were only the driver's own guess
     rate_kw: float = nan  # `charge_kw` of one vehicle, however many the row stands for
+    tariff: int = 0
+    hurried: bool = False  # it was to charge at once
 
 
 class Flexibility(Table[Flexible]):

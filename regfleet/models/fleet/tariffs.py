@@ -85,7 +85,7 @@ class Tariff:
         """The first moment from each on that has the lowest price of the day that follows it."""
         steps = (ts // STEP_S)[:, None] + np.arange(STEPS_A_DAY)
         price = self.per_kwh[self.places(steps.ravel() * STEP_S)].reshape(steps.shape)
-        return np.maximum((steps[:, 0] + price.argmin(axis=1)) * STEP_S, ts)
+        return np.asarray(np.maximum((steps[:, 0] + price.argmin(axis=1)) * STEP_S, ts))
 
 
 WHOLESALE = Tariff("wholesale", wholesale=True)
@@ -97,19 +97,22 @@ class Tariffs:
     def __init__(self, default: Tariff | None, named: Mapping[str, Tariff] | None = None) -> None:
         named = named or {}
         self.default, self.all = default, (default or Tariff("none"), *named.values())
+        self.names = ("", *named)
         self._numbers = {name: number for number, name in enumerate(named, 1)}
         self.given = self.all[default is None :]
+        self.billed = [tariff for tariff in self.given if not tariff.wholesale]
+        self.at_wholesale = bool(self.given) and not self.billed
 
     def number(self, name: str | None) -> int:
-        """-1 if there is no such tariff."""
+        """-1 if there is no such tariff, though there are others."""
+        if not self.given:
+            return 0
         if name is None:
             return 0 if self.default else -1
         return self._numbers.get(name, -1)
 
-    @property
-    def billed(self) -> bool:
-        """Whether any site can have a bill."""
-        return not all(tariff.wholesale for tariff in self.given)
+
+AT_WHOLESALE = Tariffs(WHOLESALE)
 
 
 def months_of(day: Ints) -> Ints:

@@ -62,6 +62,15 @@ class EnergyBill(NamedTuple):
         return self(drawn, hours=hours) + _total(premium, bought)
 
 
+class ExportLoss(NamedTuple):
+    """What a tariff pays less for an export than it takes for an import."""
+
+    per_kwh: Floats
+
+    def __call__(self, exported: Quantity, hours: Hours = 1.0) -> Quantity:
+        return _total(self.per_kwh * hours, exported)
+
+
 class Wear(NamedTuple):
     per_kwh: float  # that is fed to the grid
 

@@ -23,7 +23,7 @@ CONSTRAINTS = ("charge_power", "discharge_power", "energy_low", "energy_high")
 Basis = Literal["unpriced", "built-in", "forecast", "live", "published"]
 
 
-class Period(msgspec.Struct, frozen=True):
+class Period(msgspec.Struct, frozen=True, omit_defaults=True):
     """The quantities of one settlement period, from which its money follows."""
 
     capacity_kwh: float  # awarded capacity times the time for which there was a signal
@@ -32,6 +32,10 @@ class Period(msgspec.Struct, frozen=True):
     energy_kwh: float
     day_ahead_kwh: float
     up_down_kwh: tuple[float, float] | None = None  # as `capacity_kwh`; older stores lack it
+    billed_kwh: float = 0.0  # this and the rest are as in a `Sample`
+    bill_money: float = 0.0
+    spot_kwh: float = 0.0
+    demand_money: float = 0.0
 
 
 def stored_name(name: str) -> str:
@@ -82,9 +86,16 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
         return self.regulation_money - self.energy_money - self.wear_money
 
 
-def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name, Floats], Basis]:
-    """Each price between `edges`: the final one, or else the live one, or else its forecast."""
+def published(
+    prices: Prices, market: Market, edges: Floats, *, energy: bool = True
+) -> tuple[dict[Name, Floats], Basis]:
+    """Each price between `edges`: the final one, or else the live one, or else its forecast.
+
+    The basis is that of the regulation prices alone, unless `energy` counts.
+    """
     price = _given(prices.get, market, edges)
+    if not energy:
+        price |= {name: np.nan_to_num(price[name]) for name in ("energy_da", "energy_rt")}
     basis: Basis = "published"
     if _lacking(price, market):
         price, basis = _filled(price, _given(prices.live.get, market, edges)), "live"
@@ -100,10 +111,18 @@ def published(prices: Prices, market: Market, edges: Floats) -> tuple[dict[Name,
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     """The block with its money worked out. Call it again when better prices arrive."""
     edges = np.linspace(block.start, block.end, len(block.periods) + 1)
-    price, basis = published(prices, market, edges)
-    score, miles, energy_kwh, bought_kwh = np.array(
-        [(p.score, p.mileage_per_hour, p.energy_kwh, p.day_ahead_kwh) for p in block.periods]
+    score, miles, energy_kwh, bought_kwh, spot_kwh = np.array(
+        [
+            (p.score, p.mileage_per_hour, p.energy_kwh - p.billed_kwh, p.day_ahead_kwh, p.spot_kwh)
+            for p in block.periods
+        ]
     ).T
+    bills_money = sum(p.bill_money + p.demand_money for p in block.periods)
+    on_market = np.abs([energy_kwh, bought_kwh, spot_kwh]).max() > 1e-6
+    price, basis = published(prices, market, edges, energy=bool(on_market))
+    if not (bills_money or spot_kwh.any()) and any(p.billed_kwh > 0 for p in block.periods):
+        basis = "unpriced"  # for want of a tariff
+    bill = EnergyBill.of(price)
     up_kwh, down_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
     pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
     paid_score = np.where(score < market.score.forfeit_below, 0, score)
@@ -111,7 +130,7 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
         block,
         regulation_money=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
         full_pay_money=float(pay(up_kwh, down_kwh)),
-        energy_money=float(EnergyBill.of(price)(energy_kwh, bought_kwh)),
+        energy_money=float(bill(energy_kwh + spot_kwh, bought_kwh + spot_kwh)) + bills_money,
         estimated=basis != "published",
         basis=basis,
     )

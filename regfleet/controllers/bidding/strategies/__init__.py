@@ -2,7 +2,7 @@
 
 from regfleet.controllers.bidding.strategies.empirical.strategy import Empirical, NoRegulation
 from regfleet.controllers.bidding.strategies.interface import Strategy
-from regfleet.controllers.bidding.strategies.on_arrival import OnArrival
+from regfleet.controllers.bidding.strategies.on_arrival import OnArrival, Timer
 from regfleet.controllers.bidding.strategies.paper.strategy import (
     Chance,
     Deterministic,
@@ -19,6 +19,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "no-regulation": NoRegulation,
     "empirical": Empirical,
     "on-arrival": OnArrival,
+    "timer": Timer,
 }
 
 

@@ -15,6 +15,7 @@ class Strategy(ABC):
     """
 
     defers: ClassVar[bool] = True  # or every vehicle charges at once, whatever the plan
+    on_timers: ClassVar[bool] = False  # which only a simulated vehicle's driver can set
     sells_capacity: ClassVar[bool] = True  # or its offers are capped at nothing
     uses_epsilon: ClassVar[bool] = False  # so reports show it beside the name
     keeps_score_floor: ClassVar[bool] = False  # so a backtest warns if it did not

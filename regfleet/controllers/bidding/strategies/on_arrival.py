@@ -1,4 +1,4 @@
-"""No control at all: the yardstick for every other strategy."""
+"""No control at all: the yardsticks for every other strategy."""
 
 import numpy as np
 
@@ -17,3 +17,9 @@ class OnArrival(Strategy):
         baseline_kw = fleet.mean_kw(fleet.wanted_kwh, forecast.edges) / forecast.charge_efficiency
         nothing = np.zeros(len(baseline_kw))
         return Plan(np.minimum(baseline_kw, forecast.charge_kw), nothing, nothing)
+
+
+class Timer(OnArrival):
+    """Each vehicle waits for its tariff's cheapest period, unless it would then not finish."""
+
+    on_timers = True

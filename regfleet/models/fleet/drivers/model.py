@@ -13,8 +13,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
-from regfleet.models.compiled import Floats2, Ints2, clip, given, helper, kernel
+from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats, Ints
+from regfleet.models.compiled import Floats2, Floats3, Ints2, clip, given, helper, kernel
 from regfleet.models.fleet.drivers.analogs import (
     FLEET_ANALOGS,
     FLEET_WEIGHT,
@@ -24,10 +24,19 @@ from regfleet.models.fleet.drivers.analogs import (
     Trust,
     outcomes,
 )
-from regfleet.models.fleet.drivers.risk import allowed_chance
+from regfleet.models.fleet.drivers.risk import allowed_chance, penalty
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStay, OpenStays
+from regfleet.models.fleet.drivers.timing import (
+    IDLE,
+    LEGS,
+    SLACK,
+    Outlook,
+    Terms,
+    schedule,
+    workspace,
+)
 from regfleet.models.fleet.envelope import PACE
-from regfleet.models.records import Rows
+from regfleet.models.records import Rows, row_of
 
 MEMORY_STAYS = 300_000
 MEMORY_S = 120 * DAY_S
@@ -44,6 +53,8 @@ _HALVING_KWH = 10.0
 # A wait that sells nothing earns only the fall in price, so it may run this share of the chance.
 # More moves more energy to cheap hours, and leaves less of the risk for regulation.
 _IDLE_CHANCE_SHARE = 0.02
+_STEADY_CHANCE_SHARE = 0.5  # the same for charging more slowly, which lowers a peak
+_SURE_STAKES = 1000.0  # the penalty where no risk is to be taken
 _IDLE_ANALOGS = 0.75 * FLEET_ANALOGS  # fewer cannot show that a chance is as small as that
 # Early departures beyond the risk that may put this much at stake before firm times are doubted.
 # Less learns sooner, and lets a morning's first few leavers send the whole fleet to full power.
@@ -62,13 +73,27 @@ class Estimates(Columns):
     idle_h: Floats  # how long before it should charge at PACE; below 0 it is behind
     left_h: Floats  # [stay, draw]: until it leaves
     wanted_kwh: Floats  # [stay, draw]
+    legs: Floats  # [stay, leg, term]: see `timing`. Those that it does not have never open
+    steady_kw: Floats  # if it is `levelled`, the constant power that is likely enough
 
     @classmethod
     def cautious(cls, stays: OpenStays, need_kwh: float) -> Self:
         wanted_kwh = np.where(np.isnan(stays.wanted_kwh), need_kwh, stays.wanted_kwh)
         slack_h, idle_h = np.full((2, len(stays)), -1.0)
         left_h = np.full((len(stays), DRAWS), _GUESSED_STAY_H)
-        return cls(slack_h, idle_h, left_h, np.repeat(wanted_kwh[:, None], DRAWS, axis=1))
+        wanted_kwh = np.repeat(wanted_kwh[:, None], DRAWS, axis=1)
+        legs = np.full((len(stays), LEGS if (stays.tariff >= 0).any() else 0, 5), inf)
+        return cls(slack_h, idle_h, left_h, wanted_kwh, legs, np.full(len(stays), inf))
+
+    @property
+    def first_leg(self) -> Floats:
+        """[stay, term]. One that is not timed has a single leg, with no bounds."""
+        whole = np.column_stack(
+            [0 * self.idle_h, inf + self.idle_h, self.idle_h, self.slack_h, inf + self.idle_h]
+        )
+        if not self.legs.size:
+            return whole
+        return np.where(np.isfinite(self.legs[:, 0, :1]), self.legs[:, 0], whole)
 
 
 class DriverModel:
@@ -81,6 +106,8 @@ class DriverModel:
         self._analogs: Analogs | None = None
         self.chance = 0.0
         self.trusts_firm_departures = True
+        self.outlook = Outlook.none()
+        self._penalty_stakes = inf  # what an undelivered kWh costs, in what timing can be worth
 
     @property
     def log(self) -> FinishedStays:
@@ -119,7 +146,10 @@ class DriverModel:
 
     def _weigh_risk(self, now: float) -> None:
         log = self._log
-        self.chance = allowed_chance(log, self._risk)
+        self.chance, self._penalty_stakes = (
+            allowed_chance(log, self._risk),
+            penalty(log, self._risk),
+        )
         firm = log.take(log.firm & (log.departure > now - 28 * DAY_S))
         early_kwh = firm.rate_kw * np.maximum(firm.stated_departure - firm.departure, 0) / HOUR_S
         exposed_kwh = np.minimum(early_kwh, firm.need_kwh).sum()
@@ -131,21 +161,41 @@ class DriverModel:
         sure = stays.firm & self.trusts_firm_departures
         told_h = np.where(sure, (stays.stated_departure - now) / HOUR_S, np.nan)
         found.left_h[sure] = np.maximum(told_h[sure, None], 0)
-        if len(self._log) and len(stays):
+        if len(stays) and (analogs := self._located(stays)):
             elapsed_h = (now - stays.arrival) / HOUR_S
-            into = found.slack_h, found.idle_h, found.left_h, found.wanted_kwh
-            _estimate(stays.rows, *self._located(stays), elapsed_h, told_h, self.chance, *into)
+            _estimate(
+                stays.rows, *analogs, elapsed_h, told_h, self.chance, found.slack_h, found.idle_h,
+                found.left_h, found.wanted_kwh, found.steady_kw, now, *self._timing(), found.legs,
+            )  # fmt: skip
+        if (known := sure & (stays.tariff >= 0) & ~np.isnan(stays.wanted_kwh)).any():
+            rows = np.flatnonzero(known)
+            _time_known(stays.rows, rows, told_h, now, *self._timing(), found.legs)
+        if found.legs.size:
+            found.slack_h, found.idle_h = found.first_leg[:, [SLACK, IDLE]].T
         return found
+
+    def _timing(self) -> tuple[Rows[Terms], Floats, Floats, Floats]:
+        outlook, terms = self.outlook, Terms()
+        terms.origin, terms.margin_h = outlook.origin, outlook.margin_s / HOUR_S
+        terms.penalty_per_kwh = min(self._penalty_stakes, _SURE_STAKES) * outlook.stake_per_kwh
+        terms.sure_per_kwh = _SURE_STAKES * outlook.stake_per_kwh
+        return row_of(terms), outlook.per_kwh, outlook.pay_per_kwh, outlook.surplus_kw
 
     def lack_kwh(self, stays: OpenStays, now: float, withheld_kwh: Floats) -> Floats:
         """What vehicles that left still drawing would have taken, of what was withheld."""
         lack_kwh = np.minimum(np.maximum(self._usual_need_kwh, withheld_kwh / 2), withheld_kwh)
-        if len(self._log):
-            _weigh_lack(stays.rows, *self._located(stays), now, withheld_kwh, lack_kwh)
+        if analogs := self._located(stays):
+            _weigh_lack(stays.rows, *analogs, now, withheld_kwh, lack_kwh)
         return np.asarray(lack_kwh)
 
-    def _located(self, stays: OpenStays) -> tuple[Rows[Analog], Rows[Analog], Ints2, Rows[Trust]]:
-        analogs = self._analogs = self._analogs or Analogs(self._log, self._zone)
+    def _located(
+        self, stays: OpenStays
+    ) -> tuple[Rows[Analog], Rows[Analog], Ints2, Rows[Trust]] | None:
+        """A driver who asked for a charge at once would ask again, so that stay is no analog."""
+        if not self._analogs and not self._log.hurried.all():
+            self._analogs = Analogs(self._log.take(~self._log.hurried), self._zone)
+        if not (analogs := self._analogs):
+            return None
         return analogs.locate(stays).rows, analogs.past.rows, analogs.nearest, analogs.trust
 
 
@@ -163,9 +213,16 @@ def _estimate(
     idle_h: Floats,
     left_h: Floats2,
     wanted_kwh: Floats2,
+    steady_kw: Floats,
+    now: Floats,
+    terms_row: Rows[Terms],
+    per_kwh: Floats3,
+    pay_per_kwh: Floats,
+    surplus_kw: Floats2,
+    legs: Floats3,
 ) -> None:
-    """The last four are the `Estimates`, and stay as they are where no analog is left."""
-    trust = trust_row[0]
+    """It fills the `Estimates`, which stay as they are where no analog is left."""
+    trust, terms, room = trust_row[0], terms_row[0], workspace()
     found, heap = np.empty((_ANALOGS, 3)), np.empty((_ANALOGS, 2))
     for row in range(len(stays)):
         stay, count, total, charging_h = stays[row], 0, 0.0, 0.0
@@ -186,10 +243,64 @@ def _estimate(
         for draw in range(DRAWS):
             place = _first_over(found, count, (start + draw * 3 / DRAWS) % 1 * total)
             left_h[row, draw], wanted_kwh[row, draw] = found[place, 1], found[place, 2]
-        if chance * (total + _CAUTION) > _CAUTION:  # or they are too few to allow any wait
+        if chance * (total + _CAUTION) <= _CAUTION:  # they are too few to allow any wait
+            continue
+        if stay.tariff < 0:
             slack_h[row], cheap_h = _waits_h(stay, elapsed_h[row], heap, count, total, chance)
             paced_h = slack_h[row] - max(charging_h / total, 0.0) * (1 / PACE - 1)
             idle_h[row] = min(max(cheap_h, 0.0) * (count >= _IDLE_ANALOGS), paced_h)
+        elif isnan(told_h[row] + stay.wanted_kwh):
+            # A stated need is due by the stated departure, whatever the analogs say.
+            due_h = (stay.stated_departure - now[row]) / HOUR_S - terms.margin_h
+            if due_h > 0 and not isnan(stay.stated_kwh):
+                for place in range(count):
+                    found[place, 1] = min(found[place, 1], due_h)
+            prices = per_kwh, pay_per_kwh, surplus_kw
+            penalty_per_kwh = terms.penalty_per_kwh
+            ends = found[:count]
+            schedule(
+                stay, ends, _CAUTION, penalty_per_kwh, now[row], terms, prices, room, legs[row]
+            )
+        if stay.levelled:
+            steady_kw[row] = _steady_kw(found, heap, count, chance)
+
+
+@kernel
+def _time_known(
+    stays: Rows[OpenStay],
+    rows: Ints,
+    told_h: Floats,
+    now: Floats,
+    terms_row: Rows[Terms],
+    per_kwh: Floats3,
+    pay_per_kwh: Floats,
+    surplus_kw: Floats2,
+    legs: Floats3,
+) -> None:
+    """A stay whose departure and need are known is its own only analog."""
+    terms, room, end = terms_row[0], workspace(), np.ones((1, 3))
+    for row in rows:
+        end[0, 1], end[0, 2] = told_h[row] - terms.margin_h, stays[row].wanted_kwh
+        prices = per_kwh, pay_per_kwh, surplus_kw
+        schedule(stays[row], end, 0.0, terms.sure_per_kwh, now[row], terms, prices, room, legs[row])
+
+
+@helper
+def _steady_kw(found: Floats2, heap: Floats2, count: int, chance: float) -> float:
+    """That of the analog with which too many would have needed more."""
+    before = 0.0
+    for place in range(count):
+        heap[place, 0] = -found[place, 2] / max(found[place, 1], 1e-3)
+        heap[place, 1], before = found[place, 0] - before, found[place, 0]
+    for place in range(count // 2 - 1, -1, -1):
+        _sift(heap, place, count)
+    short = heap[0, 1]
+    while count > 1 and short < _STEADY_CHANCE_SHARE * chance * before:
+        count -= 1
+        heap[0, 0], heap[0, 1] = heap[count, 0], heap[count, 1]
+        _sift(heap, 0, count)
+        short += heap[0, 1]
+    return float(-heap[0, 0])
 
 
 @helper

@@ -1,6 +1,6 @@
 """From the share of energy that may go undelivered, to the chance that one stay may run."""
 
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -18,11 +18,25 @@ _MEMORY_S, _MEMORY_STAYS = 14 * DAY_S, 2000  # whichever holds more; longer repa
 # The budget of this many stays, or of this part of a day's, halves or doubles the chance.
 # Less corrects sooner, and takes more of luck for a lesson.
 _DOUBLING_STAYS, _DOUBLING_DAYS = 400.0, 2 / 3
-_DOUBLINGS = (-6.0, 1.0)
+_LEAST_DOUBLINGS, _MOST_DOUBLINGS, _MOST_TIMED_DOUBLINGS = -6.0, 1.0, 1.5
+# The penalty at which the feedback starts, times the share aimed at. Lower saves more at first.
+_PENALTY_SHARE = 0.1
+_LEAST_PENALTY = 1.0
 
 
 def allowed_chance(log: FinishedStays, risk: float) -> float:
     """The chance of leaving unfinished at which a vehicle is no longer held back."""
+    return min(_CHANCE_PER_SHARE * _corrected_aim(log, risk, _MOST_DOUBLINGS), _MOST_CHANCE)
+
+
+def penalty(log: FinishedStays, risk: float) -> float:
+    """What an undelivered kWh is taken to cost on a tariff, in what good timing is worth."""
+    aim = _corrected_aim(log, risk, _MOST_TIMED_DOUBLINGS)
+    return max(_PENALTY_SHARE / aim, _LEAST_PENALTY) if aim else inf
+
+
+def _corrected_aim(log: FinishedStays, risk: float, most_doublings: float) -> float:
+    """Raised while less has gone undelivered than was aimed at, and lowered while more has."""
     if not len(log) or not risk:
         return 0.0
     newest = log.departure[-1]
@@ -35,8 +49,7 @@ def allowed_chance(log: FinishedStays, risk: float) -> float:
     credit_kwh = aim * ours.need_kwh.sum() - ours.lack_kwh.sum()
     stays = max(_DOUBLING_STAYS, _DOUBLING_DAYS * week.sum() / 7)
     doubling_kwh = stays * risk * max(float(log.need_kwh[week].mean()), 1e-3)
-    correction = 2 ** float(np.clip(credit_kwh / doubling_kwh, *_DOUBLINGS))
-    return min(_CHANCE_PER_SHARE * aim * correction, _MOST_CHANCE)
+    return aim * 2 ** float(np.clip(credit_kwh / doubling_kwh, _LEAST_DOUBLINGS, most_doublings))
 
 
 def _aim(risk: float, week_kwh: float) -> float:

@@ -30,6 +30,10 @@ class OpenStay:
     firm: bool = False  # the departure came from the operator, and is not the driver's own guess
     delivered_kwh: float = 0.0
     wanted_kwh: float = nan  # still to deliver, where a state of charge or a firm need tells
+    hurried: bool = False  # somebody asked for it to be charged at once
+    tariff: int = -1  # by which its charging is timed, if it is
+    site: int = -1  # its row of the forecast surplus
+    levelled: bool = False  # its site pays for its peak, so its steady power is wanted
 
 
 class OpenStays(Table[OpenStay]):
@@ -51,11 +55,12 @@ class FinishedStays(Columns):
     need_kwh: Floats  # what charging on arrival would have delivered
     lack_kwh: Floats  # how much of that it left without
     controlled: Bools  # false for a record of charging that we had no part in
+    hurried: Bools
 
     @classmethod
     def none(cls) -> Self:
         kinds = {
-            name: bool if name in ("firm", "controlled") else float
+            name: bool if name in ("firm", "controlled", "hurried") else float
             for name in cls.__dataclass_fields__
         }
         return cls(**{name: np.empty(0, dtype=kind) for name, kind in kinds.items()})
@@ -82,6 +87,7 @@ class FinishedStays(Columns):
             need_kwh=need_kwh,
             lack_kwh=lack_kwh,
             controlled=np.full(len(stays), controlled),
+            hurried=stays.hurried,
         )
 
     @classmethod

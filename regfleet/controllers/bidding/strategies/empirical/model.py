@@ -94,6 +94,9 @@ class ProfitModel:
         if forecast.discharge_kw.any() or not forecast.within_ratings:
             # Wear is charged on the instructed power, or the plan would be to ignore the signal.
             discharged = weights @ lp.excess(held_on * np.sign(forecast.discharge_kw) - target)
+        self.exported = discharged
+        if forecast.other_kw.any():
+            self.exported = weights @ lp.excess(-target - forecast.other_kw / forecast.unit_kw)
         error = weights @ lp.excess(target - high, low + lost_range - target)
         if self.in_steps:
             first = np.eye(1, len(low))[0]
@@ -146,16 +149,19 @@ class ProfitModel:
         # At a negative price the program would burn energy by charging and discharging at once.
         burnt = 1 / forecast.discharge_efficiency / forecast.charge_efficiency - 1
         wear = Wear(max(forecast.wear.per_kwh, 1e-4 - burnt * min(energy_price.min(), 0)))
-        lag_price = _LAG_PRICE * max(forecast.best_pay_per_kwh.mean(), energy_price.mean(), 0)
+        # Most of a tariff's price is the same in every hour, and says nothing of what is at stake.
+        stake = forecast.request.outlook.stake_per_kwh if forecast.billed else energy_price.mean()
+        lag_price = _LAG_PRICE * max(forecast.best_pay_per_kwh.mean(), stake, 0)
         profit = (
             pay(self.up, self.down, hours)
             - error_price @ self.error
             - _FLOOR_PRICE * np.maximum(error_price, error_price.mean()) @ self.under_floor
             - bill(self.consumed, self.consumed if day_ahead else None, hours)
+            - forecast.export_loss(self.exported, hours)
             - wear(self.discharged, hours)
             - forecast.undelivered(self.lacking)
             - lag_price * self.lagging
-            - _BROKEN_OFF_H * max(energy_price.mean(), 0) * self.broken_off
+            - _BROKEN_OFF_H * max(stake, 0) * self.broken_off
             - np.full(len(hours), forecast.breach_per_kwh) @ self.breach
         )
         solution, share = (

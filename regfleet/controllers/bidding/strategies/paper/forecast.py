@@ -7,6 +7,7 @@ from regfleet.controllers.bidding.request import Request
 from regfleet.models.arrays import Floats
 from regfleet.models.fleet.envelope import Envelope, Flexibility
 from regfleet.models.market import price_forecast
+from regfleet.models.market.costs import Wear
 from regfleet.models.market.prices import Name
 
 
@@ -17,6 +18,7 @@ class PaperForecast(Forecast):
         super().__init__(request)
         self.recent_signal = None
         self._surplus_share = 0.0
+        self.wear = Wear(self.wear.per_kwh + float(self.export_loss.per_kwh.mean()))
 
     def energy_limits_kwh(self, of: Envelope, ts: Floats) -> tuple[Floats, Floats]:
         """e- and e+ of equation 8."""

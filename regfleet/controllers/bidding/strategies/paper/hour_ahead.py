@@ -29,7 +29,7 @@ def plan(forecast: Forecast, margins: Callable[[Forecast, Uncertainty], list[Mar
 
     # Equations 13 and 14: leaving the schedule costs either way, whatever the price's sign.
     schedule_kw = forecast.request.schedule_kw - forecast.fixed_kw(forecast.edges)
-    scheduled = ~np.isnan(schedule_kw)
+    scheduled = ~np.isnan(schedule_kw) & (not forecast.billed)  # a tariff has no schedule
     moved = cp.abs(model.baseline - np.nan_to_num(schedule_kw) / forecast.unit_kw)
     profit = (
         model.profit

@@ -1,0 +1,1 @@
+"""Grid connections: their limits, meters and peaks."""

@@ -1,0 +1,70 @@
+"""What energy costs under each tariff, now and as far as can be foreseen."""
+
+from math import inf, nan
+
+import numpy as np
+
+from regfleet.controllers.dispatch.sites.site import Rates
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, local_seconds
+from regfleet.models.fleet import tariffs
+from regfleet.models.fleet.drivers.timing import STEP_S, STEPS, Outlook
+from regfleet.models.fleet.tariffs import Tariffs
+from regfleet.models.market import price_forecast
+from regfleet.models.market.costs import CapacityPay
+from regfleet.models.market.history import SignalHistory
+from regfleet.models.market.prices import Prices
+from regfleet.models.market.rules import Market
+
+_AHEAD_S = 4 * DAY_S  # a day-ahead bid's last arrival, and the day that it looks ahead
+_SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
+
+
+def outlook(
+    of: Tariffs,
+    market: Market,
+    prices: Prices,
+    history: SignalHistory,
+    now: float,
+    *,
+    sells: bool,
+    surplus_kw: Floats,
+    margin_s: float,
+) -> Outlook:
+    origin = now // STEP_S * STEP_S
+    edges = origin + np.arange(0, _AHEAD_S + 1, STEP_S)
+    known = price_forecast.known_at(prices, now)
+    price = price_forecast.expected(known, market, edges, price_forecast.nowcast)
+    spot_per_kwh = price["energy_da"] / 1000
+    if published := prices.series.get("energy_da"):
+        into_s = float(local_seconds(np.array([now]), market.zone)[0]) % DAY_S
+        until = now - into_s + DAY_S * (1 + (into_s >= _SPOT_OUT_S))
+        given = published.between(-inf, until).mean_over(edges) / 1000
+        spot_per_kwh = np.where(np.isnan(given), spot_per_kwh, given)
+    parts = round(STEP_S / tariffs.STEP_S)
+    ts, per_kwh = np.arange(origin, edges[-1], tariffs.STEP_S), []
+    for tariff in of.all:
+        own = tariff.prices(ts, spot_per_kwh.repeat(parts)).reshape(2, -1, parts).mean(axis=2)
+        per_kwh.append(own * (1 if tariff in of.billed else nan))
+    pay = CapacityPay.of(market, price, history.mileage_per_hour(), history.mileage_per_hour(30))
+    pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0) * sells
+    return Outlook(origin, np.array(per_kwh), spot_per_kwh, pay_per_kwh, surplus_kw, margin_s)
+
+
+def rates(of: Tariffs, ahead: Outlook, now: float) -> Rates:
+    """`ahead` is of this half-hour."""
+    spot, day = float(ahead.spot_per_kwh[0]), ahead.per_kwh[:, :, : STEPS - 1]
+    per_kwh, export_per_kwh = np.hstack([t.prices(np.array([now]), spot) for t in of.all])
+    return Rates.blank(
+        len(of.all),
+        billed=[tariff in of.billed for tariff in of.all],
+        wholesale=[tariff.wholesale for tariff in of.all],
+        per_kwh=per_kwh,
+        export_per_kwh=export_per_kwh,
+        spot_per_kwh=spot,
+        spot_share=[tariff.spot_share for tariff in of.all],
+        export_spot_share=[tariff.export_spot_share for tariff in of.all],
+        usual_per_kwh=day[:, 0].mean(axis=1),
+        least_per_kwh=day[:, 0].min(axis=1),
+        usual_export_per_kwh=day[:, 1].mean(axis=1),
+        pay_per_kwh=ahead.pay_per_kwh[: STEPS - 1].mean(),
+    )
