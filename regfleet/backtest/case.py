@@ -5,20 +5,23 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from numbers import Integral, Real
 from pathlib import Path
-from typing import cast, get_args
+from typing import TypeVar, cast, get_args
 
 import numpy as np
 
+from regfleet.backtest.premises import load_within, premises_of, tariffs_of
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Bidding, Control, Drivers, Settings
 from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import Behaviour, read_behaviour
 from regfleet.gateways.sim.disclosure import Disclosure, Knows
+from regfleet.gateways.sim.premises import Premises
 from regfleet.gateways.sim.sessions import completed
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.fleet.sessions import Sessions
+from regfleet.models.fleet.tariffs import Tariff
 from regfleet.models.market.generator import generate_signal, kind_of
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.price_forecast import missing
@@ -26,18 +29,31 @@ from regfleet.models.market.prices import BUILT_IN, NAMES, Prices
 from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Signal
 from regfleet.readers.market import read_market
-from regfleet.readers.options import DEFAULT_OPTIONS, SESSION_FIELDS, TIME_FIELDS, ReadOptions
+from regfleet.readers.meters import read_meters
+from regfleet.readers.options import (
+    DEFAULT_OPTIONS,
+    METER_FIELDS,
+    SESSION_FIELDS,
+    SITE_FIELDS,
+    TIME_FIELDS,
+    Read,
+    ReadOptions,
+)
 from regfleet.readers.prices import read_prices
 from regfleet.readers.sessions import read_sessions
 from regfleet.readers.signal import read_signal
+from regfleet.readers.sites import read_sites
 from regfleet.readers.tables.text import printable
+from regfleet.readers.tariffs import read_tariff
 from regfleet.readers.toml import convert
 
 File = str | Path
+T = TypeVar("T")
 
 _ANY_START = date(2026, 6, 1)
 _LEARNING_DAYS = 28
 _WARM_UP_HOURS = 48
+_USUAL_VEHICLES = 1000
 _MOST_DAYS = 3660
 _MOST_DEVICES = 2_000_000
 
@@ -52,7 +68,9 @@ class Case:
     sessions: File | None = None
     start: date | None = None
     days: int = 7
-    devices: int = 1000
+    devices: int | None = (
+        None  # 1,000; but with `sites` or `load`, one at each unless they have batteries
+    )
     batteries: int = 0
     strategy: str = Bidding().strategy
     epsilon: float = Bidding().epsilon
@@ -68,6 +86,9 @@ class Case:
     read_options: ReadOptions = DEFAULT_OPTIONS
     knows: str | None = None  # "stated" with sessions, and otherwise "nothing"
     driver_risk: float = Drivers().risk
+    tariff: File | float | None = None  # or "wholesale". A simulated fleet has a built-in one
+    sites: File | None = None
+    load: File | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -82,12 +103,10 @@ class Case:
             "batteries": (0, _MOST_DEVICES),
         }
         for name, (least, most) in limits.items():
-            if (
-                not isinstance(value := getattr(self, name), Integral)
-                or not least <= int(value) <= most
-            ):
+            value = 1 if name == "devices" and self.devices is None else getattr(self, name)
+            if not isinstance(value, Integral) or not least <= int(value) <= most:
                 raise InputError(f"{name} must be from {least} to {most:,}, not {value!r}")
-        if not (self.devices or self.batteries or self.sessions):
+        if self.devices == 0 and not (self.batteries or self.sessions or self.sites):
             raise InputError("the fleet is empty: give devices, batteries or sessions")
         if not (isinstance(self.driver_risk, Real) and 0 <= self.driver_risk <= 0.5):
             raise InputError(f"the driver risk is a share from 0 to 0.5, not {self.driver_risk!r}")
@@ -131,6 +150,8 @@ class Inputs:
     history: SignalHistory
     prices: Prices
     sessions: Sessions | None
+    vehicles: int  # that are simulated
+    premises: Premises
     behaviour: Behaviour
     warnings: tuple[str, ...]
 
@@ -179,8 +200,7 @@ def load(case: Case) -> Inputs:
         read_money = read_prices([Path(path) for path in case.prices], options, market.currency)
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
-    if made_up := [name for name in missing(prices, market) if name != "energy_da"]:
-        warnings.append(f"using built-in prices for {', '.join(made_up)}")
+    made_up = [name for name in missing(prices, market) if name != "energy_da"]
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
         foreseen = case.disclosure.knows == "all"
@@ -207,9 +227,52 @@ def load(case: Case) -> Inputs:
         sessions = _within(sessions, start, case.days, market, warnings)
     history = SignalHistory.of(past, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
+    vehicles, premises, sessions = _placed(case, market, options, start, sessions, warnings)
+    if not any(tariff.follows_market for tariff in premises.tariffs.given):
+        made_up = [name for name in made_up if name != "energy_rt"]
+    if made_up:
+        warnings.append(f"using built-in prices for {', '.join(made_up)}")
     return Inputs(
-        market, start, hours, warm_up_hours, history, prices, sessions, behaviour, tuple(warnings)
+        market, start, hours, warm_up_hours, history, prices, sessions, vehicles, premises,
+        behaviour, tuple(warnings),
+    )  # fmt: skip
+
+
+def _placed(
+    case: Case,
+    market: Market,
+    options: ReadOptions,
+    start: date,
+    sessions: Sessions | None,
+    warnings: list[str],
+) -> tuple[int, Premises, Sessions | None]:
+    def taken(read: Read[T]) -> T:
+        warnings.extend(read.warnings)
+        return read.data
+
+    default = None if case.sessions or case.sites else Tariff.built_in(market.zone)
+    if case.tariff is not None:
+        given = case.tariff
+        default = taken(read_tariff(given if isinstance(given, Path) else str(given), market))
+    elif default:
+        warnings.append("no tariff: using a built-in household one (see --tariff)")
+    sites = taken(read_sites(case.sites, options)) if case.sites else None
+    load = taken(read_meters(case.load, options)) if case.load else None
+    if load is not None:
+        load = load_within(load, start, case.days, market, warnings)
+    vehicles = case.devices
+    if vehicles is None and sites is not None:
+        vehicles = len(sites) * bool(np.isnan(sites.battery_kw).all())
+    elif vehicles is None:
+        vehicles = _USUAL_VEHICLES if load is None else len(set(load.site.tolist()))
+    vehicles *= sessions is None
+    tariffs = tariffs_of(default, sites, Path(case.sites or "").parent, market, warnings)
+    premises, sessions = premises_of(
+        tariffs, sites, load, sessions, (vehicles, case.batteries), warnings
     )
+    if not (vehicles or case.batteries or case.sessions or (premises.places.battery_kw > 0).any()):
+        raise InputError("the fleet is empty: give devices, batteries or sessions")
+    return vehicles, premises, sessions
 
 
 def _unused_columns(case: Case) -> list[str]:
@@ -218,7 +281,9 @@ def _unused_columns(case: Case) -> list[str]:
         *["signal"] * bool(case.signal or case.history),
         *(*NAMES, "node") * bool(case.prices),
         *(*SESSION_FIELDS, "date", "timezone") * bool(case.sessions),
-        *TIME_FIELDS * bool(case.signal or case.history or case.prices),
+        *SITE_FIELDS * bool(case.sites),
+        *METER_FIELDS * bool(case.load),
+        *TIME_FIELDS * bool(case.signal or case.history or case.prices or case.load),
     ]
     unused = [field for field in case.read_options.columns if field not in read]
     return [f"--column {field}: no file of this run has such a field" for field in unused]

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.backtest.case import Case, Inputs
+from regfleet.backtest.meters import Meters
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
@@ -38,6 +39,9 @@ class Replay:
     arrivals: list[Flexibility] | None = None  # recorded only if this is a list
     stages: Container[str] | None = None  # that are bid, if not all
     workers: Executor | None = None  # which solve firm offers while the ticks go on
+    meters: Meters | None = None
+    # [driver, money or kWh, stay] of the devices with no site that have left, if it is set
+    bills: list[Floats] | None = None
     solve_seconds: float = 0.0
     _solving: Future[Offer] | None = None
     _needed_at: float = inf
@@ -58,6 +62,8 @@ class Replay:
             tick = aggregator.tick(now, None if isnan(signal) else signal)
             fleet.command(now, tick.setpoint_kw)
             aggregator.observe(fleet.read(now, reports))
+            if self.meters:
+                self.meters.read(now, fleet.cells)
             self.settled += tick.settled
             if tick.sample:
                 self.samples.append(tick.sample)
@@ -66,6 +72,13 @@ class Replay:
         if change := self.fleet.advance(now):
             aggregator, fleet, (gone, came) = self.aggregator, self.fleet, change
             if len(gone):
+                if self.bills is not None:
+                    lone = gone[aggregator.fleet.slots.site[gone] < 0]
+                    slots, driver = (
+                        aggregator.fleet.slots.take(lone),
+                        aggregator.fleet.listed.driver[lone],
+                    )
+                    self.bills.append(np.array([driver, slots.bill_money, slots.imported_kwh]))
                 aggregator.unplug(now, gone)
             if len(came):
                 fleet.cells.address[came] = aggregator.fleet.join(fleet.devices.take(came))
@@ -119,18 +132,24 @@ def ticks(
 
 def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
     settings, market, behaviour = case.settings(), inputs.market, inputs.behaviour
-    settings = replace(settings, prior=behaviour.prior(0 if case.sessions else case.devices))
+    settings = replace(settings, prior=behaviour.prior(inputs.vehicles))
     if behaviour.obedient:
         settings = replace(settings, control=replace(settings.control, departure_power_share=1.0))
     aggregator = Aggregator(
-        market, settings, inputs.history, inputs.prices, now=now, capped=not case.uncapped
+        market,
+        settings,
+        inputs.history,
+        inputs.prices,
+        now=now,
+        tariffs=inputs.premises.tariffs,
+        capped=not case.uncapped,
     )
-    past, pattern = inputs.sessions, Pattern(vehicles=case.devices)
+    past, pattern = inputs.sessions, Pattern(vehicles=inputs.vehicles)
     if inputs.sessions is not None:
         days = recorded_days(inputs.sessions, now)
     else:
         days = pattern_days(pattern, now, market.zone, case.seed)
-        if case.disclosure.knows != "all" and case.devices:
+        if case.disclosure.knows != "all" and inputs.vehicles:
             stated = case.disclosure.knows == "stated"
             past = past_sessions(pattern, now, market.zone, case.seed, stated=stated)
     if past is not None:
@@ -144,20 +163,27 @@ def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
         seed=case.seed,
         disclosure=case.disclosure,
         uncontrolled=not strategy_named(case.strategy).defers,
+        premises=inputs.premises,
     )
-    return Replay(aggregator, fleet)
+    sited = len(inputs.premises.places)
+    meters = Meters(inputs.premises, aggregator.fleet.sites, now) if sited else None
+    return Replay(aggregator, fleet, meters=meters)
 
 
 def _teach(aggregator: Aggregator, past: Sessions, case: Case, inputs: Inputs, now: float) -> None:
     """Earlier sessions, as an operator who had been watching them would know them."""
+    defaults, rng = aggregator.settings.devices, np.random.default_rng([case.seed, 3])
+    terms = defaults, inputs.behaviour, 0, rng, case.disclosure, inputs.premises
     ended = past.take(past.departure <= now)
-    if case.disclosure.knows == "nothing":
+    if case.disclosure.knows in ("nothing", "hurry"):
         ended.stated_departure[:] = ended.stated_kwh[:] = np.nan
-    aggregator.drivers.add(FinishedStays.recorded(ended))
+    finished = FinishedStays.recorded(ended)
+    if case.disclosure.knows == "hurry":
+        finished.hurried = Population.vehicles(ended, *terms).devices.charge_now == 1
+    aggregator.drivers.add(finished)
     recent = past.take(past.arrival > now - (MEMORY_DAYS + 1) * DAY_S)
     if len(past):
-        defaults, rng = aggregator.settings.devices, np.random.default_rng([case.seed, 3])
-        seen = Population.vehicles(recent, defaults, inputs.behaviour, 0, rng, case.disclosure)
+        seen = Population.vehicles(recent, *terms)
         seen.devices.site[:] = -1  # they were not all there at once
         reported_kwh = np.where(seen.cells.hidden, np.nan, seen.cells.energy_kwh)
         aggregator.teach_arrivals(seen.devices, reported_kwh, float(past.arrival.min()), now)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
+from regfleet.backtest.bills import Bills
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.replay import assemble, ticks
@@ -37,6 +38,7 @@ TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
 _UNCONTROLLED_TICK_S = 30.0  # with no signal to follow, finer steps change nothing that counts
 _FIXED_LATENCY_S = 10.0
+_NIGHT_S = 6 * HOUR_S
 _COUNTED = ("departures", "site_overloads")
 
 Progress = Callable[[float], None]
@@ -84,32 +86,30 @@ def run_loaded(
     *,
     workers: Executor | None = None,
 ) -> Result:
-    """The case, judged against the same vehicles charging on arrival."""
+    """The case, judged against the same vehicles charging on arrival, and on timers."""
+    case, tariffs = replace(case, devices=inputs.vehicles), inputs.premises.tariffs
     uncontrolled_tick_s = max(tick_s, _UNCONTROLLED_TICK_S)
-    if strategy_named(case.strategy).defers:
-        yardstick = partial(_yardstick, case, inputs, uncontrolled_tick_s)
-        meanwhile = workers.submit(yardstick) if workers else None
-        result, outcome = _simulate(case, inputs, progress, tick_s, workers)
-        on_arrival = meanwhile.result() if meanwhile else yardstick()
-    else:
-        result, outcome = _simulate(case, inputs, progress, uncontrolled_tick_s)
-        on_arrival = outcome
+    names = ["on-arrival", "timer"][: 1 + any(tariff.has_periods for tariff in tariffs.given)]
+    yardsticks = {
+        name: partial(_yardstick, replace(case, strategy=name), inputs, uncontrolled_tick_s)
+        for name in names
+        if name != case.strategy
+    }
+    meanwhile = {n: workers.submit(of).result if workers else of for n, of in yardsticks.items()}
+    own_tick_s = tick_s if strategy_named(case.strategy).defers else uncontrolled_tick_s
+    result, outcome = _simulate(case, inputs, progress, own_tick_s, workers)
+    on_arrival, *timer = (meanwhile[name]() if name in meanwhile else outcome for name in names)
     summary, blocks = result.figures, result.blocks
-    summary |= against(
-        outcome,
-        on_arrival,
-        bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end),
-    )
+    bill = bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end, tariffs)
+    summary |= against(outcome, on_arrival, bill, *timer)
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary)]
     return replace(result, stays=stay_by_stay(outcome, on_arrival))
 
 
 def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
     """It sells nothing and follows no plan, so only the energy that it buys ahead counts."""
-    uncontrolled = replace(case, strategy="on-arrival", hindsight=False)
-    return _simulate(
-        uncontrolled, inputs, None, tick_s, stages=[s.name for s in inputs.market.stages[:-1]]
-    )[1]
+    ahead = [] if inputs.premises.tariffs.billed else [s.name for s in inputs.market.stages[:-1]]
+    return _simulate(replace(case, hindsight=False), inputs, None, tick_s, stages=ahead)[1]
 
 
 def _simulate(
@@ -131,6 +131,10 @@ def _simulate(
     replay.advance(start)
     efficiency = replay.aggregator.settings.devices.charge_efficiency
     before, witness = _counters(fleet), Witness(fleet, start, efficiency)
+    premises, meters = inputs.premises, replay.meters
+    bills = Bills(replay, start, end) if premises.tariffs.billed else None
+    if meters:
+        meters.overloads, meters.longest_overload_s = 0, 0.0
     replay.arrivals = [witness.first_stays] if case.hindsight else None
     first_day: list[Sample] = []
     for hour in np.arange(start, end, HOUR_S).tolist():
@@ -144,8 +148,15 @@ def _simulate(
     replay.await_offer()
     blocks = [b for b in replay.settled + replay.aggregator.finish(end) if b.start >= start]
 
-    bill = bill_over(inputs.prices, market, start, end)
+    # On a tariff, what is left to charge would be bought in the night that follows.
+    span = (end, end + _NIGHT_S) if bills else (start, end)
+    bill = bill_over(inputs.prices, market, *span, premises.tariffs)
+    blocks = bills.prorated(blocks) if bills else blocks
     outcome = witness.outcome(blocks, end, bill)
+    demand_money = sum(period.demand_money for block in blocks for period in block.periods)
+    if bills:
+        other_kwh = premises.load_kwh(start, end)
+        outcome = replace(outcome, other_kwh=other_kwh, bills=bills.by_site(demand_money))
     days, drained_money = outcome.days, outcome.drained_money
     counts = {name: value - before[name] for name, value in _counters(fleet).items()}
     summary = {
@@ -155,6 +166,7 @@ def _simulate(
         "epsilon": case.epsilon,
         "driver_risk": case.driver_risk,
         "knows": case.disclosure.knows,
+        "tariffs": list(dict.fromkeys(tariff.name for tariff in premises.tariffs.given)),
         "start": inputs.start.isoformat(),
         "days": case.days,
         "intervals": len(blocks),
@@ -165,6 +177,12 @@ def _simulate(
         **{name: int(counts[name]) for name in _COUNTED},
         "fallbacks": sum(offer.fallback is not None for offer in replay.offers),
     }
+    if any(tariff.demand for tariff in premises.tariffs.given):
+        summary["demand_money_per_day"] = demand_money / days
+        summary["peak_kw"] = replay.aggregator.fleet.sites.peaks.highest_kw
+    if meters:
+        summary["site_overloads"] += meters.overloads
+        summary["longest_overload_s"] = meters.longest_overload_s
     summary["energy_money_per_day"] += drained_money / days
     summary["net_money_per_day"] -= drained_money / days
     forgone = sum(block.full_pay_money - block.regulation_money for block in blocks)

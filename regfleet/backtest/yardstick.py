@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
 from regfleet.models.market.costs import EnergyBill, Undelivered
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, published
+
+_MORE_SHARE, _CENT = 0.01, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +23,14 @@ class Outcome:
     """What a run came to for the drivers and, in all, in money."""
 
     days: float
-    left: Floats  # [stay, arrival, departure or delivered kWh, vehicle], of those that left
+    left: Floats  # [stay, arrival, departure, delivered kWh or driver, vehicle], of those that left
     charged_kwh: float
     regulation_money: float
     energy_money: float
     wear_money: float
     drained_money: float  # charging that is put off beyond the end is no saving
+    other_kwh: float = 0.0  # the other load that is on the same bills
+    bills: Floats | None = None  # [who, money, imported or net kWh, site or lone driver]
 
     @property
     def net_money(self) -> float:
@@ -33,9 +39,8 @@ class Outcome:
     @property
     def undelivered(self) -> Undelivered:
         """At the mean price paid."""
-        return Undelivered(
-            self.energy_money / self.charged_kwh if self.charged_kwh > self.days else 0.0
-        )
+        used_kwh = self.charged_kwh + self.other_kwh
+        return Undelivered(self.energy_money / used_kwh if used_kwh > self.days else 0.0)
 
 
 class Witness:
@@ -46,8 +51,8 @@ class Witness:
         self._fleet, self._start, self._efficiency = fleet, start, efficiency
 
     def outcome(self, blocks: Sequence[Settled], end: float, bill: EnergyBill) -> Outcome:
-        """With the money of an aggregator's own accounts."""
-        left = np.hstack([np.empty((4, 0)), *(self._fleet.left or ())])
+        """With the money of an aggregator's own accounts. `bill` prices what is left to charge."""
+        left = np.hstack([np.empty((5, 0)), *(self._fleet.left or ())])
         left[3] /= self._efficiency
         drained_kwh = self._fleet.stays().to_target_kwh.sum() - self.first_stays.to_target_kwh.sum()
         return Outcome(
@@ -61,10 +66,17 @@ class Witness:
         )
 
 
-def bill_over(prices: Prices, market: Market, start: float, end: float) -> EnergyBill:
-    return EnergyBill.of(
-        published(prices, market, np.append(np.arange(start, end, HOUR_S), end))[0]
-    )
+def bill_over(
+    prices: Prices, market: Market, start: float, end: float, tariffs: Tariffs = AT_WHOLESALE
+) -> EnergyBill:
+    """For each hour. Of several tariffs, the mean."""
+    edges = np.append(np.arange(start, end, HOUR_S), end)
+    at_market = EnergyBill.of(published(prices, market, edges)[0])
+    each = [
+        at_market if t.wholesale else [t.prices(edges[:-1], at_market.day_ahead_per_kwh)[0]] * 2
+        for t in tariffs.given
+    ]
+    return EnergyBill(*np.mean(each, axis=0))
 
 
 def stay_by_stay(run: Outcome, on_arrival: Outcome) -> dict[str, Floats]:
@@ -79,21 +91,49 @@ def stay_by_stay(run: Outcome, on_arrival: Outcome) -> dict[str, Floats]:
     }
 
 
-def against(run: Outcome, on_arrival: Outcome, bill: EnergyBill) -> dict[str, float]:
+def against(
+    run: Outcome, on_arrival: Outcome, bill: EnergyBill, timer: Outcome | None = None
+) -> dict[str, Any]:
     """Nothing is excused, and one vehicle's surplus offsets nothing.
 
     Energy that was not delivered is charged at the dearest of the mean prices, so that it can
-    never count as a saving.
+    never count as a saving. Each gain is that on the bills, plus regulation pay, less wear.
     """
+
+    def bills_money(of: Outcome) -> float:
+        dearest = max(of.undelivered, on_arrival.undelivered, Undelivered.of(bill))
+        owed = float(dearest(_energies(of, on_arrival)[2]))
+        return of.energy_money + of.drained_money + owed
+
+    def gains(name: str, over: Outcome | None) -> dict[str, float | None]:
+        keys = f"{name}_money_per_day", f"{name}_on_bills_money_per_day"
+        if over is None:
+            return dict.fromkeys(keys)
+        saved = bills_money(over) - bills_money(run)
+        earned = run.regulation_money - run.wear_money - (over.regulation_money - over.wear_money)
+        return dict(zip(keys, ((saved + earned) / run.days, saved / run.days), strict=True))
+
     due_kwh, _, lack_kwh = _energies(run, on_arrival)
-    dearest = max(run.undelivered, on_arrival.undelivered, Undelivered.of(bill))
-    owed = float(dearest(lack_kwh))
     return {
+        "drivers": len(np.unique(run.left[4], equal_nan=False)),
         "left_short": int((lack_kwh > SHORT_KWH).sum()),
         "undelivered_share": float(lack_kwh.sum() / max(due_kwh.sum(), 1e-9)),
         "on_arrival_net_money_per_day": on_arrival.net_money / run.days,
-        "gain_money_per_day": (run.net_money - on_arrival.net_money - owed) / run.days,
+        "timer_net_money_per_day": timer.net_money / run.days if timer else None,
+        **gains("gain", on_arrival),
+        **gains("gain_over_timer", timer),
+        "sites_paying_more": _paying_more(run.bills, on_arrival.bills),
     }
+
+
+def _paying_more(run: Floats | None, on_arrival: Floats | None) -> int | None:
+    """Any difference in the energy that a site took is made up at its price on arrival."""
+    if run is None or on_arrival is None:
+        return None
+    _, ours, theirs = np.intersect1d(run[0], on_arrival[0], return_indices=True)
+    (_, money, _, net_kwh), (_, due, imported_kwh, due_kwh) = run[:, ours], on_arrival[:, theirs]
+    money += np.maximum(due, 0) / np.maximum(imported_kwh, SHORT_KWH) * (due_kwh - net_kwh)
+    return int((money - due > _MORE_SHARE * np.abs(due) + _CENT).sum())
 
 
 def _energies(run: Outcome, on_arrival: Outcome) -> tuple[Floats, Floats, Floats]:

@@ -51,9 +51,16 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
         help="price files; repeatable (default: built-in prices)",
     )
     add("sessions", "recorded charging sessions, in place of --devices", type=Path, metavar="FILE")
+    add(
+        "tariff",
+        "wholesale, a price for a kWh, or a TOML or URDB file (default: built-in)",
+        metavar="T",
+    )
+    add("sites", "a table of sites, with limits, tariffs and batteries", type=Path, metavar="FILE")
+    add("load", "interval meter data of the sites' other load and solar", type=Path, metavar="FILE")
     add("start", "the first day, as YYYY-MM-DD", type=date.fromisoformat, metavar="DATE")
     add("days", "how many", type=int, metavar="D")
-    add("devices", "simulated vehicles", type=int, metavar="N")
+    add("devices", "simulated vehicles (default: 1000)", type=int, metavar="N")
     add("batteries", "stationary batteries of 5 kW and 13.5 kWh", type=int, metavar="N")
     add("strategy", ", ".join(STRATEGIES), choices=STRATEGIES, metavar="S")
     add("epsilon", "allowed chance of breaking each constraint", type=float, metavar="E")
@@ -87,7 +94,17 @@ def case_from(args: argparse.Namespace) -> Case:
     given.update(read_options=read_options(args))
     case = Case(**given)
     taken = {
-        Path(p).resolve() for p in (case.signal, case.history, case.sessions, *case.prices) if p
+        Path(str(p)).resolve()
+        for p in (
+            case.signal,
+            case.history,
+            case.sessions,
+            case.tariff,
+            case.sites,
+            case.load,
+            *case.prices,
+        )
+        if p
     }
     for path in filter(None, (args.report, args.csv)):
         if path.resolve() in taken:

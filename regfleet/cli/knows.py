@@ -9,7 +9,7 @@ from regfleet.gateways.sim.disclosure import Knows
 def add_knows_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--knows",
-        choices=get_args(Knows),
+        choices=[knows for knows in get_args(Knows) if knows != "hurry"],  # no list can say that
         default="nothing",
         help="what the daemon is told of each departure and need (default: %(default)s)",
     )

@@ -9,7 +9,7 @@ from regfleet.models.arrays import Bools, Floats
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.sessions import Sessions
 
-Knows = Literal["all", "stated", "nothing"]
+Knows = Literal["all", "stated", "hurry", "nothing"]
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,15 @@ class Disclosure:
         """Leave in `devices` only what is known at plug-in."""
         unknown = np.full(len(devices), np.nan)
         departure, stated_kwh = devices.departure.copy(), need_kwh
-        if self.knows == "nothing":
+        if self.knows in ("nothing", "hurry"):
             departure = stated_kwh = unknown
         elif self.knows == "stated" and (self.recorded or self.guessed):
             departure = np.where(
                 sessions.stated_departure > devices.arrival, sessions.stated_departure, np.nan
             )
             stated_kwh = sessions.stated_kwh
+        if self.knows == "hurry":
+            devices.charge_now[np.isnan(devices.timer)] = 1
         devices.departure = departure
         devices.need_kwh = np.where(hidden, stated_kwh, np.nan)
         devices.target_kwh[hidden] = devices.capacity_kwh[hidden] = np.nan

@@ -11,6 +11,7 @@ from regfleet.gateways.sim.behaviour import IDEAL, Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.physics import DRAWS, Cells
 from regfleet.gateways.sim.population import Population
+from regfleet.gateways.sim.premises import NOWHERE, Premises
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.fleet.devices import DeviceDefaults, Devices
 from regfleet.models.fleet.envelope import Flexibility
@@ -40,6 +41,7 @@ class SimFleet:
         seed: int = 0,
         disclosure: Disclosure = EVERYTHING,
         uncontrolled: bool = False,
+        premises: Premises = NOWHERE,
     ) -> None:
         """An `uncontrolled` vehicle stops at its target by itself."""
         self.devices, self.cells = Devices.blank(0), Cells.blank(0)
@@ -47,11 +49,11 @@ class SimFleet:
         self.commands = 0
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
-        # [stay, arrival, departure or gained kWh, vehicle], of those that left; set it to keep them
+        # [stay, arrival, departure, gained kWh or driver, vehicle] of those that left, if it is set
         self.left: list[Floats] | None = None
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
-        self._disclosure, self._uncontrolled = disclosure, uncontrolled
+        self._disclosure, self._uncontrolled, self._premises = disclosure, uncontrolled, premises
         self._obedient = behaviour.obedient
         self._start = self._now = start
         self._draws, luck = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
@@ -61,8 +63,8 @@ class SimFleet:
         self._vacancies, self._readings = Vacancies(self.devices, self.cells), Readings.blank(0)
         delay_s = max(max(c.delay_s) for c in (*behaviour.vehicles, behaviour.batteries))
         self._queue = np.zeros((0, 2 + int(delay_s // 2), 2))
-        self._coming = Population.batteries(batteries, behaviour, self._draws)
-        self._due = np.full(batteries, -np.inf)  # when each of those comes
+        self._coming = Population.batteries(batteries, behaviour, self._draws, premises)
+        self._due = np.full(len(self._coming.cells), -np.inf)  # when each of those comes
         self._stays = 0
         self._drawn_until = self._next_change = -np.inf
 
@@ -118,7 +120,7 @@ class SimFleet:
 
     def _check_sites(self, setpoint_kw: Floats) -> None:
         limit_kw = self._behaviour.site_size * self._behaviour.site_kw_per_vehicle + 1e-2
-        sited = self.devices.site >= 0
+        sited = self.devices.site >= len(self._premises.places)  # those have meters to tell
         site, kw = self.devices.site[sited], setpoint_kw[self.cells.address[sited]]
         for side_kw in (np.fmax(kw, 0), np.fmax(-kw, 0)):
             self.site_overloads += int((np.bincount(site, side_kw) > limit_kw).sum())
@@ -134,7 +136,7 @@ class SimFleet:
             came = self._welcome(self._coming.take(slice(count)))
             self._coming, self._due = self._coming.take(slice(count, None)), self._due[count:]
         self._next_change = min(cells.leaves.min(initial=now + HOUR_S), *self._due[:1], np.inf)
-        if self._behaviour.site_size:
+        if self._behaviour.site_size or len(self._premises.places):
             cells.safe_kw = self.devices.safe_power_kw()
         self._readings.resize(len(cells))
         return Change(addresses, came) if len(gone) or len(came) else None
@@ -153,8 +155,8 @@ class SimFleet:
     def _see_off(self, rows: Ints) -> None:
         if self.left is not None:
             gone, arrival = self.cells.take(rows), self.devices.arrival[rows]
-            gained_kwh = gone.energy_kwh - gone.arrived_kwh
-            self.left.append(np.array([gone.stay, arrival, gone.leaves, gained_kwh]))
+            gained_kwh, driver = gone.energy_kwh - gone.arrived_kwh, self.devices.driver[rows]
+            self.left.append(np.array([gone.stay, arrival, gone.leaves, gained_kwh, driver]))
         self.departures += len(rows)
         self._vacancies.free(rows)
 
@@ -166,7 +168,7 @@ class SimFleet:
                 return
             self._drawn_until = float(sessions.arrival.min())
             terms = self._defaults, self._behaviour, self._start, self._draws, self._disclosure
-            day = Population.vehicles(sessions, *terms)
+            day = Population.vehicles(sessions, *terms, self._premises)
             if self._uncontrolled:
                 day.cells.full_kwh = np.fmin(day.cells.full_kwh, day.devices.target_kwh)
             due = np.append(self._due, day.devices.arrival)

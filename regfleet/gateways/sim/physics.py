@@ -53,6 +53,7 @@ class Cell:
     queued: int = 0  # commands so far
     obeyed: int = 0
 
+    site: int = -1
     stay: int = 0  # counts the devices as they come
     arrived_kwh: float = 0.0
     promised_kwh: float = nan  # its target, or as near as it could get; NaN if stationary

@@ -8,6 +8,7 @@ import numpy as np
 from regfleet.gateways.sim.behaviour import Behaviour
 from regfleet.gateways.sim.disclosure import EVERYTHING, Disclosure
 from regfleet.gateways.sim.physics import Cells, tapered
+from regfleet.gateways.sim.premises import NOWHERE, Premises
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.fleet.arrivals import plugged_in
 from regfleet.models.fleet.devices import DeviceDefaults, Devices, allowed_kw
@@ -29,15 +30,22 @@ class Population:
         return Population(devices, Cells.join([self.cells, other.cells]))
 
     @classmethod
-    def batteries(cls, count: int, behaviour: Behaviour, rng: np.random.Generator) -> Self:
+    def batteries(
+        cls, count: int, behaviour: Behaviour, rng: np.random.Generator, at: Premises = NOWHERE
+    ) -> Self:
+        """So many small ones, and those of the sites."""
+        own = np.flatnonzero(at.places.battery_kw > 0)
+        power_kw = np.append(np.full(count, BATTERY_KW), at.places.battery_kw[own])
+        size_kwh = np.append(np.full(count, BATTERY_KWH), at.places.battery_kwh[own])
         devices = Devices.blank(
-            count,
-            max_charge_kw=BATTERY_KW,
-            max_discharge_kw=BATTERY_KW,
-            capacity_kwh=BATTERY_KWH,
+            len(power_kw), max_charge_kw=power_kw, max_discharge_kw=power_kw, capacity_kwh=size_kwh
         )
-        which = np.full(count, len(behaviour.vehicles))
-        return cls._of(devices, np.full(count, BATTERY_KWH / 2), which, behaviour, rng)
+        at.place(
+            devices,
+            np.append(at.battery_sites if len(at.battery_sites) else np.full(count, -1), own),
+        )
+        which = np.full(len(devices), len(behaviour.vehicles))
+        return cls._of(devices, size_kwh / 2, which, behaviour, rng)
 
     @classmethod
     def vehicles(
@@ -48,6 +56,7 @@ class Population:
         start: float,
         rng: np.random.Generator,
         disclosure: Disclosure = EVERYTHING,
+        at: Premises = NOWHERE,
     ) -> Self:
         """Times fall on whole minutes. One already connected at `start` is partly charged."""
         devices, energy_kwh = plugged_in(sessions, defaults)
@@ -68,15 +77,21 @@ class Population:
         shares = np.cumsum([c.share for c in behaviour.vehicles])
         which = np.searchsorted(shares / shares[-1], (row * 0.618033988749895) % 1, side="right")
         if behaviour.site_size:
-            devices.site = row // behaviour.site_size
+            devices.site = len(at.places) + row // behaviour.site_size
             devices.site_import_kw[:] = behaviour.site_size * behaviour.site_kw_per_vehicle
             devices.site_export_kw[:] = devices.site_import_kw
+        at.place(devices, at.sites_of(sessions))
         self = cls._of(devices, energy_kwh, which, behaviour, rng)
 
         cells = self.cells
         hours = (devices.departure - np.maximum(devices.arrival, start)) / HOUR_S
         share = devices.site_share(devices.max_charge_kw, devices.site_import_kw)
         rate_kw = allowed_kw(devices.max_charge_kw * share, devices.min_charge_kw, devices.step_kw)
+        # A timer's driver knows what a charge takes, though not what others at the site will do.
+        charging_s = (
+            HOUR_S * sessions.energy_kwh / np.maximum(devices.max_charge_kw * cells.draw, 1e-9)
+        )
+        devices.timer = at.timer_starts(devices, charging_s)
         if not behaviour.obedient:
             # Its start is late by its delay, and the last of its charge is slow.
             past = devices.target_kwh / cells.capacity_kwh - cells.taper_from
@@ -134,5 +149,5 @@ class Population:
             sleeps = rng.random(count) < trait("sleeps")
             cells.sleeps_after_s = np.where(sleeps, trait("sleeps_after_s"), np.inf)
             cells.deaf = rng.random(count) < behaviour.deaf
-        cells.safe_kw = devices.safe_power_kw()
+        cells.safe_kw, cells.site = devices.safe_power_kw(), devices.site
         return cls(devices, cells)
