@@ -120,7 +120,7 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 _AMOUNTS = Device.__struct_fields__[1 : Device.__struct_fields__.index("site")]
-_NUMBERS = (*_AMOUNTS, "vehicle", "stated")
+_NUMBERS = (*_AMOUNTS, "vehicle", "stated", "phases")
 _COLUMNS = [name.replace("_usd", "") for name in _NUMBERS]  # of `Devices`
 
 
@@ -387,6 +387,14 @@ def decode_telemetry(payload: bytes) -> Telemetry:
             for cell in cells
         ]
 
+    def sound(name: str, kind: Any) -> Any:
+        """A bad meter costs only its own site."""
+        found: dict[str, Any] = {}
+        for item in data[name].items() if isinstance(data.get(name), dict) else ():
+            with contextlib.suppress(MessageError):
+                found |= _convert(dict([item]), kind)
+        return found
+
     return Telemetry(
         ids=Raw(json.dumps(_convert(data.get("ids"), list[str | int]))),
         power_kw=column("power_kw"),
@@ -394,6 +402,8 @@ def decode_telemetry(payload: bytes) -> Telemetry:
         delivered_kwh=column("delivered_kwh") if data.get("delivered_kwh") else None,
         ts=data["ts"] if type(data.get("ts")) in (int, float) and abs(data["ts"]) < 1e15 else None,
         seq=data["seq"] if type(data.get("seq")) is int else None,
+        meters=sound("meters", dict[str, float | None]),
+        meter_amps=sound("meter_amps", dict[str, list[float]]),
     )
 
 

@@ -28,6 +28,7 @@ log = structlog.get_logger()
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
+    parser.add_argument("--tariff", metavar="T", help="wholesale, a price for a kWh, or a file")
     parser.add_argument("--http-port", type=int, metavar="P", help="port of metrics and health")
     parser.add_argument(
         "--check",

@@ -18,6 +18,7 @@ from regfleet.daemon.bidding.bidder import Bidder
 from regfleet.daemon.bidding.delivery import Delivery
 from regfleet.daemon.bidding.solver import Solver
 from regfleet.daemon.commands.handler import Commands
+from regfleet.daemon.following import site_memory
 from regfleet.daemon.following.control_loop import ControlLoop
 from regfleet.daemon.following.device_table import DeviceTable
 from regfleet.daemon.following.reception import Reception
@@ -46,6 +47,7 @@ RECALL_S = 35 * DAY_S  # of settled blocks, for the rolling score and the learne
 REVIEW_S = 3.0  # and then soon after a tick, when no signal is about to come
 SAVE_STAYS_S = 10.0  # and for a large fleet, as long as the rate below takes
 SAVED_STAYS_PER_S = 1000
+SAVED_SITES_PER_S = 50
 
 Job = Literal["price_folder", "dataminer", "repricing", "offer_folder"]
 
@@ -102,7 +104,7 @@ class Daemon:
         )
         self.commands = Commands(config, aggregator, table, bus, queue, register, clock)
         self._offline = now  # the last time that the bus was seen to be down
-        self._reviewed, self._stays_saved = -inf, now
+        self._reviewed, self._stays_saved, self._sites_saved = -inf, now, now
         self._real = self._simulated = False  # what the fleet is known to have been
         self._restore(store, now)
 
@@ -154,6 +156,9 @@ class Daemon:
             every_s = max(SAVE_STAYS_S, len(self.aggregator.fleet) / SAVED_STAYS_PER_S)
             if now - self._stays_saved >= every_s:
                 self._save_stays(now)
+            every_s = max(SAVE_STAYS_S, len(self.aggregator.fleet.sites.rows) / SAVED_SITES_PER_S)
+            if now - self._sites_saved >= every_s:
+                self._save_sites(now)
         self._save_register()
 
     async def make_way(self) -> None:
@@ -181,6 +186,7 @@ class Daemon:
         self.accounts.save(self.device_table.labels)
         self._save_register()
         self._save_stays(self.clock())
+        self._save_sites(self.clock())
 
     def review(self) -> tuple[Problem, ...]:
         """Bring the register up to date, and give what it holds."""
@@ -265,6 +271,8 @@ class Daemon:
             yield Finding("practice_fleet", "the devices are simulated, and their offers look real")
         if self._listening(now):  # a folder or a feed has had its first turn
             yield from findings.of_prices(aggregator, now)
+        unknown = (gateway.unknown_tariff for gateway in table.gateways.values())
+        yield from findings.of_sites(aggregator.fleet, table.labels, filter(None, unknown), now)
         yield from findings.of_fleet(aggregator, table.labels, allowed, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, now)
@@ -296,6 +304,11 @@ class Daemon:
         self._stays_saved = now
         self.write_queue.add(Records(state={"stays": self.device_table.snapshot(now)}))
 
+    def _save_sites(self, now: float) -> None:
+        self._sites_saved, fleet = now, self.aggregator.fleet
+        if fleet.sites.table.metered.any() or fleet.sites.peaks.highest_kw:
+            self.write_queue.add(Records(state={"sites": site_memory.snapshot(fleet)}))
+
     def _save_register(self) -> None:
         if self.register.unsaved:
             self.write_queue.add(Records(state={"problems": self.register.dump()}))
@@ -315,6 +328,7 @@ class Daemon:
             "problems": self.register.load,
             "arrivals": partial(aggregator.arrivals.load, now=now),
             "awards_seen": self._awards.load,
+            "sites": partial(site_memory.restore, aggregator.fleet, now=now),
             "stays": partial(self.device_table.restore, now=now),
             **self.commands.restore(store, now),
         }

@@ -4,10 +4,11 @@ import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.dispatch.fleet import Fleet
+from regfleet.controllers.dispatch.sites.site import Rate, Site
 from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_per_h
 from regfleet.daemon.store.interface import Shares
 from regfleet.models.arrays import HOUR_S, Floats, Ints
-from regfleet.models.compiled import Floats2, kernel
+from regfleet.models.compiled import Floats2, helper, kernel
 from regfleet.models.fleet.devices import Labels
 from regfleet.models.records import Rows
 
@@ -22,13 +23,16 @@ class ShareMeter:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._totals = np.zeros((3, 0))  # energy, wear and claim, for each slot
+        self._totals = np.zeros(
+            (3 if fleet.tariffs.at_wholesale else 5, 0)
+        )  # as in `Shares`, by slot
         self._gone: dict[str, Floats] = {}
 
     def add(self, now: float, sample: Sample) -> None:
         slots, hours = self._fleet.slots, sample.seconds / HOUR_S
         claim_kwh = (sample.up_kw + sample.down_kw) * hours
-        _add(slots.rows, self._by_slot(), now, self._fleet.silent_before(now), hours, claim_kwh)
+        tables = slots.rows, self._fleet.sites.table.rows, self._fleet.rates.rows
+        _add(*tables, self._by_slot(), now, self._fleet.silent_before(now), hours, claim_kwh)
 
     def retire(self, slots: Ints, labels: Labels) -> None:
         """Before these slots are freed."""
@@ -40,12 +44,12 @@ class ShareMeter:
     def shares(self, start: float, labels: Labels) -> Shares:
         """A copy of the totals so far."""
         slots = np.flatnonzero(self._fleet.slots.used)
-        gone = np.array(list(self._gone.values())).reshape(-1, 3).T
+        gone = np.array(list(self._gone.values())).reshape(-1, len(self._totals)).T
         every = [*labels[slots].tolist(), *self._gone]
         return Shares(start, every, np.hstack([self._by_slot()[:, slots], gone]))
 
     def clear(self) -> None:
-        self._totals, self._gone = np.zeros((3, 0)), {}
+        self._totals, self._gone = self._totals[:, :0], {}
 
     def _by_slot(self) -> Floats:
         if (more := len(self._fleet.slots) - self._totals.shape[1]) > 0:
@@ -56,6 +60,8 @@ class ShareMeter:
 @kernel
 def _add(
     slots: Rows[Slot],
+    sites: Rows[Site],
+    rates: Rows[Rate],
     totals: Floats2,
     now: float,
     silent_before: float,
@@ -67,7 +73,21 @@ def _add(
         if metered(d, silent_before):
             totals[0, slot] += d.power_kw * hours
             totals[1, slot] += wear_per_h(d) * hours
+            if len(totals) > 3:
+                _add_bill(d, sites, rates, totals[3:, slot], hours)
         if following(d, now, silent_before):
             range_kw = d.shared_charge_kw * (d.energy_kwh < d.ceiling_kwh - _ROOM_KWH)
             range_kw += d.shared_discharge_kw * (d.energy_kwh > d.floor_kwh + _ROOM_KWH)
             totals[2, slot] += range_kw * claim_kwh
+
+
+@helper
+def _add_bill(d: Slot, sites: Rows[Site], rates: Rows[Rate], totals: Floats, hours: float) -> None:
+    """At the price of the way in which its site's meter turns."""
+    if d.tariff >= 0 and rates[d.tariff].billed:
+        rate, net_kw = rates[d.tariff], d.power_kw
+        if d.site >= 0:
+            net_kw = sites[d.site].devices_kw + sites[d.site].other_kw
+        totals[1] += d.power_kw * hours * (rate.per_kwh if net_kw >= 0 else rate.export_per_kwh)
+    if d.tariff < 0 or not rates[d.tariff].wholesale:
+        totals[0] += d.power_kw * hours

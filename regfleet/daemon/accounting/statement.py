@@ -65,7 +65,8 @@ class Statement(msgspec.Struct, frozen=True):
     score: float | None
     estimated_blocks: int
     total: StaysLine
-    unassigned: StaysLine  # the day-ahead position, and what no device's meter accounts for
+    # The day-ahead position, other load, demand charges, and what no device's meter accounts for:
+    unassigned: StaysLine
     devices: list[DeviceLine]
     blocks: list[BlockLine]
 
@@ -149,9 +150,10 @@ def _rounded(score: float | None) -> float | None:
 
 def _split(accounts: Sequence[Account], metered: Sequence[Shares]) -> tuple[Floats, ...]:
     """One block's `_amounts` for each label."""
-    energy_kwh, wear_money, claim = np.hstack([shares.totals for shares in metered])
+    totals = [np.pad(shares.totals, [(0, 5 - len(shares.totals)), (0, 0)]) for shares in metered]
+    energy_kwh, wear_money, claim, billed_kwh, bill_money = np.hstack(totals)
     regulation_money = sum(account.block.regulation_money for account in accounts)
-    energy_money = energy_kwh * accounts[-1].energy_price / 1000
+    energy_money = bill_money + (energy_kwh - billed_kwh) * accounts[-1].energy_price / 1000
     return energy_kwh, regulation_money * claim / (claim.sum() or 1), energy_money, wear_money
 
 

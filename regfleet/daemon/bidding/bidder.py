@@ -102,7 +102,7 @@ class Bidder:
         earlier = self._aggregator.book.ahead(gate.start)
         bound = earlier is not None and earlier.gate.opens < gate.closes
         wanted = not self._aggregator.market.firm(gate) or bound
-        priced = not self._aggregator.lacking_prices(gate.closes)  # which is a problem of its own
+        priced = self._aggregator.can_bid(gate.closes)  # which is a problem of its own
         return wanted and priced and not self._delivery.tried(gate)
 
     def _next_gate(self, now: float) -> Gate | None:

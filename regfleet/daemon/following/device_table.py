@@ -1,7 +1,7 @@
 """Which device has which slot: each gateway's list, as the aggregator's fleet holds it."""
 
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 
 import numpy as np
 
@@ -23,6 +23,7 @@ MAX_NAME_LENGTH = 128
 LIST_LAG_S = 1.0  # by which a list, at QoS 1, may come after the first reading that needs it
 STALE_SILENCES = 2  # a reading this many times `silent_after_s` old is not used
 EXPECTED_S = 900.0  # for which a gateway that went with a restart is expected back
+_MOST_METER_KW = 1e6
 _NO_LISTING = Listing(DeviceList([], started=0.0), set(), None)
 
 
@@ -88,7 +89,11 @@ class DeviceTable:
         if count > MAX_GATEWAY_DEVICES:
             raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} readings")
         gateway.echoes.echo(now, telemetry.seq)
-        if not count or self._stale(now, gateway, telemetry):
+        if not (count or telemetry.meters) or self._stale(now, gateway, telemetry):
+            return
+        if telemetry.meters:
+            self._hear_meters(now, gateway, telemetry.meters, telemetry.meter_amps or {})
+        if not count:
             return
         gateway.reported = True
         # Readings can overtake the list that they refer to, which travels at another QoS.
@@ -106,7 +111,7 @@ class DeviceTable:
         unsettled, self._unsettled = self._unsettled, {}
         for gateway in unsettled:
             self._release(now, gateway)
-            if not (gateway.stays or gateway.held):
+            if not (gateway.stays or gateway.held or gateway.meters):
                 del self.gateways[gateway.name]
         self.inbox.flush()
 
@@ -173,7 +178,9 @@ class DeviceTable:
         elif gateway.started is not None and devices.started is None and not devices.devices:
             self._expected = {other: self._expected[other] for other in self.expected_kw(now)}
             self._expected[name] = gateway.remembered(now)
-        restarted, stays = devices.started != gateway.started, gateway.take(now, listing)
+        restarted = devices.started != gateway.started
+        stays = gateway.take(now, listing, self._fleet.tariffs)
+        self._fleet.sites.describe(now, gateway.sites)
         ended = dict(gateway.stays)
         slots = np.array([ended.pop(stay, -1) for stay in stays], dtype=np.int64)
         if not restarted and name in self.overrides:
@@ -193,6 +200,22 @@ class DeviceTable:
         gateway.stays, gateway.slots = dict(zip(stays, slots.tolist(), strict=True)), slots
         self._fleet.refuse(slots, np.array([id_ in refused for id_ in gateway.ids], dtype=bool))
         self._unsettled[gateway], self._order = None, None
+
+    def _hear_meters(
+        self,
+        now: float,
+        gateway: Gateway,
+        meters: dict[str, float | None],
+        amps: dict[str, list[float]],
+    ) -> None:
+        """One whose reading is no number, or an impossible one, stays silent."""
+        sites = self._fleet.sites
+        for name in meters.keys() & gateway.meters.keys():
+            power_kw, phases = meters[name], amps.get(name, [])
+            if power_kw is not None and abs(power_kw) <= _MOST_METER_KW:
+                sound = phases and all(abs(a) <= _MOST_METER_KW for a in phases)
+                row = sites.row(now, gateway.meters[name])
+                sites.hear(now, row, power_kw, max(phases) if sound else nan)
 
     def _see_off(self, now: float, slots: Ints, *, seen: bool) -> None:
         self._memory.keep(now, slots, self._labels[slots], left=seen)

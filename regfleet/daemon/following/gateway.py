@@ -1,11 +1,12 @@
 """What the daemon holds for one gateway."""
 
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
 
+from regfleet.controllers.dispatch.sites.table import Terms
 from regfleet.daemon.following.deltas import Echoes
 from regfleet.daemon.following.memory import Remembered
 from regfleet.daemon.following.rates import Allowance
@@ -13,6 +14,7 @@ from regfleet.daemon.following.stamps import Stamps
 from regfleet.models.arrays import Ints
 from regfleet.models.fleet.devices import Devices, Labels
 from regfleet.models.fleet.drivers.stays import driver_number
+from regfleet.models.fleet.tariffs import Tariffs
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Id, IdIndex, Refusal, Telemetry
 
 MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES
@@ -52,6 +54,9 @@ class Gateway:
     stays: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
     slots: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # of those
     table: Devices = field(default_factory=lambda: Devices.blank(0))  # as listed
+    sites: list[Terms] = field(default_factory=list)
+    meters: dict[str, int] = field(default_factory=dict)  # the numbers of its metered sites
+    unknown_tariff: str | None = None  # that a site names
     rated_kw: float = 0.0
     started: float | None = None  # as its list says
     echoes: Echoes = field(default_factory=Echoes)
@@ -70,7 +75,7 @@ class Gateway:
     def remembered(self, away_since: float = inf) -> Remembered:
         return Remembered(away_since, self.rated_kw, self.stamps.known_s)
 
-    def take(self, now: float, listing: Listing) -> list[tuple[Id, float | None]]:
+    def take(self, now: float, listing: Listing, tariffs: Tariffs) -> list[tuple[Id, float | None]]:
         """A new list, whose stays it returns. They have yet to be given their slots."""
         entries, sites = listing.devices.devices, listing.devices.sites
         self.ids = [device.id for device in entries]
@@ -82,7 +87,19 @@ class Gateway:
             for d in entries
         ]
         numbers = [driver_number(f"{self.name}/{site.id!r}") for site in sites]
+        self.sites = [
+            Terms(int(n), tariffs.number(site.tariff), site.metered, site.fuse_a or nan, site.volts)
+            for n, site in zip(numbers, sites, strict=True)
+        ]
+        named = list(zip(sites, self.sites, strict=True))
+        self.meters = {str(site.id): terms.number for site, terms in named if site.metered}
+        self.unknown_tariff = next((s.tariff for s, t in named if s.tariff and t.tariff < 0), None)
+        own = [terms.tariff for terms in self.sites]
+        self.table.tariff = np.array([*own, tariffs.number(None)])[self.table.site]
         self.table.site = np.array([*numbers, -1])[self.table.site]
+        if tariffs.default and tariffs.default.demand:  # a lone device has a peak of its own
+            for row in np.flatnonzero(self.table.site < 0).tolist():
+                self.table.site[row] = driver_number(f"{self.name}/device {self.ids[row]!r}")
         self.rated_kw, self.started = float(self.table.rated_kw.sum()), listing.devices.started
         self.relisted, self.unlisted_since = now, inf
         self.echoes.doubt()

@@ -26,6 +26,7 @@ from regfleet.models.market.generator import Kind
 from regfleet.protocol import Topics
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
 from regfleet.readers.options import ReadOptions
+from regfleet.readers.tariffs import names_file
 from regfleet.readers.toml import convert, read_toml
 from regfleet.transport import Broker
 
@@ -125,6 +126,10 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     broker: str | tuple[str, ...] = "mqtt://127.0.0.1:1883"
     prefix: str = "regfleet"
     market: str | None = None  # the store's own, and for a new store `hourly`
+    tariff: str | float | None = (
+        None  # of every site that names none: "wholesale", a price or a file
+    )
+    tariffs: dict[str, str | float] = msgspec.field(default_factory=dict)  # which sites can name
     state_dir: str = STATE_DIR
     offers_dir: str | None = None
     shadow: bool = False
@@ -150,7 +155,8 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         Broker.parse(self.broker)
         Topics(self.prefix)
-        strategy_named(self.bidding.strategy)
+        if strategy_named(self.bidding.strategy).on_timers:
+            raise InputError("bidding.strategy: 'timer' is a yardstick for backtests only")
 
     @property
     def settings(self) -> Settings:
@@ -266,6 +272,13 @@ def _anchor_paths(data: dict[str, Any], config: Config, file: Path) -> None:
     for key in ("signal.history", "drivers.history", "prices.folder", "offers_dir", *files):
         if name := attrgetter(key)(config):
             _put(data, key, anchored(name))
+
+    def tariff(given: str | float) -> str | float:
+        return anchored(given) if isinstance(given, str) and names_file(given) else given
+
+    data["tariffs"] = {name: tariff(given) for name, given in config.tariffs.items()}
+    if config.tariff is not None:
+        data["tariff"] = tariff(config.tariff)
     if "state_dir" in data:
         data["state_dir"] = anchored(config.state_dir)
     if config.market and Path(config.market).suffix:

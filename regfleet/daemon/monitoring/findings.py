@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from regfleet.controllers.aggregator import Aggregator
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.host.config import Allowed
 from regfleet.daemon.monitoring.attention import too_many, troubles
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Finding, some_of, when
-from regfleet.models.arrays import Bools
+from regfleet.models.arrays import Bools, Ints
 from regfleet.models.fleet.devices import Labels
 
 # Of `bench_after_s`. A device is named before it is benched, since it does harm meanwhile.
@@ -56,6 +57,31 @@ def of_fleet(
         )
         others = f", and so do {len(overloads) - 1:,} more" if len(overloads) > 1 else ""
         yield Finding("site_over_limit", cause + others)
+
+
+def of_sites(fleet: Fleet, labels: Labels, unknown: Iterator[str], now: float) -> Iterator[Finding]:
+    """`unknown` are the tariffs that sites name, and that the settings do not have."""
+    slots, sites = fleet.slots, fleet.sites.table
+
+    def named(rows: Ints) -> str:
+        return some_of(labels[rows[:10]].tolist(), len(rows))
+
+    if not fleet.tariffs.given:
+        cause = (
+            "no tariff is set, so nothing is offered. Outside an award, vehicles charge at once and"
+            " batteries rest"
+        )
+        yield Finding("no_tariff", cause)
+    elif len(rows := np.flatnonzero(slots.used & (slots.tariff < 0))):
+        why = (
+            f"[tariffs] has no {name!r}" if (name := next(unknown, None)) else "none is the default"
+        )
+        cause = f"devices with no tariff charge at once or rest, since {why}: {named(rows)}"
+        yield Finding("no_tariff", cause)
+    silent = np.append(sites.metered & (sites.meter_at < fleet.silent_before(now)), False)
+    if silent.any() and len(rows := np.flatnonzero(silent[slots.site])):
+        cause = f"their sites' meters are silent, so a high other load is assumed: {named(rows)}"
+        yield Finding("meter_silent", cause)
 
 
 def of_drivers(

@@ -48,6 +48,10 @@ KINDS = {
         "critical",
         "Set prices.files, prices.folder or [dataminer]. To try things out, run with --practice.",
     ),
+    "no_tariff": Kind(
+        "critical",
+        "Set tariff, or [tariffs] for each site's own. To try things out, run with --practice.",
+    ),
     "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
@@ -76,8 +80,10 @@ KINDS = {
     "bid_without_fleet": Kind("warning", "Bring the gateways back before the next gate."),
     # The fleet
     "site_over_limit": Kind(
-        "critical", "Find the device there that ignores its setpoint, or whose safe_kw is too high."
+        "critical",
+        "Look for other load there, a device that ignores its setpoint, or a safe_kw too high.",
     ),
+    "meter_silent": Kind("warning", "Check the meter, and that its gateway reports it.", 10),
     "simulator_left_out": Kind("warning", "Stop the simulator, or give it another --prefix."),
     "practice_fleet": Kind("warning", "Run with --practice, or connect real devices."),
     "list_refused": Kind("critical", "Mend the gateway's list, and publish it again."),

@@ -14,6 +14,7 @@ from regfleet.controllers.aggregator import Aggregator
 from regfleet.daemon.host.config import Config
 from regfleet.models.fleet.drivers.model import MEMORY_S
 from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.fleet.tariffs import Tariff, Tariffs
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
@@ -22,6 +23,7 @@ from regfleet.readers import apart
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.options import Read, ReadOptions
+from regfleet.readers.tariffs import read_tariff
 
 BUILT_IN_HOURS = 24 * 28
 USUAL_CHARGER_KW = 7.2
@@ -40,10 +42,13 @@ class Inputs:
     history: SignalHistory
     prices: Prices
     past: FinishedStays
+    tariffs: Tariffs
 
     def aggregator(self, now: float) -> Aggregator:
         history, past = copy.deepcopy(self.history), self.past
-        aggregator = Aggregator(self.market, self.config.settings, history, self.prices, now=now)
+        aggregator = Aggregator(
+            self.market, self.config.settings, history, self.prices, now=now, tariffs=self.tariffs
+        )
         # They are never stored, so each start learns them once and none is shown as our own.
         recent = past.take((past.departure >= now - MEMORY_S) & (past.departure <= now))
         aggregator.drivers.add(recent)
@@ -56,7 +61,7 @@ class Inputs:
 def load_inputs(config: Config, market: Market) -> Inputs:
     market, history = as_run(config, market), load_history(config, market)
     prices, past = load_prices(config, market), load_past_stays(config, market)
-    return Inputs(config, market, history, prices, past)
+    return Inputs(config, market, history, prices, past, load_tariffs(config, market))
 
 
 def as_run(config: Config, market: Market) -> Market:
@@ -82,6 +87,15 @@ def load_prices(config: Config, market: Market | None) -> Prices:
     if config.prices.files:
         return prices.updated(warned(read_price_files(config.prices.files, config, market)))
     return prices
+
+
+def load_tariffs(config: Config, market: Market) -> Tariffs:
+    def read(given: str | float) -> Tariff:
+        return warned(read_tariff(str(given), market))
+
+    default = Tariff.built_in(market.zone) if config.practice else None
+    named = {name: read(given) for name, given in config.tariffs.items()}
+    return Tariffs(default if config.tariff is None else read(config.tariff), named)
 
 
 def read_price_files(names: Sequence[str], config: Config, market: Market | None) -> Read[Prices]:

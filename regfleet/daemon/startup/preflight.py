@@ -105,6 +105,18 @@ def _price_files(config: Config) -> _Found:
         yield "warning", f"there is no source for {lacking}. {KINDS['no_prices'].remedy}"
 
 
+def _tariffs(config: Config) -> _Found:
+    if not (market := _sound_market(config)):
+        return
+    tariffs = inputs.load_tariffs(config, market)
+    if not tariffs.given:
+        yield "warning", f"there is none, so nothing is offered. {KINDS['no_tariff'].remedy}"
+    elif not tariffs.default:
+        yield "warning", "there is no default, so each device needs a site that names a tariff"
+    if tariffs.given:
+        yield "ok", ", ".join(tariff.name for tariff in tariffs.given)
+
+
 def _price_folder(config: Config) -> _Found:
     if config.prices.folder:
         failures = inputs.price_folder(config, _sound_market(config)).poll().failures
@@ -233,6 +245,7 @@ _CHECKS: dict[str, Callable[[Config], _Found]] = {
     "market": _market,
     "signal": _signal,
     "drivers": _drivers,
+    "tariff": _tariffs,
     "prices": _price_files,
     "price folder": _price_folder,
     "Data Miner": _dataminer,

@@ -46,7 +46,9 @@ class Shares(NamedTuple):
 
     start: float
     labels: list[str]  # `gateway/id`; a device that came back can appear twice
-    totals: Floats  # a column per label: energy in kWh, cost of wear, claim on regulation pay
+    # A column per label: energy in kWh, cost of wear and claim on regulation pay; and where any is
+    # on a tariff, the kWh that are, and their cost.
+    totals: Floats
 
     def packed(self) -> bytes:
         numbers = self.totals.astype("<f4").tobytes()
@@ -57,7 +59,10 @@ class Shares(NamedTuple):
         labels, numbers = msgspec.msgpack.decode(
             zlib.decompress(packed), type=tuple[list[str], bytes]
         )
-        return cls(start, labels, np.frombuffer(numbers, "<f4").astype(float).reshape(3, -1))
+        totals = np.frombuffer(numbers, "<f4").astype(float)
+        return cls(
+            start, labels, totals.reshape(len(totals) // len(labels) if labels else 3, len(labels))
+        )
 
 
 @dataclass

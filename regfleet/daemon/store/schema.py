@@ -53,6 +53,13 @@ MIGRATIONS = (
     );
     CREATE INDEX commands_by_time ON commands (ts);
     """,
+    """
+    ALTER TABLE samples ADD COLUMN billed_kw FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN bill_usd FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN spot_kwh FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN demand_usd FLOAT DEFAULT 0;
+    ALTER TABLE stays ADD COLUMN hurried INTEGER DEFAULT 0;
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -68,11 +75,17 @@ COLUMNS = {
     "commands": StoredCommand._fields,
 }
 _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
+_COLUMNS_ADDED_IN = dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), 5)
 
 
 def tables_of(version: int) -> list[str]:
     """A store that is only read keeps its version, and so lacks the later tables."""
     return [table for table in COLUMNS if _ADDED_IN.get(table, 1) <= version]
+
+
+def selected(table: str, version: int) -> str:
+    """Its columns for a query, with 0 for those that such a store lacks."""
+    return ", ".join(c if _COLUMNS_ADDED_IN.get(c, 1) <= version else "0" for c in COLUMNS[table])
 
 
 def check_version(version: int, place: object) -> int:

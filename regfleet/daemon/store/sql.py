@@ -12,8 +12,8 @@ import msgspec
 from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
-from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, tables_of
-from regfleet.daemon.store.stay_table import Stay, StayTable, StayTotals
+from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, selected, tables_of
+from regfleet.daemon.store.stay_table import StayTable, StayTotals
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.offer import Interval, Offer
 
@@ -92,12 +92,13 @@ class SqlStore(ABC):
         with self.transaction() as sql:
             rows = sql.execute("SELECT number FROM state WHERE name = 'unsettled'")
             unsettled = sum(number for (number,) in rows)
-            newest = sql.execute("SELECT * FROM samples ORDER BY seq DESC LIMIT ?", (unsettled,))
+            query = f"SELECT {selected('samples', self.version)} FROM samples ORDER BY seq DESC"
+            newest = sql.execute(f"{query} LIMIT ?", (unsettled,))
             ends = list(sql.execute("SELECT ts + seconds FROM samples ORDER BY seq DESC LIMIT 1"))
             return Records(
                 recorded_until=ends[0][0] if ends else None,
                 awards=_awards(sql, since, math.inf),
-                samples=[_sample(row[1:]) for row in newest][::-1],
+                samples=[_sample(row) for row in newest][::-1],
                 accounts=_accounts(sql, since, math.inf),
             )
 
@@ -130,7 +131,7 @@ class SqlStore(ABC):
 
     def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
         query = (
-            f"SELECT seq, departure, {', '.join(Stay._fields)} FROM stays"
+            f"SELECT seq, departure, {selected('stays', self.version)} FROM stays"
             " WHERE departure >= ? AND (departure, seq) < (?, ?)"
             " ORDER BY departure DESC, seq DESC LIMIT ?"
         )

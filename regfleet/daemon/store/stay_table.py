@@ -26,6 +26,7 @@ class Stay(NamedTuple):
     need_kwh: float
     lack_kwh: float
     controlled: bool
+    hurried: bool = False
 
 
 class StayTable(NamedTuple):
