@@ -33,7 +33,7 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     max_amps: Amps | None = None
     min_amps: Amps = 6
     volts: Annotated[float, Meta(ge=90, le=1000)] = 230.0
-    phases: Annotated[int, Meta(ge=1, le=3)] = 1
+    phases: Annotated[int, Meta(ge=1, le=3)] | None = None
     max_charge_kw: Amount | None = None
     max_discharge_kw: Amount = 0.0
     capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
@@ -59,8 +59,12 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
             raise ValueError("a charger rated in amps cannot discharge")
 
     @property
+    def phase_count(self) -> int:
+        return self.phases or 1
+
+    @property
     def kw_per_amp(self) -> float:
-        return self.volts * self.phases / 1000
+        return self.volts * self.phase_count / 1000
 
     @property
     def least_kw(self) -> float:
@@ -96,6 +100,7 @@ class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
             step_kw=self.kw_per_amp if self.max_amps else None,
             safe_kw=self.safe_kw,
             site=self.site,
+            phases=self.phase_count if self.max_amps else self.phases,
         )
         return msgspec.structs.replace(entry, **more)
 
@@ -112,6 +117,7 @@ class SiteSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     id: Name
     import_kw: Total | None = None
     export_kw: Total | None = None
+    tariff: Name | None = None  # a name among the daemon's, which is only passed on
 
 
 class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -150,7 +156,7 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
 
     @property
     def listed_sites(self) -> list[Site]:
-        return [Site(site.id, site.import_kw, site.export_kw) for site in self.sites]
+        return [Site(site.id, site.import_kw, site.export_kw, site.tariff) for site in self.sites]
 
 
 G = TypeVar("G", bound=GatewaySettings)

@@ -51,7 +51,7 @@ class MappedDevice:
             if source
         }
         self._set, self._pause, self._release = (
-            [filled for write in writes for filled in _fill(write, params, settings.phases)]
+            [filled for write in writes for filled in _fill(write, params, settings.phase_count)]
             for writes in (command.set, command.pause, command.release)
         )
         for write, _ in self._set + self._pause:

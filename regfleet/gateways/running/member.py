@@ -124,6 +124,7 @@ class Member:
                 entry.min_charge_kw * factor,
                 entry.step_kw * factor,
             )
+        entry.phases = entry.phases and self._phases.count
         if stay := self.tracker.stay:
             entry.arrival, entry.driver = stay.arrival, stay.driver
             entry.departure = stay.departure or self.tracker.departure(stay)

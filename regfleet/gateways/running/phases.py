@@ -17,7 +17,7 @@ class Phases:
 
     def __init__(self, settings: DeviceSettings) -> None:
         self._settings = settings
-        self.count = settings.phases
+        self.count = settings.phase_count
         self._seen = (self.count, math.inf)  # and since when
         self._written_kw: float | None = None
         self._earlier_kw = math.nan  # the power when the command last changed
@@ -25,10 +25,10 @@ class Phases:
     @property
     def factor(self) -> float:
         """The true power over that which the settings give for the same current."""
-        return self.count / self._settings.phases
+        return self.count / self._settings.phase_count
 
     def observe(self, now: float, written_kw: float | None, power_kw: float) -> None:
-        configured = self._settings.phases
+        configured = self._settings.phase_count
         if written_kw not in (None, self._written_kw) or math.isnan(self._earlier_kw):
             self._written_kw, self._earlier_kw = written_kw, power_kw
         # A charger that ignores a lower limit would look like a vehicle on more phases.

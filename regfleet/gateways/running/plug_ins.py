@@ -130,7 +130,7 @@ class PlugIns:
         """Add up the increments that the rating allows. Any other only moves the counter's zero."""
         settings, hours = self._settings, abs(now - self._counted_at) / 3600
         if self._gap or not abs(power_kw) < settings.least_kw / 10 + 0.05:
-            most_kw = settings.rating_kw * (3 / settings.phases if settings.max_amps else 1)
+            most_kw = settings.rating_kw * (3 / settings.phase_count if settings.max_amps else 1)
             self._possible_kwh += _OVERDRAW * most_kw * hours
         self._counted_at = now
         if math.isnan(count_kwh) or (stay.transaction and count_kwh == 0 and stay.count_kwh):

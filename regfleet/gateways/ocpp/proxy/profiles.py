@@ -88,5 +88,5 @@ class Profile(msgspec.Struct):
         period = max(begun, key=lambda period: period.start_period)
         if self.unit == "W":
             return period.limit / 1000
-        phases = min(period.number_phases, charger.phases if charger.max_amps else 3)
+        phases = min(period.number_phases, charger.phase_count if charger.max_amps else 3)
         return period.limit * charger.volts * phases / 1000

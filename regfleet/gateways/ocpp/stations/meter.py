@@ -148,13 +148,16 @@ class Meter:
         voltages = samples.get(VOLTAGE, {})
         if not settings.max_amps:  # perhaps direct current, whose voltage no setting gives
             return total(samples, CURRENT) * voltages.get("", math.nan) / 1000
-        neutral = currents.get("N", math.nan) if settings.phases == 1 else math.nan
+        neutral = currents.get("N", math.nan) if settings.phase_count == 1 else math.nan
         amps = lines(currents) or [currents.get("", neutral)]
         # A lone current stands for each phase, unless it is too large to be anything but a sum.
         lone = len(amps) == 1 and amps[0] <= 1.1 * settings.max_amps
         volts = [v for v in voltages.values() if abs(v / settings.volts - 1) < 0.2]
         return (
-            sum(amps) * (settings.phases if lone else 1) * fmean(volts or [settings.volts]) / 1000
+            sum(amps)
+            * (settings.phase_count if lone else 1)
+            * fmean(volts or [settings.volts])
+            / 1000
         )
 
     def _slope_kw(self, at: float, samples: Samples) -> float:

@@ -21,7 +21,7 @@ def read_needs(needs: Payload, settings: ChargerSettings) -> Needs:
     """The departure is by the station's clock, and the need counts from now."""
     ac, dc, v2x = (record(needs.get(f"{kind}ChargingParameters")) for kind in ("ac", "dc", "v2x"))
     mode = text(needs.get("requestedEnergyTransfer"))
-    ac_w = number(ac.get("evMaxCurrent")) * settings.volts * settings.phases
+    ac_w = number(ac.get("evMaxCurrent")) * settings.volts * settings.phase_count
     dc_w = number(dc.get("evMaxCurrent")) * number(dc.get("evMaxVoltage"))
     discharge_kw = abs(number(v2x.get("maxDischargePower"))) / 1000  # sent with either sign
     return Needs(

@@ -116,7 +116,7 @@ class Profile(NamedTuple):
             return {"startPeriod": start_s, "operationMode": "CentralSetpoint", "setpoint": watts}
         in_amps = self.form.unit == "A"
         limit = settings.amps(power_kw) if in_amps else watts
-        phases = {"numberPhases": settings.phases} if in_amps or settings.max_amps else {}
+        phases = {"numberPhases": settings.phase_count} if in_amps or settings.max_amps else {}
         return {"startPeriod": start_s, "limit": max(limit, 0)} | phases
 
 
