@@ -1,6 +1,8 @@
 """The gateway's side of the protocol, whatever its devices speak. It reads no clock."""
 
+import math
 import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import structlog
@@ -57,8 +59,21 @@ class Link:
         energy_kwh: Floats,
         delivered_kwh: Floats | None = None,
         rows: Ints | None = None,
+        *,
+        meters: Mapping[Id, float] | None = None,
+        meter_amps: Mapping[Id, Sequence[float]] | None = None,
     ) -> None:
-        """Publish readings of `rows`, or of every device. NaN is unknown."""
+        """Publish readings of `rows`, or of every device. NaN is unknown.
+
+        `meters` has the kW at each metered site's grid connection, and `meter_amps` the current on
+        each of its phases, both by the site's id and positive to import.
+        """
+        site_kw = {str(site): float(kw) for site, kw in (meters or {}).items() if math.isfinite(kw)}
+        site_amps = {
+            str(site): list(map(float, amps))
+            for site, amps in (meter_amps or {}).items()
+            if str(site) in site_kw and len(amps) and all(map(math.isfinite, amps))
+        }
         ids = self._index.encoded
         if rows is not None:
             ids = Raw(protocol.encode([self._stays[row][0] for row in rows.tolist()]))
@@ -69,6 +84,8 @@ class Link:
             delivered_kwh=None if delivered_kwh is None else delivered_kwh.tolist(),
             ts=now,
             seq=self._last[1] if self._last else None,
+            meters=site_kw or None,
+            meter_amps=site_amps or None,
         )
         self._bus.publish(self._topics("gw", self.name, "telemetry"), protocol.encode(telemetry))
 

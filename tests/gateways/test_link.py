@@ -111,3 +111,13 @@ def test_telemetry_echoes_the_last_message_applied(bus, link):
 def test_a_name_cannot_change_the_meaning_of_a_topic(bus, name):
     with pytest.raises(InputError, match="gateway name"):
         Link(bus, Topics(), name)
+
+
+def test_meters_travel_with_the_readings_and_unknown_ones_are_left_out(bus, link):
+    link.report(0, np.zeros(2), np.zeros(2))
+    meters = {7: np.float64(3), "shed": 1, "silent": np.nan}
+    amps = {7: np.array([13, 0]), "shed": [4, np.nan], "silent": [1]}
+    link.report(2, np.zeros(2), np.zeros(2), meters=meters, meter_amps=amps)
+    plain, metered = bus.sent["regfleet/gw/depot/telemetry"]
+    assert not {"meters", "meter_amps"} & set(plain)
+    assert (metered["meters"], metered["meter_amps"]) == ({"7": 3, "shed": 1}, {"7": [13, 0]})
