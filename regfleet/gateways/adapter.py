@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import structlog
 
-from regfleet.gateways.settings import DeviceSettings, GatewaySettings
-from regfleet.protocol import DeviceList
+from regfleet.gateways.settings import UNMETERED_SHARE, DeviceSettings, GatewaySettings
+from regfleet.protocol import Device, DeviceList, Site
 
 log = structlog.get_logger()
 
@@ -95,13 +95,27 @@ class Adapter(Protocol):
 
 
 def resting_kw(settings: GatewaySettings, vehicles: Sequence[bool]) -> list[float]:
-    """Each device's safe power with a vehicle at every charger, which suits any occupancy."""
+    """Each device's safe power with a vehicle at every charger, which suits any occupancy.
+
+    It may outlast the gateway, so at a metered site it leaves room for other load.
+    """
     entries = [
         device.listed(vehicle=vehicle)
         for device, vehicle in zip(settings.devices, vehicles, strict=True)
     ]
-    table = DeviceList(entries, settings.listed_sites).columns()
+    sites = settings.listed_sites
+    for site in sites:
+        if site.metered:
+            site.import_kw = _unmetered_kw(site, [e for e in entries if e.site == site.id])
+    table = DeviceList(entries, sites).columns()
     return [float(power_kw) for power_kw in table.safe_power_kw()]
+
+
+def _unmetered_kw(site: Site, devices: Sequence[Device]) -> float | None:
+    phases = min((device.phases or 1 for device in devices), default=1)
+    fuse_kw = site.fuse_a and site.fuse_a * site.volts * phases / 1000
+    limits_kw = [UNMETERED_SHARE * kw for kw in (site.import_kw, fuse_kw) if kw is not None]
+    return min(limits_kw, default=None)
 
 
 @asynccontextmanager

@@ -84,7 +84,7 @@ class Link:
             delivered_kwh=None if delivered_kwh is None else delivered_kwh.tolist(),
             ts=now,
             seq=self._last[1] if self._last else None,
-            meters=site_kw or None,
+            meters=dict(site_kw) or None,
             meter_amps=site_amps or None,
         )
         self._bus.publish(self._topics("gw", self.name, "telemetry"), protocol.encode(telemetry))

@@ -23,6 +23,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=128)]
 Seconds = Annotated[float, Meta(ge=0, le=3600)]
 Amps = Annotated[int, Meta(ge=1, le=1000)]
 
+UNMETERED_SHARE = 0.5  # of a metered site's limit, for its devices while nobody reads the meter
 _ROUNDING_STEPS = 0.05  # a setpoint arrives rounded, so it may lie just under its step
 
 
@@ -118,6 +119,19 @@ class SiteSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     import_kw: Total | None = None
     export_kw: Total | None = None
     tariff: Name | None = None  # a name among the daemon's, which is only passed on
+    meter: dict[str, Any] | None = None  # checked by its kind, which may need an extra
+    fuse_a: Annotated[float, Meta(gt=0, le=1e5)] | None = None  # on each phase
+    volts: Annotated[float, Meta(ge=90, le=50_000)] = 230.0  # from a phase to neutral
+
+    def __post_init__(self) -> None:
+        if self.fuse_a and self.meter is None:
+            raise ValueError("fuse_a needs a meter; without one, give import_kw")
+
+    def listed(self) -> Site:
+        site = Site(self.id, self.import_kw, self.export_kw, self.tariff)
+        if self.meter is not None:
+            site.metered, site.fuse_a, site.volts = True, self.fuse_a, self.volts
+        return site
 
 
 class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -156,7 +170,7 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
 
     @property
     def listed_sites(self) -> list[Site]:
-        return [Site(site.id, site.import_kw, site.export_kw, site.tariff) for site in self.sites]
+        return [site.listed() for site in self.sites]
 
 
 G = TypeVar("G", bound=GatewaySettings)

@@ -48,14 +48,16 @@ def battery(**more):
 
 
 class Gateway:
-    def __init__(self, loop, *endpoints, shadow=False, sites=(), state=None, now=EVENING):
+    def __init__(
+        self, loop, *endpoints, shadow=False, sites=(), state=None, now=EVENING, meters=None
+    ):
         self._loop = loop
         devices = tuple(endpoint.settings for endpoint in endpoints)
         settings = GatewaySettings(name="g", timezone="UTC", sites=sites, devices=devices)
         adapter = SimpleNamespace(settings=settings, endpoints=endpoints)
         self.now, self.seq, self.bus = now, 0, RecordingBus()
         self.runner = Runner(
-            adapter, self.bus, Topics(), lambda: self.now, shadow=shadow, state=state
+            adapter, self.bus, Topics(), lambda: self.now, shadow=shadow, state=state, meters=meters
         )
         self._do(self.runner.step)
 

@@ -54,6 +54,10 @@ class Member:
         return self.reading.charge_share * (self._capacity_kwh or math.nan)
 
     @property
+    def phase_count(self) -> int:
+        return self._phases.count
+
+    @property
     def bounded(self) -> bool:
         """Something outside allows it less than its rating."""
         return self._limits_kw[0] < self.endpoint.settings.rating_kw and not self.reading.fault

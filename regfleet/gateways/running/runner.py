@@ -3,18 +3,21 @@
 import asyncio
 import math
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from msgspec.structs import replace
 
 from regfleet.gateways.adapter import Adapter, resting_kw
 from regfleet.gateways.link import Link
+from regfleet.gateways.meter import Meter
 from regfleet.gateways.running.member import Member
 from regfleet.gateways.running.plug_ins import PlugIn
+from regfleet.gateways.running.site import MeteredSite
 from regfleet.gateways.running.state import State
 from regfleet.gateways.running.stay_file import StayFile
-from regfleet.protocol import Device, DeviceFault, DeviceList, Topics
+from regfleet.models.arrays import Floats
+from regfleet.protocol import Device, DeviceFault, DeviceList, Id, Topics
 from regfleet.transport import Bus, Message
 
 STEP_S = 0.25
@@ -23,7 +26,7 @@ HANDOVER_S = 30.0  # after a start, for the daemon to take over without a spike 
 FAULTS_EVERY_S = 5.0
 KEEP_S = 2.0  # between looking for news in the stays, while the list stands
 MAX_FAULTS = 200
-_CAUSE_LENGTH = 200
+_ID_LENGTH, _CAUSE_LENGTH = 128, 200
 _SHARED_CARDS = 100  # the newest are remembered
 _NO_ORDERS = np.full((1, 3), np.nan)  # which differ from any
 
@@ -31,7 +34,7 @@ _NO_ORDERS = np.full((1, 3), np.nan)  # which differ from any
 class Runner:
     """With `shadow`, it lists and reports the devices but never writes to one.
 
-    With a `state`, the vehicles' stays outlast a restart.
+    With a `state`, the vehicles' stays outlast a restart. `meters` are by the id of their site.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class Runner:
         *,
         shadow: bool = False,
         state: State | None = None,
+        meters: Mapping[str, Meter] | None = None,
     ) -> None:
         self._settings, self._clock, self._shadow = adapter.settings, clock, shadow
         self._link = Link(bus, topics, adapter.settings.name, adapter.settings.currency)
@@ -55,6 +59,12 @@ class Runner:
             Member(endpoint, kw, adapter.settings.zone, remembered.get(endpoint.settings.id))
             for endpoint, kw in zip(adapter.endpoints, resting, strict=True)
         ]
+        self._sites: dict[Id, MeteredSite] = {
+            site.id: MeteredSite(site, meters[site.id])
+            for site in adapter.settings.sites
+            if meters and site.id in meters
+        }
+        self._site_rows: dict[Id, list[int]] = {}  # of the listed devices at each
         self._listed: list[Member] = []  # in the order of the link's rows
         self._rows: dict[Member, int] = {}
         self._orders = _NO_ORDERS  # by row: whether it has a setpoint, its power and its safe power
@@ -76,6 +86,8 @@ class Runner:
         now = self._clock()
         due = [member for member in self._members if member.due(now)]
         changes = [member.observe(now) for member in due]
+        for site in self._sites.values():
+            site.observe(now)
         unseen = self._started is None or any(member.left_unseen for member in due)
         self._started = now if self._started is None else self._started
         if unseen:  # a new `started` tells the daemon that those who go did not leave just now
@@ -115,6 +127,10 @@ class Runner:
     def _announce(self) -> None:
         self._listed = [s for s in self._members if s.tracker.stay or not s.endpoint.vehicle]
         self._rows = {member: row for row, member in enumerate(self._listed)}
+        self._site_rows = {id_: [] for id_ in self._sites}
+        for member, row in self._rows.items():
+            if (site := member.endpoint.settings.site) in self._site_rows:
+                self._site_rows[site].append(row)
         self._orders = _NO_ORDERS
         self._note_shared_cards()
         entries = [self._entry(member) for member in self._listed]
@@ -137,17 +153,17 @@ class Runner:
         """They are part of the list, which costs the daemon work, so they change only so often."""
         if abs(now - self._faults_at) < FAULTS_EVERY_S:
             return False
-        causes = ((member.endpoint.settings.id, member.fault(now)) for member in self._members)
+        causes = [(f"meter:{id_}"[:_ID_LENGTH], s.fault(now)) for id_, s in self._sites.items()]
+        causes += [(member.endpoint.settings.id, member.fault(now)) for member in self._members]
         faults = [DeviceFault(id_, cause[:_CAUSE_LENGTH]) for id_, cause in causes if cause]
         before, self._faults, self._faults_at = self._faults, faults[:MAX_FAULTS], now
         return before != self._faults
 
     def _drive(self, now: float, due: list[Member], handing_over: bool) -> None:
         """Those that have just been read, and those whose orders have changed."""
-        link = self._link
-        orders = np.column_stack(
-            (~np.isnan(link.setpoint_kw(now)), link.power_kw(now), link.safe_kw)
-        )
+        setpoint_kw, safe = self._link.setpoint_kw(now), self._safe_kw(now)
+        held = ~np.isnan(setpoint_kw)
+        orders = np.column_stack((held, np.where(held, setpoint_kw, safe), safe))
         changed = np.flatnonzero((orders != self._orders).any(axis=1)).tolist()
         self._orders = orders
         for member in dict.fromkeys([*due, *(self._listed[row] for row in changed)]):
@@ -158,11 +174,29 @@ class Runner:
             if commanded or not handing_over or member.writer.started or member.bounded:
                 member.drive(now, power_kw, safe_kw)
 
+    def _safe_kw(self, now: float) -> Floats:
+        """The link's, within what each site's meter leaves."""
+        safe_kw = self._link.safe_kw.copy()
+        for id_, rows in self._site_rows.items():
+            members = [self._listed[row] for row in rows]
+            safe_kw[rows] *= self._sites[id_].safe_share(now, members, safe_kw[rows].tolist())
+        return safe_kw
+
     def _report(self, now: float) -> None:
         power_kw = np.array([member.reading.power_kw for member in self._listed])
         moved = not np.array_equal(power_kw, self._reported_kw, equal_nan=True)
-        if self._listed and (moved or abs(now - self._reported) >= REPORT_S):
+        moved = moved or any(site.jumped for site in self._sites.values())
+        if (self._listed or self._sites) and (moved or abs(now - self._reported) >= REPORT_S):
             self._reported, self._reported_kw = now, power_kw
             energy_kwh = [member.energy_kwh for member in self._listed]
             delivered_kwh = [member.delivered_kwh for member in self._listed]
-            self._link.report(now, power_kw, np.array(energy_kwh), np.array(delivered_kwh))
+            self._link.report(
+                now,
+                power_kw,
+                np.array(energy_kwh),
+                np.array(delivered_kwh),
+                meters={id_: site.reading.power_kw for id_, site in self._sites.items()},
+                meter_amps={id_: site.amps for id_, site in self._sites.items()},
+            )
+            for site in self._sites.values():
+                site.note_reported()
