@@ -8,6 +8,7 @@ from types import ModuleType
 
 import structlog
 
+from regfleet.cli.gateway_meters import SiteMeters
 from regfleet.cli.process import (
     add_broker_options,
     broker_from,
@@ -67,10 +68,13 @@ def _serve(adapter: Adapter, args: argparse.Namespace) -> None:
     bus = MqttBus(broker_from(args))
     folder = state_folder(adapter.settings, args.config)
     state = State(folder, adapter.settings.name, shadow=args.shadow)
-    runner = Runner(adapter, bus, Topics(args.prefix), time.time, shadow=args.shadow, state=state)
+    meters, topics = SiteMeters(adapter, args), Topics(args.prefix)
+    runner = Runner(
+        adapter, bus, topics, time.time, shadow=args.shadow, state=state, meters=meters.by_site
+    )
 
     async def serve() -> None:
-        async with adapter.open(), bus.open(runner.subscriptions, runner.receive):
+        async with adapter.open(), meters.open(), bus.open(runner.subscriptions, runner.receive):
             log.info(
                 "started", devices=len(adapter.endpoints), shadow=args.shadow, state_dir=str(folder)
             )

@@ -44,6 +44,10 @@ class Connection:
         self._turn = asyncio.Lock()
         self._quiet_until = 0.0
 
+    @property
+    def place(self) -> tuple[str, int]:
+        return self._host, self._port
+
     async def exchange(self, request: Request, what: str) -> ModbusPDU:
         async with self._turn:
             await asyncio.sleep(max(self._quiet_until - time.monotonic(), 0))

@@ -12,6 +12,8 @@ from regfleet.gateways.modbus.registers import ADDRESSES, DataType, Table, WordO
 from regfleet.gateways.modbus.settings import Port, UnitNumber, WatchdogSeconds
 from regfleet.gateways.settings import Seconds, read_preset
 
+FrameGap = Annotated[float, Meta(ge=0, le=0.5)]
+
 _PRESETS = resources.files(__package__) / "presets"
 
 
@@ -100,7 +102,7 @@ class Mapping(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     port: Port = 502
     unit: UnitNumber = 1
     word_order: WordOrder = "high-first"
-    frame_gap_s: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    frame_gap_s: FrameGap = 0.0
     watchdog_s: WatchdogSeconds | None = None
     refresh_s: Annotated[float, Meta(gt=0, le=3600)] | None = None
     min_interval_s: Seconds = 0.0

@@ -23,8 +23,7 @@ class BatterySettings(DeviceSettings, frozen=True, kw_only=True):
         if self.max_amps:
             raise ValueError("an inverter is rated with max_charge_kw, not max_amps")
         super().__post_init__()
-        if not _is_host(self.host):
-            raise ValueError("host must be a name or an address alone, without a port or a scheme")
+        check_host(self.host)
 
     @property
     def tolerance_w(self) -> float:
@@ -35,6 +34,11 @@ class BatterySettings(DeviceSettings, frozen=True, kw_only=True):
 def check_watchdog(watchdog_s: int, min_interval_s: float) -> None:
     if 0 < watchdog_s < 2 * max(min_interval_s, 1):
         raise ValueError("watchdog_s must be 0, or at least 2 and twice min_interval_s")
+
+
+def check_host(host: str) -> None:
+    if not _is_host(host):
+        raise ValueError("host must be a name or an address alone, without a port or a scheme")
 
 
 def _is_host(host: str) -> bool:

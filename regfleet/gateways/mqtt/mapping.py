@@ -21,15 +21,10 @@ _PRESETS = resources.files(__package__) / "presets"
 _VICTRON_SETTING = re.compile(r"W/[^/]+/settings/")  # always in flash, and next to the right topic
 
 
-class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Number(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     topic: str
     field: str = ""  # keys and indices into a JSON payload, joined by dots
     scale: float = 1.0
-    true_for: tuple[bool | float | str, ...] = (True,)
-    false_for: tuple[bool | float | str, ...] | None = None  # by default, any other value
-    on_change: bool = False  # the value stands for as long as the device is heard
-    paced: bool = False  # but it comes at a steady pace, and is stale if that stops
-    required: bool = False  # of `ready`: unknown counts as false
 
     def pick(self, payload: bytes) -> Any:
         """The value in a payload, or None."""
@@ -49,6 +44,14 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             if not isinstance(value, bool) and math.isfinite(scaled := float(value) * self.scale):
                 return scaled
         return math.nan
+
+
+class Source(Number, frozen=True):
+    true_for: tuple[bool | float | str, ...] = (True,)
+    false_for: tuple[bool | float | str, ...] | None = None  # by default, any other value
+    on_change: bool = False  # the value stands for as long as the device is heard
+    paced: bool = False  # but it comes at a steady pace, and is stale if that stops
+    required: bool = False  # of `ready`: unknown counts as false
 
     def truth(self, value: Any) -> bool | None:
         if value in self.true_for:

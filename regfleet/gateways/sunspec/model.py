@@ -14,7 +14,10 @@ from regfleet.gateways.modbus.registers import Assignment, DataType, Register
 HEADER_WORDS = 2  # the id and the length, which the length leaves out
 
 _TYPES: dict[str, DataType] = {"sunssf": "int16", "enum16": "uint16", "bitfield16": "uint16"}
-_NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1}
+_NOT_IMPLEMENTED = {
+    "int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1,
+    "float32": math.nan,
+}  # fmt: skip
 _LARGEST_EXPONENT = 10
 
 

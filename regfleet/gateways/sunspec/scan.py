@@ -15,14 +15,16 @@ _MOST_MODELS = 100
 _SEARCHED_WORDS = 3000
 
 
-async def find_start(unit: Unit) -> int:
-    """The address of the first model."""
+async def find_start(unit: Unit, *, patient: bool = True) -> int:
+    """The address of the first model. Unless `patient`, it gives up at the first silence."""
     faults = []
     for base in _BASES:
         try:
             if await unit.words(base, len(_MARKER)) == _MARKER:
                 return base + len(_MARKER)
         except DeviceError as error:
+            if not (patient or isinstance(error, RefusedError)):
+                raise
             faults.append(error)
     if len(faults) == len(_BASES) and not isinstance(faults[0], RefusedError):
         raise faults[0]
