@@ -6,10 +6,12 @@ import json
 import msgspec
 
 from regfleet.cli.gateway import REAL_KINDS, add_device_options, module_of
+from regfleet.cli.gateway_meters import SiteMeters
 from regfleet.cli.process import configure_logging, number, run_until_stopped
 from regfleet.controllers.settings import Control
 from regfleet.errors import InputError
-from regfleet.gateways.adapter import Adapter, Endpoint
+from regfleet.gateways.adapter import Adapter, Endpoint, in_background
+from regfleet.gateways.probing.meter_check import MeterCheck
 from regfleet.gateways.probing.probe import probe
 from regfleet.gateways.probing.verdict import Finding, Step
 from regfleet.readers.tables.text import listed
@@ -41,11 +43,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     configure_logging()
     adapter: Adapter = module_of(args.kind).load(args)
-    endpoint = _chosen(adapter, args)
+    endpoint, meters = _chosen(adapter, args), SiteMeters(adapter, args)
+
+    async def stepped() -> Finding:
+        return await probe(endpoint, args.step, args.hold, args.wait, Control().settle_s)
 
     async def check() -> Finding:
         async with adapter.open():
-            return await probe(endpoint, args.step, args.hold, args.wait, Control().settle_s)
+            if (site := endpoint.settings.site) not in meters.by_site:
+                return await stepped()
+            beside = MeterCheck(site, meters.by_site[site], endpoint)
+            async with meters.open(), in_background([beside.watch()]):
+                await beside.first_reading(args.wait)
+                beside.judge(finding := await stepped())
+                return finding
 
     finding = run_until_stopped(check())
     if finding is None:
@@ -83,6 +94,13 @@ def _text(finding: Finding) -> str:
             ("sign", step.sign),
             ("scale", figure(step.scale, "{:.3g}")),
             ("delay", figure(step.delay_s, "{:.1f} s")),
+        ]
+    if (meter := finding.meter) and meter.power_kw is not None:
+        way = "exports" if meter.power_kw < 0 else "imports"
+        amps = "".join(f", {amps:.1f} A" for amps in meter.amps)
+        rows += [
+            ("meter", f"{meter.site} {way} {abs(meter.power_kw):.2f} kW{amps}"),
+            ("meter step", figure(meter.scale, "{:.3g} times the device's")),
         ]
     rows += [
         ("at zero", figure(finding.offset_kw, "{:.2f} kW")),

@@ -53,6 +53,15 @@ class Step(msgspec.Struct, frozen=True):
         return cls(commanded_kw, measured_kw, sign, round(abs(ratio), 6), round(next(there), 2))
 
 
+class Metered(msgspec.Struct, frozen=True):
+    """What the meter of the device's site read at the end."""
+
+    site: str
+    power_kw: float | None = None
+    amps: tuple[float, ...] = ()
+    scale: float | None = None  # its step over the device's, negative if it is reversed
+
+
 class Finding(msgspec.Struct):
     """Filled in as the check goes on, so that one that is cut short still shows what it saw."""
 
@@ -62,6 +71,7 @@ class Finding(msgspec.Struct):
     steps: list[Step] = []
     offset_kw: float | None = None  # what it shows when told to draw nothing
     lapsed_after_s: float | None = None
+    meter: Metered | None = None
     verdict: Verdict = "fit to regulate"
 
     def unfit(self, problem: str) -> None:
