@@ -14,7 +14,7 @@ from sunspec2.device import get_model_def
 from regfleet.demo.broker import free_port
 
 BASE = 40000
-FORMATS = {"int16": ">h", "sunssf": ">h", "int32": ">i", "uint32": ">I"}
+FORMATS = {"int16": ">h", "sunssf": ">h", "int32": ">i", "uint32": ">I", "float32": ">f"}
 USUAL = {
     701: {"W": 0, "W_SF": 1},
     704: {
