@@ -88,7 +88,8 @@ class Forecast:
         self.wear = Wear.of(wear_per_kwh, self.discharge_efficiency)
         self._fixed = envelope(here.fixed, now, end)
         # Vehicles are timed by their own tariffs, so it is for the others that prices count here.
-        priced = both.take(~both.one_way) if not both.one_way.all() else both
+        self._all_timed = bool(both.one_way.all())
+        priced = both if self._all_timed else both.take(~both.one_way)
         self._tariff_kw = np.bincount(
             np.maximum(priced.tariff, 0), priced.charge_kw, len(request.outlook.per_kwh)
         )[: len(request.outlook.per_kwh)]
@@ -151,6 +152,8 @@ class Forecast:
             weights, self.billed = weights / weights.sum(), True
             own = np.tensordot(weights[billed], outlook.per_kwh[billed], 1)
             buying, selling = (outlook.mean_over(prices, self.edges) for prices in own)
+            if self._all_timed:
+                buying, selling = (np.full(len(p), p.min()) for p in (buying, selling))
             self.bill = EnergyBill(*(weights[~billed].sum() * p + buying for p in self.bill))
             self.export_loss = ExportLoss(np.maximum(buying - selling, 0))
         self.other_kw = self.request.other_kw[(self.edges[:-1] // HOUR_S % 24).astype(np.int64)]

@@ -33,6 +33,8 @@ _OWN_OTHER_DAY = 0.6
 _USUAL_HASTE, _USUAL_HASTE_STAYS = 0.1, 2.0  # a new driver's, and how many stays outweigh it
 _HASTE_STEP = 0.4  # in natural logs; drivers within one step share their fleet analogs
 _HASTE_STEPS = 14  # down from a haste of 1, to the least that a driver's own stays can show
+_NIGHT_H = 3.0  # a stay that spans this hour is for the night
+_MOST_MOVED_H = 8.0
 _RESTATED = 5.0  # the most by which another statement scales an outcome, if fully trusted
 
 
@@ -124,10 +126,13 @@ class Analogs:
 
 
 @helper
-def outcomes(stay: Analog, past: Rows[Analog], nearest: Ints2, trust: Trust, found: Floats2) -> int:
+def outcomes(
+    stay: Analog, past: Rows[Analog], nearest: Ints2, trust: Trust, by_clock: bool, found: Floats2
+) -> int:
     """How a stay may end, counted from its arrival, as `found[analog] = weight, hours, need`.
 
-    The fleet's analogs come first, in order of need. Returns how many there are in all.
+    The fleet's analogs come first, in order of need. Returns how many there are in all. Going
+    `by_clock`, as a tariff does, one that stayed the night leaves at the hour at which it did.
     """
     fleet, count = nearest.shape[1], 0
     for place in range(fleet + stay.own_count):
@@ -142,6 +147,11 @@ def outcomes(stay: Analog, past: Rows[Analog], nearest: Ints2, trust: Trust, fou
             weight *= 1.0 if other.weekend == stay.weekend else _OWN_OTHER_DAY
         found[count, 0] = weight
         found[count, 1] = _restated(other.stay_h, other.stated_h, stay.stated_h, trust.departure)
+        if by_clock and isnan(stay.stated_h) and (other.hour - _NIGHT_H) % 24 + other.stay_h > 24:
+            later_h = (other.hour - stay.hour + 12) % 24 - 12
+            found[count, 1] += later_h * (
+                abs(later_h) < _MOST_MOVED_H and other.stay_h + later_h > 1
+            )
         found[count, 2] = _restated(other.need_kwh, other.stated_kwh, stay.stated_kwh, trust.need)
         count += 1
     return count

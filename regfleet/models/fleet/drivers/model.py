@@ -15,6 +15,7 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats, Ints
 from regfleet.models.compiled import Floats2, Floats3, Ints2, clip, given, helper, kernel
+from regfleet.models.fleet.drivers import timing
 from regfleet.models.fleet.drivers.analogs import (
     FLEET_ANALOGS,
     FLEET_WEIGHT,
@@ -28,7 +29,9 @@ from regfleet.models.fleet.drivers.risk import allowed_chance, penalty
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStay, OpenStays
 from regfleet.models.fleet.drivers.timing import (
     IDLE,
+    KWH,
     LEGS,
+    OPENS,
     SLACK,
     Outlook,
     Terms,
@@ -178,6 +181,7 @@ class DriverModel:
         outlook, terms = self.outlook, Terms()
         terms.origin, terms.margin_h = outlook.origin, outlook.margin_s / HOUR_S
         terms.penalty_per_kwh = min(self._penalty_stakes, _SURE_STAKES) * outlook.stake_per_kwh
+        terms.k1, terms.k2, terms.k3, terms.k4 = timing.K
         terms.sure_per_kwh = _SURE_STAKES * outlook.stake_per_kwh
         return row_of(terms), outlook.per_kwh, outlook.pay_per_kwh, outlook.surplus_kw
 
@@ -228,7 +232,7 @@ def _estimate(
         stay, count, total, charging_h = stays[row], 0, 0.0, 0.0
         h_per_kwh = 1 / max(stay.rate_kw, 1e-3)
         # What each analog says is still to come, unless it would be over by now.
-        for place in range(outcomes(located[row], past, nearest, trust, found)):
+        for place in range(outcomes(located[row], past, nearest, trust, stay.tariff >= 0, found)):
             weight, hours = found[place, 0], given(told_h[row], found[place, 1] - elapsed_h[row])
             kwh = given(stay.wanted_kwh, found[place, 2] - stay.delivered_kwh)
             if hours > 0 and (kwh > 0 or not isnan(stay.wanted_kwh)):
@@ -261,6 +265,9 @@ def _estimate(
             schedule(
                 stay, ends, _CAUTION, penalty_per_kwh, now[row], terms, prices, room, legs[row]
             )
+            if legs[row, 0, OPENS] <= 0:
+                hours = min(max(charging_h / total, 0.0), legs[row, 0, KWH] * h_per_kwh)
+                legs[row, 0, IDLE] = min(legs[row, 0, IDLE], legs[row, 0, SLACK] - hours)
         if stay.levelled:
             steady_kw[row] = _steady_kw(found, heap, count, chance)
 
@@ -369,7 +376,7 @@ def _weigh_lack(
     found = np.empty((_ANALOGS, 3))
     for row in range(len(stays)):
         stay, total, lacked_kwh = stays[row], _CAUTION, _CAUTION * lack_kwh[row]
-        for place in range(outcomes(located[row], past, nearest, trust, found)):
+        for place in range(outcomes(located[row], past, nearest, trust, False, found)):
             longer = max(now - stay.arrival, 60.0) / HOUR_S / found[place, 1]
             need_kwh = found[place, 2] * (1.0 if longer < _LIKE_LENGTH else longer)
             if need_kwh > stay.delivered_kwh:

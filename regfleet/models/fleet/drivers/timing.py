@@ -27,7 +27,8 @@ _AWAKE_SHARE = 0.05  # of its rate, which a begun charge draws while it waits, n
 _SOLD_SHARE = 0.7  # of the power at PACE, which the fleet manages to sell
 _SAME_PRICE = 0.04  # of the dearest: prices nearer than this belong to one leg
 _SOONER = 1e-5  # of the dearest price for each step, which settles ties
-_PRICE, _PACED_PRICE, _PAY = range(3)
+_PRICE, _PACED_PRICE, _PAY, _RACE, _MUST = range(5)
+K = [0.7, 0.4, 4.0, 0.0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,10 @@ class Outlook:
 class Terms:
     origin: float = 0.0
     margin_h: float = 0.0
+    k1: float = 0.0
+    k2: float = 0.0
+    k3: float = 0.0
+    k4: float = 0.0
     penalty_per_kwh: float = 0.0  # that goes undelivered, beyond its price
     sure_per_kwh: float = 0.0  # the same where the stay's end is known
 
@@ -78,7 +83,7 @@ class Terms:
 @helper
 def workspace() -> tuple[Floats2, Floats2, Floats2]:
     shape = STEPS + 2, UNITS + 4
-    return np.zeros((3, STEPS)), np.zeros(shape), np.zeros(shape)
+    return np.zeros((5, STEPS)), np.zeros(shape), np.zeros(shape)
 
 
 @helper
@@ -106,7 +111,9 @@ def schedule(
         share = surplus_kw[stay.site, hour] / rate_kw if 0 <= stay.site < len(surplus_kw) else 0.0
         steps[_PRICE, t] = price - saving * min(share, 1.0)
         steps[_PACED_PRICE, t] = price - saving * min(share / PACE, 1.0)
-        steps[_PAY, t] = _SOLD_SHARE * pay_per_kwh[at]
+        steps[_PAY, t] = terms.k1 * pay_per_kwh[at]
+        steps[_RACE, t] = terms.k2 * pay_per_kwh[at]
+        steps[_MUST, t] = terms.k3 * (pay_per_kwh[at] + terms.k4 * pay_per_kwh.max())
     unit_kwh, first_h = PACE * rate_kw * _STEP_H, _STEP_H - now % STEP_S / HOUR_S
     units = _chances(ends, caution, unit_kwh, first_h, wanted)
     least, most = steps[_PACED_PRICE].min(), steps[_PRICE].max()
@@ -187,12 +194,13 @@ def _walk(
     legs: Floats2,
 ) -> None:
     """Take the best choice at each step, and gather the charging into legs."""
-    done, at_h, leg, level, opens_h, before, raced = 0.0, 0.0, -1, inf, 0.0, 0.0, False
+    same_per_kwh = max(_SAME_PRICE * abs(bounds[1]), steps[_PAY].mean())
+    done, at_h, leg, level, opens_h, before = 0.0, 0.0, -1, inf, 0.0, 0.0
     for t in range(STEPS):
         if done >= units or _at(wanted, t, done) <= 0:
             break
         hours, price = _STEP_H if t else first_h, steps[_PACED_PRICE, t]
-        if abs(price - level) > _SAME_PRICE * abs(bounds[1]):
+        if abs(price - level) > same_per_kwh:
             level, opens_h = price, at_h
             if 0 <= leg < LEGS - 1 and legs[leg, CLOSES] == inf:
                 legs[leg, CLOSES] = at_h
@@ -207,17 +215,37 @@ def _walk(
             if leg < 0 or legs[leg, CLOSES] < inf:
                 leg, before = leg + 1, done
                 legs[leg, OPENS], legs[leg, CLOSES] = opens_h, inf
-                legs[leg, IDLE], raced = at_h, False
-            # The line of charging flat out meets the schedule where that first does the same.
-            if not raced:
-                paced_h = (done + part * (taken == 1) - before) * _STEP_H * PACE
-                legs[leg, SLACK] = at_h + hours * (taken == 1) - paced_h
-                raced = taken == 2
+                legs[leg, IDLE] = at_h
+                legs[leg, SLACK] = _slack_h(wanted, steps, bounds, worth, t, done, first_h)
             done += taken * part
             legs[leg, KWH] = (done - before) * unit_kwh
         at_h += hours
     if leg >= 0:
         legs[leg, CLOSES] = legs[leg, KWH] = inf
+
+
+@helper
+def _slack_h(
+    wanted: Floats2,
+    steps: Floats2,
+    bounds: tuple[float, float, float],
+    worth: Floats2,
+    first: int,
+    done: float,
+    first_h: float,
+) -> float:
+    """When holding it back any longer would cost more than the regulation that this allows."""
+    before = 0.0
+    for t in range(first, STEPS):
+        here, at_h = _at(wanted, t, done), first_h + (t - 1) * _STEP_H if t else 0.0
+        later = _at(worth, t + 1, done) - _at(worth, t + 1, done + 1)
+        excess = _gains(steps, t, bounds)[0] - later / max(here, 1e-9) - steps[_MUST, t]
+        if excess >= 0 and t == first:
+            return at_h
+        if excess >= 0:
+            return at_h - (_STEP_H if t > 1 else first_h) * excess / (excess - before)
+        before = excess
+    return STEPS * _STEP_H
 
 
 @helper
@@ -227,7 +255,11 @@ def _gains(
     """For a kWh flat out and at PACE, and for a begun charge's wait."""
     (least, most, value), price, pay = bounds, steps[_PACED_PRICE, t], steps[_PAY, t]
     value -= _SOONER * t * abs(most)
-    return value - steps[_PRICE, t], value - price + pay, _AWAKE_SHARE / PACE * (least - price)
+    return (
+        value - steps[_PRICE, t] + steps[_RACE, t],
+        value - price + pay,
+        _AWAKE_SHARE / PACE * (least - price),
+    )
 
 
 @helper

@@ -33,6 +33,15 @@ def day_ahead(forecast: Forecast) -> Plan:
     )
     capped_kw = np.minimum(up_kw, forecast.most_up_kw), np.minimum(down_kw, forecast.most_down_kw)
     up_kw, down_kw = forecast.within_sum(*capped_kw)
+    if forecast.within_ratings and forecast.billed and not forecast.request.gate.provisional:
+        # Nothing is bought ahead, so the baseline can make room.
+        half_kw = (forecast.charge_kw + forecast.discharge_kw) / 2
+        up_kw, down_kw = np.minimum(up_kw, half_kw), np.minimum(down_kw, half_kw)
+        return Plan(
+            np.clip(expected.baseline_kw, *forecast.baseline_range_kw(up_kw, down_kw)),
+            up_kw,
+            down_kw,
+        )
     if forecast.within_ratings:  # the baseline is bought, so it is not moved for a mere upside
         up_kw = np.minimum(up_kw, expected.baseline_kw + forecast.discharge_kw)
         down_kw = np.minimum(down_kw, forecast.charge_kw - expected.baseline_kw)
