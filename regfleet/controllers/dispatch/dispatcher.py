@@ -8,7 +8,6 @@ import numpy as np
 from regfleet.controllers.dispatch import tick
 from regfleet.controllers.dispatch.feedback import SPANS, correction_kw
 from regfleet.controllers.dispatch.fleet import Fleet
-from regfleet.controllers.dispatch.merit import TIERS
 from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.controllers.dispatch.ranking import Ranking, rank
 from regfleet.controllers.dispatch.sites.levelling import level
@@ -43,7 +42,7 @@ class Dispatcher:
         self.binding = False  # as the last tick was
         self._fleet, self._tracker, self._regulates = fleet, tracker, regulates
         self._control, self._need_kwh = fleet.settings.control, fleet.settings.devices.need_kwh
-        self._past, self._tier_kw = np.zeros((0, SPANS, 3)), np.zeros(TIERS)
+        self._past = np.zeros((0, SPANS, 3))
         self._correction_kw = 0.0
         self._watched_at = self._ranked_until = -inf
         self._guard_s = self._charge_kw = self._discharge_kw = self._rated_kw = 0.0
@@ -100,7 +99,7 @@ class Dispatcher:
         beyond_kw = share_kw - rest_kw
         if binding or (self._tracker.defers and (beyond_kw >= 0 or target_kw < 0)):
             last_resort = binding and bool(fleet.tariffs.billed)
-            beyond_kw = split(slots, beyond_kw, slow, self._tier_kw, last_resort)
+            beyond_kw = split(slots, beyond_kw, slow, last_resort)
         setpoint_kw = np.empty(len(slots))
         planned_kw = tick.commit(slots, self._past, control, now, slow, setpoint_kw)
         fleet.ticked_at, self.binding = now, binding
