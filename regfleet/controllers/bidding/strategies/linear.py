@@ -18,6 +18,7 @@ Number = Floats | float
 
 # These programs have little to presolve, and take so few steps that cheap ones (Devex) pay.
 _OPTIONS = {"output_flag": False, "presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+_PRIMAL = 4
 
 
 class Linear:
@@ -91,6 +92,7 @@ class LinearProgram:
     def __init__(self) -> None:
         self._bounds = np.empty((3, 0))  # the least and the most of each variable, and 1 if whole
         self._constraints: list[Constraint] = []
+        self._basis: highspy.HighsBasis | None = None  # of the last answer
 
     def variable(
         self, shape: tuple[int, ...], least: Number = -inf, most: Number = inf, whole: bool = False
@@ -121,8 +123,12 @@ class LinearProgram:
             highspy.ObjSense.kMaximize, float(profit.constant), gains, least, most, row_least,
             row_most, matrix.indptr, matrix.indices, matrix.data, np.zeros(len(least), np.int32),
         )  # fmt: skip
+        if self._basis:  # at other prices it is still feasible, which suits the primal method
+            solver.setBasis(self._basis)
+            solver.setOptionValue("simplex_strategy", _PRIMAL)
         columns = np.flatnonzero(whole)
         solution = _branch(solver, columns, least[columns], most[columns])
+        self._basis = solver.getBasis()
         rows = matrix @ solution
         breaches = least - solution, solution - most, row_least - rows, rows - row_most
         check("HIGHS", float(np.concatenate(breaches).max()))

@@ -43,3 +43,20 @@ def test_a_program_with_no_answer_says_so():
     lp.require(x >= 0)
     with pytest.raises(SolveError, match="no answer"):
         lp.maximise(x, 10)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_program_solved_again_at_other_prices_has_their_optimum(whole):
+    rng = np.random.default_rng(0)
+    weights = rng.uniform(1, 5, (2, 3))
+
+    def program():
+        lp = LinearProgram()
+        x = lp.variable((3,), 0, 5, whole=whole)
+        lp.require(*(weight @ x <= 17 for weight in weights))
+        return lp, x
+
+    used, x = program()
+    for gain in rng.normal(size=(10, 3)):
+        fresh, y = program()
+        assert used.maximise(gain @ x, 10) == pytest.approx(fresh.maximise(gain @ y, 10))
