@@ -153,6 +153,12 @@ def test_the_day_ahead_shortcut_matches_the_full_integer_program(energy):
     binaries = model.one_way(np.ones(model.overlap().shape, dtype=bool))
     exact = convex.Solver(60).maximise(profit, model.constraints + binaries, "HIGHS")
     assert value == pytest.approx(exact, rel=1e-3)
+    loose, tight = (
+        convex.Solver(60).maximise(profit, model.constraints + more, "HIGHS")
+        for more in ([], model.shared())
+    )
+    assert exact - 1e-6 <= tight <= loose + 1e-6
+    assert tight < loose - 1e-6 or max(energy) > 0
 
 
 @pytest.mark.parametrize("strategy", ["empirical", "chance", "deterministic"])

@@ -16,6 +16,7 @@ from regfleet.errors import SolveError
 _GAP = 1e-3
 _BRANCH_GAP = 2.5e-3  # wider, since the bound itself lies above the optimum
 _ROUNDS = 3
+_GAIN = 1e-4  # of a round, for another to be tried
 
 
 def plan(forecast: Forecast) -> Plan:
@@ -37,10 +38,10 @@ def solve(forecast: Forecast, model: TwoStage, profit: Expression) -> tuple[Plan
     each direction nearly always comes close to that bound; only otherwise are binaries needed.
     """
     solver = Solver(forecast.bidding.time_limit_s)
-    bound = solver.maximise(profit, model.constraints, cp.CLARABEL)
-    branched = model.overlap()
-    if not branched.any():
-        return _read(forecast, model), bound
+    for tighter in ([], model.shared()):  # which slows the solver, and is seldom needed
+        bound = solver.maximise(profit, model.constraints + tighter, cp.CLARABEL)
+        if not (branched := model.overlap()).any():
+            return _read(forecast, model), bound
     value = _round(model, profit, solver, bound)
     best = _read(forecast, model), value
     with suppress(SolveError):  # `best` has passed its check; it is only not proven the optimum
@@ -57,12 +58,12 @@ def solve(forecast: Forecast, model: TwoStage, profit: Expression) -> tuple[Plan
 
 def _round(model: TwoStage, profit: Expression, solver: Solver, bound: float) -> float:
     """Keep every net direction. One that ends at zero power is then tried the other way."""
-    charges = model.charges()
+    charges, value = model.charges(), -np.inf
     everywhere = np.ones(charges.shape, dtype=bool)
     for _ in range(_ROUNDS):
         fixed = model.one_way(everywhere, charges)
-        value = solver.maximise(profit, model.constraints + fixed, cp.CLARABEL)
-        if bound - value <= _GAP * abs(bound):
+        before, value = value, solver.maximise(profit, model.constraints + fixed, cp.CLARABEL)
+        if bound - value <= _GAP * abs(bound) or value - before <= _GAIN * abs(bound):
             break
         charges = charges ^ model.idle()
     return value

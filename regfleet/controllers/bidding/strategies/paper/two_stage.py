@@ -127,6 +127,16 @@ class TwoStage:
     def charges(self) -> Bools:
         return _values(self.charging) >= _values(self.discharging)
 
+    def shared(self) -> list[Expression]:
+        """Charging and discharging share one rating. It is all that binaries imply once relaxed."""
+        both = np.maximum(self.most_charge + self.most_discharge, 1e-9)
+        share = self.most_discharge / both
+        return [
+            cp.multiply(share, charging) + cp.multiply(1 - share, discharging)
+            <= share * self.most_charge
+            for charging, discharging in zip(self.charging, self.discharging, strict=True)
+        ]
+
     def one_way(self, where: Bools, charges: Bools | None = None) -> list[Expression]:
         """Equations 3 to 5 at `where`: with binaries, or with the given directions."""
         constraints = []
