@@ -108,11 +108,12 @@ def from_log(
     if not past:
         return []
     scenarios: list[list[Flexibility]] = [[] for _ in range(min(count, len(past)))]
+    arrival = log.arrival.copy()  # on its own it is far quicker to search
     for ahead in range(int(np.ceil((end - now) / DAY_S))):
         alike = [day for day in past if kind(day) == kind(ahead)] or past
         for number, scenario in enumerate(scenarios):
             day = alike[number % len(alike)]
-            stays = log.take((log.arrival > instant(day)) & (log.arrival <= instant(day + 1)))
+            stays = log.take((arrival > instant(day)) & (arrival <= instant(day + 1)))
             scenario.append(stays.shifted(instant(ahead) - instant(day)))
     return [Flexibility.join(scenario) for scenario in scenarios]
 

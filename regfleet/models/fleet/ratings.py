@@ -8,7 +8,7 @@ import numpy as np
 from regfleet.models.arrays import Floats
 from regfleet.models.compiled import clip, given, helper, kernel
 from regfleet.models.fleet.devices import DeviceDefaults, Devices, Listed
-from regfleet.models.fleet.envelope import BOUNDLESS_KWH, Flexibility
+from regfleet.models.fleet.envelope import BOUNDLESS_KWH, Flexibility, Flexible
 from regfleet.models.market.costs import wear_per_kwh_fed
 from regfleet.models.records import Rows, Table, row_of
 
@@ -100,20 +100,40 @@ def flexibility(
     of: Table[Any], since: Floats | float, energy_kwh: Floats, margin_s: float
 ) -> Flexibility:
     """What each `Rated` device can do from `since`, when it holds `energy_kwh`."""
-    return Flexibility.blank(
-        len(of),
-        arrival=since,
-        ready=of.departure - margin_s,
-        departure=of.departure,
-        charge_kw=of.shared_charge_kw,
-        discharge_kw=of.shared_discharge_kw,
-        charge_efficiency=of.charge_efficiency,
-        discharge_efficiency=of.discharge_efficiency,
-        wear_per_kwh=of.wear_per_kwh_fed * of.discharge_efficiency,
-        to_ceiling_kwh=of.ceiling_kwh - energy_kwh,
-        to_floor_kwh=of.floor_kwh - energy_kwh,
-        to_target_kwh=of.target_kwh - energy_kwh,
-    )
+    stays = Flexibility.blank(len(of), arrival=since)
+    _fill(
+        stays.rows, of.departure, of.shared_charge_kw, of.shared_discharge_kw, of.charge_efficiency,
+        of.discharge_efficiency, of.wear_per_kwh_fed, of.ceiling_kwh, of.floor_kwh, of.target_kwh,
+        energy_kwh, margin_s,
+    )  # fmt: skip
+    return stays
+
+
+@kernel
+def _fill(
+    stays: Rows[Flexible],
+    departure: Floats,
+    charge_kw: Floats,
+    discharge_kw: Floats,
+    charge_efficiency: Floats,
+    discharge_efficiency: Floats,
+    wear_per_kwh_fed: Floats,
+    ceiling_kwh: Floats,
+    floor_kwh: Floats,
+    target_kwh: Floats,
+    energy_kwh: Floats,
+    margin_s: float,
+) -> None:
+    """It takes columns to serve any table. numpy would fetch every row again for each of them."""
+    for row in range(len(stays)):
+        s, kwh = stays[row], energy_kwh[row]
+        s.ready, s.departure = departure[row] - margin_s, departure[row]
+        s.charge_kw, s.discharge_kw = charge_kw[row], discharge_kw[row]
+        s.charge_efficiency = charge_efficiency[row]
+        s.discharge_efficiency = discharge_efficiency[row]
+        s.wear_per_kwh = wear_per_kwh_fed[row] * discharge_efficiency[row]
+        s.to_ceiling_kwh, s.to_floor_kwh = ceiling_kwh[row] - kwh, floor_kwh[row] - kwh
+        s.to_target_kwh = target_kwh[row] - kwh
 
 
 @helper
