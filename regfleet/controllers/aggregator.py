@@ -249,9 +249,11 @@ class Aggregator:
         if not fleet.tariffs.billed or (now < self._priced_until and self._priced is self.prices):
             return
         if now >= drivers.outlook.origin + STEP_S or self._priced is not self.prices:
+            sells = self._strategy.sells_capacity and not self.disqualified()
+            two_way_kw = float(fleet.slots.discharge_kw.sum())
             drivers.outlook = pricing.outlook(
                 fleet.tariffs, self.market, self.prices, self.history, now,
-                sells=self._strategy.sells_capacity and not self.disqualified(),
+                sold_share=sells * pricing.sold_share(self.market, self.ledger.blocks, two_way_kw),
                 surplus_kw=np.maximum(-fleet.sites.usual_kw(), 0),
                 margin_s=self.settings.control.ready_before_s,
             )  # fmt: skip

@@ -1,5 +1,6 @@
 """What energy costs under each tariff, now and as far as can be foreseen."""
 
+from collections.abc import Iterable
 from math import inf, nan
 
 import numpy as np
@@ -14,8 +15,10 @@ from regfleet.models.market.costs import CapacityPay
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import Settled
 
 _AHEAD_S = 4 * DAY_S  # a day-ahead bid's last arrival, and the day that it looks ahead
+_MINIMUMS = (0.5, 2.5)  # of load, between which a fleet goes from never selling to always
 _SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
 
 
@@ -26,7 +29,7 @@ def outlook(
     history: SignalHistory,
     now: float,
     *,
-    sells: bool,
+    sold_share: Floats,
     surplus_kw: Floats,
     margin_s: float,
 ) -> Outlook:
@@ -46,8 +49,25 @@ def outlook(
         own = tariff.prices(ts, spot_per_kwh.repeat(parts)).reshape(2, -1, parts).mean(axis=2)
         per_kwh.append(own * (1 if tariff in of.billed else nan))
     pay = CapacityPay.of(market, price, history.mileage_per_hour(), history.mileage_per_hour(30))
-    pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0) * sells
-    return Outlook(origin, np.array(per_kwh), spot_per_kwh, pay_per_kwh, surplus_kw, margin_s)
+    pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0)
+    pay_per_kwh *= sold_share[(edges[:-1] // HOUR_S % 24).astype(np.int64)]
+    levelled = tuple(number for number, tariff in enumerate(of.all) if tariff.demand)
+    return Outlook(
+        origin, np.array(per_kwh), spot_per_kwh, pay_per_kwh, surplus_kw, margin_s, levelled
+    )
+
+
+def sold_share(market: Market, blocks: Iterable[Settled], batteries_kw: float) -> Floats:
+    """[hour of the UTC day]: how far the fleet's usual load then reaches the market's minimum."""
+    kwh, hours = np.zeros((2, 24))
+    for block in blocks:
+        hour = int(block.start // HOUR_S % 24)
+        kwh[hour] += sum(period.energy_kwh for period in block.periods)
+        hours[hour] += block.seconds / HOUR_S
+    if not (market.minimum_kw and hours.any()):
+        return np.ones(24)
+    load_kw = np.divide(kwh, hours, out=np.full(24, kwh.sum() / hours.sum()), where=hours > 0)
+    return np.interp((np.maximum(load_kw, 0) + batteries_kw) / market.minimum_kw, _MINIMUMS, (0, 1))
 
 
 def rates(of: Tariffs, ahead: Outlook, now: float) -> Rates:

@@ -15,7 +15,7 @@ from regfleet.models.fleet.devices import Devices
 from regfleet.models.fleet.drivers.model import DRAWS, DriverModel, Estimates
 from regfleet.models.fleet.drivers.stays import OpenStays
 from regfleet.models.fleet.drivers.timing import CLOSES, IDLE, KWH, OPENS, SLACK
-from regfleet.models.fleet.envelope import Flexibility
+from regfleet.models.fleet.envelope import PACE, Flexibility
 from regfleet.models.fleet.ratings import flexibility
 from regfleet.models.records import Table
 
@@ -132,6 +132,8 @@ def coming(
         sure, early = firm & ~arrived.open_ended & ~timed, arrived.arrival < soon
         certain.append(arrived.take(sure))
         first, later = arrived.take(~sure & early), arrived.take(~sure & ~early)
+        if model.outlook.levelled:
+            _level(first, np.isin(first.tariff, model.outlook.levelled))
         samples.append(Flexibility.join([first.thinned(_MOST_SOON), later.thinned(_MOST_LATER)]))
     found = _estimated(Flexibility.join([Flexibility.blank(0), *samples]), model)
     parts = pairwise(accumulate(map(len, samples), initial=0))
@@ -139,6 +141,18 @@ def coming(
         Flexibility.join([known, _as_drawn(sample, found.take(slice(*part)), 0)])
         for known, sample, part in zip(certain, samples, parts, strict=True)
     )
+
+
+def _level(stays: Flexibility, rows: Bools) -> None:
+    """Their sites' peaks may leave them no more than a steady charge, and nothing to sell."""
+    share = np.where(
+        np.isfinite(stays.ready),
+        stays.charging_s / np.maximum(stays.ready - stays.arrival, 1),
+        PACE,
+    )
+    stays.charge_kw[rows] *= np.clip(share[rows], 0.01, 1)
+    stays.rate_kw[rows] *= np.clip(share[rows], 0.01, 1)
+    stays.hurried |= rows
 
 
 def _estimated(some: Flexibility, model: DriverModel) -> Estimates:

@@ -143,8 +143,8 @@ class StayTracker:
         slots, stays = self._slots.take(rows), self._open(rows)
         if slots.timed.any():
             stays.tariff, stays.site = np.where(slots.timed, slots.tariff, -1), slots.site
-            demands = np.array([bool(tariff.demand) for tariff in self._fleet.tariffs.all])
-            stays.levelled = slots.timed & demands[slots.tariff]
+            stays.crowded = slots.crowded
+            stays.levelled = np.isin(stays.tariff, self.model.outlook.levelled)
             stays.rate_kw = np.minimum(stays.rate_kw, np.maximum(slots.room_kw, _LEAST_KW))
         return stays
 

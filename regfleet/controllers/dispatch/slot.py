@@ -121,11 +121,13 @@ class Slot(Rated):
     # Its site: sites/
     site: int = -1  # a row of the sites
     phases: int = 1
+    crowded: bool = False  # what it puts off may raise the peak when others come
     room_kw: float = inf  # its part of what other load and the peak leave
     import_limit: int = -1  # a row of the limits
     export_limit: int = -1
     safe_kw: float = 0.0  # where it goes when nobody commands it
     reserved_kw: float = 0.0  # what it may draw out of our hands
+    capped_kw: float = nan  # its setpoint though it is released
     granted_kw: float = 0.0
     urgency: int = 0  # minutes to spare
 

@@ -110,7 +110,7 @@ def _let_go(
     """
     silent, commanded = d.heard_at < silent_before, not isnan(d.setpoint_kw)
     d.held = silent and commanded and now < d.heard_at + control.setpoint_ttl_s
-    d.released = not d.held
+    d.released, d.capped_kw = not d.held, nan
     d.low_kw = d.high_kw = d.setpoint_kw if d.held else 0.0
     if d.held:
         return 0.0
@@ -156,8 +156,8 @@ def commit(
     for slot in range(len(slots)):
         d = slots[slot]
         total_kw += d.planned_kw
-        kw = nan if d.released else d.planned_kw
-        same = isnan(d.setpoint_kw) if d.released else abs(kw - d.setpoint_kw) <= SAME_KW * slow
+        kw = d.capped_kw if d.released else d.planned_kw
+        same = isnan(d.setpoint_kw) if isnan(kw) else abs(kw - d.setpoint_kw) <= SAME_KW * slow
         if slow:
             note_setpoint(d, kw, not same, now)
         if not same:

@@ -137,7 +137,7 @@ class SimFleet:
             self._coming, self._due = self._coming.take(slice(count, None)), self._due[count:]
         self._next_change = min(cells.leaves.min(initial=now + HOUR_S), *self._due[:1], np.inf)
         if self._behaviour.site_size or len(self._premises.places):
-            cells.safe_kw = self.devices.safe_power_kw()
+            cells.safe_kw = self._premises.safe_power_kw(self.devices)
         self._readings.resize(len(cells))
         return Change(addresses, came) if len(gone) or len(came) else None
 

@@ -57,6 +57,11 @@ class Premises:
             places.export_kw,
         )
 
+    def safe_power_kw(self, devices: Devices) -> Floats:
+        """Behind a meter, a gateway leaves its chargers half of the limit to fall back on."""
+        metered = np.isin(devices.site, np.flatnonzero(self.places.metered))
+        return devices.copy(site_import_kw=devices.site_import_kw / (1 + metered)).safe_power_kw()
+
     def timer_starts(self, devices: Devices, charging_s: Floats) -> Floats:
         """When a timer would begin each charge; NaN where that would not finish in time."""
         starts = devices.arrival.copy()

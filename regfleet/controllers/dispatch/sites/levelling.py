@@ -15,6 +15,8 @@ from regfleet.models.records import Rows
 
 _AHEAD_H = 8  # over which other load is averaged, about the length of a night's charging
 _DEADLINES = 48  # that are tried at a site; more finds its level sooner, and takes longer
+_SOONEST_S = 900.0  # for a deadline; the last of a charge may run into the margin before leaving
+_SHARED = 1.5  # times one device's rating, from which a site is taken to have several
 _FED_SHARE = 0.25  # of the capacity that a battery holds, which the signal has it feed back
 
 
@@ -38,23 +40,24 @@ def level(
         site, members, other_kw = sites[limit.site], queue[limit.first : limit.end], 0.0
         for hour in range(_AHEAD_H):
             other_kw += usual_kw[limit.site, int(now // HOUR_S + hour) % 24] / _AHEAD_H
-        site.peak_kw, steady_kw = inf, 0.0
+        site.peak_kw, steady_kw, crowded = inf, 0.0, False
         for slot in members:
             steady_kw += _steady_kw(slots[slot], now, margin_s)
         if levels and site.window_s > 0:
             needed_kw = _needed_kw(slots, members, now, margin_s, site.cheaper_at, draw)
+            paying_kw = _paying_kw(slots, members, site, rates, needed_kw, now)
             site.peak_kw = max(
-                needed_kw + other_kw + _paying_kw(slots, members, site, rates, needed_kw, now),
-                site.paid_kw,
-                usual_kw[limit.site].max(),
+                needed_kw + other_kw + paying_kw, site.paid_kw, usual_kw[limit.site].max()
             )
+            shared = limit.fullest_kw > _SHARED * slots[members[0]].charge_kw
+            crowded = shared and limit.fullest_kw + other_kw > site.peak_kw and not paying_kw
         room_kw = min(site.peak_kw, limit.limit_kw) - other_kw
         spare_kw = 0.0
         for slot in members:
             spare_kw += max(slots[slot].charge_kw - _steady_kw(slots[slot], now, margin_s), 0.0)
         for slot in members:
             d = slots[slot]
-            d.room_kw = inf
+            d.room_kw, d.crowded = inf, crowded
             if site.metered or not isinf(site.peak_kw):
                 own_kw = _steady_kw(d, now, margin_s)
                 if room_kw < steady_kw:
@@ -81,7 +84,12 @@ def _steady_kw(d: Slot, now: float, margin_s: float) -> float:
         return 0.0
     if not _known(d):
         return d.charge_kw if d.hurried else min(d.steady_kw, d.charge_kw)
-    return min(_lacking_kwh(d) * HOUR_S / max(d.departure - margin_s - now, 1.0), d.charge_kw)
+    return min(
+        _lacking_kwh(d)
+        * HOUR_S
+        / max(d.departure - margin_s - now, min(_SOONEST_S, d.departure - now), 1.0),
+        d.charge_kw,
+    )
 
 
 @helper
@@ -96,7 +104,7 @@ def _needed_kw(
     for last in members[:: len(members) // _DEADLINES + 1]:
         if not _known(slots[last]):
             continue
-        deadline, due_kwh = max(min(slots[last].departure - margin_s, until), now + 60), 0.0
+        deadline, due_kwh = max(min(slots[last].departure - margin_s, until), now + _SOONEST_S), 0.0
         for slot in members:
             d = slots[slot]
             if _known(d) and not d.full:

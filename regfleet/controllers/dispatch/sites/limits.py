@@ -15,6 +15,8 @@ _OVER_SHARE, _OVER_KW = 0.02, 0.2  # beyond a limit, which meters' noise can exp
 _FADING_SHARE = 0.1  # so a site that is over its limit for more of the time than this is overloaded
 _EASING_S = 300.0  # of a margin that is no longer needed; shorter lets an overload return sooner
 _CATCHING_UP_S = 240.0  # with the mean that a peak allows; shorter swings the site further
+_CATCHING_UP_SHARE = 0.1  # over its peak, where there is no signal to follow
+_STEERED_EVERY_S = 60.0  # likewise; sooner sends more commands
 _BORROWED_SHARE = 0.3  # of the rest of an interval's energy, which the signal may take early
 _CLAIMS = 5
 
@@ -91,7 +93,7 @@ def hold_to_limits(
             elif sign < 0 and saves and rate.export_per_kwh < rate.per_kwh:
                 free_kw = min(free_kw, site.other_kw)
             limit.free_kw = max(free_kw, 0.0)
-            _grant(slots, members, limit)
+            _grant(slots, members, limit, site.metered)
             if sign > 0 and free_kw < 0:
                 _relieve(slots, members, -free_kw)
             elif sign > 0 and saves and rate.export_per_kwh < rate.least_per_kwh:
@@ -101,11 +103,14 @@ def hold_to_limits(
 @helper
 def _peak_room_kw(site: Site, now: float, binding: bool) -> float:
     """It is the interval's mean that is billed, so the power may swing around that."""
-    left_s = clip(site.window_end - now, 1.0, site.window_s)
-    used_kw_s = (site.imported_kwh - site.window_kwh) * HOUR_S
-    spare_kw_s = site.peak_kw * (site.window_s - left_s * (1 - _BORROWED_SHARE * binding))
-    more_kw = (spare_kw_s - used_kw_s) / _CATCHING_UP_S
-    return site.peak_kw - site.other_kw + min(more_kw, site.peak_kw * (1.0 if binding else 0.1))
+    if binding or now >= site.steered_at + _STEERED_EVERY_S:
+        left_s = clip(site.window_end - now, 1.0, site.window_s)
+        used_kw_s = (site.imported_kwh - site.window_kwh) * HOUR_S
+        spare_kw_s = site.peak_kw * (site.window_s - left_s * (1 - _BORROWED_SHARE * binding))
+        most_kw = site.peak_kw * (1.0 if binding else _CATCHING_UP_SHARE)
+        site.more_kw = min((spare_kw_s - used_kw_s) / _CATCHING_UP_S, most_kw)
+        site.steered_at = now
+    return site.peak_kw + site.more_kw - site.other_kw
 
 
 @helper
@@ -150,13 +155,19 @@ def _measure(limit: Limit, load_kw: float, elapsed_s: float, settle_s: float) ->
 
 
 @helper
-def _grant(slots: Rows[Slot], members: Ints, limit: Limit) -> None:
-    """Each claim is met in full before the next."""
+def _grant(slots: Rows[Slot], members: Ints, limit: Limit, has_meter: bool) -> None:
+    """Each claim is met in full before the next.
+
+    A safe power does not allow for other load, so behind a meter even the released are capped.
+    """
     sign, free_kw = limit.sign, limit.free_kw
     for slot in members:
-        slots[slot].granted_kw = 0.0
-        if slots[slot].released:
-            free_kw -= max(sign * slots[slot].reserved_kw, 0.0)
+        d = slots[slot]
+        d.granted_kw = 0.0
+        if d.released:
+            if has_meter and sign > 0 and d.reserved_kw > free_kw and not d.full:
+                d.capped_kw = whole_kw(max(free_kw, 0.0), d.min_charge_kw, d.step_kw)
+            free_kw -= max(sign * d.reserved_kw, 0.0)
     for claim in range(_CLAIMS):
         left_kw = free_kw
         for slot in members:

@@ -41,6 +41,8 @@ class Site:
     cheaper_at: float = inf  # when a peak next costs less
     month_end: float = inf
     peak_kw: float = inf  # the mean that it is held to: levelling.py
+    more_kw: float = 0.0  # beyond that for now, for the interval's mean to come right: limits.py
+    steered_at: float = -inf
 
 
 class SiteTable(Table[Site]):

@@ -33,6 +33,7 @@ class OpenStay:
     hurried: bool = False  # somebody asked for it to be charged at once
     tariff: int = -1  # by which its charging is timed, if it is
     site: int = -1  # its row of the forecast surplus
+    crowded: bool = False  # so regulation is no reason to put its charging off
     levelled: bool = False  # its site pays for its peak, so its steady power is wanted
 
 

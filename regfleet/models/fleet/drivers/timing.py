@@ -41,6 +41,7 @@ class Outlook:
     pay_per_kwh: Floats  # [step]: for a kW of regulation held for an hour
     surplus_kw: Floats  # [site, hour of the UTC day]: solar that would be exported
     margin_s: float  # before a known departure
+    levelled: tuple[int, ...] = ()  # the tariffs with a demand charge
 
     @classmethod
     def none(cls) -> "Outlook":
@@ -111,9 +112,10 @@ def schedule(
         share = surplus_kw[stay.site, hour] / rate_kw if 0 <= stay.site < len(surplus_kw) else 0.0
         steps[_PRICE, t] = price - saving * min(share, 1.0)
         steps[_PACED_PRICE, t] = price - saving * min(share / PACE, 1.0)
-        steps[_PAY, t] = terms.k1 * pay_per_kwh[at]
-        steps[_RACE, t] = terms.k2 * pay_per_kwh[at]
-        steps[_MUST, t] = terms.k3 * (pay_per_kwh[at] + terms.k4 * pay_per_kwh.max())
+        pay = 0.0 if stay.crowded else pay_per_kwh[at]
+        steps[_PAY, t] = terms.k1 * pay
+        steps[_RACE, t] = terms.k2 * pay
+        steps[_MUST, t] = terms.k3 * (pay + terms.k4 * (pay > 0))
     unit_kwh, first_h = PACE * rate_kw * _STEP_H, _STEP_H - now % STEP_S / HOUR_S
     units = _chances(ends, caution, unit_kwh, first_h, wanted)
     least, most = steps[_PACED_PRICE].min(), steps[_PRICE].max()
