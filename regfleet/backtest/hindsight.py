@@ -3,7 +3,8 @@
 A linear program over the same days, fleet, cap and score floor. It only relaxes: the fleet is one
 battery, the order of the signal within a step is forgotten, and the fleet may stray from the
 signal wherever the floor allows. The run's day-ahead position is kept, because knowing both prices
-would let it trade one against the other with no fleet at all.
+would let it trade one against the other with no fleet at all. On a tariff, only what
+the whole fleet feeds in counts as an export, since devices may share a meter.
 """
 
 from collections.abc import Sequence
@@ -15,9 +16,12 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.strategies.convex import Solver
 from regfleet.controllers.bidding.strategies.program import Expression
+from regfleet.errors import InputError
+from regfleet.gateways.sim.premises import Premises
 from regfleet.models.arrays import Floats
 from regfleet.models.fleet.envelope import Flexibility, envelope
-from regfleet.models.market.costs import CapacityPay, EnergyBill, Undelivered, Wear
+from regfleet.models.fleet.tariffs import STEP_S
+from regfleet.models.market.costs import CapacityPay, EnergyBill, ExportLoss, Undelivered, Wear
 from regfleet.models.market.history import sides
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, published
@@ -25,6 +29,19 @@ from regfleet.models.market.settlement import Settled, published
 _STEP_MINUTES = 15
 _BINS = 6
 _TIME_LIMIT_S = 3600.0
+
+
+def check_can_bound(premises: Premises) -> None:
+    tariffs = premises.tariffs.given
+    causes = {
+        "several tariffs": len(tariffs) > 1,
+        "a demand charge": any(tariff.demand for tariff in tariffs),
+        "other load (--load)": premises.places.metered.any(),
+    }
+    if found := [cause for cause, holds in causes.items() if holds]:
+        raise InputError(
+            f"the hindsight bound does not cover {' or '.join(found)}; leave out --hindsight"
+        )
 
 
 def hindsight(
@@ -37,7 +54,9 @@ def hindsight(
     """Net income over `blocks`, less the cost of bringing every device to its target."""
     market, defaults = aggregator.market, aggregator.settings.devices
     start, end = blocks[0].start, blocks[-1].end
-    step_minutes = gcd(market.settlement_minutes, _STEP_MINUTES)
+    (tariff,) = aggregator.fleet.tariffs.given
+    longest_minutes = _STEP_MINUTES if tariff.wholesale else round(STEP_S / 60)
+    step_minutes = gcd(market.settlement_minutes, longest_minutes)
     edges = np.arange(start, end + 1, 60 * step_minutes)
     steps, step_h = len(edges) - 1, step_minutes / 60
     block_edges = np.array([start, *(b.end for b in blocks)])
@@ -104,10 +123,21 @@ def hindsight(
     lost = cp.multiply(_loss_per_error(market, weights, levels, block)[block], mean_error)
     sold = market.capacity_kw(up, down)[block]
     constraints.append(cp.sum(lost) <= (1 - aggregator.settings.bidding.score_floor) * cp.sum(sold))
+    if tariff.wholesale:
+        energy_cost = bill(charged - discharged)
+    else:
+        per_kwh, export_per_kwh = tariff.prices(edges[:-1], bill.day_ahead_per_kwh)
+        loss = per_kwh - export_per_kwh
+        exported = cp.sum(cp.multiply(weights * step_h, cp.pos(discharging - charging)), axis=1)
+        energy_cost = (
+            EnergyBill(per_kwh, per_kwh)(charged - discharged)
+            + ExportLoss(np.maximum(loss, 0))(exported)
+            + ExportLoss(np.minimum(loss, 0))(discharged)  # where exports pay more, all may be
+        )
     profit = (
         pay(up[block], down[block], step_h * live)
         - step_h * market.capacity_prices(pay.per_kwh).min(axis=0) @ lost
-        - bill(charged - discharged)
+        - energy_cost
         - Wear.of(defaults.wear_per_kwh, defaults.discharge_efficiency)(discharged)
         - undelivered(-energy[-1])
     )

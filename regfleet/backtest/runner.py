@@ -15,7 +15,15 @@ from regfleet.backtest.bills import Bills
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.replay import assemble, ticks
-from regfleet.backtest.yardstick import Outcome, Witness, against, bill_over, stay_by_stay
+from regfleet.backtest.yardstick import (
+    Outcome,
+    Witness,
+    against,
+    bill_after,
+    bill_over,
+    has_timer,
+    stay_by_stay,
+)
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding.strategies import strategy_named
@@ -38,7 +46,6 @@ TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
 _UNCONTROLLED_TICK_S = 30.0  # with no signal to follow, finer steps change nothing that counts
 _FIXED_LATENCY_S = 10.0
-_NIGHT_S = 6 * HOUR_S
 _COUNTED = ("departures", "site_overloads")
 
 Progress = Callable[[float], None]
@@ -55,6 +62,7 @@ class Result:
     solve_seconds: float  # for which the ticks waited for bids
     # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
     stays: dict[str, Floats] = field(default_factory=dict)
+    site_batteries: int = 0
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -88,8 +96,12 @@ def run_loaded(
 ) -> Result:
     """The case, judged against the same vehicles charging on arrival, and on timers."""
     case, tariffs = replace(case, devices=inputs.vehicles), inputs.premises.tariffs
+    if case.hindsight:
+        from regfleet.backtest.hindsight import check_can_bound
+
+        check_can_bound(inputs.premises)
     uncontrolled_tick_s = max(tick_s, _UNCONTROLLED_TICK_S)
-    names = ["on-arrival", "timer"][: 1 + any(tariff.has_periods for tariff in tariffs.given)]
+    names = ["on-arrival", "timer"][: 1 + has_timer(tariffs)]
     yardsticks = {
         name: partial(_yardstick, replace(case, strategy=name), inputs, uncontrolled_tick_s)
         for name in names
@@ -103,7 +115,8 @@ def run_loaded(
     bill = bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end, tariffs)
     summary |= against(outcome, on_arrival, bill, *timer)
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary)]
-    return replace(result, stays=stay_by_stay(outcome, on_arrival))
+    site_batteries = int((inputs.premises.places.battery_kw > 0).sum())
+    return replace(result, stays=stay_by_stay(outcome, on_arrival), site_batteries=site_batteries)
 
 
 def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
@@ -148,9 +161,7 @@ def _simulate(
     replay.await_offer()
     blocks = [b for b in replay.settled + replay.aggregator.finish(end) if b.start >= start]
 
-    # On a tariff, what is left to charge would be bought in the night that follows.
-    span = (end, end + _NIGHT_S) if bills else (start, end)
-    bill = bill_over(inputs.prices, market, *span, premises.tariffs)
+    bill = bill_after(inputs.prices, market, start, end, premises.tariffs)
     blocks = bills.prorated(blocks) if bills else blocks
     outcome = witness.outcome(blocks, end, bill)
     demand_money = sum(period.demand_money for block in blocks for period in block.periods)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,11 @@ from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, published
 
+# How the figures of each gain begin, and what it is over. The harder one to beat comes first.
+GAINS = {"gain_over_timer": "an off-peak timer", "gain": "charging on arrival"}
+
 _MORE_SHARE, _CENT = 0.01, 0.01
+_NIGHT_S = 6 * HOUR_S
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,20 @@ def bill_over(
         for t in tariffs.given
     ]
     return EnergyBill(*np.mean(each, axis=0))
+
+
+def bill_after(
+    prices: Prices, market: Market, start: float, end: float, tariffs: Tariffs
+) -> EnergyBill:
+    """For what is left to charge. On a tariff, that would be bought in the night that follows."""
+    if tariffs.billed:
+        start = market.instant(market.day_of(end - 1) + timedelta(1))
+        end = start + _NIGHT_S
+    return bill_over(prices, market, start, end, tariffs)
+
+
+def has_timer(tariffs: Tariffs) -> bool:
+    return any(tariff.has_periods for tariff in tariffs.given)
 
 
 def stay_by_stay(run: Outcome, on_arrival: Outcome) -> dict[str, Floats]:

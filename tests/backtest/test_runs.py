@@ -16,7 +16,15 @@ from regfleet.models.market.prices import Prices, Series
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
 DAY = MARKET.day_of(MIDNIGHT)
-SMALL = Case(days=1, devices=60, start=DAY, market="paper", behaviour="ideal", knows="all")
+SMALL = Case(
+    days=1,
+    devices=60,
+    start=DAY,
+    market="paper",
+    behaviour="ideal",
+    knows="all",
+    tariff="wholesale",
+)
 UP_DOWN = str(Path(__file__).parents[2] / "examples/up-down.toml")
 DATA = Path(__file__).parents[3] / "shared/data"
 
@@ -73,6 +81,27 @@ def test_hindsight_for_one_battery_worked_by_hand():
     assert run_loaded(case, inputs, tick_s=60).summary["hindsight_usd_per_day"] == pytest.approx(
         24 * 0.005 * 100, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("strategy", ["empirical", "timer"])
+def test_no_run_on_a_tariff_beats_hindsight(strategy):
+    s = run(60, hindsight=True, tariff="built-in", devices=20, strategy=strategy).summary
+    assert s["left_short"] == 0
+    assert s["net_usd_per_day"] <= s["hindsight_usd_per_day"]
+
+
+@pytest.mark.parametrize(("export_price", "sold"), [("0", False), ('"net"', True)])
+def test_hindsight_for_one_battery_on_a_tariff_worked_by_hand(tmp_path, export_price, sold):
+    """In its one dear hour it can export 5 kWh, and buy them back at a tenth of the price."""
+    period = '[[periods]]\nhours = "12:00-13:00"\nprice = 1.0'
+    (path := tmp_path / "t.toml").write_text(
+        f"price = 0.1\nexport_price = {export_price}\n{period}"
+    )
+    case = replace(SMALL, devices=0, batteries=1, hindsight=True, wear=0, tariff=path)
+    inputs = replace(load(case), prices=flat_prices(energy_rt=0, capability=0, performance=0))
+    s = run_loaded(replace(case, strategy="on-arrival"), inputs, tick_s=120).summary
+    losses = DeviceDefaults().charge_efficiency * DeviceDefaults().discharge_efficiency
+    assert s["hindsight_usd_per_day"] == pytest.approx(sold * 5 * (1 - 0.1 / losses), abs=1e-3)
 
 
 def test_a_run_after_a_split_is_paid_up_and_down_prices_and_does_not_beat_hindsight(tmp_path):
