@@ -1,27 +1,34 @@
 """What a backtest comes to, in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from regfleet.backtest.runner import Result
-from regfleet.backtest.tables import label
+from regfleet.backtest.tables import driver_year_money, label
+from regfleet.backtest.yardstick import GAINS
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import amount
 
+_TARIFFS = {"built-in": "a built-in tariff", "wholesale": "wholesale energy"}
+_MOST_NAMED = 3  # tariffs
+
 
 def best_of(results: Sequence[Result]) -> Result:
-    return max(results, key=lambda result: result.figures["gain_money_per_day"])
+    """A yardstick is chosen only where there is nothing else."""
+    return max(results, key=lambda r: (_controlled(r), r.figures["gain_money_per_day"]))
 
 
 def answer(results: Sequence[Result]) -> str:
     """One sentence on the run that gained most; and one more if others did better on score."""
     best = best_of(results)
     fleet = "this fleet" if best.case.sessions else "this simulated fleet"
-    among = ""
-    if len(results) > 1:
-        among = f"in the best paid of {len(results)} runs ({label(best, results)})"
-    opening = ", ".join(filter(None, (_made_up(best), among, fleet)))
-    sentence = f"{opening[0].upper()}{opening[1:]} would have {_outcome(best)}."
+    rivals, among = sum(_controlled(r) == _controlled(best) for r in results), ""
+    if rivals > 1:
+        runs = "runs" if rivals == len(results) else "controlled runs"
+        among = f"in the best paid of {rivals} {runs} ({label(best, results)}), "
+    elif len(results) > 1:
+        among = f"in the controlled run ({label(best, results)}), "
+    sentence = f"On {_listed(_inputs(best))}, {among}{fleet} would have {_outcome(best)}."
     if len(results) == 1 or not _under_floor(best):
         return sentence
     kept = [r for r in results if r.figures["score"] is not None and not _under_floor(r)]
@@ -34,38 +41,106 @@ def answer(results: Sequence[Result]) -> str:
     )
 
 
-def _made_up(result: Result) -> str:
+def details(result: Result) -> str:
+    """What each gain is made of, and how the sites fared. It may be empty."""
+    return " ".join([*(_parts(result, gain) for gain in _gains(result)), *_sites(result)])
+
+
+def _inputs(result: Result) -> list[str]:
+    """Those that are made up, and the tariffs."""
     inputs = [] if result.case.signal else ["a generated signal"]
     if not result.case.prices:
         inputs.append("built-in prices")
     elif any(block.on_built_in_prices for block in result.blocks):
         inputs.append("partly built-in prices")
-    return f"on {' and '.join(inputs)}" if inputs else ""
+    names = result.figures["tariffs"]
+    own = [f"the tariff {name}" for name in names if name not in _TARIFFS]
+    inputs += [words for name, words in _TARIFFS.items() if name in names]
+    return inputs + (own if len(own) <= _MOST_NAMED else [f"{len(own):,} tariffs"])
+
+
+def _listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+
+
+def _controlled(result: Result) -> bool:
+    return strategy_named(result.case.strategy).defers
 
 
 def _outcome(result: Result) -> str:
     summary = result.figures
-    if not strategy_named(result.case.strategy).defers:
-        net_money = summary["net_money_per_day"]
-        return (
+    if not _controlled(result):
+        net_money, timed = summary["net_money_per_day"], "gain" in _gains(result)
+        money = (
             f"{'earned' if net_money > 0 else 'paid'} {_size(net_money, result)} a day by"
-            " charging on arrival, which is what other strategies are judged against"
+            f" charging on {'off-peak timers' if timed else 'arrival'}, which is what other"
+            " strategies are judged against"
         )
-    if not summary["offered_mwh_per_day"]:
+        if _gains(result):
+            money += f", and {_gain(result)}"
+        if not timed:
+            return money
+    elif not summary["offered_mwh_per_day"]:
         money = f"sold no regulation, and by timing its charging alone {_gain(result)}"
     elif summary["score"] is None:
         money = f"{_gain(result)}, with no block scored"
     else:
         money = f"{_gain(result)}, at a score of {_score(result)}"
-    return f"{money}; {_drivers(result)}"
+    return f"{money}; {_drivers(result)}" if result.case.sessions or result.case.devices else money
+
+
+def _gains(result: Result) -> list[str]:
+    """Those of the `GAINS` that it has, but for one over itself."""
+    gains = [gain for gain in GAINS if result.figures[f"{gain}_money_per_day"] is not None]
+    if _controlled(result):
+        return gains
+    return gains[1:] if strategy_named(result.case.strategy).on_timers else gains[:-1]
 
 
 def _gain(result: Result) -> str:
-    gain_money = result.figures["gain_money_per_day"]
-    if not round(gain_money, 2):
-        return "gained nothing over charging on arrival"
-    verb, than = ("gained", "over") if gain_money > 0 else ("lost", "against")
-    return f"{verb} {_size(gain_money, result)} a day {than} charging on arrival"
+    def over(gain: str) -> str:
+        money = result.figures[f"{gain}_money_per_day"]
+        if not round(money, 2):
+            return f"gained nothing over {GAINS[gain]}"
+        verb, than = ("gained", "over") if money > 0 else ("lost", "against")
+        return f"{verb} {_size(money, result)} a day {than} {GAINS[gain]}"
+
+    return " and ".join(map(over, _gains(result)))
+
+
+def _parts(result: Result, gain: str) -> str:
+    saved, pay, wear = (
+        round(result.figures[f"{name}_money_per_day"], 2)
+        for name in (f"{gain}_on_bills", "regulation", "wear")
+    )
+    bills = f"{_size(saved, result)} a day {'lower' if saved > 0 else 'higher'}"
+    parts = [
+        f"bills were {bills if saved else 'the same'}",
+        f"regulation {'cost' if pay < 0 else 'paid'} {_size(pay, result) if pay else 'nothing'}",
+        *[f"wear cost {_size(wear, result)}"] * bool(wear),
+    ]
+    sentence = f"Against {GAINS[gain]}, {_listed(parts)}"
+    if not round(yearly := driver_year_money(result, gain) or 0, 2):
+        return f"{sentence}."
+    kind = "gain" if yearly > 0 else "loss"
+    return f"{sentence}: a {kind} of {_size(yearly, result)} a year for each driver."
+
+
+def _sites(result: Result) -> Iterator[str]:
+    summary = result.figures
+    if "peak_kw" in summary:
+        yield (
+            f"The highest peak at a site was {summary['peak_kw']:,.1f} kW, and demand charges came"
+            f" to {_size(summary['demand_money_per_day'], result)} a day."
+        )
+    if more := summary["sites_paying_more"]:
+        yield f"{more:,} site{'s' * (more > 1)} paid more for a kWh than by charging on arrival."
+    if overloads := summary["site_overloads"]:
+        longest_s = summary.get("longest_overload_s")
+        yield (
+            f"A site went over its limit {f'{overloads:,} times' if overloads > 1 else 'once'}"
+            f"{f', for {longest_s:,.0f} s at the longest' if longest_s else ''}."
+        )
 
 
 def _size(money: float, result: Result) -> str:

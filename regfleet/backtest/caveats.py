@@ -3,7 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from regfleet.backtest.case import Case, Inputs
+from regfleet.backtest.yardstick import has_timer
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.settlement import Settled, priced
@@ -19,6 +22,10 @@ def caveats(
         yield f"{guessed} intervals lacked a price and were settled on its forecast"
     if case.sessions and strategy.defers and inputs.behaviour.obedient:
         yield "the chargers obey exactly and at once, which real ones do not (see --behaviour)"
+    if strategy.on_timers and not has_timer(inputs.premises.tariffs):
+        yield "no tariff has a cheapest period to wait for, so the timer is charging on arrival"
+    if inputs.sessions is not None and np.isnan(inputs.sessions.driver).any():
+        yield "a stay that names no driver counts as one, which shrinks the figures for each driver"
     score = summary["score"]
     if strategy.keeps_score_floor and score is not None and score < case.score_floor:
         yield f"the score ended under the floor of {case.score_floor:g}"
@@ -37,13 +44,24 @@ def caveats(
                 " of this pay would not exist (see --market pjm)"
             )
     if strategy.sells_capacity and not summary["offered_mwh_per_day"]:
-        largest_kw = max(block.rated_kw for block in blocks)
-        cause = "no block paid for its wear, its risk to drivers and the score floor"
-        if market.minimum_kw:
-            cause = (
-                f"the fleet, rated {largest_kw:,.0f} kW at its largest, could never hold the"
-                f" market's minimum of {market.minimum_kw:g} kW each way"
-                if largest_kw < 2 * market.minimum_kw
-                else f"no block could keep the market's minimum of {market.minimum_kw:g} kW and pay"
-            )
-        yield f"no regulation was sold: {cause}"
+        yield f"no regulation was sold: {_why_unsold(case, inputs, blocks)}"
+
+
+def _why_unsold(case: Case, inputs: Inputs, blocks: Sequence[Settled]) -> str:
+    minimum_kw, billed = inputs.market.minimum_kw, inputs.premises.tariffs.billed
+    if (largest_kw := max(block.rated_kw for block in blocks)) < 2 * minimum_kw:
+        return (
+            f"the fleet, rated {largest_kw:,.0f} kW at its largest, could never hold the"
+            f" market's minimum of {minimum_kw:g} kW each way"
+        )
+    if (case.batteries or (inputs.premises.places.battery_kw > 0).any()) and any(
+        (t.export_per_kwh < t.per_kwh).any() or t.export_spot_share < t.spot_share for t in billed
+    ):
+        return (
+            "most likely because the tariff pays less for exports than it takes for imports, and a"
+            " battery loses that on every swing of the signal"
+        )
+    if minimum_kw:
+        return f"no block could keep the market's minimum of {minimum_kw:g} kW and pay"
+    on_bills = "what it adds to the bills, " if billed else ""
+    return f"no block paid for {on_bills}its wear, its risk to drivers and the score floor"

@@ -5,8 +5,9 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 
-from regfleet.backtest.case import Case, load
+from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.runner import Progress, Result, run_loaded
+from regfleet.backtest.yardstick import has_timer
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.errors import InputError
 from regfleet.processes import Pool, cores
@@ -17,14 +18,19 @@ DRIVER_RISKS = (0.0025, 0.005, 0.01, 0.02, 0.04)
 
 def compare(
     case: Case,
-    strategies: Sequence[str] = tuple(STRATEGIES),
+    strategies: Sequence[str] | None = None,
     *,
     jobs: int | None = None,
     cluster: str | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """The case under each strategy."""
-    return _run_all([replace(case, strategy=name) for name in strategies], jobs, cluster, progress)
+    """The case under each strategy. Unless it is named, `timer` needs a period to wait for."""
+    inputs = load(case)
+    if strategies is None:
+        timed = has_timer(inputs.premises.tariffs)
+        strategies = [name for name, kind in STRATEGIES.items() if timed or not kind.on_timers]
+    cases = [replace(case, strategy=name) for name in strategies]
+    return _run_all(cases, inputs, jobs, cluster, progress)
 
 
 def sweep(
@@ -41,16 +47,20 @@ def sweep(
         cases = [replace(case, epsilon=value) for value in epsilons]
     else:
         cases = [replace(case, driver_risk=value) for value in driver_risks]
-    return _run_all(cases, jobs, cluster, progress)
+    return _run_all(cases, load(case), jobs, cluster, progress)
 
 
 def _run_all(
-    cases: list[Case], jobs: int | None, cluster: str | None, progress: Progress | None
+    cases: list[Case],
+    inputs: Inputs,
+    jobs: int | None,
+    cluster: str | None,
+    progress: Progress | None,
 ) -> list[Result]:
+    """The `inputs` are read once, and here: a cluster's workers need none of the files."""
     jobs = cores(jobs)
     if not cases:
         return []
-    inputs = load(cases[0])  # once, and here: a cluster's workers need none of the files
     results: list[Result] = []
     with _mapper(min(jobs, len(cases)), cluster) as each:
         for result in each(run_loaded, cases, [inputs] * len(cases)):

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
 from regfleet.backtest.time_axis import clock_ticks
+from regfleet.backtest.yardstick import GAINS
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import symbol
@@ -56,7 +57,9 @@ def driver_risk(results: Sequence[Result], narrow: bool) -> bytes:
     figure, (money, drivers) = _figure(1, 2, narrow)
     runs = sorted((r.figures for r in results), key=lambda summary: summary["driver_risk"])
     risk = [100 * summary["driver_risk"] for summary in runs]
-    money.plot(risk, [summary["gain_money_per_day"] for summary in runs], "o-", color=_BLUE)
+    for key, name, colour in _gains(results):
+        money.plot(risk, [summary[key] for summary in runs], "o-", color=colour, label=name)
+    money.legend(frameon=False)
     money.axhline(0, color=_GREY, lw=0.8)
     money.set_ylabel(f"gain, {symbol(results[0].market.currency)} a day")
     undelivered = [100 * summary["undelivered_share"] for summary in runs]
@@ -73,18 +76,24 @@ def driver_risk(results: Sequence[Result], narrow: bool) -> bytes:
 
 def strategies(results: Sequence[Result], narrow: bool) -> bytes:
     figure, (axes,) = _figure(1, 1, narrow)
-    figure.set_figheight(max(figure.get_figheight(), 0.8 + 0.45 * len(results)))
-    gain_money = [result.figures["gain_money_per_day"] for result in results]
-    bars = axes.barh(
-        range(len(results)), gain_money, color=_BLUE, tick_label=[label(r) for r in results]
-    )
+    figure.set_figheight(max(figure.get_figheight(), 1.1 + 0.55 * len(results)))
+    gains, rows = _gains(results), np.arange(len(results))
+    money = np.array([[result.figures[key] for result in results] for key, _, _ in gains])
+    height = 0.8 / len(gains)
+    for number, (_, name, colour) in enumerate(gains):
+        tops = rows - 0.4 + number * height
+        axes.barh(tops, money[number], height, align="edge", color=colour, label=name)
+    axes.set_yticks(rows, [label(result) for result in results])
+    axes.axvline(0, color=_GREY, lw=0.8)
+    figure.legend(frameon=False, ncols=1 if narrow else 2, loc="outside upper right")
     gap = "\n" if narrow else " "
     notes = [
         ("" if s["score"] is None else f"score {s['score']:.3f},{gap}")
         + f"{s['left_short']:,} short"
         for s in (result.figures for result in results)
     ]
-    axes.bar_label(bars, notes, padding=4)
+    for row, (note, end) in enumerate(zip(notes, money.max(axis=0, initial=0), strict=True)):
+        axes.annotate(note, (end, row), (4, 0), textcoords="offset points", va="center")
     axes.set(xlabel=f"gain, {symbol(results[0].market.currency)} a day")
     axes.use_sticky_edges = False
     axes.margins(x=0.7 if narrow else 0.25)
@@ -190,6 +199,13 @@ def lack_counts(lack_kwh: Floats) -> dict[str, int]:
     names = [f"{low:g} to {high:g}" for low, high in pairwise((0, *edges))] + [f"over {edges[-1]}"]
     counts = np.bincount(np.searchsorted(edges, lack_kwh), minlength=len(names))
     return dict(zip(names, counts.tolist(), strict=True))
+
+
+def _gains(results: Sequence[Result]) -> list[tuple[str, str, str]]:
+    """The key, name and colour of each gain that the runs have."""
+    keys = {f"{gain}_money_per_day": f"over {over}" for gain, over in GAINS.items()}
+    known = [key for key in keys if results[0].figures[key] is not None]
+    return [(key, keys[key], colour) for key, colour in zip(known, (_BLUE, _GREY), strict=False)]
 
 
 def _clock(

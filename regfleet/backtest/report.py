@@ -7,7 +7,7 @@ from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 
-from regfleet.backtest.answer import answer, best_of
+from regfleet.backtest.answer import answer, best_of, details
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import (
     daily_rows,
@@ -29,12 +29,13 @@ h2 { margin: 2rem 0 0.3rem; font-size: 1.15rem; }
 h3 { margin: 1.2rem 0 0.2rem; font-size: 1rem; }
 p, li { color: #4a5565; margin: 0.3rem 0; overflow-wrap: anywhere; }
 .answer { color: inherit; font-size: 1.4rem; line-height: 1.35; margin-bottom: 1rem; }
+.details { color: inherit; font-size: 1.05rem; margin-bottom: 1rem; }
 .table { overflow-x: auto; }
 img { width: 100%; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { text-align: right; padding: 0.3rem 0.6rem; border-bottom: 1px solid #dde2e9; }
 th { font-weight: 600; vertical-align: bottom; }
-th:first-child, td:first-child { text-align: left; min-width: 5.6em; }
+th:first-child, td:first-child { text-align: left; min-width: 5.6em; white-space: pre-wrap; }
 @media (max-width: 40rem) {
   .answer { font-size: 1.15rem; }
   th, td { padding: 0.3rem 0.25rem; font-size: 0.8rem; }
@@ -43,12 +44,17 @@ th:first-child, td:first-child { text-align: left; min-width: 5.6em; }
 _TOLD = {
     "all": "The controller was told every departure and need.",
     "stated": "The controller was told only what drivers stated, if anything.",
+    "hurry": "The controller was told only to charge at once where a timer would not finish.",
     "nothing": "The controller was told no departure and no need.",
 }
 _TERMS = (
-    "The gain is regulation pay, less energy, wear and the cost of undelivered energy, against"
-    " the same vehicles charging at once. The score, from 0 to 1, is how closely the fleet followed"
-    " the signal."
+    "A gain is what is saved on bills, plus regulation pay, less wear, against the same vehicles"
+    " with no control and any batteries at rest. Undelivered energy counts on the bills. The score,"
+    " from 0 to 1, is how closely the fleet followed the signal."
+)
+_TIMER = (
+    "On an off-peak timer, a vehicle waits for its tariff's cheapest period, unless it would then"
+    " not finish."
 )
 _LACK = (
     "A stay is one visit to a charger. Its lack is how much less it had when it left than charging"
@@ -56,11 +62,11 @@ _LACK = (
 )
 _ACCOUNTS = (
     "Charging still to do is what the plugged-in devices lack at the end, less what they lacked at"
-    " the start, at the mean price. It is negative if the run did some of another day's charging."
+    " the start, at {}. It is negative if the run did some of another day's charging."
 )
 _FIGURES = (
-    "The violation ratio is the share of the time under an award for which the target was out of"
-    " reach."
+    "A gain below zero is a loss. The violation ratio is the share of the time under an award"
+    " for which the target was out of reach."
 )
 
 
@@ -70,18 +76,18 @@ def check_can_plot() -> None:
 
 
 def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
-    """The drivers, the day and the accounts that are shown are of the run that gained most."""
+    """The drivers, the day and the accounts that are shown are of the `best_of` them."""
     check_can_plot()
     runs = [results] if isinstance(results, Result) else list(results)
     best = best_of(runs)
     parts = ["<h1>regfleet backtest</h1>", f'<p class="answer">{escape(answer(runs))}</p>']
-    parts.append(_text(_about(best)))
+    parts += [f'<p class="details">{escape(details(best))}</p>', _text(_about(best))]
     if warnings := notes(runs):
         items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
         parts.append(f"<h2>Notes</h2><ul>{items}</ul>")
     of_best = escape(f": {label(best, runs)}") if len(runs) > 1 else ""
     parts += [*_comparison(runs), *_drivers(best, of_best), *_following(best, of_best)]
-    parts += [f"<h2>Accounts{of_best}</h2>", _text(_ACCOUNTS), _table(daily_rows(best))]
+    parts += [f"<h2>Accounts{of_best}</h2>", _text(_accounts(best)), _table(daily_rows(best))]
     parts += ["<h2>All figures</h2>", _text(_FIGURES), _table(summary_rows(runs))]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -94,14 +100,38 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
 def _about(result: Result) -> str:
     case, summary = result.case, result.figures
     fleet = ["recorded sessions"] if case.sessions else []
-    fleet += [f"{case.devices:,} vehicles"] if case.devices and not case.sessions else []
-    fleet += [f"{case.batteries:,} batteries"] if case.batteries else []
+    for count, one, many in (
+        (case.devices, "vehicle", "vehicles"),
+        (case.batteries, "battery", "batteries"),
+        (result.site_batteries, "site battery", "site batteries"),
+    ):
+        fleet += [f"{count:,} {many if count > 1 else one}"] if count else []
+    where = f" at the sites of {Path(case.sites).name}" if case.sites else ""
+    where += f", with the other load of {Path(case.load).name}" if case.load else ""
     days = "One day" if case.days == 1 else f"{case.days} days"
-    return (
-        f"{days} from {summary['start']}, market {summary['market']}, {' and '.join(fleet)},"
+    sentences = [
+        f"{days} from {summary['start']}, market {summary['market']}, {' and '.join(fleet)}{where},"
+        f" tariff {', '.join(summary['tariffs'])},"
         f" wear {case.wear:g} {symbol(result.market.currency)}/kWh, seed {case.seed}"
-        f"{', uncapped' if case.uncapped else ''}. {_TOLD[summary['knows']]} {_TERMS}"
-    )
+        f"{', uncapped' if case.uncapped else ''}.",
+        *[_TOLD[summary["knows"]]] * bool(case.sessions or case.devices),
+        _TERMS,
+        *[_TIMER] * (summary["timer_net_money_per_day"] is not None),
+    ]
+    return " ".join(sentences)
+
+
+def _accounts(result: Result) -> str:
+    if result.figures["tariffs"] == ["wholesale"]:
+        return _ACCOUNTS.format("the mean price")
+    energy = "Energy cost is the bills, without fixed charges"
+    energy += ", and includes the other load." if result.case.load else "."
+    if "peak_kw" in result.figures:
+        energy += (
+            " A month's demand charge counts by the share of the month that was run, on the days"
+            " that raised the peak."
+        )
+    return f"{energy} {_ACCOUNTS.format('the price of the night that follows')}"
 
 
 def _comparison(runs: Sequence[Result]) -> list[str]:

@@ -1,23 +1,28 @@
 """Results as rows: for the terminal, the report and CSV."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from regfleet.backtest.runner import Result
 from regfleet.backtest.time_axis import moment
+from regfleet.backtest.yardstick import GAINS
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import public, symbol
 from regfleet.models.market.settlement import CONSTRAINTS
 
 _SUMMARY = {
-    "gain_money_per_day": ("Gain over charging on arrival, {} a day", ",.0f"),
     "left_short": ("Stays left short", ",d"),
     "undelivered_share": ("Energy undelivered", ".2%"),
+    "sites_paying_more": ("Sites paying more", ",d"),
+    "peak_kw": ("Highest peak at a site, kW", ",.1f"),
+    "site_overloads": ("Site overloads", ",d"),
+    "longest_overload_s": ("Longest overload, s", ",.0f"),
     "offered_mwh_per_day": ("Capacity sold, MWh a day", ",.1f"),
     "score": ("Score", ".3f"),
     "mean_score": ("Plain mean score", ".3f"),
@@ -25,17 +30,21 @@ _SUMMARY = {
     "violation_ratio": ("Violation ratio", ".3f"),
     "regulation_money_per_day": ("Regulation pay, {} a day", ",.0f"),
     "energy_money_per_day": ("Energy cost, {} a day", ",.0f"),
+    "demand_money_per_day": ("  of which demand charges", ",.0f"),
     "wear_money_per_day": ("Wear, {} a day", ",.0f"),
     "net_money_per_day": ("Net, {} a day", ",.0f"),
+    "timer_net_money_per_day": ("Net on timers, {} a day", ",.0f"),
     "on_arrival_net_money_per_day": ("Net if charged on arrival, {} a day", ",.0f"),
     "hindsight_money_per_day": ("Hindsight, {} a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
+    "drivers": ("Drivers", ",d"),
     "departures": ("Departures", ",d"),
     "commands_per_device_hour": ("Commands a device-hour", ".1f"),
     "fallbacks": ("Fallback offers", ",d"),
 }
 _MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awarded_ticks")
 _WORST_STAYS = 10
+_CENTS_BELOW = 100  # a day, as for a few homes
 _MONEY = ("regulation_money", "energy_money", "wear_money", "net_money")
 
 
@@ -59,22 +68,46 @@ def notes(results: Sequence[Result]) -> list[str]:
     ]
 
 
+def driver_year_money(result: Result, gain: str) -> float | None:
+    """One of the `GAINS`, for a driver and a year."""
+    money, drivers = result.figures[f"{gain}_money_per_day"], result.figures["drivers"]
+    return money * 365 / drivers if drivers and money is not None else None
+
+
 def summary_rows(results: Sequence[Result]) -> list[list[str]]:
-    """A heading with a column for each run, then a row for each figure."""
+    """A heading with a column for each run, then a row for each figure that any of them has."""
     rows = [["Strategy", *(label(result, results) for result in results)]]
-    for key, (heading, spec) in _SUMMARY.items():
-        if any(key in result.figures for result in results):
-            values = (result.figures.get(key) for result in results)
-            rows.append(
-                [
-                    heading.format(symbol(results[0].market.currency)),
-                    *(
-                        "-" if v is None else format(v, f"z{spec}" if "d" not in spec else spec)
-                        for v in values
-                    ),
-                ]
+    for heading, spec, values in _figures(results):
+        if any(value is not None for value in values):
+            cells = (
+                "-" if v is None else format(v, spec if "d" in spec else f"z{spec}") for v in values
             )
+            rows.append([heading.format(symbol(results[0].market.currency)), *cells])
     return rows
+
+
+def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float | None]]]:
+    def each(key: str) -> list[Any]:
+        return [result.figures.get(key) for result in results]
+
+    sizes = each("energy_money_per_day") + each("regulation_money_per_day")
+    money = ",.2f" if max(map(abs, sizes)) < _CENTS_BELOW else ",.0f"
+    for gain, over in GAINS.items():
+        if None in each(f"{gain}_money_per_day"):
+            continue
+        yield f"Gain over {over}, {{}} a day", money, each(f"{gain}_money_per_day")
+        yield "  on bills", money, each(f"{gain}_on_bills_money_per_day")
+        yield "  from regulation pay", money, each("regulation_money_per_day")
+        if round(max(each("wear_money_per_day")), 2):
+            yield "  from wear", money, [-wear for wear in each("wear_money_per_day")]
+        yield (
+            "  in all, {} a year for each driver",
+            ",.0f",
+            [driver_year_money(r, gain) for r in results],
+        )
+    for key, (heading, spec) in _SUMMARY.items():
+        if key != "site_overloads" or any(each(key)) or None not in each("longest_overload_s"):
+            yield heading, money if "_money" in key else spec, each(key)
 
 
 def daily_rows(result: Result) -> list[list[str]]:

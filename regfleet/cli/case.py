@@ -19,7 +19,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 from regfleet.backtest import Case, InputError, Result, write_csv, write_report
-from regfleet.backtest.answer import answer
+from regfleet.backtest.answer import answer, best_of, details
 from regfleet.backtest.report import check_can_plot
 from regfleet.backtest.tables import notes, summary_rows
 from regfleet.cli.behaviour import add_behaviour_options
@@ -53,14 +53,15 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("sessions", "recorded charging sessions, in place of --devices", type=Path, metavar="FILE")
     add(
         "tariff",
-        "wholesale, a price for a kWh, or a TOML or URDB file (default: built-in)",
+        "wholesale, a price for a kWh, or a TOML or URDB file; needed with --sessions or --sites"
+        " (default: a built-in household one)",
         metavar="T",
     )
     add("sites", "a table of sites, with limits, tariffs and batteries", type=Path, metavar="FILE")
     add("load", "interval meter data of the sites' other load and solar", type=Path, metavar="FILE")
     add("start", "the first day, as YYYY-MM-DD", type=date.fromisoformat, metavar="DATE")
     add("days", "how many", type=int, metavar="D")
-    add("devices", "simulated vehicles (default: 1000)", type=int, metavar="N")
+    add("devices", "simulated vehicles (default: 1000, or one at each site)", type=int, metavar="N")
     add("batteries", "stationary batteries of 5 kW and 13.5 kWh", type=int, metavar="N")
     add("strategy", ", ".join(STRATEGIES), choices=STRATEGIES, metavar="S")
     add("epsilon", "allowed chance of breaking each constraint", type=float, metavar="E")
@@ -134,7 +135,8 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
         print(msgspec.json.encode(as_json).decode())
     else:
         columns = min(shutil.get_terminal_size().columns, 100)
-        print(textwrap.fill(answer(results), columns, break_on_hyphens=False), end="\n\n")
+        for text in filter(None, (answer(results), details(best_of(results)))):
+            print(textwrap.fill(text, columns, break_on_hyphens=False), end="\n\n")
         rows = summary_rows(results)
         table = Table(box=None, pad_edge=False)
         for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):

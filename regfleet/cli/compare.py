@@ -12,9 +12,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--strategies",
         nargs="+",
         choices=STRATEGIES,
-        default=tuple(STRATEGIES),
         metavar="S",
-        help="default: all",
+        help="default: all, but timer only where a tariff has a cheapest period",
     )
     add_case_options(parser, varied="strategy")
 

@@ -1,4 +1,5 @@
 from datetime import date, timedelta
+from functools import partial
 
 import pytest
 
@@ -6,6 +7,7 @@ from regfleet.backtest import Case, InputError, ReadOptions
 from regfleet.backtest.case import load
 
 MONDAY = date(2026, 3, 16)
+recorded = partial(Case, tariff="wholesale")
 
 
 def loaded(tmp_path, recorded_days, **case):
@@ -13,7 +15,7 @@ def loaded(tmp_path, recorded_days, **case):
     path, days = tmp_path / "sessions.csv", [MONDAY + timedelta(n) for n in range(recorded_days)]
     rows = (f"{day} 09:00,{day} 17:00,60,60\n" for day in days)
     path.write_text("arrival,departure,energy_kwh,capacity_kwh\n" + "".join(rows))
-    inputs = load(Case(sessions=path, **case))
+    inputs = load(recorded(sessions=path, **case))
     assert inputs.sessions.capacity_kwh * 0.8 == pytest.approx([60 * 0.92] * recorded_days)
     first, last = (inputs.market.day_of(ts) for ts in inputs.sessions.arrival[[0, -1]])
     return inputs.start, first, last, [w for w in inputs.warnings if w.startswith("the sessions")]
@@ -60,7 +62,7 @@ def test_an_assumed_charger_fits_fast_sessions_or_says_so(tmp_path, knows, kwh, 
     path = tmp_path / "sessions.csv"
     rows = (f"{MONDAY} 1{n}:00,{MONDAY} 1{n + 1}:00,{each}\n" for n, each in enumerate(kwh))
     path.write_text("arrival,departure,energy_kwh\n" + "".join(rows))
-    inputs = load(Case(sessions=path, days=1, knows=knows))
+    inputs = load(recorded(sessions=path, days=1, knows=knows))
     assert inputs.sessions.max_charge_kw.tolist() == pytest.approx(kw)
     assert sum(note.startswith("1 sessions took more") for note in inputs.warnings) == short
 
@@ -80,5 +82,5 @@ def test_a_run_says_which_of_driver_and_charger_power_it_lacks(tmp_path, header,
     path.write_text(
         f"arrival,departure,energy_kwh,{header}\n{MONDAY} 09:00,{MONDAY} 17:00,9,{value}"
     )
-    notes = load(Case(sessions=path, days=1)).warnings
+    notes = load(recorded(sessions=path, days=1)).warnings
     assert [note.split()[-1] for note in notes if "--column" in note] == [missing]

@@ -11,7 +11,8 @@ from regfleet import backtest
 from regfleet.backtest import Case, experiments, runner
 from regfleet.cli import main
 
-QUICK = ["--days", "1", "--devices", "20", "--ideal", "--knows", "all"]
+EXAMPLES = Path(__file__).parents[2] / "examples"
+QUICK = ["--days", "1", "--devices", "20", "--ideal", "--knows", "all", "--tariff", "wholesale"]
 
 
 @pytest.fixture
@@ -64,12 +65,46 @@ def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
     assert "<h2>Risk against revenue" in page.read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(("tariff", "timed"), [(None, True), (0.2, False), ("wholesale", False)])
+def test_compare_has_the_timer_only_where_it_can_wait(monkeypatch, tariff, timed):
+    monkeypatch.setattr(experiments, "run_loaded", lambda case, _: case.strategy)
+    strategies = backtest.compare(Case(days=1, tariff=tariff), jobs=1)
+    assert ("timer" in strategies, "on-arrival" in strategies) == (timed, True)
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_comparison_on_a_tariff_gives_the_gain_over_the_timer_first(capsys):
+    flags = ["--days", "1", "--devices", "10", "--jobs", "1"]
+    strategies = ["--strategies", "timer", "on-arrival"]
+    assert main(["compare", *flags, *strategies]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert re.search(r"a built-in tariff.*\(timer\).* on off-peak timers.* gained", text)
+    assert re.search(
+        r"off-peak timer, \$ a day 0.00 -(\S+) on bills .* arrival, \$ a day \1 0.00", text
+    )
+
+
+@pytest.mark.parametrize(
+    ("flag", "text", "cause"),
+    [
+        ("--sites", "site,tariff\na,0.1\nb,0.2", "several tariffs"),
+        ("--load", "time,site,load_kw\n2026-06-01 00:00,a,1\n2026-06-01 01:00,a,2", "other load"),
+    ],
+)
+def test_hindsight_refuses_what_it_cannot_bound(tmp_path, capsys, flag, text, cause):
+    (path := tmp_path / "table.csv").write_text(text)
+    assert main(["backtest", "--hindsight", "--jobs", "1", flag, str(path)]) == 2
+    assert f"does not cover {cause}" in capsys.readouterr().err
+
+
 @pytest.mark.usefixtures("coarse")
 def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     from distributed import LocalCluster
 
     case, epsilons = (
-        Case(days=1, devices=10, market="hourly", behaviour="ideal", knows="all"),
+        Case(
+            days=1, devices=10, market="hourly", behaviour="ideal", knows="all", tariff="wholesale"
+        ),
         (0.3, 0.1),
     )
     alone = [r.summary for r in backtest.sweep(case, epsilons, jobs=1)]
@@ -93,6 +128,7 @@ def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
         (["--signal", "absent.csv"], "absent.csv"),
         (["--behaviour", "absent.toml"], "absent.toml"),
         (["--hindsight", "--uncapped"], "capped"),
+        (["--hindsight", "--tariff", str(EXAMPLES / "tariff-depot.toml")], "a demand charge"),
         (["--report", "absent/report.html"], "cannot be written"),
         (["--signal", "mine.csv", "--csv", "mine.csv"], "already reads"),
     ],
@@ -144,6 +180,7 @@ def test_a_market_in_euros_with_long_blocks_is_only_a_profile(tmp_path, capsys):
     market = str(Path(__file__).parents[2] / "examples/four-hours.toml")
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
     case = ["--market", market, "--devices", "0", "--batteries", "20", "--days", "1"]
+    case += ["--tariff", "wholesale"]
     outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
     assert main(["backtest", *case, "--start", "2026-10-25", *outputs]) == 0  # of 25 hours
     summary = json.loads(printed := capsys.readouterr().out)

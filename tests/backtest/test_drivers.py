@@ -1,5 +1,6 @@
 """Runs judged from outside, and runs that are not told the future."""
 
+import re
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 
 from regfleet.backtest import Case, experiments, runner
+from regfleet.backtest.answer import answer
 from regfleet.backtest.case import load
 from regfleet.backtest.replay import assemble
+from regfleet.backtest.report import _about
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
@@ -18,7 +21,7 @@ from regfleet.models.market.generator import generate_signal
 from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
 
 DAY = MARKET.day_of(MIDNIGHT)
-ideal = partial(Case, market="paper", behaviour="ideal", knows="all")
+ideal = partial(Case, market="paper", behaviour="ideal", knows="all", tariff="wholesale")
 
 
 def commuters(drivers=120, days=12):
@@ -54,17 +57,22 @@ def test_the_yardstick_worked_by_hand():
     """A surplus offsets nothing, and 6.5 kWh are charged at the dearest mean price."""
 
     def outcome(delivered_kwh, energy_usd):
-        return Outcome(
-            2, np.array([*np.tile(range(4), (3, 1)), delivered_kwh]), 500, 10, energy_usd, 0, 10
-        )
+        left = np.array([*np.tile(range(4), (3, 1)), delivered_kwh, [7, 7, 8, 9]])
+        return Outcome(2, left, 500, 10, energy_usd, 0, 10)
 
     on_arrival, ours = outcome([10, 10, 10, 20], 100), outcome([14, 9.5, 4, 20], 40)
     assert against(ours, on_arrival, EnergyBill(np.ones(1), np.array([0.15]))) == pytest.approx(
         {
+            "drivers": 3,
             "left_short": 1,
             "undelivered_share": 0.13,
             "on_arrival_net_money_per_day": -50,
             "gain_money_per_day": 30 - 6.5 * 0.2 / 2,
+            "gain_on_bills_money_per_day": 30 - 6.5 * 0.2 / 2,
+            "timer_net_money_per_day": None,
+            "gain_over_timer_money_per_day": None,
+            "gain_over_timer_on_bills_money_per_day": None,
+            "sites_paying_more": None,
         }
     )
 
@@ -153,6 +161,20 @@ def test_a_result_that_flatters_or_is_empty_says_so(tmp_path):
     assert "for every mile" in on_paper
     assert "minimum of 100 kW" in under_pjm
     assert "wraps" not in under_pjm
+
+
+def test_a_timer_with_nothing_to_wait_for_says_so():
+    result = run(ideal(days=1, devices=5, strategy="timer", tariff=0.2))
+    assert "so the timer is charging on arrival" in " ".join(result.summary["warnings"])
+    assert re.search(r"the tariff 0.2 a kWh, .* by charging on arrival", answer([result]))
+
+
+def test_a_battery_that_sells_nothing_is_told_of_the_price_of_exports(tmp_path):
+    (sites := tmp_path / "sites.csv").write_text("site,battery_kw,battery_kwh\nyard,500,1000")
+    result = run(ideal(days=1, sites=sites, tariff=2.0, market="pjm"), 120)
+    assert "pays less for exports" in " ".join(result.summary["warnings"])
+    assert re.search(r"sold no regulation[^;]*$", answer([result]))
+    assert "1 site battery at the sites of sites.csv" in _about(result)
 
 
 def test_a_fleet_that_answers_at_once_scores_less_if_it_is_taken_to_be_late():

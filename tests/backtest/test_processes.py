@@ -24,7 +24,9 @@ LATE_GATES = "offer_close_minutes = 0\nsolve_lead_minutes = 5\n"
 )
 def test_bids_solved_beside_the_ticks_change_nothing(tmp_path, profile, pool_of):
     (tmp_path / "market.toml").write_text(profile)
-    case = Case(days=1, devices=30, behaviour="ideal", market=tmp_path / "market.toml")
+    case = Case(
+        days=1, devices=30, behaviour="ideal", market=tmp_path / "market.toml", tariff="wholesale"
+    )
     alone = run_loaded(case, load(case), tick_s=120)
     with pool_of(2) as executor:
         shared = run_loaded(case, load(case), tick_s=120, workers=executor)

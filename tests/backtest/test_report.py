@@ -8,15 +8,25 @@ import numpy as np
 import pytest
 
 from regfleet.backtest import Case, write_report
-from regfleet.backtest.answer import answer
+from regfleet.backtest.answer import answer, details
 from regfleet.backtest.case import load
 from regfleet.backtest.plots import lack_counts
 from regfleet.backtest.runner import run_loaded
-from regfleet.backtest.tables import drivers_daily_rows, worst_stay_rows
+from regfleet.backtest.tables import drivers_daily_rows, summary_rows, worst_stay_rows
 from regfleet.backtest.time_axis import clock_ticks
 from regfleet.models.market.rules import Market
 
 NEW_YORK = Market()
+ON_A_TARIFF = {
+    "tariffs": ["ev.toml"],
+    "drivers": 500,
+    "gain_over_timer_money_per_day": -100,
+    "gain_over_timer_on_bills_money_per_day": -140,
+    "gain_on_bills_money_per_day": 1194.4,
+    "regulation_money_per_day": 50,
+    "energy_money_per_day": 900,
+    "wear_money_per_day": 10,
+}
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +40,9 @@ def surprised(tmp_path_factory):
     rows[-1] = "2026-06-25 18:00-04:00,2026-06-25 19:00-04:00,7,7.2,f"
     path = tmp_path_factory.mktemp("report") / "sessions.csv"
     path.write_text("\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *rows]))
-    case = Case(sessions=path, start=date(2026, 6, 25), days=1, behaviour="ideal")
+    case = Case(
+        sessions=path, start=date(2026, 6, 25), days=1, behaviour="ideal", tariff="wholesale"
+    )
     return run_loaded(case, load(case), tick_s=60)
 
 
@@ -48,10 +60,45 @@ def having(result, strategy="empirical", **figures):
 
 def test_the_answer_gives_the_gain_the_score_and_the_drivers_side(surprised):
     assert answer([having(surprised)]) == (
-        "This fleet would have gained $1,234 a day over charging on arrival, at a score of 0.960;"
-        " 12 of 2,000 stays ended over 1 kWh short, and 0.40% of the drivers' energy went"
-        " undelivered."
+        "On wholesale energy, this fleet would have gained $1,234 a day over charging on arrival,"
+        " at a score of 0.960; 12 of 2,000 stays ended over 1 kWh short, and 0.40% of the drivers'"
+        " energy went undelivered."
     )
+
+
+def test_a_loss_against_the_timer_comes_first_and_each_gain_is_split(surprised):
+    result = having(surprised, **ON_A_TARIFF)
+    assert answer([result]).startswith(
+        "On the tariff ev.toml, this fleet would have lost $100 a day against an off-peak timer and"
+        " gained $1,234 a day over charging on arrival, at a score"
+    )
+    assert details(result) == (
+        "Against an off-peak timer, bills were $140 a day higher, regulation paid $50 and wear cost"
+        " $10: a loss of $73 a year for each driver. Against charging on arrival, bills were $1,194"
+        " a day lower, regulation paid $50 and wear cost $10: a gain of $901 a year for each"
+        " driver."
+    )
+    cells = [cell for _, cell in summary_rows([result])[1:11]]
+    assert cells == ["-100", "-140", "50", "-10", "-73", "1,234", "1,194", "50", "-10", "901"]
+
+
+def test_a_comparison_that_the_timer_wins_says_what_control_lost(surprised):
+    timer = having(surprised, "timer", **ON_A_TARIFF | {"gain_money_per_day": 1334})
+    opening = answer([timer, having(surprised, **ON_A_TARIFF)])
+    assert re.search(r"controlled run \(empirical.* would have lost \$100 a day against", opening)
+
+
+def test_peaks_and_overloads_are_shown_only_where_they_apply(surprised):
+    sites = {"peak_kw": 273.0, "demand_money_per_day": 135.0, "sites_paying_more": 1}
+    result = having(surprised, **sites, site_overloads=2, longest_overload_s=44.0)
+    assert re.search(
+        r"273.0 kW.*\$135 a day. 1 site paid more.* 2 times, for 44 s", details(result)
+    )
+    about = re.compile("(?i)peak|demand|overload|paying more|timer")
+    shown = (
+        sum(bool(about.search(row[0])) for row in summary_rows([r])) for r in (result, surprised)
+    )
+    assert list(shown) == [5, 0]
 
 
 @pytest.mark.parametrize(
@@ -97,10 +144,14 @@ def test_a_lack_of_just_one_kwh_is_not_drawn_as_short():
 
 def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised, tmp_path):
     outside = {"market": "<i>x</i>", "warnings": ["<script>.csv: $1 & $2"]}
+    outside |= {"tariffs": ["built-in", "<i>.toml"], "knows": "hurry"}
     write_report(replace(surprised, figures=surprised.figures | outside), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     opening = unescape(re.search(r"<p[^>]*>(.*?)</p>", page)[1])
-    assert opening.startswith("On a generated signal and built-in prices, this fleet would have")
+    assert opening.startswith(
+        "On a generated signal, built-in prices, a built-in tariff and the tariff <i>.toml, this"
+        " fleet would have"
+    )
     assert "1 of 7 stays ended over 1 kWh short" in opening
     assert not re.search("<i>|<script>", page)
     assert "<script>.csv: $1 & $2" in unescape(page)
