@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from regfleet.demo.sample import sample_files
+from regfleet.demo.sample import COMMANDS, sample_files
 from regfleet.errors import InputError
 
 
@@ -27,4 +27,5 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.folder}: cannot be written: {error.strerror}") from None
     for name, (about, _) in files.items():
         print(f"{name:<15}{about}")
+    print("\nIn that folder, try:", *COMMANDS, sep="\n  ")
     return 0

@@ -57,11 +57,27 @@ taper_from = 0.98       # state of charge
 noise_kw = 0.02
 sleeps = 0.01           # the share that does not wake from a long pause
 """
+_TARIFF = """\
+# A made-up household tariff, as a start for your own. Prices are for a kWh.
+currency = "USD"
+price = 0.20
+export_price = "net"  # net metering, without which regulation seldom pays for a battery
+
+[[periods]]
+hours = "00:00-06:00"
+price = 0.14
+
+[[periods]]
+hours = "16:00-21:00"
+days = "mon-fri"
+price = 0.32
+"""
 _SETTINGS = f"""\
 # The daemon's settings, for practice. Paths start from this file's folder.
 broker = "mqtt://127.0.0.1:{BROKER_PORT}"
 practice = true  # as --practice does: built-in prices, and every offer awarded
 market = "market.toml"
+tariff = "tariff.toml"
 state_dir = "state"
 offers_dir = "offers"
 
@@ -70,11 +86,18 @@ host = "127.0.0.1"
 port = {HTTP_PORT}
 """
 
+# To be run in the files' folder.
+COMMANDS = (
+    "regfleet inspect sessions.csv",
+    "regfleet backtest --sessions sessions.csv --tariff tariff.toml --start 2026-06-01 --days 1",
+)
+
 
 def sample_files() -> dict[str, tuple[str, str]]:
     """By name: what each file is, and its text."""
     return {
         "sessions.csv": (f"{_DAYS} days of {_HOMES.vehicles} made-up home chargers", _sessions()),
+        "tariff.toml": ("what those homes pay for energy, by time of use", _TARIFF),
         "chargers.toml": ("how such chargers fall short of ideal ones, to edit", _CHARGERS),
         "signal.csv": (f"{_SIGNAL_HOURS} hours of generated regulation signal", _signal()),
         "market.toml": ("a practice market, with five-minute blocks", _MARKET),

@@ -17,6 +17,15 @@ def test_the_export_reads_as_the_tutorial_shows(tmp_path, capsys):
     assert shown in capsys.readouterr().out
 
 
+def test_the_commands_that_it_prints_work(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    main(["sample", "."])
+    inspect, backtest = map(str.split, re.findall(r"  regfleet (.*)", capsys.readouterr().out))
+    assert main(inspect) == 0
+    assert main([*backtest, "--strategy", "timer"]) == 0  # which is quick
+    assert "the tariff tariff.toml" in " ".join(capsys.readouterr().out.split())
+
+
 def test_the_settings_pass_their_check_on_the_sample_broker(tmp_path, capsys):
     main(["sample", str(tmp_path)])
     port = free_port()
