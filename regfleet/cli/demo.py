@@ -10,6 +10,7 @@ from typing import Any
 
 from rich.console import Console
 
+from regfleet.backtest.yardstick import has_timer
 from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.knows import add_knows_option
 from regfleet.cli.options import add_read_options, read_options
@@ -23,15 +24,18 @@ from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Scenario, open_lockstep
 from regfleet.demo.summary import summary_view
 from regfleet.demo.view import watch
+from regfleet.errors import InputError
 from regfleet.gateways.sim.behaviour import read_behaviour
 from regfleet.gateways.sim.disclosure import Disclosure
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.guesses import guessed
 from regfleet.gateways.sim.past import past_sessions
+from regfleet.gateways.sim.premises import Premises
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import FinishedStays, driver_number
 from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.fleet.tariffs import Tariffs
 from regfleet.models.market.currency import public_json
 from regfleet.models.market.generator import generate_signal, kind_of
 from regfleet.models.market.history import SignalHistory
@@ -39,6 +43,7 @@ from regfleet.models.market.prices import BUILT_IN
 from regfleet.models.market.rules import Market
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
+from regfleet.readers.tariffs import read_tariff
 
 WATCHABLE_TICKS_PER_S = 200
 NIGHT_TICK_S = 6  # a realistic charger takes a command only on every third 2 s tick anyway
@@ -74,6 +79,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--signal", type=Path, metavar="FILE", help="a recorded signal (default: generated RegA)")
     add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
     add("--market", default="hourly", metavar="M", help="a built-in market or a TOML profile")
+    add(
+        "--tariff",
+        default="built-in",
+        metavar="T",
+        help="wholesale, a price for a kWh, or a TOML or URDB file (default: a built-in household"
+        " one)",
+    )
     add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
     add("--json", action="store_true", help="print only the summary, as JSON")
@@ -89,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.verbose:  # the view and the summary show the register itself
         logging.getLogger(problems.__name__).setLevel(logging.CRITICAL)
     market, signal_hours = read_market(args.market), _signal_hours(args)
-    scenario, twin = _scenario(args, market, signal_hours)
+    scenario, twin, timed = _scenario(args, market, signal_hours)
     speed = args.speed or (math.inf if args.json else WATCHABLE_TICKS_PER_S * scenario.tick_s)
 
     async def demo() -> dict[str, Any]:
@@ -97,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
             console.print(
                 f"Status page {lockstep.url}, metrics {lockstep.url}/metrics", soft_wrap=True
             )
-            judge = Judge(lockstep.daemon.aggregator, scenario.fleet, twin, scenario.start)
+            judge = Judge(lockstep.daemon.aggregator, scenario.fleet, twin, scenario.start, timed)
             day = Day(lockstep, scenario, judge, signal_hours, args.hours, speed)
             live = console.is_terminal
             async with contextlib.nullcontext() if args.json else watch(day, console, live=live):
@@ -123,8 +135,14 @@ def _signal_hours(args: argparse.Namespace) -> Floats:
 
 def _scenario(
     args: argparse.Namespace, market: Market, signal_hours: Floats
-) -> tuple[Scenario, SimFleet]:
-    """With the same vehicles again, uncontrolled."""
+) -> tuple[Scenario, SimFleet, SimFleet | None]:
+    """With the same vehicles again, uncontrolled; and once more if there is a timer to set."""
+    tariff = warned(read_tariff(args.tariff, market))
+    if tariff.demand:
+        raise InputError(
+            f"{tariff.name} has a demand charge, which the demo does not bill; run a backtest"
+        )
+    tariffs = Tariffs(tariff)
     history = (
         SignalHistory.of(warned(read_signal(args.history, read_options(args))))
         if args.history
@@ -135,7 +153,7 @@ def _scenario(
     settings = Settings(Bidding(require_award=False), prior=behaviour.prior(args.devices))
     start = opening(market)
     pattern, seed = Pattern(args.devices), args.seed + 1
-    fleet, twin = (
+    fleet, twin, timed = (
         SimFleet(
             (guessed(day, seed) for day in pattern_days(pattern, start, market.zone, seed)),
             settings.devices,
@@ -144,8 +162,9 @@ def _scenario(
             seed=args.seed,
             disclosure=Disclosure(args.knows, guessed=True),
             uncontrolled=uncontrolled,
+            premises=Premises(tariffs),
         )
-        for uncontrolled in (False, True)
+        for uncontrolled in (False, True, True)
     )
     # With no past, a vehicle that tells nothing charges at once, and there is nothing to sell.
     past = None
@@ -156,7 +175,8 @@ def _scenario(
         past = FinishedStays.recorded(earlier.take(earlier.departure <= start))
         past.driver[:] = [driver_number(f"{n:.0f}") for n in past.driver]  # as the daemon hears
     tick_s = _tick_s(args, signal_hours)
-    return Scenario(settings, market, BUILT_IN, history, fleet, start, past, tick_s), twin
+    scenario = Scenario(settings, market, BUILT_IN, history, fleet, start, past, tick_s, tariffs)
+    return scenario, twin, timed if has_timer(tariffs) else None
 
 
 def _tick_s(args: argparse.Namespace, signal_hours: Floats) -> float:
@@ -181,6 +201,7 @@ def _notes(
     else:
         yield "Prices are built in, and the signal, vehicles and drivers are synthetic."
     yield "This is no forecast of income."
+    yield f"Tariff: {args.tariff}."
     yield f"Device behaviour: {args.behaviour}."
     yield _TOLD[args.knows]
     if summary["tick_s"] > (period_s := _period_s(signal_hours)):

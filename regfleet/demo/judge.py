@@ -1,4 +1,4 @@
-"""The daemon's accounts beside those of a twin fleet that charges on arrival, as in a backtest."""
+"""The daemon's accounts beside those of twin fleets with no control, as in a backtest."""
 
 from collections.abc import Sequence
 from math import nan
@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.backtest.replay import Replay
-from regfleet.backtest.yardstick import Witness, against, bill_over, stay_by_stay
+from regfleet.backtest.yardstick import GAINS, Witness, against, bill_after, bill_over, stay_by_stay
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.market.settlement import Settled, priced, summarise
@@ -26,40 +26,63 @@ _TOTALS = (
 
 class Judge:
     def __init__(
-        self, aggregator: Aggregator, fleet: SimFleet, twin: SimFleet, start: float
+        self,
+        aggregator: Aggregator,
+        fleet: SimFleet,
+        twin: SimFleet,
+        start: float,
+        timed: SimFleet | None = None,
     ) -> None:
-        """`twin` has the same vehicles as `fleet`, and is uncontrolled. Neither has begun."""
-        settings = aggregator.settings
-        settings = replace(settings, bidding=replace(settings.bidding, strategy="on-arrival"))
+        """`twin` and `timed` have the vehicles of `fleet`, and are uncontrolled. None has begun.
+
+        The first charges on arrival, and the second on timers.
+        """
+        settings, history = aggregator.settings, aggregator.history
         self._market, self._prices = aggregator.market, aggregator.prices
-        at_once = Aggregator(self._market, settings, aggregator.history, self._prices, now=start)
-        self._fleet, self._twin, self._start = fleet, Replay(at_once, twin, stages=()), start
+        self._fleet, self._start, self._tariffs = fleet, start, aggregator.fleet.tariffs
         fleet.advance(start)
-        self._twin.advance(start)
-        efficiency = settings.devices.charge_efficiency
-        self._witnesses = Witness(fleet, start, efficiency), Witness(twin, start, efficiency)
+        self._twins = []
+        for strategy, same in (("on-arrival", twin), ("timer", timed)):
+            if same is not None:
+                own = replace(settings, bidding=replace(settings.bidding, strategy=strategy))
+                core = Aggregator(
+                    self._market, own, history, self._prices, now=start, tariffs=self._tariffs
+                )
+                self._twins.append(Replay(core, same, stages=()))
+                self._twins[-1].advance(start)
+        fleets = fleet, *(replay.fleet for replay in self._twins)
+        self._witnesses = [Witness(f, start, settings.devices.charge_efficiency) for f in fleets]
 
     def verdict(self, blocks: Sequence[Settled], end: float) -> dict[str, Any]:
         """Totals over the whole run. Call it once, when the fleet has been advanced to `end`."""
-        twin = self._twin
-        twin.run((now, nan) for now in np.arange(self._start, end, TWIN_STEP_S).tolist())
-        twin.advance(end)
-        bill = bill_over(self._prices, self._market, self._start, end)
-        accounts = blocks, twin.settled + twin.aggregator.finish(end)
-        ours, on_arrival = (
-            witness.outcome(own, end, bill)
+        accounts = [blocks]
+        for twin in self._twins:
+            twin.run((now, nan) for now in np.arange(self._start, end, TWIN_STEP_S).tolist())
+            twin.advance(end)
+            accounts.append(twin.settled + twin.aggregator.finish(end))
+        terms = self._prices, self._market, self._start, end, self._tariffs
+        ours, on_arrival, *timer = (
+            witness.outcome(own, end, bill_after(*terms))
             for witness, own in zip(self._witnesses, accounts, strict=True)
         )
-        measures, scores = against(ours, on_arrival, bill), summarise(blocks)
+        measures, scores = against(ours, on_arrival, bill_over(*terms), *timer), summarise(blocks)
+        gains = {
+            key: measures[f"{key}_per_day"]
+            for gain in GAINS
+            for key in (f"{gain}_money", f"{gain}_on_bills_money")
+        }
         lack_kwh = stay_by_stay(ours, on_arrival)["lack_kwh"]
         by_ratio = self._market.paying("ratio-to-history")
         return {
             "run_hours": 24 * ours.days,
             **{name: getattr(ours, name) for name in _TOTALS},
             **{f"on_arrival_{name}": getattr(on_arrival, name) for name in _TOTALS},
+            **{f"timer_{name}": getattr(timer[0], name) if timer else None for name in _TOTALS},
+            "tariffs": [tariff.name for tariff in self._tariffs.given],
+            "drivers": measures["drivers"],
             "left_short": measures["left_short"],
             "undelivered_share": measures["undelivered_share"],
-            "gain_money": measures["gain_money_per_day"] * ours.days,
+            **{key: None if money is None else money * ours.days for key, money in gains.items()},
             "undelivered_kwh": float(lack_kwh.sum()),
             "worst_lack_kwh": float(lack_kwh.max(initial=0)),
             "still_plugged_in": len(self._fleet),

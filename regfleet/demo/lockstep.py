@@ -26,6 +26,7 @@ from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.gateway import SimGateway
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import FinishedStays
+from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.offer import Offer
 from regfleet.models.market.prices import Prices
@@ -45,6 +46,7 @@ class Scenario:
     start: float
     past: FinishedStays | None = None  # to learn from
     tick_s: float = SignalConfig().period_s  # between the signals that the daemon is to expect
+    tariffs: Tariffs = AT_WHOLESALE
 
 
 class Outcome(NamedTuple):
@@ -131,7 +133,12 @@ async def open_lockstep(
         )
         clock = _Clock(scenario.start)
         aggregator = Aggregator(
-            scenario.market, scenario.settings, scenario.history, scenario.prices, now=clock.now
+            scenario.market,
+            scenario.settings,
+            scenario.history,
+            scenario.prices,
+            now=clock.now,
+            tariffs=scenario.tariffs,
         )
         if scenario.past is not None:
             aggregator.drivers.add(scenario.past)

@@ -8,13 +8,15 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from regfleet.backtest.yardstick import GAINS
 from regfleet.demo.view import labelled, score_text
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import amount
 
 Summary = Mapping[str, Any]
 
-_SIDES = ("", "on_arrival_")  # how the keys of each column begin
+# How the keys of each column begin.
+_SIDES = {"": "With regfleet", "timer_": "On timers", "on_arrival_": "Charging on arrival"}
 _MONEY = (
     ("Regulation pay", "regulation_money", 1),
     ("Energy", "energy_money", -1),
@@ -27,7 +29,7 @@ _MONEY = (
 def summary_view(summary: Summary, notes: Sequence[str]) -> RenderableType:
     """`notes` say what the run was made of."""
     rows = {
-        "Gain": _gain(summary),
+        "Result": _gain(summary),
         "Score": _scores(summary),
         "Drivers": _drivers(summary),
         "Followed": _followed(summary),
@@ -43,28 +45,45 @@ def _problems(kinds: Sequence[str]) -> str:
 def _money(summary: Summary) -> Table:
     table = Table(box=None, padding=(0, 2), pad_edge=False)
     table.add_column(f"{summary['run_hours']:.3g} hours of practice")
-    for heading in ("With regfleet", "Charging on arrival"):
-        table.add_column(heading, justify="right")
-    drawn = (f"{summary[f'{side}charged_kwh']:,.0f} kWh" for side in _SIDES)
+    sides = [side for side in _SIDES if summary[f"{side}net_money"] is not None]
+    for side in sides:
+        table.add_column(_SIDES[side], justify="right")
+    drawn = (f"{summary[f'{side}charged_kwh']:,.0f} kWh" for side in sides)
     table.add_row("Drawn from the grid", *drawn)
     for name, key, sign in _MONEY:
-        cells = (amount(sign * summary[side + key], summary["currency"]) for side in _SIDES)
-        table.add_row(name, *cells, style="bold" if key == "net_money" else None)
+        if key != "wear_money" or round(summary[key], 2):
+            cells = (amount(sign * summary[side + key], summary["currency"]) for side in sides)
+            table.add_row(name, *cells, style="bold" if key == "net_money" else None)
     return table
 
 
 def _gain(summary: Summary) -> str:
-    gain, currency = summary["gain_money"], summary["currency"]
-    owed = summary["net_money"] - summary["on_arrival_net_money"] - gain
-    said = partial(amount, currency=currency)
-    text = f"{said(gain)}, after {said(owed)} for energy that drivers did not get"
+    said, lines = partial(amount, currency=summary["currency"]), []
+    for gain, over in GAINS.items():
+        if (money := summary[f"{gain}_money"]) is None:
+            continue
+        verb, than = ("lost", "against") if round(money, 2) < 0 else ("gained", "over")
+        lines.append(f"{verb} {said(abs(money))} {than} {over}")
+        if round(summary["run_hours"]) == 24 and summary["drivers"]:
+            lines[-1] += (
+                f", or {said(abs(money) * 365 / summary['drivers'], digits=0)} a driver a year"
+            )
+        lines.append(
+            f"  {said(summary[f'{gain}_on_bills_money'])} on bills,"
+            f" {said(summary['regulation_money'])} of regulation pay"
+            + (f", {said(-wear)} of wear" if (wear := round(summary["wear_money"], 2)) else "")
+        )
+    gain_money = summary["gain_money"]
+    owed = summary["net_money"] - summary["on_arrival_net_money"] - gain_money
+    lines.append(f"Bills count {said(owed)} for energy that drivers did not get")
     if by_ratio := summary["regulation_by_ratio_money"]:
-        gain += by_ratio - summary["regulation_money"]
-        text += f"\n{said(gain)} if mileage were paid by ratio, as PJM does, not by the mile"
-    return text
+        lines.append(f"Pay would be {said(by_ratio)} by mileage ratio, as in PJM, not by the mile")
+    return "\n".join(lines)
 
 
 def _scores(summary: Summary) -> str:
+    if not summary["offered_mwh"]:
+        return "none: no regulation was sold, since no block was worth an offer"
     if summary["score"] is None:
         return "none: no block was scored"
     weighted, mean, worst = (

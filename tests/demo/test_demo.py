@@ -8,15 +8,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rich.console import Console
 
 from regfleet.cli import main
 from regfleet.cli.demo import _notes, _tick_s, configure
 from regfleet.controllers.settings import Bidding, Settings
 from regfleet.demo.lockstep import Scenario, run_lockstep
+from regfleet.demo.summary import summary_view
 from regfleet.gateways.sim import gateway
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.gateways.sim.sessions import pattern_days
 from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.market.currency import own_json
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.prices import BUILT_IN
 from regfleet.models.market.rules import Market
@@ -25,7 +28,8 @@ from tests.support.brokers import BROKERS
 from tests.support.processes import COMMAND
 
 PJM_LAYOUT = Path(__file__).parents[3] / "shared/data/signals/rega_2017-08_pjm_layout.csv"
-IDEAL = ("--ideal", "--knows", "all")
+WHOLESALE = ("--tariff", "wholesale")
+IDEAL = ("--ideal", "--knows", "all", *WHOLESALE)
 
 
 def demo(*arguments):
@@ -51,7 +55,7 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
     shortened = (
         "from regfleet import cli; from regfleet.demo import day; day.SPAN_S /= 4; cli.main()"
     )
-    arguments = ["--devices", "20", "--signal", signal, "--market", market, "--ideal"]
+    arguments = ["--devices", "20", "--signal", signal, "--market", market, "--ideal", *WHOLESALE]
     printed = subprocess.check_output(
         [sys.executable, "-c", shortened, "demo", *arguments, "--speed", "1e9"],
         stderr=subprocess.STDOUT,
@@ -81,6 +85,34 @@ def test_the_demo_bids_follows_and_sums_up(tmp_path):
     assert (summary["fallback_offers"], summary["left_short"]) == (0, 0)
     assert summary["score"] >= 0.9
     assert summary["regulation_usd"] > 0 == summary["on_arrival_regulation_usd"]
+
+
+def test_the_demo_is_on_a_tariff_and_is_judged_against_the_timer_first(tmp_path, capsys):
+    """From the late evening, until the timers have begun to run."""
+    (market := tmp_path / "late.toml").write_text("day_ahead_close = 21:45:00")
+    shortened = (
+        "from regfleet import cli; from regfleet.demo import day; day.SPAN_S /= 8; cli.main()"
+    )
+    arguments = ["--devices", "10", "--market", market, "--knows", "all", "--tick", "8", "--json"]
+    printed = subprocess.check_output([sys.executable, "-c", shortened, "demo", *arguments])
+    summary = json.loads(own_json(printed, "USD"))
+    assert summary["tariffs"] == ["built-in"]
+    assert summary["timer_energy_money"] / summary["timer_charged_kwh"] == pytest.approx(0.12, 0.01)
+    assert summary["on_arrival_energy_money"] / summary["on_arrival_charged_kwh"] > 0.15
+    assert summary["gain_over_timer_money"] == pytest.approx(
+        summary["gain_over_timer_on_bills_money"] + summary["regulation_money"]
+    )
+    whole_day = {"run_hours": 24, "drivers": 10, "gain_over_timer_money": -2, "gain_money": 3}
+    Console(width=80).print(summary_view(summary | whole_day, summary["notes"]))
+    printed = capsys.readouterr().out
+    assert len(printed.splitlines()) <= 23, printed
+    assert re.search(r"(?s)lost \$2.00 against an off-peak timer, or \$73 .*gained \$3.00", printed)
+
+
+def test_a_demand_charge_is_refused(capsys):
+    tariff = Path(__file__).parents[2] / "examples/tariff-depot.toml"
+    assert main(["demo", "--tariff", str(tariff)]) == 2
+    assert "has a demand charge" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
