@@ -33,7 +33,7 @@ class Site:
         read = partial(
             load_config,
             self.file,
-            {"REGFLEET_PRICES_BUILT_IN": "true"} | (environ or {}),
+            {"REGFLEET_PRICES_BUILT_IN": "true", "REGFLEET_TARIFF": "wholesale"} | (environ or {}),
             flags or {},
         )
         self.reloader = Reloader(read(), read)

@@ -20,6 +20,7 @@ from regfleet.daemon.host.clock import Clock
 from regfleet.daemon.host.config import Config
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.store.sqlite import SqliteStore, migrate
+from regfleet.models.fleet.tariffs import AT_WHOLESALE
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import BUILT_IN
@@ -103,13 +104,19 @@ class Bench:
         known=None,
         pool=None,
         clock=None,
+        tariffs=AT_WHOLESALE,
         **config,
     ):
         config = Config(**{"bidding": Bidding(require_award=False)} | config)
         self.now, self.bus, self.solver = now, RecordingBus(), solver or QuickSolver()
         self._commands, self.echoes = 0, True  # as a broker does, it sends each offer back
         aggregator = Aggregator(
-            rules or Market(), config.settings, history(), known or BUILT_IN, now=now
+            rules or Market(),
+            config.settings,
+            history(),
+            known or BUILT_IN,
+            now=now,
+            tariffs=tariffs,
         )
         self.daemon = Daemon(
             config,

@@ -11,6 +11,7 @@ from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.models.fleet.devices import DeviceDefaults, Devices
 from regfleet.models.fleet.readings import Readings
 from regfleet.models.fleet.sessions import Pattern
+from regfleet.models.fleet.tariffs import AT_WHOLESALE
 from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.offer import Interval
@@ -55,6 +56,7 @@ def aggregator(
     vehicles=0,
     wear=0.02,
     control=None,
+    tariffs=AT_WHOLESALE,
     **bidding,
 ):
     settings = Settings(
@@ -63,7 +65,7 @@ def aggregator(
         DeviceDefaults(wear_per_kwh=wear),
         Pattern(vehicles=vehicles),
     )
-    return Aggregator(market, settings, history(kind), prices or BUILT_IN, now=now)
+    return Aggregator(market, settings, history(kind), prices or BUILT_IN, now=now, tariffs=tariffs)
 
 
 def report(agg, now, power_kw, energy_kwh, delivered_kwh=np.nan, slots=None):

@@ -9,7 +9,11 @@ import urllib.request
 
 COMMAND = (sys.executable, "-m", "regfleet")
 # For a daemon with no market side, which is to keep a live one's records all the same.
-OWN_MARKET = {"REGFLEET_PRICES_BUILT_IN": "true", "REGFLEET_BIDDING_REQUIRE_AWARD": "false"}
+OWN_MARKET = {
+    "REGFLEET_TARIFF": "wholesale",
+    "REGFLEET_PRICES_BUILT_IN": "true",
+    "REGFLEET_BIDDING_REQUIRE_AWARD": "false",
+}
 
 
 def command(*arguments, **environment):

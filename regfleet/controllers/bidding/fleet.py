@@ -21,7 +21,7 @@ from regfleet.models.records import Table
 
 # Beyond these a sample stands for all. More is steadier, and holds up the control loop for longer.
 _MOST_ESTIMATES = 3000
-GRACE_H = 1.0  # by which the signal may push a leg's energy past its end
+_GRACE_H = 1.0  # by which the signal may push a leg's energy past its end
 _MOST_SOON, _MOST_LATER = 200, 80  # arrivals in each scenario
 
 
@@ -214,7 +214,7 @@ def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
         room_kwh = stays.to_ceiling_kwh - before_kwh * stays.charge_efficiency
         drawn = stays.copy(
             arrival=stays.arrival + opens_h * HOUR_S,
-            departure=stays.arrival + np.minimum(closed_h + GRACE_H, left_h) * HOUR_S,
+            departure=stays.arrival + np.minimum(closed_h + _GRACE_H, left_h) * HOUR_S,
             to_target_kwh=target_kwh,
             firm_share=1,
             to_ceiling_kwh=np.where(bounded, target_kwh, room_kwh),

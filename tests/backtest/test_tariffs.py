@@ -1,0 +1,171 @@
+"""Backtests on tariffs, sites and load, against what can be worked out by hand."""
+
+from datetime import date, datetime, timedelta
+
+import pytest
+
+from regfleet.backtest import Case, InputError, run
+from regfleet.backtest.case import load
+from regfleet.backtest.runner import run_loaded
+from tests.support.tariffs import DEPOT, NIGHT
+
+START = date(2026, 6, 2)
+MIDNIGHT = datetime(2026, 6, 2)
+
+
+def at(hours):
+    return f"{MIDNIGHT + timedelta(hours=hours):%Y-%m-%d %H:%M}"
+
+
+@pytest.fixture
+def case(tmp_path):
+    def make(stays=None, sites=None, loads=None, tariff=NIGHT, **changes):
+        """A stay is its arrival and departure in hours, its kWh, its driver and its site."""
+        files = {"tariff": tariff, "sites": sites}
+        if stays:
+            rows = (f"{at(a)},{at(d)},{kwh},10,{who},{site}\n" for a, d, kwh, who, site in stays)
+            head = "arrival,departure,energy_kwh,max_charge_kw,driver,site\n"
+            files["sessions"] = head + "".join(rows)
+        if loads:
+            rows = (f"{at(h)},{s},{kw},{sun}\n" for h, s, kw, sun in loads)
+            files["load"] = "time,site,load_kw,solar_kw\n" + "".join(rows)
+        paths = {
+            n: tmp_path / f"{n}.{'toml' if n == 'tariff' else 'csv'}" for n in files if files[n]
+        }
+        for name, path in paths.items():
+            path.write_text(files[name])
+        usual = {"start": START, "days": 2, "behaviour": "ideal", "strategy": "no-regulation"}
+        return Case(**usual | paths | changes)
+
+    return make
+
+
+def summary(case):
+    return run_loaded(case, load(case), tick_s=30).summary
+
+
+EVENING = [(18, 31, 20, "stays", ""), (18, 25, 20, "leaves at one", ""), (26, 30, 10, "late", "")]
+
+
+def test_the_timer_waits_unless_it_would_not_finish(case):
+    found = summary(case(EVENING, strategy="timer"))
+    assert 2 * found["energy_usd_per_day"] == pytest.approx(2 + 8 + 1, rel=0.01)
+    assert 2 * found["gain_usd_per_day"] == pytest.approx(6, rel=0.01)
+    assert (found["gain_over_timer_usd_per_day"], found["left_short"]) == (0, 0)
+    assert (found["drivers"], found["sites_paying_more"]) == (3, 0)
+
+
+def test_told_all_it_beats_the_timer_by_splitting_the_charge_that_a_timer_cannot(case):
+    found = summary(case(EVENING, knows="all"))
+    saved = 2 * found["gain_over_timer_usd_per_day"]
+    assert 0.8 * 10 * 0.3 < saved <= 10 * 0.3  # the cheap hour that it has, less a margin
+    assert found["gain_over_timer_on_bills_usd_per_day"] == found["gain_over_timer_usd_per_day"]
+    assert found["undelivered_share"] < 1e-3
+
+
+def test_told_of_hurries_it_learns_that_the_others_stay_the_night(case):
+    days, leaves = range(-28, 2), (20.5, 31, 31)
+    stays = [
+        (24 * d + 18, 24 * d + leaves[(n + d) % 3], 15, n, "") for d in days for n in range(21)
+    ]
+    hurry, nothing = (summary(case(stays, knows=knows)) for knows in ("hurry", "nothing"))
+    assert hurry["left_short"] == nothing["left_short"] == 0
+    assert hurry["gain_usd_per_day"] > 30
+    assert abs(hurry["gain_over_timer_usd_per_day"]) < 0.05 * hurry["gain_usd_per_day"]
+    assert nothing["gain_usd_per_day"] < 0.2 * hurry["gain_usd_per_day"]
+
+
+@pytest.mark.parametrize("strategy", ["no-regulation", "empirical"])
+def test_a_depot_is_levelled_and_pays_for_its_peak_by_the_days_that_were_run(case, strategy):
+    vans = [(18, 28, 30, n, "yard") for n in range(10)]
+    found = summary(case(vans, tariff=DEPOT, knows="all", strategy=strategy))
+    assert 30 <= found["peak_kw"] < 32
+    assert found["demand_usd_per_day"] == pytest.approx(15 * found["peak_kw"] / 30)
+    assert found["on_arrival_net_usd_per_day"] == pytest.approx(-15 * 100 / 30 - 12, rel=0.01)
+    assert (found["left_short"], found["gain_over_timer_usd_per_day"]) == (0, None)
+
+
+def test_lone_chargers_each_have_a_peak_of_their_own(case):
+    homes = [(18, 28, 30, "one", ""), (30, 40, 20, "other", "")]
+    found = summary(case(homes, tariff=DEPOT, knows="all"))
+    assert found["demand_usd_per_day"] == pytest.approx(15 * (3 + 2) / 30, rel=0.06)
+
+
+def test_the_fuse_holds_at_the_meter_and_the_other_load_is_on_the_bill(case):
+    loads = [(hour, "a", 8 if hour in (25, 26) else 1, 0) for hour in range(-24, 49)]
+    stays, sites = [(18, 31, 45, "x", "a")], "site,import_kw\na,12\n"
+    found = run(case(stays, sites, loads, knows="all", behaviour="home")).summary
+    assert (found["site_overloads"], found["left_short"]) == (0, 0)
+    assert 0 < found["longest_overload_s"] <= 15
+    assert found["charged_mwh_per_day"] == pytest.approx(45 / 2000, rel=0.02)
+    other_usd = 2 * (6 * 0.1 + 18 * 0.4) + 2 * 7 * 0.1
+    assert other_usd + 4.4 < 2 * found["energy_usd_per_day"] < other_usd + 4.5 + 0.3 * 10
+
+
+def test_an_overload_that_a_deaf_charger_causes_is_counted(case, tmp_path):
+    (deaf := tmp_path / "deaf.toml").write_text("deaf = 1\n")
+    loads = [(hour, "a", 8, 0) for hour in range(-24, 49)]
+    found = summary(case([(18, 31, 12, "x", "a")], "site,import_kw\na,12\n", loads, behaviour=deaf))
+    assert found["site_overloads"] == 1
+    assert found["longest_overload_s"] == pytest.approx(2 * 3600, rel=0.05)
+
+
+def test_a_battery_of_any_size_stores_its_sites_solar_for_the_evening(case):
+    loads = [(h, "farm", 20, 100 * (10 <= h % 24 < 14)) for h in range(-72, 49)]
+    sites = "site,battery_kw,battery_kwh\nfarm,100,400\n"
+    found = summary(case(None, sites, loads, tariff="price = 0.3"))
+    best = 4 * 80 * 0.92 * (0.92 * 0.3 - 0.02)
+    assert 0.85 * best < found["gain_usd_per_day"] < 1.05 * best
+    assert found["departures"] == 0
+
+
+def test_a_battery_whose_exports_earn_nothing_sells_no_regulation(case):
+    sites = "site,battery_kw,battery_kwh\nyard,1000,2000\n"
+    sold = {
+        export: summary(
+            case(
+                None,
+                sites,
+                tariff=f"price = 0.3\nexport_price = {export}",
+                strategy="empirical",
+                days=1,
+            )
+        )
+        for export in ("0", '"net"')
+    }
+    assert sold["0"]["offered_mwh_per_day"] == 0
+    assert sold["0"]["gain_usd_per_day"] == pytest.approx(0, abs=1)
+    assert sold['"net"']["offered_mwh_per_day"] > 10
+
+
+def test_sites_can_have_tariffs_of_their_own_beside_their_table(case, tmp_path):
+    (tmp_path / "night.toml").write_text(NIGHT)
+    stays = [(18, 31, 20, "x", "a"), (18, 31, 20, "y", "b")]
+    found = summary(case(stays, "site,tariff\na,night.toml\nb,0.25\n", tariff=None, knows="all"))
+    assert 2 * found["energy_usd_per_day"] == pytest.approx(2 + 5, rel=0.01)
+
+
+def test_load_of_another_year_is_moved_to_the_same_season_and_weekday(case):
+    hours = range(-24 * 500, -24 * 200)
+    loads = [(hour, "a", 2 if -24 * 370 < hour < -24 * 355 else 9, 0) for hour in hours]
+    inputs = load(case([(18, 31, 20, "x", "a")], None, loads))
+    start = inputs.market.instant(START)
+    assert inputs.premises.load_kwh(start, start + 86400) == pytest.approx(48)
+    assert "the load is that from 2025-06-03, moved to meet the run" in inputs.warnings
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"stays": EVENING, "tariff": None}, "say what energy costs: --tariff"),
+        ({"sites": "site,battery_kw,battery_kwh\na,5,10\n", "tariff": None}, "say what energy"),
+        ({"stays": EVENING, "sites": "site,import_kw\na,9\n"}, "no session names a site"),
+        (
+            {"stays": [(1, 9, 5, "x", "a")], "loads": [(h, "b", 1, 0) for h in range(48)]},
+            "none of the sites of --load is in --sites or the sessions: its first is 'b'",
+        ),
+    ],
+)
+def test_inputs_that_do_not_fit_together_are_refused_by_their_cause(case, files, cause):
+    with pytest.raises(InputError, match=cause):
+        load(case(**files))
