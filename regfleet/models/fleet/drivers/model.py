@@ -15,7 +15,6 @@ import numpy as np
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats, Ints
 from regfleet.models.compiled import Floats2, Floats3, Ints2, clip, given, helper, kernel
-from regfleet.models.fleet.drivers import timing
 from regfleet.models.fleet.drivers.analogs import (
     FLEET_ANALOGS,
     FLEET_WEIGHT,
@@ -181,7 +180,6 @@ class DriverModel:
         outlook, terms = self.outlook, Terms()
         terms.origin, terms.margin_h = outlook.origin, outlook.margin_s / HOUR_S
         terms.penalty_per_kwh = min(self._penalty_stakes, _SURE_STAKES) * outlook.stake_per_kwh
-        terms.k1, terms.k2, terms.k3, terms.k4 = timing.K
         terms.sure_per_kwh = _SURE_STAKES * outlook.stake_per_kwh
         return row_of(terms), outlook.per_kwh, outlook.pay_per_kwh, outlook.surplus_kw
 

@@ -24,11 +24,14 @@ LEGS = 3  # the last takes all that is left
 OPENS, CLOSES, IDLE, SLACK, KWH = range(5)
 _STEP_H = STEP_S / HOUR_S
 _AWAKE_SHARE = 0.05  # of its rate, which a begun charge draws while it waits, not to fall asleep
-_SOLD_SHARE = 0.7  # of the power at PACE, which the fleet manages to sell
+_SOLD_SHARE = 0.8  # of the power at PACE, which the fleet manages to sell
 _SAME_PRICE = 0.04  # of the dearest: prices nearer than this belong to one leg
 _SOONER = 1e-5  # of the dearest price for each step, which settles ties
-_PRICE, _PACED_PRICE, _PAY, _RACE, _MUST = range(5)
-K = [0.7, 0.4, 4.0, 0.0]
+# A delay may cost this many times the step's pay, and the day's mean pay, before the vehicle must
+# charge. The signal seldom uses it all, and an error in a cheap block still lowers the score.
+# More sells more, and pushes more energy into dear hours.
+_DELAY_PAYS, _DELAY_USUAL_PAYS = 1.5, 3.0
+_PRICE, _PACED_PRICE, _PAY = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +76,6 @@ class Outlook:
 class Terms:
     origin: float = 0.0
     margin_h: float = 0.0
-    k1: float = 0.0
-    k2: float = 0.0
-    k3: float = 0.0
-    k4: float = 0.0
     penalty_per_kwh: float = 0.0  # that goes undelivered, beyond its price
     sure_per_kwh: float = 0.0  # the same where the stay's end is known
 
@@ -84,7 +83,7 @@ class Terms:
 @helper
 def workspace() -> tuple[Floats2, Floats2, Floats2]:
     shape = STEPS + 2, UNITS + 4
-    return np.zeros((5, STEPS)), np.zeros(shape), np.zeros(shape)
+    return np.zeros((3, STEPS)), np.zeros(shape), np.zeros(shape)
 
 
 @helper
@@ -112,10 +111,7 @@ def schedule(
         share = surplus_kw[stay.site, hour] / rate_kw if 0 <= stay.site < len(surplus_kw) else 0.0
         steps[_PRICE, t] = price - saving * min(share, 1.0)
         steps[_PACED_PRICE, t] = price - saving * min(share / PACE, 1.0)
-        pay = 0.0 if stay.crowded else pay_per_kwh[at]
-        steps[_PAY, t] = terms.k1 * pay
-        steps[_RACE, t] = terms.k2 * pay
-        steps[_MUST, t] = terms.k3 * (pay + terms.k4 * (pay > 0))
+        steps[_PAY, t] = 0.0 if stay.crowded else _SOLD_SHARE * pay_per_kwh[at]
     unit_kwh, first_h = PACE * rate_kw * _STEP_H, _STEP_H - now % STEP_S / HOUR_S
     units = _chances(ends, caution, unit_kwh, first_h, wanted)
     least, most = steps[_PACED_PRICE].min(), steps[_PRICE].max()
@@ -237,11 +233,12 @@ def _slack_h(
     first_h: float,
 ) -> float:
     """When holding it back any longer would cost more than the regulation that this allows."""
-    before = 0.0
+    before, usual_pay = 0.0, steps[_PAY].mean()
     for t in range(first, STEPS):
         here, at_h = _at(wanted, t, done), first_h + (t - 1) * _STEP_H if t else 0.0
         later = _at(worth, t + 1, done) - _at(worth, t + 1, done + 1)
-        excess = _gains(steps, t, bounds)[0] - later / max(here, 1e-9) - steps[_MUST, t]
+        borne = _DELAY_PAYS * steps[_PAY, t] + _DELAY_USUAL_PAYS * usual_pay * (steps[_PAY, t] > 0)
+        excess = _gains(steps, t, bounds)[0] - later / max(here, 1e-9) - borne
         if excess >= 0 and t == first:
             return at_h
         if excess >= 0:
@@ -258,7 +255,7 @@ def _gains(
     (least, most, value), price, pay = bounds, steps[_PACED_PRICE, t], steps[_PAY, t]
     value -= _SOONER * t * abs(most)
     return (
-        value - steps[_PRICE, t] + steps[_RACE, t],
+        value - steps[_PRICE, t],
         value - price + pay,
         _AWAKE_SHARE / PACE * (least - price),
     )
