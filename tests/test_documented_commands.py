@@ -45,6 +45,8 @@ ASKING = {
     "rebid": "No gate is open",
     "device": "No device .* is connected",
 }
+# A daemon has no tariff or prices here, and rightly logs that as an error.
+NOT_SET_UP = re.compile(r'.*"kind": "no_(?:tariff|prices)".*')
 SHRUNK_BY = {
     "backtest": "--days 1 --devices 20",
     "compare": "--days 1 --devices 20 --jobs 1",
@@ -145,6 +147,13 @@ def made_up(role, start):
         case "--sessions":
             rows = (f"{day} 18:00,{day + timedelta(1)} 07:00,12,{n}" for day in days for n in "ab")
             return table("arrival,departure,energy_kwh,driver", rows)
+        case "--tariff":
+            return (ROOT / "examples/tariff-time-of-use.toml").read_text()
+        case "--sites":
+            return table("site,import_kw", ["home,14"])
+        case "--load":
+            rows = (f"{day} {hour:02}:00,home,1.5" for day in days for hour in range(24))
+            return table("time,site,load_kw", rows)
         case "--behaviour":
             return (ROOT / "examples/home-chargers.toml").read_text()
     return None
@@ -232,7 +241,7 @@ class Started:
 
     def exit_code(self):
         eventually(lambda: not self.process.is_alive(), "its end")
-        assert not re.search('Traceback|["[]error', self.output.read_text())
+        assert not re.search('Traceback|["[]error', NOT_SET_UP.sub("", self.output.read_text()))
         return self.process.exitcode
 
 
