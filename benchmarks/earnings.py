@@ -1,6 +1,6 @@
 """The tables of docs/explanation/results.md: `python -m benchmarks.earnings DATA_FOLDER`.
 
-About 80 runs of one to three minutes. Finished runs are kept in `--cache`, so it can be stopped and
+About 100 runs of a minute or so. Finished runs are kept in `--cache`, so it can be stopped and
 taken up again; empty that folder when the code changes.
 """
 
@@ -11,6 +11,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,13 @@ SEEDS = (0, 1, 2)
 EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
 PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
 Summary = dict[str, Any]
-_PAPERS_FLEET: Summary = {"devices": 5000, "market": "paper", "behaviour": "ideal", "knows": "all"}
+_PAPERS_FLEET: Summary = {
+    "devices": 5000,
+    "market": "paper",
+    "behaviour": "ideal",
+    "knows": "all",
+    "tariff": "wholesale",
+}
 
 
 def cases(data: Path) -> dict[str, Case]:
@@ -168,21 +175,60 @@ def drivers(runs: Runs, named: dict[str, tuple[Case, Sequence[int]]]) -> None:
         )
 
 
+def tariffs(runs: Runs, data: Path) -> None:
+    homes = driver_cases(data)["Homes, told nothing"][0]
+    columns = ("Over the timer", "Of that, on bills", "Pay", "Over arrival", "Undelivered")
+    heading("Homes, $ a driver-year", "Tariff", "Told", *columns, "Stays short", "Score", "At 10 s")
+    for tariff, knows in product(("ev", "peco"), ("hurry", "nothing")):
+        case = replace(homes, tariff=data / f"tariffs/{tariff}.toml", knows=knows)
+        found = [runs(case, seed=seed) for seed in SEEDS]
+        timer, *others = (
+            [365 * s[f"{key}_usd_per_day"] / s["drivers"] for s in found]
+            for key in ("gain_over_timer", "gain_over_timer_on_bills", "regulation", "gain")
+        )
+        row(
+            f"`{tariff}.toml`",
+            knows,
+            spread(timer, "z,.0f"),
+            *(f"{statistics.fmean(values):z,.0f}" for values in others),
+            f"{max(s['undelivered_share'] for s in found):.2%}",
+            f"{max(s['left_short'] / s['departures'] for s in found):.1%}",
+            *(f"{min(s[key] for s in found):.3f}" for key in ("score", "fixed_latency_score")),
+        )
+
+
+def depot(runs: Runs, data: Path) -> None:
+    case = replace(
+        driver_cases(data)["Homes, told all"][0],
+        sessions=data / "sessions/depot_made_up.csv",
+        tariff=data / "tariffs/depot.toml",
+        start=date(2022, 7, 18),
+        days=3,
+    )
+    heading("Depot", "Strategy", "Peak, kW", "Net, $ a day", "MWh sold a day", "Stays short")
+    for strategy in ("on-arrival", "no-regulation", "empirical"):
+        s = runs(case, strategy=strategy)
+        sold = f"{s['offered_mwh_per_day']:.1f}"
+        row(strategy, f"{s['peak_kw']:.0f}", f"{s['net_usd_per_day']:,.2f}", sold, s["left_short"])
+
+
+BILLED = {"tariffs": tariffs, "depot": depot}
 TABLES = {"strategies": strategies, "risk": risk, "paper": paper}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with signals/ and prices/")
-    parser.add_argument(
-        "--tables", nargs="+", choices=("drivers", *TABLES), default=("drivers", *TABLES)
-    )
+    tables = (*BILLED, "drivers", *TABLES)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--case", default="", help="only the cases whose name holds this")
     parser.add_argument("--cache", type=Path, default=Path("build/earnings"))
     args = parser.parse_args()
     named = {name: case for name, case in cases(args.data).items() if args.case in name}
     for table in args.tables:
-        if table == "drivers":
+        if table in BILLED:
+            BILLED[table](Runs(args.cache), args.data)
+        elif table == "drivers":
             chosen = {k: v for k, v in driver_cases(args.data).items() if args.case in k}
             drivers(Runs(args.cache), chosen)
         else:

@@ -7,7 +7,7 @@ a run of the signal, the offers already committed and the split's own order.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import sqrt
+from math import hypot, sqrt
 from typing import Self
 
 import numpy as np
@@ -26,6 +26,9 @@ _CASES = np.array([-3.4, -2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.4])
 CASE_WEIGHTS = np.array([0.006, 0.03, 0.094, 0.22, 0.3, 0.22, 0.094, 0.03, 0.006])
 _RUNS, _POOL = 2 * DRAWS, 15  # runs followed, each for this many; more steady an offer, and slow it
 _LIKELY_OFFER = 0.7  # of the paced power: more expects the block itself to drift further
+# The faster vehicles fill up, the more a block's most power hangs on what it draws itself. These
+# shares of the fall over the block come off that power, and join its deviation. More offers less.
+_FILLING_SHARE, _FILLING_DEVIATION = 0.4, 0.5
 _MOST_ROWS = 2000  # beyond this a sample stands for all; more is steadier, and slower
 
 
@@ -49,7 +52,9 @@ class Capability:
             return mean_kw, sqrt(variance * (scenarios + 1) / max(scenarios - 1, 1))
 
         (low, low_deviation), (high, high_deviation) = fitted(low_kw, up), fitted(high_kw, down)
-        return cls(low, high, low_deviation, high_deviation)
+        fall_kw = max(float((high_kw[:, 0] - high_kw[:, -1]).mean()), 0.0)
+        high_deviation = hypot(high_deviation, _FILLING_DEVIATION * fall_kw)
+        return cls(low, high - _FILLING_SHARE * fall_kw, low_deviation, high_deviation)
 
     def cases(self) -> tuple[Floats, Floats]:
         """Lows and highs, each as likely as its entry in CASE_WEIGHTS."""

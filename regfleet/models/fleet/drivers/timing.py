@@ -24,7 +24,7 @@ LEGS = 3  # the last takes all that is left
 OPENS, CLOSES, IDLE, SLACK, KWH = range(5)
 _STEP_H = STEP_S / HOUR_S
 _AWAKE_SHARE = 0.05  # of its rate, which a begun charge draws while it waits, not to fall asleep
-_SOLD_SHARE = 0.8  # of the power at PACE, which the fleet manages to sell
+_SOLD_SHARE = 0.9  # of the power at PACE, which the fleet manages to sell
 _SAME_PRICE = 0.04  # of the dearest: prices nearer than this belong to one leg
 _SOONER = 1e-5  # of the dearest price for each step, which settles ties
 # A delay may cost this many times the step's pay, and the day's mean pay, before the vehicle must
