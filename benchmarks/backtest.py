@@ -17,6 +17,9 @@ from regfleet.backtest import Case, run
 from regfleet.models.arrays import DAY_S
 
 DAYS, DEVICES = 31, 5000
+_MONTH = Case(
+    days=DAYS, devices=DEVICES, market="paper", behaviour="ideal", knows="all", tariff="wholesale"
+)
 
 
 def _month() -> tuple[float, float, list[float]]:
@@ -29,11 +32,7 @@ def _month() -> tuple[float, float, list[float]]:
         peaks_mb.append(sum(by_process_mb.values()))
 
     me, began = os.getpid(), time.perf_counter()
-    result = run(
-        Case(days=DAYS, devices=DEVICES, market="paper", behaviour="ideal", knows="all"),
-        note,
-        jobs=None,
-    )
+    result = run(_MONTH, note, jobs=None)
     return time.perf_counter() - began, result.solve_seconds, peaks_mb
 
 
@@ -46,7 +45,7 @@ def _command_s(*words: object) -> tuple[float, float]:
 
 
 def homes(data: str | None) -> Iterator[Row]:
-    """The same command line in both."""
+    """The same run in both: the release knows no tariff but wholesale."""
     work, target = "A week of Homes, solves included, at 2 s", "4 times faster"
     if not data:
         yield Row(work, "Not run: it needs `DATA=FOLDER`", "", "", target, None)
@@ -55,9 +54,8 @@ def homes(data: str | None) -> Iterator[Row]:
     words = ["-m", "regfleet", "backtest", "--json", "--prices", *case.prices]
     for name in ("sessions", "behaviour", "history", "signal", "market", "wear", "start", "days"):
         words += [f"--{name}", getattr(case, name)]
-    (ours_s, our_cpu_s), (theirs_s, their_cpu_s) = (
-        _command_s(python, *words) for python in (sys.executable, release.python())
-    )
+    ours_s, our_cpu_s = _command_s(sys.executable, *words, "--tariff", "wholesale")
+    theirs_s, their_cpu_s = _command_s(release.python(), *words)
     result, baseline = f"{theirs_s / ours_s:.2f} times faster", f"The release: {duration(theirs_s)}"
     yield Row(work, duration(ours_s), baseline, result, target, 4 * ours_s <= theirs_s)
     result = f"{our_cpu_s / their_cpu_s:.2f} times the CPU"

@@ -1,7 +1,8 @@
 """A year's bills beside those of NREL's PySAM: `python -m benchmarks.bills URDB_FILE...`.
 
 Each record is billed on a site with a changing load and solar, a quarter of an hour at a time, by
-the code that bills each tick. PySAM's year begins on a Monday and has no clock changes, as 2018 in UTC.
+the code that bills each tick. PySAM's year begins on a Monday and has no clock changes, as 2018
+in UTC.
 """
 
 import argparse

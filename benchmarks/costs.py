@@ -62,7 +62,7 @@ def per_period(devices: int, gateways: int, periods: int) -> dict[str, float]:
     crowd = Crowd(theirs, devices, gateways, now, told=True)
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_store(config := Config(state_dir=folder, practice=True)) as store,
+        open_store(config := Config(state_dir=folder, practice=True, tariff="wholesale")) as store,
         ThreadPoolExecutor(1) as executor,
         mock.patch.object(SetpointSender, "send", timed("send_s", SetpointSender.send)),
     ):

@@ -110,6 +110,7 @@ def main() -> int:
             signal=SignalConfig(period_s=args.tick_s),
             state_dir=folder,
             practice=True,
+            tariff="wholesale",
             keep_samples_days=7,
         )
         rows = asyncio.run(month(config, args.days, args.tick_s))

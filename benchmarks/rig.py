@@ -17,7 +17,10 @@ from regfleet.transport import Broker
 
 # Five-minute blocks bring two solves and two settlements into ten minutes.
 _MARKET = "block_minutes = 5\nsettlement_minutes = 5\n"
-_CONFIG = 'market = "market.toml"\nstate_dir = "state"\npractice = true\n[signal]\nkind = "regd"\n'
+_CONFIG = (
+    'market = "market.toml"\nstate_dir = "state"\npractice = true\ntariff = "wholesale"\n'
+    '[signal]\nkind = "regd"\n'
+)
 _LIMITS = "[limits]\ngateways = 100_000\n"
 _DRIVERS = '[drivers]\nhistory = "stays.csv"\n'
 _MOSQUITTO = "allow_anonymous true\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
