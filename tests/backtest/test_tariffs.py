@@ -1,6 +1,6 @@
 """Backtests on tariffs, sites and load, against what can be worked out by hand."""
 
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 
 import pytest
 
@@ -10,7 +10,7 @@ from regfleet.backtest.runner import run_loaded
 from tests.support.tariffs import DEPOT, NIGHT
 
 START = date(2026, 6, 2)
-MIDNIGHT = datetime(2026, 6, 2)
+MIDNIGHT = datetime.combine(START, time())
 
 
 def at(hours):
@@ -146,7 +146,7 @@ def test_sites_can_have_tariffs_of_their_own_beside_their_table(case, tmp_path):
 
 
 def test_load_of_another_year_is_moved_to_the_same_season_and_weekday(case):
-    hours = range(-24 * 500, -24 * 200)
+    hours = range(-24 * 440, -24 * 220)  # between two changes of the clocks
     loads = [(hour, "a", 2 if -24 * 370 < hour < -24 * 355 else 9, 0) for hour in hours]
     inputs = load(case([(18, 31, 20, "x", "a")], None, loads))
     start = inputs.market.instant(START)

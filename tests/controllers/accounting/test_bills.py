@@ -76,7 +76,8 @@ def test_a_fleet_can_mix_a_tariff_with_wholesale():
     tariffs = Tariffs(WHOLESALE, {"night": tariff(NIGHT)})
     agg = aggregator(MIDNIGHT, prices=flat_prices(energy_rt=50), tariffs=tariffs)
     connect(agg, MIDNIGHT, [20, 20], tariff=[0, 1])
+    blocks = []
     for now in np.arange(MIDNIGHT, MIDNIGHT + HOUR + 1, STEP_S).tolist():
         report(agg, now, [2, 3], 20)
-        agg.tick(now, None)
-    assert total(agg.finish(now)) == pytest.approx(2 * 0.05 + 3 * 0.1)
+        blocks += agg.tick(now, None).settled
+    assert total(blocks + agg.finish(now)) == pytest.approx(2 * 0.05 + 3 * 0.1)

@@ -101,7 +101,7 @@ def test_no_other_schedule_is_worth_more(seed):
 
     steps, wanted, best = timing.workspace()
     steps[timing._PRICE, 1:7] = steps[timing._PACED_PRICE, 1:7] = price
-    steps[timing._PACED_PAY, 1:7] = pay
+    steps[timing._PAY, 1:7] = pay
     ends = np.column_stack([weights.cumsum(), (1 + stay_steps) / 2, need_units])
     units = timing._chances(ends, 0.0, 1.0, 0.5, wanted)
     timing._look_back(wanted, units, steps, (0.0, 0.0, value), False, best)
