@@ -148,6 +148,39 @@ def test_go_e(fleet, tmp_path):
     assert fleet.retained("go-eCharger/+/+/set") == set()
 
 
+def test_a_limit_holds_at_a_published_meter(fleet, tmp_path):
+    settings = """
+        [[sites]]
+        id = "house"
+        import_kw = 14.4
+        meter = { kind = "mqtt", power_kw = { topic = "house/kw" } }
+        [[devices]]
+        id = "drive"
+        site = "house"
+        mapping = "go-e"
+        params = { serial = "012345" }
+        max_amps = 16
+        phases = 3
+        min_interval_s = 0.5
+    """
+    with stand_in(GoE, fleet.broker) as device, fleet.gateway("mqtt", tmp_path, settings):
+
+        def drawn_kw(other_kw):
+            fleet.client.send("house/kw", device.power_kw + other_kw)
+            return device.power_kw
+
+        def made_room():
+            """Seven amps fit beside the oven, which is not the fleet's power."""
+            fleet.client.send("regfleet/signal", {"ts": time.time(), "value": -1})
+            time.sleep(0.1)
+            ordered_kw = fleet.client.last("regfleet/gw/depot/setpoints")["power_kw"]
+            measured_kw = fleet.client.last("regfleet/response")["measured_kw"]
+            return [drawn_kw(9), *ordered_kw, measured_kw] == pytest.approx([4.83] * 3, abs=0.01)
+
+        fleet.follows(lambda: drawn_kw(1), 5.52, 5.52, values=[-1])
+        eventually(made_room, "room for the oven")
+
+
 def test_sunspec(fleet, tmp_path):
     with Battery().serving() as battery:
         settings = f"""
