@@ -17,8 +17,14 @@ from regfleet.models.market.currency import Currency
 from regfleet.models.market.rules import Market
 from regfleet.readers.options import Read, ReadOptions
 from regfleet.readers.periods import Period
-from regfleet.readers.tables.sources import TEXT_LIMIT_BYTES
-from regfleet.readers.tables.text import MB, open_bytes, open_text, printable, quoted
+from regfleet.readers.tables.text import (
+    MB,
+    TEXT_LIMIT_BYTES,
+    open_bytes,
+    open_text,
+    printable,
+    quoted,
+)
 from regfleet.readers.toml import LIMIT_BYTES, convert, parse_toml
 from regfleet.readers.urdb import DEMAND_MINUTES, USUAL_DEMAND_MINUTES, Amount, urdb_tariff
 

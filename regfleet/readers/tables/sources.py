@@ -16,9 +16,8 @@ from regfleet.readers.tables.header import HEAD_ROWS, SAMPLE_ROWS, Header
 from regfleet.readers.tables.kinds import Kind, kind_of, refusal
 from regfleet.readers.tables.records import json_records, record_table
 from regfleet.readers.tables.table import Table
-from regfleet.readers.tables.text import MB, open_bytes, open_text, printable
+from regfleet.readers.tables.text import MB, TEXT_LIMIT_BYTES, open_bytes, open_text, printable
 
-TEXT_LIMIT_BYTES = 2000 * MB  # a year of 2-second signal is about 500 MB
 WHOLE_LIMIT_BYTES = 250 * MB  # JSON and XML, which are parsed in one piece
 
 _LONGEST_LINE = MB

@@ -15,6 +15,7 @@ from charset_normalizer import from_bytes
 from regfleet.errors import InputError
 
 MB = 1_000_000
+TEXT_LIMIT_BYTES = 2000 * MB  # a year of 2-second signal is about 500 MB
 
 BLANKS = frozenset(
     ("", "na", "n/a", "#n/a", "n/e", "nan", "nat", "null", "none", "-", "--", "\u2013")
