@@ -67,7 +67,8 @@ def sold_share(market: Market, blocks: Iterable[Settled], batteries_kw: float) -
     if not (market.minimum_kw and hours.any()):
         return np.ones(24)
     load_kw = np.divide(kwh, hours, out=np.full(24, kwh.sum() / hours.sum()), where=hours > 0)
-    return np.interp((np.maximum(load_kw, 0) + batteries_kw) / market.minimum_kw, _MINIMUMS, (0, 1))
+    minimums = (np.maximum(load_kw, 0) + batteries_kw) / market.minimum_kw
+    return np.asarray(np.interp(minimums, _MINIMUMS, (0, 1)))
 
 
 def rates(of: Tariffs, ahead: Outlook, now: float) -> Rates:
