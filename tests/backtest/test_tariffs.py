@@ -102,6 +102,14 @@ def test_the_fuse_holds_at_the_meter_and_the_other_load_is_on_the_bill(case):
     assert other_usd + 4.4 < 2 * found["energy_usd_per_day"] < other_usd + 4.5 + 0.3 * 10
 
 
+def test_a_house_that_has_had_two_cars_leaves_room_for_the_later_one(case):
+    loads = [(hour, "a", 1, 0) for hour in range(-24, 49)]
+    both = [(12, 16, 5, "x", "a"), (12, 16, 5, "y", "a")]
+    stays = [*both, (18, 30, 40, "x", "a"), (24, 30, 30, "y", "a")]
+    found = summary(case(stays, "site,import_kw\na,11\n", loads, knows="all"))
+    assert found["left_short"] == 0
+
+
 def test_an_overload_that_a_deaf_charger_causes_is_counted(case, tmp_path):
     (deaf := tmp_path / "deaf.toml").write_text("deaf = 1\n")
     loads = [(hour, "a", 8, 0) for hour in range(-24, 49)]

@@ -35,6 +35,7 @@ class Limit:
     load_kw: float = 0.0  # when it was last too high
     phases: int = 1  # the most of any device that has been there
     # From the site's meter: meters.py
+    metered: bool = False
     outside_kw: float = 0.0  # other load, in its direction
     room_kw: float = inf  # for our devices
     least_kw: float = inf  # of that, since `held_at`
@@ -48,12 +49,16 @@ class Limits(Table[Limit]):
 
 @helper
 def firm_kw(d: Slot, limits: Rows[Limit]) -> float:
-    """Its share of its site when that is at its fullest, with one more like it."""
+    """Its share of its site when that is at its fullest, with one more like it.
+
+    Behind a meter, one that has always been alone is taken for a house's only car.
+    """
     if d.import_limit < 0:
         return d.charge_kw
     limit = limits[d.import_limit]
     limit_kw = max(min(limit.limit_kw, limit.room_kw), 0.0)
-    return d.charge_kw * min(1.0, limit_kw / max(limit.fullest_kw + d.charge_kw, 1e-9))
+    more_kw = 0.0 if limit.metered and limit.fullest_kw <= d.charge_kw else d.charge_kw
+    return d.charge_kw * min(1.0, limit_kw / max(limit.fullest_kw + more_kw, 1e-9))
 
 
 @kernel

@@ -43,7 +43,7 @@ def read_meters(
         for place in (site.import_limit, site.export_limit):
             if place >= 0:
                 limit = limits[place]
-                limit.outside_kw = limit.sign * site.other_kw
+                limit.metered, limit.outside_kw = site.metered, limit.sign * site.other_kw
                 if not site.metered:
                     limit.room_kw = limit.limit_kw
                 elif heard and site.fresh:
