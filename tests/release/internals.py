@@ -47,7 +47,7 @@ def recalled(store, now):
 
 
 def stays_after_one_ends(store, now):
-    bench = Bench(store, now)
+    bench = Bench(store, float(now))
     leave_short(bench, "car")
     bench.flush()
     return store.stays(now, 9).labels.tolist()
