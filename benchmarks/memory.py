@@ -42,7 +42,7 @@ def resident_mb(pid: int) -> float:
 
 
 def folder_mb(folder: str) -> float:
-    return round(sum(file.stat().st_size for file in Path(folder).iterdir()) / 1e6, 1)
+    return round(sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e6, 1)
 
 
 def hour_of_prices(now: float) -> Prices:
@@ -86,7 +86,7 @@ async def month(config: Config, days: int, tick_s: int) -> list[dict[str, float]
                 {
                     "day": day + 1,
                     "daemon_mb": resident_mb(os.getpid()),
-                    "solver_mb": resident_mb((await solver.start()).pid),
+                    "solver_mb": resident_mb(solver.start().workers[0].pid),
                     "store_mb": folder_mb(config.state_dir),
                     "offers": len(store.offers(0)),
                     "problems": len(daemon.review()),
