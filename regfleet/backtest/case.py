@@ -200,7 +200,6 @@ def load(case: Case) -> Inputs:
         read_money = read_prices([Path(path) for path in case.prices], options, market.currency)
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
-    made_up = [name for name in missing(prices, market) if name != "energy_da"]
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
         foreseen = case.disclosure.knows == "all"
@@ -228,9 +227,8 @@ def load(case: Case) -> Inputs:
     history = SignalHistory.of(past, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
     vehicles, premises, sessions = _placed(case, market, options, start, sessions, warnings)
-    if not any(tariff.follows_market for tariff in premises.tariffs.given):
-        made_up = [name for name in made_up if name != "energy_rt"]
-    if made_up:
+    unknown = missing(prices, market, energy=premises.tariffs.follow_market)
+    if made_up := [name for name in unknown if name != "energy_da"]:
         warnings.append(f"using built-in prices for {', '.join(made_up)}")
     return Inputs(
         market, start, hours, warm_up_hours, history, prices, sessions, vehicles, premises,

@@ -299,10 +299,12 @@ class Aggregator:
         """Those without which the strategy cannot bid."""
         if self.prices.built_in:
             return ()
-        names = price_forecast.missing(self.prices, self.market, now)
-        on_market = any(tariff.follows_market for tariff in self.fleet.tariffs.given)
         sells = self._strategy.sells_capacity
-        return tuple(name for name in names if (on_market if name.startswith("energy") else sells))
+        return tuple(n for n in self.unknown_prices(now) if sells or n.startswith("energy"))
+
+    def unknown_prices(self, now: float) -> tuple[Name, ...]:
+        energy = self.fleet.tariffs.follow_market
+        return price_forecast.missing(self.prices, self.market, now, energy=energy)
 
     def can_bid(self, now: float) -> bool:
         return bool(self.fleet.tariffs.given) and not self.lacking_prices(now)

@@ -133,6 +133,15 @@ def test_a_changed_market_profile_needs_a_restart(tmp_path):
     assert [finding.cause[-8:] for finding in site.reloader.findings(0)] == [": market"]
 
 
+def test_a_changed_tariff_file_needs_a_restart(tmp_path):
+    (tmp_path / "ours.toml").write_text("price = 0.2")
+    site = Site(tmp_path, "[tariffs]\nours = 'ours.toml'")
+    for price, kinds in ((0.2, []), (0.3, ["restart_needed"])):
+        (tmp_path / "ours.toml").write_text(f"price = {price}")
+        asyncio.run(site.reloader.reload())
+        assert [finding.kind for finding in site.reloader.findings(0)] == kinds
+
+
 def test_new_prices_settle_old_blocks_again_and_a_folder_comes_and_goes(tmp_path):
     site, files = Site(tmp_path), "prices.files = ['day.csv']\n"
     earn_an_hour(site.bench)

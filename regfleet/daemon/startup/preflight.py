@@ -6,6 +6,7 @@ import os
 import secrets
 import socket
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -98,7 +99,13 @@ def _price_files(config: Config) -> _Found:
     prices = inputs.load_prices(config, market)  # the files must also agree with each other
     if files:
         yield "ok", ", ".join(files)
-    lacking = ", ".join(missing(prices, market)) if market else ""
+    if not market:
+        return
+    energy = True
+    with suppress(InputError):  # the tariffs' own check says why
+        tariffs = inputs.load_tariffs(config, market)
+        energy = tariffs.follow_market or not tariffs.given
+    lacking = ", ".join(missing(prices, market, energy=energy))
     if lacking and prices.built_in:
         yield "warning", f"built-in prices stand in for {lacking}, so the money is not real"
     elif lacking and not watched:

@@ -17,6 +17,7 @@ from regfleet.daemon.startup.inputs import (
     check_price_sources,
     load_inputs,
     load_prices,
+    load_tariffs,
 )
 from regfleet.daemon.startup.resuming import market_of
 from regfleet.errors import InputError
@@ -102,6 +103,8 @@ class Reloader:
         named = config.market and "market" not in need_restart
         if named and as_run(config, market_of(config)) != market:  # its file has changed
             need_restart.append("market")
+        if load_tariffs(config, market).fingerprint() != self.inputs.tariffs.fingerprint():
+            need_restart.append("a tariff's file")
         check_price_sources(config, market)
         prices = load_prices(config, market)
         inputs = dataclasses.replace(self.inputs, config=config, prices=prices)

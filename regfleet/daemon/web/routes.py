@@ -22,7 +22,6 @@ from regfleet.daemon.web.days import Days
 from regfleet.daemon.web.devices import DeviceList, Search
 from regfleet.errors import InputError
 from regfleet.models.market.currency import public_json
-from regfleet.models.market.price_forecast import missing
 
 _PAGE = resources.files("regfleet.daemon.web") / "page"
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -112,7 +111,7 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
 def overview(daemon: Daemon) -> Overview:
     status, aggregator, week = daemon.status(), daemon.aggregator, daemon.accounts.recent
     market = aggregator.market
-    series = missing(aggregator.prices, market, status.now) if aggregator.prices.built_in else ()
+    series = aggregator.unknown_prices(status.now) if aggregator.prices.built_in else ()
     midnight = market.instant(market.day_of(status.now))
     starts = [block.start for block in week if block.on_built_in_prices]
     return replace(

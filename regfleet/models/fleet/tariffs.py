@@ -1,11 +1,12 @@
 """What a site pays for energy. Amounts are in the market's currency, and include VAT."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import Self
 from zoneinfo import ZoneInfo
 
+import msgspec
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Bools, Floats, Ints, local_seconds
@@ -102,6 +103,12 @@ class Tariffs:
         self.given = self.all[default is None :]
         self.billed = [tariff for tariff in self.given if not tariff.wholesale]
         self.at_wholesale = bool(self.given) and not self.billed
+        self.follow_market = any(tariff.follows_market for tariff in self.given)
+
+    def fingerprint(self) -> bytes:
+        """Equal for those that would bill alike."""
+        terms = [self.names, *map(astuple, self.all)]
+        return msgspec.msgpack.encode(terms, enc_hook=lambda term: str(np.asarray(term).tolist()))
 
     def number(self, name: str | None) -> int:
         """-1 if there is no such tariff, though there are others."""

@@ -33,14 +33,17 @@ def needed(market: Market) -> tuple[Name, ...]:
     return tuple(name for name in _BUILT_IN if not unused.get(name))
 
 
-def missing(prices: Prices, market: Market, now: float = np.inf) -> tuple[Name, ...]:
-    """The needed prices of which nothing is known by `now`."""
+def missing(
+    prices: Prices, market: Market, now: float = np.inf, *, energy: bool = True
+) -> tuple[Name, ...]:
+    """The needed prices of which nothing is known by `now`. Bills may need none for `energy`."""
     tables = (*prices.series.items(), *prices.live.items())
     known = Prices({name: rows for name, rows in tables if rows and rows.end[0] <= now})
     return tuple(
         name
         for name in needed(market)
-        if not (known.get(name) or all(map(known.get, parts_of(name))))
+        if (energy or not name.startswith("energy"))
+        and not (known.get(name) or all(map(known.get, parts_of(name))))
     )
 
 

@@ -162,6 +162,18 @@ def test_the_months_peak_outlasts_a_restart_and_is_free_until_the_month_ends(
     assert why(bench, "g/1") == "site_peak"
 
 
+def test_a_restart_late_in_a_window_takes_none_of_it_for_spare(store):
+    options = {"tariffs": Tariffs(tariff(DEPOT)), "bidding": Bidding(strategy="no-regulation")}
+    now, yard = NOON + 1500, {"sites": [{"id": "yard", "metered": True}]}
+    depot = Depot(Bench(store, now, **options), [], **yard)
+    depot.tells = lambda told: told | {"meters": {"yard": 120 * (depot.bench.now <= now + 302)}}
+    depot.run(330)
+    bench = depot.restart_daemon(store, 1200, **options)
+    bench.daemon.aggregator.fleet.sites.usual[:] = 0
+    depot = Depot(bench, [van(n, 10, bench.now) for n in range(4)], sites=[{"id": "yard"}])
+    assert max(depot.run(200)[30:]) < 23  # the peak is 20 kW
+
+
 def test_a_statement_has_each_devices_energy_at_its_tariff_and_outlasts_a_restart(store):
     options = {"tariffs": Tariffs(WHOLESALE, {"flat": Tariff.flat(0.3)})}
     house = House(Bench(store, NOON + 3300, **options), [hurried()], 2, tariff="flat")

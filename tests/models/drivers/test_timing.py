@@ -40,6 +40,11 @@ def test_it_takes_in_dear_hours_only_what_the_cheap_ones_cannot_hold():
     assert second[IDLE] == 6
 
 
+def test_a_known_stay_counts_on_the_part_of_a_step_before_it_leaves():
+    first, _ = legs(priced(taught()), **known(7.75, 21))
+    assert first[KWH] == pytest.approx(21 - 1.75 * 7)
+
+
 def test_regulation_is_sold_within_the_cheap_hours():
     (leg,) = legs(priced(taught(), pay=0.05), **known(13, 14))
     assert leg[IDLE] == 6
@@ -51,7 +56,7 @@ def test_a_driver_who_always_stays_the_night_waits():
 
 
 def test_where_some_leave_early_wanting_little_it_takes_that_first():
-    model = priced(taught(finished(1400, 13, 14), finished(600, 3, 3.5, driver=np.arange(600))))
+    model = priced(taught(finished(1000, 13, 14), finished(1000, 3, 3.5, driver=np.arange(1000))))
     first, second = legs(model)
     assert first[SLACK] < 3
     assert 3.5 <= first[KWH] < 7

@@ -18,6 +18,7 @@ class Peaks:
         self.months = np.empty(0, dtype=np.int64)  # [site]: to which those belong
         self._began_kwh = np.empty((0, charges))  # imported when each charge's interval began
         self._at = self._due = -inf
+        self._since = inf  # from when imports have been counted
         self.highest_kw = 0.0  # that has counted, at any site
 
     def open(self, row: int) -> None:
@@ -49,6 +50,7 @@ class Peaks:
         if now < self._due or not self.daily_kw.shape[1]:
             return None
         before, self._at = self._at if self._at > -inf else now, now
+        self._since = min(self._since, now)
         self._due, money = (now // STEP_S + 1) * STEP_S, 0.0
         for number, tariff in enumerate(self._tariffs.all):
             if tariff.demand and len(rows := np.flatnonzero(self._sites.tariff == number)):
@@ -103,7 +105,9 @@ class Peaks:
             bound = rows[lower]
             sites.paid_kw[bound], sites.window_s[bound] = paid_kw[lower], window_s
             sites.window_end[bound] = now - local_s % window_s + window_s
-            sites.window_kwh[bound] = self._began_kwh[bound, charge]
+            # What came before a restart is not known, so none of it may be taken for spare.
+            unseen_h = max(self._since - (now - local_s % window_s), 0) / HOUR_S
+            sites.window_kwh[bound] = self._began_kwh[bound, charge] - paid_kw[lower] * unseen_h
 
 
 def _mean_of_highest(days_kw: Floats, peaks: int) -> Floats:

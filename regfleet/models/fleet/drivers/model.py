@@ -32,6 +32,7 @@ from regfleet.models.fleet.drivers.timing import (
     LEGS,
     OPENS,
     SLACK,
+    STEP_S,
     Outlook,
     Terms,
     schedule,
@@ -159,7 +160,10 @@ class DriverModel:
         self.trusts_firm_departures = bool(exposed_kwh <= borne_kwh)
 
     def estimate(self, stays: OpenStays, now: Floats | float) -> Estimates:
-        found, now = Estimates.cautious(stays, self._usual_need_kwh), np.full(len(stays), now)
+        found, now = (
+            Estimates.cautious(stays, self._usual_need_kwh),
+            np.full(len(stays), now, float),
+        )
         sure = stays.firm & self.trusts_firm_departures
         told_h = np.where(sure, (stays.stated_departure - now) / HOUR_S, np.nan)
         found.left_h[sure] = np.maximum(told_h[sure, None], 0)
@@ -285,7 +289,11 @@ def _time_known(
     """A stay whose departure and need are known is its own only analog."""
     terms, room, end = terms_row[0], workspace(), np.ones((1, 3))
     for row in rows:
-        end[0, 1], end[0, 2] = told_h[row] - terms.margin_h, stays[row].wanted_kwh
+        # A part of a step would read as a chance of leaving. So it stays for all of its last one,
+        # and wants what it would take in the rest.
+        due_h = told_h[row] - terms.margin_h
+        rest_h = -(now[row] + due_h * HOUR_S) % STEP_S / HOUR_S
+        end[0, 1], end[0, 2] = due_h + rest_h, stays[row].wanted_kwh + rest_h * stays[row].rate_kw
         prices = per_kwh, pay_per_kwh, surplus_kw
         schedule(stays[row], end, 0.0, terms.sure_per_kwh, now[row], terms, prices, room, legs[row])
 

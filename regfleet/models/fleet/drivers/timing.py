@@ -242,7 +242,7 @@ def _slack_h(
         if excess >= 0 and t == first:
             return at_h
         if excess >= 0:
-            return at_h - (_STEP_H if t > 1 else first_h) * excess / (excess - before)
+            return float(at_h - (_STEP_H if t > 1 else first_h) * excess / (excess - before))
         before = excess
     return STEPS * _STEP_H
 
