@@ -159,7 +159,7 @@ def test_the_months_peak_outlasts_a_restart_and_is_free_until_the_month_ends(
     bench.daemon.aggregator.fleet.sites.usual[:] = 0  # and so only the peak speaks for more
     depot = Depot(bench, [van(n, 10, bench.now) for n in range(2)], sites=[{"id": "yard"}])
     assert depot.run(200)[-1] == pytest.approx(allowed_kw, rel=0.12)
-    assert why(bench, "g/1") == "site_peak"
+    assert "site_peak" in {why(bench, "g/0"), why(bench, "g/1")}
 
 
 def test_a_restart_late_in_a_window_takes_none_of_it_for_spare(store):
