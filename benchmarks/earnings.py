@@ -21,6 +21,7 @@ SEEDS = (0, 1, 2)
 EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
 PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
 Summary = dict[str, Any]
+_ONE_PHASE = Path(__file__).parents[1] / "examples/one-phase-cars.toml"
 _PAPERS_FLEET: Summary = {
     "devices": 5000,
     "market": "paper",
@@ -147,6 +148,7 @@ def driver_cases(data: Path) -> dict[str, tuple[Case, Sequence[int]]]:
     return {
         "Homes, told nothing": (replace(homes, knows="nothing"), SEEDS),
         "Homes, told all": (replace(homes, knows="all"), SEEDS),
+        "Homes, half on one phase": (replace(homes, knows="nothing", behaviour=_ONE_PHASE), SEEDS),
         "Two-way, told all": (regd, SEEDS),
         "Two-way, told nothing": (replace(regd, knows="nothing"), SEEDS),
         "Two-way, `--realistic`": (replace(regd, behaviour="realistic"), SEEDS),

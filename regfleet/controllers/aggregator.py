@@ -194,7 +194,8 @@ class Aggregator:
         if self.interventions.pause_at(now):
             return Room(0.0, 0.0)
         baseline_kw = (self.book.in_force(now) or _NO_PLAN).baseline_kw
-        return self._headroom.room(now, baseline_kw, *self._dispatcher.range_kw(now), self.history)
+        range_kw = self._dispatcher.range_kw(now, self.market.max_interval_s)
+        return self._headroom.room(now, baseline_kw, *range_kw, self.history)
 
     def lose(self, since: float, now: float) -> list[Sample]:
         """Before a tick: nothing has been dispatched since then. Books what was sold meanwhile."""

@@ -7,6 +7,7 @@ from collections import Counter, deque
 
 import numpy as np
 
+from regfleet.controllers.dispatch.weak import command_kw
 from regfleet.daemon.monitoring.problems import faults
 from regfleet.models.market.offer import Interval
 from tests.faults.books import Books
@@ -71,7 +72,8 @@ class Invariants:
             body, fleet = json.loads(message.payload), world.daemon.aggregator.fleet
             if (body["epoch"], body["seq"]) in self._decided:
                 return
-            setpoint_kw = fleet.slots.setpoint_kw
+            slots = map(fleet.slots.row, range(len(fleet.slots)))
+            setpoint_kw = np.array([command_kw(d, d.setpoint_kw) for d in slots])
             assert not (setpoint_kw > fleet.listed.max_charge_kw + 1e-6).any(), "over a rating"
             assert not (setpoint_kw < -fleet.listed.max_discharge_kw - 1e-6).any(), "over a rating"
             heard = np.isfinite(fleet.slots.heard_at)

@@ -73,6 +73,11 @@ class Forecast:
         self.unit_kw = max(float(self.rated_kw.max()), 1e-3)  # solvers work in this unit
 
         cap_kw = self.rated_kw * (1 if request.capped else _UNCAPPED)
+        self.quick_kw = np.full(len(cap_kw), np.inf)  # what those that can follow have, each way
+        if (slow := both.min_interval_s > self.market.max_interval_s).any():
+            charge_kw, discharge_kw = envelope(both.take(~slow), now, end).ratings_kw(self.edges)
+            self.quick_kw = (charge_kw + discharge_kw) / 2
+            cap_kw = np.minimum(cap_kw, self.quick_kw)
         up_kw, down_kw = (
             cap_kw * (cap_kw >= (product.minimum_kw if product else np.inf))
             for product in self.market.sides

@@ -12,7 +12,7 @@ from regfleet.models.market.history import sides
 Reason = Literal[
     "", "fallback", "disqualified", "paused", "strategy", "capped", "gate_closed", "no_devices",
     "day_ahead", "score_floor", "below_minimum", "few_devices", "no_room", "no_pay", "wear",
-    "departures", "baseline_high", "baseline_low", "no_gain_score_low", "no_gain",
+    "departures", "baseline_high", "baseline_low", "no_gain_score_low", "no_gain", "too_slow",
 ]  # fmt: skip
 
 _SMALL_SHARE = 0.5  # of the range that an offer is compared with
@@ -54,6 +54,7 @@ def _limits(forecast: Forecast, up_kw: Floats, down_kw: Floats) -> list[tuple[st
         *((why, bound & (withheld == why)) for why in set(request.withheld) - {""}),
         ("no_devices", forecast.rated_kw <= 0),
         ("below_minimum", forecast.rated_kw < market.minimum_kw),
+        ("too_slow", forecast.quick_kw < np.maximum(up_kw, down_kw) + market.minimum_kw + dust_kw),
         ("day_ahead", bound),
         # A strategy lowers the forecast's own bounds for a block in which it predicts a bad score.
         ("score_floor", forecast.most_up_kw + forecast.most_down_kw <= 0),

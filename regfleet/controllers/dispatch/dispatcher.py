@@ -73,7 +73,7 @@ class Dispatcher:
         silent_before, need_kwh = fleet.silent_before(now), self._need_kwh
         if watches := now - self._watched_at >= WATCH_EVERY_S:
             self._watched_at = now
-        measured_kw, assumed_kw, wear, error_kw, uncontrolled_kw, rest_kw, unmetered = (
+        measured_kw, assumed_kw, wear, error_kw, uncontrolled_kw, rest_kw, unmetered, weak = (
             tick.measure_and_bound(
                 slots, self._past, control, now, fleet.ticked_at, elapsed_s, silent_before,
                 need_kwh, watches, slow, binding, self.batteries_rest,
@@ -103,13 +103,15 @@ class Dispatcher:
         setpoint_kw = np.empty(len(slots))
         planned_kw = tick.commit(slots, self._past, control, now, slow, setpoint_kw)
         fleet.ticked_at, self.binding = now, binding
+        if weak:
+            self._tracker.rate_again()
         shortfall_kw = share_kw - planned_kw if slow else beyond_kw
         violation = self._violation(share_kw, beyond_kw)
         return Decision(
             measured_kw, assumed_kw, wear, self._rated_kw, setpoint_kw, shortfall_kw, violation
         )
 
-    def range_kw(self, now: float) -> tuple[float, float]:
+    def range_kw(self, now: float, slowest_s: float) -> tuple[float, float]:
         """The least and the most that the whole fleet could draw. Ask right after `decide`."""
         fleet, sites = self._fleet, self._fleet.sites
         if not self._regulates:
@@ -118,7 +120,7 @@ class Dispatcher:
             self._rank(now, max(self._guard_s, _GUARD_S))
         return tick.range_kw(
             fleet.slots.rows, sites.limits.rows, sites.queue, fleet.control, now,
-            fleet.silent_before(now), self._need_kwh, self._tracker.draw, self._slow,
+            fleet.silent_before(now), self._need_kwh, self._tracker.draw, self._slow, slowest_s,
             np.empty((len(fleet.slots), 2)),
         )  # fmt: skip
 

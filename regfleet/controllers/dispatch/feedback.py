@@ -8,7 +8,7 @@ left is lasting error, which the other devices are asked to make up.
 the least and the most.
 """
 
-from math import isnan
+from math import inf, isnan
 
 from regfleet.controllers.dispatch.slot import Slot, bench
 from regfleet.controllers.settings import Control
@@ -44,17 +44,17 @@ def remember(d: Slot, past: Floats3, slot: int, span: int) -> None:
 
 
 @helper
-def nearest_kw(d: Slot, past: Floats3, slot: int, last_span: int) -> float:
-    """The power nearest to its own that it may be answering. One lately released is not judged."""
+def asked_range_kw(d: Slot, past: Floats3, slot: int, last_span: int) -> tuple[float, float]:
+    """The setpoints that it may be answering. One lately released may be doing anything."""
     since, least_kw, most_kw = last_span - SPANS, d.setpoint_kw, d.setpoint_kw
     if isnan(d.setpoint_kw) or d.resumed_in > since:
-        return d.power_kw
+        return -inf, inf
     if d.replaced_in > since:
         for place in range(SPANS):
             if past[slot, place, 0] > since:
                 least_kw = min(least_kw, past[slot, place, 1])
                 most_kw = max(most_kw, past[slot, place, 2])
-    return clip(d.power_kw, least_kw, most_kw)
+    return least_kw, most_kw
 
 
 @helper
@@ -65,7 +65,7 @@ def judge(d: Slot, asked_kw: float, now: float, elapsed_s: float, control: Contr
     if far_off(error_kw, asked_kw) and now - d.changed_at >= d.min_interval_s + control.settle_s:
         if error_kw < 0 < asked_kw:
             d.lagged_at = now
-        if not _at_an_edge(d, error_kw, asked_kw):
+        if not at_an_edge(d, error_kw, asked_kw):
             d.wrong_s += counted_s
             if d.wrong_s >= control.bench_after_s:
                 bench(d, now, control)
@@ -85,7 +85,7 @@ def far_off(error_kw: float, asked_kw: float) -> bool:
 
 
 @helper
-def _at_an_edge(d: Slot, error_kw: float, asked_kw: float) -> bool:
+def at_an_edge(d: Slot, error_kw: float, asked_kw: float) -> bool:
     """A nearly full battery that takes less, or a nearly empty one that gives less, is healthy.
 
     Going the other way is no taper, though a nearly empty vehicle may charge of its own accord.

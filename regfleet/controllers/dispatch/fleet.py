@@ -15,6 +15,7 @@ from regfleet.controllers.dispatch.slot import (
     assumed_kw,
     room_kwh,
 )
+from regfleet.controllers.dispatch.weak import weaken
 from regfleet.controllers.settings import Control, Settings
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.compiled import Floats2, clip, given, kernel
@@ -176,11 +177,12 @@ def _rate(
         d.used, d.capacity_kwh, d.tariff = True, listed.capacity_kwh, listed.tariff
         d.hurried = listed.charge_now == 1 or (d.vehicle and d.tariff < 0)
         d.phases = int(given(listed.phases, 1 if listed.max_charge_kw < _THREE_PHASE_KW else 3))
+        weaken(d)
         # Generous, since a true reading outside the limits matters. It catches watts.
         d.possible_kw = 3 * max(listed.max_charge_kw, listed.max_discharge_kw) + 10
         safe_kw = given(listed.safe_kw, listed.max_charge_kw if d.vehicle else 0.0)
         safe_kw = clip(safe_kw, -listed.max_discharge_kw, listed.max_charge_kw)
-        d.safe_kw = whole_kw(safe_kw, given(listed.min_charge_kw, 0.0), d.step_kw)
+        d.safe_kw = whole_kw(safe_kw, given(listed.min_charge_kw, 0.0), given(listed.step_kw, 0.0))
 
 
 @kernel

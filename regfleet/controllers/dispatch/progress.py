@@ -10,6 +10,7 @@ from regfleet.controllers.dispatch.sites.limits import Limit
 from regfleet.controllers.dispatch.sites.site import Rate
 from regfleet.controllers.dispatch.slot import Slot, Slots, one_way, unfinished
 from regfleet.controllers.dispatch.stops import FULL_BEFORE_S, IDLE_KW, TAPER_H, worth_watching
+from regfleet.controllers.dispatch.weak import recall
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.compiled import clip, given, kernel
 from regfleet.models.fleet.devices import Devices, Listed
@@ -74,7 +75,17 @@ class StayTracker:
         slots.began[rows] = began = np.fmin(self._listed.arrival[rows], now)
         could_kwh = self._listed.max_charge_kw[rows] * (now - began) / HOUR_S
         slots.withheld_kwh[rows] = np.maximum(could_kwh - gained_kwh[new], 0)
+        if self.defers and len(named := rows[self._listed.driver[rows] >= 0]):
+            usual_kw = self.model.usual_rate_kw(self._listed.driver[named])
+            if _recall(slots.rows, named, usual_kw):
+                self.rate_again()
         return rows
+
+    def rate_again(self) -> None:
+        """The vehicles that have turned out weaker, or stronger, than they were taken to be."""
+        rows = np.flatnonzero(self._slots.relearned)
+        self._slots.estimated_at[rows] -= _ESTIMATE_EVERY_S
+        self._fleet.rate(rows)
 
     def finish(self, rows: Ints, now: float) -> Departures:
         """Learn from the stays of devices that are about to leave."""
@@ -159,6 +170,17 @@ class StayTracker:
 
 
 @kernel
+def _recall(slots: Rows[Slot], rows: Ints, usual_kw: Floats) -> bool:
+    weak = False
+    for place in range(len(rows)):
+        d = slots[rows[place]]
+        if d.vehicle and usual_kw[place] > 0:
+            recall(d, usual_kw[place])
+            weak |= d.relearned
+    return weak
+
+
+@kernel
 def _survey(
     slots: Rows[Slot],
     devices: Rows[Listed],
@@ -181,7 +203,7 @@ def _survey(
             limit.wanting_kw = 0.0
         for d in slots:
             if d.import_limit >= 0 and not (isinf(d.heard_at) or d.full) and unfinished(d):
-                limits[d.import_limit].wanting_kw += d.charge_kw
+                limits[d.import_limit].wanting_kw += d.charge_kw / d.gain
     steady, oldest = 0, inf
     for slot in range(len(slots)):
         d = slots[slot]

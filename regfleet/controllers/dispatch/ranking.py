@@ -7,6 +7,7 @@ from regfleet.controllers.dispatch.merit import place
 from regfleet.controllers.dispatch.sites.limits import URGENT_MINUTES, Limit, firm_kw
 from regfleet.controllers.dispatch.sites.site import Rate, Site
 from regfleet.controllers.dispatch.slot import Slot
+from regfleet.controllers.dispatch.weak import needs_trial
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import HOUR_S
 from regfleet.models.compiled import clip, helper, kernel
@@ -55,7 +56,7 @@ def rank(
             least_wear = min(least_wear, d.wear_per_kwh_fed)
         if d.import_limit >= 0:
             site = limits[d.import_limit]
-            site.wanting_kw += d.charge_kw
+            site.wanting_kw += d.charge_kw / d.gain
             site.fullest_kw = max(site.fullest_kw, site.wanting_kw)
     for slot in range(len(slots)):
         d = slots[slot]
@@ -67,6 +68,9 @@ def rank(
         due_s, slack_s, idle_s = _keep_time(d, wanted_kwh, terms)
         d.waits = d.timed and (terms.now < d.leg_from or d.energy_kwh >= d.leg_kwh - _DONE_KWH)
         if d.hurried if terms.defers else d.vehicle:
+            d.must_hold_kwh, d.waits = wanted_kwh, False
+        d.on_trial = needs_trial(d, d.departure - terms.until - terms.margin_s)
+        if d.on_trial:
             d.must_hold_kwh, d.waits = wanted_kwh, False
         if d.vehicle and (d.timed or not terms.regulates):
             d.enough_kwh = wanted_kwh

@@ -21,7 +21,7 @@ REFUSED, IMPOSSIBLE, ENERGY_DISAGREES, METER_INVERTED, METER_STUCK, METER_WRONG 
 LASTING = (
     "energy_kwh", "arrival_kwh", "reports_energy", "pauses", "benched_until", "benchings", "doubt",
     "unmetered", "began", "withheld_kwh", "shown_kwh", "shown_at", "counter", "moved_kwh",
-    "gap_kwh", "known_gap_kwh",
+    "gap_kwh", "known_gap_kwh", "tried", "listed_kw", "most_kw", "gain", "taken_kw", "offered_kw",
 )  # fmt: skip
 LAGGING_S = 10.0  # for which a vehicle that drew less than it was asked is taken to go on so
 _MOST_DOUBLINGS = 4.0  # of the first bench
@@ -95,6 +95,18 @@ class Slot(Rated):
     stopped_at: float = nan  # since when it draws nothing although it may
     peak_kw: float = 0.0
     tapered_kw: float = nan  # what it last took when offered more, if well under its peak
+
+    # How much it can take: weak.py
+    relearned: bool = False  # since it was last rated
+    tried: bool = False  # it has been seen at full power, now or on its driver's last stays
+    on_trial: bool = False
+    uncapped: bool = False  # its site's fuse has room for all that its charger can give
+    listed_kw: float = 0.0  # its charger's
+    most_kw: float = inf  # its own, if that is well under the charger's
+    gain: float = 1.0  # its power for each kW of a command
+    taken_kw: float = 0.0  # the most so far
+    offered_kw: float = 0.0
+    watched_kw: float = 0.0  # its power when last looked at
 
     # Its stay: progress.py
     began: float = nan  # until first heard

@@ -10,7 +10,7 @@ from regfleet.controllers.dispatch.bounds import (
     paced_bounds_kw,
     whole_bounds_kw,
 )
-from regfleet.controllers.dispatch.feedback import judge, nearest_kw, remember, span_of
+from regfleet.controllers.dispatch.feedback import asked_range_kw, judge, remember, span_of
 from regfleet.controllers.dispatch.sites.limits import Limit
 from regfleet.controllers.dispatch.slot import (
     LAGGING_S,
@@ -22,9 +22,10 @@ from regfleet.controllers.dispatch.slot import (
 )
 from regfleet.controllers.dispatch.split import resting_kw
 from regfleet.controllers.dispatch.stops import watch
+from regfleet.controllers.dispatch.weak import command_kw, learn
 from regfleet.controllers.settings import Control
 from regfleet.models.arrays import Floats, Ints
-from regfleet.models.compiled import Floats2, Floats3, helper, kernel
+from regfleet.models.compiled import Floats2, Floats3, clip, helper, kernel
 from regfleet.models.records import Rows
 
 
@@ -42,16 +43,16 @@ def measure_and_bound(
     slow: bool,
     binding: bool,
     batteries_rest: bool,
-) -> tuple[float, float, float, float, float, float, int]:
+) -> tuple[float, float, float, float, float, float, int, bool]:
     """Judge each device, set its bounds, and put its plan at rest.
 
     Gives the measured and the assumed power, the wear an hour, the devices' error (NaN if all are
-    exactly at their setpoints), the power out of our hands and that at rest, and how many have no
-    believed meter.
+    exactly at their setpoints), the power out of our hands and that at rest, how many have no
+    believed meter, and whether any is `relearned`.
     """
     control = control_row[0]
     measured_kw = unmetered_kw = wear_money = error_kw = uncontrolled_kw = rest_kw = 0.0
-    unmetered, exact, last_span = 0, True, span_of(ticked_at, control)
+    unmetered, exact, relearned, last_span = 0, True, False, span_of(ticked_at, control)
     for slot in range(len(slots)):
         d = slots[slot]
         if not d.used:
@@ -64,10 +65,15 @@ def measure_and_bound(
             unmetered += 1
         if watches and d.watched:
             watch(d, now, silent_before, control)
+        if watches and d.vehicle and following(d, now, silent_before) and not d.unmetered:
+            least_kw, most_kw = asked_range_kw(d, past, slot, last_span)
+            if learn(d, least_kw, most_kw, now, control):
+                relearned, d.resumed_in = True, last_span  # its past setpoints are in other terms
         if control.feedback and (d.power_kw != d.setpoint_kw or d.wrong_s > 0):
             exact &= d.power_kw == d.setpoint_kw
+            least_kw, most_kw = asked_range_kw(d, past, slot, last_span)
             obeys = following(d, now, silent_before)
-            asked_kw = nearest_kw(d, past, slot, last_span) if obeys else d.power_kw
+            asked_kw = clip(d.power_kw, least_kw, most_kw) if obeys else d.power_kw
             error_kw += d.power_kw - asked_kw
             judge(d, asked_kw, now, elapsed_s, control)
         if following(d, now, silent_before):
@@ -77,7 +83,10 @@ def measure_and_bound(
         d.planned_kw = resting_kw(d)
         rest_kw += d.planned_kw
     error_kw = nan if exact else error_kw
-    return measured_kw, unmetered_kw, wear_money, error_kw, uncontrolled_kw, rest_kw, unmetered
+    return (
+        measured_kw, unmetered_kw, wear_money, error_kw, uncontrolled_kw, rest_kw, unmetered,
+        relearned,
+    )  # fmt: skip
 
 
 @helper
@@ -163,7 +172,7 @@ def commit(
         if not same:
             remember(d, past, slot, span)
             d.setpoint_kw = kw
-        setpoint_kw[slot] = d.setpoint_kw
+        setpoint_kw[slot] = command_kw(d, d.setpoint_kw)
     return total_kw
 
 
@@ -178,6 +187,7 @@ def range_kw(
     usual_need_kwh: float,
     draw: float,
     slow: bool,
+    slowest_s: float,
     ranges_kw: Floats2,
 ) -> tuple[float, float]:
     """The least and the most that the fleet could draw, once each could be written to."""
@@ -193,6 +203,8 @@ def range_kw(
             high_kw *= draw if d.vehicle else 1.0
             if now - d.lagged_at <= LAGGING_S:
                 high_kw = min(high_kw, d.power_kw)
+            if d.min_interval_s > slowest_s:
+                low_kw = high_kw = d.power_kw
             low_kw = min(low_kw, high_kw)
         else:
             low_kw = high_kw = assumed_kw(d, now, silent_before, control, usual_need_kwh)

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from regfleet.controllers.dispatch.fleet import Fleet
-from regfleet.controllers.dispatch.slot import LASTING
+from regfleet.controllers.dispatch.slot import LASTING, Slot
 from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.fleet.devices import Devices, Labels
 
@@ -98,7 +98,9 @@ class StayMemory:
     def load(self, dumped: bytes) -> dict[str, Remembered]:
         packed = msgspec.msgpack.decode(zlib.decompress(dumped), type=_Packed)
         table = np.frombuffer(packed.table).reshape(len(packed.labels), 2 + len(packed.names))
-        self._add(packed.labels, table[:, [0, 1, *(2 + packed.names.index(n) for n in LASTING)]])
+        kept = dict(zip(packed.names, table.T[2:], strict=True))
+        columns = (kept.get(n, np.full(len(table), getattr(Slot, n))) for n in LASTING)
+        self._add(packed.labels, np.column_stack([table[:, :2], *columns]))
         return packed.gateways
 
     def _table(self, now: float, slots: Ints) -> Floats:

@@ -70,6 +70,7 @@ class Detail(Listed, frozen=True):
     high_kw: float | None
     max_charge_kw: float
     max_discharge_kw: float
+    takes_kw: float | None  # the most, where a vehicle has turned out weaker than its charger
     energy_kwh: float | None  # only where it reports that
     capacity_kwh: float | None
     arrival: float | None
@@ -130,6 +131,7 @@ class DeviceList:
             high_kw=found.high_kw,
             max_charge_kw=float(devices.max_charge_kw[row]),
             max_discharge_kw=float(devices.max_discharge_kw[row]),
+            takes_kw=_known(slots.most_kw[row]),
             energy_kwh=float(slots.energy_kwh[row]) if slots.reports_energy[row] else None,
             capacity_kwh=_known(devices.capacity_kwh[row]),
             arrival=_known(devices.arrival[row]),

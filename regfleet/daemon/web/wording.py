@@ -21,6 +21,7 @@ OFFER_REASONS = {
     "departures": "Many vehicles were expected to leave about then, and their charge comes first.",
     "baseline_high": "The plan charges hard here, which leaves little room to go higher.",
     "baseline_low": "The plan draws little here, which leaves little room to go lower.",
+    "too_slow": "The other devices take commands too seldom to follow the signal.",
     "no_gain_score_low": "The solver found no gain in more, with recent scores under the floor.",
     "no_gain": "The solver found no gain in offering more.",
 }

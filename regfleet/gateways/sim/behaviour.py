@@ -21,6 +21,9 @@ class DeviceClass(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     share: Annotated[float, Meta(gt=0, le=1)] = 1.0  # of the vehicles
     discharges: bool = True
     reports_energy: bool = True
+    charger_kw: Amount = 0.0  # in place of the session's own
+    car_kw: Amount = 1e6  # the most that the vehicle takes, which the gateway does not know
+    car_phases: Annotated[int, Meta(ge=1, le=3)] = 3  # nor this, of a charger with three
     min_charge_kw: Amount = 0.0
     step_kw: Amount = 0.0
     min_interval_s: Amount = 0.0
@@ -79,6 +82,14 @@ _AC_CHARGER = DeviceClass(
     noise_kw=0.02,
     sleeps=0.01,
 )
+_THREE_PHASE = replace(
+    _AC_CHARGER,
+    discharges=False,
+    reports_energy=False,
+    charger_kw=16 * 0.69,
+    min_charge_kw=6 * 0.69,
+    step_kw=0.69,
+)
 # The chargers that most homes have: one-way, and blind to the car's state of charge.
 HOME = Behaviour(
     vehicles=(replace(_AC_CHARGER, discharges=False, reports_energy=False, taper_from=0.98),),
@@ -90,7 +101,9 @@ HOME = Behaviour(
 REALISTIC = Behaviour(
     vehicles=(
         replace(_AC_CHARGER, share=0.7),
-        replace(_AC_CHARGER, share=0.15, discharges=False, reports_energy=False),
+        replace(_AC_CHARGER, share=0.05, discharges=False, reports_energy=False),
+        replace(_THREE_PHASE, share=0.05, car_phases=1),
+        replace(_THREE_PHASE, share=0.05, car_kw=7.4),
         replace(_INVERTER, share=0.15),
     ),
     batteries=_INVERTER,

@@ -48,6 +48,7 @@ class Cell:
     safe_kw: float = 0.0
     delay_s: float = 0.0
     draw: float = 1.0
+    car_kw: float = inf
     min_charge_kw: float = 0.0
     step_kw: float = 0.0
     queued: int = 0  # commands so far
@@ -166,7 +167,7 @@ def _drawn_kw(c: Cell, setpoint_kw: float) -> float:
         setpoint_kw += 1e-3 if setpoint_kw > 0 else -1e-3
     kw = clip(setpoint_kw, -c.max_discharge_kw, c.max_charge_kw)
     kw = whole_kw(kw, c.min_charge_kw, c.step_kw)
-    return min(kw, kw * c.draw)
+    return min(kw, kw * c.draw, c.car_kw)
 
 
 @helper

@@ -72,10 +72,11 @@ class Population:
             charged_kwh = np.minimum(could_kwh, devices.target_kwh - energy_kwh)
         energy_kwh += charged_kwh
 
-        # A row is the same vehicle every day, and so of the same class and at the same site.
+        # A driver, or else a row, is the same vehicle every day. A row is at the same site.
         row = np.arange(len(devices))
         shares = np.cumsum([c.share for c in behaviour.vehicles])
-        which = np.searchsorted(shares / shares[-1], (row * 0.618033988749895) % 1, side="right")
+        car = np.where(np.isnan(sessions.driver), row, sessions.driver % 2**20)
+        which = np.searchsorted(shares / shares[-1], (car * 0.618033988749895) % 1, side="right")
         if behaviour.site_size:
             devices.site = len(at.places) + row // behaviour.site_size
             devices.site_import_kw[:] = behaviour.site_size * behaviour.site_kw_per_vehicle
@@ -88,15 +89,14 @@ class Population:
         share = devices.site_share(devices.max_charge_kw, devices.site_import_kw)
         rate_kw = allowed_kw(devices.max_charge_kw * share, devices.min_charge_kw, devices.step_kw)
         # A timer's driver knows what a charge takes, though not what others at the site will do.
-        charging_s = (
-            HOUR_S * sessions.energy_kwh / np.maximum(devices.max_charge_kw * cells.draw, 1e-9)
-        )
+        most_kw = np.clip(devices.max_charge_kw * cells.draw, 1e-9, cells.car_kw)
+        charging_s = HOUR_S * sessions.energy_kwh / most_kw
         devices.timer = at.timer_starts(devices, charging_s)
         if not behaviour.obedient:
             # Its start is late by its delay, and the last of its charge is slow.
             past = devices.target_kwh / cells.capacity_kwh - cells.taper_from
             past = np.clip(past / np.maximum(1 - cells.taper_from, 1e-9), 0, 1)
-            rate_kw = rate_kw * cells.draw * tapered(past)
+            rate_kw = np.minimum(rate_kw * cells.draw, cells.car_kw) * tapered(past)
             hours = np.maximum(hours - (cells.delay_s + 20) / HOUR_S, 0)
         cells.promised_kwh = np.minimum(
             devices.target_kwh, energy_kwh + hours * rate_kw * defaults.charge_efficiency
@@ -133,6 +133,7 @@ class Population:
             values: Floats = np.array([getattr(c, name) for c in classes], dtype=float)[which]
             return rng.uniform(values[:, 0], values[:, 1]) if values.ndim == 2 else values
 
+        devices.max_charge_kw = np.where(kw := trait("charger_kw"), kw, devices.max_charge_kw)
         devices.max_discharge_kw *= trait("discharges")
         cells = Cells.blank(count, used=True, hidden=trait("reports_energy") == 0)
         cells.arrived_kwh = cells.energy_kwh = energy_kwh
@@ -144,8 +145,9 @@ class Population:
         for name in ("min_charge_kw", "step_kw", "min_interval_s"):
             cells.rows[name] = devices.rows[name] = trait(name)
         if not behaviour.obedient:
-            for name in ("delay_s", "ramp_kw_per_s", "draw", "taper_from", "noise_kw"):
+            for name in ("delay_s", "ramp_kw_per_s", "draw", "car_kw", "taper_from", "noise_kw"):
                 cells.rows[name] = trait(name)
+            cells.draw *= trait("car_phases") / 3
             sleeps = rng.random(count) < trait("sleeps")
             cells.sleeps_after_s = np.where(sleeps, trait("sleeps_after_s"), np.inf)
             cells.deaf = rng.random(count) < behaviour.deaf

@@ -42,6 +42,7 @@ class Flexible:
     to_target_kwh: float = 0.0  # a stationary device's target is only where it is best left
     paced_from: float = inf  # when it should begin to charge at PACE, if it need
     firm_share: float = 1.0  # of `charge_kw`, which its target is planned on
+    min_interval_s: float = 0.0
     # For an arrival that is logged, what it takes to estimate the rest of its stay:
     driver: float = nan
     stated_kwh: float = nan

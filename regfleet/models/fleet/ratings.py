@@ -100,7 +100,7 @@ def flexibility(
     of: Table[Any], since: Floats | float, energy_kwh: Floats, margin_s: float
 ) -> Flexibility:
     """What each `Rated` device can do from `since`, when it holds `energy_kwh`."""
-    stays = Flexibility.blank(len(of), arrival=since)
+    stays = Flexibility.blank(len(of), arrival=since, min_interval_s=of.min_interval_s)
     _fill(
         stays.rows, of.departure, of.shared_charge_kw, of.shared_discharge_kw, of.charge_efficiency,
         of.discharge_efficiency, of.wear_per_kwh_fed, of.ceiling_kwh, of.floor_kwh, of.target_kwh,

@@ -22,6 +22,7 @@ class Product(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     minimum_kw: Kilowatts = 0.0
     step_kw: Kilowatts = 0.0
     mileage: Mileage = "ratio-to-history"  # how it is paid for moving
+    max_interval_s: Annotated[float, Meta(ge=0)] = 120.0  # between writes; slower devices sell none
 
     def kw_of(self, up_kw: float, down_kw: float) -> float:
         """Its part in some capacity."""

@@ -126,6 +126,11 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return by.get("both") or by.get("up"), by.get("both") or by.get("down")
 
     @property
+    def max_interval_s(self) -> float:
+        """Between a device's writes, for every product."""
+        return min(product.max_interval_s for product in self.products)
+
+    @property
     def minimum_kw(self) -> float:
         """Of any product."""
         return min(product.minimum_kw for product in self.products)

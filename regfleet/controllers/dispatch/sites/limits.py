@@ -57,7 +57,8 @@ def firm_kw(d: Slot, limits: Rows[Limit]) -> float:
         return d.charge_kw
     limit = limits[d.import_limit]
     limit_kw = max(min(limit.limit_kw, limit.room_kw), 0.0)
-    more_kw = 0.0 if limit.metered and limit.fullest_kw <= d.charge_kw else d.charge_kw
+    own_kw = d.charge_kw / d.gain
+    more_kw = 0.0 if limit.metered and limit.fullest_kw <= d.listed_kw else own_kw
     return d.charge_kw * min(1.0, limit_kw / max(limit.fullest_kw + more_kw, 1e-9))
 
 
@@ -164,28 +165,37 @@ def _grant(slots: Rows[Slot], members: Ints, limit: Limit, has_meter: bool) -> N
     """Each claim is met in full before the next.
 
     A safe power does not allow for other load, so behind a meter even the released are capped.
+    A car on fewer phases loads the fuse by its command, though the peak only by its power.
     """
-    sign, free_kw = limit.sign, limit.free_kw
+    sign, free_kw, fuse_kw = limit.sign, limit.free_kw, limit.room_kw - limit.margin_kw
     for slot in members:
         d = slots[slot]
         d.granted_kw = 0.0
         if d.released:
             if has_meter and sign > 0 and d.reserved_kw > free_kw and not d.full:
-                d.capped_kw = whole_kw(max(free_kw, 0.0), d.min_charge_kw, d.step_kw)
-            free_kw -= max(sign * d.reserved_kw, 0.0)
+                d.capped_kw = whole_kw(max(free_kw, 0.0) * d.gain, d.min_charge_kw, d.step_kw)
+                d.capped_kw /= d.gain
+            reserved_kw = max(sign * d.reserved_kw, 0.0)
+            free_kw, fuse_kw = free_kw - reserved_kw, fuse_kw - reserved_kw
     for claim in range(_CLAIMS):
-        left_kw = free_kw
+        left_kw, fuse_left_kw = free_kw, fuse_kw
         for slot in members:
             d = slots[slot]
             more_kw = _claim_kw(d, claim, sign) - d.granted_kw
-            if more_kw > 0 and left_kw > 0:
+            room_kw = min(left_kw, fuse_left_kw * d.gain)
+            if more_kw > 0 and room_kw > 0:
                 least_kw = d.min_charge_kw if sign > 0 else 0.0
-                granted_kw = whole_kw(d.granted_kw + min(more_kw, left_kw), least_kw, d.step_kw)
-                left_kw, free_kw = left_kw - more_kw, free_kw - (granted_kw - d.granted_kw)
-                d.granted_kw = granted_kw
+                granted_kw = whole_kw(d.granted_kw + min(more_kw, room_kw), least_kw, d.step_kw)
+                left_kw, fuse_left_kw = left_kw - more_kw, fuse_left_kw - more_kw / d.gain
+                more_kw, d.granted_kw = granted_kw - d.granted_kw, granted_kw
+                free_kw, fuse_kw = free_kw - more_kw, fuse_kw - more_kw / d.gain
     for slot in members:
         d = slots[slot]
         if sign > 0:
+            if not (isinf(d.most_kw) or d.released):
+                rest_kw = d.listed_kw - d.granted_kw / d.gain
+                d.uncapped = d.granted_kw >= d.charge_kw - 1e-6 and rest_kw <= fuse_kw + 1e-6
+                fuse_kw -= rest_kw * d.uncapped
             limit.phases = max(limit.phases, d.phases)
             d.cut_high = d.granted_kw < d.high_kw - 1e-6
             d.low_kw, d.high_kw = min(d.low_kw, d.granted_kw), min(d.high_kw, d.granted_kw)

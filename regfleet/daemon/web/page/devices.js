@@ -66,6 +66,7 @@ export const device = {
       "Setpoint": ifKnown(one.setpoint_kw, kw) ?? "released",
       "Allowed now": ifKnown(one.low_kw, (low) => `${kw(low)} to ${kw(one.high_kw)}`),
       "Rated": `${kw(-one.max_discharge_kw)} to ${kw(one.max_charge_kw)}`,
+      "The car takes at most": ifKnown(one.takes_kw, kw),
       "Stored": ifKnown(one.energy_kwh, (held) => kwh(held) + (one.capacity_kwh ? ` of ${kwh(one.capacity_kwh)}` : "")),
       "Came": ifKnown(one.arrival, at),
       "Leaves": ifKnown(one.departure, guessed(one.departure_estimated, at)),

@@ -81,7 +81,7 @@ class Analogs:
         stays.stay_h, stays.need_kwh, stays.haste = log.stay_h, log.need_kwh, haste
         by_driver = np.argsort(log.driver, kind="stable")
         self.trust, self.past = row_of(trust), stays.take(by_driver)
-        self._drivers = log.driver[by_driver]
+        self._drivers, self._rate_kw = log.driver[by_driver], log.rate_kw[by_driver]
 
         _, driver = np.unique(log.driver, return_inverse=True)
         named, pool = ~np.isnan(log.driver), np.arange(0, len(log), len(log) // _POOL_STAYS + 1)
@@ -93,6 +93,12 @@ class Analogs:
         # [cell, analog]: rows of `past`, in order of need
         self.nearest = np.zeros((24 * 4 * _HASTE_STEPS, min(FLEET_ANALOGS, len(pool))), np.int64)
         self._found: set[int] = set()
+
+    def usual_rate_kw(self, drivers: Floats) -> Floats:
+        """The lower of each one's last two, since too low a guess shows at once. NaN if new."""
+        rows = np.maximum(self._drivers.searchsorted(drivers, side="right") - [[1], [2]], 0)
+        own_kw = np.where(self._drivers[rows] == drivers, self._rate_kw[rows], nan)
+        return np.asarray(np.fmin(*own_kw))
 
     def locate(self, stays: OpenStays) -> Likeness:
         """What `outcomes` needs of each, with its fleet analogs found."""

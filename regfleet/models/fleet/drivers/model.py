@@ -194,13 +194,21 @@ class DriverModel:
             _weigh_lack(stays.rows, *analogs, now, withheld_kwh, lack_kwh)
         return np.asarray(lack_kwh)
 
-    def _located(
-        self, stays: OpenStays
-    ) -> tuple[Rows[Analog], Rows[Analog], Ints2, Rows[Trust]] | None:
+    def usual_rate_kw(self, drivers: Floats) -> Floats:
+        """At which each one's vehicle charges, where that is remembered."""
+        analogs = self._indexed()
+        return analogs.usual_rate_kw(drivers) if analogs else np.full(len(drivers), nan)
+
+    def _indexed(self) -> Analogs | None:
         """A driver who asked for a charge at once would ask again, so that stay is no analog."""
         if not self._analogs and not self._log.hurried.all():
             self._analogs = Analogs(self._log.take(~self._log.hurried), self._zone)
-        if not (analogs := self._analogs):
+        return self._analogs
+
+    def _located(
+        self, stays: OpenStays
+    ) -> tuple[Rows[Analog], Rows[Analog], Ints2, Rows[Trust]] | None:
+        if not (analogs := self._indexed()):
             return None
         return analogs.locate(stays).rows, analogs.past.rows, analogs.nearest, analogs.trust
 
