@@ -89,6 +89,7 @@ class Case:
     tariff: File | float | None = None  # or "wholesale". A simulated fleet has a built-in one
     sites: File | None = None
     load: File | None = None
+    self_schedule: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -130,7 +131,8 @@ class Case:
                 "epsilon": self.epsilon,
                 "score_floor": self.score_floor,
                 "seed": self.seed,
-                "require_award": False,  # every offer is taken to clear
+                "require_award": False,
+                "self_schedule": self.self_schedule,
             },
             "control": {"split": self.split, "feedback": self.feedback},
             "devices": {"wear_per_kwh": self.wear},

@@ -36,6 +36,7 @@ from regfleet.models.market.offer import Offer
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import (
     Settled,
+    bid_kwh,
     foreseen,
     summarise,
     weighted_score,
@@ -182,6 +183,7 @@ def _simulate(
         "days": case.days,
         "intervals": len(blocks),
         **summarise(blocks),
+        "bid_mwh_per_day": sum(bid_kwh(block, market) for block in blocks) / 1000 / days,
         "fixed_latency_score": late.score(start),
         "drained_money": drained_money,
         **foreseen(blocks),

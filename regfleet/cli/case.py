@@ -77,6 +77,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("market", "pjm, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
     add("wear", "cost of a kWh discharged, in the market's currency", type=float, metavar="PRICE")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
+    add("self-schedule", "let offers take any price", action="store_true")
     add("uncapped", "offer beyond rated power, as the paper does", action="store_true")
     add("hindsight", "also solve the same days with everything known", action="store_true")
     add_behaviour_options(parser)

@@ -41,7 +41,7 @@ from regfleet.models.market.history import LEVELS, RECENT_SLOTS, SLOT_S, SignalH
 from regfleet.models.market.offer import Gate, Interval, Offer
 from regfleet.models.market.prices import Name, Prices
 from regfleet.models.market.rules import Market
-from regfleet.models.market.settlement import Settled, priced
+from regfleet.models.market.settlement import Settled, clearing_prices, priced
 
 _LONGEST_TICK_S = 120.0  # past this, nobody was watching
 _NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
@@ -77,6 +77,7 @@ class Aggregator:
         self.market, self.settings, self.history, self.prices = market, settings, history, prices
         self.fleet = Fleet(settings, tariffs)
         self.book = Book(market, require_award=settings.bidding.require_award)
+        self.book.clearing_prices, self.book.range_kw = self._clearing_prices, self._range_kw
         self.ledger = Ledger(market, buys_ahead=tariffs.at_wholesale)
         self.arrivals = Arrivals(now)
         self.interventions = Interventions()
@@ -369,6 +370,15 @@ class Aggregator:
 
     def award(self, intervals: Sequence[Interval]) -> None:
         self.book.award(intervals)
+
+    def _clearing_prices(self, block: Interval) -> tuple[float, float]:
+        miles = self.history.mileage_per_hour(days=30)
+        return clearing_prices(self.prices, self.market, block.start, block.end, miles)
+
+    def _range_kw(self) -> tuple[float, float]:
+        slots = self.fleet.slots
+        free = slots.used & ~slots.full
+        return -float(slots.shared_discharge_kw @ free), float(slots.shared_charge_kw @ free)
 
     def uncovered(self, now: float) -> coverage.Uncovered | None:
         """The first award or firm offer that the fleet cannot cover."""

@@ -11,6 +11,7 @@ from regfleet.models.fleet.sessions import Pattern
 
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
 SomeSeconds = Annotated[float, Meta(gt=0, le=86_400)]
+Price = Annotated[float, Meta(ge=0, le=1e6)]  # for a MW and an hour
 
 _TAPER_S = 5400.0  # so 18 minutes at the usual share; more is safer, and takes time from regulation
 
@@ -23,7 +24,15 @@ class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     time_limit_s: SomeSeconds = 60.0
     seed: Annotated[int, Meta(ge=0)] = 0
     requalified_at: Annotated[datetime, Meta(tz=True)] | None = None  # older scores do not count
-    require_award: bool = True  # otherwise an offer counts as awarded
+    require_award: bool = True  # otherwise regfleet clears its own offers
+    self_schedule: bool = False  # offers take any price
+    price_margin: Annotated[float, Meta(ge=0, le=10)] = 0.0  # of a step's cost, which is added
+    price_floor: Price = 0.0
+    price_cap: Price = 1e6
+
+    def __post_init__(self) -> None:
+        if self.price_floor > self.price_cap:
+            raise ValueError("price_floor is above price_cap")
 
 
 class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -52,7 +52,7 @@ class Day:
         awarded, due = signal_from, time.monotonic()
         # A fleet that wins no award for a whole day never will.
         while self.done < 1 and now - awarded < DAY_S:
-            award = self.lockstep.daemon.aggregator.book.at(now)
+            award = self.lockstep.daemon.aggregator.book.in_force(now)
             if now >= signal_from and award and award.up_kw + award.down_kw > 0:
                 awarded, step_s = now, self.scenario.tick_s
                 await self._step(now, step_s, sample(self.signal_hours, self.followed_s))

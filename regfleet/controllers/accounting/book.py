@@ -2,26 +2,25 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
-from math import inf
+from math import inf, isnan, nan
 from operator import attrgetter
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S
-from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Offer
-from regfleet.models.market.products import Position, Step, clear
+from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Ladder, Offer
+from regfleet.models.market.products import Position, clear
 from regfleet.models.market.rules import Market
 
 
 class _Holding(NamedTuple):
     since: float
     until: float
-    planned: Interval | None
     in_force: Interval | None
 
 
-_NOTHING = _Holding(inf, inf, None, None)
+_NOTHING = _Holding(inf, inf, None)
 
 
 class Book:
@@ -30,6 +29,12 @@ class Book:
     def __init__(self, market: Market, *, require_award: bool = False) -> None:
         """Unless it is to `require_award`, it clears each offer itself."""
         self._market, self._require_award = market, require_award
+        # What a block clears at, up and down. Where that is unknown, only unpriced steps win.
+        self.clearing_prices: Callable[[Interval], tuple[float, float] | None] = lambda _: None
+        self.range_kw: Callable[[], tuple[float, float]] = lambda: (
+            -inf,
+            inf,
+        )  # where no offer says
         self.offers: dict[str, Offer] = {}
         self.awards: list[Interval] = []  # in order of time, and never overlapping
         self._holding = _NOTHING
@@ -57,38 +62,65 @@ class Book:
         self.offers = {k: o for k, o in self.offers.items() if o.gate.end > now - DAY_S}
         self.awards = [award for award in self.awards if award.end > now - DAY_S]
 
-    def at(self, ts: float) -> Interval | None:
-        """What plans count on. An offer is taken to be awarded, until an award says otherwise."""
-        return self._hold(ts).planned
+    def at(self, ts: float, now: float = -inf) -> Interval | None:
+        """What plans count on: the award once it is due, and until then the likely one."""
+        offered, ladder = self.offered(ts), self.ladder(ts)
+        if not (offered and ladder) or self._award(ts):
+            return self.in_force(ts)
+        if not self._require_award and now >= offered.start - self._market.award_lead_s:
+            return self.in_force(ts)
+        steps = [step for rung in ladder.rungs[: ladder.likely] for step in rung.steps.items()]
+        up_kw, down_kw = (
+            sum(s.kw for name, s in steps if p and name == p.name) for p in self._market.sides
+        )
+        return self._planned(replace(offered, up_kw=up_kw, down_kw=down_kw), ladder)
 
     def in_force(self, ts: float) -> Interval | None:
-        """What is followed. An offer that has not cleared gives only its baseline."""
-        return self._hold(ts).in_force
-
-    def positions(self, ts: float) -> list[Position]:
-        """One for each product."""
-        offered, award, found = self.offered(ts), self.awarded(ts), []
-        for product in self._market.products:
-            bid_kw = product.kw_of(offered.up_kw, offered.down_kw) if offered else 0.0
-            position = Position(product.name, (Step(bid_kw),) if bid_kw else ())
-            if award:
-                position = replace(position, awarded_kw=product.kw_of(award.up_kw, award.down_kw))
-            elif offered and not self._require_award:
-                position = clear(position)
-            found.append(position)
-        return found
-
-    def _hold(self, ts: float) -> _Holding:
+        """What is followed. An offer that has not cleared gives only a baseline."""
         if not self._holding.since <= ts < self._holding.until:
             every = self.awards + [i for offer in self.offers.values() for i in offer.intervals]
             until = min((t for i in every for t in (i.start, i.end) if t > ts), default=inf)
-            planned = in_force = self.awarded(ts)
-            if not planned and (planned := self.offered(ts)):
+            in_force = self.awarded(ts)
+            if not in_force and (offered := self.offered(ts)) and (ladder := self.ladder(ts)):
                 won_kw = {p.product: p.awarded_kw or 0.0 for p in self.positions(ts)}
                 up_kw, down_kw = (won_kw[p.name] if p else 0.0 for p in self._market.sides)
-                in_force = replace(planned, up_kw=up_kw, down_kw=down_kw)
-            self._holding = _Holding(ts, until, planned, in_force)
-        return self._holding
+                in_force = self._planned(replace(offered, up_kw=up_kw, down_kw=down_kw), ladder)
+            self._holding = _Holding(ts, until, in_force)
+        return self._holding.in_force
+
+    def positions(self, ts: float) -> list[Position]:
+        """One for each product."""
+        offered, ladder, award, found = self.offered(ts), self.ladder(ts), self._award(ts), []
+        clears = offered if not (award or self._require_award) else None
+        prices = self.clearing_prices(clears) if clears and ladder and ladder.rungs else None
+        for product in self._market.products:
+            position = Position(product.name, ladder.bids(product.name) if ladder else ())
+            if award:
+                price = product.price_of(*(nan if p is None else p for p in award.prices))
+                kw = product.kw_of(award.up_kw, award.down_kw)
+                position = replace(position, awarded_kw=kw, price=None if isnan(price) else price)
+            elif clears:
+                position = clear(position, product.price_of(*prices) if prices else None)
+            found.append(position)
+        return found
+
+    def ladder(self, ts: float) -> Ladder | None:
+        offer = self.offer(ts)
+        if not offer or not (offered := offer.at(ts)):
+            return None
+        return offer.ladder_of(offered, self._market.products)
+
+    def _planned(self, won: Interval, ladder: Ladder) -> Interval:
+        """With the baseline that goes with that much, moved as far as it needs room."""
+        won_kw = sum(product.kw_of(won.up_kw, won.down_kw) for product in self._market.products)
+        baseline_kw = ladder.baseline_kw(won_kw)
+        lowest_kw, highest_kw = ladder.least_kw + won.up_kw, ladder.most_kw - won.down_kw
+        if lowest_kw > highest_kw:  # it is more than fits, so each side gets its share
+            share = won.up_kw / max(won.up_kw + won.down_kw, 1e-9)
+            baseline_kw = ladder.least_kw + share * (ladder.most_kw - ladder.least_kw)
+        elif won_kw:
+            baseline_kw = min(max(baseline_kw, lowest_kw), highest_kw)
+        return replace(won, baseline_kw=round(baseline_kw, 3))
 
     def sold(self, ts: float) -> Interval | None:
         """The capacity that a market holds us to, which a provisional offer alone is not."""
@@ -102,9 +134,13 @@ class Book:
         award = self._award(ts)
         if not award or award.baseline_kw != AS_PLANNED:
             return award
-        plan = self.offered(ts) or replace(award, baseline_kw=0.0)
-        start, end = max(award.start, plan.start), min(award.end, plan.end)
-        return Interval(start, end, plan.baseline_kw, award.up_kw, award.down_kw)
+        plan, ladder = self.offered(ts) or award, self.ladder(ts)
+        span = replace(award, start=max(award.start, plan.start), end=min(award.end, plan.end))
+        return self._planned(span, ladder or Ladder((), 0.0, *self.range_kw()))
+
+    def award_prices(self, ts: float) -> tuple[float | None, float | None] | None:
+        award = self._award(ts)
+        return award.prices if award and award.prices != (None, None) else None
 
     def baseline_awarded(self, ts: float) -> bool:
         return (award := self._award(ts)) is not None and award.baseline_kw != AS_PLANNED

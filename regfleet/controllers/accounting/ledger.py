@@ -136,9 +136,10 @@ class Ledger:
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table, start, score, book.bought_kw(start) * self._buys_ahead),
+            periods=self._periods(table, start, score, book),
             prediction=firm.prediction if firm else None,
             wear_money=float(wear_money.sum()),
+            positions=tuple(p for p in book.positions(start) if p.bids or p.awarded_kw),
         )
 
     def _schedule(self) -> None:
@@ -173,7 +174,7 @@ class Ledger:
         return share * next(s for s in (own, self.rolling_score(), 1.0) if s is not None)
 
     def _periods(
-        self, table: Floats, start: float, score: Score | None, bought_kw: float
+        self, table: Floats, start: float, score: Score | None, book: Book
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
         billed_kw, *bills = table[:, Sample._fields.index("billed_kw") :].T
@@ -199,7 +200,8 @@ class Ledger:
             )
         )
 
-        any_lost = _followed_share(table) < 1
+        any_lost, bought_kw = _followed_share(table) < 1, book.bought_kw(start) * self._buys_ahead
+        prices = [book.award_prices(middle) for middle in (edges[:-1] + length_s / 2).tolist()]
 
         def paid_score(number: int) -> float:
             """An unscored period takes its block's score, and an unscored block the past's."""
@@ -213,11 +215,10 @@ class Ledger:
         return [
             Period(
                 kwh, paid_score(n), miles / (live_h or 1), drawn, bought_kw * all_h, (up, down),
-                *billed,
+                billed, bill, spot, demand, prices[n],
             )
-            for n, (kwh, miles, live_h, drawn, all_h, up, down, *billed) in enumerate(
-                zip(*sums, strict=True)
-            )
+            for n, (kwh, miles, live_h, drawn, all_h, up, down, billed, bill, spot, demand)
+            in enumerate(zip(*sums, strict=True))
         ]  # fmt: skip
 
 

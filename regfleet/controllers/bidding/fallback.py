@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regfleet.controllers.bidding.forecast import Plan
+from regfleet.controllers.bidding.forecast import Outcome, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_runs
 from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.request import Request
@@ -24,4 +24,4 @@ def fallback(request: Request, reason: str) -> Offer:
         baseline_kw[block] = np.clip(stored_kw / efficiency, 0, forecast.charge_kw[block])
         energy_kwh += baseline_kw[block] * efficiency * hours
     nothing = np.zeros(len(baseline_kw))
-    return offer_from(forecast, Plan(baseline_kw, nothing, nothing), reason)
+    return offer_from(forecast, [Outcome(Plan(baseline_kw, nothing, nothing))], reason)

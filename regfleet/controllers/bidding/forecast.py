@@ -1,7 +1,7 @@
 """The future as one bid sees it: fleet envelopes and prices."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from regfleet.models.market.prices import Name
 _SURPLUS_SHARE = 0.25
 # Of the fleet's peak rating. Lower guards larger fleets against an odd day, and offers less.
 _ERRATIC_SHARE = 0.03
+# The dearest step is planned for this quantile of recent prices, or this many times the forecast.
+# More keeps more of a surprise in reach, and makes an offer a poorer guide to what will be sold.
+_DEAR_QUANTILE, _DEAR_TIMES = 0.98, 2.0
 _UNCAPPED = 3.0  # times the rating: a quiet scenario would otherwise offer without end
 
 
@@ -30,6 +33,15 @@ class Plan:
     baseline_kw: Floats
     up_kw: Floats
     down_kw: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A plan for one way in which the first block may clear, and what that would cost."""
+
+    plan: Plan
+    costs: dict[str, float] = field(default_factory=dict)  # by cause, over the whole horizon
+    paid: float = 0.0  # for the first block at `Forecast.first_pay`, less what errors lose
 
 
 class Forecast:
@@ -172,6 +184,35 @@ class Forecast:
     @property
     def regulates(self) -> bool:
         return bool(self.most_up_kw.any() or self.most_down_kw.any())
+
+    @cached_property
+    def dear_pay(self) -> CapacityPay:
+        """As high as each block's price may well turn out, or as any step may be priced."""
+        dear = _DEAR_TIMES * self.pay.per_kwh
+        if self.bidding.self_schedule:
+            return CapacityPay(dear)
+        recent = price_forecast.expected(
+            self.request.prices,
+            self.market,
+            self.edges,
+            partial(price_forecast.high, _DEAR_QUANTILE),
+        )
+        miles = self.request.history.mileage_per_hour(days=30)
+        dear = np.maximum(
+            dear,
+            CapacityPay.of(
+                self.market, recent | {"mileage": self.price["mileage"]}, miles, miles
+            ).per_kwh,
+        )
+        whole = dear.sum(axis=0) if self.market.symmetric else dear
+        return CapacityPay(
+            dear * np.minimum(self.bidding.price_cap / 1000 / np.maximum(whole, 1e-9), 1)
+        )
+
+    @property
+    def first_pay(self) -> Floats:
+        """[up or down]: what the first block is expected to pay, but never quite nothing."""
+        return np.asarray(np.maximum(self.pay.per_kwh, 1e-3 * self.dear_pay.per_kwh + 1e-9)[:, 0])
 
     def pay_at(self, mileage_per_hour: Floats | float) -> CapacityPay:
         usual_miles = self.request.history.mileage_per_hour(days=30)

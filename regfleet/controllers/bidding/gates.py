@@ -92,7 +92,7 @@ def horizon(
     fixed = market.edges(now, start).tolist() if start > now else []
     committed = []
     for since, until in pairwise(fixed):
-        plan = book.at(since) or Interval(since, until, 0.0)
+        plan = book.at(since, now) or Interval(since, until, 0.0)
         committed.append(Interval(since, until, plan.baseline_kw, plan.up_kw, plan.down_kw))
     return tuple(committed), market.edges(start, end)
 

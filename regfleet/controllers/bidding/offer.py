@@ -1,10 +1,12 @@
 """From a plan to what the market is told."""
 
+from dataclasses import astuple, replace
 from itertools import compress
 
 import numpy as np
 
-from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
+from regfleet.controllers.bidding.ladders import ladders
 from regfleet.controllers.bidding.monte_carlo import predict
 from regfleet.controllers.bidding.reasons import reasons
 from regfleet.errors import SolveError
@@ -31,9 +33,37 @@ def validate(plan: Plan, forecast: Forecast) -> None:
             raise SolveError(f"the answer was refused: {fault}")
 
 
-def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> Offer:
-    """The part of a plan that the gate asks for, in the market's own steps."""
-    gate = forecast.request.gate
+def offer_from(
+    forecast: Forecast,
+    outcomes: list[Outcome],
+    fallback: str | None = None,
+    *,
+    priced: bool = False,
+) -> Offer:
+    """The part of the largest plan that the gate asks for, with the others as its lower steps."""
+    gate, ends = forecast.request.gate, forecast.edges[1:]
+    plan, traded = outcomes[-1].plan, [replace(o, plan=_traded(forecast, o.plan)) for o in outcomes]
+    own_kw, up_kw, down_kw = astuple(traded[-1].plan)
+    baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
+    rows = (ends > gate.start) & (ends <= gate.end)
+    table = np.stack([forecast.starts, ends, baseline_kw, up_kw, down_kw], axis=1)
+    priced = priced and not forecast.bidding.self_schedule
+    found = ladders(forecast, traded, np.flatnonzero(rows), priced=priced)
+    firm = forecast.firm and up_kw[0] + down_kw[0] > 0
+    why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
+    return Offer(
+        gate=gate,
+        intervals=tuple(Interval(*row) for row in table[rows].tolist()),
+        fallback=fallback,
+        prediction=predict(forecast, traded[-1].plan) if firm else None,
+        rated_kw=tuple(forecast.rated_kw[rows].round(3).tolist()),
+        reasons=tuple(compress(why, rows)),
+        ladders=found,
+    )
+
+
+def _traded(forecast: Forecast, plan: Plan) -> Plan:
+    """In the market's own steps."""
     up_kw = np.clip(plan.up_kw, 0, forecast.most_up_kw)
     down_kw = np.clip(plan.down_kw, 0, forecast.most_down_kw)
     up_kw, down_kw = forecast.within_sum(up_kw, down_kw)
@@ -49,19 +79,4 @@ def offer_from(forecast: Forecast, plan: Plan, fallback: str | None = None) -> O
         # The baseline offset the mean signal, also on the capacity that was rounded away.
         up, down = (side.mean() for side in sides(forecast.request.history.slots.levels))
         own_kw = own_kw - up * (plan.up_kw - up_kw) + down * (plan.down_kw - down_kw)
-    own_kw = np.clip(own_kw, *forecast.baseline_range_kw(up_kw, down_kw))
-    baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
-    ends = forecast.edges[1:]
-    rows = (ends > gate.start) & (ends <= gate.end)
-    table = np.stack([forecast.starts, ends, baseline_kw, up_kw, down_kw], axis=1)
-    firm = forecast.firm and up_kw[0] + down_kw[0] > 0
-    prediction = predict(forecast, Plan(own_kw, up_kw, down_kw)) if firm else None
-    why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
-    return Offer(
-        gate=gate,
-        intervals=tuple(Interval(*row) for row in table[rows].tolist()),
-        fallback=fallback,
-        prediction=prediction,
-        rated_kw=tuple(forecast.rated_kw[rows].round(3).tolist()),
-        reasons=tuple(compress(why, rows)),
-    )
+    return Plan(np.clip(own_kw, *forecast.baseline_range_kw(up_kw, down_kw)), up_kw, down_kw)

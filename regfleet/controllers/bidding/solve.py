@@ -13,8 +13,9 @@ def solve(request: Request) -> Offer:
     strategy = strategy_named(request.settings.bidding.strategy)
     forecast = strategy.forecast(request)
     try:
-        plan = strategy.plan(forecast)
-        validate(plan, forecast)
+        outcomes = strategy.outcomes(forecast)
+        for outcome in outcomes:
+            validate(outcome.plan, forecast)
     except SolveError as error:
         return fallback(request, str(error))
-    return offer_from(forecast, plan)
+    return offer_from(forecast, outcomes, priced=strategy.prices_steps)

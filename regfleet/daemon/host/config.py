@@ -164,8 +164,10 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
         tables["drivers"] = Drivers(*(getattr(self.drivers, n) for n in Drivers.__struct_fields__))
         if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
             tables["control"] = msgspec.structs.replace(self.control, feedback=False)
-        if self.practice:  # whose market takes every offer
+        if self.practice:  # which clears its own offers
             tables["bidding"] = msgspec.structs.replace(self.bidding, require_award=False)
+        elif not self.bidding.require_award:  # only an offer that takes any price is sure to win
+            tables["bidding"] = msgspec.structs.replace(self.bidding, self_schedule=True)
         return Settings(**tables)
 
     @property

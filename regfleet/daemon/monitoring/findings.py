@@ -130,7 +130,7 @@ def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
 
 def of_awards(aggregator: Aggregator, now: float) -> Iterator[Finding]:
     book = aggregator.book
-    offer, offered = book.offer(now), book.at(now)
+    offer, offered = book.offer(now), book.awarded(now) or book.offered(now)
     if offer and offered and not offer.gate.provisional and book.in_force(now) != offered:
         cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
         yield Finding("award_missing", cause)

@@ -59,6 +59,8 @@ MIGRATIONS = (
     ALTER TABLE samples ADD COLUMN spot_kwh FLOAT DEFAULT 0;
     ALTER TABLE samples ADD COLUMN demand_usd FLOAT DEFAULT 0;
     ALTER TABLE stays ADD COLUMN hurried INTEGER DEFAULT 0;
+    ALTER TABLE awards ADD COLUMN up_price FLOAT;
+    ALTER TABLE awards ADD COLUMN down_price FLOAT;
     """,
 )
 
@@ -66,7 +68,7 @@ MIGRATIONS = (
 COLUMNS = {
     "state": ("name", "number", "bytes"),
     "offers": ("id", "epoch", "start_ts", "end_ts", "json"),
-    "awards": ("start_ts", "end_ts", "baseline_kw", "up_kw", "down_kw"),
+    "awards": ("start_ts", "end_ts", "baseline_kw", "up_kw", "down_kw", "up_price", "down_price"),
     "samples": tuple(map(stored_name, Sample._fields)),
     "accounts": ("id", "start_ts", "json"),
     "shares": ("id", "start_ts", "packed"),
@@ -75,7 +77,11 @@ COLUMNS = {
     "commands": StoredCommand._fields,
 }
 _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
-_COLUMNS_ADDED_IN = dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), 5)
+# The version that added each column, and what it is in a store before that.
+_NEW_COLUMNS = {
+    **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),
+    **dict.fromkeys(("up_price", "down_price"), (5, "NULL")),
+}
 
 
 def tables_of(version: int) -> list[str]:
@@ -84,8 +90,9 @@ def tables_of(version: int) -> list[str]:
 
 
 def selected(table: str, version: int) -> str:
-    """Its columns for a query, with 0 for those that such a store lacks."""
-    return ", ".join(c if _COLUMNS_ADDED_IN.get(c, 1) <= version else "0" for c in COLUMNS[table])
+    """Its columns for a query, with constants for those that such a store lacks."""
+    added = ((column, *_NEW_COLUMNS.get(column, (1, ""))) for column in COLUMNS[table])
+    return ", ".join(column if since <= version else before for column, since, before in added)
 
 
 def check_version(version: int, place: object) -> int:

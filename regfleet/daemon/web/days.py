@@ -89,6 +89,7 @@ class Days:
         config, market = self._daemon.config, self._daemon.aggregator.market
         since, until = market.instant(day), market.instant(day + timedelta(days=1))
         book, unsent = Book(market, require_award=config.settings.bidding.require_award), set()
+        book.clearing_prices = self._daemon.aggregator.book.clearing_prices
         for offer, _, sent in store.offers(since, until):
             # As when it was followed: one that missed its gate counts only if it went as a file.
             if sent or offer.gate.closes > now or config.offers_dir:

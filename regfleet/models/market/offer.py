@@ -1,8 +1,12 @@
 """Offers, and the intervals that offers and awards are made of."""
 
+from collections.abc import Iterable
 from math import inf
 
 import msgspec
+import numpy as np
+
+from regfleet.models.market.products import Product, Step
 
 AS_PLANNED = inf  # the baseline of an award that names none, until `Book` fills it in
 
@@ -13,6 +17,12 @@ class Interval(msgspec.Struct, frozen=True):
     baseline_kw: float
     up_kw: float = 0.0
     down_kw: float = 0.0
+    up_price: float | None = None  # an award's, for a MW of that side and an hour, with mileage
+    down_price: float | None = None
+
+    @property
+    def prices(self) -> tuple[float | None, float | None]:
+        return self.up_price, self.down_price
 
     def target_kw(self, signal: float) -> float:
         return self.baseline_kw - signal * (self.up_kw if signal >= 0 else self.down_kw)
@@ -48,6 +58,34 @@ class Prediction(msgspec.Struct, frozen=True):
     violation_ratio: float
 
 
+class Rung(msgspec.Struct, frozen=True):
+    """A step more of each product."""
+
+    steps: dict[str, Step]  # by product
+    baseline_kw: float  # that is planned if it is won, with those before it
+    costs: dict[str, float] = {}  # what its price is made of, as shares
+
+
+class Ladder(msgspec.Struct, frozen=True):
+    """A block's bids, cheapest first, with a plan for each way that they may clear."""
+
+    rungs: tuple[Rung, ...]
+    idle_kw: float  # the baseline if none is won
+    least_kw: float = -1e9  # between which the fleet can draw
+    most_kw: float = 1e9
+    likely: int = 1  # how many rungs the forecast price would clear
+
+    def bids(self, product: str) -> tuple[Step, ...]:
+        return tuple(rung.steps[product] for rung in self.rungs if product in rung.steps)
+
+    def baseline_kw(self, won_kw: float) -> float:
+        """`won_kw` is summed over the products."""
+        bid_kw = np.cumsum([0.0, *(sum(s.kw for s in r.steps.values()) for r in self.rungs)])
+        return float(
+            np.interp(won_kw, bid_kw, [self.idle_kw, *(r.baseline_kw for r in self.rungs)])
+        )
+
+
 class Offer(msgspec.Struct, frozen=True):
     gate: Gate
     intervals: tuple[Interval, ...]
@@ -55,6 +93,7 @@ class Offer(msgspec.Struct, frozen=True):
     prediction: Prediction | None = None
     rated_kw: tuple[float, ...] = ()  # the fleet that each interval counted on
     reasons: tuple[str, ...] = ()  # why each interval is no larger
+    ladders: tuple[Ladder, ...] = ()  # for each interval; older stores lack them
 
     @property
     def id(self) -> str:
@@ -62,3 +101,11 @@ class Offer(msgspec.Struct, frozen=True):
 
     def at(self, ts: float) -> Interval | None:
         return next((i for i in self.intervals if i.start <= ts < i.end), None)
+
+    def ladder_of(self, interval: Interval, products: Iterable[Product]) -> Ladder:
+        """One that was stored without a ladder takes any price."""
+        if self.ladders:
+            return self.ladders[self.intervals.index(interval)]
+        bid_kw = {p.name: p.kw_of(interval.up_kw, interval.down_kw) for p in products}
+        steps = {name: Step(kw) for name, kw in bid_kw.items() if kw}
+        return Ladder((Rung(steps, interval.baseline_kw),) * bool(steps), interval.baseline_kw)

@@ -76,6 +76,13 @@ def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     return by_hour[_local_hour(edges[:-1], zone)]
 
 
+def high(quantile: float, known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
+    """A price that few recent ones were above, at any hour."""
+    if (series := known.get(name)) is None:
+        return usual(known, name, edges, zone)
+    return np.full(len(edges) - 1, np.quantile(series.value, quantile))
+
+
 def nowcast(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     """`usual`, plus as much of the latest surprise as has tended to last that long."""
     series = known.get(name)

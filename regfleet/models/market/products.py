@@ -28,6 +28,9 @@ class Product(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """Its part in some capacity."""
         return {"both": min(up_kw, down_kw), "up": up_kw, "down": down_kw}[self.direction]
 
+    def price_of(self, up_price: float, down_price: float) -> float:
+        return {"both": up_price + down_price, "up": up_price, "down": down_price}[self.direction]
+
     def tradable_kw(self, offer_kw: Floats) -> Floats:
         """Rounded down to a whole step, and to nothing under the minimum."""
         step_kw = self.step_kw or 0.001

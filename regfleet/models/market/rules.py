@@ -67,6 +67,7 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     block_minutes: Length = 60
     settlement_minutes: Length = 60
     within_ratings: bool = True  # the baseline, moved by the whole capacity, must stay within them
+    award_minutes: Minutes = 10  # before its block, by when the market answers the last offer
     up_price_share: Share = 0.5  # of a price for both ways; down earns the rest
     stages: tuple[Stage, ...] = msgspec.field(
         name="gates",
@@ -114,6 +115,10 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def firm_lead_s(self) -> float:
         """And how long before it that offer is solved."""
         return self.firm_close_s + 60 * self.stages[-1].solve_lead_minutes
+
+    @property
+    def award_lead_s(self) -> float:
+        return min(60.0 * self.award_minutes, self.firm_close_s)
 
     @property
     def symmetric(self) -> bool:

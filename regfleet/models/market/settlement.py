@@ -13,6 +13,7 @@ from regfleet.models.market.currency import public
 from regfleet.models.market.offer import Prediction
 from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
+from regfleet.models.market.products import Position
 from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Aggregate
 
@@ -36,6 +37,7 @@ class Period(msgspec.Struct, frozen=True, omit_defaults=True):
     bill_money: float = 0.0
     spot_kwh: float = 0.0
     demand_money: float = 0.0
+    award_prices: tuple[float | None, float | None] | None = None  # which outrank published ones
 
 
 def stored_name(name: str) -> str:
@@ -72,6 +74,7 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     energy_money: float = 0.0
     estimated: bool = True  # some final price had not been published
     basis: Basis | None = None  # older stores lack it
+    positions: tuple[Position, ...] = ()  # as they stood at its start; older stores lack them
 
     @property
     def capacity_kwh(self) -> float:
@@ -108,6 +111,15 @@ def published(
     return {name: np.nan_to_num(values) for name, values in price.items()}, basis
 
 
+def clearing_prices(
+    prices: Prices, market: Market, start: float, end: float, usual_miles: float
+) -> tuple[float, float]:
+    """For a MW up and a MW down and an hour, with the usual mileage."""
+    price, _ = published(prices, market, np.array([start, end]), energy=False)
+    up, down = CapacityPay.of(market, price, usual_miles, usual_miles).per_kwh[:, 0].tolist()
+    return round(1000 * up, 6), round(1000 * down, 6)
+
+
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     """The block with its money worked out. Call it again when better prices arrive."""
     edges = np.linspace(block.start, block.end, len(block.periods) + 1)
@@ -125,6 +137,8 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     bill = EnergyBill.of(price)
     up_kwh, down_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
     pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
+    awarded = np.array([p.award_prices or (None, None) for p in block.periods], dtype=float).T
+    pay = CapacityPay(np.where(np.isnan(awarded), pay.per_kwh, awarded / 1000))
     paid_score = np.where(score < market.score.forfeit_below, 0, score)
     return replace(
         block,
@@ -161,6 +175,13 @@ def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:
     """A period that was stored without them is split as its block was."""
     hours = period.capacity_kwh / (block.capacity_kw or 1)
     return period.up_down_kwh or (block.up_kw * hours, block.down_kw * hours)
+
+
+def bid_kwh(block: Settled, market: Market) -> float:
+    """As `capacity_kwh`, had every step won."""
+    bid_kw = {position.product: sum(s.kw for s in position.bids) for position in block.positions}
+    up_kw, down_kw = (bid_kw.get(p.name, 0.0) if p else 0.0 for p in market.sides)
+    return float(market.capacity_kw(np.array(up_kw), np.array(down_kw))) * block.seconds / HOUR_S
 
 
 def weighted_score(blocks: Sequence[Settled]) -> float | None:

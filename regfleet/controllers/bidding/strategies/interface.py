@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
 from regfleet.controllers.bidding.request import Request
 
 
@@ -17,6 +17,7 @@ class Strategy(ABC):
     defers: ClassVar[bool] = True  # or every vehicle charges at once, whatever the plan
     on_timers: ClassVar[bool] = False  # which only a simulated vehicle's driver can set
     sells_capacity: ClassVar[bool] = True  # or its offers are capped at nothing
+    prices_steps: ClassVar[bool] = False  # or its offers take any price
     uses_epsilon: ClassVar[bool] = False  # so reports show it beside the name
     keeps_score_floor: ClassVar[bool] = False  # so a backtest warns if it did not
 
@@ -27,3 +28,7 @@ class Strategy(ABC):
     @abstractmethod
     def plan(self, forecast: Forecast) -> Plan:
         """The baseline and capacity of each block, at either stage. Raises `SolveError`."""
+
+    def outcomes(self, forecast: Forecast) -> list[Outcome]:
+        """From selling nothing in a firm block to the most. A single one takes any price."""
+        return [Outcome(self.plan(forecast))]

@@ -6,9 +6,11 @@ since older drift will have been undone by moving a later baseline. What falls o
 is error, which costs pay and counts against the score floor.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
 from regfleet.controllers.bidding.monte_carlo import committed_charge_kwh, committed_runs
 from regfleet.controllers.bidding.strategies import program
 from regfleet.controllers.bidding.strategies.empirical import chargers, drift
@@ -137,14 +139,24 @@ class ProfitModel:
         refused: Linear = drift.TAIL_WEIGHTS @ overrun
         return refused * (1 / forecast.hours)
 
-    def solve(self, time_limit_s: float, price_factor: float = 1.0) -> Plan:
-        """The best plan, were regulation to pay that many times its forecast."""
+    def _error_price(self, pay: CapacityPay) -> Floats:
+        best_per_kwh = self.forecast.market.capacity_prices(pay.per_kwh).max(axis=0)
+        return np.asarray(np.maximum(best_per_kwh, 0) * self.forecast.hours / self.scale_per_kw)
+
+    def _earned(self, pay: CapacityPay) -> Linear:
+        earned: Linear = pay(self.up, self.down, self.forecast.hours)
+        return earned - self._error_price(pay) @ self.error
+
+    def _score_cost(self, pay: CapacityPay) -> Linear:
+        price = self._error_price(pay)
+        cost: Linear = _FLOOR_PRICE * np.maximum(price, price.mean()) @ self.under_floor
+        return cost
+
+    @cached_property
+    def _costs(self) -> dict[str, Linear]:
+        """Those that do not hang on what regulation pays."""
         forecast, hours, bill = self.forecast, self.forecast.hours, self.forecast.bill
         day_ahead = not forecast.firm
-        pay = CapacityPay(price_factor * forecast.pay.per_kwh)
-        error_price = (
-            np.maximum(price_factor * forecast.best_pay_per_kwh, 0) * hours / self.scale_per_kw
-        )
         energy_price = bill.day_ahead_per_kwh if day_ahead else bill.real_time_per_kwh
         # At a negative price the program would burn energy by charging and discharging at once.
         burnt = 1 / forecast.discharge_efficiency / forecast.charge_efficiency - 1
@@ -152,27 +164,39 @@ class ProfitModel:
         # Most of a tariff's price is the same in every hour, and says nothing of what is at stake.
         stake = forecast.request.outlook.stake_per_kwh if forecast.billed else energy_price.mean()
         lag_price = _LAG_PRICE * max(forecast.best_pay_per_kwh.mean(), stake, 0)
-        profit = (
-            pay(self.up, self.down, hours)
-            - error_price @ self.error
-            - _FLOOR_PRICE * np.maximum(error_price, error_price.mean()) @ self.under_floor
-            - bill(self.consumed, self.consumed if day_ahead else None, hours)
-            - forecast.export_loss(self.exported, hours)
-            - wear(self.discharged, hours)
-            - forecast.undelivered(self.lacking)
-            - lag_price * self.lagging
-            - _BROKEN_OFF_H * max(stake, 0) * self.broken_off
-            - np.full(len(hours), forecast.breach_per_kwh) @ self.breach
+        return {
+            "wear": wear(self.discharged, hours),
+            "energy": bill(self.consumed, self.consumed if day_ahead else None, hours)
+            + forecast.export_loss(self.exported, hours)
+            + forecast.undelivered(self.lacking),
+            "drivers": np.full(len(hours), forecast.breach_per_kwh) @ self.breach
+            + lag_price * self.lagging
+            + _BROKEN_OFF_H * max(stake, 0) * self.broken_off,
+        }
+
+    def solve(self, time_limit_s: float, pay: CapacityPay | None = None) -> Outcome:
+        """The best plan, were regulation to `pay` that and not its forecast."""
+        forecast, pay = self.forecast, pay or self.forecast.pay
+        profit = self._earned(pay) - sum(self._costs.values(), self._score_cost(pay))
+        solution, first = self.lp.maximise(profit, time_limit_s), np.eye(1, len(forecast.hours))
+        costs = self._costs | {
+            "score": self._score_cost(forecast.pay),
+            "other_blocks": -self._earned(CapacityPay(forecast.pay.per_kwh * (1 - first))),
+        }
+        paid = self._earned(CapacityPay(forecast.first_pay[:, None] * first))
+        return Outcome(
+            self._plan(solution),
+            {cause: forecast.unit_kw * float(cost.at(solution)) for cause, cost in costs.items()},
+            forecast.unit_kw * float(paid.at(solution)),
         )
-        solution, share = (
-            self.lp.maximise(profit, time_limit_s),
-            self.budget.offer_share,
-        )
+
+    def _plan(self, solution: Floats) -> Plan:
+        forecast, share = self.forecast, self.budget.offer_share
         baseline, up, down, consumed = (
             forecast.unit_kw * x.at(solution)
             for x in (self.baseline, self.up, self.down, self.consumed)
         )
-        if day_ahead or not up[0] + down[0]:
+        if not forecast.firm or not up[0] + down[0]:
             return Plan(baseline, up, down)
         if self.in_steps and (step_kw := max(p.step_kw for p in forecast.market.products)):
             # Rounding down after a slight cut would cost a whole step.

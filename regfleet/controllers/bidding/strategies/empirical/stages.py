@@ -1,24 +1,27 @@
 """How the linear program's answer becomes each stage's plan."""
 
+from itertools import pairwise
+
 import numpy as np
 
-from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
 from regfleet.controllers.bidding.monte_carlo import predict
 from regfleet.controllers.bidding.strategies.empirical.model import ProfitModel
 from regfleet.controllers.bidding.strategies.empirical.score_control import error_budget
+from regfleet.models.arrays import Floats
+from regfleet.models.market.costs import CapacityPay
 
-# A day-ahead offer can only be lowered later. Higher values keep more of a surprise in reach, and
-# make the offer a poorer guide to what will be sold.
-_PRICE_UPSIDE = 2.0  # times the expected regulation price
-_FLEET_UPSIDE = 1.25  # times the capacity that pays at that price
+# A day-ahead offer can only be lowered later, so it is this many times what pays at a dear price.
+_FLEET_UPSIDE = 1.25
+_SOLVES = 4  # at the most, for one supply curve
 
 
 def day_ahead(forecast: Forecast) -> Plan:
     limit_s, model = forecast.bidding.time_limit_s / 2, ProfitModel(forecast)
-    expected = model.solve(limit_s)
+    expected = model.solve(limit_s).plan
     if not forecast.regulates:
         return expected
-    dear = model.solve(limit_s, _PRICE_UPSIDE)
+    dear = model.solve(limit_s, forecast.dear_pay).plan
     up_kw = _FLEET_UPSIDE * np.maximum(expected.up_kw, dear.up_kw)
     down_kw = _FLEET_UPSIDE * np.maximum(expected.down_kw, dear.down_kw)
     if forecast.vehicle_by_vehicle:  # its charging can be moved to any block that turns out to pay
@@ -50,11 +53,44 @@ def day_ahead(forecast: Forecast) -> Plan:
 
 def hour_ahead(forecast: Forecast) -> Plan:
     limit_s = forecast.bidding.time_limit_s / 2  # for each of two solves
-    plan = ProfitModel(forecast).solve(limit_s)
+    plan = ProfitModel(forecast).solve(limit_s).plan
+    if _too_small(forecast, plan):
+        forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
+        return ProfitModel(forecast).solve(limit_s).plan
+    return plan
+
+
+def supply_curve(forecast: Forecast) -> list[Outcome]:
+    """The best plans, were the first block to clear at nothing, as forecast, dear, or between."""
+    limit_s, model = forecast.bidding.time_limit_s / _SOLVES, ProfitModel(forecast)
+
+    def at(first_pay: Floats) -> Outcome:
+        per_kwh = forecast.pay.per_kwh.copy()
+        per_kwh[:, 0] = first_pay
+        return model.solve(limit_s, CapacityPay(per_kwh))
+
+    dear_pay = forecast.dear_pay.per_kwh[:, 0]
+    found = [at(np.minimum(forecast.first_pay, dear_pay)), at(dear_pay)]
+    if _kw(found[0]):
+        found.insert(0, at(np.full(2, -forecast.breach_per_kwh)))
+    below, above = max(pairwise(found), key=lambda pair: _kw(pair[1]) - _kw(pair[0]))
+    if _kw(above) - _kw(below) > 2.5 * forecast.market.minimum_kw and above.paid > below.paid:
+        # Any plan that lies between two is best at the price at which those break even.
+        cost = sum(above.costs.values()) - sum(below.costs.values())
+        found.append(at(forecast.first_pay * max(cost, 0) / (above.paid - below.paid)))
+    none, *others = sorted(found, key=_kw)
+    kept = [outcome for outcome in others if not _too_small(forecast, outcome.plan)]
+    if _kw(others[-1]) and not any(map(_kw, kept)):
+        forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
+    return [none, *kept]
+
+
+def _kw(outcome: Outcome) -> float:
+    return round(float(outcome.plan.up_kw[0] + outcome.plan.down_kw[0]), 3)
+
+
+def _too_small(forecast: Forecast, plan: Plan) -> bool:
+    """A pause or an unforeseen vehicle can outweigh a small offer, so none is made."""
     least_score = max(forecast.bidding.score_floor, 1 - 2 * error_budget(forecast.request).error)
     drowned = 0 < max(plan.up_kw[0], plan.down_kw[0]) < forecast.request.connected.pausing.noise_kw
-    if drowned or (forecast.erratic and predict(forecast, plan).score < least_score):
-        # A pause or an unforeseen vehicle can outweigh so small an offer, so none is made.
-        forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
-        return ProfitModel(forecast).solve(limit_s)
-    return plan
+    return drowned or (forecast.erratic and predict(forecast, plan).score < least_score)
