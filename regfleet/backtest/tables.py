@@ -23,6 +23,7 @@ _SUMMARY = {
     "peak_kw": ("Highest peak at a site, kW", ",.1f"),
     "site_overloads": ("Site overloads", ",d"),
     "longest_overload_s": ("Longest overload, s", ",.0f"),
+    "bid_mwh_per_day": ("Capacity bid, MWh a day", ",.1f"),
     "offered_mwh_per_day": ("Capacity sold, MWh a day", ",.1f"),
     "score": ("Score", ".3f"),
     "mean_score": ("Plain mean score", ".3f"),

@@ -35,7 +35,7 @@ def add_config_options(parser: argparse.ArgumentParser) -> None:
         "--practice",
         action="store_true",
         default=None,
-        help="practice, with built-in prices, every offer awarded, and records of its own",
+        help="practice, with built-in prices, its own clearing, and records of its own",
     )
     parser.epilog = "A flag overrides the environment (REGFLEET_*), which overrides the file."
 

@@ -75,7 +75,7 @@ price = 0.32
 _SETTINGS = f"""\
 # The daemon's settings, for practice. Paths start from this file's folder.
 broker = "mqtt://127.0.0.1:{BROKER_PORT}"
-practice = true  # as --practice does: built-in prices, and every offer awarded
+practice = true  # as --practice does: built-in prices, against which it clears its own offers
 market = "market.toml"
 tariff = "tariff.toml"
 state_dir = "state"

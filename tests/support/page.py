@@ -48,6 +48,7 @@ class Seller(QuickSolver):
         return replace(
             offer,
             intervals=tuple(replace(i, up_kw=kw, down_kw=kw) for i, (kw, _) in rows),
+            ladders=(),
             reasons=tuple(why for _, why in terms),
         )
 

@@ -43,6 +43,10 @@ class Outcome:
     costs: dict[str, float] = field(default_factory=dict)  # by cause, over the whole horizon
     paid: float = 0.0  # for the first block at `Forecast.first_pay`, less what errors lose
 
+    @property
+    def first_kw(self) -> float:
+        return round(float(self.plan.up_kw[0] + self.plan.down_kw[0]), 3)
+
 
 class Forecast:
     """Arrays have an entry for each block of `edges`. A strategy may subclass it."""

@@ -42,7 +42,11 @@ def offer_from(
 ) -> Offer:
     """The part of the largest plan that the gate asks for, with the others as its lower steps."""
     gate, ends = forecast.request.gate, forecast.edges[1:]
-    plan, traded = outcomes[-1].plan, [replace(o, plan=_traded(forecast, o.plan)) for o in outcomes]
+    traded: list[Outcome] = []
+    for outcome in outcomes:  # one that rounds to no more than the last adds no step
+        rounded = replace(outcome, plan=_traded(forecast, outcome.plan))
+        if not traded or rounded.first_kw > traded[-1].first_kw:
+            traded.append(rounded)
     own_kw, up_kw, down_kw = astuple(traded[-1].plan)
     baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
     rows = (ends > gate.start) & (ends <= gate.end)
@@ -50,6 +54,7 @@ def offer_from(
     priced = priced and not forecast.bidding.self_schedule
     found = ladders(forecast, traded, np.flatnonzero(rows), priced=priced)
     firm = forecast.firm and up_kw[0] + down_kw[0] > 0
+    plan = outcomes[-1].plan
     why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
     return Offer(
         gate=gate,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from regfleet.controllers.bidding.fallback import fallback
-from regfleet.controllers.bidding.forecast import Forecast, Plan
+from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
 from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.interventions import Interventions, Pause, Rebid
@@ -117,7 +117,7 @@ def test_no_cause_is_made_up_for_a_plan_that_simply_sells_little():
         if refused:  # as the empirical strategy does when it predicts a bad score
             forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
         plan = Plan(*(np.full(len(forecast.hours), value) for value in (baseline_kw, kw, kw)))
-        return offer_from(forecast, plan).reasons[0]
+        return offer_from(forecast, [Outcome(plan)]).reasons[0]
 
     assert reason(request) == "no_gain"
     assert reason(replace(request, score_credit_kwh=-10)) == "no_gain_score_low"

@@ -32,7 +32,8 @@ class Seller(QuickSolver):
         offer = await super().solve(request, limit_s)
         most_kw = dict(zip(request.edges[1:].tolist(), request.most_up_kw.tolist(), strict=True))
         sizes = ((i, min(most_kw[i.end], 8.0)) for i in offer.intervals)
-        return replace(offer, intervals=tuple(replace(i, up_kw=kw, down_kw=kw) for i, kw in sizes))
+        intervals = tuple(replace(i, up_kw=kw, down_kw=kw) for i, kw in sizes)
+        return replace(offer, intervals=intervals, ladders=())
 
 
 def bid(depot):

@@ -71,22 +71,21 @@ def supply_curve(forecast: Forecast) -> list[Outcome]:
 
     dear_pay = forecast.dear_pay.per_kwh[:, 0]
     found = [at(np.minimum(forecast.first_pay, dear_pay)), at(dear_pay)]
-    if _kw(found[0]):
+    if found[0].first_kw:
         found.insert(0, at(np.full(2, -forecast.breach_per_kwh)))
-    below, above = max(pairwise(found), key=lambda pair: _kw(pair[1]) - _kw(pair[0]))
-    if _kw(above) - _kw(below) > 2.5 * forecast.market.minimum_kw and above.paid > below.paid:
+    below, above = max(pairwise(found), key=lambda pair: pair[1].first_kw - pair[0].first_kw)
+    if (
+        above.first_kw - below.first_kw > 2.5 * forecast.market.minimum_kw
+        and above.paid > below.paid
+    ):
         # Any plan that lies between two is best at the price at which those break even.
         cost = sum(above.costs.values()) - sum(below.costs.values())
         found.append(at(forecast.first_pay * max(cost, 0) / (above.paid - below.paid)))
-    none, *others = sorted(found, key=_kw)
+    none, *others = sorted(found, key=lambda outcome: outcome.first_kw)
     kept = [outcome for outcome in others if not _too_small(forecast, outcome.plan)]
-    if _kw(others[-1]) and not any(map(_kw, kept)):
+    if others[-1].first_kw and not any(outcome.first_kw for outcome in kept):
         forecast.most_up_kw[0] = forecast.most_down_kw[0] = 0
     return [none, *kept]
-
-
-def _kw(outcome: Outcome) -> float:
-    return round(float(outcome.plan.up_kw[0] + outcome.plan.down_kw[0]), 3)
 
 
 def _too_small(forecast: Forecast, plan: Plan) -> bool:
