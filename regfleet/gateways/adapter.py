@@ -37,9 +37,11 @@ class Reading(NamedTuple):
     # Upper bounds from the vehicle or another controller. No command goes beyond them.
     charge_limit_kw: float = math.nan
     discharge_limit_kw: float = math.nan
+    limit_amps: float = math.nan  # on each phase, however many the vehicle uses
     # What the vehicle itself says of this stay. The need counts from its arrival.
     departure: float = math.nan
     need_kwh: float = math.nan
+    amps: tuple[float, ...] = ()  # as measured on each of a charger's phases, an idle one included
 
 
 class Endpoint(Protocol):
@@ -57,7 +59,10 @@ class Endpoint(Protocol):
         """Never waits for the device."""
 
     async def command(self, power_kw: float) -> None:
-        """Set a power that `settings.allowed_kw` gave, or raise `DeviceError`."""
+        """Set a power that `settings.allowed_kw` gave, or raise `DeviceError`.
+
+        It stands for `settings.amps`. The vehicle's true phases are already allowed for.
+        """
 
     async def release(self) -> None:
         """Hand control back to the device, or raise `DeviceError`."""

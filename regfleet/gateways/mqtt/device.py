@@ -11,7 +11,7 @@ import msgspec
 from regfleet.errors import InputError
 from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.mqtt.echoes import Echoes, holds
-from regfleet.gateways.mqtt.mapping import Mapping, Source, Write, fill_topic, refuse_flash
+from regfleet.gateways.mqtt.mapping import AMPS, Mapping, Source, Write, fill_topic, refuse_flash
 from regfleet.gateways.settings import DeviceSettings
 from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.transport import Bus, Message
@@ -21,6 +21,7 @@ _FLOOR_SHARE = DeviceDefaults().floor_share
 # A paced power is stale once it has missed this many beats, going by the longest recent gap.
 _MISSED_BEATS, _PACE_STALE_S = 4, 10.0
 _PACE_SHOWN, _PACE_GAPS = 3, 20
+_LIVE = ("power_kw", *AMPS)
 
 
 class _Value(NamedTuple):
@@ -47,8 +48,7 @@ class MappedDevice:
             raise InputError("its mapping commands amps, so it needs max_amps")
         self._sources: dict[str, Source] = {
             name: msgspec.structs.replace(source, topic=fill_topic(source.topic, params))
-            for name, source in msgspec.structs.asdict(mapping.read).items()
-            if source
+            for name, source in mapping.read.sources().items()
         }
         self._set, self._pause, self._release = (
             [filled for write in writes for filled in _fill(write, params, settings.phase_count)]
@@ -78,12 +78,12 @@ class MappedDevice:
         if not message.retained:
             if now - self._heard_at > self._mapping.stale_s:  # these may have changed meanwhile
                 for name, source in self._sources.items():
-                    if name == "power_kw" or source.required:
+                    if name in _LIVE or source.required:
                         self._values.pop(name, None)
             self._heard_at = now
         for name, source in self._sources.items():
             # A retained message has no age. It can tell a lasting state, but never the power.
-            lasting = source.on_change and name != "power_kw"
+            lasting = source.on_change and name not in _LIVE
             if source.topic == message.topic and (lasting or not message.retained):
                 last = self._values.get(name) if name == "power_kw" else None
                 if last and source.number(last.value):  # at rest it is sent less often
@@ -108,6 +108,7 @@ class MappedDevice:
             fault=f"no fresh number on {topic}" if math.isnan(power_kw) else None,
             command_shown=self._echoes.command_shown(self._clock()),
             discharge_limit_kw=0.0 if self._truth("no_discharge") else math.nan,
+            amps=tuple(self._number(name) for name in AMPS if name in self._sources),
         )
 
     def keep_alive(self) -> None:

@@ -17,6 +17,7 @@ from regfleet.gateways.settings import Seconds, read_preset
 
 Period = Annotated[float, Meta(gt=0, le=3600)]
 
+AMPS = ("amps_1", "amps_2", "amps_3")
 _PRESETS = resources.files(__package__) / "presets"
 _VICTRON_SETTING = re.compile(r"W/[^/]+/settings/")  # always in flash, and next to the right topic
 
@@ -76,12 +77,17 @@ class Read(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     power_kw: Source
     charge_share: Source | None = None
     delivered_kwh: Source | None = None
+    amps: Annotated[tuple[Source, ...], Meta(max_length=3)] = ()  # one for each phase
     plugged: Source | None = None  # which makes the device a vehicle's charger
     ready: Source | None = None
     writable: Source | None = None
     idle: Source | None = None  # which stands for a power of 0 that is not sent
     no_discharge: Source | None = None
     heartbeat: Source | None = None
+
+    def sources(self) -> dict[str, Source]:
+        named = msgspec.structs.asdict(self) | dict(zip(AMPS, self.amps, strict=False))
+        return {name: source for name, source in named.items() if isinstance(source, Source)}
 
 
 class Command(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

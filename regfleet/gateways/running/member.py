@@ -1,6 +1,7 @@
 """One device in its gateway: what it last said, how it is listed, and what it may be told."""
 
 import math
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import structlog
@@ -15,6 +16,14 @@ UNKNOWN_S = 45.0  # for which a power may be unknown, as after a start, before t
 HOLD_FAULT_S = 60.0  # after a failed command, which a safe power soon follows
 
 log = structlog.get_logger()
+
+
+class _Limits(NamedTuple):
+    """From outside."""
+
+    charge_kw: float = math.inf
+    discharge_kw: float = math.inf
+    amps: float = math.inf
 
 
 class Member:
@@ -32,8 +41,9 @@ class Member:
         self.writer, self.tracker = Writer(endpoint), PlugIns(settings, zone, stay)
         self.reading = Reading()
         self.left_unseen = False  # the last reading ended a stay that was over before it
-        self._capacity_kwh, self._phases = settings.capacity_kwh, Phases(settings)
-        self._limits_kw = (math.inf, math.inf)  # from outside, to charge and to discharge
+        self._capacity_kwh = settings.capacity_kwh
+        self._phases = Phases(settings, stay.phases if stay else None)
+        self._limits = _Limits()
         self._unknown_since: float | None = None
         self._failed: tuple[float, str] | None = None
         self._listed_as: tuple[object, ...] = ()
@@ -58,9 +68,20 @@ class Member:
         return self._phases.count
 
     @property
+    def phase_share(self) -> float:
+        return self._phases.factor
+
+    @property
     def bounded(self) -> bool:
         """Something outside allows it less than its rating."""
-        return self._limits_kw[0] < self.endpoint.settings.rating_kw and not self.reading.fault
+        rating_kw = self.endpoint.settings.rating_kw * self._phases.factor
+        return self._most_kw < rating_kw and not self.reading.fault
+
+    @property
+    def _most_kw(self) -> float:
+        settings, amps = self.endpoint.settings, min(self._limits.amps, self._phases.most_amps)
+        as_set_kw = min(settings.rating_kw, amps * settings.kw_per_amp)
+        return min(as_set_kw * self._phases.factor, self._limits.charge_kw)
 
     def due(self, now: float) -> bool:
         """Whether to read it. With thousands of chargers, reading all at each step fills a core."""
@@ -95,7 +116,8 @@ class Member:
             self.tracker.follow(now, reading)
         swapped = self.tracker.stay is not stay
         if swapped:
-            self._capacity_kwh, self._limits_kw = settings.capacity_kwh, (math.inf, math.inf)
+            self._capacity_kwh, self._limits = settings.capacity_kwh, _Limits()
+            self._phases.change_vehicle()
             if self.tracker.stay:
                 self.writer.forget()
         self.left_unseen = swapped and stay is not None and not witnessed
@@ -103,7 +125,7 @@ class Member:
 
         stay = self.tracker.stay
         said = (stay.driver, stay.departure, stay.need_kwh) if stay else ()
-        facts = (self._capacity_kwh, self._limits_kw, self._phases.count)
+        facts = (self._capacity_kwh, self._limits, self._phases.count, self._phases.most_amps)
         before, self._listed_as = self._listed_as, (*said, *facts, self.endpoint.min_interval_s)
         return swapped or before != self._listed_as
 
@@ -120,14 +142,15 @@ class Member:
         entry = settings.listed(
             capacity_kwh=self._capacity_kwh,
             min_interval_s=self.endpoint.min_interval_s or None,
-            max_charge_kw=min(settings.rating_kw * factor, self._limits_kw[0]),
-            max_discharge_kw=min(settings.max_discharge_kw, self._limits_kw[1]),
+            max_charge_kw=self._most_kw,
+            max_discharge_kw=min(settings.max_discharge_kw, self._limits.discharge_kw),
         )
         if entry.min_charge_kw and entry.step_kw:
             entry.min_charge_kw, entry.step_kw = (
                 entry.min_charge_kw * factor,
                 entry.step_kw * factor,
             )
+        entry.safe_kw = entry.safe_kw and entry.safe_kw * min(factor, 1)  # never more amps
         entry.phases = entry.phases and self._phases.count
         if stay := self.tracker.stay:
             entry.arrival, entry.driver = stay.arrival, stay.driver
@@ -146,22 +169,23 @@ class Member:
     def _as_command(self, power_kw: float) -> float:
         floor_kwh = self.endpoint.settings.min_energy_kwh
         empty = floor_kwh is not None and self.energy_kwh <= floor_kwh
-        least_kw = 0.0 if empty else -self._limits_kw[1]
-        return min(max(power_kw, least_kw), self._limits_kw[0]) / self._phases.factor
+        least_kw = 0.0 if empty else -self._limits.discharge_kw
+        return min(max(power_kw, least_kw), self._most_kw) / self._phases.factor
 
     def _learn(self, now: float, reading: Reading) -> None:
         if self._capacity_kwh is None and 0 < reading.capacity_kwh <= 1e6:
             self._capacity_kwh = reading.capacity_kwh
         # A device that is out of touch has not thereby lost its limits.
-        charge_kw, discharge_kw = (
-            (known_kw if reading.fault else math.inf) if math.isnan(kw) else max(kw, 0.0)
-            for kw, known_kw in zip(
-                (reading.charge_limit_kw, reading.discharge_limit_kw), self._limits_kw, strict=True
-            )
+        limits = reading.charge_limit_kw, reading.discharge_limit_kw, reading.limit_amps
+        self._limits = _Limits._make(
+            (known if reading.fault else math.inf) if math.isnan(limit) else max(limit, 0.0)
+            for limit, known in zip(limits, self._limits, strict=True)
         )
-        self._limits_kw = charge_kw, discharge_kw
+        if not (stay := self.tracker.stay):
+            return
         before = self._phases.count
         obeyed_kw = None if reading.command_shown is False else self.writer.written_kw
-        self._phases.observe(now, obeyed_kw, reading.power_kw)
+        self._phases.observe(now, obeyed_kw, reading)
+        stay.phases = None if self._phases.factor == 1 else self._phases.count
         if self._phases.count != before:
-            log.warning("phases_differ", device=self.endpoint.settings.id, drawn=self._phases.count)
+            log.info("phases_differ", device=self.endpoint.settings.id, drawn=self._phases.count)

@@ -1,6 +1,7 @@
 """The stay at one charger: when it begins and ends, and what has been delivered in it."""
 
 import math
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -38,6 +39,7 @@ class PlugIn(msgspec.Struct, omit_defaults=True):
     reset_due: bool = False  # the counter was not at 0 when the vehicle was seen to plug in
     departure: Instant | None = None  # as the vehicle said
     need_kwh: float | None = None
+    phases: Annotated[int, msgspec.Meta(ge=1, le=3)] | None = None  # if not as configured
 
 
 class PlugIns:

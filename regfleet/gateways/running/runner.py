@@ -16,6 +16,7 @@ from regfleet.gateways.running.plug_ins import PlugIn
 from regfleet.gateways.running.site import MeteredSite
 from regfleet.gateways.running.state import State
 from regfleet.gateways.running.stay_file import StayFile
+from regfleet.gateways.running.wiring import Wiring
 from regfleet.models.arrays import Floats
 from regfleet.protocol import Device, DeviceFault, DeviceList, Id, Topics
 from regfleet.transport import Bus, Message
@@ -68,6 +69,7 @@ class Runner:
         self._listed: list[Member] = []  # in the order of the link's rows
         self._rows: dict[Member, int] = {}
         self._orders = _NO_ORDERS  # by row: whether it has a setpoint, its power and its safe power
+        self._wiring = Wiring()
         self._shared_cards: deque[str] = deque(maxlen=_SHARED_CARDS)
         self._started: float | None = None
         self._listed_start = -math.inf  # the `started` of the list
@@ -134,7 +136,9 @@ class Runner:
         self._orders = _NO_ORDERS
         self._note_shared_cards()
         entries = [self._entry(member) for member in self._listed]
-        sites = self._settings.listed_sites
+        shares = [member.phase_share for member in self._listed]
+        self._wiring = Wiring(self._settings.listed_sites, entries, shares)
+        sites = self._wiring.sites
         self._link.announce(DeviceList(entries, sites, self._listed_start, self._faults))
         self._reported = -math.inf
 
@@ -163,7 +167,8 @@ class Runner:
         """Those that have just been read, and those whose orders have changed."""
         setpoint_kw, safe = self._link.setpoint_kw(now), self._safe_kw(now)
         held = ~np.isnan(setpoint_kw)
-        orders = np.column_stack((held, np.where(held, setpoint_kw, safe), safe))
+        fit = self._wiring.fit
+        orders = np.column_stack((held, fit(np.where(held, setpoint_kw, safe)), fit(safe)))
         changed = np.flatnonzero((orders != self._orders).any(axis=1)).tolist()
         self._orders = orders
         for member in dict.fromkeys([*due, *(self._listed[row] for row in changed)]):

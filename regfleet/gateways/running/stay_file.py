@@ -56,4 +56,4 @@ class StayFile:
 
 def _lasting(stay: PlugIn) -> tuple[object, ...]:
     """What the charger could not tell us again."""
-    return stay.arrival, stay.transaction, stay.driver, stay.start_kwh
+    return stay.arrival, stay.transaction, stay.driver, stay.start_kwh, stay.phases
