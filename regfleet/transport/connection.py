@@ -108,12 +108,14 @@ class Connection:
         await self.publish(*messages[-1], 0, False)
 
     async def subscribe(self, filters: Mapping[str, int]) -> bool:
-        """Whether the broker granted them all."""
-        codes = await self._answer(self._client.subscribe(list(filters.items()), timeout=math.inf))
-        return not any(isinstance(code, ReasonCode) and code.is_failure for code in codes)
+        """Whether the broker granted them all. Each has its own packet, as some take only a few."""
+        asked = (self._client.subscribe(*item, timeout=math.inf) for item in filters.items())
+        answers = await self._answer(asyncio.gather(*asked))
+        return not any(isinstance(code, ReasonCode) and code.is_failure for code, *_ in answers)
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
-        await self._answer(self._client.unsubscribe(list(filters), timeout=math.inf))
+        asked = (self._client.unsubscribe(topic, timeout=math.inf) for topic in filters)
+        await self._answer(asyncio.gather(*asked))
 
     async def drain_backlog(self) -> None:
         """Wait for what a session kept. MQTT does not mark its end, so a silence has to."""

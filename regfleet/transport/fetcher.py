@@ -17,7 +17,7 @@ from regfleet.transport.connection import FAILURES, Connection, cause_of
 from regfleet.transport.interface import Handler, Message
 
 MAX_WAITING_TOPICS = 20_000
-BATCH_TOPICS = 50  # well under any likely max_queued_messages
+BATCH_TOPICS = 8  # well under any likely limit on queued messages or on subscriptions
 RETRY_S = 2.0
 
 log = structlog.get_logger()
