@@ -92,7 +92,7 @@ async def open_service(
         await stack.enter_async_context(_writing(daemon))
         jobs = await stack.enter_async_context(run_jobs(daemon, clock))
         await stack.enter_async_context(_obeying(daemon))
-        filters = subscriptions(config)
+        filters = subscriptions(config, [stage.name for stage in aggregator.market.stages])
         await stack.enter_async_context(signal_bus.open(filters.urgent, daemon.receive))
         await stack.enter_async_context(award_bus.open(filters.kept, daemon.receive))
 

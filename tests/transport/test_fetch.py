@@ -1,6 +1,7 @@
 import asyncio
 
 import pytest
+from paho.mqtt.client import Client
 
 from regfleet.transport import Broker, Message, MqttBus
 from regfleet.transport.connection import Connection
@@ -25,6 +26,31 @@ def test_what_a_small_queue_dropped_can_be_fetched():
         send_all(other, [(topic, "kept") for topic in topics])
         asyncio.run(scenario(broker))
     assert heard == {Message(topic, b"kept", True) for topic in topics}
+
+
+def test_no_packet_names_more_than_one_filter(broker, monkeypatch):
+    topics, heard, sizes = [f"t/{n}" for n in range(20)], [], set()
+
+    def counted(send):
+        def counting(client, dup, filters, *more):
+            sizes.add(len(filters))
+            return send(client, dup, filters, *more)
+
+        return counting
+
+    async def scenario():
+        async with MqttBus(broker).open({"t/+": 0, "u": 0}, heard.append) as bus:
+            await until(lambda: len(heard) == 20)
+            for topic in topics:
+                bus.fetch(topic)
+            await until(lambda: len(heard) == 40)
+
+    with peer(broker) as other:
+        send_all(other, [(topic, "kept") for topic in topics])
+        for name in ("_send_subscribe", "_send_unsubscribe"):
+            monkeypatch.setattr(Client, name, counted(getattr(Client, name)))
+        asyncio.run(scenario())
+    assert sizes == {1}
 
 
 @pytest.mark.parametrize("nodes", [1, 2])

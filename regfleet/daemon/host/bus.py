@@ -1,6 +1,7 @@
 """What the daemon needs of a connection, beyond what a gateway does."""
 
 import asyncio
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 from regfleet.daemon.host.config import Config
@@ -42,14 +43,15 @@ class Subscriptions(NamedTuple):
     main: dict[str, int]
 
 
-def subscriptions(config: Config) -> Subscriptions:
+def subscriptions(config: Config, stages: Iterable[str] = ("+",)) -> Subscriptions:
+    """Offers are named by their stage, since some brokers give a wildcard nothing retained."""
     topics, own = Topics(config.prefix), config.own_topics
     return Subscriptions(
         urgent={topics("signal"): 0, own("control"): 1, own("control", "device"): 1},
         kept={topics("award"): 1},
         main={
             topics("award"): 1,
-            own("offer", "+"): 1,
+            **{own("offer", stage): 1 for stage in stages},
             **({} if config.shadow else {topics("heartbeat"): 0, topics("bridge", "+", "+"): 1}),
             topics("gw", "+", "devices"): 1,
             topics("gw", "+", "telemetry"): 0,
