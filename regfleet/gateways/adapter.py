@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import msgspec
 import structlog
 
 from regfleet.gateways.settings import UNMETERED_SHARE, DeviceSettings, GatewaySettings
@@ -42,6 +43,7 @@ class Reading(NamedTuple):
     departure: float = math.nan
     need_kwh: float = math.nan
     amps: tuple[float, ...] = ()  # as measured on each of a charger's phases, an idle one included
+    full_share: float = 1.0  # the state of charge at which its owner wants charging to stop
 
 
 class Endpoint(Protocol):
@@ -86,6 +88,20 @@ class Talkative(Protocol):
     @property
     def quiet_s(self) -> float:
         """For how long it may go unread without news. What time alone changes is seen that late."""
+
+
+class Memory(msgspec.Struct, omit_defaults=True):
+    """What a device could not tell a restarted gateway. It is on disk, so fields need defaults."""
+
+    written_at: float | None = None  # kept only for a device that must wait long between commands
+    found: dict[str, float] = {}  # the owner's settings that our control has replaced
+
+
+@runtime_checkable
+class Mindful(Protocol):
+    """An endpoint with a memory, which the gateway replaces with the saved one at its start."""
+
+    memory: Memory
 
 
 class Adapter(Protocol):

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from regfleet.gateways.adapter import Reading
+from regfleet.gateways.adapter import Memory, Reading
 from regfleet.gateways.settings import SiteSettings
 from tests.gateways.virtual import EVENING, battery, car
 from tests.support.bench import Bench, memory_store
@@ -87,6 +87,30 @@ def test_a_battery_at_its_floor_is_never_told_to_discharge(gateway, share, told_
     pack.reading = Reading(0.0, charge_share=share)
     gateway(pack).order(battery=-3)
     assert pack.told == [told_kw]
+
+
+@pytest.mark.parametrize(
+    ("share", "told_kw", "capacity_kwh"),
+    [(0.79, [3, -3], 8), (0.8, [0, -3], 8), (0.93, [0, -3], 9.5), (math.nan, [0, -3], 8)],
+)
+def test_a_battery_is_not_charged_past_its_owners_limit(gateway, share, told_kw, capacity_kwh):
+    pack = battery(capacity_kwh=10)
+    pack.reading = Reading(0.0, charge_share=share, full_share=0.8)
+    it = gateway(pack)
+    it.order(battery=3)
+    it.order(battery=-3)
+    assert (pack.told, it.listed[0]["capacity_kwh"]) == (told_kw, pytest.approx(capacity_kwh))
+
+
+@pytest.mark.parametrize(("interval_s", "waits"), [(600, True), (5, False)])
+def test_the_wait_between_commands_outlasts_a_kill(gateway, state, interval_s, waits):
+    for power_kw, start in [(1, EVENING), (2, EVENING + 4)]:
+        pack = battery()
+        pack.memory, pack.min_interval_s = Memory(), interval_s
+        hold(it := gateway(pack, state=state, now=start), 3, battery=power_kw)
+    assert (pack.told, state.path("memory").exists()) == ([] if waits else [2], waits)
+    hold(it, 600, battery=2)
+    assert set(pack.told) == {2}
 
 
 def test_what_the_vehicle_says_is_listed_as_stated_and_outlasts_a_restart(gateway, state):

@@ -49,6 +49,8 @@ def _words(point, value):
     if value is None:  # "not implemented"
         signed = point["type"].startswith(("int", "sunssf"))
         return [0x8000] + [0] * (point["size"] - 1) if signed else [0xFFFF] * point["size"]
+    if isinstance(value, str):
+        return struct.unpack(f">{point['size']}H", value.encode().ljust(2 * point["size"], b"\0"))
     return struct.unpack(f">{point['size']}H", struct.pack(FORMATS.get(point["type"], ">H"), value))
 
 

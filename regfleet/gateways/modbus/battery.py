@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Sequence
 import structlog
 
 from regfleet.backoff import backoff_s
-from regfleet.gateways.adapter import DeviceError, Reading, in_background
+from regfleet.gateways.adapter import DeviceError, Memory, Reading, in_background
 from regfleet.gateways.modbus.connection import RefusedError, Unit
 from regfleet.gateways.modbus.registers import Assignment
 from regfleet.gateways.modbus.settings import BatterySettings
@@ -20,6 +20,8 @@ SLOWEST_POLL_S = 8.0  # of a silent unit, each of whose time-outs holds up its n
 STALE_S = 5.0
 ECHO_S = 3.0  # a new power may take this long to show in the registers
 REFRESH_S = 30.0  # where neither a timer nor a read-back would show that the battery restarted
+ASTRAY_S = 30.0  # for which a power must contradict the commands before that is a fault
+_ASTRAY_KW, _ASTRAY_SHARE = 0.3, 0.05  # the least that counts, and that share of the rating
 _FULLEST_SHARE = 1.05
 
 log = structlog.get_logger()
@@ -40,6 +42,8 @@ class PolledBattery(ABC):
         self._commanded_kw = math.nan
         self._commanded_at = self._echo_due = -math.inf
         self._difference: str | None = None
+        self._astray_since: float | None = None
+        self.memory = Memory()
 
     @abstractmethod
     async def _measure(self) -> Reading:
@@ -80,7 +84,8 @@ class PolledBattery(ABC):
         """Take one reading, and say whether the battery gave it."""
         async with self._turn:
             try:
-                self._reading = await self._read_back(self._checked(await self._measure()))
+                reading = self._compared(self._checked(await self._measure()))
+                self._reading = await self._read_back(reading)
             except DeviceError as error:
                 self._reading = Reading(fault=str(error))
                 self._commanded_at = -math.inf  # it may be restarting
@@ -108,10 +113,27 @@ class PolledBattery(ABC):
         reading = reading._replace(power_kw=sign * reading.power_kw + 0.0)
         if math.isnan(reading.power_kw):
             reading = reading._replace(fault="it reports no power")
+        if not 0 < reading.full_share <= 1:
+            trouble = "its owner's highest state of charge is not between 1 and 100%"
+            reading = reading._replace(full_share=1.0, trouble=trouble)
         if reading.charge_share < 0 or reading.charge_share > _FULLEST_SHARE:
             trouble = "its state of charge is not between 0 and 100%"
             return reading._replace(charge_share=math.nan, trouble=trouble)
         return reading._replace(charge_share=min(reading.charge_share, 1.0))
+
+    def _compared(self, reading: Reading) -> Reading:
+        """A full or empty battery may do less than it is told, but never more or the opposite."""
+        told_kw, settings = self._commanded_kw, self.settings
+        rating_kw = max(settings.rating_kw, settings.max_discharge_kw)
+        beyond_kw = abs(reading.power_kw - told_kw / 2) - abs(told_kw / 2)
+        if self._lapsed or not beyond_kw > max(_ASTRAY_KW, _ASTRAY_SHARE * rating_kw):
+            self._astray_since = None
+        elif self._astray_since is None:
+            self._astray_since = time.monotonic()
+        elif time.monotonic() - self._astray_since >= ASTRAY_S:
+            trouble = "its power contradicts its commands: check for solar power or a wrong sign"
+            return reading._replace(trouble=reading.trouble or trouble)
+        return reading
 
     async def _read_back(self, reading: Reading) -> Reading:
         self._difference = None

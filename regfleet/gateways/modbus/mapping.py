@@ -45,14 +45,14 @@ class Condition(Source, frozen=True, kw_only=True):
 
 
 class Write(_Place, frozen=True, kw_only=True):
-    value: float | Literal["power_w", "watchdog_s"]
+    value: float | Literal["power_w", "watchdog_s", "own_mode"]
     function: Literal[6, 16] | None = None
     read_back: bool = False
     memory: Literal["volatile", "flash"] = "volatile"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.memory == "flash":
+        if self.memory == "flash" and self.value != "own_mode":  # which is written back once
             raise ValueError(
                 f"register {self.address} is stored in flash, which repeated writes wear out"
             )
@@ -64,6 +64,9 @@ class Read(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     power_kw: Source
     charge_share: Source | None = None
     capacity_kwh: Source | None = None
+    full_share: Source | None = None  # the owner's highest state of charge
+    solar_kw: Source | None = None  # where the setpoint is for the battery and the panels together
+    own_mode: Source | None = None  # the owner's mode, which taking control replaces
     ready: Condition | None = None
 
 
@@ -85,11 +88,20 @@ class Command(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         for name in ("arm", "release"):
             if _uses(getattr(self, name), "power_w"):
                 raise ValueError(f'{name} cannot write "power_w"')
+        if _uses(self._commanding, "own_mode"):
+            raise ValueError('only release can write "own_mode"')
 
     @property
     def sets_watchdog(self) -> bool:
-        lists = (self.arm, self.set, self.charge, self.discharge, self.pause)
-        return any(_uses(writes, "watchdog_s") for writes in lists)
+        return _uses(self._commanding, "watchdog_s")
+
+    @property
+    def restores_mode(self) -> bool:
+        return _uses(self.release, "own_mode")
+
+    @property
+    def _commanding(self) -> tuple[Write, ...]:
+        return (*self.arm, *self.set, *self.charge, *self.discharge, *self.pause)
 
     def for_power(self, power_w: float) -> tuple[Write, ...]:
         own = self.charge if power_w > 0 else self.discharge if power_w < 0 else self.pause

@@ -67,7 +67,13 @@ def _levels(
         finding.notes.append("it may not discharge at present, so that was not tried")
     elif two_way and (share > FULL_SHARE or share < EMPTY_SHARE):
         finding.notes.append(f"it is {share:.0%} full, which may be why it fails one way")
-    if step_kw is None:
+    full = reading.full_share < 1 and share >= reading.full_share
+    if full:
+        if not two_way:
+            raise DeviceError("it is as full as its owner allows, and cannot discharge")
+        finding.notes.append("it is as full as its owner allows, so charging was not tried")
+        step_kw, two_way = -abs(step_kw or STEP_KW), False
+    elif step_kw is None:
         step_kw = max(STEP_KW, 2 * settings.kw_per_amp) if settings.max_amps else STEP_KW
         step_kw *= -1 if two_way and share > FULL_SHARE else 1
     low_kw = settings.allowed_kw(settings.least_kw)

@@ -14,6 +14,7 @@ from regfleet.protocol import Device
 
 UNKNOWN_S = 45.0  # for which a power may be unknown, as after a start, before that is a fault
 HOLD_FAULT_S = 60.0  # after a failed command, which a safe power soon follows
+_SHARE_STEP = 0.05  # coarse, since each change makes a new list
 
 log = structlog.get_logger()
 
@@ -44,6 +45,7 @@ class Member:
         self._capacity_kwh = settings.capacity_kwh
         self._phases = Phases(settings, stay.phases if stay else None)
         self._limits = _Limits()
+        self._full_share = self._usable_share = 1.0
         self._unknown_since: float | None = None
         self._failed: tuple[float, str] | None = None
         self._listed_as: tuple[object, ...] = ()
@@ -76,6 +78,10 @@ class Member:
         """Something outside allows it less than its rating."""
         rating_kw = self.endpoint.settings.rating_kw * self._phases.factor
         return self._most_kw < rating_kw and not self.reading.fault
+
+    @property
+    def _usable_kwh(self) -> float | None:
+        return self._capacity_kwh and self._capacity_kwh * self._usable_share
 
     @property
     def _most_kw(self) -> float:
@@ -118,14 +124,13 @@ class Member:
         if swapped:
             self._capacity_kwh, self._limits = settings.capacity_kwh, _Limits()
             self._phases.change_vehicle()
-            if self.tracker.stay:
-                self.writer.forget()
+            self.writer.forget()  # some chargers drop a command when the vehicle leaves
         self.left_unseen = swapped and stay is not None and not witnessed
         self._learn(now, reading)
 
         stay = self.tracker.stay
         said = (stay.driver, stay.departure, stay.need_kwh) if stay else ()
-        facts = (self._capacity_kwh, self._limits, self._phases.count, self._phases.most_amps)
+        facts = (self._usable_kwh, self._limits, self._phases.count, self._phases.most_amps)
         before, self._listed_as = self._listed_as, (*said, *facts, self.endpoint.min_interval_s)
         return swapped or before != self._listed_as
 
@@ -140,7 +145,7 @@ class Member:
     def entry(self) -> Device:
         settings, factor = self.endpoint.settings, self._phases.factor
         entry = settings.listed(
-            capacity_kwh=self._capacity_kwh,
+            capacity_kwh=self._usable_kwh,
             min_interval_s=self.endpoint.min_interval_s or None,
             max_charge_kw=self._most_kw,
             max_discharge_kw=min(settings.max_discharge_kw, self._limits.discharge_kw),
@@ -170,12 +175,18 @@ class Member:
         floor_kwh = self.endpoint.settings.min_energy_kwh
         empty = floor_kwh is not None and self.energy_kwh <= floor_kwh
         least_kw = 0.0 if empty else -self._limits.discharge_kw
-        return min(max(power_kw, least_kw), self._most_kw) / self._phases.factor
+        full = self._full_share < 1 and not self.reading.charge_share < self._full_share
+        return min(max(power_kw, least_kw), 0.0 if full else self._most_kw) / self._phases.factor
 
     def _learn(self, now: float, reading: Reading) -> None:
         if self._capacity_kwh is None and 0 < reading.capacity_kwh <= 1e6:
             self._capacity_kwh = reading.capacity_kwh
         # A device that is out of touch has not thereby lost its limits.
+        if not reading.fault:
+            self._full_share = self._usable_share = reading.full_share
+            if reading.charge_share > reading.full_share:  # the daemon would refuse its energy
+                steps = math.ceil(reading.charge_share / _SHARE_STEP)
+                self._usable_share = min(steps * _SHARE_STEP, 1.0)
         limits = reading.charge_limit_kw, reading.discharge_limit_kw, reading.limit_amps
         self._limits = _Limits._make(
             (known if reading.fault else math.inf) if math.isnan(limit) else max(limit, 0.0)

@@ -12,6 +12,7 @@ from regfleet.gateways.adapter import Adapter, resting_kw
 from regfleet.gateways.link import Link
 from regfleet.gateways.meter import Meter
 from regfleet.gateways.running.member import Member
+from regfleet.gateways.running.memory_file import MemoryFile
 from regfleet.gateways.running.plug_ins import PlugIn
 from regfleet.gateways.running.site import MeteredSite
 from regfleet.gateways.running.state import State
@@ -56,6 +57,8 @@ class Runner:
         vehicles = any(endpoint.vehicle for endpoint in adapter.endpoints)
         self._file = StayFile(state) if state and vehicles else None
         remembered = self._file.read() if self._file else {}
+        self._memories = MemoryFile(state)
+        self._memories.attach(adapter.endpoints)
         self._members = [
             Member(endpoint, kw, adapter.settings.zone, remembered.get(endpoint.settings.id))
             for endpoint, kw in zip(adapter.endpoints, resting, strict=True)
@@ -101,6 +104,7 @@ class Runner:
             self._file.keep(now, self._stays())
         if not self._shadow:
             self._drive(now, due, handing_over=abs(now - self._started) < HANDOVER_S)
+        self._memories.keep(now)
         self._report(now)
 
     async def run(self) -> None:
@@ -114,6 +118,7 @@ class Runner:
             self._link.announce(DeviceList([]))  # with no `started`, since nobody has left
             saving = [self._file.close(self._stays())] if self._file else []
             await asyncio.gather(*saving, *(member.writer.release() for member in self._members))
+            await self._memories.close()
 
     def _stays(self) -> dict[str, PlugIn]:
         """As they are listed, so that a shared card does not become a driver at a restart."""

@@ -6,13 +6,14 @@ import math
 import structlog
 
 from regfleet.backoff import backoff_s
-from regfleet.gateways.adapter import DeviceError, Endpoint
+from regfleet.gateways.adapter import DeviceError, Endpoint, Memory, Mindful
 
 RETRY_S = (2.0, 30.0)  # first and longest
 SHOW_S = 10.0  # within which a device that can show a command must
 FALL_BACK_AT = 2  # failures in a row
 FORGIVEN_S = 120.0  # without a failure, after which the next is retried promptly again
 RELEASE_S = 10.0
+SLOW_S = 30.0  # from this wait between commands, a restart could cut it short
 
 log = structlog.get_logger()
 
@@ -27,8 +28,10 @@ class Writer:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
+        self._memory = endpoint.memory if isinstance(endpoint, Mindful) else Memory()
         self._task: asyncio.Task[None] | None = None
-        self._now = self._written_at = self._failed_at = -math.inf
+        self._now = self._failed_at = -math.inf
+        self._written_at = self._memory.written_at or -math.inf
         self._failed_kw = 0.0
         self._failures = self._strikes = 0  # in a row, and lately
         self._fallbacks = 0  # tried since the last failure: the safe power, then a release
@@ -104,14 +107,20 @@ class Writer:
             self._fallbacks = 1
             self._start(safe_kw, wanted=False)
         elif self._fallbacks < 2 and self.written_kw is None and free:
-            self._fallbacks, self._written_at = 2, self._now
+            self._fallbacks = 2
+            self._note_write()
             self._task = asyncio.create_task(self._release())
 
     def _start(self, power_kw: float, *, wanted: bool) -> None:
         self._shown &= power_kw == self.written_kw
-        self._written_at, self.written_kw = self._now, power_kw
+        self.written_kw = power_kw
+        self._note_write()
         self._fallbacks *= not wanted
         self._task = asyncio.create_task(self._write(power_kw, wanted))
+
+    def _note_write(self) -> None:
+        self._written_at = self._now
+        self._memory.written_at = self._now if self._endpoint.min_interval_s >= SLOW_S else None
 
     async def _write(self, power_kw: float, wanted: bool) -> None:
         try:

@@ -15,6 +15,8 @@ _WATTS = 1
 _LIMIT_NEITHER, _LIMIT_BOTH = 0, 3
 _FROM_GRID = 1
 
+Found = dict[str, float]  # the owner's values of the settings that we have changed
+
 log = structlog.get_logger()
 
 
@@ -22,10 +24,10 @@ class Control(Protocol):
     async def check(self, model: Model) -> None:
         """Raise `DeviceError` if the model lacks something that is needed."""
 
-    async def set(self, model: Model, power_w: float) -> list[Assignment]:
+    async def set(self, model: Model, power_w: float, found: Found) -> list[Assignment]:
         """Return what the model should show from now on."""
 
-    async def release(self, model: Model) -> None: ...
+    async def release(self, model: Model, found: Found) -> None: ...
 
 
 class _Modes:
@@ -34,15 +36,14 @@ class _Modes:
     def __init__(self, device: str) -> None:
         self._device = device
         self._held: set[str] = set()
-        self.found: dict[str, float] = {}  # the owner's values of those that we have changed
 
-    async def write(self, points: Points, modes: list[Assignment]) -> None:
+    async def write(self, points: Points, modes: list[Assignment], found: Found) -> None:
         for change in points.differing(modes):
             name = change.register.name
             if name in self._held:  # no poll may have come between its loss and this
                 log.warning("setting_rewritten", device=self._device, setting=name)
             self._held.discard(name)
-            self.found.setdefault(name, points.raw[name])
+            found.setdefault(name, points.raw[name])
             await points.model.unit.write([change])
         self._held |= {mode.register.name for mode in modes}
 
@@ -61,18 +62,18 @@ class Setpoint:
         await model.require("WSetEna", "WSet")
         await _require_timer(model, "WSetRvrtTms", self._settings)
 
-    async def set(self, model: Model, power_w: float) -> list[Assignment]:
+    async def set(self, model: Model, power_w: float, found: Found) -> list[Assignment]:
         points = await model.read("WSet", *self._wanted)
         modes = points.implemented(self._wanted)
         command = [
             points.assignment("WSet", -power_w, self._settings.tolerance_w),
             points.assignment("WSetEna", _ENABLED),  # every time, since a reversion clears it
         ]
-        await self._modes.write(points, modes)
+        await self._modes.write(points, modes, {})  # they do nothing without `WSetEna`
         await model.unit.write(command)
         return [*modes, *command]
 
-    async def release(self, model: Model) -> None:
+    async def release(self, model: Model, found: Found) -> None:
         await model.read()  # which checks that it has not moved
         writes = [Assignment(model.register(name), 0) for name in ("WSetEna", "WSet")]
         await model.unit.write_despite_refusals(writes)
@@ -95,7 +96,7 @@ class RateLimits:
         _require_battery((await model.read("WChaMax")).value("WChaMax"))
         await _require_timer(model, self._TIMER, self._settings)
 
-    async def set(self, model: Model, power_w: float) -> list[Assignment]:
+    async def set(self, model: Model, power_w: float, found: Found) -> list[Assignment]:
         points = await model.read("WChaMax", "OutWRte", "InWRte", "ChaGriSet", self._TIMER)
         _require_battery(full_w := points.value("WChaMax"))
         percent = min(max(100 * power_w / full_w, -100), 100)
@@ -111,18 +112,19 @@ class RateLimits:
         if percent > 0:  # only then, so that a battery which may not do so can still be stopped
             wanted["ChaGriSet"] = _FROM_GRID
         modes = points.implemented(wanted)
-        await self._modes.write(points, modes)
+        await self._modes.write(points, modes, found)
         await model.unit.write(command)
         return [*modes, *command]
 
-    async def release(self, model: Model) -> None:
-        found = self._modes.found
-        points = await model.read("OutWRte", "InWRte", *found)
+    async def release(self, model: Model, found: Found) -> None:
+        owners = {name: found[name] for name in (self._TIMER, "ChaGriSet") if name in found}
+        points = await model.read("OutWRte", "InWRte", *owners)
         freed = [points.assignment("StorCtl_Mod", _LIMIT_NEITHER)]
         freed += points.implemented({"OutWRte": 100, "InWRte": 100})
         await model.unit.write_despite_refusals(freed)
         # Only now, since the timer is all that ends a command which could not be withdrawn.
-        await model.unit.write_despite_refusals(points.differing(points.implemented(found)))
+        await model.unit.write_despite_refusals(points.differing(points.implemented(owners)))
+        found.clear()
         self._modes = _Modes(self._settings.id)
 
 

@@ -56,14 +56,14 @@ class Inverter(PolledBattery):
     async def _set(self, power_w: float, afresh: bool) -> Sequence[Assignment]:
         self._found = self._found or await self._find()
         try:
-            return await self._found.control.set(self._found.model, power_w)
+            return await self._found.control.set(self._found.model, power_w, self.memory.found)
         except MovedError:
             self._doubted = True
             raise
 
     async def _hand_back(self) -> None:
         if self._found:
-            await self._found.control.release(self._found.model)
+            await self._found.control.release(self._found.model, self.memory.found)
 
     async def _find(self) -> _Found:
         start = await find_start(self.unit)

@@ -19,6 +19,7 @@ _NOT_IMPLEMENTED = {
     "float32": math.nan,
 }  # fmt: skip
 _LARGEST_EXPONENT = 10
+_LABEL_WORDS = 8
 
 
 class MovedError(DeviceError):
@@ -80,6 +81,16 @@ class Model:
         for name, value in (await self.read(*names)).raw.items():
             if math.isnan(value):
                 raise DeviceError(f"its model {self.number} does not implement {name}")
+
+    async def labels(self) -> list[str]:
+        """Of the modules of model 160, in order. One that is not implemented is empty."""
+        fixed, group = _layouts(self.number)
+        labels = []
+        for module in range(1, (self._end - self._address - fixed.size) // group.size + 1):
+            words = await self.unit.words(self.register(f"{module}.IDStr").address, _LABEL_WORDS)
+            text = b"".join(word.to_bytes(2) for word in words).partition(b"\0")[0]
+            labels.append("".join(filter(str.isprintable, text.decode("ascii", "ignore"))).strip())
+        return labels
 
     def register(self, name: str) -> Register:
         point = self.point(name)

@@ -21,12 +21,12 @@ class InverterSettings(BatterySettings, frozen=True, kw_only=True):
     watchdog_s: WatchdogSeconds = 30  # the reversion time
     control_model: Literal[704, 124] | None = None  # by default 704, where the inverter has it
     power_model: Literal[701, 714, 160] | None = None  # by default 701 with 704, and 160 with 124
-    # The modules of model 160 that are the battery, as a Fronius GEN24 numbers them.
-    charge_module: Module = 3
-    discharge_module: Module = 4
+    # The modules of model 160 that are the battery, if their labels do not say.
+    charge_module: Module | None = None
+    discharge_module: Module | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_watchdog(self.watchdog_s, self.min_interval_s or 0)
-        if self.charge_module == self.discharge_module:
+        if self.charge_module and self.charge_module == self.discharge_module:
             raise ValueError("charge_module and discharge_module must differ")

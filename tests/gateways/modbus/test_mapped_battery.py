@@ -5,6 +5,7 @@ import math
 import socket
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +13,7 @@ from regfleet.cli import main
 from regfleet.errors import InputError
 from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.modbus.adapter import ModbusAdapter
+from regfleet.gateways.running.memory_file import MemoryFile
 from tests.support.mapped_battery import modbus_server
 from tests.support.polled import stepping
 
@@ -61,7 +63,7 @@ def connect(server, tmp_path):
         (
             '"fox-ess-h3"',
             247,
-            {39237: 0xFFFF, 39238: 0xFA24, 37612: 64},
+            {39237: 0xFFFF, 39238: 0xFA24, 37612: 64, 39118: 0, 39119: 0, 46610: 100},
             [(6, 46002, 30), (6, 46001, 1), (16, 46003, 0xFFFF, 0xFA24)],
             [(16, 46003, 0, 2000)],
             [(16, 46003, 0, 0), (6, 46001, 0)],
@@ -69,10 +71,10 @@ def connect(server, tmp_path):
         (
             '"marstek-venus"\nwatchdog_s = 0',
             1,
-            {32202: 0xFFFF, 32203: 0xFA24, 32104: 64},
+            {32202: 0xFFFF, 32203: 0xFA24, 32104: 64, 43000: 0},
             [(6, 42000, 0x55AA), (6, 42020, 1500), (6, 42010, 1)],
             [(6, 42021, 2000), (6, 42010, 2)],
-            [(6, 42010, 0), (6, 42000, 0x55BB)],
+            [(6, 42010, 0), (6, 43000, 0), (6, 42000, 0x55BB)],
         ),
         (
             '"sma-sunny-island"\nwatchdog_s = 0',
@@ -95,6 +97,57 @@ def test_a_preset_sends_the_published_frames(
     battery.command(-2)
     battery.release()
     assert server.take_writes() == [(unit, *write) for write in charge + discharge + release]
+
+
+FOX = {39237: 0, 39238: 0, 37612: 64, 39118: 0, 39119: 3000, 46610: 80}
+
+
+def test_a_setpoint_that_includes_the_sun_follows_it(server, connect):
+    server.put(247, "holding", FOX)
+    [battery] = connect('mapping = "fox-ess-h3"')
+    battery.command(-2)
+    assert server.take_writes()[-1] == (247, 16, 46003, 0, 5000)
+    assert (battery.poll().full_share, battery.endpoint.refresh_s) == (0.8, 10)
+    server.put(247, "holding", {39119: 500})
+    battery.poll()
+    assert battery.endpoint.refresh_s == 0
+    battery.command(-2)
+    assert (server.take_writes(), battery.endpoint.refresh_s) == ([(247, 16, 46003, 0, 2500)], 10)
+
+
+def test_an_impossible_highest_charge_is_a_fault(server, connect):
+    server.put(247, "holding", FOX | {46610: 0})
+    reading = connect('mapping = "fox-ess-h3"')[0].poll()
+    assert (reading.full_share, "highest" in reading.trouble) == (1, True)
+
+
+@pytest.mark.parametrize(("watts", "astray"), [(1000, True), (0, False), (-2000, False)])
+def test_a_power_against_the_command_becomes_a_fault(server, connect, monkeypatch, watts, astray):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr("regfleet.gateways.modbus.battery.time", clock)
+    server.put(1, "holding", {1: watts % 2**16})
+    [battery] = connect(power='address = 1, type = "int16", scale = 0.001')
+    battery.command(-2)
+    assert battery.poll().trouble is None
+    clock.monotonic = lambda: 30
+    assert ("contradicts" in (battery.poll().trouble or "")) == astray
+
+
+@pytest.mark.parametrize(
+    ("found", "setting", "restored"), [(0, "", [0]), (1, "", []), (1, "own_mode = 2", [2])]
+)
+def test_the_owners_mode_is_restored_also_after_a_kill(
+    server, connect, state, found, setting, restored
+):
+    for mode in (found, 1):  # the second gateway finds what the first one's control left
+        server.put(1, "holding", {43000: mode})
+        [battery] = connect(f'mapping = "marstek-venus"\nwatchdog_s = 0\n{setting}')
+        (file := MemoryFile(state)).attach([battery.endpoint])
+        battery.command(1)
+        file.keep(0)
+    battery.release()
+    assert [write[3] for write in server.take_writes() if write[2] == 43000] == restored
+    assert battery.endpoint.memory.found == {}
 
 
 @pytest.mark.parametrize(

@@ -202,6 +202,31 @@ def test_the_modules_of_model_160_are_where_the_standard_puts_them():
     assert [model.register(f"{module}.DCW").address for module in (1, 3, 4)] == [21, 61, 81]
 
 
+@pytest.mark.parametrize(
+    ("labels", "read_kw"),
+    [
+        (["MPPT 1", "MPPT 2", "MPPT 3", "StCha", "StDisCha"], -0.9),
+        (["MPPT 1", "StDisCha 2", "StCha 3"], 0.5),
+        (["", "", "", ""], -0.7),
+        (["", "", "", "", ""], None),
+        (["MPPT 1", "MPPT 2", "MPPT 3", "MPPT 4"], None),
+        (["StCha", "StDisCha", "StCha", "StDisCha"], None),
+    ],
+)
+def test_the_modules_are_found_by_their_labels_or_not_at_all(connect, labels, read_kw):
+    modules = {"N": len(labels), "DCW_SF": 2}
+    for module, label in enumerate(labels, 1):
+        modules |= {f"{module}.IDStr": label, f"{module}.DCW": module**2}
+    battery = Battery(models=GEN24 | {160: modules})
+    battery.measure = lambda: None
+    with battery.serving():
+        reading = connect(battery).poll()
+    if read_kw is None:
+        assert "set charge_module and discharge_module" in reading.fault
+    else:
+        assert reading.power_kw == pytest.approx(read_kw)
+
+
 def test_the_modules_are_a_setting(connect):
     with Gen24().serving() as battery:
         assert connect(battery, charge_module=1, discharge_module=2).poll().power_kw == 2.2
