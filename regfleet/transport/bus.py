@@ -146,7 +146,7 @@ class MqttBus:
             await asyncio.to_thread(node.login),
             self._identifier,
             self._receive,
-            presence=self._presence,
+            will=Message(self._presence, b"offline", True) if self._presence else None,
             persistent=bool(self._session),
         )
 

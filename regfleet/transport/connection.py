@@ -53,7 +53,7 @@ class Connection:
         identifier: str,
         deliver: Handler,
         *,
-        presence: str | None = None,
+        will: Message | None = None,
         persistent: bool = False,
     ) -> None:
         self._deliver = deliver
@@ -73,7 +73,7 @@ class Connection:
             **login,
             identifier=identifier,
             clean_session=not persistent,
-            will=aiomqtt.Will(presence, b"offline", 1, True) if presence else None,
+            will=aiomqtt.Will(will.topic, will.payload, 1, will.retained) if will else None,
             queue_type=Unqueued,
             keepalive=KEEPALIVE_S,
             timeout=TIMEOUT_S,

@@ -15,6 +15,7 @@ from regfleet.errors import InputError
 from regfleet.gateways.adapter import in_background
 from regfleet.gateways.mqtt.device import MappedDevice
 from regfleet.gateways.mqtt.mapping import read_mapping
+from regfleet.gateways.mqtt.wills import Wills, bequests_kw
 from regfleet.gateways.settings import (
     DeviceSettings,
     GatewaySettings,
@@ -48,6 +49,7 @@ class MappedSettings(DeviceSettings, frozen=True, kw_only=True):
     mapping: str
     params: dict[str, str | int] = {}  # noqa: RUF012
     broker: OwnBroker | None = None
+    last_will: bool = True
 
 
 class MqttSettings(GatewaySettings, frozen=True, kw_only=True):
@@ -56,7 +58,7 @@ class MqttSettings(GatewaySettings, frozen=True, kw_only=True):
 
 class _Connection:
     def __init__(self, broker: Broker) -> None:
-        self.bus = MqttBus(broker)
+        self.bus, self.wills = MqttBus(broker), Wills(broker)
         self.listeners: dict[str, list[MappedDevice]] = defaultdict(list)
         self._commanded: dict[str, str] = {}  # a device's id, by topic
 
@@ -93,6 +95,11 @@ class MqttAdapter:
             except InputError as error:
                 raise InputError(f"{path}: device {device.id!r}: {error}") from None
             self.endpoints.append(mapped)
+        left_kw = bequests_kw(self.settings, [mapped.vehicle for mapped in self.endpoints])
+        for device, mapped, kw in zip(self.settings.devices, self.endpoints, left_kw, strict=True):
+            mapped.bequeath(
+                kw, self._connections[device.broker].wills if device.last_will else None
+            )
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -100,6 +107,7 @@ class MqttAdapter:
             for connection in self._connections.values():
                 topics = dict.fromkeys(connection.listeners, 0)
                 await stack.enter_async_context(connection.bus.open(topics, connection.receive))
+                await stack.enter_async_context(connection.wills.open())
             await stack.enter_async_context(in_background([self._keep_alive()]))
             yield
 

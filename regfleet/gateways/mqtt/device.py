@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import msgspec
 
 from regfleet.errors import InputError
-from regfleet.gateways.adapter import DeviceError, Reading
+from regfleet.gateways.adapter import DeviceError, Memory, Reading
 from regfleet.gateways.mqtt.echoes import Echoes, holds
 from regfleet.gateways.mqtt.mapping import AMPS, Mapping, Source, Write, fill_topic, refuse_flash
+from regfleet.gateways.mqtt.wills import Wills
 from regfleet.gateways.settings import DeviceSettings
 from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.transport import Bus, Message
@@ -68,8 +69,22 @@ class MappedDevice:
         )
         self._power_gaps_s: deque[float] = deque(maxlen=_PACE_GAPS)
         self._left_to_lapse = False
+        self.memory = Memory()
+        self._unlimited = False  # its site can bear its rating at any time
+        self._wills: Wills | None = None
+        self._bequest: list[Message] = []
         self.topics = {source.topic for source in self._sources.values()} | set(self._echoes.shown)
         self.command_topics = {write.topic for write, _ in self._set}
+
+    def bequeath(self, power_kw: float, wills: Wills | None) -> None:
+        """Have the broker set this power if the gateway dies, unless it is 0 or commands lapse."""
+        self._unlimited = power_kw >= self.settings.rating_kw - 1e-6
+        writes = self._set
+        if self._unlimited:  # each write costs a connection, so just end a pause if that can be
+            pausing = {write.topic for write, _ in self._pause}
+            writes = [pair for pair in self._release if pair[0].topic in pausing] or writes
+        self._wills = wills if power_kw and math.isinf(self.lapse_s) else None
+        self._bequest = [Message(w.topic, self._payload(w, power_kw, n)) for w, n in writes]
 
     def receive(self, message: Message) -> None:
         now = self._clock()
@@ -89,6 +104,8 @@ class MappedDevice:
                 if last and source.number(last.value):  # at rest it is sent less often
                     self._power_gaps_s.append(now - last.received)
                 self._values[name] = _Value(source.pick(message.payload), now)
+        if self._truth("plugged") is False:  # some chargers go on showing the last vehicle's
+            self._values |= {name: _Value(0, now) for name in _LIVE if name in self._values}
 
     def read(self) -> Reading:
         if math.isinf(self._heard_at):
@@ -108,6 +125,7 @@ class MappedDevice:
             fault=f"no fresh number on {topic}" if math.isnan(power_kw) else None,
             command_shown=self._echoes.command_shown(self._clock()),
             discharge_limit_kw=0.0 if self._truth("no_discharge") else math.nan,
+            trouble=self._wills.trouble(self.settings.id) if self._wills else None,
             amps=tuple(self._number(name) for name in AMPS if name in self._sources),
         )
 
@@ -127,10 +145,24 @@ class MappedDevice:
             power_kw = 0.0 if draining else power_kw
             self._send(self._pause if power_kw == 0 and self._pause else self._set, power_kw)
         self._left_to_lapse = draining
+        if self._wills and self._truth("plugged") is False:  # it is at its resting power
+            self._wills.revoke(self.settings.id)
+        elif self._wills:
+            self._wills.make(self.settings.id, self._bequest, self._doubt_writes)
 
     async def release(self) -> None:
         self._send(self._release, self.settings.rating_kw)
         self._echoes.forget()
+        if self._wills:
+            self._wills.revoke(self.settings.id)
+
+    def _doubt_writes(self) -> None:
+        """A setting without an echo is taken to be what we sent, but a will may have changed it."""
+        self._sent.clear()
+
+    def _payload(self, write: Write, power_kw: float, parts: int) -> bytes:
+        names = {"value": self._text(power_kw, parts), "unlimited": str(self._unlimited).lower()}
+        return Template(write.payload).substitute(names).encode()
 
     def _send(self, writes: list[tuple[Write, int]], power_kw: float) -> None:
         if not self._bus.connected:
@@ -141,7 +173,7 @@ class MappedDevice:
             raise DeviceError(f"it takes no writes, according to {self._sources['writable'].topic}")
         expected = {}
         for write, parts in writes:
-            payload = Template(write.payload).substitute(value=self._text(power_kw, parts)).encode()
+            payload = self._payload(write, power_kw, parts)
             sent = self._sent.get(write.topic)
             held = holds(self._echoes.shown[write.echo] if write.echo else sent, payload)
             if write.memory == "volatile" or not held or sent not in (None, payload):

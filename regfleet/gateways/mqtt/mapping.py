@@ -69,8 +69,8 @@ class Write(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     def __post_init__(self) -> None:
         payload = Template(self.payload)
-        if not payload.is_valid() or set(payload.get_identifiers()) - {"value"}:
-            raise ValueError("a payload may hold only $value, and $$ for a dollar sign")
+        if not payload.is_valid() or set(payload.get_identifiers()) - {"value", "unlimited"}:
+            raise ValueError("a payload may hold only $value, $unlimited, and $$ for a dollar sign")
 
 
 class Read(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -172,3 +172,27 @@ def test_a_claim_is_shown_once_the_charger_holds_its_fields():
     assert rig.hear("evse/claim", '{"state": "null"}').command_shown is False
     claim = '{"state": "active", "charge_current": 16, "auto_release": true}'
     assert rig.hear("evse/claim", claim).command_shown is True
+
+
+def test_currents_are_live_readings():
+    rig = Rig("go-e")
+    rig.hear("go/1/nrg", "[230,230,230,0,6,0,0,1380,0,0,0,1380]", retained=True)
+    assert all(map(math.isnan, rig.hear("go/1/rbt", "1").amps))
+    assert rig.hear("go/1/nrg", NRG).amps == (6, 6, 6)
+
+
+def test_a_power_that_sticks_after_the_unplug_is_neither_drawn_nor_inherited():
+    rig = Rig("go-e")
+    rig.hear("go/1/nrg", NRG)
+    rig.hear("go/1/car", "1")
+    reading = rig.hear("go/1/nrg", NRG)
+    assert (reading.plugged, reading.power_kw) == (False, 0)
+    reading = rig.hear("go/1/car", "2")
+    assert (reading.plugged, reading.power_kw, reading.amps) == (True, 0, (0, 0, 0))
+
+
+@pytest.mark.parametrize(("resting_kw", "ends"), [(8, True), (4, False)])
+def test_a_pause_ends_with_its_vehicle_if_the_site_can_bear_that(resting_kw, ends):
+    rig = Rig("openevse", max_amps=32, volts=250)
+    rig.device.bequeath(resting_kw, None)
+    assert json.loads(rig.command(0)[0][1]) == {"state": "disabled", "auto_release": ends}
