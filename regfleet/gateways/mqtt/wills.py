@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 
 from regfleet.gateways.adapter import resting_kw
@@ -46,9 +47,20 @@ class Wills:
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
+        _allow_many_sockets()
         try:
             yield
         finally:
             for device in list(self._held):
                 self.revoke(device)
             await asyncio.gather(*self._tasks)
+
+
+def _allow_many_sockets() -> None:
+    """At the usual 1,024 open files, wills could leave none for the gateway's own connections."""
+    if sys.platform == "linux":
+        import resource
+
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
