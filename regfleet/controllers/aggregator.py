@@ -279,6 +279,9 @@ class Aggregator:
         settled: list[Settled] = []
         while self.ledger.unsettled and now >= self.ledger.closes_at and len(settled) < most:
             block = self.ledger.close(self.book, self.history.mileage_per_hour(days=30))
+            slots = self.fleet.slots
+            if not self.fleet.tariffs.given or (slots.used & (slots.tariff < 0)).any():
+                block = replace(block, lacks_tariff=True)
             settled.append(priced(block, self.prices, self.market))
             self.recall(settled[-1])
             self.book.forget(block.start)

@@ -75,6 +75,7 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     estimated: bool = True  # some final price had not been published
     basis: Basis | None = None  # older stores lack it
     positions: tuple[Position, ...] = ()  # as they stood at its start; older stores lack them
+    lacks_tariff: bool = False  # for some device. A bill of 0 alone may be true, as on solar
 
     @property
     def capacity_kwh(self) -> float:
@@ -132,8 +133,9 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     bills_money = sum(p.bill_money + p.demand_money for p in block.periods)
     on_market = np.abs([energy_kwh, bought_kwh, spot_kwh]).max() > 1e-6
     price, basis = published(prices, market, edges, energy=bool(on_market))
-    if not (bills_money or spot_kwh.any()) and any(p.billed_kwh > 0 for p in block.periods):
-        basis = "unpriced"  # for want of a tariff
+    drew = any(p.billed_kwh > 0 for p in block.periods)
+    if block.lacks_tariff and drew and not (bills_money or spot_kwh.any()):
+        basis = "unpriced"
     bill = EnergyBill.of(price)
     up_kwh, down_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
     pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
