@@ -271,8 +271,10 @@ class Daemon:
             yield Finding("practice_fleet", "the devices are simulated, and their offers look real")
         if self._listening(now):  # a folder or a feed has had its first turn
             yield from findings.of_prices(aggregator, now)
-        unknown = (gateway.unknown_tariff for gateway in table.gateways.values())
-        yield from findings.of_sites(aggregator.fleet, table.labels, filter(None, unknown), now)
+        gateways = table.gateways.values()
+        unknown = filter(None, (gateway.unknown_tariff for gateway in gateways))
+        meters = ((f"{g.name}/{site}", n) for g in gateways for site, n in g.meters.items())
+        yield from findings.of_sites(aggregator.fleet, table.labels, unknown, meters, now)
         yield from findings.of_fleet(aggregator, table.labels, allowed, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, now)

@@ -59,8 +59,17 @@ def of_fleet(
         yield Finding("site_over_limit", cause + others)
 
 
-def of_sites(fleet: Fleet, labels: Labels, unknown: Iterator[str], now: float) -> Iterator[Finding]:
-    """`unknown` are the tariffs that sites name, and that the settings do not have."""
+def of_sites(
+    fleet: Fleet,
+    labels: Labels,
+    unknown: Iterator[str],
+    meters: Iterator[tuple[str, int]],
+    now: float,
+) -> Iterator[Finding]:
+    """`unknown` are the tariffs that sites name, and that the settings do not have.
+
+    `meters` are the names and numbers of the metered sites.
+    """
     slots, sites = fleet.slots, fleet.sites.table
 
     def named(rows: Ints) -> str:
@@ -80,7 +89,9 @@ def of_sites(fleet: Fleet, labels: Labels, unknown: Iterator[str], now: float) -
         yield Finding("no_tariff", cause)
     silent = np.append(sites.metered & (sites.meter_at < fleet.silent_before(now)), False)
     if silent.any() and len(rows := np.flatnonzero(silent[slots.site])):
-        cause = f"their sites' meters are silent, so a high other load is assumed: {named(rows)}"
+        numbers = set(sites.number[slots.site[rows]].tolist())
+        where = some_of([name for name, number in meters if number in numbers])
+        cause = f"the meter is silent at {where}, so a high other load is assumed for {named(rows)}"
         yield Finding("meter_silent", cause)
 
 

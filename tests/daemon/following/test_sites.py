@@ -64,7 +64,7 @@ def test_a_silent_meter_is_taken_to_hide_its_highest_load_and_is_a_problem(store
     assert house.run(40)[-1] == 11
     house.tells = lambda told: told if reading == "none" else told | {"meters": {"house": reading}}
     assert house.run(40)[-1] == pytest.approx(5.4, abs=0.01)
-    assert "g/car" in bench.problems("meter_silent")[0]
+    assert all(name in bench.problems("meter_silent")[0] for name in ("g/house", "g/car"))
     house.tells = house.with_meter
     assert house.run(40)[-1] == 11
     assert "meter_silent" not in bench.kinds()
