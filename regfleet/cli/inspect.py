@@ -8,6 +8,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from msgspec.structs import asdict
 
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.models.arrays import HOUR_S, Floats
@@ -17,11 +18,13 @@ from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
 from regfleet.readers.detect import read_any
 from regfleet.readers.meters import MeterData
+from regfleet.readers.periods import schedule
 from regfleet.readers.response_log import ResponseLog
 from regfleet.readers.sites import FIGURES, SiteTable
 from regfleet.readers.tables.text import listed
 from regfleet.readers.tariffs import is_tariff_file, read_tariff_file
 
+_MARKETS = "the market's"
 _WITHOUT = {
     "driver": "nobody's own habits can be learned",
     "max_charge_kw": "chargers' power is assumed",
@@ -43,6 +46,8 @@ def run(args: argparse.Namespace) -> int:
     )
     fields = {field: taken._asdict() for field, taken in read.taken.items()}
     summary = _summary(read.data) | {"fields": fields, "warnings": read.warnings}
+    if isinstance(read.data, Tariff):
+        summary |= read.said
     print(json.dumps(summary) if args.json else _text(summary))
     return 0
 
@@ -54,7 +59,11 @@ def _summary(
         figures = _known({name: getattr(data, name) for name in FIGURES})
         return {"kind": "sites", "sites": len(data), "series": _statistics(figures)}
     if isinstance(data, Tariff):
-        return {"kind": "tariff", "series": _statistics(_amounts(data))}
+        return {
+            "kind": "tariff",
+            "series": _statistics(_amounts(data)),
+            "schedule": _schedule(data),
+        }
     series: dict[str, Floats]
     extra: dict[str, float] = {}
     if isinstance(data, Signal):
@@ -105,6 +114,26 @@ def _amounts(tariff: Tariff) -> dict[str, Floats]:
     return {name: np.ravel(v) for name, v in amounts.items() if np.any(v)}
 
 
+def _schedule(tariff: Tariff) -> list[dict[str, Any]]:
+    def spot(share: float) -> str:
+        return f" + {share:g} x spot" if share else ""
+
+    charges = [
+        ("import", tariff.per_kwh, f"a kWh{spot(tariff.spot_share)}"),
+        ("export", tariff.export_per_kwh, f"a kWh{spot(tariff.export_spot_share)}"),
+    ]
+    for d in tariff.demand:
+        peaks = f", the mean of {d.peaks} days' peaks" * (d.peaks > 1)
+        per = f"a kW a month, over {d.minutes} minutes{peaks}"
+        charges.append(("demand", d.counts * d.per_kw[:, None, None], per))
+    return [
+        {"charge": charge, **asdict(period), "price": price, "per": per}
+        for charge, prices, per in charges
+        for period, price in schedule(prices)
+        if price or charge != "demand"
+    ]
+
+
 def _statistics(series: dict[str, Floats]) -> dict[str, dict[str, float]]:
     return {
         name: {"count": len(v), "mean": v.mean(), "min": v.min(), "max": v.max()}
@@ -118,6 +147,30 @@ def _known(series: dict[str, Floats]) -> dict[str, Floats]:
 
 
 def _text(summary: dict[str, Any]) -> str:
+    lines = _tariff_lines(summary) if summary["kind"] == "tariff" else _lines(summary)
+    return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])
+
+
+def _tariff_lines(summary: dict[str, Any]) -> list[str]:
+    money = summary["currency"] or _MARKETS
+    if rate := summary["exchange_rate"]:
+        money += f", at {rate:g} for one of the market's"
+    lines = ["tariff", f"currency: {money}", f"zone: {summary['timezone'] or _MARKETS}"]
+    if vat := summary["vat"]:
+        lines.append(f"charges include VAT of {100 * vat:g}%")
+    keys = ("charge", "months", "days", "hours")
+    rows = [[*keys, "price"]]
+    rows += [[*map(r.get, keys), f"{r['price']:.5g} {r['per']}"] for r in summary["schedule"]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return lines + [
+        f"{name.removesuffix('_per_month')} charge: {row['mean']:.5g} a month"
+        for name, row in summary["series"].items()
+        if name.endswith("_per_month")
+    ]
+
+
+def _lines(summary: dict[str, Any]) -> list[str]:
     period = f", every {summary['period_s']:g} s" if "period_s" in summary else ""
     width = max([12, *map(len, summary["series"])])
     span = f" from {summary['start']} to {summary['end']}" if "start" in summary else ""
@@ -141,4 +194,4 @@ def _text(summary: dict[str, Any]) -> str:
             for field, effect in _WITHOUT.items()
             if field not in summary["fields"]
         ]
-    return "\n".join(lines + [f"warning: {warning}" for warning in summary["warnings"]])
+    return lines

@@ -1,7 +1,7 @@
 """What a reader is told, and what it gives back."""
 
 from dataclasses import dataclass, field
-from typing import Generic, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -102,6 +102,7 @@ class Read(Generic[T]):
     data: T
     warnings: list[str]
     taken: dict[str, Taken] = field(default_factory=dict)
+    said: dict[str, Any] = field(default_factory=dict)  # what `data` has no place for
 
 
 class Delivery(NamedTuple):

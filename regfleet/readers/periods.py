@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from regfleet.models.arrays import Bools
+from regfleet.models.arrays import Bools, Floats
 from regfleet.models.fleet.tariffs import STEP_S, STEPS_A_DAY
 from regfleet.readers.tables.text import quoted
 
@@ -31,6 +31,36 @@ class Period(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def calendar(self) -> Bools:
         months, days = _named("months", self.months, _MONTHS), _named("days", self.days, _DAYS)
         return months[:, None, None] & days[:, None] & _steps(self.hours)
+
+
+def schedule(values: Floats) -> Iterator[tuple[Period, float]]:
+    """A calendar as periods that do not overlap, each with its value."""
+    for months, week in _alike(values):
+        for days, day in _alike(week):
+            for steps, value in _alike(day):
+                hours = ", ".join(f"{_clock(a)}-{_clock(b + 1)}" for a, b in _runs(steps))
+                yield Period(hours, _names(days, _DAYS), _names(months, _MONTHS)), float(value)
+
+
+def _alike(values: Floats) -> Iterator[tuple[Bools, Floats]]:
+    """Each distinct row, with where it is."""
+    _, firsts, which = np.unique(values, return_index=True, return_inverse=True, axis=0)
+    return ((which.ravel() == n, values[firsts[n]]) for n in np.argsort(firsts))
+
+
+def _runs(chosen: Bools) -> list[tuple[int, int]]:
+    """The first and last of each, on a circle."""
+    firsts, lasts = (np.flatnonzero(chosen & ~np.roll(chosen, by)) for by in (1, -1))
+    lasts = np.roll(lasts, -int(chosen[0] and chosen[-1]))
+    return list(zip(firsts.tolist(), lasts.tolist(), strict=True)) or [(0, len(chosen) - 1)]
+
+
+def _names(chosen: Bools, names: tuple[str, ...]) -> str:
+    return ", ".join(names[a][:3] + f"-{names[b][:3]}" * (a != b) for a, b in _runs(chosen))
+
+
+def _clock(step: int) -> str:
+    return "{:02}:{:02}".format(*divmod(round(step * STEP_S / 60), 60))
 
 
 def _ranges(text: str) -> Iterator[list[str]]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
@@ -36,6 +36,7 @@ _TOO_DEAR = {
     **dict.fromkeys(("SEK", "NOK", "DKK", "PLN", "RON", "CNY", "BRL"), 20),
 }
 _TOO_DEAR_ELSEWHERE = 5000
+_SAID = ("currency", "exchange_rate", "timezone", "vat")
 
 
 class _Prices(Period, frozen=True):
@@ -60,7 +61,7 @@ class _File(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     timezone: str | None = None
     price: Amount | None = None
     spot: bool = False
-    vat: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    vat: Annotated[float, Meta(ge=0)] = 0.0
     export_price: Amount | Literal["spot", "net"] = 0.0
     fixed_per_month: Charge = 0.0
     periods: tuple[_Prices, ...] = ()
@@ -69,6 +70,8 @@ class _File(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.timezone is not None:
             ReadOptions(self.timezone)  # which checks it
+        if self.vat >= 1:
+            raise ValueError(f"vat is a share: for {self.vat:g}%, write {self.vat / 100:g}")
         if self.exchange_rate and not self.currency:
             raise ValueError("exchange_rate needs the tariff's currency")
 
@@ -112,13 +115,15 @@ def read_tariff_file(path: Path, zone: ZoneInfo, currency: str | None) -> Read[T
     file = None if is_json else convert(parse_toml(text, source), _File, source)
     try:
         if file is not None:
-            return Read(_tariff(file, name, zone, currency, warn), warnings)
+            said = {key: getattr(file, key) for key in _SAID}
+            return Read(_tariff(file, name, zone, currency, warn), warnings, said=said)
         if currency not in (None, "USD"):
             raise ValueError(
                 f"URDB's prices are in USD, and the market's currency is {currency};"
                 " write the tariff in TOML, with an exchange_rate"
             )
-        return Read(urdb_tariff(text, name, zone, warn), warnings)
+        said = dict.fromkeys(_SAID) | {"currency": "USD"}
+        return Read(urdb_tariff(text, name, zone, warn), warnings, said=said)
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -130,8 +135,12 @@ def is_tariff_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml" or bool(re.search(rb'(?i)"energyratestr\w+"\s*:', head))
 
 
-def _doubt(per_kwh: float, currency: str | None) -> str:
-    if abs(per_kwh) < _TOO_DEAR.get(currency or "", _TOO_DEAR_ELSEWHERE):
+def _too_dear(per_kwh: float, currency: str) -> bool:
+    return abs(per_kwh) >= _TOO_DEAR.get(currency, _TOO_DEAR_ELSEWHERE)
+
+
+def _doubt(per_kwh: float, currency: str) -> str:
+    if not _too_dear(per_kwh, currency):
         return ""
     return f"{per_kwh:g} looks like cents, or a price for a MWh; expected {currency} for a kWh"
 
@@ -146,30 +155,55 @@ def _rate(file: _File, currency: str | None, warn: Callable[[str], None]) -> flo
             f"currency is {file.currency}, and the market's is {currency}; choose a market in"
             f" {file.currency}, or add exchange_rate with the {file.currency} for one {currency}"
         )
+    # A currency in which prices run higher is worth less, which shows a rate that is upside down.
+    own, markets = _TOO_DEAR.get(file.currency or ""), _TOO_DEAR.get(currency)
+    if own and markets and (own - markets) * (file.exchange_rate - 1) < 0:
+        raise ValueError(
+            f"exchange_rate is the {file.currency} for one {currency}, so"
+            f" {file.exchange_rate:g} looks inverted; try {1 / file.exchange_rate:.4g}"
+        )
     return file.exchange_rate
 
 
-def _check_prices(file: _File, currency: str | None, warn: Callable[[str], None]) -> None:
-    """One dear period may be a critical peak, so it only gets a warning."""
+def _check_prices(file: _File, currency: str | None, rate: float) -> None:
+    """With no market, a file that names no currency is judged as the usual market would."""
+    own = file.currency or currency or Market().currency
     parts: dict[str, _File | _Prices] = {"": file}
     parts |= {f"periods[{n}].": period for n, period in enumerate(file.periods)}
     for place, part in parts.items():
         if place and part.price is None and part.export_price is None:
             raise ValueError(f"{place}price is missing")
         for key, price in (("price", part.price), ("export_price", part.export_price)):
-            if isinstance(price, float) and (doubt := _doubt(price, file.currency or currency)):
-                if not place:
-                    raise ValueError(f"{key}: {doubt}")
-                warn(f"{place}{key}: {doubt}")
+            if not isinstance(price, float):
+                continue
+            if doubt := _doubt(price, own):
+                raise ValueError(f"{place}{key}: {doubt}")
+            if currency and _too_dear(price / rate, currency):
+                raise ValueError(
+                    f"{place}{key} comes to {price / rate:g} {currency} for a kWh; exchange_rate"
+                    f" must be the {own} for one {currency}"
+                )
         if (part.price or 0) < 0 and not file.spot:
             raise ValueError(f"{place}price is negative, which needs spot = true")
+
+
+def _hidden(periods: tuple[_Prices, ...]) -> Iterator[str]:
+    for key in ("price", "export_price"):
+        later = calendar().astype(bool)
+        for n, period in reversed(list(enumerate(periods))):
+            if getattr(period, key) is not None:
+                if later[period.calendar()].all():
+                    yield f"periods[{n}].{key} never holds, since later periods cover all its hours"
+                later |= period.calendar()
 
 
 def _tariff(
     file: _File, name: str, zone: ZoneInfo, currency: str | None, warn: Callable[[str], None]
 ) -> Tariff:
     rate = _rate(file, currency, warn)
-    _check_prices(file, currency, warn)
+    _check_prices(file, currency, rate)
+    for warning in _hidden(file.periods):
+        warn(warning)
     billed = (1 + file.vat) / rate
     spot_share = (1 + file.vat) * file.spot
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from regfleet.readers.tables.text import MB, open_text
 T = TypeVar("T")
 
 LIMIT_BYTES = 20 * MB
+_SINGLE = re.compile(r"Expected `array[^`]*`, got `object` - at `\$\.([\w.]+)`")
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
@@ -38,7 +40,9 @@ def convert(data: Any, type: type[T], source: str, *, strict: bool = True) -> T:
     try:
         result = msgspec.convert(data, type, strict=strict)
     except msgspec.ValidationError as error:
-        raise InputError(f"{source}: {error}") from None
+        table = _SINGLE.fullmatch(str(error))
+        hint = f"; write [[{table[1]}]], not [{table[1]}]" if table else ""
+        raise InputError(f"{source}: {error}{hint}") from None
     if not strict:  # the text "nan" has only now become a number
         _refuse_not_finite(result, "", source)
     return result

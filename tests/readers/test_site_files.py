@@ -91,8 +91,8 @@ def test_inspect_knows_sites_and_tariffs(write, capsys):
     for path, first, series in (
         (write(HEADER, *ROWS), "sites: 3", "battery_kwh"),
         (write("site", "yard", name="bare.csv"), "sites: 1", "site is read from"),
-        (ROOT / "examples/tariff-depot.toml", "tariff", "demand_2_per_kw"),
-        (write(record, name="rate.json", encoding="utf-16"), "tariff", "per_kwh"),
+        (ROOT / "examples/tariff-depot.toml", "tariff", "11 a kW a month"),
+        (write(record, name="rate.json", encoding="utf-16"), "tariff", "0.1 a kWh"),
     ):
         assert main(["inspect", str(path)]) == main(["inspect", str(path), "--json"]) == 0
         text = capsys.readouterr().out

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
+from regfleet.cli import main
 from regfleet.errors import InputError
 from regfleet.models.fleet.tariffs import WHOLESALE
 from regfleet.models.market.rules import Market
@@ -27,6 +28,7 @@ exchange_rate = 7.46
 hours = "17:00-21:00"
 months = "oct-mar"
 price = 1.0018"""
+HIDING = [f'[[periods]]\nprice = 0.1\nhours = "{hours}"' for hours in ("12-18", "18-22")]
 PERIOD, DEMAND = "price = 0.2\n[[periods]]\n", "price = 0.2\n[[demand]]\n"
 
 
@@ -109,7 +111,11 @@ def test_when_a_period_holds(write, keys, inside, outside):
         ("price = 25", "price: 25 looks like cents"),
         ("price = -0.1", "price is negative"),
         ("price = nan", "price: expected a finite"),
-        ("price = 0.2\nvat = 25", "vat"),
+        ("price = 0.2\nvat = 25", "vat is a share: for 25%, write 0.25"),
+        (PERIOD + "price = 38", r"periods\[0\].price: 38 looks like cents"),
+        ("price = 0.2\n[periods]\nprice = 0.3", r"write \[\[periods\]\]"),
+        ('price = 0.2\ncurrency = "SEK"\nexchange_rate = 0.1', "looks inverted; try 10"),
+        ('price = 30\ncurrency = "JPY"\nexchange_rate = 0.01', "comes to 3000 USD"),
         ('price = 0.2\ncurrency = "EUR"', "add exchange_rate with the EUR for one USD"),
         ("price = 0.2\nexchange_rate = 2", "exchange_rate needs"),
         ('price = 0.2\ntimezone = "Mars"', "timezone 'Mars'"),
@@ -134,8 +140,9 @@ def test_a_fault_names_its_key(write, text, cause):
 
 
 def test_what_is_assumed_or_unlikely_is_said(write):
-    dear, minutes = read_tariff(write(PERIOD, "price = 38\n[[demand]]\nprice = 9"), US).warnings
-    assert "periods[0].price: 38 looks like cents" in dear
+    path = write(PERIOD, 'price = 0.4\nhours = "16-21"', *HIDING, "[[demand]]\nprice = 9")
+    hidden, minutes = read_tariff(path, US).warnings
+    assert "periods[0].price never holds" in hidden
     assert "averaged over 15" in minutes
 
 
@@ -144,6 +151,27 @@ def test_an_example_as_windows_saves_it(write, encoding):
     text = "# G\u00f6teborg\n" + (EXAMPLES / "tariff-time-of-use.toml").read_text()
     tariff = read_tariff(write(text.replace("\n", "\r\n"), encoding=encoding), US).data
     assert prices(tariff, "2026-02-02 17:00") == [0.38, 0.05]
+
+
+def test_inspect_refuses_cents_in_a_file_that_names_no_currency(write, capsys):
+    assert main(["inspect", str(write("price = 22", name="own.toml"))]) == 2
+    assert "looks like cents" in capsys.readouterr().err
+
+
+def test_inspect_shows_the_schedule(write, capsys):
+    night = '[[periods]]\nhours = "22:30-06:00"\nmonths = "nov-feb"\nprice = 0.8'
+    path = write(
+        'timezone = "Europe/Copenhagen"', RADIUS.format(export="spot"), night, name="r.toml"
+    )
+    assert main(["inspect", str(path)]) == 0
+    lines = {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
+    assert lines >= {
+        "currency: DKK, at 7.46 for one of the market's",
+        "zone: Europe/Copenhagen",
+        "import nov-feb mon-sun 22:30-06:00 1 a kWh + 1.25 x spot",
+        "import mar, oct mon-sun 17:00-21:00 1.2523 a kWh + 1.25 x spot",
+        "fixed charge: 50 a month",
+    }
 
 
 def test_the_depot_example():
