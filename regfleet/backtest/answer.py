@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import driver_year_money, label
-from regfleet.backtest.yardstick import GAINS
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import amount
@@ -43,7 +42,8 @@ def answer(results: Sequence[Result]) -> str:
 
 def details(result: Result) -> str:
     """What each gain is made of, and how the sites fared. It may be empty."""
-    return " ".join([*(_parts(result, gain) for gain in _gains(result)), *_sites(result)])
+    parts = (_parts(result, gain) for gain in _gains(result))
+    return " ".join([*parts, *_timer(result), *_sites(result)])
 
 
 def _inputs(result: Result) -> list[str]:
@@ -71,9 +71,10 @@ def _outcome(result: Result) -> str:
     summary = result.figures
     if not _controlled(result):
         net_money, timed = summary["net_money_per_day"], "gain" in _gains(result)
+        how = "by charging on off-peak timers" if timed else "by charging on arrival"
         money = (
-            f"{'earned' if net_money > 0 else 'paid'} {_size(net_money, result)} a day by"
-            f" charging on {'off-peak timers' if timed else 'arrival'}, which is what other"
+            f"{'earned' if net_money > 0 else 'paid'} {_size(net_money, result)} a day"
+            f" {how if result.has_vehicles else 'with its batteries at rest'}, which is what other"
             " strategies are judged against"
         )
         if _gains(result):
@@ -81,17 +82,18 @@ def _outcome(result: Result) -> str:
         if not timed:
             return money
     elif not summary["offered_mwh_per_day"]:
-        money = f"sold no regulation, and by timing its charging alone {_gain(result)}"
+        how = "by timing its charging alone " * result.has_vehicles
+        money = f"sold no regulation, and {how}{_gain(result)}"
     elif summary["score"] is None:
         money = f"{_gain(result)}, with no block scored"
     else:
         money = f"{_gain(result)}, at a score of {_score(result)}"
-    return f"{money}; {_drivers(result)}" if result.case.sessions or result.case.devices else money
+    return f"{money}; {_drivers(result)}" if result.has_vehicles else money
 
 
 def _gains(result: Result) -> list[str]:
-    """Those of the `GAINS` that it has, but for one over itself."""
-    gains = [gain for gain in GAINS if result.figures[f"{gain}_money_per_day"] is not None]
+    """All but one over itself."""
+    gains = list(result.gains)
     if _controlled(result):
         return gains
     return gains[1:] if strategy_named(result.case.strategy).on_timers else gains[:-1]
@@ -101,40 +103,51 @@ def _gain(result: Result) -> str:
     def over(gain: str) -> str:
         money = result.figures[f"{gain}_money_per_day"]
         if not round(money, 2):
-            return f"gained nothing over {GAINS[gain]}"
+            return f"gained nothing over {result.gains[gain]}"
         verb, than = ("gained", "over") if money > 0 else ("lost", "against")
-        return f"{verb} {_size(money, result)} a day {than} {GAINS[gain]}"
+        return f"{verb} {_size(money, result)} a day {than} {result.gains[gain]}"
 
     return " and ".join(map(over, _gains(result)))
 
 
 def _parts(result: Result, gain: str) -> str:
-    saved, pay, wear = (
+    saved, spared, pay, wear = (
         round(result.figures[f"{name}_money_per_day"], 2)
-        for name in (f"{gain}_on_bills", "regulation", "wear")
+        for name in (f"{gain}_on_bills", f"{gain}_on_undelivered", "regulation", "wear")
     )
     bills = f"{_size(saved, result)} a day {'lower' if saved > 0 else 'higher'}"
+    owed = f"{_size(spared, result)} {'less' if spared > 0 else 'more'}"
     parts = [
         f"bills were {bills if saved else 'the same'}",
+        *[f"undelivered energy counted for {owed}"] * bool(spared),
         f"regulation {'cost' if pay < 0 else 'paid'} {_size(pay, result) if pay else 'nothing'}",
         *[f"wear cost {_size(wear, result)}"] * bool(wear),
     ]
-    sentence = f"Against {GAINS[gain]}, {_listed(parts)}"
+    sentence = f"Against {result.gains[gain]}, {_listed(parts)}"
     if not round(yearly := driver_year_money(result, gain) or 0, 2):
         return f"{sentence}."
     kind = "gain" if yearly > 0 else "loss"
     return f"{sentence}: a {kind} of {_size(yearly, result)} a year for each driver."
 
 
+def _timer(result: Result) -> Iterator[str]:
+    if "gain_over_timer" in _gains(result) and result.figures["timer_left_short"]:
+        yield f"On timers, {_drivers(result, 'timer_')}."
+
+
 def _sites(result: Result) -> Iterator[str]:
     summary = result.figures
     if "peak_kw" in summary:
         yield (
-            f"The highest peak at a site was {summary['peak_kw']:,.1f} kW, and demand charges came"
-            f" to {_size(summary['demand_money_per_day'], result)} a day."
+            f"The highest peak at a site was {summary['peak_kw']:,.1f} kW, against"
+            f" {summary['on_arrival_peak_kw']:,.1f} kW with {result.gains['gain']}, and demand"
+            f" charges came to {_size(summary['demand_money_per_day'], result)} a day."
         )
     if more := summary["sites_paying_more"]:
-        yield f"{more:,} site{'s' * (more > 1)} paid more for a kWh than by charging on arrival."
+        yield (
+            f"{more:,} site{'s' * (more > 1)} paid more for the same energy than with"
+            f" {result.gains['gain']}."
+        )
     if overloads := summary["site_overloads"]:
         longest_s = summary.get("longest_overload_s")
         yield (
@@ -160,9 +173,9 @@ def _score(result: Result) -> str:
     return f"{score:.{digits}f}, which is under the floor of {floor:g}"
 
 
-def _drivers(result: Result) -> str:
-    stays, short = result.figures["departures"], result.figures["left_short"]
-    share = result.figures["undelivered_share"]
+def _drivers(result: Result, whose: str = "") -> str:
+    stays, short = result.figures["departures"], result.figures[f"{whose}left_short"]
+    share = result.figures[f"{whose}undelivered_share"]
     if not stays:
         return "no driver's stay ended in the run"
     lost = "under 0.01%" if share < 1e-4 else f"{share:.2%}"

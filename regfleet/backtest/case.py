@@ -9,7 +9,7 @@ from typing import TypeVar, cast, get_args
 
 import numpy as np
 
-from regfleet.backtest.premises import load_within, premises_of, tariffs_of
+from regfleet.backtest.premises import load_within, premises_of, tariffs_of, unlisted
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Bidding, Control, Drivers, Settings
 from regfleet.errors import InputError
@@ -197,14 +197,14 @@ def load(case: Case) -> Inputs:
     elif case.signal and Path(case.signal).resolve() == Path(case.history or "").resolve():
         warnings.append("the history is the signal itself, so the result is in-sample")
 
-    prices, sessions = BUILT_IN, None
+    prices, sessions, site_names = BUILT_IN, None, []
     if case.prices:
         read_money = read_prices([Path(path) for path in case.prices], options, market.currency)
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
-        foreseen = case.disclosure.knows == "all"
+        site_names, foreseen = read_stays.said["sites"], case.disclosure.knows == "all"
         sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
         warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
         two_way = np.count_nonzero(sessions.max_discharge_kw)
@@ -228,7 +228,9 @@ def load(case: Case) -> Inputs:
         sessions = _within(sessions, start, case.days, market, warnings)
     history = SignalHistory.of(past, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
-    vehicles, premises, sessions = _placed(case, market, options, start, sessions, warnings)
+    vehicles, premises, sessions = _placed(
+        case, market, options, start, sessions, site_names, warnings
+    )
     unknown = missing(prices, market, energy=premises.tariffs.follow_market)
     if made_up := [name for name in unknown if name != "energy_da"]:
         warnings.append(f"using built-in prices for {', '.join(made_up)}")
@@ -244,6 +246,7 @@ def _placed(
     options: ReadOptions,
     start: date,
     sessions: Sessions | None,
+    site_names: list[str],
     warnings: list[str],
 ) -> tuple[int, Premises, Sessions | None]:
     def taken(read: Read[T]) -> T:
@@ -257,6 +260,8 @@ def _placed(
     elif default:
         warnings.append("no tariff: using a built-in household one (see --tariff)")
     sites = taken(read_sites(case.sites, options)) if case.sites else None
+    if sites is not None:
+        warnings += unlisted(site_names, sites)
     load = taken(read_meters(case.load, options)) if case.load else None
     if load is not None:
         load = load_within(load, start, case.days, market, warnings)

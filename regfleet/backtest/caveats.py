@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 
 from regfleet.backtest.case import Case, Inputs
-from regfleet.backtest.yardstick import has_timer
+from regfleet.backtest.yardstick import Outcome, has_timer
 from regfleet.controllers.bidding.strategies import strategy_named
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.settlement import Settled, priced
 
 _FLATTERING_SHARE = 0.05  # of the pay
+_UNREACHED_SHARE = 0.01  # of the recorded energy
 
 
 def caveats(
-    case: Case, inputs: Inputs, blocks: Sequence[Settled], summary: dict[str, Any]
+    case: Case,
+    inputs: Inputs,
+    blocks: Sequence[Settled],
+    summary: dict[str, Any],
+    on_arrival: Outcome,
 ) -> Iterator[str]:
     market, strategy = inputs.market, strategy_named(case.strategy)
     if inputs.prices.series and (guessed := sum(block.estimated for block in blocks)):
@@ -26,6 +32,16 @@ def caveats(
         yield "no tariff has a cheapest period to wait for, so the timer is charging on arrival"
     if inputs.sessions is not None and np.isnan(inputs.sessions.driver).any():
         yield "a stay that names no driver counts as one, which shrinks the figures for each driver"
+    if inputs.sessions is not None:
+        leaves = inputs.sessions.departure
+        ended = (leaves > blocks[0].start) & (leaves <= blocks[-1].end)
+        recorded_kwh, got_kwh = inputs.sessions.energy_kwh[ended].sum(), on_arrival.left[3].sum()
+        if recorded_kwh - got_kwh > max(_UNREACHED_SHARE * recorded_kwh, SHORT_KWH):
+            yield (
+                f"even charging on arrival delivers only {got_kwh / case.days:,.0f} of the recorded"
+                f" {recorded_kwh / case.days:,.0f} kWh a day, and the rest is not counted as"
+                " undelivered; check the sites' limits and the chargers' power"
+            )
     score = summary["score"]
     if strategy.keeps_score_floor and score is not None and score < case.score_floor:
         yield f"the score ended under the floor of {case.score_floor:g}"
@@ -51,8 +67,8 @@ def _why_unsold(case: Case, inputs: Inputs, blocks: Sequence[Settled]) -> str:
     minimum_kw, billed = inputs.market.minimum_kw, inputs.premises.tariffs.billed
     if (largest_kw := max(block.rated_kw for block in blocks)) < 2 * minimum_kw:
         return (
-            f"the fleet, rated {largest_kw:,.0f} kW at its largest, could never hold the"
-            f" market's minimum of {minimum_kw:g} kW each way"
+            f"the devices' ratings and any site limits allow {largest_kw:,.0f} kW at most, so the"
+            f" fleet could never hold the market's minimum of {minimum_kw:g} kW each way"
         )
     if (case.batteries or (inputs.premises.places.battery_kw > 0).any()) and any(
         (t.export_per_kwh < t.per_kwh).any() or t.export_spot_share < t.spot_share for t in billed

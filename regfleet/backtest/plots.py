@@ -15,7 +15,6 @@ from matplotlib.ticker import MaxNLocator
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import label
 from regfleet.backtest.time_axis import clock_ticks
-from regfleet.backtest.yardstick import GAINS
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import symbol
@@ -131,7 +130,10 @@ def day(result: Result, narrow: bool) -> bytes:
     """With the hour of most error below it, if any regulation was followed."""
     trace, market = result.first_day, result.market
     ts, start = trace["ts"], result.blocks[0].start
-    regulating = trace["target_kw"] != trace["baseline_kw"]
+    regulating = trace["sold_kw"] > 0  # elsewhere the plan binds nobody
+    target_kw, baseline_kw = np.where(
+        regulating, [trace["target_kw"], trace["baseline_kw"]], np.nan
+    )
     spans = [(start, min(start + DAY_S, market.instant(market.day_of(start) + timedelta(1))))]
     if regulating.any():
         error_kw = np.abs(trace["target_kw"] - trace["measured_kw"])
@@ -143,9 +145,10 @@ def day(result: Result, narrow: bool) -> bytes:
     for axes, (since, until) in zip(panels, spans, strict=True):
         rows = np.flatnonzero((ts >= since) & (ts < until))
         rows = rows[:: max(len(rows) // _MOST_POINTS, 1)]
-        axes.plot(ts[rows], trace["target_kw"][rows], color="#f3b27e", lw=2.2, label="target")
         axes.plot(ts[rows], trace["measured_kw"][rows], color=_BLUE, lw=0.8, label="measured")
-        axes.plot(ts[rows], trace["baseline_kw"][rows], "k--", lw=0.8, label="baseline")
+        if regulating.any():
+            axes.plot(ts[rows], target_kw[rows], color="#f3b27e", lw=2.2, label="target", zorder=1)
+            axes.plot(ts[rows], baseline_kw[rows], "k--", lw=0.8, label="baseline")
         axes.set_ylabel("kW consumed")
         _clock(axes, (since, until), market, narrow)
     _legend_above(panels[0])
@@ -159,7 +162,7 @@ def intervals(result: Result, narrow: bool) -> bytes:
     figure, panels = _figure(1 if result.figures["score"] is None else 2, 1, narrow)
     offers = panels[0]
     offers.stairs(
-        [b.rated_kw for b in blocks], edges, fill=True, color="#dde2e9", label="rated power"
+        [b.rated_kw for b in blocks], edges, fill=True, color="#dde2e9", label="usable power"
     )
     offers.stairs([b.capacity_kw for b in blocks], edges, color=_BLUE, label="offer")
     offers.set_ylabel("kW")
@@ -203,9 +206,8 @@ def lack_counts(lack_kwh: Floats) -> dict[str, int]:
 
 def _gains(results: Sequence[Result]) -> list[tuple[str, str, str]]:
     """The key, name and colour of each gain that the runs have."""
-    keys = {f"{gain}_money_per_day": f"over {over}" for gain, over in GAINS.items()}
-    known = [key for key in keys if results[0].figures[key] is not None]
-    return [(key, keys[key], colour) for key, colour in zip(known, (_BLUE, _GREY), strict=False)]
+    gains = zip(results[0].gains.items(), (_BLUE, _GREY), strict=False)
+    return [(f"{gain}_money_per_day", f"over {over}", colour) for (gain, over), colour in gains]
 
 
 def _clock(

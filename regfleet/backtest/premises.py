@@ -16,10 +16,11 @@ from regfleet.models.fleet.tariffs import Tariff, Tariffs
 from regfleet.models.market.rules import Market
 from regfleet.readers.meters import MeterData
 from regfleet.readers.sites import FIGURES, SiteTable
-from regfleet.readers.tables.text import quoted
+from regfleet.readers.tables.text import listed, quoted
 from regfleet.readers.tariffs import names_file, read_tariff
 
 LEARNED_DAYS = 7  # of other load before the run
+_NAMED = 3  # sites, in a note
 _MOST_LOADS = 100_000_000  # instants times sites
 
 
@@ -35,6 +36,16 @@ def tariffs_of(
     return Tariffs(default, named)
 
 
+def unlisted(names: list[str], sites: SiteTable) -> list[str]:
+    """A note on the sessions' sites that the table lacks, with its own that may be meant."""
+    own = sites.site.tolist()
+    if not (lacking := sorted(set(names) - {"", *own})):
+        return []
+    note = f"the sessions' sites that are not in --sites have no limit: {listed(lacking, _NAMED)}"
+    unused = sorted(set(own) - set(names))
+    return [note + f"; no session is at its {listed(unused, _NAMED)}" * bool(unused)]
+
+
 def premises_of(
     tariffs: Tariffs,
     sites: SiteTable | None,
@@ -47,8 +58,6 @@ def premises_of(
     names = [] if sites is None else sites.site.tolist()
     named = np.empty(0) if sessions is None else np.unique(sessions.site[~np.isnan(sessions.site)])
     rows = {driver_number(name): row for row, name in enumerate(names)}
-    if sites is not None and (unlisted := len(set(named.tolist()) - rows.keys())):
-        notes.append(f"{unlisted:,} of the sessions' sites are not in --sites, and have no limit")
     metered = [] if load is None else list(dict.fromkeys(load.site.tolist()))
     if sessions is None and sites is None:
         named = np.array([driver_number(name) for name in metered])
@@ -101,8 +110,8 @@ def _with_load(
     if not used:
         cause = "it names no site" if names == [""] else f"its first is {quoted(names[0])}"
         raise InputError(f"none of the sites of --load is in --sites or the sessions: {cause}")
-    if len(used) < len(names):
-        notes.append(f"{len(names) - len(used):,} sites of --load have no device, and are left out")
+    if others := [name for name, row in found.items() if row is None]:
+        notes.append(f"sites of --load that have no device are left out: {listed(others, _NAMED)}")
     changes = np.unique(np.concatenate([[-inf], load.start, load.end]))
     if len(changes) * len(used) > _MOST_LOADS:
         raise InputError("--load has too many different times: give its sites the same intervals")

@@ -49,8 +49,8 @@ _TOLD = {
 }
 _TERMS = (
     "A gain is what is saved on bills, plus regulation pay, less wear, against the same vehicles"
-    " with no control and any batteries at rest. Undelivered energy counts on the bills. The score,"
-    " from 0 to 1, is how closely the fleet followed the signal."
+    " with no control and any batteries at rest. Undelivered energy counts against whoever leaves"
+    " drivers short. The score, from 0 to 1, is how closely the fleet followed the signal."
 )
 _TIMER = (
     "On an off-peak timer, a vehicle waits for its tariff's cheapest period, unless it would then"
@@ -114,9 +114,9 @@ def _about(result: Result) -> str:
         f" tariff {', '.join(summary['tariffs'])},"
         f" wear {case.wear:g} {symbol(result.market.currency)}/kWh, seed {case.seed}"
         f"{', uncapped' if case.uncapped else ''}.",
-        *[_TOLD[summary["knows"]]] * bool(case.sessions or case.devices),
+        *[_TOLD[summary["knows"]]] * result.has_vehicles,
         _TERMS,
-        *[_TIMER] * (summary["timer_net_money_per_day"] is not None),
+        *[_TIMER] * ("gain_over_timer" in result.gains),
     ]
     return " ".join(sentences)
 
@@ -180,18 +180,24 @@ def _drivers(result: Result, of_run: str) -> list[str]:
 def _following(result: Result, of_run: str) -> list[str]:
     from regfleet.backtest import plots
 
-    first_day = "The baseline is the power that was planned, and the measured power what was drawn."
-    if (result.first_day["target_kw"] != result.first_day["baseline_kw"]).any():
+    first_day = "The measured power is what the devices drew."
+    if result.first_day["sold_kw"].any():
         first_day += (
-            " The signal moves the target around the baseline, and where two lines look like one"
+            " Where regulation was sold, the baseline is the power that was planned, and the signal"
+            " moves the target around it. Where two lines look like one"
             " grey one, the fleet is on its target. The second chart is the hour with the most"
             " error. Bids accept that a long, strong signal is now and then out of reach, since the"
             " lower score usually costs less than selling less would."
         )
-    offers = "The capacity sold in each block, within the rated power of all that was plugged in."
+    parts = [f"<h2>The first day{of_run}</h2>", _figure(partial(plots.day, result), first_day)]
+    if not result.figures["offered_mwh_per_day"]:
+        return parts
+    offers = (
+        "The capacity sold in each block. Usable power is the rating of all that was plugged in,"
+        " within any site limits."
+    )
     return [
-        f"<h2>The first day{of_run}</h2>",
-        _figure(partial(plots.day, result), first_day),
+        *parts,
         f"<h2>Offers and scores{of_run}</h2>",
         _figure(partial(plots.intervals, result), offers),
         "<h2>The signal</h2>",

@@ -16,11 +16,13 @@ from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.backtest.yardstick import (
+    GAINS,
     Outcome,
     Witness,
     against,
     bill_after,
     bill_over,
+    dearest_in_stays,
     has_timer,
     stay_by_stay,
 )
@@ -58,7 +60,7 @@ class Result:
     figures: dict[str, Any]
     blocks: list[Settled]
     offers: list[Offer]
-    first_day: dict[str, Floats]  # ts, target_kw, measured_kw and baseline_kw, for each tick
+    first_day: dict[str, Floats]  # ts, target_kw, measured_kw, baseline_kw and sold_kw, by tick
     market: Market
     solve_seconds: float  # for which the ticks waited for bids
     # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
@@ -69,6 +71,19 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """What `regfleet backtest --json` prints."""
         return {public(key, self.market.currency): value for key, value in self.figures.items()}
+
+    @property
+    def has_vehicles(self) -> bool:
+        return bool(self.case.sessions or self.case.devices)
+
+    @property
+    def gains(self) -> dict[str, str]:
+        """Those of the `GAINS` that it has. For batteries alone, both yardsticks are one."""
+        if not self.has_vehicles:
+            return {"gain": "batteries at rest"}
+        return {
+            g: over for g, over in GAINS.items() if self.figures[f"{g}_money_per_day"] is not None
+        }
 
     @property
     def intervals(self) -> list[Public]:
@@ -114,8 +129,11 @@ def run_loaded(
     on_arrival, *timer = (meanwhile[name]() if name in meanwhile else outcome for name in names)
     summary, blocks = result.figures, result.blocks
     bill = bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end, tariffs)
-    summary |= against(outcome, on_arrival, bill, *timer)
-    summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary)]
+    dearest_per_kwh = dearest_in_stays(on_arrival, inputs.prices, inputs.market, tariffs)
+    summary |= against(outcome, on_arrival, bill, *timer, dearest_per_kwh=dearest_per_kwh)
+    if "peak_kw" in summary:
+        summary["on_arrival_peak_kw"] = on_arrival.peak_kw
+    summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary, on_arrival)]
     site_batteries = int((inputs.premises.places.battery_kw > 0).sum())
     return replace(result, stays=stay_by_stay(outcome, on_arrival), site_batteries=site_batteries)
 
@@ -167,8 +185,12 @@ def _simulate(
     outcome = witness.outcome(blocks, end, bill)
     demand_money = sum(period.demand_money for block in blocks for period in block.periods)
     if bills:
-        other_kwh = premises.load_kwh(start, end)
-        outcome = replace(outcome, other_kwh=other_kwh, bills=bills.by_site(demand_money))
+        outcome = replace(
+            outcome,
+            other_kwh=premises.load_kwh(start, end),
+            bills=bills.by_site(demand_money),
+            peak_kw=replay.aggregator.fleet.sites.peaks.highest_kw,
+        )
     days, drained_money = outcome.days, outcome.drained_money
     counts = {name: value - before[name] for name, value in _counters(fleet).items()}
     summary = {
@@ -192,7 +214,7 @@ def _simulate(
     }
     if any(tariff.demand for tariff in premises.tariffs.given):
         summary["demand_money_per_day"] = demand_money / days
-        summary["peak_kw"] = replay.aggregator.fleet.sites.peaks.highest_kw
+        summary["peak_kw"] = outcome.peak_kw
     if meters:
         summary["site_overloads"] += meters.overloads
         summary["longest_overload_s"] = meters.longest_overload_s
@@ -253,4 +275,5 @@ def _trace(samples: list[Sample]) -> dict[str, Floats]:
         "target_kw": target_kw,
         "measured_kw": measured_kw.copy(),
         "baseline_kw": baseline_kw.copy(),
+        "sold_kw": up_kw + down_kw,
     }

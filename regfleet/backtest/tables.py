@@ -10,7 +10,6 @@ import numpy as np
 
 from regfleet.backtest.runner import Result
 from regfleet.backtest.time_axis import moment
-from regfleet.backtest.yardstick import GAINS
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import public, symbol
@@ -18,9 +17,12 @@ from regfleet.models.market.settlement import CONSTRAINTS
 
 _SUMMARY = {
     "left_short": ("Stays left short", ",d"),
+    "timer_left_short": ("  on timers", ",d"),
     "undelivered_share": ("Energy undelivered", ".2%"),
-    "sites_paying_more": ("Sites paying more", ",d"),
+    "timer_undelivered_share": ("  on timers", ".2%"),
+    "sites_paying_more": ("Sites paying more than {idle}", ",d"),
     "peak_kw": ("Highest peak at a site, kW", ",.1f"),
+    "on_arrival_peak_kw": ("  {idle}", ",.1f"),
     "site_overloads": ("Site overloads", ",d"),
     "longest_overload_s": ("Longest overload, s", ",.0f"),
     "bid_mwh_per_day": ("Capacity bid, MWh a day", ",.1f"),
@@ -35,7 +37,7 @@ _SUMMARY = {
     "wear_money_per_day": ("Wear, {} a day", ",.0f"),
     "net_money_per_day": ("Net, {} a day", ",.0f"),
     "timer_net_money_per_day": ("Net on timers, {} a day", ",.0f"),
-    "on_arrival_net_money_per_day": ("Net if charged on arrival, {} a day", ",.0f"),
+    "on_arrival_net_money_per_day": ("Net {idle}, {} a day", ",.0f"),
     "hindsight_money_per_day": ("Hindsight, {} a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
     "drivers": ("Drivers", ",d"),
@@ -70,7 +72,7 @@ def notes(results: Sequence[Result]) -> list[str]:
 
 
 def driver_year_money(result: Result, gain: str) -> float | None:
-    """One of the `GAINS`, for a driver and a year."""
+    """One of its `gains`, for a driver and a year."""
     money, drivers = result.figures[f"{gain}_money_per_day"], result.figures["drivers"]
     return money * 365 / drivers if drivers and money is not None else None
 
@@ -78,12 +80,13 @@ def driver_year_money(result: Result, gain: str) -> float | None:
 def summary_rows(results: Sequence[Result]) -> list[list[str]]:
     """A heading with a column for each run, then a row for each figure that any of them has."""
     rows = [["Strategy", *(label(result, results) for result in results)]]
+    idle = "if charged on arrival" if results[0].has_vehicles else "at rest"
     for heading, spec, values in _figures(results):
         if any(value is not None for value in values):
             cells = (
                 "-" if v is None else format(v, spec if "d" in spec else f"z{spec}") for v in values
             )
-            rows.append([heading.format(symbol(results[0].market.currency)), *cells])
+            rows.append([heading.format(symbol(results[0].market.currency), idle=idle), *cells])
     return rows
 
 
@@ -93,11 +96,11 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float |
 
     sizes = each("energy_money_per_day") + each("regulation_money_per_day")
     money = ",.2f" if max(map(abs, sizes)) < _CENTS_BELOW else ",.0f"
-    for gain, over in GAINS.items():
-        if None in each(f"{gain}_money_per_day"):
-            continue
+    for gain, over in results[0].gains.items():
         yield f"Gain over {over}, {{}} a day", money, each(f"{gain}_money_per_day")
         yield "  on bills", money, each(f"{gain}_on_bills_money_per_day")
+        if any(round(spared, 2) for spared in each(f"{gain}_on_undelivered_money_per_day")):
+            yield "  on undelivered energy", money, each(f"{gain}_on_undelivered_money_per_day")
         yield "  from regulation pay", money, each("regulation_money_per_day")
         if round(max(each("wear_money_per_day")), 2):
             yield "  from wear", money, [-wear for wear in each("wear_money_per_day")]
@@ -107,6 +110,8 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float |
             [driver_year_money(r, gain) for r in results],
         )
     for key, (heading, spec) in _SUMMARY.items():
+        if key.startswith("timer_") and "gain_over_timer" not in results[0].gains:
+            continue
         if key != "site_overloads" or any(each(key)) or None not in each("longest_overload_s"):
             yield heading, money if "_money" in key else spec, each(key)
 

@@ -10,7 +10,7 @@ import numpy as np
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
-from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
+from regfleet.models.fleet.tariffs import AT_WHOLESALE, STEP_S, Tariffs
 from regfleet.models.market.costs import EnergyBill, Undelivered
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
@@ -18,8 +18,10 @@ from regfleet.models.market.settlement import Settled, published
 
 # How the figures of each gain begin, and what it is over. The harder one to beat comes first.
 GAINS = {"gain_over_timer": "an off-peak timer", "gain": "charging on arrival"}
+GAIN_PARTS = ("", "_on_bills", "_on_undelivered")  # how they go on; the first is the whole
 
 _MORE_SHARE, _CENT = 0.01, 0.01
+_LEAST_KWH = 1e-3
 _NIGHT_S = 6 * HOUR_S
 
 
@@ -28,7 +30,7 @@ class Outcome:
     """What a run came to for the drivers and, in all, in money."""
 
     days: float
-    left: Floats  # [stay, arrival, departure, delivered kWh or driver, vehicle], of those that left
+    left: Floats  # [stay, arrival, departure, delivered kWh, driver or tariff, vehicle that left]
     charged_kwh: float
     regulation_money: float
     energy_money: float
@@ -36,6 +38,7 @@ class Outcome:
     drained_money: float  # charging that is put off beyond the end is no saving
     other_kwh: float = 0.0  # the other load that is on the same bills
     bills: Floats | None = None  # [who, money, imported or net kWh, site or lone driver]
+    peak_kw: float = 0.0  # the highest that a demand charge counted
 
     @property
     def net_money(self) -> float:
@@ -57,7 +60,7 @@ class Witness:
 
     def outcome(self, blocks: Sequence[Settled], end: float, bill: EnergyBill) -> Outcome:
         """With the money of an aggregator's own accounts. `bill` prices what is left to charge."""
-        left = np.hstack([np.empty((5, 0)), *(self._fleet.left or ())])
+        left = np.hstack([np.empty((6, 0)), *(self._fleet.left or ())])
         left[3] /= self._efficiency
         drained_kwh = self._fleet.stays().to_target_kwh.sum() - self.first_stays.to_target_kwh.sum()
         return Outcome(
@@ -94,6 +97,23 @@ def bill_after(
     return bill_over(prices, market, start, end, tariffs)
 
 
+def dearest_in_stays(of: Outcome, prices: Prices, market: Market, tariffs: Tariffs) -> Floats:
+    """The most that its own tariff took for a kWh during each stay. At wholesale, 0."""
+    found = np.zeros(of.left.shape[1])
+    if not (len(found) and tariffs.billed):
+        return found
+    start = of.left[1].min() // HOUR_S * HOUR_S
+    spans = np.array([(of.left[1] - start) // STEP_S, np.ceil((of.left[2] - start) / STEP_S)])
+    since_s = STEP_S * np.arange(spans.max() + 1)
+    hourly = bill_over(prices, market, start, start + since_s[-1] + STEP_S).day_ahead_per_kwh
+    spot_per_kwh = hourly[(since_s // HOUR_S).astype(np.int64)]
+    for number, tariff in enumerate(tariffs.all):
+        if (own := of.left[5] == number).any():
+            per_kwh = tariff.prices(start + since_s, spot_per_kwh)[0]
+            found[own] = np.maximum.reduceat(per_kwh, spans[:, own].T.ravel().astype(np.int64))[::2]
+    return found
+
+
 def has_timer(tariffs: Tariffs) -> bool:
     return any(tariff.has_periods for tariff in tariffs.given)
 
@@ -111,32 +131,43 @@ def stay_by_stay(run: Outcome, on_arrival: Outcome) -> dict[str, Floats]:
 
 
 def against(
-    run: Outcome, on_arrival: Outcome, bill: EnergyBill, timer: Outcome | None = None
+    run: Outcome,
+    on_arrival: Outcome,
+    bill: EnergyBill,
+    timer: Outcome | None = None,
+    *,
+    dearest_per_kwh: Floats | float = 0.0,
 ) -> dict[str, Any]:
     """Nothing is excused, and one vehicle's surplus offsets nothing.
 
-    Energy that was not delivered is charged at the dearest of the mean prices, so that it can
-    never count as a saving. Each gain is that on the bills, plus regulation pay, less wear.
+    Energy that was not delivered is charged at the dearest of the mean prices and of its stay's
+    own, so that it can never count as a saving. Each gain is that on the bills and on that
+    charge, plus regulation pay, less wear.
     """
 
-    def bills_money(of: Outcome) -> float:
-        dearest = max(of.undelivered, on_arrival.undelivered, Undelivered.of(bill))
-        owed = float(dearest(_energies(of, on_arrival)[2]))
-        return of.energy_money + of.drained_money + owed
+    def costs(of: Outcome) -> Floats:
+        mean = max(of.undelivered, on_arrival.undelivered, Undelivered.of(bill))
+        owed = _energies(of, on_arrival)[2] * np.maximum(dearest_per_kwh, mean.per_kwh)
+        return np.array([owed.sum() - of.net_money, of.energy_money + of.drained_money, owed.sum()])
 
     def gains(name: str, over: Outcome | None) -> dict[str, float | None]:
-        keys = f"{name}_money_per_day", f"{name}_on_bills_money_per_day"
+        keys = [f"{name}{part}_money_per_day" for part in GAIN_PARTS]
         if over is None:
             return dict.fromkeys(keys)
-        saved = bills_money(over) - bills_money(run)
-        earned = run.regulation_money - run.wear_money - (over.regulation_money - over.wear_money)
-        return dict(zip(keys, ((saved + earned) / run.days, saved / run.days), strict=True))
+        return dict(zip(keys, ((costs(over) - costs(run)) / run.days).tolist(), strict=True))
 
-    due_kwh, _, lack_kwh = _energies(run, on_arrival)
+    def shortfall(prefix: str, of: Outcome | None) -> dict[str, float | None]:
+        keys = f"{prefix}left_short", f"{prefix}undelivered_share"
+        if of is None:
+            return dict.fromkeys(keys)
+        due_kwh, _, lack_kwh = _energies(of, on_arrival)
+        share = float(lack_kwh.sum() / max(due_kwh.sum(), 1e-9))
+        return dict(zip(keys, (int((lack_kwh > SHORT_KWH).sum()), share), strict=True))
+
     return {
         "drivers": len(np.unique(run.left[4], equal_nan=False)),
-        "left_short": int((lack_kwh > SHORT_KWH).sum()),
-        "undelivered_share": float(lack_kwh.sum() / max(due_kwh.sum(), 1e-9)),
+        **shortfall("", run),
+        **shortfall("timer_", timer),
         "on_arrival_net_money_per_day": on_arrival.net_money / run.days,
         "timer_net_money_per_day": timer.net_money / run.days if timer else None,
         **gains("gain", on_arrival),
@@ -146,12 +177,17 @@ def against(
 
 
 def _paying_more(run: Floats | None, on_arrival: Floats | None) -> int | None:
-    """Any difference in the energy that a site took is made up at its price on arrival."""
+    """Any difference in the energy that a site took is made up at its price on arrival.
+
+    One that would have imported nothing has no such price, so its own is taken.
+    """
     if run is None or on_arrival is None:
         return None
     _, ours, theirs = np.intersect1d(run[0], on_arrival[0], return_indices=True)
-    (_, money, _, net_kwh), (_, due, imported_kwh, due_kwh) = run[:, ours], on_arrival[:, theirs]
-    money += np.maximum(due, 0) / np.maximum(imported_kwh, SHORT_KWH) * (due_kwh - net_kwh)
+    _, money, own_kwh, net_kwh = run[:, ours]
+    _, due, imported_kwh, due_kwh = on_arrival[:, theirs]
+    paid, kwh = np.where(imported_kwh > SHORT_KWH, [due, imported_kwh], [money, own_kwh])
+    money += np.maximum(paid, 0) / np.maximum(kwh, _LEAST_KWH) * (due_kwh - net_kwh)
     return int((money - due > _MORE_SHARE * np.abs(due) + _CENT).sum())
 
 

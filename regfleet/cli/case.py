@@ -150,7 +150,7 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
             )
         for row in rows[1:]:
             table.add_row(*row)
-        Console(width=max(120, 41 + 13 * len(results))).print(table)
+        Console(width=max(120, 47 + 13 * len(results))).print(table)
     sys.stdout.flush()
     for warning in notes(results):
         print(f"note: {warning}", file=sys.stderr)

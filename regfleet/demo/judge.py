@@ -8,7 +8,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.backtest.replay import Replay
-from regfleet.backtest.yardstick import GAINS, Witness, against, bill_after, bill_over, stay_by_stay
+from regfleet.backtest.yardstick import (
+    GAIN_PARTS,
+    GAINS,
+    Witness,
+    against,
+    bill_after,
+    bill_over,
+    dearest_in_stays,
+    stay_by_stay,
+)
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.market.settlement import Settled, priced, summarise
@@ -65,11 +74,13 @@ class Judge:
             witness.outcome(own, end, bill_after(*terms))
             for witness, own in zip(self._witnesses, accounts, strict=True)
         )
-        measures, scores = against(ours, on_arrival, bill_over(*terms), *timer), summarise(blocks)
+        dearest = dearest_in_stays(on_arrival, self._prices, self._market, self._tariffs)
+        measures = against(ours, on_arrival, bill_over(*terms), *timer, dearest_per_kwh=dearest)
+        scores = summarise(blocks)
         gains = {
             key: measures[f"{key}_per_day"]
             for gain in GAINS
-            for key in (f"{gain}_money", f"{gain}_on_bills_money")
+            for key in (f"{gain}{part}_money" for part in GAIN_PARTS)
         }
         lack_kwh = stay_by_stay(ours, on_arrival)["lack_kwh"]
         by_ratio = self._market.paying("ratio-to-history")

@@ -70,12 +70,10 @@ def _gain(summary: Summary) -> str:
             )
         lines.append(
             f"  {said(summary[f'{gain}_on_bills_money'])} on bills,"
-            f" {said(summary['regulation_money'])} of regulation pay"
+            f" {said(summary[f'{gain}_on_undelivered_money'])} on undelivered energy,"
+            f" {said(summary['regulation_money'])} of pay"
             + (f", {said(-wear)} of wear" if (wear := round(summary["wear_money"], 2)) else "")
         )
-    gain_money = summary["gain_money"]
-    owed = summary["net_money"] - summary["on_arrival_net_money"] - gain_money
-    lines.append(f"Bills count {said(owed)} for energy that drivers did not get")
     if by_ratio := summary["regulation_by_ratio_money"]:
         lines.append(f"Pay would be {said(by_ratio)} by mileage ratio, as in PJM, not by the mile")
     return "\n".join(lines)

@@ -23,6 +23,8 @@ ON_A_TARIFF = {
     "gain_over_timer_money_per_day": -100,
     "gain_over_timer_on_bills_money_per_day": -140,
     "gain_on_bills_money_per_day": 1194.4,
+    "gain_over_timer_on_undelivered_money_per_day": 0,
+    "gain_on_undelivered_money_per_day": 0,
     "regulation_money_per_day": 50,
     "energy_money_per_day": 900,
     "wear_money_per_day": 10,
@@ -90,9 +92,11 @@ def test_a_comparison_that_the_timer_wins_says_what_control_lost(surprised):
 
 def test_peaks_and_overloads_are_shown_only_where_they_apply(surprised):
     sites = {"peak_kw": 273.0, "demand_money_per_day": 135.0, "sites_paying_more": 1}
+    sites["on_arrival_peak_kw"] = 301.0
     result = having(surprised, **sites, site_overloads=2, longest_overload_s=44.0)
     assert re.search(
-        r"273.0 kW.*\$135 a day. 1 site paid more.* 2 times, for 44 s", details(result)
+        r"273.0 kW, against 301.0 kW.*\$135 a day. 1 site paid more.* 2 times, for 44 s",
+        details(result),
     )
     about = re.compile("(?i)peak|demand|overload|paying more|timer")
     shown = (
@@ -145,6 +149,7 @@ def test_a_lack_of_just_one_kwh_is_not_drawn_as_short():
 def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised, tmp_path):
     outside = {"market": "<i>x</i>", "warnings": ["<script>.csv: $1 & $2"]}
     outside |= {"tariffs": ["built-in", "<i>.toml"], "knows": "hurry"}
+    outside["offered_mwh_per_day"] = 1
     write_report(replace(surprised, figures=surprised.figures | outside), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     opening = unescape(re.search(r"<p[^>]*>(.*?)</p>", page)[1])
@@ -159,6 +164,15 @@ def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised
     on_the_clock = [chart for chart in charts if "America/New_York" in chart]
     assert len(on_the_clock) == 6  # the drivers, the day and the offers, each wide and narrow
     assert all("12:00" in chart and "25 Jun" in chart for chart in on_the_clock)
+
+
+def test_with_nothing_sold_the_page_draws_no_offer_signal_or_target(surprised, tmp_path):
+    write_report(surprised, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert not re.search("<h2>(Offers|The signal)", page)
+    charts = "".join(b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', page))
+    assert "measured" in charts
+    assert not re.search("<!-- (target|baseline)", charts)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """Backtests on tariffs, sites and load, against what can be worked out by hand."""
 
+import re
 from datetime import date, datetime, time, timedelta
 
 import pytest
 
 from regfleet.backtest import Case, InputError, run
+from regfleet.backtest.answer import answer, details
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
 from tests.support.tariffs import DEPOT, NIGHT
@@ -59,8 +61,51 @@ def test_told_all_it_beats_the_timer_by_splitting_the_charge_that_a_timer_cannot
     found = summary(case(EVENING, knows="all"))
     saved = 2 * found["gain_over_timer_usd_per_day"]
     assert 0.8 * 10 * 0.3 < saved <= 10 * 0.3  # the cheap hour that it has, less a margin
-    assert found["gain_over_timer_on_bills_usd_per_day"] == found["gain_over_timer_usd_per_day"]
+    assert 2 * found["gain_over_timer_on_bills_usd_per_day"] == pytest.approx(saved, abs=0.02)
     assert found["undelivered_share"] < 1e-3
+
+
+def test_a_timer_that_strands_a_crowded_site_saves_nothing_by_it(case):
+    vans = [(18, 30, 40, n, "yard") for n in range(3)]
+    crowded = case(vans, "site,import_kw\nyard,10\n", strategy="on-arrival")
+    result = run_loaded(crowded, load(crowded), tick_s=30)
+    found = result.summary
+    assert found["timer_undelivered_share"] == pytest.approx(0.5, abs=0.01)
+    on_bills = found["gain_over_timer_on_bills_usd_per_day"]
+    assert on_bills == pytest.approx(found["net_usd_per_day"] - found["timer_net_usd_per_day"])
+    spared = found["gain_over_timer_on_undelivered_usd_per_day"]
+    assert 2 * spared == pytest.approx(60 * 0.4, rel=0.01)
+    assert found["gain_over_timer_usd_per_day"] == pytest.approx(on_bills + spared)
+    assert "bills were $12 a day higher, undelivered energy counted for $12 less" in details(result)
+    assert re.search("On timers, [23] of 3 stays ended over 1 kWh short", details(result))
+
+
+@pytest.mark.parametrize(("limit_kw", "noted"), [(4, True), (10, False)])
+def test_energy_that_no_strategy_can_deliver_is_noted(case, limit_kw, noted):
+    sites = f"site,import_kw\na,{limit_kw}\n"
+    notes = summary(case([(18, 28, 60, "x", "a")], sites, strategy="on-arrival"))["warnings"]
+    found = [note for note in notes if note.startswith("even charging on arrival")]
+    assert ["only 20 of the recorded 30 kWh" in note for note in found] == [True] * noted
+
+
+def test_a_battery_alone_is_judged_against_rest(case):
+    alone = case(None, "site,battery_kw,battery_kwh\na,5,13.5\n", strategy="empirical")
+    result = run_loaded(alone, load(alone), tick_s=30)
+    assert result.summary["sites_paying_more"] == 0
+    assert "batteries at rest" in answer([result])
+    assert not re.search("timer|charging", answer([result]) + details(result))
+
+
+def test_sites_that_do_not_meet_are_named(case):
+    notes = load(case([(18, 28, 5, "x", "yard")], "site,import_kw\nYard,9\n")).warnings
+    assert any(re.search("not in --sites.*'yard'.*'Yard'", note) for note in notes)
+
+
+def test_a_bill_of_nothing_is_a_price(case):
+    free = case(EVENING, tariff="price = 0", strategy="on-arrival")
+    assert "unpriced" not in {
+        block.basis for block in run_loaded(free, load(free), tick_s=30).blocks
+    }
 
 
 def test_told_of_hurries_it_learns_that_the_others_stay_the_night(case):
@@ -82,6 +127,7 @@ def test_a_depot_is_levelled_and_pays_for_its_peak_by_the_days_that_were_run(cas
     assert 30 <= found["peak_kw"] < 32
     assert found["demand_usd_per_day"] == pytest.approx(15 * found["peak_kw"] / 30)
     assert found["on_arrival_net_usd_per_day"] == pytest.approx(-15 * 100 / 30 - 12, rel=0.01)
+    assert found["on_arrival_peak_kw"] == pytest.approx(100, rel=0.01)
     assert (found["left_short"], found["gain_over_timer_usd_per_day"]) == (0, None)
 
 

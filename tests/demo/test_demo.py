@@ -100,7 +100,9 @@ def test_the_demo_is_on_a_tariff_and_is_judged_against_the_timer_first(tmp_path,
     assert summary["timer_energy_money"] / summary["timer_charged_kwh"] == pytest.approx(0.12, 0.01)
     assert summary["on_arrival_energy_money"] / summary["on_arrival_charged_kwh"] > 0.15
     assert summary["gain_over_timer_money"] == pytest.approx(
-        summary["gain_over_timer_on_bills_money"] + summary["regulation_money"]
+        summary["gain_over_timer_on_bills_money"]
+        + summary["gain_over_timer_on_undelivered_money"]
+        + summary["regulation_money"]
     )
     whole_day = {"run_hours": 24, "drivers": 10, "gain_over_timer_money": -2, "gain_money": 3}
     Console(width=80).print(summary_view(summary | whole_day, summary["notes"]))

@@ -49,7 +49,7 @@ class SimFleet:
         self.commands = 0
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
-        # [stay, arrival, departure, gained kWh or driver, vehicle] of those that left, if it is set
+        # [stay, arrival, departure, gained kWh, driver or tariff, vehicle that left], if it is set
         self.left: list[Floats] | None = None
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
@@ -154,9 +154,9 @@ class SimFleet:
 
     def _see_off(self, rows: Ints) -> None:
         if self.left is not None:
-            gone, arrival = self.cells.take(rows), self.devices.arrival[rows]
-            gained_kwh, driver = gone.energy_kwh - gone.arrived_kwh, self.devices.driver[rows]
-            self.left.append(np.array([gone.stay, arrival, gone.leaves, gained_kwh, driver]))
+            gone, listed = self.cells.take(rows), self.devices.take(rows)
+            stay = gone.stay, listed.arrival, gone.leaves, gone.energy_kwh - gone.arrived_kwh
+            self.left.append(np.array([*stay, listed.driver, listed.tariff]))
         self.departures += len(rows)
         self._vacancies.free(rows)
 

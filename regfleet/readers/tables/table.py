@@ -227,8 +227,11 @@ class Labels:
         codes = [self._codes.setdefault(self._spelling(text), len(self._codes)) for text in texts]
         self._blocks.append(np.array(codes, dtype=np.int32)[which])
 
+    def names(self) -> list[str]:
+        return list(self._codes)
+
     def texts(self) -> NDArray[np.object_]:
-        return np.array(list(self._codes), dtype=object)[np.concatenate(self._blocks)]
+        return np.array(self.names(), dtype=object)[np.concatenate(self._blocks)]
 
     def numbers(self, number: Callable[[str], float]) -> Floats:
         """Each row's text as a number, and NaN where it is blank."""
