@@ -7,10 +7,11 @@ taken up again; empty that folder when the code changes.
 import argparse
 import hashlib
 import json
+import random
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ SEEDS = (0, 1, 2)
 EPSILONS = (0.05, 0.2, 0.3, 0.35, 0.4, 0.5)
 PAPER_STRATEGIES = ("chance", "robust", "deterministic", "ignore-efficiency")
 Summary = dict[str, Any]
+_PARTS = ("", "_on_bills", "_on_undelivered")
 _ONE_PHASE = Path(__file__).parents[1] / "examples/one-phase-cars.toml"
 _PAPERS_FLEET: Summary = {
     "devices": 5000,
@@ -28,6 +30,7 @@ _PAPERS_FLEET: Summary = {
     "behaviour": "ideal",
     "knows": "all",
     "tariff": "wholesale",
+    "self_schedule": True,
 }
 
 
@@ -56,12 +59,12 @@ def cases(data: Path) -> dict[str, Case]:
 
 class Runs:
     def __init__(self, cache: Path) -> None:
-        self._cache = cache
+        self.cache = cache
         cache.mkdir(parents=True, exist_ok=True)
 
     def __call__(self, case: Case, **changes: Any) -> Summary:
         case = replace(case, **changes)
-        path = self._cache / f"{hashlib.sha256(repr(case).encode()).hexdigest()[:16]}.json"
+        path = self.cache / f"{hashlib.sha256(repr(case).encode()).hexdigest()[:16]}.json"
         if not path.exists():
             path.write_text(json.dumps(run(case).summary))
         return dict(json.loads(path.read_text()))
@@ -140,13 +143,15 @@ def paper(runs: Runs, named: dict[str, Case]) -> None:
 
 def driver_cases(data: Path) -> dict[str, tuple[Case, Sequence[int]]]:
     """Each with the seeds that it is run on."""
-    regd = replace(cases(data)["RegD, wear 0.05"], market="pjm", devices=1000)
+    regd = replace(cases(data)["RegD, wear 0.05"], market="pjm", devices=1000, self_schedule=False)
     homes = replace(
         regd, sessions=data / "sessions/norway_fleet.csv", behaviour=data / "home_chargers.toml"
     )
     caltech = replace(homes, sessions=data / "sessions/acndata_sessions_caltech.json", knows=None)
     return {
         "Homes, told nothing": (replace(homes, knows="nothing"), SEEDS),
+        "Homes, self-scheduled": (replace(homes, knows="nothing", self_schedule=True), SEEDS),
+        "Homes, `pjm-up-down`": (replace(homes, knows="nothing", market="pjm-up-down"), SEEDS),
         "Homes, told all": (replace(homes, knows="all"), SEEDS),
         "Homes, half on one phase": (replace(homes, knows="nothing", behaviour=_ONE_PHASE), SEEDS),
         "Two-way, told all": (regd, SEEDS),
@@ -179,14 +184,14 @@ def drivers(runs: Runs, named: dict[str, tuple[Case, Sequence[int]]]) -> None:
 
 def tariffs(runs: Runs, data: Path) -> None:
     homes = driver_cases(data)["Homes, told nothing"][0]
-    columns = ("Over the timer", "Of that, on bills", "Pay", "Over arrival", "Undelivered")
+    columns = ("Over the timer", "On bills", "On lack", "Pay", "Over arrival", "Undelivered")
     heading("Homes, $ a driver-year", "Tariff", "Told", *columns, "Stays short", "Score", "At 10 s")
     for tariff, knows in product(("ev", "peco"), ("hurry", "nothing")):
         case = replace(homes, tariff=data / f"tariffs/{tariff}.toml", knows=knows)
         found = [runs(case, seed=seed) for seed in SEEDS]
         timer, *others = (
             [365 * s[f"{key}_usd_per_day"] / s["drivers"] for s in found]
-            for key in ("gain_over_timer", "gain_over_timer_on_bills", "regulation", "gain")
+            for key in (*(f"gain_over_timer{part}" for part in _PARTS), "regulation", "gain")
         )
         row(
             f"`{tariff}.toml`",
@@ -214,7 +219,35 @@ def depot(runs: Runs, data: Path) -> None:
         row(strategy, f"{s['peak_kw']:.0f}", f"{s['net_usd_per_day']:,.2f}", sold, s["left_short"])
 
 
-BILLED = {"tariffs": tariffs, "depot": depot}
+def battery(runs: Runs, data: Path) -> None:
+    case = replace(
+        cases(data)["RegD, wear 0.05"],
+        devices=None,
+        sites=data / "sites/battery_1mw.csv",
+        market="pjm",
+    )
+    rng, first = random.Random(1), datetime(2022, 6, 20, tzinfo=UTC)
+    hours = (f"{first + timedelta(hours=n)},30,{rng.choice((0.5, 60))},0\n" for n in range(24 * 40))
+    (coin := runs.cache / "coin.csv").write_text(
+        "time,energy_rt,capability,performance\n" + "".join(hours)
+    )
+    named = {"July 2022": case, "0.5 or 60 $/MW": replace(case, prices=[coin], wear=0.08)}
+    heading(
+        "A 1 MW battery, net $ a day",
+        "Prices",
+        "Priced",
+        "Self-scheduled",
+        "Hindsight",
+        "MWh bid",
+        "MWh sold",
+    )
+    for name, taking_any in named.items():
+        s, bid = runs(taking_any, self_schedule=False, hindsight=True), ("bid", "offered")
+        nets = s["net_usd_per_day"], runs(taking_any)["net_usd_per_day"], s["hindsight_usd_per_day"]
+        row(name, *(f"{net:,.0f}" for net in nets), *(f"{s[f'{k}_mwh_per_day']:.1f}" for k in bid))
+
+
+BILLED = {"tariffs": tariffs, "depot": depot, "battery": battery}
 TABLES = {"strategies": strategies, "risk": risk, "paper": paper}
 
 

@@ -94,7 +94,7 @@ def test_other_load_over_the_limit_is_a_problem_unless_a_battery_can_meet_it(sto
 
 def test_a_benched_car_is_still_held_to_the_meter(store):
     house = House(bench := Bench(store), [hurried()])
-    house.draws = lambda _, kw: min(kw, 3.7)
+    house.draws = lambda _, kw: min(kw, 1 + bench.now % 8 / 2)  # too erratic to be a weak car
     house.run(120)
     assert why(bench) == "benched"
     house.other_kw = 12
