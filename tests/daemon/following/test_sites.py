@@ -97,7 +97,7 @@ def test_a_benched_car_is_still_held_to_the_meter(store):
     house.draws = lambda _, kw: min(kw, 1 + bench.now % 8 / 2)  # too erratic to be a weak car
     house.run(120)
     assert why(bench) == "benched"
-    house.other_kw = 12
+    house.other_kw, house.draws = 12, lambda _, kw: kw
     assert house.run(10)[-1] == pytest.approx(2.4)
 
 
