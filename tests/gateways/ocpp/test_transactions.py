@@ -73,6 +73,49 @@ def test_a_late_meter_value_does_not_revive_a_transaction(charging, stop):
     assert it.entry is None
 
 
+@pytest.mark.parametrize("creep_wh", [None, 0, 0.01])
+@pytest.mark.parametrize("stop_first", [True, False])
+def test_a_power_that_sticks_after_the_unplug_is_no_vehicle(charging, creep_wh, stop_first):
+    it, point = charging()
+    point.meter()
+    steps = [lambda: point.stop(reason="EVDisconnected"), lambda: point.status("Available")]
+    for step in steps if stop_first else reversed(steps):
+        step()
+    for count in range(2500 if creep_wh else 30):
+        energy = [] if creep_wh is None else [sample(ENERGY, int(52_100 + creep_wh * count))]
+        it.metering(2, sample(POWER, 7000), *energy, transactionId=None)
+    assert it.entry is None
+
+
+def test_a_register_that_rises_outweighs_an_empty_status(yard):
+    it = yard()
+    it.point.status("Available")
+    for count in range(12):
+        it.metering(2, sample(POWER, 7200), sample(ENERGY, 52_000 + 4 * count))
+    assert it.reported("power_kw") == 7.2
+
+
+@each_version
+def test_a_vehicle_whose_cable_is_pulled_has_left_though_its_transaction_runs(charging, version):
+    it, point = charging(version)
+    before = it.entry
+    if version == "1.6":
+        point.status("SuspendedEV", info="EV side disconnected")
+    else:
+        point.event(triggerReason="EVCommunicationLost")
+    it.metering(20)
+    assert it.entry is None
+    it.reconnect()
+    point.status("SuspendedEV" if version == "1.6" else "Occupied")
+    it.metering(20)
+    assert it.entry is None
+    if version == "1.6":
+        point.status("SuspendedEVSE")
+    else:
+        point.event(triggerReason="CablePluggedIn")
+    assert it.entry == before
+
+
 def test_a_stray_status_is_questioned(charging):
     it, point = charging()
     before = it.entry

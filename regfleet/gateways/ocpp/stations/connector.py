@@ -41,7 +41,8 @@ class Connector:
         self.started = math.nan  # of the transaction, if we saw that
         self._doubtful_since = math.nan  # when a start came that was queued, or stamped slow
         self.plug: int | None = None  # of an EVSE's several, the one in use
-        self.idle = False  # a card has opened the transaction, and no vehicle has come yet
+        self.idle = False  # the transaction runs without a vehicle
+        self.pulled = False  # and that is since the cable was pulled at the vehicle
         self.opening: tuple[float, float] | None = None  # its stamp and register, to spot a repeat
         self.stranded = False  # a limit of 0 ended its transaction, and we may not start another
         self._present: bool | None = None
@@ -102,6 +103,7 @@ class Connector:
             self.transaction, self.paused = None, True
         self.status = status
         if status in (Status.CHARGING, Status.SUSPENDED):
+            self.idle = self.pulled = False
             if not self._finished:
                 self._occupy(now)
         elif self.paused and status is not Status.EMPTY:
@@ -117,6 +119,13 @@ class Connector:
                 self._finished = self.stranded = False
                 if self.transaction is None:
                     self._close_stay()
+
+    def vacate(self, now: float) -> None:
+        """The station itself says that its transaction has no vehicle, so that is not doubted."""
+        self.pulled |= self.status in (Status.CHARGING, Status.SUSPENDED)
+        if self.status is not Status.EMPTY:
+            self.report(now, Status.EMPTY)
+        self.idle, self.doubted, self._present = True, False, False
 
     def start(self, now: float, transaction: str, at: float, start_kwh: float) -> None:
         if transaction != self.transaction:
@@ -167,7 +176,9 @@ class Connector:
         claimed = self.status is None and hint is not None and hint == self.transaction
         # Power outweighs a status, but not the last values of a transaction that has ended.
         over = self._finished or self.paused or (hint in self._past and self.transaction is None)
-        if claimed or self._present or (self.meter.drawing(now) and not over):
+        # Nor does a power that is only repeated, as some meters do after an unplug.
+        drawing = self.meter.drawing(now) and (self._present is None or self.meter.moving)
+        if claimed or self._present or (drawing and not over):
             stay = self.stay
             if not self.paused:
                 self._occupy(now)
@@ -205,6 +216,7 @@ class Connector:
             self._open(now, self._hint)
         if not self._present:
             self._present, self._present_since = True, now
+            self.idle = self.pulled = False
 
     def _open(self, now: float, transaction: str) -> None:
         if self.transaction:
@@ -217,6 +229,7 @@ class Connector:
             self.status = None
         self.transaction, self.started, self._hint = transaction, math.nan, None
         self.paused = self._finished = self._vouched = self.stranded = False
+        self.idle = self.pulled = False
 
     def _close_stay(self) -> None:
         self.needs = Needs()

@@ -23,6 +23,7 @@ LONGEST_INTERVAL_S = 60.0  # a slower meter does not make its values last longer
 _STALE_SAMPLES = 3
 _STALE_S = 10.0
 _DRAWING_KW = 0.1
+_MOVED_KWH = 0.02  # more than a charger's own use adds between two readings
 _SAME_CHARGE_KWH = 0.5  # a state of charge holds until this much has flowed
 _SLOPE_S = 10.0  # over less, stamps in whole seconds would blur the slope
 _STILL_S = 60.0
@@ -101,6 +102,8 @@ class Meter:
 
     def forget_power(self) -> None:
         self._slope = Slope()
+        self.moving = False  # its readings are no mere repeats
+        self._first = math.nan, math.nan  # of those readings, in kW and kWh
         # Each with when it came, best first: measured, from the current, from the energy.
         self._powers = [(math.nan, -math.inf)] * 3
 
@@ -117,6 +120,7 @@ class Meter:
         for rank, power_kw in enumerate(powers_kw):
             if not math.isnan(power_kw):
                 self._powers[rank] = power_kw, now
+        self._note_movement(self.power(now)[0], total(samples, ENERGY), powers_kw[-1])
 
     def note_charge(self, now: float, percent: float) -> None:
         if 0 < percent <= 100:  # a station that cannot ask the vehicle sends 0
@@ -137,6 +141,17 @@ class Meter:
         unmoved = abs(self.register.meter_kwh - then_kwh) < _SAME_CHARGE_KWH
         lasts = self._fresh(now, at) or (unmoved and self._fresh(now, self.heard))
         return share if lasts else math.nan
+
+    def _note_movement(self, power_kw: float, energy_kwh: float, slope_kw: float) -> None:
+        first_kw, first_kwh = self._first
+        if energy_kwh > 0:
+            self.moving = energy_kwh - first_kwh >= _MOVED_KWH and slope_kw > _DRAWING_KW
+        else:
+            self.moving = not first_kwh > 0 and abs(power_kw - first_kw) > 0
+        self._first = (
+            power_kw if math.isnan(first_kw) else first_kw,
+            first_kwh if first_kwh > 0 else energy_kwh,
+        )
 
     def _fresh(self, now: float, at: float) -> bool:
         return abs(now - at) <= max(_STALE_S, _STALE_SAMPLES * self.interval_s)

@@ -1,6 +1,7 @@
 """The messages of OCPP 1.6J."""
 
 import itertools
+import re
 import time
 
 from regfleet.gateways.ocpp.access.cards import OWN_TAG
@@ -20,6 +21,7 @@ from regfleet.gateways.ocpp.wire.rpc import Handler
 from regfleet.readers.tables.text import quoted
 
 _MAX_TAG = 20
+_PULLED = re.compile(r"ev.?(side.?)?disconnect")  # the standard suggests "EV side disconnected"
 _KEYS = {
     Key.UNITS: "ChargingScheduleAllowedChargingRateUnit",
     Key.TOP_LEVEL: "ChargeProfileMaxStackLevel",
@@ -110,7 +112,13 @@ class Dialect16(Dialect):
         if connector := self.station.connector(required_whole(payload, "connectorId")):
             name = text(payload.get("status")).lower()
             connector.error = None
-            if name in _STATUSES:
+            # The reason may be left out when we ask again after a reconnection.
+            pulled = connector.pulled and connector.status is None
+            info = text(payload.get("info")).lower()
+            if name == "suspendedev" and (pulled or _PULLED.search(info)):
+                connector.vacate(time.time())
+                connector.pulled = True
+            elif name in _STATUSES:
                 connector.report(time.time(), _STATUSES[name])
             elif name in ("faulted", "unavailable"):
                 connector.error = f"it is {name}: {quoted(text(payload.get('errorCode')))}"

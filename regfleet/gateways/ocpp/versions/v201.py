@@ -151,7 +151,7 @@ class Dialect201(Dialect):
             connector.report(now, Status.EMPTY)
         elif name == "Occupied" and connector.transaction is None:
             connector.report(now, Status.WAITING)
-        elif name == "Occupied" and connector.transaction:
+        elif name == "Occupied" and connector.transaction and not connector.pulled:
             connector.idle = False
             connector.follow(now, connector.transaction)
         return {}
@@ -179,8 +179,12 @@ class Dialect201(Dialect):
         at = self.station.observe(now, instant(event.get("timestamp")))
         state = text(record(event.get("transactionInfo")).get("chargingState"))
         status = _STATES.get(state)
-        if status is None and transaction == connector.transaction and connector.idle:
-            status = Status.EMPTY  # an event gives the state only when that changes
+        reason = event.get("triggerReason")
+        if reason == "EVCommunicationLost" and state not in ("Charging", "EVConnected"):
+            status = Status.EMPTY
+        elif status is None and transaction == connector.transaction and connector.idle:
+            # An event gives the state only when that changes.
+            status = Status.SUSPENDED if reason == "CablePluggedIn" else Status.EMPTY
         if event.get("eventType") == "Started":
             connector.start(now, transaction, at, math.nan)
         elif not connector.follow(now, transaction):
@@ -191,9 +195,11 @@ class Dialect201(Dialect):
             self._note_card(connector, text(token.get("idToken")), text(token.get("type")))
         if state == "EVConnected" and connector.card is None:
             status = Status.WAITING
-        if status:
+        if status is Status.EMPTY:
+            connector.vacate(now)
+        elif status:
+            connector.idle = connector.pulled = False
             connector.report(now, status)
-        connector.idle = status is Status.EMPTY
         self._measure(connector.settings.connector, event.get("meterValue"))
         if connector is self._asked:
             self._answered.set()
