@@ -33,6 +33,20 @@ def test_power_in_every_form(charging, samples, phases, power_kw):
     assert it.reported("power_kw") == pytest.approx(power_kw)
 
 
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+def test_a_clock_aligned_mean_does_not_displace_the_present_power(charging, version):
+    it, point = charging(version)
+    point.meter(sample(POWER, 1400))
+    point.meter(*(sample(*s, context="Sample.Clock") for s in ((POWER, 6200), (ENERGY, 53_000))))
+    assert (it.reported("power_kw"), it.reported("delivered_kwh")) == (1.4, 3)
+
+
+def test_a_station_that_sends_only_clock_aligned_values_is_believed(charging):
+    it, point = charging()
+    point.meter(sample(POWER, 6200, context="Sample.Clock"))
+    assert it.reported("power_kw") == 6.2
+
+
 @pytest.mark.parametrize("step_wh", [1, 100])
 def test_power_comes_from_the_energy_of_a_fine_or_coarse_register(charging, step_wh):
     it, point = charging()

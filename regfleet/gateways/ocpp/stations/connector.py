@@ -34,6 +34,7 @@ class Connector:
         self.doubted = False  # the status is worth asking for again
         self.late = False  # its last message was one that it had queued
         self.own_meter = False  # it has sent meter values under its own number
+        self.sampled = False  # and any that were not clock-aligned
         self.zero_since: float | None = None  # while our limit is 0
         self.wanted_kw: float | None = None  # None while we are not in command
         self.transaction: str | None = None  # the station's id for it

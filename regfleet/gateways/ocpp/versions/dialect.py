@@ -108,13 +108,14 @@ class Dialect(ABC):
         entries = [(instant(entry.get("timestamp")), entry) for entry in records(values)]
         for stamped, entry in sorted(entries, key=lambda pair: pair[0]):
             at = self.station.observe(now, stamped)
-            samples = read_samples(entry, self._unreadable)
-            if connector is None or not samples:
+            if connector is None:
                 continue
-            if number:
-                connector.own_meter |= bool(samples.keys() & {POWER, CURRENT, ENERGY})
-            elif connector.own_meter or _on_the_clock(entry):
+            samples = read_samples(entry, self._unreadable, means=not connector.sampled)
+            metered, clocked = bool(samples.keys() & {POWER, CURRENT, ENERGY}), _on_the_clock(entry)
+            if not samples or (not number and (connector.own_meter or clocked)):
                 continue
+            connector.own_meter |= metered and number > 0
+            connector.sampled |= metered and not clocked
             connector.measure(now, at, samples, hint)
 
     def _unreadable(self, measurand: str) -> None:

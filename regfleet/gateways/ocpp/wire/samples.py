@@ -14,17 +14,21 @@ OPENING = "opening"  # the energy register at the start, which some stations rep
 _IN_THOUSANDS = (POWER, POWER_OUT, ENERGY, ENERGY_OUT)
 _NAMES = {name.lower(): name for name in (*_IN_THOUSANDS, CURRENT, VOLTAGE, CHARGE)}
 _NAMES["display.presentsoc"] = CHARGE
+_AVERAGED = (POWER, POWER_OUT, CURRENT, VOLTAGE, CHARGE)
 _LINES = ("L1", "L2", "L3")
 
 Phases = dict[str, float]  # "" is the value for no phase in particular
 Samples = dict[str, Phases]  # in kW, kWh, A, V and per cent
 
 
-def read_samples(entry: Payload, unreadable: Callable[[str], None]) -> Samples:
+def read_samples(entry: Payload, unreadable: Callable[[str], None], means: bool = True) -> Samples:
+    """Without `means`, it leaves out what a clock-aligned sample may average over its interval."""
     found: Samples = defaultdict(dict)
     for sample in sorted(records(entry.get("sampledValue")), key=_rank):
         measurand = _NAMES.get((text(sample.get("measurand")) or ENERGY).lower())
         if measurand is None or sample.get("format") == "SignedData":
+            continue
+        if not means and measurand in _AVERAGED and sample.get("context") == "Sample.Clock":
             continue
         if math.isnan(value := _value(sample, measurand)):
             unreadable(measurand)
