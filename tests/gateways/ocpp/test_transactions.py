@@ -175,6 +175,55 @@ def test_an_event_that_names_no_evse_belongs_to_the_one_that_was_asked(yard):
     assert it.entry["id"] == "b"
 
 
+def neighbours_event(point):
+    ours, point.transaction = point.transaction, "next door"
+    point.event("Updated", "Charging", sample(POWER, 3100), sample(ENERGY, 804_000))
+    point.transaction = ours
+
+
+@pytest.mark.parametrize("triggers", ["Accepted", "NotImplemented"])
+def test_an_unmanaged_neighbour_does_not_replace_the_stay(charging, triggers):
+    it, point = charging("2.0.1", rules={"TriggerMessage": triggers})
+    before = it.entry
+    it.restart()
+    for _ in range(5):
+        point.meter()
+        neighbours_event(point)
+        it.wait(2)
+    assert (it.entry, it.reported("power_kw"), it.reported("delivered_kwh")) == (before, 7, 2)
+
+
+def test_an_unmanaged_neighbour_is_not_listed_at_an_empty_evse(yard):
+    it = yard("2.0.1")
+
+    def answer(_, request):
+        number = request["evse"]["id"]
+        status = {"connectorStatus": "Occupied" if number == 2 else "Available"}
+        it.point.post("StatusNotification", evseId=number, connectorId=1, **status)
+        return "Accepted"
+
+    it.point.rules["requestedMessage:.?StatusNotification"] = answer
+    for _ in range(5):
+        neighbours_event(it.point)
+        assert it.entry is None
+
+
+def test_a_status_may_come_as_an_event(yard):
+    it = yard("2.1", safe_kw=2.3)
+
+    def tell(component, value):
+        component = {"name": component, "evse": {"id": 1, "connectorId": 1}}
+        event = {"component": component, "variable": {"name": "AvailabilityState"}}
+        it.point.call("NotifyEvent", eventData=[event | {"actualValue": value}])
+
+    tell("Connector", "Available")
+    tell("TokenReader", "Faulted")
+    it.wait(35)
+    assert (it.point.limit, it.fault) == ("10 A", "")
+    tell("Connector", "Faulted")
+    assert it.fault == "it is faulted"
+
+
 @each_version
 def test_the_energy_goes_on_through_a_restart(charging, version):
     it, point = charging(version, more=SECOND)

@@ -33,8 +33,8 @@ class Station:
 
     @property
     def only_connector(self) -> Connector | None:
-        single = len(self.numbers | self.connectors.keys()) == 1
-        return next(iter(self.connectors.values())) if single else None
+        """They are numbered from 1, so any other number means that there are several."""
+        return self.connectors.get(1) if self.numbers | self.connectors.keys() == {1} else None
 
     @property
     def advised_writes_per_day(self) -> int | None:

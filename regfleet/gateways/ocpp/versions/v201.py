@@ -7,6 +7,7 @@ import math
 import time
 from typing import ClassVar
 
+from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.ocpp.access.cards import OWN_TAG, Cards
 from regfleet.gateways.ocpp.stations.connector import Connector, Status
 from regfleet.gateways.ocpp.stations.needs import read_needs
@@ -18,6 +19,7 @@ from regfleet.gateways.ocpp.wire.fields import (
     Payload,
     instant,
     record,
+    records,
     required_whole,
     text,
     whole,
@@ -51,7 +53,6 @@ class Dialect201(Dialect):
         "NotifyChargingLimit",
         "NotifyCustomerInformation",
         "NotifyDisplayMessages",
-        "NotifyEvent",
         "NotifyMonitoringReport",
         "NotifyReport",
         "PublishFirmwareStatusNotification",
@@ -64,11 +65,15 @@ class Dialect201(Dialect):
         super().__init__(station, rpc, cards)
         self._asked: Connector | None = None  # for an event, which may not name it
         self._answered = asyncio.Event()
+        self._counted = False  # the station has had its chance to show a second EVSE
+        self._unclaimed: Payload | None = None  # the last event that had to wait for that
+        self._heard: str | None = None  # the last transaction that was ours on this connection
 
     def handlers(self) -> dict[str, Handler]:
         return super().handlers() | {
             "Authorize": self._on_authorize,
             "StatusNotification": self._on_status,
+            "NotifyEvent": self._on_events,
             "TransactionEvent": self._on_transaction,
             "MeterValues": self._on_meter_values,
             "NotifyEVChargingNeeds": self._on_needs,
@@ -87,23 +92,30 @@ class Dialect201(Dialect):
         return text(record(answer.get("setVariableResult")).get("attributeStatus"))
 
     async def ask_status(self, connector: Connector) -> None:
-        with contextlib.suppress(RefusedError):
-            await self._trigger("StatusNotification", connector, connectorId=connector.plug or 1)
-        self._asked = connector
-        self._answered.clear()
+        number = connector.settings.connector
+        if self.station.only_connector and not self._counted:
+            with contextlib.suppress(DeviceError):
+                await self._trigger("StatusNotification", number + 1, connectorId=1)
         try:
-            await self._trigger("TransactionEvent", connector)
+            with contextlib.suppress(RefusedError):
+                await self._trigger("StatusNotification", number, connectorId=connector.plug or 1)
+            self._asked = connector
+            self._answered.clear()
+            await self._trigger("TransactionEvent", number)
             if connector.status is not Status.EMPTY and not self.station.only_connector:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._answered.wait(), _EVENT_S)
         finally:
-            self._asked = None
+            self._asked, self._counted = None, True
+            event, self._unclaimed = self._unclaimed, None
+            if event and self._heard is None:
+                self._on_transaction(event)
 
     async def ask_meter(self, connector: Connector) -> None:
         try:
-            await self._trigger("TransactionEvent", connector)
+            await self._trigger("TransactionEvent", connector.settings.connector)
         except RefusedError:
-            await self._trigger("MeterValues", connector)
+            await self._trigger("MeterValues", connector.settings.connector)
 
     async def remote_start(self, connector: Connector) -> None:
         tag, kind = connector.card or (OWN_TAG, "Central")
@@ -131,8 +143,8 @@ class Dialect201(Dialect):
         criteria = {"evseId": number, "chargingProfilePurpose": purpose}
         await self.rpc.call("ClearChargingProfile", {"chargingProfileCriteria": criteria})
 
-    async def _trigger(self, message: str, connector: Connector, **more: int) -> None:
-        evse = {"id": connector.settings.connector} | more
+    async def _trigger(self, message: str, number: int, **more: int) -> None:
+        evse = {"id": number} | more
         await self._insist("TriggerMessage", {"requestedMessage": message, "evse": evse})
 
     def _on_authorize(self, payload: Payload) -> Payload:
@@ -140,12 +152,28 @@ class Dialect201(Dialect):
         return {"idTokenInfo": self._card_status(tag)}
 
     def _on_status(self, payload: Payload) -> Payload:
-        connector = self.station.connector(required_whole(payload, "evseId"))
-        plug, name = whole(payload.get("connectorId")), text(payload.get("connectorStatus"))
-        now = time.time()
+        number, plug = required_whole(payload, "evseId"), whole(payload.get("connectorId"))
+        self._note_status(number, plug, text(payload.get("connectorStatus")))
+        return {}
+
+    def _on_events(self, payload: Payload) -> Payload:
+        """In 2.1 these are meant to replace status notifications."""
+        for event in records(payload.get("eventData")):
+            component, variable = record(event.get("component")), record(event.get("variable"))
+            evse, names = (
+                record(component.get("evse")),
+                (component.get("name"), variable.get("name")),
+            )
+            if [text(name).lower() for name in names] == ["connector", "availabilitystate"]:
+                number, plug = whole(evse.get("id")) or 0, whole(evse.get("connectorId"))
+                self._note_status(number, plug, text(event.get("actualValue")))
+        return {}
+
+    def _note_status(self, number: int, plug: int | None, name: str) -> None:
+        connector, now = self.station.connector(number), time.time()
         # An EVSE's other plugs say nothing of the one in use.
         if connector is None or connector.plug not in (None, plug):
-            return {}
+            return
         connector.error = "it is faulted" if name == "Faulted" else None
         if name in ("Available", "Reserved") and (connector.plug or not connector.plugged(now)):
             connector.report(now, Status.EMPTY)
@@ -154,7 +182,6 @@ class Dialect201(Dialect):
         elif name == "Occupied" and connector.transaction and not connector.pulled:
             connector.idle = False
             connector.follow(now, connector.transaction)
-        return {}
 
     def _on_transaction(self, payload: Payload) -> Payload:
         info, evse = record(payload.get("transactionInfo")), record(payload.get("evse"))
@@ -164,7 +191,7 @@ class Dialect201(Dialect):
         if number := whole(evse.get("id")):
             connector = self.station.connector(number)
         else:
-            connector = self._running(transaction, payload.get("triggerReason") == "Trigger")
+            connector = self._owner(transaction, payload)
         if connector and payload.get("eventType") != "Ended":
             self._update(connector, transaction, payload)
         elif connector and connector.transaction in (transaction, None) and not connector.paused:
@@ -189,6 +216,7 @@ class Dialect201(Dialect):
             connector.start(now, transaction, at, math.nan)
         elif not connector.follow(now, transaction):
             return
+        self._heard = transaction
         connector.plug = whole(record(event.get("evse")).get("connectorId")) or connector.plug
         token = record(event.get("idToken"))
         if token.get("type") != "NoAuthorization":
@@ -204,11 +232,19 @@ class Dialect201(Dialect):
         if connector is self._asked:
             self._answered.set()
 
-    def _running(self, transaction: str, triggered: bool) -> Connector | None:
+    def _owner(self, transaction: str, event: Payload) -> Connector | None:
         """Only a transaction's first event need name its EVSE, and we may have missed that."""
-        connectors = self.station.connectors.values()
-        known = next((c for c in connectors if c.transaction == transaction), None)
-        return known or (self._asked if triggered else None) or self.station.only_connector
+        connectors, only = self.station.connectors.values(), self.station.only_connector
+        if known := next((c for c in connectors if c.transaction == transaction), None):
+            return known
+        if self._asked and event.get("triggerReason") == "Trigger":
+            return self._asked
+        if not self._counted:
+            self._unclaimed = event
+            return None
+        # One EVSE runs one transaction, so beside a live one this must be a neighbour's.
+        taken = only and only.transaction and only.transaction == self._heard
+        return None if taken else only
 
     def _on_meter_values(self, payload: Payload) -> Payload:
         self._measure(required_whole(payload, "evseId"), payload.get("meterValue"))
