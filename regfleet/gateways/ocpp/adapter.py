@@ -25,11 +25,18 @@ from regfleet.gateways.ocpp.access.handshake import (
 )
 from regfleet.gateways.ocpp.charger import Charger
 from regfleet.gateways.ocpp.connection import Connection
+from regfleet.gateways.ocpp.limiting.budget import Accounts
 from regfleet.gateways.ocpp.proxies import Proxies
-from regfleet.gateways.ocpp.settings import ChargerSettings, OcppSettings, Version
+from regfleet.gateways.ocpp.settings import (
+    STORED_WRITES_PER_DAY,
+    ChargerSettings,
+    OcppSettings,
+    Version,
+)
 from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.ocpp.wire.line import Socket
+from regfleet.gateways.running.state import State, state_folder
 from regfleet.gateways.settings import beside, read_settings
 from regfleet.readers.tables.text import quoted
 
@@ -42,7 +49,7 @@ QUIET = logging.Logger("regfleet.ocpp.wire", logging.CRITICAL + 1)
 
 
 class OcppAdapter:
-    def __init__(self, path: Path, *, shadow: bool = False) -> None:
+    def __init__(self, path: Path, *, shadow: bool = False, state: State | None = None) -> None:
         self.settings = settings = read_settings(path, OcppSettings, ChargerSettings)
         self.endpoints: list[Charger] = []
         self._stations: dict[str, Station] = {}
@@ -51,13 +58,16 @@ class OcppAdapter:
         self._folder = path.parent
         self._cards = Cards(settings, self._folder)
         self._proxies = Proxies(settings, path, self._cards, shadow=shadow)
+        self._accounts = Accounts(state or State(state_folder(settings, path), settings.name))
         resting = resting_kw(settings, [True] * len(settings.devices))
         for device, power_kw in zip(settings.devices, resting, strict=True):
             try:
                 station = self._station_of(device)
             except InputError as error:
                 raise InputError(f"{path}: device {device.id!r}: {error}") from None
-            self.endpoints.append(Charger(device, station, self._connections, power_kw))
+            self.endpoints.append(
+                Charger(device, station, self._connections, power_kw, self._accounts)
+            )
         self._tls = self._tls_context()
 
     @contextlib.asynccontextmanager
@@ -87,7 +97,7 @@ class OcppAdapter:
         if not self._cards.keyed:
             log.info("each charger stands for its driver", setting="driver_key_file")
         for device in self.settings.devices:
-            if writes := device.max_writes_per_day:
+            if (writes := device.max_writes_per_day) and writes < STORED_WRITES_PER_DAY:
                 log.warning("cannot_regulate", device=device.id, max_writes_per_day=writes)
         async with server:
             yield

@@ -6,19 +6,23 @@ from collections.abc import Mapping
 
 from regfleet.gateways.adapter import DeviceError, Reading
 from regfleet.gateways.ocpp.connection import Connection
+from regfleet.gateways.ocpp.limiting.budget import Accounts, Budget
 from regfleet.gateways.ocpp.limiting.limiter import Limiter
 from regfleet.gateways.ocpp.settings import ChargerSettings
 from regfleet.gateways.ocpp.stations.clock import MAX_SKEW_S
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.ocpp.versions.dialect import Dialect
-from regfleet.gateways.ocpp.versions.profiles import Kind
+from regfleet.gateways.ocpp.versions.profiles import Steps
 from regfleet.gateways.ocpp.wire.rpc import RefusedError
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
+_MAX_STEPS = 4  # of billing's bounds in one profile, since a station takes only so many periods
 _QUIET_S = 6.0  # a little over the usual meter interval
 _PROXIED_QUIET_S = 2.0  # billing's limits change without a word from the station
 _AWAY = "the station is not connected"
 _LATE = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
+_STRANDS = "it takes no pause that lapses, so this one would outlast the gateway"
+_UNSIZED = "another controller limits it, and it does not say to what"
 
 
 class Charger:
@@ -30,12 +34,14 @@ class Charger:
         station: Station,
         connections: Mapping[Station, Connection],
         resting_kw: float,
+        accounts: Accounts,
     ) -> None:
         self.settings, self._station, self._connections = settings, station, connections
         self._connector = station.connectors[settings.connector]
         self.quiet_s = _PROXIED_QUIET_S if settings.upstream else _QUIET_S
         self._resting_kw = settings.allowed_kw(resting_kw)
-        self._limiter = Limiter(self._connector, station, self._resting_kw)
+        budget = Budget(settings, station, accounts)
+        self._limiter = Limiter(self._connector, station, self._resting_kw, budget)
         self._session: tuple[Connection | None, int] = None, 0  # a connection, and a boot
         self._commanded_in: tuple[object, ...] = ()  # the circumstances of the last command
         self._two_way = False  # the station has agreed to discharge this vehicle
@@ -75,7 +81,9 @@ class Charger:
             replayed=connector.late,
             command_shown=False if exceeded and self._limiter.defied else None,
             trouble=trouble,
-            charge_limit_kw=_least_known(needs.max_charge_kw, self._allowed_kw()),
+            charge_limit_kw=_least_known(
+                needs.max_charge_kw, self._allowed_kw(), self._outside_kw(now)
+            ),
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
             need_kwh=needs.need_kwh,
@@ -87,7 +95,6 @@ class Charger:
 
     async def command(self, power_kw: float) -> None:
         power_kw = self._bounded_kw(power_kw)
-        self._limiter.rest_at(self._bounded_kw(self._resting_kw, lasting=True))
         try:
             await self._limit(await self._dialect(), power_kw)
         finally:  # a remote start follows the limit, but must not depend on it
@@ -98,7 +105,8 @@ class Charger:
         connector = self._connector
         connector.wanted_kw = None
         dialect = await self._dialect()
-        await self._limiter.release(dialect, self._bounded_kw(self._resting_kw))
+        self._limiter.rest_at(self._bounded_kw(self._resting_kw, lasting=True), self._bounds())
+        await self._limiter.release(dialect)
         if connector.paused:  # nobody else would
             await dialect.remote_start(connector)
 
@@ -114,6 +122,7 @@ class Charger:
         if session != self._session:
             limiter.forget(rebooted=session[1] != self._session[1])
         self._session, circumstances = session, self._circumstances()
+        limiter.rest_at(self._bounded_kw(self._resting_kw, lasting=True), self._bounds())
         plugged = connector.plugged(time.time())
         if connector.paused:
             if power_kw > 0:
@@ -123,7 +132,7 @@ class Charger:
             await limiter.hold(
                 dialect, power_kw if self._two_way else max(power_kw, 0), self._two_way
             )
-            self._two_way = bool(limiter.limit and limiter.limit.form.kind is Kind.DYNAMIC)
+            self._two_way = bool(limiter.limit and limiter.limit.form.setpoint)
         elif plugged is False:
             await limiter.rest(dialect)
         self._commanded_in = circumstances
@@ -156,6 +165,24 @@ class Charger:
         limit_kw = self._allowed_kw(lasting)
         return self.settings.allowed_kw(limit_kw) if limit_kw < power_kw else power_kw
 
+    def _bounds(self) -> Steps:
+        """The safe power of this transaction within billing's limits, now and later."""
+        proxy, settings = self._station.proxy, self.settings
+        steps = [(0.0, self._bounded_kw(self._resting_kw))]
+        for at, limit_kw in proxy.later_limits(settings.connector, settings) if proxy else ():
+            power_kw = settings.allowed_kw(_least_known(limit_kw, self._resting_kw))
+            if power_kw != steps[-1][1]:
+                steps.append((at, power_kw))
+        return tuple(steps[:_MAX_STEPS])
+
+    def _outside_kw(self, now: float) -> float:
+        station, settings = self._station, self.settings
+        if not station.outside:
+            return math.nan
+        sharing = max(sum(bool(c.plugged(now)) for c in station.connectors.values()), 1)
+        at = now + station.clock.ahead_s
+        return station.outside.limit_kw(at, settings.connector, settings, sharing)
+
     def _discharge_limit_kw(self) -> float:
         if not self.settings.max_discharge_kw:
             return math.nan
@@ -177,6 +204,8 @@ class Charger:
             connector.plugged(time.time()),
             connector.needs.two_way,
             connector.refused,
+            self._limiter.life_s,
+            station.proxy and station.proxy.limit_changes,
             station.proxy and self._bounded_kw(self.settings.rating_kw),
             station.proxy and self._bounded_kw(self._resting_kw, lasting=True),
         )
@@ -184,17 +213,18 @@ class Charger:
     def _pace(self, exceeded: bool) -> None:
         settings, limiter = self.settings, self._limiter
         interval_s = MIN_INTERVAL_S if settings.min_interval_s is None else settings.min_interval_s
-        self.min_interval_s = max(interval_s, limiter.budget.interval_s)
+        # The next vehicle must not wait out the last one's limit.
+        urgent = limiter.default_due and self._connector.plugged(time.time()) is False
+        self.min_interval_s = interval_s if urgent else max(interval_s, limiter.interval_s)
         limit = limiter.limit
-        watched = limit.form.lapses if limit else not limiter.budget.per_day
-        self.lapse_s = float(settings.watchdog_s) if watched else math.inf
-        self.refresh_s = settings.watchdog_s / 2 if limit and limit.lapses else math.inf
+        watched = not limiter.budget.scarce and (limit is None or limit.form.lapses)
+        self.lapse_s = float(limiter.life_s) if watched else math.inf
+        self.refresh_s = limit.life_s / 2 if limit and limit.lapses else math.inf
         if (exceeded and not limiter.defied) or self._circumstances() != self._commanded_in:
             self.refresh_s = 0.0
 
     def _trouble(self, exceeded: bool) -> str | None:
         connector, limiter = self._connector, self._limiter
-        one_way = not self._connections[self._station].dialect.discharges
         troubles = (
             connector.error,
             self._station.proxy and self._station.proxy.trouble,
@@ -202,10 +232,21 @@ class Charger:
             exceeded and "it draws more than the limit that it accepted",
             limiter.default_trouble,
             limiter.budget.trouble,
-            one_way and self.settings.max_discharge_kw > 0 and "discharge needs OCPP 2.1",
+            limiter.limit and limiter.limit.strands and _STRANDS,
+            self._station.outside.unsized(self.settings.connector) and _UNSIZED,
+            self.settings.max_discharge_kw and self._discharge_trouble(),
         )
         return "; ".join(map(str, filter(None, troubles))) or None
 
+    def _discharge_trouble(self) -> str | None:
+        connector = self._connector
+        if not self._connections[self._station].dialect.discharges:
+            return "discharge needs OCPP 2.1"
+        offered = (connector.transaction, connector.needs.two_way) == self._offered_to
+        if offered and not self._two_way and connector.needs.two_way is not False:
+            return "it cannot discharge: it refuses two-way transfer, or every form of setpoint"
+        return "it accepts a discharge and gives no power" if self._limiter.undischarged else None
 
-def _least_known(first: float, second: float) -> float:
-    return second if math.isnan(first) or second < first else first
+
+def _least_known(*limits_kw: float) -> float:
+    return min((kw for kw in limits_kw if not math.isnan(kw)), default=math.nan)

@@ -9,6 +9,7 @@ from regfleet.credentials import is_loopback
 from regfleet.gateways.settings import Amps, DeviceSettings, GatewaySettings, Name
 
 MAX_CONNECTORS = 64
+STORED_WRITES_PER_DAY = 1440  # for a station that stores its profiles and advises no number
 _PILOT_MIN_AMPS = 6
 
 Version = Literal["1.6", "2.0.1", "2.1"]
@@ -44,8 +45,10 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
             raise ValueError("give either upstream_password_file or upstream_password_env")
         if self.max_discharge_kw and self.protocol not in (None, "2.1"):
             raise ValueError("OCPP 1.6 and 2.0.1 cannot command a discharge")
-        if self.max_discharge_kw and self.max_writes_per_day:
-            raise ValueError("a discharge must be renewed, which max_writes_per_day forbids")
+        if self.max_discharge_kw and 0 < (self.max_writes_per_day or 0) < STORED_WRITES_PER_DAY:
+            raise ValueError(
+                "a discharge must be renewed, which so low a max_writes_per_day forbids"
+            )
         if self.watchdog_s < 2 * (self.min_interval_s or 0):
             raise ValueError("watchdog_s must be at least twice min_interval_s")
 

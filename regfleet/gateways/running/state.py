@@ -16,7 +16,9 @@ from regfleet.gateways.settings import GatewaySettings, beside
 
 DEFAULT_FOLDER = "gateway-state"
 
-_GATEWAYS_FILE = re.compile(r"[\w-]+\.((shadow\.)?(stays|memory)\.(json|tmp)|billing\.sqlite.*)")
+_GATEWAYS_FILE = re.compile(
+    r"[\w-]+\.((shadow\.)?(stays|memory|writes)\.(json|tmp)|billing\.sqlite.*)"
+)
 
 T = TypeVar("T")
 

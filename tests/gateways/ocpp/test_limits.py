@@ -1,6 +1,7 @@
 """Limits reach stations that are particular about profiles, and are written no more than needed."""
 
 import math
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -163,20 +164,60 @@ def test_a_clean_stop_leaves_no_relative_pause_for_the_next_vehicle(charging, an
     assert point.limit == "16 A"
 
 
-@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
-@pytest.mark.parametrize(("bound_kw", "limit"), [(0, "0 A"), (2.3, "10 A"), (7, "16 A")])
-def test_billings_bound_outlasts_a_clean_stop_but_not_its_transaction(
-    charging, version, bound_kw, limit
-):
-    it, point = charging(version, **SITE)
+def bill(it, bound_kw, *later):
+    """Billing bounds the running transaction, and then by pairs of seconds from now and kW."""
+    steps = [(time.time() + after_s, kw) for after_s, kw in later]
     it.driver.endpoints[0]._station.proxy = SimpleNamespace(
-        limit_kw=lambda *_, lasting: math.nan if lasting else bound_kw, trouble=None
+        limit_kw=lambda *_, lasting: math.nan if lasting else bound_kw,
+        later_limits=lambda *_: steps,
+        refused=lambda _: False,
+        limit_changes=0,
+        trouble=None,
     )
-    it.order(1.38)
-    it.release()
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize("clean", [True, False])
+@pytest.mark.parametrize("refused", ["nothing", "Absolute"])
+@pytest.mark.parametrize(("bound_kw", "limit"), [(0, "0 A"), (2.3, "10 A"), (7, "16 A")])
+def test_billings_bound_outlasts_the_gateway_but_not_its_transaction(
+    charging, version, clean, refused, bound_kw, limit
+):
+    it, point = charging(version, rules={f"{SET}.*{refused}": "Rejected"}, **SITE)
+    bill(it, bound_kw)
+    it.order(0)
+    if clean:
+        it.release()
     it.kill()
     it.wait(3600)
     assert point.limit == limit
+    it.restart()
+    point.stop()
+    assert point.limit == "16 A"
+
+
+@pytest.mark.parametrize("power_kw", [0, 2.3])
+def test_billings_later_periods_hold_without_the_gateway(charging, power_kw):
+    it, point = charging(**SITE)
+    bill(it, 2.3, (1000, 0), (2000, math.nan))
+    it.order(power_kw)
+    it.kill()
+    limits = []
+    for _ in range(3):
+        it.wait(900)
+        limits.append(point.limit)
+    assert limits == ["10 A", "0 A", "16 A"]
+
+
+def test_a_station_that_takes_one_period_keeps_billings_bound_and_is_reported(charging):
+    it, point = charging(rules={f"{SET}.*startPeriod:.?[1-9]": "Rejected"}, **SITE)
+    bill(it, 2.3)
+    it.order(0)
+    point.meter(sample(POWER, 0))
+    assert "would outlast the gateway" in it.fault
+    it.kill()
+    it.wait(3600)
+    assert point.limit == "0 A"
     it.restart()
     point.stop()
     assert point.limit == "16 A"
@@ -190,18 +231,3 @@ def test_the_safe_power_is_written_once_and_again_after_a_reboot(charging):
     point.boot()
     it.metering(8)
     assert (len(point.asked(SET)), point.limit) == (4, "32 A")
-
-
-@pytest.mark.parametrize("stated", [True, False])
-def test_flash_is_spared_however_often_the_setpoint_moves(yard, stated):
-    it = yard(max_writes_per_day=25 if stated else None)
-    it.point.boot("Test" if stated else "Easee AS")
-    it.point.start()
-    for minute in range(10):
-        it.point.meter(sample(POWER, 2300))
-        it.order(2.3 + 0.23 * minute, wait_s=30)
-        it.reconnect()
-    it.point.meter(sample(POWER, 2300))
-    assert (len(it.point.asked(SET)), it.point.limit) == (1, "10 A")
-    assert it.entry["min_interval_s"] == 3456
-    assert ("cannot regulate" in it.fault) is not stated

@@ -64,7 +64,7 @@ def test_power_and_energy_are_net_of_the_discharge(charging):
     [
         ("2.1", "DC", "nothing"),
         ("2.1", None, "NotifyAllowedEnergyTransfer"),
-        ("2.1", "DC_BPT", "Dynamic"),
+        ("2.1", "DC_BPT", "CentralSetpoint"),
         ("2.0.1", "DC_BPT", "nothing"),
     ],
 )
@@ -74,3 +74,30 @@ def test_no_discharge_is_listed_or_commanded_unless_all_agree(charging, version,
         says(point, mode)
     it.order(-5)
     assert (it.entry["max_discharge_kw"], point.limit) == (0, "0 W")
+    point.meter(sample(POWER, 0))
+    assert ("discharge" in it.fault) is (mode != "DC")
+
+
+@pytest.mark.parametrize(("declared", "tries"), [("false", 0), (None, 1)])
+def test_without_dynamic_profiles_an_ordinary_one_carries_the_setpoint(charging, declared, tries):
+    config, rules = {"SupportsFeature": declared}, {"Dynamic,": "Rejected"}
+    it, point = charging("2.1", config=config, rules=rules, **TWO_WAY)
+    says(point, "DC_BPT")
+    for power_kw in (-5, 4, -3):
+        point.meter(sample(POWER, 0))
+        it.order(power_kw)
+        assert point.limit == f"{1000 * power_kw} W"
+    assert str(point.asked("SetChargingProfile")).count("Dynamic") == tries
+    it.kill()
+    it.wait(61)
+    assert point.limit == "11000 W"
+
+
+def test_a_discharge_that_is_accepted_and_not_given_is_reported(charging):
+    it, point = charging("2.1", **TWO_WAY)
+    says(point, "DC_BPT")
+    it.setpoint_kw = -5
+    it.metering(40, sample(POWER, 0))
+    assert "gives no power" in it.fault
+    it.metering(4, sample("Power.Active.Export", 5000))
+    assert it.fault == ""

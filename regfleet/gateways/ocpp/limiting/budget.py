@@ -1,43 +1,111 @@
-"""The profile writes that a charger's flash memory may take."""
+"""The profile writes that a charger's flash memory may take, counted across restarts."""
 
-from collections import deque
+import math
+import time
+from functools import lru_cache
+
+import msgspec
 
 from regfleet.gateways.adapter import DeviceError
-from regfleet.gateways.ocpp.settings import ChargerSettings
+from regfleet.gateways.ocpp.settings import STORED_WRITES_PER_DAY, ChargerSettings
 from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.running.state import State
 
 DAY_S = 86_400.0
+_FLASH_WRITES = {"easee": 25}  # makers who advise a number a day
+_SAVES_PER_DAY = 25  # for one charger, since the gateway's own disk may be flash too
+_SUBJECT = "writes"
+
+
+class SpentError(DeviceError):
+    pass
+
+
+class Account(msgspec.Struct, omit_defaults=True):
+    day: int = 0  # in UTC
+    writes: int = 0  # on disk it runs ahead, so that a kill forgets none
+    advised: int | None = None  # a station names its maker only when it boots
+
+
+class Accounts:
+    """By the device's id."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self.saved = state.read(_SUBJECT, dict[str, Account]) or {}
+
+    @property
+    def failing(self) -> bool:
+        return self._state.failing(_SUBJECT)
+
+    def save(self, id_: str, account: Account) -> None:
+        self.saved[id_] = account
+        self._state.write(_SUBJECT, self.saved)
 
 
 class Budget:
-    def __init__(self, settings: ChargerSettings, station: Station) -> None:
-        self._stated, self._station = settings.max_writes_per_day, station
-        self._writes: deque[float] = deque()
+    def __init__(self, settings: ChargerSettings, station: Station, accounts: Accounts) -> None:
+        self._settings, self._station, self._accounts = settings, station, accounts
+        self._saved = accounts.saved.get(settings.id, Account())
+        self._day, self._writes = self._saved.day, self._saved.writes
 
     @property
     def per_day(self) -> int | None:
-        return self._stated or self._station.advised_writes_per_day
+        stored = STORED_WRITES_PER_DAY if self._station.stores else None
+        return self._settings.max_writes_per_day or self._advised or stored
 
     @property
     def interval_s(self) -> float:
-        return DAY_S / self.per_day if self.per_day else 0.0
+        return DAY_S / per_day if (per_day := self.per_day) else 0.0
+
+    @property
+    def scarce(self) -> bool:
+        return self.interval_s > DAY_S / STORED_WRITES_PER_DAY
 
     @property
     def trouble(self) -> str | None:
-        """It is news only until the operator has stated a budget."""
-        if self._stated or not self.per_day:
+        """A budget is news only until the operator has stated one."""
+        if not self.per_day:
             return None
-        return (
-            f"it keeps profiles in flash and takes {self.per_day} a day, so it cannot regulate:"
-            " set max_writes_per_day"
-        )
+        if self._spent(time.time(), restoring=False):
+            return self._used_up
+        if not self._settings.max_writes_per_day:
+            effect = "cannot regulate" if self.scarce else "follows slowly"
+            return (
+                f"it keeps profiles in flash, so it gets {self.per_day} a day and {effect}:"
+                " set max_writes_per_day"
+            )
+        return "its count of writes is not saved: set state_dir" if self._accounts.failing else None
 
-    def check(self, now: float) -> None:
-        while self._writes and now - self._writes[0] >= DAY_S:
-            self._writes.popleft()
-        if self.per_day and len(self._writes) >= self.per_day:
-            raise DeviceError(f"its {self.per_day} profile writes a day are used up")
+    def check(self, now: float, restoring: bool) -> None:
+        """The day's last write is kept for `restoring` the safe power."""
+        if self._spent(now, restoring):
+            raise SpentError(self._used_up)
 
-    def spend(self, now: float) -> None:
-        if self.per_day:
-            self._writes.append(now)
+    def spend(self) -> None:
+        self._writes += 1
+        saved, per_day = self._saved, self.per_day
+        covered = (saved.day, saved.advised) == (self._day, self._advised)
+        if per_day and not (covered and self._writes <= saved.writes):
+            ahead = max(per_day // _SAVES_PER_DAY - 1, 0)
+            self._saved = Account(self._day, self._writes + ahead, self._advised)
+            self._accounts.save(self._settings.id, self._saved)
+
+    def _spent(self, now: float, restoring: bool) -> bool:
+        if (day := int(now // DAY_S)) != self._day:
+            self._day, self._writes = day, 0
+        return self._writes + (not restoring) >= (self.per_day or math.inf)
+
+    @property
+    def _used_up(self) -> str:
+        return f"its {self.per_day} profile writes a day are used up"
+
+    @property
+    def _advised(self) -> int | None:
+        vendor = self._station.vendor
+        return _advised_writes(vendor) if vendor else self._saved.advised
+
+
+@lru_cache(maxsize=64)
+def _advised_writes(vendor: str) -> int | None:
+    return next((n for make, n in _FLASH_WRITES.items() if make in vendor.lower()), None)

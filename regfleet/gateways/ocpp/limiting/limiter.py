@@ -8,16 +8,18 @@ from collections import Counter
 import structlog
 
 from regfleet.gateways.adapter import DeviceError
-from regfleet.gateways.ocpp.limiting.budget import DAY_S, Budget
+from regfleet.gateways.ocpp.limiting.budget import DAY_S, Budget, SpentError
 from regfleet.gateways.ocpp.limiting.obedience import Obedience
 from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.ocpp.stations.turns import TooSoonError
 from regfleet.gateways.ocpp.versions.dialect import Dialect
 from regfleet.gateways.ocpp.versions.profiles import (
     Form,
     Kind,
     Profile,
     Purpose,
+    Steps,
     default_forms,
     limit_forms,
     profile_id,
@@ -25,26 +27,45 @@ from regfleet.gateways.ocpp.versions.profiles import (
 from regfleet.gateways.ocpp.wire.rpc import RefusedError
 
 _FURTHER_FORMS = 2  # tried beside the best, once a whole round has been refused
+_LIFE_INTERVALS = 3  # so that a renewal that has to wait its turn is still in time
 
 log = structlog.get_logger()
 
 
 class Limiter:
-    def __init__(self, connector: Connector, station: Station, resting_kw: float) -> None:
+    def __init__(
+        self, connector: Connector, station: Station, resting_kw: float, budget: Budget
+    ) -> None:
         self._connector, self._station, self._resting_kw = connector, station, resting_kw
         self._settings = connector.settings
-        self.budget = Budget(self._settings, station)
+        self.budget = budget
+        self._bounds: Steps = ()
         self.limit: Profile | None = None  # the last that was accepted for a vehicle
         self.default_trouble: str | None = None
         self._set_at = -math.inf  # of the whole profile, rather than an update
-        self._default_due = True
+        self.default_due = True
         self._swept = False
         self._obedience = Obedience()
-        self._tried: set[tuple[Purpose, Kind]] = set()  # accepted, and then not kept to
+        self._tried: set[tuple[Purpose, Kind, bool]] = set()  # accepted, and then not kept to
         self._unanswered: set[Form] = set()
         self._refusals: Counter[tuple[str | None, bool]] = Counter()  # of rounds, in a row
         self._holds: dict[Kind, int] = {}  # 1 if seen to hold, and -1 if ever seen not to
         self._default_basis = self.default_kind, 0
+
+    @property
+    def interval_s(self) -> float:
+        """The least between two limits that the station's memory and its rules allow."""
+        return max(
+            self.budget.interval_s, self._station.turns.gap_s * len(self._station.connectors)
+        )
+
+    @property
+    def life_s(self) -> int:
+        return max(self._settings.watchdog_s, math.ceil(_LIFE_INTERVALS * self.interval_s))
+
+    @property
+    def undischarged(self) -> bool:
+        return self._obedience.undischarged(*self._connector.meter.power(time.time()))
 
     @property
     def exceeded(self) -> bool:
@@ -55,8 +76,8 @@ class Limiter:
         """The limit is exceeded, and no other kind of profile is left to try."""
         if not self.exceeded:
             return False
-        present = {self.limit.form[:2]} if self.limit else set()
-        return self._tried | present >= {form[:2] for form in self._limit_forms(None, False)}
+        present = {self.limit.form.way} if self.limit else set()
+        return self._tried | present >= {form.way for form in self._limit_forms(None, False)}
 
     @property
     def default_kind(self) -> Kind:
@@ -82,18 +103,22 @@ class Limiter:
         """The station may have lost our profiles, unless it keeps them in flash."""
         self._refusals.clear()
         if not self.budget.per_day:
-            self._default_due, self._set_at, self._obedience = True, -math.inf, Obedience()
+            self.default_due, self._set_at, self._obedience = True, -math.inf, Obedience()
             self._swept &= not rebooted
+        elif rebooted and self._outranked:  # which a station need not store
+            self._set_at = -math.inf
 
-    def rest_at(self, power_kw: float) -> None:
-        self._default_due |= power_kw != self._resting_kw
+    def rest_at(self, power_kw: float, bounds: Steps) -> None:
+        """What holds without us: for any vehicle, and for the one that is there."""
+        self.default_due |= power_kw != self._resting_kw
         self._resting_kw = power_kw
+        self._bounds = () if bounds == ((0.0, power_kw),) else bounds
 
     async def hold(self, dialect: Dialect, power_kw: float, two_way: bool) -> None:
         await self._sweep(dialect)
         try:
             await self._set_limit(dialect, power_kw, two_way)
-        except RefusedError:
+        except (RefusedError, SpentError):
             await self._set_default(dialect)
             raise
         if self._outranked:
@@ -107,18 +132,17 @@ class Limiter:
         self._refusals.clear()
         await self._set_default(dialect)
 
-    async def release(self, dialect: Dialect, bound_kw: float) -> None:
-        """The default stays, for the site's sake. So does a tighter bound on this transaction."""
+    async def release(self, dialect: Dialect) -> None:
+        """The default stays, for the site's sake. So do the bounds on this transaction."""
         limit, self.limit = self.limit, None
-        await self._set_default(dialect, at_any_cost=True)
-        forms = [
-            form._replace(lapses=False)
-            for form in self._limit_forms(limit, two_way=False)
-            if form.purpose is Purpose.TRANSACTION  # a default would bind the next vehicle too
-        ]
-        if forms and bound_kw < self._resting_kw and self._connector.plugged(time.time()):
+        await self._set_default(dialect)
+        if self._bounds and self._connector.plugged(time.time()):
+            forms = limit_forms(self._settings, self._station, two_way=False, bounded=True)
+            # A default would bind the next vehicle too.
+            forms = [form for form in forms if form.purpose is Purpose.TRANSACTION]
+            forms.sort(key=lambda form: not (limit and form.way == limit.form.way))
             with contextlib.suppress(RefusedError):
-                self.limit = await self._offer(dialect, forms, bound_kw, at_any_cost=True)
+                self.limit = await self._offer(dialect, forms, self._bounds[0][1])
                 return
         if limit and limit.form.purpose is Purpose.TRANSACTION:
             await dialect.clear_profile(limit.id)
@@ -127,6 +151,7 @@ class Limiter:
         """Clear what an earlier central system left. The station's own maximum stays."""
         if self._swept:
             return
+        self.budget.check(time.time(), restoring=True)  # or the default could not be put back
         self._swept = True
         targets = [(self._settings.connector, purpose) for purpose in Purpose]
         if self._station.only_connector:  # some take number 0 to mean every connector
@@ -142,7 +167,7 @@ class Limiter:
         if before and before.transaction != self._connector.transaction:
             before, self._obedience = None, Obedience()
         if before and self.exceeded and not self.defied:
-            self._tried.add(before.form[:2])
+            self._tried.add(before.form.way)
             self._obedience = Obedience()
         forms = self._limit_forms(before, two_way)
         if before and before.form == forms[0] and await self._amend(dialect, before, power_kw):
@@ -155,28 +180,28 @@ class Limiter:
             self._refusals[request] += 1
             raise
         del self._refusals[request]
-        if limit.form[:2] in self._tried:  # so every other kind has been refused
-            self._tried |= {form[:2] for form in forms}
+        if limit.form.way in self._tried:  # so every other kind has been refused
+            self._tried |= {form.way for form in forms}
         self.limit, self._set_at = limit, time.time()
         self._obedience.accepted(self._set_at, power_kw)
         if limit.form.purpose is Purpose.DEFAULT:
-            self._default_due, self.default_trouble = power_kw != self._resting_kw, None
+            self.default_due, self.default_trouble = power_kw != self._resting_kw, None
             if before and before.form.purpose is Purpose.TRANSACTION:  # which would outrank it
-                await dialect.clear_profile(profile_id(self._settings, Purpose.TRANSACTION))
+                await dialect.clear_profile(before.id)
         if limit.form != (before.form if before else forms[0]):
             log.info("profile_form_changed", device=self._settings.id, form=str(limit.form))
 
     def _limit_forms(self, before: Profile | None, two_way: bool) -> list[Form]:
         """Each transaction starts from the best form, in case a refusal was a passing one."""
-        forms = limit_forms(self._settings, self._station, two_way)
-        if self.budget.per_day:  # a limit that lapses would have to be renewed
-            forms = [form for form in forms if not form.lapses]
-        if self._connector.paused:  # for the next transaction, which a default of 0 would end
+        forms = limit_forms(self._settings, self._station, two_way, bool(self._bounds))
+        # With few writes, one profile must be limit and default at once. And a paused connector's
+        # is for the next transaction, which a default of 0 would end.
+        if self.budget.scarce or self._connector.paused:
             forms = [form for form in forms if form.purpose is Purpose.DEFAULT]
 
         def rank(form: Form) -> tuple[bool, bool, bool]:
-            working = form.kind is Kind.DYNAMIC or (before is not None and form == before.form)
-            return form[:2] in self._tried, not working, form.kind is not Kind.DYNAMIC
+            working = before is not None and form == before.form
+            return form.way in self._tried, not form.setpoint, not working
 
         return sorted(forms, key=rank)
 
@@ -184,9 +209,10 @@ class Limiter:
         """Make do with the profile that the station has, if that will serve."""
         limit, age_s = self._profile(before.form, power_kw), time.time() - self._set_at
         if not before.lapses:
-            return power_kw == before.power_kw and math.isfinite(age_s)
+            same = (power_kw, self._bounds) == (before.power_kw, before.bounds)
+            return same and not limit.lapses and math.isfinite(age_s)
         # Stations may differ on whether an update renews the profile, so it is also sent whole.
-        young = 0 <= age_s < self._settings.watchdog_s / 3
+        young = 0 <= age_s < self.life_s / 3
         if before.form.kind is Kind.DYNAMIC and limit.lapses and young:
             with contextlib.suppress(RefusedError):
                 await dialect.update_profile(limit)
@@ -196,50 +222,58 @@ class Limiter:
                 return True
         return False
 
-    async def _set_default(self, dialect: Dialect, at_any_cost: bool = False) -> None:
+    async def _set_default(self, dialect: Dialect) -> None:
         kind = self.default_kind
         # A clock that goes back by days has yet to reach the start of an absolute default.
         basis = kind, round(self._station.clock.ahead_s / DAY_S) if kind is Kind.ABSOLUTE else 0
-        if not self._default_due and basis == self._default_basis:
+        if not self.default_due and basis == self._default_basis:
             return
         forms, self.default_trouble = default_forms(self._settings, self._station), None
         forms.sort(key=lambda form: form.kind is not kind)
         # A station that will not rest at 0 is still safer at its minimum than at its rating.
         for power_kw in sorted({self._resting_kw, self._resting_kw or self._settings.least_kw}):
             try:
-                await self._offer(dialect, forms, power_kw, at_any_cost)
+                await self._offer(dialect, forms, power_kw, restoring=True)
+                if not self._outranked:  # so this has replaced the limit
+                    self._set_at = -math.inf
                 break
             except RefusedError as error:
                 self.default_trouble = f"it has no safe default of {self._resting_kw:g} kW: {error}"
-        self._default_due, self._default_basis = False, basis
+        self.default_due, self._default_basis = False, basis
 
     async def _offer(
-        self, dialect: Dialect, forms: list[Form], power_kw: float, at_any_cost: bool = False
+        self, dialect: Dialect, forms: list[Form], power_kw: float, restoring: bool = False
     ) -> Profile:
         """Returns the first that is accepted, or raises the refusal of the best."""
-        if not at_any_cost:
-            self.budget.check(time.time())
-        connector, refusals = self._connector, []
+        self.budget.check(time.time(), restoring)
+        refusals = []
         for form in sorted(forms, key=self._unanswered.__contains__):
-            profile, zero_since = self._profile(form, power_kw), connector.zero_since
-            if form.purpose is Purpose.TRANSACTION or not self._outranked:
-                connector.limit(time.time(), power_kw)  # a stop can come before the answer
-            default_due = self._default_due
-            self._default_due |= form.purpose is Purpose.DEFAULT  # even if no answer is seen
             try:
-                await dialect.set_profile(profile)
+                async with self._station.turns.take(form.purpose):
+                    return await self._send(dialect, self._profile(form, power_kw))
             except RefusedError as error:
-                connector.zero_since, self._default_due = zero_since, default_due
                 refusals.append(error)
-            except DeviceError:
-                if not (self.limit and self.limit.form == form):
-                    self._unanswered.add(form)
-                raise
-            else:
-                self._unanswered.discard(form)
-                self.budget.spend(time.time())
-                return profile
         raise refusals[0]
+
+    async def _send(self, dialect: Dialect, profile: Profile) -> Profile:
+        connector, form = self._connector, profile.form
+        before = connector.zero_since, self.default_due
+        if form.purpose is Purpose.TRANSACTION or not self._outranked:
+            connector.limit(time.time(), profile.power_kw)  # a stop can come before the answer
+        self.default_due |= form.purpose is Purpose.DEFAULT  # even if no answer is seen
+        try:
+            await dialect.set_profile(profile)
+        except (RefusedError, TooSoonError):
+            connector.zero_since, self.default_due = before
+            raise
+        except DeviceError:
+            self.budget.spend()  # it may have been written
+            if not (self.limit and self.limit.form == form):
+                self._unanswered.add(form)
+            raise
+        self._unanswered.discard(form)
+        self.budget.spend()
+        return profile
 
     @property
     def _outranked(self) -> bool:
@@ -253,10 +287,14 @@ class Limiter:
         now, connector = time.time(), self._connector
         return Profile(
             self._settings,
+            profile_id(self._settings, self._station, form.purpose),
             form,
             power_kw,
             self._resting_kw,
-            now + self._station.clock.ahead_s,
+            self._bounds,
+            self.life_s,
+            now,
+            self._station.clock.ahead_s,
             connector.transaction,
             now - connector.started,
         )

@@ -13,9 +13,13 @@ class Obedience:
     def __init__(self) -> None:
         self._limits: deque[tuple[float, float]] = deque()  # since when, and kW
         self._band = math.nan, math.nan, math.nan  # for the last reading: when, low and high
+        self._discharge_since = math.inf
 
     def accepted(self, now: float, limit_kw: float) -> None:
         self._limits.append((now, max(limit_kw, 0.0)))
+        self._discharge_since = (
+            min(self._discharge_since, now) if limit_kw < -_MARGIN_KW else math.inf
+        )
         while len(self._limits) > 1 and now - self._limits[1][0] > 2 * GRACE_S:
             self._limits.popleft()
         self._band = math.nan, math.nan, math.nan
@@ -23,6 +27,9 @@ class Obedience:
     def exceeded(self, power_kw: float, measured_at: float) -> bool:
         """Not until a limit has had time to act."""
         return power_kw > self._band_kw(measured_at)[1]
+
+    def undischarged(self, power_kw: float, measured_at: float) -> bool:
+        return power_kw >= 0 and measured_at - self._discharge_since >= GRACE_S
 
     def followed(self, power_kw: float, measured_at: float, otherwise_kw: Iterable[float]) -> bool:
         """The power is at the limit, and would not be there without it."""

@@ -10,6 +10,7 @@ from regfleet.gateways.ocpp.wire.fields import Payload
 from regfleet.gateways.settings import DeviceSettings
 
 MAX_PROFILES = 256
+_MAX_EDGES = 24
 REMOTE_START_S = 600.0  # how long the profile of a remote start waits for its transaction
 
 
@@ -17,6 +18,7 @@ class Limits:
     def __init__(self, store: Store, station: str, transactions: Transactions) -> None:
         self._profiles = store.shelf(station, "profiles", Profile)
         self._transactions = transactions
+        self.changes = 0
 
     def keep(self, profile: Profile) -> bool:
         self._drop(lambda kept: self._spent(kept, profile.received))
@@ -24,6 +26,7 @@ class Limits:
         if len(self._profiles) >= MAX_PROFILES and str(profile.id) not in self._profiles:
             return False
         self._profiles[str(profile.id)] = profile
+        self.changes += 1
         return True
 
     def clear(self, id_: object, criteria: Payload) -> bool:
@@ -68,6 +71,14 @@ class Limits:
         limit_kw = min(first_kw(own), station_kw / len(sharing))
         return limit_kw if math.isfinite(limit_kw) else math.nan
 
+    def edges(self, now: float, connector: int) -> list[float]:
+        """The next few times at which a connector's limit may change."""
+        transaction = self._transactions.at(connector)
+        started = min(now, transaction.started) if transaction else now
+        profiles = (p for p in self._profiles.values() if p.connector in (0, connector))
+        edges = {at for profile in profiles for at in profile.edges(now, started) if at > now}
+        return sorted(edges)[:_MAX_EDGES]
+
     def _spent(self, profile: Profile, now: float) -> bool:
         if profile.purpose != TX:
             return profile.over(now)
@@ -80,6 +91,7 @@ class Limits:
         keys = [key for key, profile in self._profiles.items() if matches(profile)]
         for key in keys:
             del self._profiles[key]
+        self.changes += len(keys)
         return bool(keys)
 
 

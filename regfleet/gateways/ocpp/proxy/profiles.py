@@ -74,12 +74,21 @@ class Profile(msgspec.Struct):
             return now >= min(self.start + self.duration_s, self.valid_to or math.inf)
         return now >= (self.valid_to or math.inf)
 
+    def edges(self, now: float, started: float) -> list[float]:
+        """When its limit changes, through the next round if it recurs. Some have passed."""
+        starts = [self._start(started)]
+        if every_s := self.recurrence_s:
+            latest = starts[0] + max((now - starts[0]) // every_s, 0) * every_s
+            starts = [latest, latest + every_s]
+        offsets_s = [period.start_period for period in self.periods] + [self.duration_s or 0]
+        edges = [start + offset_s for start in starts for offset_s in offsets_s]
+        return [*edges, self.valid_from or 0, self.valid_to or 0]
+
     def limit_kw(self, now: float, started: float, charger: DeviceSettings) -> float | None:
         """None while it does not apply. `started` is when the vehicle's transaction did."""
         if now < (self.valid_from or 0) or self.over(now):
             return None
-        start = started if self.kind == "Relative" or self.start is None else self.start
-        elapsed_s = now - start
+        elapsed_s = now - self._start(started)
         if self.recurrence_s and elapsed_s > 0:
             elapsed_s %= self.recurrence_s
         begun = [period for period in self.periods if period.start_period <= elapsed_s]
@@ -90,3 +99,6 @@ class Profile(msgspec.Struct):
             return period.limit / 1000
         phases = min(period.number_phases, charger.phase_count if charger.max_amps else 3)
         return period.limit * charger.volts * phases / 1000
+
+    def _start(self, started: float) -> float:
+        return started if self.kind == "Relative" or self.start is None else self.start

@@ -62,6 +62,17 @@ class Proxy:
         """Billing's bound on a connector's power now, or NaN."""
         return self._ledger.limits.limit_kw(time.time(), connector, charger, lasting=lasting)
 
+    def later_limits(self, connector: int, charger: DeviceSettings) -> list[tuple[float, float]]:
+        """From when, and kW or NaN."""
+        limits = self._ledger.limits
+        edges = limits.edges(time.time(), connector)
+        # Just after each, so that rounding cannot give the limit before it.
+        return [(at, limits.limit_kw(at + 0.5, connector, charger)) for at in edges]
+
+    @property
+    def limit_changes(self) -> int:
+        return self._ledger.limits.changes
+
     async def run(self) -> None:
         async with in_background([self._billing.run()]):
             try:

@@ -1,15 +1,13 @@
 """What is known of one charging station, and outlasts its connections."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from regfleet.gateways.ocpp.proxy.proxy import Proxy
 from regfleet.gateways.ocpp.settings import MAX_CONNECTORS, Version
 from regfleet.gateways.ocpp.stations.clock import Clock
 from regfleet.gateways.ocpp.stations.connector import Connector
-
-# Makers who say that profiles are kept in flash, and the writes a day that they advise.
-_FLASH_WRITES = {"easee": 25}
+from regfleet.gateways.ocpp.stations.outside import OutsideLimits
+from regfleet.gateways.ocpp.stations.turns import Turns
 
 
 @dataclass(eq=False)
@@ -24,6 +22,11 @@ class Station:
     boots: int = 0
     units: tuple[str, ...] = ()  # that it says it takes in a profile
     top_level: int = 0  # the highest stack level
+    stores: bool = False  # it writes each profile to lasting memory
+    dynamic: bool = True  # it has not said that it lacks dynamic profiles
+    reserved_id: int = 0  # our profiles' ids come after this
+    turns: Turns = field(default_factory=Turns)
+    outside: OutsideLimits = field(default_factory=OutsideLimits)
     proxy: Proxy | None = None  # to its billing system
     news: int = 0  # counts its frames, and its comings and goings
 
@@ -35,10 +38,6 @@ class Station:
     def only_connector(self) -> Connector | None:
         """They are numbered from 1, so any other number means that there are several."""
         return self.connectors.get(1) if self.numbers | self.connectors.keys() == {1} else None
-
-    @property
-    def advised_writes_per_day(self) -> int | None:
-        return _advised_writes(self.vendor)
 
     def connector(self, number: int) -> Connector | None:
         if 1 <= number <= MAX_CONNECTORS:
@@ -61,8 +60,3 @@ class Station:
         self.stir()
         for connector in self.connectors.values():
             connector.lose_touch()
-
-
-@lru_cache(maxsize=64)
-def _advised_writes(vendor: str) -> int | None:
-    return next((n for make, n in _FLASH_WRITES.items() if make in vendor.lower()), None)

@@ -7,7 +7,9 @@ from typing import ClassVar
 
 from regfleet.gateways.ocpp.access.cards import OWN_TAG, Cards
 from regfleet.gateways.ocpp.stations.connector import Connector
+from regfleet.gateways.ocpp.stations.outside import OutsideLimits
 from regfleet.gateways.ocpp.stations.station import Station
+from regfleet.gateways.ocpp.stations.turns import TooSoonError
 from regfleet.gateways.ocpp.versions.profiles import Profile, Purpose
 from regfleet.gateways.ocpp.wire.fields import Payload, instant, record, records, stamp, text
 from regfleet.gateways.ocpp.wire.rpc import Handler, RefusedError, Rpc
@@ -23,6 +25,10 @@ class Key(Enum):
     UNITS = auto()
     TOP_LEVEL = auto()
     CONNECTORS = auto()
+    STORES = auto()
+    DYNAMIC = auto()
+    RESERVED_ID = auto()
+    PROFILE_GAP = auto()
     INTERVAL = auto()
     MEASURANDS = auto()
 
@@ -30,6 +36,7 @@ class Key(Enum):
 class Dialect(ABC):
     NOTICES: ClassVar[tuple[str, ...]]  # calls that need only an empty answer
     discharges: ClassVar[bool] = False
+    reserved_id: ClassVar[int] = 0
 
     def __init__(self, station: Station, rpc: Rpc, cards: Cards) -> None:
         self.station, self.rpc, self._cards = station, rpc, cards
@@ -69,6 +76,9 @@ class Dialect(ABC):
     @abstractmethod
     async def clear_profiles(self, number: int, purpose: Purpose) -> None: ...
 
+    async def stores_profiles(self) -> bool:
+        return (await self.get(Key.STORES)).lower() == "true"
+
     async def update_profile(self, profile: Profile) -> None:
         """Change only the setpoint of a dynamic profile."""
         await self.set_profile(profile)
@@ -77,15 +87,22 @@ class Dialect(ABC):
         raise RefusedError("discharge needs OCPP 2.1")
 
     async def _insist(self, action: str, payload: Payload, what: object = None) -> None:
-        status = text((await self.rpc.call(action, payload)).get("status"))
+        answer = await self.rpc.call(action, payload)
+        status = text(answer.get("status"))
+        reason = text(record(answer.get("statusInfo")).get("reasonCode"))
+        if status.lower() != "accepted" and reason.lower() == "ratelimitexceeded":
+            raise TooSoonError("the station wants longer between profiles")
         if status.lower() != "accepted":
-            raise RefusedError(f"the station answered {quoted(status)} to {what or action}")
+            because = f": {quoted(reason)}" if reason else ""
+            raise RefusedError(
+                f"the station answered {quoted(status)} to {what or action}{because}"
+            )
 
     def _on_boot(self, payload: Payload) -> Payload:
         station = self.station
         vendor = record(payload.get("chargingStation")).get("vendorName")
         station.vendor = text(vendor or payload.get("chargePointVendor"))
-        station.boots += 1
+        station.boots, station.outside = station.boots + 1, OutsideLimits()
         station.lose_touch()
         return {"currentTime": stamp(time.time()), "interval": HEARTBEAT_S, "status": "Accepted"}
 

@@ -12,6 +12,8 @@ from regfleet.gateways.ocpp.wire.fields import Payload, stamp
 
 _LASTING_BACKDATE_S = 2 * 86_400.0  # more than any mistake of time zone
 
+Steps = tuple[tuple[float, float], ...]  # from when, and kW. The first is from 0
+
 
 class Purpose(StrEnum):
     TRANSACTION = "TxProfile"
@@ -21,7 +23,7 @@ class Purpose(StrEnum):
 class Kind(StrEnum):
     ABSOLUTE = "Absolute"
     RELATIVE = "Relative"  # to the start of the transaction
-    DYNAMIC = "Dynamic"  # a setpoint of either sign, in 2.1
+    DYNAMIC = "Dynamic"  # updated in place, in 2.1
 
 
 class Form(NamedTuple):
@@ -30,89 +32,128 @@ class Form(NamedTuple):
     lapses: bool
     unit: str
     level: int
+    setpoint: bool = False  # of either sign, in place of a limit
+
+    @property
+    def way(self) -> tuple[Purpose, Kind, bool]:
+        """What a station may accept and then ignore."""
+        return self.purpose, self.kind, self.setpoint
 
     def __str__(self) -> str:
         return f"{self.purpose} ({self.kind}, in {self.unit}, at level {self.level})"
 
 
-_LIMITS = (
-    (Purpose.TRANSACTION, Kind.ABSOLUTE, True),
-    (Purpose.TRANSACTION, Kind.RELATIVE, True),
-    (Purpose.DEFAULT, Kind.ABSOLUTE, True),
-    (Purpose.DEFAULT, Kind.RELATIVE, True),
-    (Purpose.DEFAULT, Kind.ABSOLUTE, False),
-    (Purpose.DEFAULT, Kind.RELATIVE, False),
-)
-_DEFAULTS = ((Purpose.DEFAULT, Kind.RELATIVE, False), (Purpose.DEFAULT, Kind.ABSOLUTE, False))
+_TIMED = (Kind.ABSOLUTE, Kind.RELATIVE)
 
 
-def limit_forms(settings: ChargerSettings, station: Station, two_way: bool) -> list[Form]:
-    """Best first."""
-    dynamic = [Form(Purpose.TRANSACTION, Kind.DYNAMIC, True, "W", n) for n in _levels(station)]
-    return (dynamic if two_way else []) + _forms(_LIMITS, settings, station)
+def limit_forms(
+    settings: ChargerSettings, station: Station, two_way: bool, bounded: bool
+) -> list[Form]:
+    """Best first. If `bounded`, a transaction's profile must not give way to the default."""
+    kinds = [kind for kind in _TIMED if settings.profile_kind in (None, kind.lower())]
+    dynamic = [Kind.DYNAMIC] if station.dynamic and not bounded else []
+    setpoints = [
+        Form(Purpose.TRANSACTION, kind, True, "W", level, setpoint=True)
+        for kind, level in product(dynamic + kinds if two_way else [], _levels(station))
+    ]
+    shapes = [
+        (purpose, kind, lapses)
+        for lapses, purpose, kind in product((True, False), Purpose, _TIMED)
+        if lapses or bounded or purpose is Purpose.DEFAULT
+    ]
+    return setpoints + _forms(shapes, settings, station)
 
 
 def default_forms(settings: ChargerSettings, station: Station) -> list[Form]:
-    return _forms(_DEFAULTS, settings, station)
+    return _forms([(Purpose.DEFAULT, kind, False) for kind in reversed(_TIMED)], settings, station)
 
 
-def profile_id(settings: ChargerSettings, purpose: Purpose) -> int:
+def profile_id(settings: ChargerSettings, station: Station, purpose: Purpose) -> int:
     """Always the same, so that each profile replaces the last."""
-    return 2 * settings.connector + (purpose is Purpose.TRANSACTION)
+    return station.reserved_id + 2 * settings.connector + (purpose is Purpose.TRANSACTION)
 
 
 class Profile(NamedTuple):
     settings: ChargerSettings
+    id: int
     form: Form
     power_kw: float
-    resting_kw: float  # what it lapses to
-    station_now: float  # by the station's own clock
+    resting_kw: float  # that of the default
+    bounds: Steps  # what the transaction may draw without us, where the default would not do
+    life_s: int
+    now: float
+    ahead_s: float  # of the station's clock
     transaction: str | None
     elapsed_s: float  # of the transaction, or NaN
 
     @property
-    def id(self) -> int:
-        return profile_id(self.settings, self.form.purpose)
+    def lapses(self) -> bool:
+        """The power that it would lapse to need not be renewed."""
+        timed = self._expires or not math.isnan(self._run_s)
+        return self.form.lapses and self.power_kw != self._fallback[0][1] and timed
 
     @property
-    def lapses(self) -> bool:
-        """The resting power has nothing to lapse to, and so need not be renewed."""
-        form = self.form
-        untimed = (form.purpose, form.kind) == (Purpose.DEFAULT, Kind.RELATIVE)
-        untimed = untimed and math.isnan(self.elapsed_s)
-        return form.lapses and self.power_kw != self.resting_kw and not untimed
+    def strands(self) -> bool:
+        """Whether it is a pause of ours that would hold up a vehicle if the gateway died."""
+        recurs = (self.form.purpose, self.form.kind) == (Purpose.DEFAULT, Kind.RELATIVE)
+        due_kw = self.bounds[0][1] if self.bounds else self.resting_kw
+        return self.power_kw == 0 < due_kw and (recurs or not self.lapses)
 
     def fields(self) -> Payload:
-        form, watchdog_s = self.form, self.settings.watchdog_s
+        form = self.form
         fields: Payload = {
             "stackLevel": form.level,
             "chargingProfilePurpose": form.purpose,
             "chargingProfileKind": form.kind,
         }
         if form.kind is Kind.DYNAMIC:
-            fields["maxOfflineDuration"] = watchdog_s
-        elif self.lapses and (form.purpose, form.kind) == (Purpose.TRANSACTION, Kind.RELATIVE):
-            fields["validTo"] = stamp(self.station_now + watchdog_s)
+            fields["maxOfflineDuration"] = self.life_s
+        elif self.lapses and self._expires and form.kind is Kind.RELATIVE:
+            fields["validTo"] = stamp(self.now + self.ahead_s + self.life_s)
         return fields
 
     def schedule(self) -> Payload:
-        form, periods = self.form, [self._period(0, self.power_kw)]
+        form, run_s = self.form, self._run_s
+        periods = [self._period(0, self.power_kw, form.setpoint)]
         schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": periods}
-        run_s = self.elapsed_s if form.kind is Kind.RELATIVE else 0.0
         if form.kind is Kind.ABSOLUTE:  # backdated, to apply at once on a clock that is behind
-            run_s = min(MAX_SKEW_S if self.lapses else _LASTING_BACKDATE_S, self.station_now)
-            schedule["startSchedule"] = stamp(self.station_now - run_s)
-        if self.lapses and not math.isnan(run_s):
-            ends_s = round(max(run_s, 0)) + self.settings.watchdog_s
-            if form.purpose is Purpose.TRANSACTION:
-                schedule["duration"] = ends_s
-            else:  # it has replaced the default, so it must turn back into that
-                periods.append(self._period(ends_s, self.resting_kw))
+            run_s = min(run_s if self.lapses else _LASTING_BACKDATE_S, self.now + self.ahead_s)
+            schedule["startSchedule"] = stamp(self.now + self.ahead_s - run_s)
+        if not form.lapses or math.isnan(run_s):
+            return schedule
+        run_s = round(max(run_s, 0))
+        if not self._expires:
+            least_s, steps = (
+                (self.life_s, self._fallback) if self.lapses else (1, self._fallback[1:])
+            )
+            later = {run_s + max(round(at - self.now), least_s): kw for at, kw in steps}
+            periods += [self._period(start_s, kw) for start_s, kw in later.items()]
+        elif self.lapses:
+            schedule["duration"] = run_s + self.life_s
         return schedule
 
-    def _period(self, start_s: int, power_kw: float) -> Payload:
+    @property
+    def _expires(self) -> bool:
+        """It can leave the vehicle to the default, and so needs no later periods."""
+        return self.form.purpose is Purpose.TRANSACTION and not self.bounds
+
+    @property
+    def _fallback(self) -> Steps:
+        if self.bounds and self.form.purpose is Purpose.TRANSACTION:
+            return self.bounds
+        # A default binds the next vehicle too, so it never turns into a transaction's bound of 0.
+        bound_kw = self.bounds[0][1] if self.bounds else math.inf
+        return ((0.0, min(bound_kw, self.resting_kw) or self.resting_kw),)
+
+    @property
+    def _run_s(self) -> float:
+        """How far its schedule has run."""
+        kind = self.form.kind
+        return self.elapsed_s if kind is Kind.RELATIVE else MAX_SKEW_S * (kind is Kind.ABSOLUTE)
+
+    def _period(self, start_s: float, power_kw: float, setpoint: bool = False) -> Payload:
         settings, watts = self.settings, round(1000 * power_kw)
-        if self.form.kind is Kind.DYNAMIC:
+        if setpoint:
             return {"startPeriod": start_s, "operationMode": "CentralSetpoint", "setpoint": watts}
         in_amps = self.form.unit == "A"
         limit = settings.amps(power_kw) if in_amps else watts
@@ -125,7 +166,7 @@ def _levels(station: Station) -> list[int]:
 
 
 def _forms(
-    shapes: tuple[tuple[Purpose, Kind, bool], ...], settings: ChargerSettings, station: Station
+    shapes: list[tuple[Purpose, Kind, bool]], settings: ChargerSettings, station: Station
 ) -> list[Form]:
     # Amps mean nothing to a charger rated in kW, unless it asks for them.
     units = ["A", "W"] if settings.max_amps else ["W", *(u for u in station.units if u == "A")]

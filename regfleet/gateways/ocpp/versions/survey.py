@@ -3,6 +3,7 @@
 A station keeps its settings in flash, so only one that differs is written.
 """
 
+import contextlib
 import math
 
 from regfleet.gateways.ocpp.settings import ChargerSettings
@@ -29,6 +30,11 @@ async def learn_profile_rules(dialect: Dialect) -> None:
     station.top_level = max(whole(await _get(dialect, Key.TOP_LEVEL)) or 0, 0)
     if (whole(await _get(dialect, Key.CONNECTORS)) or 1) > 1:
         station.numbers |= {1, 2}
+    station.reserved_id = max(whole(await _get(dialect, Key.RESERVED_ID)) or 0, dialect.reserved_id)
+    station.turns.declare(number(await _get(dialect, Key.PROFILE_GAP)))
+    station.dynamic = (await _get(dialect, Key.DYNAMIC)).lower() != "false"
+    with contextlib.suppress(RefusedError):
+        station.stores = await dialect.stores_profiles()
 
 
 async def set_interval(dialect: Dialect, wanted_s: int) -> float:

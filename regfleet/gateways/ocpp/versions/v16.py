@@ -29,6 +29,8 @@ _KEYS = {
     Key.INTERVAL: "MeterValueSampleInterval",
     Key.MEASURANDS: "MeterValuesSampledData",
 }
+# 1.6 cannot say that it stores its profiles. MicroOcpp and EVerest do, and have keys of their own.
+_STORING_KEYS = ("Cst_FreeVendActive", "MaxCompositeScheduleDuration")
 _STATUSES = {
     "available": Status.EMPTY,
     "reserved": Status.EMPTY,
@@ -61,10 +63,11 @@ class Dialect16(Dialect):
             "MeterValues": self._on_meter_values,
         }
 
+    async def stores_profiles(self) -> bool:
+        return any([await self._get(name) for name in _STORING_KEYS])
+
     async def get(self, key: Key) -> str:
-        answer = await self.rpc.call("GetConfiguration", {"key": [_KEYS[key]]})
-        found = {text(k.get("key")).lower(): k for k in records(answer.get("configurationKey"))}
-        return text(found.get(_KEYS[key].lower(), {}).get("value"))
+        return await self._get(_KEYS[key]) if key in _KEYS else ""
 
     async def set(self, key: Key, value: str) -> str:
         answer = await self.rpc.call("ChangeConfiguration", {"key": _KEYS[key], "value": value})
@@ -100,6 +103,11 @@ class Dialect16(Dialect):
     async def clear_profiles(self, number: int, purpose: Purpose) -> None:
         criteria = {"connectorId": number, "chargingProfilePurpose": purpose}
         await self.rpc.call("ClearChargingProfile", criteria)
+
+    async def _get(self, name: str) -> str:
+        answer = await self.rpc.call("GetConfiguration", {"key": [name]})
+        found = {text(k.get("key")).lower(): k for k in records(answer.get("configurationKey"))}
+        return text(found.get(name.lower(), {}).get("value"))
 
     async def _trigger(self, message: str, connector: Connector) -> None:
         request = {"requestedMessage": message, "connectorId": connector.settings.connector}

@@ -28,12 +28,6 @@ from regfleet.gateways.ocpp.wire.rpc import Handler, RefusedError, Rpc
 
 _EVENT_S = 2.0  # for a triggered event to arrive
 _MAX_ID = 128
-_VARIABLES = {
-    Key.UNITS: ("SmartChargingCtrlr", "RateUnit"),
-    Key.TOP_LEVEL: ("SmartChargingCtrlr", "ProfileStackLevel"),
-    Key.INTERVAL: ("SampledDataCtrlr", "TxUpdatedInterval"),
-    Key.MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands"),
-}
 _STATES = {
     "Idle": Status.EMPTY,
     "EVConnected": Status.SUSPENDED,
@@ -47,10 +41,8 @@ _remote_starts = itertools.count(1)
 
 class Dialect201(Dialect):
     NOTICES: ClassVar[tuple[str, ...]] = (
-        "ClearedChargingLimit",
         "FirmwareStatusNotification",
         "LogStatusNotification",
-        "NotifyChargingLimit",
         "NotifyCustomerInformation",
         "NotifyDisplayMessages",
         "NotifyMonitoringReport",
@@ -60,6 +52,13 @@ class Dialect201(Dialect):
         "ReservationStatusUpdate",
         "SecurityEventNotification",
     )
+    VARIABLES: ClassVar[dict[Key, tuple[str, ...]]] = {  # component, name and any instance
+        Key.UNITS: ("SmartChargingCtrlr", "RateUnit"),
+        Key.TOP_LEVEL: ("SmartChargingCtrlr", "ProfileStackLevel"),
+        Key.STORES: ("SmartChargingCtrlr", "ChargingProfilePersistence", "TxProfile"),
+        Key.INTERVAL: ("SampledDataCtrlr", "TxUpdatedInterval"),
+        Key.MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands"),
+    }
 
     def __init__(self, station: Station, rpc: Rpc, cards: Cards) -> None:
         super().__init__(station, rpc, cards)
@@ -76,18 +75,20 @@ class Dialect201(Dialect):
             "NotifyEvent": self._on_events,
             "TransactionEvent": self._on_transaction,
             "MeterValues": self._on_meter_values,
+            "NotifyChargingLimit": self._on_outside_limit,
+            "ClearedChargingLimit": self._on_outside_limit_cleared,
             "NotifyEVChargingNeeds": self._on_needs,
             "NotifyEVChargingSchedule": lambda _: {"status": "Accepted"},
         }
 
     async def get(self, key: Key) -> str:
-        if key not in _VARIABLES:
+        if key not in self.VARIABLES:
             return ""
-        answer = await self.rpc.call("GetVariables", {"getVariableData": [_variable(key)]})
+        answer = await self.rpc.call("GetVariables", {"getVariableData": [self._variable(key)]})
         return text(record(answer.get("getVariableResult")).get("attributeValue"))
 
     async def set(self, key: Key, value: str) -> str:
-        request = {"setVariableData": [_variable(key) | {"attributeValue": value}]}
+        request = {"setVariableData": [self._variable(key) | {"attributeValue": value}]}
         answer = await self.rpc.call("SetVariables", request)
         return text(record(answer.get("setVariableResult")).get("attributeStatus"))
 
@@ -259,7 +260,15 @@ class Dialect201(Dialect):
         connector.state(time.time(), needs._replace(departure=departure))
         return {"status": "Accepted"}
 
+    def _on_outside_limit(self, payload: Payload) -> Payload:
+        self.station.outside.note(payload, self.station.clock.ahead_s)
+        return {}
 
-def _variable(key: Key) -> Payload:
-    component, variable = _VARIABLES[key]
-    return {"component": {"name": component}, "variable": {"name": variable}}
+    def _on_outside_limit_cleared(self, payload: Payload) -> Payload:
+        self.station.outside.clear(payload)
+        return {}
+
+    def _variable(self, key: Key) -> Payload:
+        component, *names = self.VARIABLES[key]
+        variable = dict(zip(("name", "instance"), names, strict=False))
+        return {"component": {"name": component}, "variable": variable}

@@ -1,6 +1,7 @@
-"""What OCPP 2.1 adds to 2.0.1: discharge, by a setpoint that is updated in place."""
+"""What OCPP 2.1 adds to 2.0.1: discharge by a setpoint, and a station's own rules for profiles."""
 
 from regfleet.gateways.ocpp.stations.connector import Connector
+from regfleet.gateways.ocpp.versions.dialect import Key
 from regfleet.gateways.ocpp.versions.profiles import Profile
 from regfleet.gateways.ocpp.versions.v201 import Dialect201
 from regfleet.gateways.ocpp.wire.fields import Payload
@@ -20,7 +21,13 @@ class Dialect21(Dialect201):
         "NotifySettlement",
         "ReportDERControl",
     )
+    VARIABLES = Dialect201.VARIABLES | {
+        Key.DYNAMIC: ("SmartChargingCtrlr", "SupportsFeature", "DynamicProfiles"),
+        Key.RESERVED_ID: ("SmartChargingCtrlr", "MaxExternalConstraintsId"),
+        Key.PROFILE_GAP: ("SmartChargingCtrlr", "UpdateRateLimit"),
+    }
     discharges = True
+    reserved_id = 2**30 - 1000  # far above what a station would reserve, or billing would use
 
     def handlers(self) -> dict[str, Handler]:
         # Our profiles never ask to be pulled.

@@ -2,11 +2,13 @@
 
 import asyncio
 import math
+import time
 
 import pytest
 
 from tests.gateways.ocpp.proxy.rig import (
     ACCEPTED,
+    CHARGER,
     SILENCE,
     V16,
     V201,
@@ -121,6 +123,19 @@ async def test_profiles_stack_as_in_a_charger(rig):
         for body in (profile(), profile((0, -1)), profile((0, 1), validTo="soon"), None):
             assert await limit(rig, body) == "Rejected"
         assert await limit(rig, profile((0, 1), purpose="Tx", transactionId=499)) == "Rejected"
+
+
+@scenario
+async def test_the_later_limits_of_a_daily_profile_are_known_ahead(rig):
+    daily = {"chargingProfileKind": "Recurring", "recurrencyKind": "Daily"}
+    start = {"startSchedule": stamp(-3 * DAY_S - 3600)}
+    async with rig.billing_up(), rig.gateway():
+        await rig.start()
+        await limit(rig, profile((0, 1000), (7200, 2000), schedule=start, **daily))
+        later = [
+            (round((at - time.time()) / 3600), kw) for at, kw in rig.proxy.later_limits(1, CHARGER)
+        ]
+    assert later == [(1, 2), (23, 1), (25, 2)]
 
 
 @scenario
