@@ -67,6 +67,8 @@ class Charger:
         power_kw, fault = connector.power_kw(now), "no fresh meter value"
         if connector.late:
             fault = _LATE
+        bound_kw = _least_known(self._allowed_kw(), self._outside_kw(now))
+        amps = _least_known(needs.max_amps, bound_kw / self.settings.kw_per_amp)
         return Reading(
             power_kw,
             charge_share=connector.meter.charge_share(now),
@@ -81,12 +83,12 @@ class Charger:
             replayed=connector.late,
             command_shown=False if exceeded and self._limiter.defied else None,
             trouble=trouble,
-            charge_limit_kw=_least_known(
-                needs.max_charge_kw, self._allowed_kw(), self._outside_kw(now)
-            ),
+            charge_limit_kw=_least_known(needs.max_charge_kw, bound_kw),
+            limit_amps=amps if self.settings.max_amps else math.nan,
             discharge_limit_kw=self._discharge_limit_kw(),
             departure=needs.departure,
             need_kwh=needs.need_kwh,
+            amps=connector.meter.amps(now),
         )
 
     def expect(self, transaction: str) -> None:

@@ -29,6 +29,43 @@ def test_the_vehicles_own_departure_need_and_limit_are_listed_for_its_stay(charg
     assert (it.entry["need_kwh"], it.entry.get("departure")) == (10, None)
 
 
+def on_phases(*amps, measurand="Current.Import"):
+    scale = 230 if measurand == POWER else 1
+    lines = (sample(measurand, scale * each, phase=f"L{n}") for n, each in enumerate(amps, 1))
+    return sample(POWER, 230 * sum(amps)), *lines
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize(
+    ("samples", "most_kw", "limit"),
+    [
+        (on_phases(32, 0, 0), 7.36, "18 A"),
+        (on_phases(0, 32, 0, measurand=POWER), 7.36, "18 A"),
+        (on_phases(32, 32, 0), 14.72, "9 A"),
+        (on_phases(32), 22.08, "6 A"),  # which may be a meter on one phase
+    ],
+)
+def test_a_vehicle_on_fewer_phases_gets_more_amps(charging, version, samples, most_kw, limit):
+    it, point = charging(version, phases=3)
+    it.metering(20, *samples)
+    assert it.entry["max_charge_kw"] == pytest.approx(most_kw)
+    assert "Current.Import" in str(point.config)
+    it.order(4.14)
+    assert point.limit == limit
+    it.order(50)
+    assert point.limit == "32 A"
+
+
+def test_a_one_phase_vehicle_is_held_to_its_own_amps_and_watched_by_them(charging):
+    it, point = charging("2.0.1", phases=3)
+    says(point, "AC_single_phase", acChargingParameters={"evMaxCurrent": 16})
+    it.metering(20, *on_phases(16, 0, 0))
+    assert it.entry["max_charge_kw"] == pytest.approx(3.68)
+    it.setpoint_kw = 1.38
+    it.metering(160, *on_phases(16, 0, 0))
+    assert "not shown" in it.fault
+
+
 def test_a_direct_current_vehicle_gives_its_capacity_and_charge(charging):
     it, point = charging("2.0.1", max_amps=None, max_charge_kw=50, need_kwh=10)
     dc = {"evEnergyCapacity": 80_000, "stateOfCharge": 25, "energyAmount": 0}

@@ -69,7 +69,7 @@ class Limiter:
 
     @property
     def exceeded(self) -> bool:
-        return self._obedience.exceeded(*self._connector.meter.power(time.time()))
+        return self._obedience.exceeded(*self._connector.meter.load(time.time()))
 
     @property
     def defied(self) -> bool:
@@ -88,7 +88,7 @@ class Limiter:
 
     def watch(self, now: float) -> bool:
         """Learn from the meter which kind of profile holds. Returns `exceeded`."""
-        limit, power = self.limit, self._connector.meter.power(now)
+        limit, power = self.limit, self._connector.meter.load(now)
         exceeded = self._obedience.exceeded(*power)
         if limit is None or limit.transaction != self._connector.transaction:
             return exceeded

@@ -104,6 +104,7 @@ class Meter:
         self._slope = Slope()
         self.moving = False  # its readings are no mere repeats
         self._first = math.nan, math.nan  # of those readings, in kW and kWh
+        self._amps: tuple[tuple[float, ...], float] = (), -math.inf  # and when they came
         # Each with when it came, best first: measured, from the current, from the energy.
         self._powers = [(math.nan, -math.inf)] * 3
 
@@ -120,6 +121,8 @@ class Meter:
         for rank, power_kw in enumerate(powers_kw):
             if not math.isnan(power_kw):
                 self._powers[rank] = power_kw, now
+        if amps := self._line_amps(samples):
+            self._amps = amps, now
         self._note_movement(self.power(now)[0], total(samples, ENERGY), powers_kw[-1])
 
     def note_charge(self, now: float, percent: float) -> None:
@@ -132,6 +135,18 @@ class Meter:
             if self._fresh(now, power[1]):
                 return power
         return math.nan, -math.inf
+
+    def amps(self, now: float) -> tuple[float, ...]:
+        """On each phase that is measured."""
+        amps, at = self._amps
+        return amps if self._fresh(now, at) else ()
+
+    def load(self, now: float) -> tuple[float, float]:
+        """As `power`, but as if the fullest phase's current were on all, which is how we limit."""
+        amps, settings = self.amps(now), self._settings
+        if settings.max_amps and len(amps) >= max(settings.phase_count, 2):
+            return max(amps) * settings.kw_per_amp, self._amps[1]
+        return self.power(now)
 
     def drawing(self, now: float) -> bool:
         return abs(self.power(now)[0]) > _DRAWING_KW
@@ -155,6 +170,12 @@ class Meter:
 
     def _fresh(self, now: float, at: float) -> bool:
         return abs(now - at) <= max(_STALE_S, _STALE_SAMPLES * self.interval_s)
+
+    def _line_amps(self, samples: Samples) -> tuple[float, ...]:
+        amps, powers_kw = lines(samples.get(CURRENT, {})), lines(samples.get(POWER, {}))
+        if len(powers_kw) > len(amps):
+            return tuple(1000 * power_kw / self._settings.volts for power_kw in powers_kw)
+        return tuple(amps)
 
     def _current_kw(self, samples: Samples) -> float:
         settings, currents = self._settings, samples.get(CURRENT)

@@ -15,13 +15,15 @@ class Needs(NamedTuple):
     max_charge_kw: float = math.nan
     max_discharge_kw: float = math.nan
     two_way: bool | None = None  # whether it has agreed to discharge; None if it has not spoken
+    max_amps: float = math.nan
 
 
 def read_needs(needs: Payload, settings: ChargerSettings) -> Needs:
     """The departure is by the station's clock, and the need counts from now."""
     ac, dc, v2x = (record(needs.get(f"{kind}ChargingParameters")) for kind in ("ac", "dc", "v2x"))
     mode = text(needs.get("requestedEnergyTransfer"))
-    ac_w = number(ac.get("evMaxCurrent")) * settings.volts * settings.phase_count
+    amps = number(ac.get("evMaxCurrent"))
+    ac_w = amps * settings.volts * settings.phase_count
     dc_w = number(dc.get("evMaxCurrent")) * number(dc.get("evMaxVoltage"))
     discharge_kw = abs(number(v2x.get("maxDischargePower"))) / 1000  # sent with either sign
     return Needs(
@@ -32,6 +34,7 @@ def read_needs(needs: Payload, settings: ChargerSettings) -> Needs:
         _kilo(v2x.get("maxChargePower"), dc.get("evMaxPower"), dc_w, ac_w),
         discharge_kw,
         "BPT" in mode and discharge_kw != 0,
+        amps if amps > 0 else math.nan,
     )
 
 

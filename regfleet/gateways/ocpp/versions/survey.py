@@ -63,6 +63,8 @@ async def set_measurands(dialect: Dialect, chargers: list[ChargerSettings]) -> N
         wanted.append(CHARGE)
     if dialect.station.two_way and dialect.discharges:
         wanted += [POWER_OUT, ENERGY_OUT]
+    if any(charger.max_amps and charger.phase_count > 1 for charger in chargers):
+        wanted.append(CURRENT)  # which shows the phases that a vehicle uses
     if not await add(*wanted):  # one that it lacks spoils the list
         for name in wanted:
             await add(name)
