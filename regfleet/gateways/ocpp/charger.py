@@ -22,6 +22,10 @@ _PROXIED_QUIET_S = 2.0  # billing's limits change without a word from the statio
 _AWAY = "the station is not connected"
 _LATE = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
 _STRANDS = "it takes no pause that lapses, so this one would outlast the gateway"
+_UNSTARTED = (
+    "a remote start gave no charge: if billing refused the tag, give each charger a"
+    " remote_start_tag of its own that billing accepts"
+)
 _UNSIZED = "another controller limits it, and it does not say to what"
 
 
@@ -231,6 +235,7 @@ class Charger:
             connector.error,
             self._station.proxy and self._station.proxy.trouble,
             connector.stranded and "a limit of 0 ended its transaction: set remote_start = true",
+            self._unstarted() and _UNSTARTED,
             exceeded and "it draws more than the limit that it accepted",
             limiter.default_trouble,
             limiter.budget.trouble,
@@ -239,6 +244,13 @@ class Charger:
             self.settings.max_discharge_kw and self._discharge_trouble(),
         )
         return "; ".join(map(str, filter(None, troubles))) or None
+
+    def _unstarted(self) -> bool:
+        connector, proxy = self._connector, self._station.proxy
+        if math.isinf(connector.start_asked):
+            return False
+        refused = bool(proxy and proxy.refused(self.settings.connector))
+        return refused or connector.unstarted(time.time())
 
     def _discharge_trouble(self) -> str | None:
         connector = self._connector

@@ -9,6 +9,8 @@ from regfleet.credentials import is_loopback
 from regfleet.gateways.settings import Amps, DeviceSettings, GatewaySettings, Name
 
 MAX_CONNECTORS = 64
+MAX_TAG = 20  # characters, in 1.6
+OWN_TAG = "regfleet"  # of a transaction that we start ourselves
 STORED_WRITES_PER_DAY = 1440  # for a station that stores its profiles and advises no number
 _PILOT_MIN_AMPS = 6
 
@@ -26,6 +28,7 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
     protocol: Version | None = None
     profile_kind: Literal["absolute", "relative"] | None = None
     remote_start: bool = False
+    remote_start_tag: Name = OWN_TAG  # in which {id} stands for the device's id
     max_writes_per_day: Annotated[int, Meta(ge=2, le=86_400)] | None = None
     meter_interval_s: Annotated[int, Meta(ge=1, le=60)] = 5
     watchdog_s: Annotated[int, Meta(ge=10, le=3600)] = 60  # the life of a charging profile
@@ -49,12 +52,18 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
             raise ValueError(
                 "a discharge must be renewed, which so low a max_writes_per_day forbids"
             )
+        if len(self.start_tag) > MAX_TAG:
+            raise ValueError(f"remote_start_tag {self.start_tag!r} is over {MAX_TAG} characters")
         if self.watchdog_s < 2 * (self.min_interval_s or 0):
             raise ValueError("watchdog_s must be at least twice min_interval_s")
 
     @property
     def identity(self) -> str:
         return self.station or self.id
+
+    @property
+    def start_tag(self) -> str:
+        return self.remote_start_tag.replace("{id}", self.id)
 
     @property
     def least_kw(self) -> float:

@@ -285,6 +285,40 @@ def test_a_waiting_vehicle_is_started_only_where_that_is_allowed(
 
 
 @each_version
+def test_each_charger_can_be_started_with_a_tag_of_its_own(yard, tmp_path, version):
+    (tmp_path / "key").write_text("sixteen or more characters")
+    (tmp_path / "cards").write_text(CARD)
+    top = 'id_tags_file = "cards"\ndriver_key_file = "key"'
+    it = yard(version, top=top, remote_start=True, remote_start_tag="rf-{id}")
+    it.point.status("Preparing" if version == "1.6" else "Occupied")
+    it.wait(35)
+    assert "'rf-cp'" in str(it.point.asked(*STARTS))
+    assert "Accepted" in str(
+        it.point.call("Authorize", idTag="RF-CP", idToken={"idToken": "RF-CP"})
+    )
+    it.point.start(card="rf-cp")
+    it.metering(30)
+    assert (it.entry.get("driver"), it.fault) == (None, "")
+
+
+@each_version
+@pytest.mark.parametrize("outcome", ["nothing", "DeAuthorized", "Local"])
+def test_a_remote_start_that_gives_no_charge_is_reported_until_the_vehicle_leaves(
+    yard, version, outcome
+):
+    it = yard(version, remote_start=True)
+    it.point.status("Preparing" if version == "1.6" else "Occupied")
+    it.wait(35)
+    if outcome != "nothing":
+        it.point.start(card="regfleet")
+        it.point.stop(reason=outcome)
+    it.wait(20)
+    assert ("remote_start_tag" in it.fault) is (outcome != "Local")
+    it.point.status("Available")
+    assert it.fault == ""
+
+
+@each_version
 def test_a_charger_that_goes_on_with_an_unlisted_card_is_held_to_nothing(yard, tmp_path, version):
     (tmp_path / "cards").write_text(CARD)
     it = yard(version, top='id_tags_file = "cards"')

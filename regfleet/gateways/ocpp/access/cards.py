@@ -6,11 +6,10 @@ from pathlib import Path
 import structlog
 
 from regfleet.errors import InputError
-from regfleet.gateways.ocpp.settings import OcppSettings
+from regfleet.gateways.ocpp.settings import OWN_TAG, OcppSettings
 from regfleet.gateways.settings import beside, read_password
 from regfleet.readers.tables.text import MB, open_text
 
-OWN_TAG = "regfleet"  # of a transaction that we start ourselves
 MIN_KEY_LENGTH = 16  # card numbers are few enough to try them all, so only the key hides them
 _ID_BYTES = 12
 

@@ -62,6 +62,11 @@ class Proxy:
         """Billing's bound on a connector's power now, or NaN."""
         return self._ledger.limits.limit_kw(time.time(), connector, charger, lasting=lasting)
 
+    def refused(self, connector: int) -> bool:
+        """Whether the card of a connector's running transaction was."""
+        transaction = self._ledger.transactions.at(connector)
+        return bool(transaction and transaction.refused)
+
     def later_limits(self, connector: int, charger: DeviceSettings) -> list[tuple[float, float]]:
         """From when, and kW or NaN."""
         limits = self._ledger.limits

@@ -15,6 +15,7 @@ _START_S = 5.0  # a status can overtake the message that names its transaction
 _SETTLE_S = LONGEST_INTERVAL_S + 15  # for a second stamp, even from a slow meter
 # Reasons for a stop that may only be the station's way of obeying a limit of 0.
 _UNASKED_STOPS = ("", "Other", "Local", "Remote", "EnergyLimitReached")
+_STARTING_S = 15.0
 _OBEY_S = 30.0  # a later stop is somebody's own doing, unless its reason is "Other"
 
 
@@ -46,6 +47,7 @@ class Connector:
         self.pulled = False  # and that is since the cable was pulled at the vehicle
         self.opening: tuple[float, float] | None = None  # its stamp and register, to spot a repeat
         self.stranded = False  # a limit of 0 ended its transaction, and we may not start another
+        self.start_asked = math.inf  # when we first asked for a charge that has yet to come of it
         self._present: bool | None = None
         self._finished = False  # the vehicle that is still there has had its charge
         self._present_since = -math.inf
@@ -63,6 +65,11 @@ class Connector:
         if self.paused:
             return self.wanted_kw > 0
         return self.status is Status.WAITING and not self._finished
+
+    def unstarted(self, now: float) -> bool:
+        """Our remote start has come to nothing, and the vehicle is still there."""
+        waiting = self.transaction is None or self.status is Status.WAITING
+        return waiting and now - self.start_asked >= _STARTING_S
 
     def plugged(self, now: float) -> bool | None:
         unnamed = self.stay is None and 0 <= now - self._present_since < _START_S
@@ -118,6 +125,7 @@ class Connector:
             self.meter.forget_power()
             if status is Status.EMPTY:
                 self._finished = self.stranded = False
+                self.start_asked = math.inf
                 if self.transaction is None:
                     self._close_stay()
 
@@ -153,6 +161,8 @@ class Connector:
             self._past.append(self.transaction)
         by_billing = reason == "Remote" and self.settings.upstream is not None
         by_limit = not (by_card or by_billing) and self._obeys_zero(now, reason)
+        if not (reason == "DeAuthorized" or (by_billing and now - self.started <= _OBEY_S)):
+            self.start_asked = math.inf
         self.transaction = self._hint = self.plug = None
         self.started = math.nan
         self.meter.forget_power()

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from enum import Enum, auto
 from typing import ClassVar
 
-from regfleet.gateways.ocpp.access.cards import OWN_TAG, Cards
+from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.outside import OutsideLimits
 from regfleet.gateways.ocpp.stations.station import Station
@@ -65,7 +65,7 @@ class Dialect(ABC):
     async def ask_meter(self, connector: Connector) -> None: ...
 
     @abstractmethod
-    async def remote_start(self, connector: Connector) -> None: ...
+    async def _remote_start(self, connector: Connector) -> None: ...
 
     @abstractmethod
     async def set_profile(self, profile: Profile) -> None: ...
@@ -75,6 +75,10 @@ class Dialect(ABC):
 
     @abstractmethod
     async def clear_profiles(self, number: int, purpose: Purpose) -> None: ...
+
+    async def remote_start(self, connector: Connector) -> None:
+        connector.start_asked = min(connector.start_asked, time.time())
+        await self._remote_start(connector)
 
     async def stores_profiles(self) -> bool:
         return (await self.get(Key.STORES)).lower() == "true"
@@ -107,14 +111,18 @@ class Dialect(ABC):
         return {"currentTime": stamp(time.time()), "interval": HEARTBEAT_S, "status": "Accepted"}
 
     def _card_status(self, tag: str) -> Payload:
-        free = any(c.settings.remote_start for c in self.station.connectors.values())
-        accepted = self._cards.accepts(tag) or (free and tag == OWN_TAG)
+        accepted = self._cards.accepts(tag) or self._is_ours(tag)
         return {"status": "Accepted" if accepted else "Invalid"}
+
+    def _is_ours(self, tag: str) -> bool:
+        chargers = (connector.settings for connector in self.station.connectors.values())
+        return any(c.remote_start and tag.casefold() == c.start_tag.casefold() for c in chargers)
 
     def _note_card(self, connector: Connector, tag: str, kind: str = "") -> None:
         """A card that follows an accepted one is somebody who came to stop the charge."""
         if tag and (connector.card is None or connector.refused):
-            connector.card, connector.driver = (tag, kind), self._cards.driver(tag)
+            connector.card = tag, kind
+            connector.driver = None if self._is_ours(tag) else self._cards.driver(tag)
             ours_to_judge = not (connector.settings.upstream or connector.settings.remote_start)
             connector.refused = ours_to_judge and not self._cards.accepts(tag)
 

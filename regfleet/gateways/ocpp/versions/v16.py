@@ -4,7 +4,7 @@ import itertools
 import re
 import time
 
-from regfleet.gateways.ocpp.access.cards import OWN_TAG
+from regfleet.gateways.ocpp.settings import MAX_TAG
 from regfleet.gateways.ocpp.stations.connector import Connector, Status
 from regfleet.gateways.ocpp.versions.dialect import Dialect, Key
 from regfleet.gateways.ocpp.versions.profiles import Profile, Purpose
@@ -20,7 +20,6 @@ from regfleet.gateways.ocpp.wire.fields import (
 from regfleet.gateways.ocpp.wire.rpc import Handler
 from regfleet.readers.tables.text import quoted
 
-_MAX_TAG = 20
 _PULLED = re.compile(r"ev.?(side.?)?disconnect")  # the standard suggests "EV side disconnected"
 _KEYS = {
     Key.UNITS: "ChargingScheduleAllowedChargingRateUnit",
@@ -79,11 +78,12 @@ class Dialect16(Dialect):
     async def ask_meter(self, connector: Connector) -> None:
         await self._trigger("MeterValues", connector)
 
-    async def remote_start(self, connector: Connector) -> None:
-        tag = connector.card[0] if connector.card else OWN_TAG
+    async def _remote_start(self, connector: Connector) -> None:
+        own = connector.settings.start_tag
+        tag = connector.card[0] if connector.card else own
         request = {
             "connectorId": connector.settings.connector,
-            "idTag": tag if len(tag) <= _MAX_TAG else OWN_TAG,
+            "idTag": tag if len(tag) <= MAX_TAG else own,
         }
         await self._insist("RemoteStartTransaction", request)
 

@@ -8,7 +8,7 @@ import time
 from typing import ClassVar
 
 from regfleet.gateways.adapter import DeviceError
-from regfleet.gateways.ocpp.access.cards import OWN_TAG, Cards
+from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.stations.connector import Connector, Status
 from regfleet.gateways.ocpp.stations.needs import read_needs
 from regfleet.gateways.ocpp.stations.station import Station
@@ -118,8 +118,8 @@ class Dialect201(Dialect):
         except RefusedError:
             await self._trigger("MeterValues", connector.settings.connector)
 
-    async def remote_start(self, connector: Connector) -> None:
-        tag, kind = connector.card or (OWN_TAG, "Central")
+    async def _remote_start(self, connector: Connector) -> None:
+        tag, kind = connector.card or (connector.settings.start_tag, "Central")
         request = {
             "evseId": connector.settings.connector,
             "idToken": {"idToken": tag, "type": kind},
