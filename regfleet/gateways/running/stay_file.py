@@ -56,4 +56,5 @@ class StayFile:
 
 def _lasting(stay: PlugIn) -> tuple[object, ...]:
     """What the charger could not tell us again."""
-    return stay.arrival, stay.transaction, stay.driver, stay.start_kwh, stay.phases
+    said = stay.departure, stay.need_kwh
+    return stay.arrival, stay.transaction, stay.driver, stay.start_kwh, stay.phases, *said

@@ -29,6 +29,17 @@ def test_the_vehicles_own_departure_need_and_limit_are_listed_for_its_stay(charg
     assert (it.entry["need_kwh"], it.entry.get("departure")) == (10, None)
 
 
+def test_the_vehicles_departure_is_listed_as_stated_and_outlasts_a_kill(charging):
+    it, point = charging("2.0.1", top='timezone = "UTC"', more="departure = 07:00:00")
+    assert "stated" not in it.entry
+    departure = int(time.time()) + 7200
+    says(point, "AC_single_phase", departureTime=stamp(departure))
+    it.wait(3)
+    it.restart()
+    point.meter()
+    assert (it.entry["departure"], it.entry["stated"]) == (departure, True)
+
+
 def on_phases(*amps, measurand="Current.Import"):
     scale = 230 if measurand == POWER else 1
     lines = (sample(measurand, scale * each, phase=f"L{n}") for n, each in enumerate(amps, 1))
