@@ -223,6 +223,16 @@ def test_a_station_that_takes_one_period_keeps_billings_bound_and_is_reported(ch
     assert point.limit == "16 A"
 
 
+def test_a_limit_of_one_period_over_the_safe_power_still_lapses(charging):
+    it, point = charging(rules={f"{SET}.*startPeriod:.?[1-9]": "Rejected"}, **SITE)
+    bill(it, 7, (1000, 2.3))
+    it.order(4.6)
+    assert point.limit == "20 A"
+    it.kill()
+    it.wait(61)
+    assert point.limit == "16 A"
+
+
 def test_the_safe_power_is_written_once_and_again_after_a_reboot(charging):
     it, point = charging()
     it.metering(200)

@@ -89,8 +89,8 @@ class Profile(NamedTuple):
     @property
     def lapses(self) -> bool:
         """The power that it would lapse to need not be renewed."""
-        timed = self._expires or not math.isnan(self._run_s)
-        return self.form.lapses and self.power_kw != self._fallback[0][1] and timed
+        timed = self._expires or self._staged
+        return timed and self.power_kw != self._fallback[0][1]
 
     @property
     def strands(self) -> bool:
@@ -119,10 +119,10 @@ class Profile(NamedTuple):
         if form.kind is Kind.ABSOLUTE:  # backdated, to apply at once on a clock that is behind
             run_s = min(run_s if self.lapses else _LASTING_BACKDATE_S, self.now + self.ahead_s)
             schedule["startSchedule"] = stamp(self.now + self.ahead_s - run_s)
-        if not form.lapses or math.isnan(run_s):
+        if math.isnan(run_s):
             return schedule
         run_s = round(max(run_s, 0))
-        if not self._expires:
+        if self._staged and not self._expires:
             least_s, steps = (
                 (self.life_s, self._fallback) if self.lapses else (1, self._fallback[1:])
             )
@@ -134,8 +134,14 @@ class Profile(NamedTuple):
 
     @property
     def _expires(self) -> bool:
-        """It can leave the vehicle to the default, and so needs no later periods."""
-        return self.form.purpose is Purpose.TRANSACTION and not self.bounds
+        """It leaves the vehicle to the default: if that will do, or is at least the lower."""
+        lower = self.resting_kw < self.power_kw and not self._staged
+        return self.form.purpose is Purpose.TRANSACTION and (lower or not self.bounds)
+
+    @property
+    def _staged(self) -> bool:
+        """It can have later periods."""
+        return self.form.lapses and not math.isnan(self._run_s)
 
     @property
     def _fallback(self) -> Steps:
