@@ -140,6 +140,16 @@ def test_an_earlier_systems_profile_is_cleared_but_not_in_shadow_mode(yard, shad
     assert it.point.limit == limit
 
 
+def test_the_default_follows_a_first_limit_whose_transaction_ends_at_once(charging):
+    def stop(*call):
+        point.post("StopTransaction", transactionId=point.transaction)
+        return "Accepted"
+
+    it, point = charging(rules={f"{SET}.*:TxProfile": stop}, **SITE)
+    it.order(2.3, wait_s=2)
+    assert point.limit == "16 A"
+
+
 @pytest.mark.parametrize("leave", ["stop", "release"])
 def test_a_limit_in_place_of_the_default_does_not_outlast_its_use(charging, leave):
     it, point = charging(rules={f"{SET}.*(:TxProfile|startPeriod:[1-9])": "Rejected"}, **SITE)

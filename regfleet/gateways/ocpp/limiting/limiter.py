@@ -121,7 +121,8 @@ class Limiter:
         except (RefusedError, SpentError):
             await self._set_default(dialect)
             raise
-        if self._outranked:
+        # Even if that transaction has just ended, since the sweep has left no default.
+        if self.limit and self.limit.form.purpose is Purpose.TRANSACTION:
             await self._set_default(dialect)
 
     async def rest(self, dialect: Dialect) -> None:
