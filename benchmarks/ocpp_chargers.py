@@ -120,7 +120,9 @@ class Charger:
     def _obey(self, action: str, payload: dict[str, Any]) -> dict[str, Any]:
         if action == "GetConfiguration":
             keys = [
-                {"key": k, "readonly": False, "value": _CONFIGURATION[k]} for k in payload["key"]
+                {"key": k, "readonly": False, "value": _CONFIGURATION[k]}
+                for k in payload["key"]
+                if k in _CONFIGURATION
             ]
             return {"configurationKey": keys}
         profile = payload.get("csChargingProfiles", {})
