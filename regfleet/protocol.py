@@ -17,8 +17,10 @@ from msgspec import Meta, Raw
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.fleet.devices import Devices, Efficiency
-from regfleet.models.market.currency import WEAR_KEY
-from regfleet.models.market.offer import AS_PLANNED, Interval
+from regfleet.models.market.currency import WEAR_KEY, Currency
+from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Ladder, Offer, Rung
+from regfleet.models.market.products import Product, Step
+from regfleet.models.market.rules import Market
 
 MAX_MESSAGE_BYTES = 1_048_576
 MAX_GATEWAY_DEVICES = 2000
@@ -28,6 +30,7 @@ Id = Annotated[str, Meta(min_length=1, max_length=128)] | int
 Instant = Annotated[float, Meta(ge=0, le=1e10)]  # which refuses milliseconds
 Amount = Annotated[float, Meta(ge=0, le=1e6)]
 Total = Annotated[float, Meta(ge=0, le=1e9)]
+Price = Annotated[float, Meta(ge=-1e6, le=1e6)]  # for a MW and an hour
 Column = list[float | None]
 Reason = Literal[
     "malformed", "oversize", "limit", "retained", "late", "future", "out_of_order",
@@ -72,23 +75,54 @@ class SignalMessage(msgspec.Struct, omit_defaults=True):
             raise ValueError("a signal needs `value` or `mw`")
 
 
-class Award(msgspec.Struct):
+class Award(msgspec.Struct, omit_defaults=True):
     start: Instant
     end: Instant
     baseline_kw: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None  # the planned one holds
-    up_kw: Total | None = None  # required, as is the next, but they come after one that is not
+    up_kw: Total | None = None
     down_kw: Total | None = None
+    product: str | None = None  # which a market of one product does not need
+    kw: Total | None = None
+    price: Price | None = None
+    currency: Currency | None = None  # this and the next are only checked against the market's
+    timezone: str | None = None
+    receipt: Id | None = None  # asks for an answer, under this id
 
     def __post_init__(self) -> None:
         if not 0 < self.end - self.start <= 366 * DAY_S:
             raise ValueError("`end` must follow `start`, within a year")
-        if self.up_kw is None or self.down_kw is None:
-            raise ValueError("an award needs `up_kw` and `down_kw`")
+        sides = self.up_kw, self.down_kw
+        whole = None not in sides and self.kw is None and self.product is None
+        if not (whole or (self.kw is not None and sides == (None, None))):
+            raise ValueError("an award needs either `up_kw` and `down_kw`, or `product` and `kw`")
 
-    @property
-    def interval(self) -> Interval:
+    def interval(self, market: Market) -> Interval:
+        """Raises `MessageError` unless it fits the market."""
+        for name in ("currency", "timezone"):
+            if (given := getattr(self, name)) not in (None, own := getattr(market, name)):
+                raise MessageError("malformed", f"the market's {name} is {own}, not {given!r}")
         baseline_kw = AS_PLANNED if self.baseline_kw is None else self.baseline_kw
-        return Interval(self.start, self.end, baseline_kw, self.up_kw or 0.0, self.down_kw or 0.0)
+        named = market.products if self.kw is None else (self._product(market),)
+        up, down = (side in named for side in market.sides)
+        shares = market.price_shares if market.symmetric else (1.0, 1.0)
+        return Interval(
+            self.start,
+            self.end,
+            baseline_kw,
+            self.up_kw or up * (self.kw or 0.0),
+            self.down_kw or down * (self.kw or 0.0),
+            self.price * shares[0] if up and self.price is not None else None,
+            self.price * shares[1] if down and self.price is not None else None,
+            None if named == market.products else "down" if up else "up",
+        )
+
+    def _product(self, market: Market) -> Product:
+        found = [product for product in market.products if self.product in (None, product.name)]
+        if len(found) != 1:
+            names = " or ".join(product.name for product in market.products)
+            given = f", not {self.product[:40]!r}" if self.product else ""
+            raise MessageError("malformed", f"`product` must be {names}{given}")
+        return found[0]
 
 
 class Device(msgspec.Struct, omit_defaults=True, gc=False):
@@ -203,11 +237,53 @@ class Setpoints(msgspec.Struct):
     power_kw: Column
 
 
+class Bid(msgspec.Struct, frozen=True):
+    product: str
+    kw: Total
+    price: Price | None = None  # it takes any
+
+
+class OfferedInterval(msgspec.Struct, frozen=True):
+    start: float
+    end: float
+    baseline_kw: float
+    up_kw: float = 0.0
+    down_kw: float = 0.0
+    bids: tuple[Bid, ...] | None = None  # an older daemon sent none
+
+    @classmethod
+    def all_of(cls, offer: Offer, products: Sequence[Product]) -> tuple[Self, ...]:
+        def bids(interval: Interval) -> tuple[Bid, ...]:
+            steps = (s for r in offer.ladder_of(interval, products).rungs for s in r.steps.items())
+            return tuple(Bid(name, step.kw, step.price) for name, step in steps)
+
+        return tuple(
+            cls(i.start, i.end, i.baseline_kw, i.up_kw, i.down_kw, bids(i)) for i in offer.intervals
+        )
+
+    @property
+    def interval(self) -> Interval:
+        return Interval(self.start, self.end, self.baseline_kw, self.up_kw, self.down_kw)
+
+    @property
+    def ladder(self) -> Ladder:
+        """Only the whole offer's baseline is sent, so it stands for every step's."""
+        steps = ({bid.product: Step(bid.kw, bid.price)} for bid in self.bids or ())
+        rungs = tuple(Rung(step, self.baseline_kw) for step in steps)
+        return Ladder(rungs, self.baseline_kw, likely=len(rungs))
+
+
 class OfferMessage(msgspec.Struct, omit_defaults=True):
     id: str
     epoch: int
-    intervals: tuple[Interval, ...]
+    intervals: tuple[OfferedInterval, ...]
     practice: bool = False
+    currency: str | None = None  # an older daemon sent none
+
+    def offer(self, gate: Gate) -> Offer:
+        stepped = any(each.bids is not None for each in self.intervals)
+        ladders = tuple(each.ladder for each in self.intervals) if stepped else ()
+        return Offer(gate, tuple(each.interval for each in self.intervals), ladders=ladders)
 
 
 class Response(msgspec.Struct, frozen=True):
@@ -279,12 +355,26 @@ def decode_signal(payload: bytes) -> SignalMessage:
     return _convert({"value": _parse(payload)} if bare else _parse(payload), SignalMessage)
 
 
-def decode_awards(payload: bytes) -> list[Interval]:
-    data = _parse(payload)
-    awards = _convert(data if isinstance(data, list) else [data], list[Award])
+def decode_awards(payload: bytes, market: Market) -> list[Interval]:
+    awards = _convert(_entries(payload), list[Award])
     if len(awards) > MAX_AWARDS:
         raise MessageError("limit", f"more than {MAX_AWARDS} awards")
-    return [award.interval for award in awards]
+    return [award.interval(market) for award in awards]
+
+
+def decode_receipt(payload: bytes) -> Id | None:
+    """That of the first award, even in a message that is refused."""
+    with contextlib.suppress(MessageError, IndexError):
+        return _convert(_entries(payload)[0], _Receipt).receipt
+    return None
+
+
+class _Receipt(msgspec.Struct):
+    receipt: Id
+
+
+def _entries(payload: bytes) -> list[Any]:
+    return data if isinstance(data := _parse(payload), list) else [data]
 
 
 def encode_devices(listing: DeviceList, currency: str = "USD") -> bytes:

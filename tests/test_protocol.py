@@ -1,6 +1,7 @@
 import contextlib
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,11 +13,12 @@ from regfleet import protocol
 from regfleet.errors import InputError
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
+from regfleet.models.market.rules import Market
 from regfleet.protocol import DeviceList, IdIndex, MessageError, SignalMessage, Topics
 
 DECODERS = [
     protocol.decode_signal,
-    protocol.decode_awards,
+    partial(protocol.decode_awards, market=Market()),
     protocol.decode_devices,
     protocol.decode_telemetry,
 ]
@@ -52,14 +54,14 @@ def test_a_signal_that_is_no_signal_is_refused(payload):
 
 def test_an_award_comes_alone_or_in_a_list():
     expected = Interval(0, 3600, -5, 10, 20)
-    assert protocol.decode_awards(wire(AWARD)) == [expected]
-    assert protocol.decode_awards(wire([AWARD, AWARD])) == [expected, expected]
+    assert protocol.decode_awards(wire(AWARD), Market()) == [expected]
+    assert protocol.decode_awards(wire([AWARD, AWARD]), Market()) == [expected, expected]
 
 
 @pytest.mark.parametrize("fault", [{"end": 0}, {"up_kw": -1}, {"baseline_kw": math.nan}])
 def test_an_impossible_award_is_refused(fault):
     with pytest.raises(MessageError, match=next(iter(fault))):
-        protocol.decode_awards(wire(AWARD | fault))
+        protocol.decode_awards(wire(AWARD | fault), Market())
 
 
 @pytest.mark.parametrize(

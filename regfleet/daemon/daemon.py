@@ -93,7 +93,7 @@ class Daemon:
         self._reception = Reception(
             table, bus, self.topics, config.limits.gateways, reject, aggregator.market.currency
         )
-        self._awards = Awards(aggregator, bus, queue, register)
+        self._awards = Awards(config, aggregator, bus, queue, register)
         self._sender = SetpointSender(config, aggregator.fleet, table, bus, epoch)
         self.control_loop = ControlLoop(
             config, aggregator, table, self._sender, self.accounts, bus, metrics, clock
@@ -278,7 +278,7 @@ class Daemon:
         yield from findings.of_fleet(aggregator, table.labels, allowed, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, now)
-            yield from findings.of_awards(aggregator, now)
+            yield from findings.of_awards(aggregator, now, bridged=bool(self._bridges.online))
         drivers = self._stay_book.tally.status(now, self.config.drivers.risk)
         yield from findings.of_drivers(aggregator, drivers, allowed)
 

@@ -56,7 +56,7 @@ class MarketSide:
         """False for a new one whose gate has closed."""
         gate = GATES.get(body["id"])
         if not gate or now < gate.closes:
-            self.offers.setdefault(body["id"], [Interval(**i) for i in body["intervals"]])
+            self.offers.setdefault(body["id"], msgspec.convert(body["intervals"], list[Interval]))
         return body["id"] in self.offers
 
     def missed(self, now):

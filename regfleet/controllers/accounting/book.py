@@ -50,13 +50,23 @@ class Book:
 
     def award(self, intervals: Iterable[Interval]) -> None:
         for new in intervals:
-            first = bisect_right(self.awards, new.start, key=attrgetter("end"))
-            last = bisect_left(self.awards, new.end, key=attrgetter("start"))
-            overlapped = self.awards[first:last]
-            before = [replace(a, end=new.start) for a in overlapped[:1]]
-            after = [replace(a, start=new.end) for a in overlapped[-1:]]
-            self.awards[first:last] = [a for a in (*before, new, *after) if a.start < a.end]
+            shared = self.awards_in(new.start, new.end) if new.awaited else []
+            for part in (new, *map(new.over, shared)):
+                self._put(part)
         self._holding = _NOTHING
+
+    def awards_in(self, start: float, end: float) -> list[Interval]:
+        return self.awards[self._overlap(start, end)]
+
+    def _overlap(self, start: float, end: float) -> slice:
+        first = bisect_right(self.awards, start, key=attrgetter("end"))
+        return slice(first, bisect_left(self.awards, end, key=attrgetter("start")))
+
+    def _put(self, new: Interval) -> None:
+        place = self._overlap(new.start, new.end)
+        before = [replace(a, end=new.start) for a in self.awards[place][:1]]
+        after = [replace(a, start=new.end) for a in self.awards[place][-1:]]
+        self.awards[place] = [a for a in (*before, new, *after) if a.start < a.end]
 
     def forget(self, now: float) -> None:
         self.offers = {k: o for k, o in self.offers.items() if o.gate.end > now - DAY_S}
@@ -82,20 +92,18 @@ class Book:
             until = min((t for i in every for t in (i.start, i.end) if t > ts), default=inf)
             in_force = self.awarded(ts)
             if not in_force and (offered := self.offered(ts)) and (ladder := self.ladder(ts)):
-                won_kw = {p.product: p.awarded_kw or 0.0 for p in self.positions(ts)}
-                up_kw, down_kw = (won_kw[p.name] if p else 0.0 for p in self._market.sides)
-                in_force = self._planned(replace(offered, up_kw=up_kw, down_kw=down_kw), ladder)
+                in_force = self._planned(self._won(offered, ts), ladder)
             self._holding = _Holding(ts, until, in_force)
         return self._holding.in_force
 
     def positions(self, ts: float) -> list[Position]:
         """One for each product."""
         offered, ladder, award, found = self.offered(ts), self.ladder(ts), self._award(ts), []
-        clears = offered if not (award or self._require_award) else None
+        clears = None if self._require_award or (award and not award.awaited) else offered
         prices = self.clearing_prices(clears) if clears and ladder and ladder.rungs else None
         for product in self._market.products:
             position = Position(product.name, ladder.bids(product.name) if ladder else ())
-            if award:
+            if award and award.awaited != product.direction:
                 price = product.price_of(*(nan if p is None else p for p in award.prices))
                 kw = product.kw_of(award.up_kw, award.down_kw)
                 position = replace(position, awarded_kw=kw, price=None if isnan(price) else price)
@@ -109,6 +117,11 @@ class Book:
         if not offer or not (offered := offer.at(ts)):
             return None
         return offer.ladder_of(offered, self._market.products)
+
+    def _won(self, span: Interval, ts: float) -> Interval:
+        won_kw = {p.product: p.awarded_kw or 0.0 for p in self.positions(ts)}
+        up_kw, down_kw = (won_kw[p.name] if p else 0.0 for p in self._market.sides)
+        return replace(span, up_kw=up_kw, down_kw=down_kw)
 
     def _planned(self, won: Interval, ladder: Ladder) -> Interval:
         """With the baseline that goes with that much, moved as far as it needs room."""
@@ -132,6 +145,8 @@ class Book:
 
     def awarded(self, ts: float) -> Interval | None:
         award = self._award(ts)
+        if award and award.awaited:  # whose other side may have cleared here
+            award = self._won(award, ts)
         if not award or award.baseline_kw != AS_PLANNED:
             return award
         plan, ladder = self.offered(ts) or award, self.ladder(ts)

@@ -11,7 +11,7 @@ from regfleet.controllers.bidding.monte_carlo import predict
 from regfleet.controllers.bidding.reasons import reasons
 from regfleet.errors import SolveError
 from regfleet.models.market.history import sides
-from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.offer import Interval, Offer, PriceTerms
 
 _SLACK_SHARE = 1e-3  # of the fleet's rating: ten times a solver's own tolerance
 
@@ -56,6 +56,7 @@ def offer_from(
     firm = forecast.firm and up_kw[0] + down_kw[0] > 0
     plan = outcomes[-1].plan
     why = reasons(forecast, plan, up_kw, down_kw) if fallback is None else ["fallback"] * len(ends)
+    terms = forecast.bidding
     return Offer(
         gate=gate,
         intervals=tuple(Interval(*row) for row in table[rows].tolist()),
@@ -64,6 +65,7 @@ def offer_from(
         rated_kw=tuple(forecast.rated_kw[rows].round(3).tolist()),
         reasons=tuple(compress(why, rows)),
         ladders=found,
+        price_terms=PriceTerms(terms.price_margin, terms.price_floor, terms.price_cap),
     )
 
 

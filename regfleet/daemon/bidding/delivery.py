@@ -19,7 +19,7 @@ from regfleet.daemon.store.interface import Records, StoredOffer
 from regfleet.daemon.store.write_queue import WriteQueue
 from regfleet.models.arrays import DAY_S
 from regfleet.models.market.offer import Gate, Offer
-from regfleet.protocol import MessageError, OfferMessage
+from regfleet.protocol import MessageError, OfferedInterval, OfferMessage
 from regfleet.transport import Message
 
 RESEND_S = 5.0
@@ -106,7 +106,9 @@ class Delivery:
             if heard.practice != self._config.practice:
                 return
             if unsent := self._unsent.get(heard.id):
-                if heard == self._message(unsent.stored):
+                # Written anew, since an older daemon may have sent it without its bids.
+                theirs = StoredOffer(heard.offer(unsent.stored.offer.gate), heard.epoch)
+                if self._message(theirs) == self._message(unsent.stored):
                     self._confirm(now, unsent)
             elif message.retained and heard.id not in self:
                 self._take_up(now, heard)
@@ -194,12 +196,12 @@ class Delivery:
         cause = f"the store lacks {heard.id}, which the broker holds: it is new, old or another's"
         self._register.report(now, Finding("store_reset", cause))
         market, start = self._aggregator.market, heard.intervals[0].start
-        if 0 <= start <= now + 2 * DAY_S:
+        if 0 <= start <= now + 2 * DAY_S and heard.currency in (None, market.currency):
             revised = re.search(r"-r(\d{1,9})$", heard.id, re.ASCII)
             for first in (*market.daily_gates(market.day_of(start)), market.firm_gate(start)):
                 gate = replace(first, revision=int(revised[1]) if revised else 0)
                 if gate.id == heard.id:
-                    self._aggregator.accept(offer := Offer(gate, heard.intervals))
+                    self._aggregator.accept(offer := heard.offer(gate))
                     self.found[gate.id] = StoredOffer(offer, heard.epoch)
 
     def _may_retain(self, now: float, offer: Offer) -> bool:
@@ -217,5 +219,8 @@ class Delivery:
         self._bus.publish(self._config.own_topics("offer", stage), payload, retain=retain)
 
     def _message(self, stored: StoredOffer) -> OfferMessage:
-        offer = stored.offer
-        return OfferMessage(offer.id, stored.epoch, offer.intervals, self._config.practice)
+        offer, market = stored.offer, self._aggregator.market
+        intervals = OfferedInterval.all_of(offer, market.products)
+        return OfferMessage(
+            offer.id, stored.epoch, intervals, self._config.practice, market.currency
+        )

@@ -11,15 +11,18 @@ MAX_BRIDGES = 100
 
 class Bridges:
     def __init__(self) -> None:
+        self.online: set[str] = set()
         self._stopped: set[str] = set()
         self._faults: dict[str, str] = {}
 
     def hear(self, name: str, kind: str, payload: bytes) -> None:
         """An empty message takes back the last. Raises `MessageError`."""
-        if len(known := self._stopped.union(self._faults)) >= MAX_BRIDGES and name not in known:
+        known = self._stopped.union(self.online, self._faults)
+        if len(known) >= MAX_BRIDGES and name not in known:
             raise MessageError("limit", f"more than {MAX_BRIDGES} bridges")
         if kind == "status":
             (self._stopped.add if payload == b"offline" else self._stopped.discard)(name)
+            (self.online.add if payload == b"online" else self.online.discard)(name)
         elif faults := payload and protocol.decode(payload, BridgeFaults).faults:
             self._faults[name] = some_of([f"{fault.id}: {fault.cause}"[:200] for fault in faults])
         else:

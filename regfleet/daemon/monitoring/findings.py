@@ -139,12 +139,11 @@ def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
         yield Finding("disqualified", cause)
 
 
-def of_awards(aggregator: Aggregator, now: float) -> Iterator[Finding]:
-    book = aggregator.book
-    offer, offered = book.offer(now), book.awarded(now) or book.offered(now)
-    if offer and offered and not offer.gate.provisional and book.in_force(now) != offered:
-        cause = f"{offered.up_kw:,.0f} kW were offered for now, and no award has come"
-        yield Finding("award_missing", cause)
+def of_awards(aggregator: Aggregator, now: float, *, bridged: bool) -> Iterator[Finding]:
+    """A bridge's assignment is for the present, so under one no answer is due before its block."""
+    lead_s = 0.0 if bridged else aggregator.market.award_lead_s
+    if lacking := list(_unanswered(aggregator, now, now + lead_s)):
+        yield Finding("award_missing", f"{some_of(lacking)}, and no award has come")
     if found := aggregator.uncovered(now):
         start, plan, awarded, charge_kw, discharge_kw = found
         at = "now" if start <= now else f"for {when(start, aggregator.market.zone)}"
@@ -155,3 +154,15 @@ def of_awards(aggregator: Aggregator, now: float) -> Iterator[Finding]:
             f" {plan.baseline_kw:,.0f} kW, where it can charge {charge_kw:,.0f} kW and"
             f" discharge {discharge_kw:,.0f} kW",
         )
+
+
+def _unanswered(aggregator: Aggregator, now: float, until: float) -> Iterator[str]:
+    market, book = aggregator.market, aggregator.book
+    for ts in (ts for ts in market.edges(now, until).tolist() if ts <= until):
+        if (offer := book.offer(ts)) and not offer.gate.provisional:
+            for position in book.positions(ts):
+                if position.bids and position.awarded_kw is None:
+                    kw = sum(step.kw for step in position.bids)
+                    of = f" of {position.product}" * (len(market.products) > 1)
+                    at = when(ts, market.zone) if ts > now else "now"
+                    yield f"{kw:,.0f} kW{of} were offered for {at}"

@@ -65,7 +65,7 @@ KINDS = {
     "award_refused": Kind("critical", "Have the market side send it again, in the right form."),
     "award_missing": Kind(
         "warning",
-        "Check that the market side sends awards, also of 0 kW, and that this login may read them.",
+        "Send the market's answer, also one of 0 kW, and check that this login may read awards.",
         30,
     ),
     "time_lost": Kind("critical", "Find why the daemon was down, and consider a standby."),

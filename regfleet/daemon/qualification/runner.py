@@ -91,10 +91,11 @@ class _QualificationTest:
                 case ["status"]:
                     self._daemon_online = message.payload == b"online"
                 case ["award"]:
-                    self._sold[_AWARDS] += protocol.decode_awards(message.payload)
+                    market = self._daemon.aggregator.market
+                    self._sold[_AWARDS] += protocol.decode_awards(message.payload, market)
                 case ["offer", stage] if stage in self._sold:
                     offer = protocol.decode(message.payload, OfferMessage)
-                    self._sold[stage] += () if offer.practice else offer.intervals
+                    self._sold[stage] += (i.interval for i in offer.intervals if not offer.practice)
                 case _:
                     self._daemon.receive(message)
 

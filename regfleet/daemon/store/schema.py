@@ -4,6 +4,7 @@ from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store.stay_table import Stay
 from regfleet.errors import InputError
+from regfleet.models.market.offer import Interval
 from regfleet.models.market.settlement import stored_name
 
 # Step n takes the schema from version n to n + 1. Append; never edit a step.
@@ -61,6 +62,7 @@ MIGRATIONS = (
     ALTER TABLE stays ADD COLUMN hurried INTEGER DEFAULT 0;
     ALTER TABLE awards ADD COLUMN up_price FLOAT;
     ALTER TABLE awards ADD COLUMN down_price FLOAT;
+    ALTER TABLE awards ADD COLUMN awaited TEXT;
     """,
 )
 
@@ -68,7 +70,7 @@ MIGRATIONS = (
 COLUMNS = {
     "state": ("name", "number", "bytes"),
     "offers": ("id", "epoch", "start_ts", "end_ts", "json"),
-    "awards": ("start_ts", "end_ts", "baseline_kw", "up_kw", "down_kw", "up_price", "down_price"),
+    "awards": ("start_ts", "end_ts", *Interval.__struct_fields__[2:]),
     "samples": tuple(map(stored_name, Sample._fields)),
     "accounts": ("id", "start_ts", "json"),
     "shares": ("id", "start_ts", "packed"),
@@ -80,7 +82,7 @@ _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
 # The version that added each column, and what it is in a store before that.
 _NEW_COLUMNS = {
     **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),
-    **dict.fromkeys(("up_price", "down_price"), (5, "NULL")),
+    **dict.fromkeys(("up_price", "down_price", "awaited"), (5, "NULL")),
 }
 
 

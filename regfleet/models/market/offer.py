@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from math import inf
+from typing import Literal, Self
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from regfleet.models.market.products import Product, Step
 
@@ -19,6 +21,7 @@ class Interval(msgspec.Struct, frozen=True):
     down_kw: float = 0.0
     up_price: float | None = None  # an award's, for a MW of that side and an hour, with mileage
     down_price: float | None = None
+    awaited: Literal["up", "down"] | None = None  # the side that an award of one product leaves out
 
     @property
     def prices(self) -> tuple[float | None, float | None]:
@@ -26,6 +29,15 @@ class Interval(msgspec.Struct, frozen=True):
 
     def target_kw(self, signal: float) -> float:
         return self.baseline_kw - signal * (self.up_kw if signal >= 0 else self.down_kw)
+
+    def over(self, earlier: Self) -> Self:
+        """An award of one product, where it overlaps an earlier award, whose other side stays."""
+        both = replace(self, start=max(self.start, earlier.start), end=min(self.end, earlier.end))
+        if self.awaited == earlier.awaited:
+            return both
+        kept = [f"{self.awaited}_kw", f"{self.awaited}_price"]
+        kept += ["baseline_kw"] * (self.baseline_kw == AS_PLANNED)
+        return replace(both, awaited=None, **{name: getattr(earlier, name) for name in kept})
 
 
 class Gate(msgspec.Struct, frozen=True):
@@ -86,6 +98,14 @@ class Ladder(msgspec.Struct, frozen=True):
         )
 
 
+class PriceTerms(msgspec.Struct, frozen=True):
+    """The operator's, as they stood when an offer was priced."""
+
+    margin: float
+    floor: float
+    cap: float
+
+
 class Offer(msgspec.Struct, frozen=True):
     gate: Gate
     intervals: tuple[Interval, ...]
@@ -94,6 +114,7 @@ class Offer(msgspec.Struct, frozen=True):
     rated_kw: tuple[float, ...] = ()  # the fleet that each interval counted on
     reasons: tuple[str, ...] = ()  # why each interval is no larger
     ladders: tuple[Ladder, ...] = ()  # for each interval; older stores lack them
+    price_terms: PriceTerms | None = None
 
     @property
     def id(self) -> str:
