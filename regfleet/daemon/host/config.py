@@ -39,9 +39,12 @@ SECRET_VARIABLES = (PASSWORD_VARIABLE, STORE_PASSWORD_VARIABLE, KEY_VARIABLE)
 RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
     *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify", "allowed"),
+    *("bidding.self_schedule", "bidding.price_margin", "bidding.price_floor", "bidding.price_cap"),
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
+# It goes into CSV, so it cannot begin as a spreadsheet's formula does.
+ResourceId = Annotated[str, Meta(pattern=r"^\w[\w .:/-]{0,63}\Z")] | Annotated[int, Meta(ge=0)]
 
 log = structlog.get_logger()
 
@@ -132,6 +135,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     tariffs: dict[str, str | float] = msgspec.field(default_factory=dict)  # which sites can name
     state_dir: str = STATE_DIR
     offers_dir: str | None = None
+    resource_id: ResourceId | None = None  # by which the market knows the fleet
     shadow: bool = False
     practice: bool = False
     keep_samples_days: Days = 35.0
@@ -239,13 +243,14 @@ def load_config(
 
 def reloaded(running: Config, wanted: Config) -> Config:
     """The running configuration, with as much of the wanted one as needs no restart."""
+    tables: dict[str, dict[str, object]] = {}
     for key in RELOADABLE:
-        table, _, name = key.partition(".")
-        value = attrgetter(key)(wanted)
-        if name:
-            value = msgspec.structs.replace(getattr(running, table), **{name: value})
-        running = msgspec.structs.replace(running, **{table: value})
-    return running
+        table, _, name = key.rpartition(".")
+        tables.setdefault(table, {})[name] = attrgetter(key)(wanted)
+    changes = tables.pop("")
+    for table, values in tables.items():  # all at once, since one key may bound another
+        changes[table] = msgspec.structs.replace(getattr(running, table), **values)
+    return msgspec.structs.replace(running, **changes)
 
 
 def changed_keys(before: Config, after: Config) -> list[str]:

@@ -42,7 +42,7 @@ class Jobs:
         self._daemon, self._clock, self._offers = daemon, clock, None
         if config.offers_dir:
             folder = config.own_folder(config.offers_dir)
-            self._offers = OfferFolder(folder, market.zone, clock(), config)
+            self._offers = OfferFolder(folder, market, clock(), config)
         self._running: dict[Job, tuple[object, asyncio.Task[None]]] = {}
         daemon.side_findings.append(self._findings)
 
