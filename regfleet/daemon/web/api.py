@@ -162,7 +162,9 @@ def _activity(status: Status, present: Block) -> str:
     if not any(status.devices.values()):
         return "No device is connected"
     if not status.recent or status.recent[-1].up_kw + status.recent[-1].down_kw <= 0:
-        awaited = present.standing == "offered" and present.held != present.capacity
+        awaited = present.standing == "offered" and any(
+            position.bids and position.awarded_kw is None for position in present.positions
+        )
         return "Offered, but no award has come" if awaited else "No regulation at present"
     if status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
         return f"{(present.standing or 'planned').capitalize()}, but there is no signal"

@@ -13,13 +13,21 @@ import msgspec
 from msgspec.structs import replace
 
 from regfleet.controllers.accounting.book import Book
-from regfleet.daemon.web.wording import OFFER_REASONS
+from regfleet.daemon.web.wording import OFFER_REASONS, why_price
 from regfleet.models.market.offer import Gate, Interval, Offer
 from regfleet.models.market.products import Position
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, weighted_score
 
 Standing = Literal["planned", "offered", "awarded"]
+
+
+class PricedStep(msgspec.Struct, frozen=True):
+    product: str
+    kw: float
+    price: float | None  # for a MW and an hour; None takes any
+    costs: dict[str, float]  # the shares of its cost, by cause
+    why: str  # it has that price, in words
 
 
 class Block(msgspec.Struct, frozen=True):
@@ -35,6 +43,7 @@ class Block(msgspec.Struct, frozen=True):
     reason: str = ""  # the code that its offer was stored with
     why: str = ""  # in words: why it is small or zero, or is only a plan
     positions: tuple[Position, ...] = ()  # one for each product
+    steps: tuple[PricedStep, ...] = ()  # of the offer that stands
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,9 @@ class Sales:
         )
         offered = offer.intervals[0] if offer else None
         lines = []
-        if award and offered and _width_kw(award) < _width_kw(offered):
+        if award and award.awaited:
+            lines.append(f"No award has come for the {award.awaited} product.")
+        elif award and offered and _width_kw(award) < _width_kw(offered):
             lines.append(
                 f"The market awarded less than was {'planned' if only_planned else 'offered'}."
             )
@@ -91,6 +102,9 @@ class Sales:
         if 0 < sum(min(a.end, end) - max(a.start, start) for a in book.awards) < end - start - 1:
             lines.append("An award covers only part of the block.")
         scores = [account.score for account in accounts if account.score is not None]
+        positions = book.positions(ts)
+        if not award and (only_planned or self.now < start - self.market.award_lead_s):
+            positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
         return Block(
             start=start,
             end=end,
@@ -102,7 +116,8 @@ class Sales:
             standing=standing,
             capacity=award or offered,
             reason=offer.reasons[0] if offer and offer.reasons else "",
-            positions=tuple(book.positions(ts)),
+            positions=tuple(positions),
+            steps=tuple(_steps(offer, self.market)) if offer else (),
             why=" ".join(filter(None, lines)),
         )
 
@@ -114,17 +129,25 @@ def _by_block(book: Book, edges: list[float]) -> list[Book]:
     """
     books = [copy(book) for _ in edges[1:]]
     for part, (start, end) in zip(books, pairwise(edges), strict=True):
-        first = bisect_right(book.awards, start, key=lambda award: award.end)
-        last = bisect_right(book.awards, end - 1e-3, key=lambda award: award.start)
-        part.offers, part.awards = {}, book.awards[first:last]
+        part.offers, part.awards = {}, book.awards_in(start, end)
     for id_, offer in book.offers.items():
         if offer.gate.start < edges[-1] and offer.gate.end > edges[0]:
             for row, interval in enumerate(offer.intervals):
                 if edges[0] < interval.end <= edges[-1]:
                     books[bisect_right(edges, interval.end - 1) - 1].offers[id_] = replace(
-                        offer, intervals=(interval,), reasons=offer.reasons[row : row + 1]
+                        offer,
+                        intervals=(interval,),
+                        reasons=offer.reasons[row : row + 1],
+                        ladders=offer.ladders[row : row + 1],
                     )
     return books
+
+
+def _steps(offer: Offer, market: Market) -> Iterator[PricedStep]:
+    for rung in offer.ladder_of(offer.intervals[0], market.products).rungs:
+        for product, step in rung.steps.items():
+            why = why_price(step.price, rung.costs, offer.price_terms)
+            yield PricedStep(product, step.kw, step.price, rung.costs, why)
 
 
 def _why(offer: Offer, day_ahead: Offer | None) -> str:

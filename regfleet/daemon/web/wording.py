@@ -1,6 +1,7 @@
 """The decision core's reasons, as sentences. Each says only what the core has recorded."""
 
 from regfleet.controllers.dispatch.explain import Why
+from regfleet.models.market.offer import PriceTerms
 
 OFFER_REASONS = {
     "": "",
@@ -26,6 +27,14 @@ OFFER_REASONS = {
     "no_gain": "The solver found no gain in offering more.",
 }
 
+PRICE_CAUSES = {
+    "wear": "wear",
+    "energy": "losses and the bill",
+    "drivers": "risk to drivers",
+    "score": "risk to the score",
+    "other_blocks": "pay given up in other blocks",
+}
+
 DEVICE_REASONS: dict[Why, str] = {
     "waiting": "It has not yet reported, or has not yet been given a setpoint.",
     "silent": "It has stopped reporting. It keeps its last setpoint until that lapses, and then"
@@ -49,3 +58,23 @@ DEVICE_REASONS: dict[Why, str] = {
     "regulating": "This is its share of the fleet's regulation target.",
     "baseline": "This is its share of the energy that the fleet plans to draw.",
 }
+
+
+def why_price(price: float | None, costs: dict[str, float], terms: PriceTerms | None) -> str:
+    """`costs` are shares, by cause."""
+    if price is None:
+        return "Self-scheduled."
+    if terms is None:  # it was found at the broker
+        return "No reason was recorded."
+    largest = sorted(costs.items(), key=lambda item: -item[1])
+    parts = ", ".join(f"{share:.0%} {PRICE_CAUSES.get(cause, cause)}" for cause, share in largest)
+    said = [f"Its cost is {parts}." if parts else "It adds no cost."]
+    if price >= terms.cap:
+        said.append("The cap set the price.")
+    elif price <= terms.floor:
+        said += ["The floor set the price."] * (price > 0)
+    elif not parts:
+        said.append("It cannot be cheaper than the step before.")
+    elif terms.margin:
+        said.append(f"A margin of {100 * terms.margin:g}% is added.")
+    return " ".join(said)

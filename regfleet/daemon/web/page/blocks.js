@@ -8,6 +8,8 @@ const SERIES = {
   performance: "regulation performance", mileage: "mileage",
 };
 
+const APART = "\t"; // ends the part of a line that stands out
+
 export function markPrices(id, { practice }, builtIn, text = "On built-in prices") {
   byId(id).classList.add("mark");
   byId(id).title = "This money is made up. It rests on round figures, or on offers that no market has seen.";
@@ -27,17 +29,28 @@ export function gateLine({ stage, start, end, opens, closes }, status) {
 const dayName = (ts, timezone) =>
   localTime(timezone, { weekday: "long", month: "long", day: "numeric", hour: undefined, minute: undefined })(ts);
 
-// Each column's name, and its text for a block.
+// A product is named only where the market has several.
+function quantity({ product, price }, kw, block, status) {
+  const name = block.positions.length > 1 ? `${product} ` : "";
+  return `${name}${whole(kw)} kW${price === null ? "" : ` at ${money(status)(price)}`}`;
+}
+
+// Each column's name, and its text for a block, in lines.
 const COLUMNS = Object.entries({
   "Standing": (block) => block.standing ?? "",
   "kW up / down": (block) => (block.capacity ? capacity(block.capacity) : ""),
   "Day-ahead": (block) => (block.day_ahead ? capacity(block.day_ahead) : ""),
+  "Award": (block, status) => block.positions
+    .filter((position) => position.awarded_kw || (position.awarded_kw === 0 && position.bids.length))
+    .map((position) => quantity(position, position.awarded_kw, block, status)).join("\n"),
   "Score": (block) => (block.score === null ? "" : score(block.score)),
   "Pay": (block, status) => {
     const pay = amount(status, block, "regulation");
     return pay || block.score !== null ? money(status)(pay) : "";
   },
-  "Why": (block) => block.why,
+  "Steps bid, and why": (block, status) => [
+    ...block.steps.map((step) => `${quantity(step, step.kw, block, status)}${APART}${step.why}`), block.why,
+  ].filter(Boolean).join("\n"),
 });
 
 // Neighbours that read the same are one row, unless they were scored or one is the present.
@@ -57,6 +70,11 @@ function runs(blocks, status) {
   return found;
 }
 
+function textLine(text) {
+  const [first, rest] = text.split(APART);
+  return element("div", "", ...(rest ? [element("span", "step", first), ` ${rest}`] : [first]));
+}
+
 export function showBlocks(id, prefix, blocks, status) {
   if (!blocks.length) return;
   const hours = (blocks.at(-1).end - blocks[0].start) / 3600;
@@ -67,8 +85,8 @@ export function showBlocks(id, prefix, blocks, status) {
     const line = element("tr", present ? "now" : "",
       element("td", "", `${named(start)}–${named(end).replace(/^00:00/, "24:00")}`),
       element("td", standing ? `standing ${standing}` : "", ...(standing ? [standing] : [])),
-      ...cells.map((text) => element("td", "", ...(text ? [text] : []))));
-    for (const column of [2, 3, 4]) line.cells[column + 1].dataset.name = COLUMNS[column][0];
+      ...cells.map((text) => element("td", "", ...(text ? text.split("\n").map(textLine) : []))));
+    for (const column of [2, 3, 4, 5]) line.cells[column + 1].dataset.name = COLUMNS[column][0];
     return line;
   });
   const heads = ["Time", ...COLUMNS.map(([name]) => name)].map((name) => element("th", "", name));
