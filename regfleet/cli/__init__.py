@@ -30,6 +30,7 @@ COMMANDS = {
     "device": "charge one vehicle now, or say when it leaves or what it needs",
     "statement": "export a period's accounts, with each device's share",
     "offers": "export stored offers as CSV",
+    "award": "read the market's awards from a file, and send them to the daemon",
     "store": "back up the daemon's records, or move them to another store",
     "backtest": "bid, dispatch and settle on history",
     "compare": "backtest every strategy",

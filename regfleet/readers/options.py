@@ -27,6 +27,9 @@ SESSION_FIELDS = (
     *("arrival_date", "departure_date", "duration", "meter_start", "meter_stop"),
     *("driver", "stated_departure", "stated_kwh", "site"),
 )
+AWARD_FIELDS = (
+    *("product", "award_kw", "up_kw", "down_kw", "baseline_kw", "award_price", "resource_id"),
+)
 METER_FIELDS = ("site", "load_kw", "solar_kw")
 SITE_FIELDS = ("site", "import_kw", "export_kw", "battery_kw", "battery_kwh", "tariff")
 FIELDS = (
@@ -38,6 +41,7 @@ FIELDS = (
     *METER_FIELDS[1:],
     *SITE_FIELDS[1:],
     *("signal_mw", "response_mw", "assigned_mw"),
+    *AWARD_FIELDS,
 )
 
 
