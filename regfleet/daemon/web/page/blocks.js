@@ -31,8 +31,17 @@ const dayName = (ts, timezone) =>
 
 // A product is named only where the market has several.
 function quantity({ product, price }, kw, block, status) {
-  const name = block.positions.length > 1 ? `${product} ` : "";
+  const name = block.positions.length > 1 ? `${product.replace("regulation-", "")} ` : "";
   return `${name}${whole(kw)} kW${price === null ? "" : ` at ${money(status)(price)}`}`;
+}
+
+// Steps that have the same reason share a line.
+function stepLines(block, status) {
+  const byWhy = new Map();
+  for (const step of block.steps) {
+    byWhy.set(step.why, [...byWhy.get(step.why) ?? [], quantity(step, step.kw, block, status)]);
+  }
+  return [...byWhy].map(([why, steps]) => `${steps.join(", ")}${APART}${why}`);
 }
 
 // Each column's name, and its text for a block, in lines.
@@ -48,9 +57,7 @@ const COLUMNS = Object.entries({
     const pay = amount(status, block, "regulation");
     return pay || block.score !== null ? money(status)(pay) : "";
   },
-  "Steps bid, and why": (block, status) => [
-    ...block.steps.map((step) => `${quantity(step, step.kw, block, status)}${APART}${step.why}`), block.why,
-  ].filter(Boolean).join("\n"),
+  "Steps bid, and why": (block, status) => [...stepLines(block, status), block.why].filter(Boolean).join("\n"),
 });
 
 // Neighbours that read the same are one row, unless they were scored or one is the present.
