@@ -42,6 +42,7 @@ ASKING = {
     "pause": "(?!)",
     "resume": "(?!)",
     "acknowledge": "(?!)",
+    "award": "(?!)",
     "rebid": "No gate is open",
     "device": "No device .* is connected",
 }
@@ -141,6 +142,9 @@ def made_up(role, start):
         case "score":
             rows = (f"{ts},{value},{value},1" for ts, value in wave)
             return table("time,signal_mw,response_mw,assigned_mw", rows)
+        case "award":
+            guide = (ROOT / "docs/how-to/going-live.md").read_text()
+            return re.search(r"```csv\n(start,.*?)```", guide, re.S)[1]
         case "--prices":
             rows = (f"{day} {hour:02}:00,30,20,2" for day in days for hour in range(24))
             return table("time,energy_rt,capability,performance", rows)
