@@ -29,21 +29,35 @@ class CapacityPay(NamedTuple):
         mileage_per_hour: Floats | float,
         usual_miles: Floats | float,
     ) -> Self:
-        miles_per_unit: dict[str, Floats | float] = {
-            "miles": 1.0,
-            "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
-            "ratio-to-history": np.maximum(usual_miles, 0.1),
-            "none": np.inf,
-        }
-        rows = []
-        for side, product in enumerate(market.sides):
-            units = mileage_per_hour / miles_per_unit[product.mileage if product else "none"]
-            held, moved = DIRECTIONS["capability"][side], DIRECTIONS["performance"][side]
-            rows.append((price[held] + price[moved] * units) / 1000)
-        return cls(np.array(rows))
+        held, moved = side_prices(price, "capability"), side_prices(price, "performance")
+        ratios = mileage_ratios(market, price, mileage_per_hour, usual_miles)
+        sides = zip(held, moved, ratios, strict=True)
+        return cls(np.array([h + m * ratio for h, m, ratio in sides]) / 1000)
 
     def __call__(self, up: Quantity, down: Quantity, hours: Hours = 1.0) -> Quantity:
         return _total(self.per_kwh[0] * hours, up) + _total(self.per_kwh[1] * hours, down)
+
+
+def side_prices(price: dict[Name, Floats], name: Name) -> Floats:
+    """[up or down, period]."""
+    return np.array([price[part] for part in DIRECTIONS[name]])
+
+
+def mileage_ratios(
+    market: Market,
+    price: dict[Name, Floats],
+    mileage_per_hour: Floats | float,
+    usual_miles: Floats | float,
+) -> Floats:
+    """[up or down, period]: how many times the performance price is paid."""
+    miles_per_unit: dict[str, Floats | float] = {
+        "miles": 1.0,
+        "ratio-to-rega": np.maximum(price["mileage"], 0.1),  # RegA can sit still for an hour
+        "ratio-to-history": np.maximum(usual_miles, 0.1),
+        "none": np.inf,
+    }
+    miles = mileage_per_hour * np.ones_like(price["mileage"])
+    return np.array([miles / miles_per_unit[p.mileage if p else "none"] for p in market.sides])
 
 
 class EnergyBill(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.market.costs import CapacityPay, EnergyBill
+from regfleet.models.market.costs import CapacityPay, EnergyBill, mileage_ratios, side_prices
+from regfleet.models.market.credits import Credit, credits_of
 from regfleet.models.market.currency import public
 from regfleet.models.market.offer import Prediction
 from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
@@ -76,6 +77,7 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     basis: Basis | None = None  # older stores lack it
     positions: tuple[Position, ...] = ()  # as they stood at its start; older stores lack them
     lacks_tariff: bool = False  # for some device. A bill of 0 alone may be true, as on solar
+    credits: tuple[Credit, ...] = ()  # if anything was bid or sold; older stores lack them
 
     @property
     def capacity_kwh(self) -> float:
@@ -91,15 +93,15 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
 
 
 def published(
-    prices: Prices, market: Market, edges: Floats, *, energy: bool = True
+    prices: Prices, market: Market, edges: Floats, *, energy: bool = True, regulation: bool = True
 ) -> tuple[dict[Name, Floats], Basis]:
     """Each price between `edges`: the final one, or else the live one, or else its forecast.
 
-    The basis is that of the regulation prices alone, unless `energy` counts.
+    The basis is that of the prices that count: those of `energy`, and those of `regulation`.
     """
     price = _given(prices.get, market, edges)
-    if not energy:
-        price |= {name: np.nan_to_num(price[name]) for name in ("energy_da", "energy_rt")}
+    counts = {name: energy if name.startswith("energy") else regulation for name in price}
+    price |= {name: np.nan_to_num(price[name]) for name in price if not counts[name]}
     basis: Basis = "published"
     if _lacking(price, market):
         price, basis = _filled(price, _given(prices.live.get, market, edges)), "live"
@@ -132,7 +134,8 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     ).T
     bills_money = sum(p.bill_money + p.demand_money for p in block.periods)
     on_market = np.abs([energy_kwh, bought_kwh, spot_kwh]).max() > 1e-6
-    price, basis = published(prices, market, edges, energy=bool(on_market))
+    by_award = _priced_by_awards(block)
+    price, basis = published(prices, market, edges, energy=bool(on_market), regulation=not by_award)
     drew = any(p.billed_kwh > 0 for p in block.periods)
     if block.lacks_tariff and drew and not (bills_money or spot_kwh.any()):
         basis = "unpriced"
@@ -142,14 +145,36 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     awarded = np.array([p.award_prices or (None, None) for p in block.periods], dtype=float).T
     pay = CapacityPay(np.where(np.isnan(awarded), pay.per_kwh, awarded / 1000))
     paid_score = np.where(score < market.score.forfeit_below, 0, score)
+    parts = (side_prices(price, "capability"), side_prices(price, "performance"))
+    held, moved = np.where(np.isnan(awarded) & (not by_award), parts, np.nan)
+    ratios = mileage_ratios(market, price, miles, block.usual_mileage_per_hour)
+    terms = credits_of(
+        market,
+        edges,
+        kwh=np.array([up_kwh, down_kwh]),
+        scores=(score, paid_score),
+        prices=(np.where(np.isnan(awarded), held + moved * ratios, awarded), held, moved),
+        mileage=(np.where(np.isnan(moved), np.nan, ratios), miles),
+    )
     return replace(
         block,
+        credits=terms if block.positions or block.up_kw + block.down_kw else (),
         regulation_money=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
         full_pay_money=float(pay(up_kwh, down_kwh)),
         energy_money=float(bill(energy_kwh + spot_kwh, bought_kwh + spot_kwh)) + bills_money,
         estimated=basis != "published",
         basis=basis,
     )
+
+
+def _priced_by_awards(block: Settled) -> bool:
+    """Something was sold, and all of it at an award's own price."""
+    sides = (
+        zip(_up_down_kwh(p, block), p.award_prices or (None, None), strict=True)
+        for p in block.periods
+    )
+    prices = [price for period in sides for kwh, price in period if kwh]
+    return bool(prices) and None not in prices
 
 
 def _given(
