@@ -142,7 +142,8 @@ class Accounts:
         if not self._metered or market.block_start(sample.ts) != self._metered[1]:
             due = self._shares(labels)
             self._metered = next(self._ids), market.block_start(sample.ts)
-            self.share_meter.clear()
+            start, end = self._metered[1], market.block_end(sample.ts)
+            self.share_meter.begin(start, end, self._aggregator.prices)
         self.share_meter.add(now, sample)
         if now - self._saved_at >= SAVE_SHARES_S:
             due, self._saved_at = due | self._shares(labels), now

@@ -1,5 +1,8 @@
 """Each device's part in one block."""
 
+from collections.abc import Sequence
+from math import isnan
+
 import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
@@ -7,12 +10,15 @@ from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.sites.site import Rate, Site
 from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_per_h
 from regfleet.daemon.store.interface import Shares
-from regfleet.models.arrays import HOUR_S, Floats, Ints
-from regfleet.models.compiled import Floats2, helper, kernel
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
+from regfleet.models.compiled import Floats2, clip, helper, kernel
 from regfleet.models.fleet.devices import Labels
+from regfleet.models.fleet.tariffs import STEP_S
+from regfleet.models.market.prices import Prices
 from regfleet.models.records import Rows
 
 _ROOM_KWH = 0.1  # with less than this to go, a device is full or empty
+_LONGEST_STAY_S = 7 * DAY_S  # one that began before then saves nothing more
 
 
 class ShareMeter:
@@ -23,33 +29,63 @@ class ShareMeter:
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._totals = np.zeros(
-            (3 if fleet.tariffs.at_wholesale else 5, 0)
-        )  # as in `Shares`, by slot
-        self._gone: dict[str, Floats] = {}
+        self._totals = np.zeros((3 if fleet.tariffs.at_wholesale else 6, 0))  # by slot: `Shares`
+        self._drivers: dict[int, str] = {}  # by slot, where a gateway names one
+        self._gone: dict[tuple[str, str], Floats] = {}  # by label and driver
+        self._since, self._per_kwh = 0.0, np.zeros((0, 0))  # [tariff, step], for an import
+
+    def begin(self, start: float, end: float, prices: Prices) -> None:
+        """A new block."""
+        self._totals, self._gone = self._totals[:, :0], {}
+        if self._fleet.tariffs.billed:
+            self._since = start - _LONGEST_STAY_S
+            edges, spot = np.arange(self._since, end + 1, STEP_S), prices.get("energy_da")
+            per_kwh = spot.mean_over(edges) / 1000 if spot else np.nan
+            self._per_kwh = np.array(
+                [
+                    tariff.prices(edges[:-1], per_kwh if tariff.spot_share else 0.0)[0]
+                    for tariff in self._fleet.tariffs.all
+                ]
+            )
 
     def add(self, now: float, sample: Sample) -> None:
-        slots, hours = self._fleet.slots, sample.seconds / HOUR_S
+        fleet, hours = self._fleet, sample.seconds / HOUR_S
         claim_kwh = (sample.up_kw + sample.down_kw) * hours
-        tables = slots.rows, self._fleet.sites.table.rows, self._fleet.rates.rows
-        _add(*tables, self._by_slot(), now, self._fleet.silent_before(now), hours, claim_kwh)
+        tables = fleet.slots.rows, fleet.sites.table.rows, fleet.rates.rows, self._by_slot()
+        silent_before = fleet.silent_before(now)
+        _add(*tables, now, silent_before, hours, claim_kwh)
+        if fleet.tariffs.billed:
+            _add_savings(*tables, self._per_kwh, self._since, sample.ts, silent_before, hours)
+
+    def name(self, slots: Ints, labels: Labels, drivers: Sequence[object]) -> None:
+        """The first driver to be named gets the block so far, and a later one only what follows."""
+        for slot, driver in zip(slots.tolist(), drivers, strict=True):
+            name = "" if driver is None else str(driver)
+            if self._drivers.get(slot, name) != name:
+                self.retire(np.array([slot]), labels[[slot]])
+            if name:
+                self._drivers[slot] = name
 
     def retire(self, slots: Ints, labels: Labels) -> None:
         """Before these slots are freed."""
         totals = self._by_slot()
-        for label, own in zip(labels.tolist(), totals[:, slots].T, strict=True):
-            self._gone[label] = self._gone.get(label, 0.0) + own
+        for slot, label in zip(slots.tolist(), labels.tolist(), strict=True):
+            key = label, self._drivers.pop(slot, "")
+            self._gone[key] = self._gone.get(key, 0.0) + totals[:, slot]
         totals[:, slots] = 0
 
     def shares(self, start: float, labels: Labels) -> Shares:
         """A copy of the totals so far."""
         slots = np.flatnonzero(self._fleet.slots.used)
         gone = np.array(list(self._gone.values())).reshape(-1, len(self._totals)).T
-        every = [*labels[slots].tolist(), *self._gone]
-        return Shares(start, every, np.hstack([self._by_slot()[:, slots], gone]))
-
-    def clear(self) -> None:
-        self._totals, self._gone = self._totals[:, :0], {}
+        drivers = np.full(len(self._fleet.slots), "", dtype=object)
+        drivers[list(self._drivers)] = np.array(list(self._drivers.values()), dtype=object)
+        return Shares(
+            start,
+            [*labels[slots].tolist(), *(label for label, _ in self._gone)],
+            np.hstack([self._by_slot()[:, slots], gone]),
+            [*drivers[slots].tolist(), *(driver for _, driver in self._gone)],
+        )
 
     def _by_slot(self) -> Floats:
         if (more := len(self._fleet.slots) - self._totals.shape[1]) > 0:
@@ -85,9 +121,43 @@ def _add(
 def _add_bill(d: Slot, sites: Rows[Site], rates: Rows[Rate], totals: Floats, hours: float) -> None:
     """At the price of the way in which its site's meter turns."""
     if d.tariff >= 0 and rates[d.tariff].billed:
-        rate, net_kw = rates[d.tariff], d.power_kw
-        if d.site >= 0:
-            net_kw = sites[d.site].devices_kw + sites[d.site].other_kw
-        totals[1] += d.power_kw * hours * (rate.per_kwh if net_kw >= 0 else rate.export_per_kwh)
+        rate = rates[d.tariff]
+        per_kwh = rate.export_per_kwh if _exporting(d, sites) else rate.per_kwh
+        totals[1] += d.power_kw * hours * per_kwh
     if d.tariff < 0 or not rates[d.tariff].wholesale:
         totals[0] += d.power_kw * hours
+
+
+@kernel
+def _add_savings(
+    slots: Rows[Slot],
+    sites: Rows[Site],
+    rates: Rows[Rate],
+    totals: Floats2,
+    per_kwh: Floats2,
+    since: float,
+    ts: float,
+    silent_before: float,
+    hours: float,
+) -> None:
+    """Each kWh is also priced at the time when charging on arrival would have drawn it."""
+    for slot in range(len(slots)):
+        d = slots[slot]
+        billed = d.tariff >= 0 and rates[d.tariff].billed and metered(d, silent_before)
+        if not (billed and d.vehicle and d.power_kw != 0 and d.shared_charge_kw > 0):
+            continue
+        had_kwh = max((d.energy_kwh - d.arrival_kwh) / d.charge_efficiency - d.power_kw * hours, 0)
+        then = d.began + had_kwh / d.shared_charge_kw * HOUR_S
+        on_time = d.power_kw > 0 and then > ts - STEP_S
+        if then >= since and not on_time:
+            prices = per_kwh[d.tariff]
+            paid = prices[int(clip((ts - since) / STEP_S, 0, len(prices) - 1))]
+            paid = rates[d.tariff].export_per_kwh if _exporting(d, sites) else paid
+            saved = prices[int(clip((then - since) / STEP_S, 0, len(prices) - 1))] - paid
+            if not isnan(saved):  # as it is without a spot price
+                totals[5, slot] += d.power_kw * hours * saved
+
+
+@helper
+def _exporting(d: Slot, sites: Rows[Site]) -> bool:
+    return (sites[d.site].devices_kw + sites[d.site].other_kw if d.site >= 0 else d.power_kw) < 0

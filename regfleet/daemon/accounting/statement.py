@@ -1,17 +1,20 @@
 """A period's accounts, and each device's share of them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import tzinfo
 from operator import attrgetter
+from typing import get_args
 
 import msgspec
 import numpy as np
 
+from regfleet.daemon.accounting.terms import PeriodLine, Terms, credits_in, period_line, terms_of
 from regfleet.daemon.host.exports import csv_text, iso
 from regfleet.daemon.store.interface import Account, Shares, Store, currency_of
 from regfleet.daemon.store.stay_table import StayTotals
 from regfleet.models.arrays import Floats, Ints
+from regfleet.models.market.credits import Direction, combined
 from regfleet.models.market.currency import public
 from regfleet.models.market.settlement import Basis, Settled, weighted_score
 
@@ -37,6 +40,7 @@ class StaysLine(Line, frozen=True):
 
 
 _STAYS = StaysLine.__struct_fields__[len(Line.__struct_fields__) :]
+_TERMS = Terms.__struct_fields__
 
 
 class DeviceLine(StaysLine, frozen=True):
@@ -52,6 +56,8 @@ class BlockLine(Line, frozen=True):
     estimated: bool
     lost_s: float  # under an award, with no signal followed
     basis: Basis | None
+    terms: dict[Direction, Terms]  # of each product, over the whole block
+    periods: list[PeriodLine]
 
 
 class Statement(msgspec.Struct, frozen=True):
@@ -83,15 +89,39 @@ class Statement(msgspec.Struct, frozen=True):
         )
 
     def blocks_csv(self, zone: tzinfo) -> str:
-        header = ("start_utc", "start_local", "capacity_kw", "score", *self._amounts())
+        sold = {side for b in self.blocks for side in b.terms} or {"both"}
+        sides = [side for side in get_args(Direction) if side in sold]
+        prefixes = ["" if side == "both" else f"{side}_" for side in sides]
+        header = (
+            *("start_utc", "start_local", "capacity_kw", "score", *self._amounts()),
+            *("estimated", "shadow", "lost_s"),
+            *(prefix + public(name, self.currency) for prefix in prefixes for name in _TERMS),
+        )
         rows = (
             (
                 *(iso(b.start), iso(b.start, zone), b.capacity_kw, b.score),
                 *(*_cells(b), int(b.estimated), int(self.shadow), b.lost_s),
+                *(getattr(b.terms.get(side), name, None) for side in sides for name in _TERMS),
             )
             for b in self.blocks
         )
-        return csv_text((*header, "estimated", "shadow", "lost_s"), rows, practice=self.practice)
+        return csv_text(header, rows, practice=self.practice)
+
+    def periods_csv(self, zone: tzinfo) -> str:
+        names = ("product", "score", *_TERMS, "regulation_money")
+        header = ("start_utc", "start_local", *(public(name, self.currency) for name in names))
+        rows = (
+            (
+                iso(p.start),
+                iso(p.start, zone),
+                *attrgetter(*names)(p),
+                int(b.estimated),
+                int(self.shadow),
+            )
+            for b in self.blocks
+            for p in b.periods
+        )
+        return csv_text((*header, "estimated", "shadow"), rows, practice=self.practice)
 
     def _amounts(self) -> list[str]:
         return [public(name, self.currency) for name in Line.__struct_fields__]
@@ -101,22 +131,12 @@ def statement(
     store: Store, start: float, end: float, *, shadow: bool, practice: bool = False
 ) -> Statement:
     """Of the settled blocks that start in a span, and of the stays that end in it."""
-    by_start: dict[float, list[Account]] = defaultdict(list)
-    for account in store.accounts(start, end).values():
-        by_start[account.block.start].append(account)
+    accounts = sorted(store.accounts(start, end).values(), key=attrgetter("block.start"))
     stays = store.stay_totals(start, end)
-    places = {label: place for place, label in enumerate(stays)}
-    amounts = np.zeros((4, len(places)))
-    for block_start, accounts in by_start.items():
-        if metered := store.shares(block_start):
-            labels = (label for shares in metered for label in shares.labels)
-            place = np.array([places.setdefault(label, len(places)) for label in labels], int)
-            amounts = np.pad(amounts, [(0, 0), (0, len(places) - amounts.shape[1])])
-            amounts += [np.bincount(place, row, len(places)) for row in _split(accounts, metered)]
-
-    blocks = [account.block for _, accounts in sorted(by_start.items()) for account in accounts]
-    by_block = _whole(np.array([_amounts(block) for block in blocks]).reshape(-1, 4))
-    by_device, total = _whole(amounts.T), by_block.sum(axis=0)
+    places, amounts = shared_out(store, accounts, attrgetter("labels"), stays)
+    blocks = [account.block for account in accounts]
+    by_block = _whole(np.array([block_amounts(block) for block in blocks]).reshape(-1, 4))
+    by_device, total = _whole(amounts[:4].T), by_block.sum(axis=0)
     return Statement(
         start=start,
         end=end,
@@ -139,9 +159,36 @@ def statement(
     )
 
 
+def shared_out(
+    store: Store,
+    accounts: Iterable[Account],
+    names: Callable[[Shares], Iterable[str]],
+    known: Iterable[str] = (),
+) -> tuple[dict[str, int], Floats]:
+    """Each name's column in a table of `block_amounts`, with the saving as a last row."""
+    by_start: dict[float, list[Account]] = defaultdict(list)
+    for account in accounts:
+        by_start[account.block.start].append(account)
+    places = {name: place for place, name in enumerate(known)}
+    amounts = np.zeros((5, len(places)))
+    for start, passes in by_start.items():
+        if metered := store.shares(start):
+            every = (name for shares in metered for name in names(shares))
+            place = np.array([places.setdefault(name, len(places)) for name in every], int)
+            amounts = np.pad(amounts, [(0, 0), (0, len(places) - amounts.shape[1])])
+            amounts += [np.bincount(place, row, len(places)) for row in _split(passes, metered)]
+    return places, amounts
+
+
 def _block_line(b: Settled, whole: Ints) -> BlockLine:
-    terms = round(b.capacity_kw, 3), _rounded(b.score), b.estimated, round(b.lost_s, 1), b.basis
-    return BlockLine(*_figures(whole), b.start, b.end, *terms)
+    facts = round(b.capacity_kw, 3), _rounded(b.score), b.estimated, round(b.lost_s, 1), b.basis
+    paid = credits_in(b)
+    terms = {
+        side: terms_of(b, combined([c for c in paid if c.direction == side], b.start, b.end))
+        for side in dict.fromkeys(credit.direction for credit in paid)
+    }
+    periods = [period_line(b, credit) for credit in paid]
+    return BlockLine(*_figures(whole), b.start, b.end, *facts, terms, periods)
 
 
 def _rounded(score: float | None) -> float | None:
@@ -149,15 +196,15 @@ def _rounded(score: float | None) -> float | None:
 
 
 def _split(accounts: Sequence[Account], metered: Sequence[Shares]) -> tuple[Floats, ...]:
-    """One block's `_amounts` for each label."""
-    totals = [np.pad(shares.totals, [(0, 5 - len(shares.totals)), (0, 0)]) for shares in metered]
-    energy_kwh, wear_money, claim, billed_kwh, bill_money = np.hstack(totals)
+    totals = [np.pad(shares.totals, [(0, 6 - len(shares.totals)), (0, 0)]) for shares in metered]
+    energy_kwh, wear_money, claim, billed_kwh, bill_money, saving_money = np.hstack(totals)
     regulation_money = sum(account.block.regulation_money for account in accounts)
     energy_money = bill_money + (energy_kwh - billed_kwh) * accounts[-1].energy_price / 1000
-    return energy_kwh, regulation_money * claim / (claim.sum() or 1), energy_money, wear_money
+    pay_money = regulation_money * claim / (claim.sum() or 1)
+    return energy_kwh, pay_money, energy_money, wear_money, saving_money
 
 
-def _amounts(block: Settled) -> tuple[float, ...]:
+def block_amounts(block: Settled) -> tuple[float, ...]:
     energy_kwh = sum(period.energy_kwh for period in block.periods)
     return energy_kwh, block.regulation_money, block.energy_money, block.wear_money
 

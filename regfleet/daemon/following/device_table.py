@@ -197,6 +197,7 @@ class DeviceTable:
         if new.any():
             slots[new] = self._fleet.join(table.take(new))
             self._welcome(now, slots[new], gateway.labels()[new])
+        self._share_meter.name(slots, self._labels, [device.driver for device in devices.devices])
         gateway.stays, gateway.slots = dict(zip(stays, slots.tolist(), strict=True)), slots
         self._fleet.refuse(slots, np.array([id_ in refused for id_ in gateway.ids], dtype=bool))
         self._unsettled[gateway], self._order = None, None

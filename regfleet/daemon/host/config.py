@@ -40,6 +40,7 @@ RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
     *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify", "allowed"),
     *("bidding.self_schedule", "bidding.price_margin", "bidding.price_floor", "bidding.price_cap"),
+    "drivers.revenue_share",
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
@@ -73,6 +74,7 @@ class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class DriversConfig(Drivers, frozen=True, forbid_unknown_fields=True):
     history: str | None = None  # a file of earlier charging sessions
+    revenue_share: Share = 0.0  # of the regulation pay that a driver's vehicle earned
 
 
 class PriorConfig(Pattern, frozen=True, forbid_unknown_fields=True):

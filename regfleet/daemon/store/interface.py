@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol, Self
@@ -47,22 +47,28 @@ class Shares(NamedTuple):
     start: float
     labels: list[str]  # `gateway/id`; a device that came back can appear twice
     # A column per label: energy in kWh, cost of wear and claim on regulation pay; and where any is
-    # on a tariff, the kWh that are, and their cost.
+    # on a tariff, the kWh that are, their cost, and what that saved over charging on arrival.
     totals: Floats
+    drivers: Sequence[str] = ()  # for each label, as its gateway named them, or ""; or none at all
 
-    def packed(self) -> bytes:
+    def packed(self) -> tuple[bytes, bytes | None]:
+        """The drivers are apart, so that they can be forgotten sooner."""
         numbers = self.totals.astype("<f4").tobytes()
-        return zlib.compress(msgspec.msgpack.encode((self.labels, numbers)), 1)
+        return _pack((self.labels, numbers)), _pack(self.drivers) if any(self.drivers) else None
 
     @classmethod
-    def unpacked(cls, start: float, packed: bytes) -> Self:
+    def unpacked(cls, start: float, packed: bytes, drivers: bytes | None) -> Self:
         labels, numbers = msgspec.msgpack.decode(
             zlib.decompress(packed), type=tuple[list[str], bytes]
         )
         totals = np.frombuffer(numbers, "<f4").astype(float)
-        return cls(
-            start, labels, totals.reshape(len(totals) // len(labels) if labels else 3, len(labels))
-        )
+        totals = totals.reshape(len(totals) // len(labels) if labels else 3, len(labels))
+        names = msgspec.msgpack.decode(zlib.decompress(drivers), type=list[str]) if drivers else ()
+        return cls(start, labels, totals, names)
+
+
+def _pack(value: object) -> bytes:
+    return zlib.compress(msgspec.msgpack.encode(value), 1)
 
 
 @dataclass
@@ -141,7 +147,7 @@ class Store(Protocol):
         """The start of the block that many accounts before the newest; -inf if there are fewer."""
 
     def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
-        """Drop old detail, and commands with the stays. Offers, awards and accounts remain."""
+        """Drop old detail. Commands and drivers' ids go with the stays, and accounts remain."""
 
     def backup(self, path: Path) -> None:
         """Write a consistent SQLite copy to an empty file, while others go on writing."""

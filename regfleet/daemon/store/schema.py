@@ -64,6 +64,9 @@ MIGRATIONS = (
     ALTER TABLE awards ADD COLUMN down_price FLOAT;
     ALTER TABLE awards ADD COLUMN awaited TEXT;
     """,
+    """
+    ALTER TABLE shares ADD COLUMN drivers {bytes};
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -73,7 +76,7 @@ COLUMNS = {
     "awards": ("start_ts", "end_ts", *Interval.__struct_fields__[2:]),
     "samples": tuple(map(stored_name, Sample._fields)),
     "accounts": ("id", "start_ts", "json"),
-    "shares": ("id", "start_ts", "packed"),
+    "shares": ("id", "start_ts", "packed", "drivers"),
     "stays": Stay._fields,
     "unsent": ("id",),  # of the offers that are not known to have reached the broker
     "commands": StoredCommand._fields,
@@ -83,6 +86,7 @@ _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
 _NEW_COLUMNS = {
     **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),
     **dict.fromkeys(("up_price", "down_price", "awaited"), (5, "NULL")),
+    "drivers": (6, "NULL"),
 }
 
 

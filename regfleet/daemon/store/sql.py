@@ -67,7 +67,7 @@ class SqlStore(ABC):
         for award in records.awards:  # the newest for each span, in the order of their coming
             awards.pop((award.start, award.end), None)
             awards[award.start, award.end] = award
-        shares = [(id_, shares.start, shares.packed()) for id_, shares in records.shares.items()]
+        shares = [(id_, shares.start, *shares.packed()) for id_, shares in records.shares.items()]
         state: list[Row] = [(n, None, d() if callable(d) else d) for n, d in records.state.items()]
         if records.unsettled is not None:
             state.append(("unsettled", records.unsettled, None))
@@ -123,11 +123,10 @@ class SqlStore(ABC):
             return _accounts(sql, since, until)
 
     def shares(self, start: float) -> list[Shares]:
+        query = f"SELECT {selected('shares', self.version)} FROM shares WHERE start_ts = ?"
         with self.transaction() as sql:
-            rows = sql.execute(
-                "SELECT packed FROM shares WHERE start_ts = ? ORDER BY seq", (start,)
-            )
-            return [Shares.unpacked(start, packed) for (packed,) in rows]
+            rows = sql.execute(f"{query} ORDER BY seq", (start,))
+            return [Shares.unpacked(*row[1:]) for row in rows]
 
     def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
         query = (
@@ -167,6 +166,8 @@ class SqlStore(ABC):
             oldest_kept = "SELECT seq FROM samples WHERE ts >= ? ORDER BY seq LIMIT 1"
             sql.execute(f"DELETE FROM samples WHERE seq < ({oldest_kept})", (samples_before,))
             sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
+            named = "start_ts < ? AND drivers IS NOT NULL"
+            sql.execute(f"UPDATE shares SET drivers = NULL WHERE {named}", (stays_before,))
             sql.execute("DELETE FROM stays WHERE departure < ?", (stays_before,))
             sql.execute("DELETE FROM commands WHERE ts < ?", (stays_before,))
 
