@@ -145,6 +145,8 @@ def made_up(role, start):
         case "award":
             guide = (ROOT / "docs/how-to/going-live.md").read_text()
             return re.search(r"```csv\n(start,.*?)```", guide, re.S)[1]
+        case "reconcile":
+            return table("time,assigned_mw,score,credit", [f"{start} 12:00,0,1,0"])
         case "--prices":
             rows = (f"{day} {hour:02}:00,30,20,2" for day in days for hour in range(24))
             return table("time,energy_rt,capability,performance", rows)
@@ -330,7 +332,7 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
         environment["REGFLEET_STORE_PASSWORD"] = PASSWORD
     assert not {"--cluster", "--url"} & set(words), "this test has nothing to put in that address"
     assert not any(re.match(r"--.*=", word) for word in words), "write it as --option VALUE"
-    if command in ("statement", "offers", "store"):
+    if command in ("statement", "reconcile", "offers", "store"):
         provide_store(words, tmp_path, environment, request)
     words += SHRUNK_BY.get(command, "").split()
     with contextlib.ExitStack() as stack:

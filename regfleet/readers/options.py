@@ -32,6 +32,7 @@ AWARD_FIELDS = (
 )
 METER_FIELDS = ("site", "load_kw", "solar_kw")
 SITE_FIELDS = ("site", "import_kw", "export_kw", "battery_kw", "battery_kwh", "tariff")
+SETTLEMENT_FIELDS = ("product", "score", "mileage_ratio", "price", "credit")
 FIELDS = (
     *TIME_FIELDS,
     "signal",
@@ -42,6 +43,7 @@ FIELDS = (
     *SITE_FIELDS[1:],
     *("signal_mw", "response_mw", "assigned_mw"),
     *AWARD_FIELDS,
+    *SETTLEMENT_FIELDS[1:],
 )
 
 
