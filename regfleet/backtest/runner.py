@@ -14,6 +14,7 @@ from msgspec import structs
 from regfleet.backtest.bills import Bills
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
+from regfleet.backtest.products import product_figures
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.backtest.yardstick import (
     GAINS,
@@ -206,6 +207,7 @@ def _simulate(
         "intervals": len(blocks),
         **summarise(blocks),
         "bid_mwh_per_day": sum(bid_kwh(block, market) for block in blocks) / 1000 / days,
+        "products": {p.name: product_figures(p, blocks, days) for p in market.products},
         "fixed_latency_score": late.score(start),
         "drained_money": drained_money,
         **foreseen(blocks),

@@ -114,6 +114,9 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float |
             continue
         if key != "site_overloads" or any(each(key)) or None not in each("longest_overload_s"):
             yield heading, money if "_money" in key else spec, each(key)
+        if key in ("offered_mwh_per_day", "score") and not results[0].market.symmetric:
+            for name in results[0].figures["products"]:
+                yield f"  {name}", spec, [of.get(name, {}).get(key) for of in each("products")]
 
 
 def daily_rows(result: Result) -> list[list[str]]:

@@ -74,7 +74,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("score-floor", "the score that `empirical` and hindsight keep", type=float, metavar="X")
     add("split", "how power is shared", choices=("merit", "proportional"))
     add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
-    add("market", "pjm, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
+    add("market", "pjm, pjm-up-down, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
     add("wear", "cost of a kWh discharged, in the market's currency", type=float, metavar="PRICE")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
     add("self-schedule", "let offers take any price", action="store_true")

@@ -5,6 +5,7 @@ import msgspec
 import numpy as np
 import pytest
 
+from regfleet.backtest.products import product_figures
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import BUILT_IN, Prices, Series
 from regfleet.models.market.settlement import Settled, priced
@@ -13,6 +14,7 @@ from tests.support.core import HOUR, NOON, aggregator, bid, connect, flat_prices
 
 PJM, LEGACY = read_market("pjm"), read_market("pjm-legacy")
 UP_DOWN = read_market(str(Path(__file__).parents[2] / "examples/up-down.toml"))
+APART = read_market("pjm-up-down")
 BIG = {"max_charge_kw": 1000, "max_discharge_kw": 1000, "capacity_kwh": 4000}
 
 
@@ -88,6 +90,58 @@ def test_each_direction_is_paid_its_own_price(given, up_usd, down_usd, basis):
         del period["up_down_kwh"]
     again = priced(msgspec.convert(stored, Settled), prices, market)
     assert again.regulation_money == pytest.approx(block.regulation_money)
+
+
+def rising(second):
+    return second // 60 % 2
+
+
+@pytest.mark.parametrize(
+    ("down_share", "down_score", "down_usd"), [(0.7, 0.8, 0.8 * 0.8 * 8), (-0.2, 0.2, 0)]
+)
+def test_each_product_is_paid_and_forfeited_by_its_own_score(down_share, down_score, down_usd):
+    """Half of each assignment is asked for, so a score is 1 - 0.5 (1 - share) / 0.75."""
+    prices = flat_prices(energy_rt=0, capability_up=30, capability_down=8, performance=0)
+    block = settle(APART, prices, lambda s: 1 if rising(s) else down_share, 200, 800)
+    scores = {"regulation-up": 1, "regulation-down": down_score}
+    assert block.product_scores == pytest.approx(scores)
+    assert block.periods[2].side_scores == pytest.approx((1, down_score))
+    assert [block.score, block.periods[2].score] == pytest.approx([0.2 + 0.8 * down_score] * 2)
+    assert block.regulation_money == pytest.approx((0.2 * 30 + down_usd) / 2)
+    assert msgspec.json.decode(msgspec.json.encode(block), type=Settled) == block
+    down = product_figures(APART.products[1], [block], days=1)
+    assert down == pytest.approx({"offered_mwh_per_day": 0.4, "score": down_score})
+
+    stored = msgspec.to_builtins(block)  # from when the two shared a score
+    del stored["product_scores"]
+    for period in stored["periods"]:
+        del period["side_scores"]
+    again = priced(msgspec.convert(stored, Settled), prices, APART)
+    assert again.regulation_money == pytest.approx(block.score * (0.2 * 30 + 0.8 * 8) / 2)
+
+
+def test_a_product_that_is_sold_alone_is_scored_on_every_sample():
+    """It misses by 100 kW half of the time, against (200 + 800) / 2."""
+    block = settle(APART, BUILT_IN, lambda _: 0.75, up_kw=0, down_kw=800)
+    assert block.product_scores == pytest.approx({"regulation-down": 0.9})
+    assert block.score == pytest.approx(0.9)
+
+
+def test_lost_time_and_a_lead_in_count_only_for_the_product_that_they_fall_on():
+    """Down is lost for 5 of its 30 minutes. Up comes after that, and is wrong at first."""
+    agg = connect(aggregator(market=APART), NOON, [2000], **BIG)
+    agg.award([Interval(NOON, NOON + HOUR, 0, 0, 400)])
+    agg.award([Interval(NOON + 900, NOON + HOUR, 0, 400, 400)])
+    for second in range(0, 1800, 2):
+        if 600 < second < 900:
+            continue
+        if second == 900:
+            agg.lose(NOON + 600, NOON + 900)
+        tick = agg.tick(NOON + second, 0.5 if rising(second) else -0.5)
+        kw = 0 if second < 1400 and tick.target_kw < 0 else tick.target_kw
+        report(agg, NOON + second, np.array([kw]), np.array([2000.0]))
+    (block,) = agg.finish(NOON + 1800)
+    assert block.product_scores == pytest.approx({"regulation-up": 1, "regulation-down": 5 / 6})
 
 
 def test_a_symmetric_offer_earns_both_prices():

@@ -34,6 +34,7 @@ def test_a_profile_is_named_after_its_file(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("[score]\nrule = 'three-part'\nsample_s = 10\nby_product = true", "cannot score by_"),
         ("[score]\nlatency = 1", "unknown field `latency` - at `$.score`"),
         ("[score]\nrule = 'x'", "value 'x' - at `$.score.rule`"),
         ("[score]\nsample_s = nan", "score.sample_s: expected a finite number"),

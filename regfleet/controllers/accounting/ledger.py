@@ -1,7 +1,7 @@
 """From ticks to scored and settled blocks."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from regfleet.models.market.settlement import CONSTRAINTS, Period, Settled
 from regfleet.models.market.signal import aggregate
 
 LOST = 1 + len(CONSTRAINTS)  # a `violation`: capacity was sold, and no signal was followed
+_UP, _BOTH, _DOWN = 1, 0, -1  # what one score covers, as the sign of its signal
 
 
 class Sample(NamedTuple):
@@ -46,6 +47,8 @@ class Ledger:
     def __init__(self, market: Market, *, buys_ahead: bool = True) -> None:
         """Only a fleet that is all at wholesale `buys_ahead` the energy of its day-ahead plan."""
         self.market, self._buys_ahead = market, buys_ahead
+        by_product = market.score.by_product and not market.symmetric
+        self._sides = (_UP, _DOWN) if by_product else (_BOTH,)
         self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
         self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
         self._runs: list[list[Sample]] = []  # unsettled; time rises within each
@@ -86,7 +89,8 @@ class Ledger:
             return None
         table = table_of(self._runs[-1])
         start = self.market.block_start(self._runs[-1][-1].ts)
-        return self._with_lost_time(self._score(table, start), table[table[:, 0] >= start])
+        scores, running = self._by_side(table, start), table[table[:, 0] >= start]
+        return _mean_score(self._with_lost_time(scores, running), running)
 
     def running_s(self) -> float:
         """The time under an award that the running score rests on."""
@@ -102,7 +106,7 @@ class Ledger:
         start = self.market.block_start(samples[0].ts)
         end = self.market.block_end(start)
         count = int(np.searchsorted(table[:, 0], end))
-        score = self._score(table, start)
+        scores = self._by_side(table, start)
         del samples[:count]
         if not samples:
             del self._runs[0]
@@ -116,7 +120,8 @@ class Ledger:
         violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
         weights = seconds / max(seconds.sum(), 1e-9)
         slots = _slots(ts, seconds, signal, start, end)
-        firm = book.firm(start)
+        firm, whole, own = book.firm(start), scores.get(_BOTH), self._with_lost_time(scores, table)
+        products = zip(self.market.sides, (_UP, _DOWN), strict=True)
         return Settled(
             start=start,
             end=end,
@@ -129,14 +134,15 @@ class Ledger:
             down_kw=float(weights @ down_kw),
             capacity_kw=float(weights @ capacity_kw),
             rated_kw=float(weights @ rated_kw),
-            score=self._with_lost_time(score, table),
-            score_parts=score.parts if score else {},
+            score=_mean_score(own, table),
+            score_parts=whole.parts if whole else {},
+            product_scores={p.name: own[side] for p, side in products if p and side in own},
             violations=dict(zip(CONSTRAINTS, violations.tolist(), strict=True)),
             signal=aggregate(signal),
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table, start, score, book),
+            periods=self._periods(table, start, scores, book),
             prediction=firm.prediction if firm else None,
             wear_money=float(wear_money.sum()),
             positions=tuple(p for p in book.positions(start) if p.bids or p.awarded_kw),
@@ -150,8 +156,11 @@ class Ledger:
             end = self.market.block_end(self._runs[0][0].ts)
             self.closes_at = end + tail_s(self.market.score)
 
-    def _score(self, table: Floats, start: float) -> Score | None:
+    def _by_side(self, table: Floats, start: float) -> dict[int, Score | None]:
         table = table[~np.isnan(table[:, Sample._fields.index("measured_kw")])]
+        return {side: self._score(table, start, side) for side in self._sides}
+
+    def _score(self, table: Floats, start: float, side: int) -> Score | None:
         if not len(table):
             return None
         ts, _, signal, baseline_kw, up_kw, down_kw, measured_kw, *_ = table.T
@@ -159,22 +168,28 @@ class Ledger:
             ts=ts,
             requested_kw=signal * np.where(signal >= 0, up_kw, down_kw),
             response_kw=baseline_kw - measured_kw,
-            assigned_kw=self.market.capacity_kw(up_kw, down_kw),
+            assigned_kw=_held_kw(table, side) if side else self.market.capacity_kw(up_kw, down_kw),
         )
-        last = self.blocks[-1] if self.blocks else None
-        continued = bool(last and last.capacity_kw and ts[0] - last.end < self.market.block_s)
+        continued = False
+        if self.blocks and ts[0] - (last := self.blocks[-1]).end < self.market.block_s:
+            continued = {_UP: last.up_kw, _BOTH: last.capacity_kw, _DOWN: last.down_kw}[side] > 0
         end = self.market.block_end(start)
-        return score_block(self.market.score, track, start, end, continued=continued)
+        return score_block(self.market.score, track, start, end, continued=continued, sign=side)
 
-    def _with_lost_time(self, score: Score | None, table: Floats) -> float | None:
+    def _with_lost_time(self, scores: dict[int, Score | None], table: Floats) -> dict[int, float]:
         """Lost time scores nothing. Beside it, time that went unscored counts as the past did."""
-        own, share = score.over() if score else None, _followed_share(table)
-        if share == 1:
-            return own
-        return share * next(s for s in (own, self.rolling_score(), 1.0) if s is not None)
+        found = {}
+        for side, score in scores.items():
+            own, share = score.over() if score else None, _followed_share(table, side)
+            if own is not None or share < 1:
+                found[side] = share * self._or_past([own])
+        return found
+
+    def _or_past(self, scores: Iterable[float | None]) -> float:
+        return next(s for s in (*scores, self.rolling_score(), 1.0) if s is not None)
 
     def _periods(
-        self, table: Floats, start: float, score: Score | None, book: Book
+        self, table: Floats, start: float, scores: dict[int, Score | None], book: Book
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
         billed_kw, *bills = table[:, Sample._fields.index("billed_kw") :].T
@@ -200,33 +215,54 @@ class Ledger:
             )
         )
 
-        any_lost, bought_kw = _followed_share(table) < 1, book.bought_kw(start) * self._buys_ahead
+        any_lost, bought_kw = (
+            _followed_share(table, _BOTH) < 1,
+            book.bought_kw(start) * self._buys_ahead,
+        )
         prices = [book.award_prices(middle) for middle in (edges[:-1] + length_s / 2).tolist()]
 
-        def paid_score(number: int) -> float:
+        def paid_score(number: int, side: int) -> float:
             """An unscored period takes its block's score, and an unscored block the past's."""
-            since = start + number * length_s
+            since, score = start + number * length_s, scores[side]
             own = (score.over(since, since + length_s), score.over()) if score else ()
-            paid = next(s for s in (*own, self.rolling_score(), 1.0) if s is not None)
+            paid = self._or_past(own)
             # Lost time is already left out of the capacity, but it can still forfeit the rest.
-            share = _followed_share(table[period == number]) if any_lost else 1
+            share = _followed_share(table[period == number], side) if any_lost else 1
             return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
-        return [
-            Period(
-                kwh, paid_score(n), miles / (live_h or 1), drawn, bought_kw * all_h, (up, down),
-                billed, bill, spot, demand, prices[n],
-            )
-            for n, (kwh, miles, live_h, drawn, all_h, up, down, billed, bill, spot, demand)
-            in enumerate(zip(*sums, strict=True))
-        ]  # fmt: skip
+        periods = []
+        for n, row in enumerate(zip(*sums, strict=True)):
+            kwh, miles, live_h, drawn, all_h, up, down, billed, bill, spot, demand = row
+            paid = {side: paid_score(n, side) for side in scores}
+            periods.append(
+                Period(
+                    kwh, _mean_score(paid, table[period == n]) or 0.0, miles / (live_h or 1), drawn,
+                    bought_kw * all_h, (up, down), billed, bill, spot, demand, prices[n],
+                    side_scores=None if _BOTH in paid else (paid[_UP], paid[_DOWN]),
+                )
+            )  # fmt: skip
+        return periods
 
 
-def _followed_share(table: Floats) -> float:
+def _held_kw(table: Floats, side: int) -> Floats:
+    _, _, _, _, up_kw, down_kw, *_ = table.T
+    return np.asarray(up_kw * (side != _DOWN) + down_kw * (side != _UP))
+
+
+def _mean_score(scores: dict[int, float], table: Floats) -> float | None:
+    """Of the sides that have one, by their capacity."""
+    if len(scores) < 2:
+        return next(iter(scores.values()), None)
+    weights = [table[:, 1] @ _held_kw(table, side) for side in scores]
+    return float(np.average(list(scores.values()), weights=weights if any(weights) else None))
+
+
+def _followed_share(table: Floats, side: int) -> float:
     """Of the time under an award, the part that was not lost."""
-    _, seconds, signal, _, up_kw, down_kw, *_ = table.T
-    lost_s = float(seconds @ (table[:, Sample._fields.index("violation")] == LOST))
-    followed_s = float(seconds @ ((up_kw + down_kw > 0) & ~np.isnan(signal)))
+    _, seconds, signal, *_ = table.T
+    held_s = seconds * (_held_kw(table, side) > 0)
+    lost_s = float(held_s @ (table[:, Sample._fields.index("violation")] == LOST))
+    followed_s = float(held_s @ ~np.isnan(signal))
     return followed_s / (followed_s + lost_s) if lost_s else 1.0
 
 

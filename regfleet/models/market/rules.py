@@ -28,6 +28,7 @@ _DIRECTIONS = (["both"], ["down", "up"], ["up"], ["down"])
 
 class ScoreRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     rule: Literal["precision", "three-part", "error"] = "precision"
+    by_product: bool = False  # up and down are each scored on their own side of the signal
     sample_s: Annotated[float, Meta(ge=0, le=60)] = 0.0  # 0 scores every sample
     latency_s: Annotated[float, Meta(ge=0, le=60)] = 0.0
     fixed_latency: bool = False  # the response is taken that late, not at its best delay up to it
@@ -40,6 +41,8 @@ class ScoreRule(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if self.rule == "three-part" and self.sample_s < 10:  # its cost is cubic in the rate
             raise ValueError("the three-part rule needs a sample_s of at least 10")
+        if self.rule == "three-part" and self.by_product:  # half a signal has no correlation
+            raise ValueError("the three-part rule cannot score by_product")
 
 
 class Stage(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -57,9 +57,18 @@ def assigned_since(track: Track, *, continued: bool) -> Floats:
 
 
 def score_block(
-    rule: ScoreRule, track: Track, start: float, end: float, *, continued: bool = False
+    rule: ScoreRule,
+    track: Track,
+    start: float,
+    end: float,
+    *,
+    continued: bool = False,
+    sign: int = 0,
 ) -> Score | None:
-    """Score `start`..`end`. None where nothing was assigned or nothing was asked."""
+    """Score `start`..`end`. None where nothing was assigned or nothing was asked.
+
+    A `sign` of 1 scores up, and -1 down: what was asked of the other side is left out.
+    """
     if not len(track):
         return None
     period_s = _period_s(track)
@@ -71,7 +80,7 @@ def score_block(
         ts = track.ts[(track.ts >= start) & (track.ts < end)]
     asked = track.at(ts, 1.5 * period_s)
     settled_in = ts - since[np.searchsorted(track.ts, ts + 1e-3) - 1] >= 60 * rule.lead_in_minutes
-    asked = asked.take(settled_in & (asked.assigned_kw > 0) & ~np.isnan(asked.requested_kw))
+    asked = asked.take(settled_in & (asked.assigned_kw > 0) & (sign * asked.requested_kw >= 0))
     if not len(asked):
         return None
     asked_kw, assigned_kw = np.abs(asked.requested_kw).mean(), asked.assigned_kw.mean()

@@ -39,6 +39,7 @@ class Period(msgspec.Struct, frozen=True, omit_defaults=True):
     spot_kwh: float = 0.0
     demand_money: float = 0.0
     award_prices: tuple[float | None, float | None] | None = None  # which outrank published ones
+    side_scores: tuple[float, float] | None = None  # up and down, where each is scored by itself
 
 
 def stored_name(name: str) -> str:
@@ -62,6 +63,7 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     rated_kw: float
     score: float | None
     score_parts: dict[str, float]
+    product_scores: dict[str, float] = {}  # where each is scored by itself; `score` is their mean
     violations: dict[str, int]
     signal: Aggregate
     signal_levels: list[list[float]]  # with `signal_mileage`, the slots that are learned from
@@ -126,9 +128,9 @@ def clearing_prices(
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     """The block with its money worked out. Call it again when better prices arrive."""
     edges = np.linspace(block.start, block.end, len(block.periods) + 1)
-    score, miles, energy_kwh, bought_kwh, spot_kwh = np.array(
+    miles, energy_kwh, bought_kwh, spot_kwh = np.array(
         [
-            (p.score, p.mileage_per_hour, p.energy_kwh - p.billed_kwh, p.day_ahead_kwh, p.spot_kwh)
+            (p.mileage_per_hour, p.energy_kwh - p.billed_kwh, p.day_ahead_kwh, p.spot_kwh)
             for p in block.periods
         ]
     ).T
@@ -144,6 +146,7 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
     awarded = np.array([p.award_prices or (None, None) for p in block.periods], dtype=float).T
     pay = CapacityPay(np.where(np.isnan(awarded), pay.per_kwh, awarded / 1000))
+    score = np.array([p.side_scores or (p.score, p.score) for p in block.periods]).T
     paid_score = np.where(score < market.score.forfeit_below, 0, score)
     parts = (side_prices(price, "capability"), side_prices(price, "performance"))
     held, moved = np.where(np.isnan(awarded) & (not by_award), parts, np.nan)
@@ -159,7 +162,7 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     return replace(
         block,
         credits=terms if block.positions or block.up_kw + block.down_kw else (),
-        regulation_money=float(pay(up_kwh * paid_score, down_kwh * paid_score)),
+        regulation_money=float(pay(up_kwh * paid_score[0], down_kwh * paid_score[1])),
         full_pay_money=float(pay(up_kwh, down_kwh)),
         energy_money=float(bill(energy_kwh + spot_kwh, bought_kwh + spot_kwh)) + bills_money,
         estimated=basis != "published",
