@@ -9,7 +9,9 @@ from regfleet.backtest.case import Case, Inputs
 from regfleet.backtest.yardstick import Outcome, has_timer
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.arrays import Bools
 from regfleet.models.market.currency import symbol
+from regfleet.models.market.prices import Name, parts_of
 from regfleet.models.market.settlement import Settled, priced
 
 _FLATTERING_SHARE = 0.05  # of the pay
@@ -26,6 +28,7 @@ def caveats(
     market, strategy = inputs.market, strategy_named(case.strategy)
     if inputs.prices.series and (guessed := sum(block.estimated for block in blocks)):
         yield f"{guessed} intervals lacked a price and were settled on its forecast"
+    yield from _other_market(inputs, blocks)
     if case.sessions and strategy.defers and inputs.behaviour.obedient:
         yield "the chargers obey exactly and at once, which real ones do not (see --behaviour)"
     if strategy.on_timers and not has_timer(inputs.premises.tariffs):
@@ -61,6 +64,27 @@ def caveats(
             )
     if strategy.sells_capacity and not summary["offered_mwh_per_day"]:
         yield f"no regulation was sold: {_why_unsold(case, inputs, blocks)}"
+
+
+def _other_market(inputs: Inputs, blocks: Sequence[Settled]) -> Iterator[str]:
+    market, edges = inputs.market, np.array([blocks[0].start, *(block.end for block in blocks)])
+
+    def given(*names: Name) -> Bools:
+        means = [series.mean_over(edges) for name in names if (series := inputs.prices.get(name))]
+        return np.asarray(np.isfinite(np.reshape(means, (-1, len(blocks)))).any(axis=0))
+
+    separate = given(*parts_of("capability"))
+    if market.symmetric and separate.any():
+        yield (
+            f"{separate.sum()} intervals have separate up and down prices, but market {market.name}"
+            " sells both ways together, and was paid their sum (see --market)"
+        )
+    if not market.symmetric and (shared := (given("capability") & ~separate).sum()):
+        yield (
+            f"{shared} intervals have only a price for both ways, so up was paid"
+            f" {market.up_price_share:.0%} of it and down the rest (up_price_share): separate"
+            " prices may be far from that"
+        )
 
 
 def _why_unsold(case: Case, inputs: Inputs, blocks: Sequence[Settled]) -> str:

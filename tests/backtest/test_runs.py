@@ -9,6 +9,7 @@ import pytest
 from regfleet.backtest import Case
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
+from regfleet.backtest.tables import summary_rows
 from regfleet.gateways.sim.sessions import completed
 from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.models.fleet.sessions import Pattern, Sessions
@@ -197,3 +198,20 @@ def test_the_norwegian_sessions_run_on_2016_prices():
     ).summary
     assert (s["intervals"], s["left_short"], s["fallbacks"]) == (25, 0, 0)
     assert s["departures"] > 10
+
+
+@pytest.mark.parametrize(
+    ("market", "given", "note"),
+    [
+        ("pjm-up-down", ["capability"], "48 intervals have only a price for both ways"),
+        ("pjm-up-down", ["capability_up", "capability_down"], None),
+        ("pjm", ["capability_up", "capability_down"], "48 intervals have separate up and down"),
+    ],
+)
+def test_prices_of_the_other_market_get_a_note_and_each_product_its_rows(market, given, note):
+    case = replace(SMALL, market=market, devices=0, batteries=1, strategy="on-arrival")
+    prices = flat_prices(energy_rt=30, performance=0, **dict.fromkeys(given, 20))
+    result = run_loaded(case, replace(load(case), prices=prices), tick_s=60)
+    notes = [warning for warning in result.summary["warnings"] if "both ways" in warning]
+    assert [warning.startswith(note) for warning in notes] == [True] * bool(note)
+    assert (["  regulation-down", "0.0"] in summary_rows([result])) == (market != "pjm")

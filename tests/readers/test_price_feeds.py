@@ -20,7 +20,7 @@ LIVE = {"energy_rt": (48, 90), "capability": (48, 45), "performance": (48, 0)}
 
 
 @contextmanager
-def polled_mock(monkeypatch, start=START, hours=4, **market):
+def polled_mock(monkeypatch, start=START, hours=4):
     """The mock, with `poll` for a client whose waits pass at once and are kept in `waits_s`."""
     monkeypatch.setenv(KEY_VARIABLE, KEY)
     with mock_dataminer(start, hours) as mock:
@@ -36,7 +36,7 @@ def polled_mock(monkeypatch, start=START, hours=4, **market):
             return asyncio.run(miner.poll(start + 86_400 + mock.later_s))
 
         config = DataMinerConfig(url=mock.url)
-        miner = DataMiner(config, mileage="ratio-to-rega", sleep=sleep, **market)
+        miner = DataMiner(config, mileage="ratio-to-rega", sleep=sleep)
         mock.poll = poll
         yield mock
 
@@ -114,7 +114,7 @@ def test_two_rows_that_nothing_tells_apart_are_a_failure_and_neither_is_used(moc
 
 
 def test_up_and_down_rows_become_series_of_their_own(monkeypatch):
-    with polled_mock(monkeypatch, symmetric=False) as mock:
+    with polled_mock(monkeypatch) as mock:
         rows = mock.rows["reserve_market_results"]
         products = {"REGUP": 30, "RegDn": 8, "SR": 99}
         rows[12:] = [

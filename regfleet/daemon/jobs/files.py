@@ -10,7 +10,7 @@ import structlog
 
 from regfleet.daemon.bidding.offer_files import OfferFolder
 from regfleet.daemon.daemon import Daemon, Job
-from regfleet.daemon.monitoring.prices import stopped_prices
+from regfleet.daemon.monitoring.prices import other_market, stopped_prices
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.startup.inputs import check_price_sources, price_folder
 from regfleet.daemon.store.interface import StoreError
@@ -67,8 +67,9 @@ class Jobs:
 
     def _findings(self, now: float) -> Iterator[Finding]:
         daemon, aggregator = self._daemon, self._daemon.aggregator
-        fetched = daemon.accounts.fetched
-        return stopped_prices(daemon.config, aggregator.market, aggregator.prices, fetched, now)
+        known = daemon.config, aggregator.market, aggregator.prices
+        yield from stopped_prices(*known, daemon.accounts.fetched, now)
+        yield from other_market(*known, now)
 
     def _plan(self) -> dict[Job, _Plan]:
         daemon, clock, config = self._daemon, self._clock, self._daemon.config
@@ -80,8 +81,7 @@ class Jobs:
 
         @cache
         def miner() -> DataMiner:
-            market = daemon.aggregator.market
-            return DataMiner(config.dataminer, mileage=market.mileage, symmetric=market.symmetric)
+            return DataMiner(config.dataminer, mileage=daemon.aggregator.market.mileage)
 
         async def poll_folder() -> None:
             _take_prices(daemon, await asyncio.to_thread(lambda: folder().poll()))

@@ -53,6 +53,9 @@ KINDS = {
         "Set tariff, or [tariffs] for each site's own. To try things out, run with --practice.",
     ),
     "prices_stopped": Kind("warning", "Check the feed, or put newer files into prices.folder."),
+    "market_mismatch": Kind(
+        "warning", "Ask the market what it buys now. Then change market, or mend the prices."
+    ),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
         "critical", "Look for lost devices, or have the market side publish a smaller award."

@@ -1,4 +1,4 @@
-"""Price series that used to be renewed, and have stopped."""
+"""Price series that have stopped, or that are of another market."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -29,8 +29,7 @@ def stopped_prices(
 
     if config.prices.folder or feed.enabled:
         for name, end in _ends(prices.series, fetched.series, market):
-            weekdays = np.busday_count(market.day_of(min(end, now)), market.day_of(now))
-            if weekdays > allowed + _MONTHLY_WEEKDAYS * (name == "mileage"):
+            if _weekdays_old(market, end, now) > allowed + _MONTHLY_WEEKDAYS * (name == "mileage"):
                 yield finding(name, end)
     elif not prices.built_in:
         for name, end in _ends(prices.series, prices.series, market):
@@ -40,6 +39,29 @@ def stopped_prices(
         for name, end in _ends(prices.live, fetched.live, market):
             if now - end > _LIVE_LATE_S + feed.live_poll_s:
                 yield finding(f"live {name}", end)
+
+
+def other_market(config: Config, market: Market, prices: Prices, now: float) -> Iterator[Finding]:
+    """Only the newest prices count, since a market's history may be from before it was split."""
+
+    def newest(*names: Name) -> float:
+        found = (table.get(name) for table in (prices.series, prices.live) for name in names)
+        begun = ((rows, np.searchsorted(rows.start, now, "right")) for rows in found if rows)
+        return max((min(float(rows.end[n - 1]), now) for rows, n in begun if n), default=0.0)
+
+    both, separate = newest("capability"), newest(*parts_of("capability"))
+    if market.symmetric:
+        wrong = separate > 0 and separate >= both
+        said = "are separate for up and down, but the market {} sells both ways together"
+    else:
+        wrong = both > separate and _weekdays_old(market, both, now) <= config.prices.late_weekdays
+        said = "are for both ways together, but the market {} sells up and down separately"
+    if wrong:
+        yield Finding("market_mismatch", f"the newest regulation prices {said.format(market.name)}")
+
+
+def _weekdays_old(market: Market, end: float, now: float) -> int:
+    return int(np.busday_count(market.day_of(min(end, now)), market.day_of(now)))
 
 
 def _ends(

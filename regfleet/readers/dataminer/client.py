@@ -84,14 +84,13 @@ class DataMiner:
         config: DataMinerConfig,
         *,
         mileage: str,
-        symmetric: bool = True,
         sleep: Callable[[float], Awaitable[None]] = asyncio.sleep,
     ) -> None:
-        """`mileage` and `symmetric` are the market's rules, which decide what is asked for."""
+        """`mileage` is the market's rule, which decides what is asked for."""
         self._config, self._sleep = config, sleep
         self._asked_at = -math.inf
         live = config.live_poll_s > 0
-        self._feeds = feeds_for(config.pnode_id, mileage, symmetric=symmetric, live=live)
+        self._feeds = feeds_for(config.pnode_id, mileage, live=live)
         self._key()
 
     async def poll(self, now: float) -> Delivery:

@@ -35,11 +35,11 @@ class Feed:
         return f"Data Miner feed {self.name}"
 
 
-def feeds_for(pnode_id: int, mileage: str, *, symmetric: bool, live: bool) -> list[Feed]:
+def feeds_for(pnode_id: int, mileage: str, *, live: bool) -> list[Feed]:
     node = {"pnode_id": str(pnode_id)}
     current = node | {"row_is_current": "TRUE"}
-    # PJM's names for up and down are not known, so a market that has them asks for every service.
-    regulation = {"locale": "PJM_RTO"} | ({"service": "REG"} if symmetric else {})
+    # PJM's names for up and down are not known, and any market must see them if they come.
+    regulation = {"locale": "PJM_RTO"}  # so every service is asked for
     feeds = [
         Feed("da_hrl_lmps", current | {"fields": f"{TIME},total_lmp_da,version_nbr"}),
         Feed("rt_hrl_lmps", current | {"fields": f"{TIME},total_lmp_rt,version_nbr"}),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from regfleet.daemon.host.config import Config, PricesConfig
-from regfleet.daemon.monitoring.prices import stopped_prices
+from regfleet.daemon.monitoring.prices import other_market, stopped_prices
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.market.prices import Prices, Series
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
@@ -124,3 +124,32 @@ def test_a_price_that_goes_on_as_up_and_down_has_not_stopped():
     split = until(capability="2026-12-01", capability_up=now)
     assert stopped(now, split) == ["capability_down"]
     assert stopped(now, split.updated(until(capability_down=now))) == []
+
+
+@pytest.mark.parametrize(
+    ("ends", "wrong_under"),
+    [
+        ({}, []),
+        ({"capability": "2026-12-18"}, ["pjm-up-down"]),
+        ({"capability": "2026-12-01"}, []),  # only history
+        ({"capability": "2026-12-18", "capability_up": "2026-12-21"}, ["pjm"]),
+        ({"capability": "2026-12-21", "capability_down": "2026-12-21"}, ["pjm"]),
+        ({"capability": "2026-12-21", "capability_down": "2026-12-10"}, ["pjm-up-down"]),
+        ({"capability": "2026-12-21", "capability_down": "2026-12-25"}, ["pjm-up-down"]),
+    ],
+)
+def test_the_newest_prices_show_which_market_it_is(ends, wrong_under):
+    now = datetime(2026, 12, 21, 12, tzinfo=PJM.zone).timestamp()
+    for known in (until(**ends), Prices({}, live=until(**ends).series)):
+        markets = map(read_market, ("pjm", "pjm-up-down"))
+        assert [
+            m.name for m in markets if any(other_market(Config(), m, known, now))
+        ] == wrong_under
+
+
+def test_separate_prices_from_data_miner_are_a_problem_in_a_symmetric_market(store, mock):
+    rows = mock.rows["reserve_market_results"]
+    rows[12:] = [row | {"service": side} for row in rows[12:] for side in ("RegUp", "RegDn")]
+    bench = awarded(store, dataminer=mock.config)
+    chores_until(bench, lambda: bench.problems("market_mismatch"))
+    assert "are separate for up and down" in bench.problems("market_mismatch")[0]
