@@ -8,8 +8,8 @@ import numpy as np
 from regfleet.backtest.case import Case, Inputs
 from regfleet.backtest.yardstick import Outcome, has_timer
 from regfleet.controllers.bidding.strategies import strategy_named
-from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.arrays import Bools
+from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.prices import Name, parts_of
 from regfleet.models.market.settlement import Settled, priced

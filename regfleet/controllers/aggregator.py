@@ -90,7 +90,7 @@ class Aggregator:
             self.fleet, self._tracker, regulates=self._strategy.sells_capacity
         )
         self._dispatcher.on_timers = self._strategy.on_timers
-        self._headroom = Headroom(market, self.fleet, self._tracker)
+        self._headroom = Headroom(market, self.fleet, self._tracker, self.book)
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
         self._valued_at = self._priced_until = -inf
@@ -191,12 +191,11 @@ class Aggregator:
         )
 
     def capability(self, now: float) -> Room:
-        """What could be followed around the baseline until the block ends. Ask after a tick."""
+        """What could be followed until the block ends. Ask after each tick, for the book's sake."""
         if self.interventions.pause_at(now):
             return Room(0.0, 0.0)
-        baseline_kw = (self.book.in_force(now) or _NO_PLAN).baseline_kw
         range_kw = self._dispatcher.range_kw(now, self.market.max_interval_s)
-        return self._headroom.room(now, baseline_kw, *range_kw, self.history)
+        return self._headroom.room(now, *range_kw, self.history)
 
     def lose(self, since: float, now: float) -> list[Sample]:
         """Before a tick: nothing has been dispatched since then. Books what was sold meanwhile."""

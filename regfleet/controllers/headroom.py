@@ -2,6 +2,7 @@
 
 Each tick gives the room that there is now. About once a minute, a sample of the fleet is followed
 to the end of the block under a signal that leans one way, to see what share of that room lasts.
+Where the baseline is ours to move, the same is done for the one that a full award would get.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.bidding.capability import limits_kw
 from regfleet.controllers.bidding.fleet import sampled
 from regfleet.controllers.dispatch.fleet import Fleet
@@ -17,6 +19,7 @@ from regfleet.controllers.dispatch.progress import StayTracker
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.history import SLOT_S, SLOTS_PER_HOUR, SignalHistory, sides
+from regfleet.models.market.offer import AS_PLANNED, Interval
 from regfleet.models.market.rules import Market
 
 _FORESEE_EVERY_S = 60.0
@@ -35,28 +38,64 @@ class Room(NamedTuple):
 
 
 class Headroom:
-    def __init__(self, market: Market, fleet: Fleet, tracker: StayTracker) -> None:
-        self._market, self._fleet, self._tracker = market, fleet, tracker
-        self._lasting = Room(0.0, 0.0)  # as shares
+    def __init__(self, market: Market, fleet: Fleet, tracker: StayTracker, book: Book) -> None:
+        self._market, self._fleet, self._tracker, self._book = market, fleet, tracker, book
+        self._lasting: dict[float, Room] = {}  # as shares, around each baseline that it could have
+        self._full = Room(0.0, 0.0)
         self._unsteady_kw = 0.0
-        self._foreseen = (-inf, 0.0, 0.0, 0.0)  # when, and the end, baseline and range then
+        self._foreseen: tuple[float, float, object] = (-inf, 0.0, None)  # when, the range, and why
         self._leanings: tuple[SignalHistory, Floats] | None = None
 
-    def room(
-        self, now: float, baseline_kw: float, low_kw: float, high_kw: float, history: SignalHistory
-    ) -> Room:
+    def room(self, now: float, low_kw: float, high_kw: float, history: SignalHistory) -> Room:
         """`low_kw` and `high_kw` are the least and the most that the fleet can draw now."""
-        range_kw, present = high_kw - low_kw, Room(baseline_kw - low_kw, high_kw - baseline_kw)
-        if range_kw <= 0 or min(present) < -_MISSED_SHARE * range_kw:
+        if (range_kw := high_kw - low_kw) <= 0:
             return Room(0.0, 0.0)
-        end = self._market.block_end(now)
-        at, *terms, earlier_range_kw = self._foreseen
+        margin_kw = min(self._unsteady_kw, range_kw / 4)  # or an award would end right at the edge
+        self._book.note_range(now, low_kw + margin_kw, high_kw - margin_kw)
+        end, slack_kw = self._market.block_end(now), _MISSED_SHARE * range_kw
+        plan = self._book.in_force(now) or Interval(now, end, 0.0)
+        present = Room(plan.baseline_kw - low_kw, high_kw - plan.baseline_kw)
+        # A fleet that cannot hold what it has sold must not look as if it could hold more.
+        sides_kw = zip((plan.up_kw, plan.down_kw), present, strict=True)
+        short = any(sold_kw > 0 and sold_kw > kw + slack_kw for sold_kw, kw in sides_kw)
+        movable = not (short or self._book.baseline_awarded(now))
+        reached = min(present) >= -slack_kw
+        terms = end, plan.baseline_kw, plan.up_kw, plan.down_kw, movable, reached
+        at, earlier_range_kw, earlier_terms = self._foreseen
         resized = abs(range_kw - earlier_range_kw) > _RESIZED * earlier_range_kw
-        if now - at >= _FORESEE_EVERY_S or terms != [end, baseline_kw] or resized:
-            self._foreseen = now, end, baseline_kw, range_kw
-            self._lasting = self._foresee(now, end, baseline_kw, history)
+        if now - at >= _FORESEE_EVERY_S or terms != earlier_terms or resized:
+            self._foreseen, self._full = (now, range_kw, terms), self._filling(now, plan, range_kw)
+            baselines_kw = {plan.baseline_kw} if reached else set()
+            if movable:
+                award = Interval(now, end, AS_PLANNED, *self._full)
+                baselines_kw.add(self._book.placed(now, award).baseline_kw)
+            self._lasting = {kw: self._foresee(now, end, kw, history) for kw in baselines_kw}
             self._unsteady_kw = self._unsteadiness_kw(now)
-        lasting = zip(self._lasting, present, strict=True)
+        full, rooms = self._full, (self._around(kw, low_kw, high_kw) for kw in self._lasting)
+        return max(
+            rooms,
+            key=lambda room: (min(room.up_kw - full.up_kw, room.down_kw - full.down_kw), sum(room)),
+            default=Room(0.0, 0.0),
+        )
+
+    def _filling(self, now: float, plan: Interval, range_kw: float) -> Room:
+        """An award that takes the whole range: what is sold or offered, and half of the rest."""
+        up, down = self._market.sides
+        if self._market.symmetric:
+            return Room(range_kw / 2, range_kw / 2)
+        if not (up and down):
+            return Room(range_kw * bool(up), range_kw * bool(down))
+        offered = self._book.offered(now) or plan
+        up_kw, down_kw = max(plan.up_kw, offered.up_kw), max(plan.down_kw, offered.down_kw)
+        up_kw += (range_kw - up_kw - down_kw) / 2
+        up_kw = max(min(up_kw, range_kw - plan.down_kw), plan.up_kw)
+        return Room(up_kw, range_kw - up_kw)
+
+    def _around(self, baseline_kw: float, low_kw: float, high_kw: float) -> Room:
+        present = Room(baseline_kw - low_kw, high_kw - baseline_kw)
+        if min(present) < -_MISSED_SHARE * (high_kw - low_kw):
+            return Room(0.0, 0.0)
+        lasting = zip(self._lasting[baseline_kw], present, strict=True)
         rooms_kw = (share * kw - _RESERVED_SHARE * self._unsteady_kw for share, kw in lasting)
         # An answer smaller than what the fleet does by chance would be lost in it.
         return Room(

@@ -13,7 +13,7 @@ import numpy as np
 
 from regfleet.backtest.case import load
 from regfleet.backtest.replay import assemble, ticks
-from regfleet.models.market.offer import Interval
+from regfleet.models.market.offer import AS_PLANNED, Interval
 
 TOLERATED_SHARE = 0.05  # of the capability
 LATENCY_TICKS = 6  # the target may be that of any of the last 10 s, as PJM allows
@@ -47,7 +47,7 @@ def trials(case, hours, every_s):
         if market.symmetric:
             up_kw = down_kw = min(up_kw, down_kw)
         plan = replay.aggregator.book.in_force(ts)
-        award = Interval(ts, end, plan.baseline_kw, up_kw, down_kw)
+        award = Interval(ts, end, AS_PLANNED, up_kw, down_kw)
         ahead = ticks(inputs.signal_hours, start, now, end, 2)
         followed = _follow(replay, award, ahead) if up_kw + down_kw else []
         sizes_kw = (up_kw + down_kw) / 2, (plan.up_kw + plan.down_kw) / 2
@@ -64,7 +64,7 @@ def _follow(replay, award, ahead):
     slack_kw = TOLERATED_SHARE * max(award.up_kw, award.down_kw)
     for now, signal in ahead:
         fork.run([(now, signal)])
-        targets_kw.append(award.target_kw(signal))
+        targets_kw.append(aggregator.book.in_force(now).target_kw(signal))
         power_kw = float(fleet.cells.power_kw.sum())
         followed.append(min(targets_kw) - slack_kw <= power_kw <= max(targets_kw) + slack_kw)
     return followed[SETTLING_TICKS:]

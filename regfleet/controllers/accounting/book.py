@@ -20,7 +20,17 @@ class _Holding(NamedTuple):
     in_force: Interval | None
 
 
+class _Reach(NamedTuple):
+    """Between which the fleet was seen to be able to draw, in the running block."""
+
+    start: float
+    end: float
+    least_kw: float
+    most_kw: float
+
+
 _NOTHING = _Holding(inf, inf, None)
+_GROWN = 1.25  # times the range, as when a gateway returns
 
 
 class Book:
@@ -37,7 +47,7 @@ class Book:
         )  # where no offer says
         self.offers: dict[str, Offer] = {}
         self.awards: list[Interval] = []  # in order of time, and never overlapping
-        self._holding = _NOTHING
+        self._holding, self._reach = _NOTHING, _Reach(inf, inf, 0.0, 0.0)
 
     def add(self, offer: Offer) -> None:
         self.offers[offer.id] = offer
@@ -67,6 +77,16 @@ class Book:
         before = [replace(a, end=new.start) for a in self.awards[place][:1]]
         after = [replace(a, start=new.end) for a in self.awards[place][-1:]]
         self.awards[place] = [a for a in (*before, new, *after) if a.start < a.end]
+
+    def note_range(self, now: float, least_kw: float, most_kw: float) -> None:
+        """Under an award a block keeps its first, so that the baseline cannot chase the fleet."""
+        award, old = self._award(now), self._reach
+        held = award is not None and award.up_kw + award.down_kw > 0
+        kept_kw = (old.most_kw - old.least_kw) * (held and old.start <= now < old.end)
+        if most_kw - least_kw > _GROWN * kept_kw:
+            block = self._market.block_start(now), self._market.block_end(now)
+            self._reach = _Reach(*block, least_kw, most_kw)
+            self._holding = _NOTHING if held else self._holding
 
     def forget(self, now: float) -> None:
         self.offers = {k: o for k, o in self.offers.items() if o.gate.end > now - DAY_S}
@@ -147,11 +167,16 @@ class Book:
         award = self._award(ts)
         if award and award.awaited:  # whose other side may have cleared here
             award = self._won(award, ts)
-        if not award or award.baseline_kw != AS_PLANNED:
-            return award
-        plan, ladder = self.offered(ts) or award, self.ladder(ts)
+        return self.placed(ts, award) if award and award.baseline_kw == AS_PLANNED else award
+
+    def placed(self, ts: float, award: Interval) -> Interval:
+        """With the baseline that it gets if it names none."""
+        plan = self.offered(ts) or award
+        ladder, reach = self.ladder(ts) or Ladder((), 0.0, *self.range_kw()), self._reach
+        if reach.start <= ts < reach.end:  # which is better known than when the offer was made
+            ladder = replace(ladder, least_kw=reach.least_kw, most_kw=reach.most_kw)
         span = replace(award, start=max(award.start, plan.start), end=min(award.end, plan.end))
-        return self._planned(span, ladder or Ladder((), 0.0, *self.range_kw()))
+        return self._planned(span, ladder)
 
     def award_prices(self, ts: float) -> tuple[float | None, float | None] | None:
         award = self._award(ts)
