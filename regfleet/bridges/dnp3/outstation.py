@@ -105,7 +105,7 @@ def _counts(inputs: Inputs, report: Report) -> dict[str, tuple[int, int]]:
     counts = {}
     for name, point in inputs.mapped().items():
         exact = round(min(max(getattr(report, name) / point.scale, -1e15), 1e15), 6)
-        counts[name] = point.index, trunc(exact) if name == "capability_mw" else round(exact)
+        counts[name] = point.index, trunc(exact) if name.startswith("capability") else round(exact)
     return counts
 
 

@@ -11,6 +11,7 @@ from regfleet import protocol
 from regfleet.bridges.dnp3.assignment import Assignment
 from regfleet.bridges.dnp3.merge import Merge
 from regfleet.bridges.dnp3.settings import BridgeSettings
+from regfleet.bridges.dnp3.signal import Signal
 from regfleet.protocol import BridgeFaults, DeviceFault, MessageError, Response, SignalMessage
 from regfleet.transport import Bus, Message
 
@@ -23,12 +24,17 @@ log = structlog.get_logger()
 class Report(NamedTuple):
     """The inputs, signed as PJM does: positive to inject or to consume less."""
 
-    capability_mw: float = 0.0
+    capability_up_mw: float = 0.0
+    capability_down_mw: float = 0.0
     regulation_mw: float = 0.0
     power_mw: float = 0.0
     baseline_mw: float = 0.0
     live: bool = False
     partial: bool = False  # the measured power lacks devices that the baseline counts
+
+    @property
+    def capability_mw(self) -> float:
+        return min(self.capability_up_mw, self.capability_down_mw)
 
     @classmethod
     def of(cls, response: Response) -> "Report":
@@ -36,7 +42,8 @@ class Report(NamedTuple):
         assigned_kw = max(response.up_kw, response.down_kw)
         regulating = assigned_kw > 0
         return cls(
-            capability_mw=min(response.capability_up_kw, response.capability_down_kw) / 1000,
+            capability_up_mw=response.capability_up_kw / 1000,
+            capability_down_mw=response.capability_down_kw / 1000,
             regulation_mw=regulating * (response.baseline_kw - response.measured_kw) / 1000,
             power_mw=-response.measured_kw / 1000,
             baseline_mw=-response.baseline_kw / 1000,
@@ -57,8 +64,11 @@ class Relay:
         self.subscriptions = {topics("response"): 0, topics("status"): 0}
         self._name, self._timing = settings.name, settings.timing
         self._bus, self._topics, self._clock, self._monotonic = bus, topics, clock, monotonic
-        self._signals = Merge(len(settings.links), self._timing.signal_period_s)
-        self._assignments = Merge(len(settings.links), self._timing.assignment_period_s)
+        outputs, timing = settings.outputs.mapped(), settings.timing
+        self._signal = Signal(outputs, timing.link_silent_s)
+        periods_s = dict.fromkeys(outputs, timing.assignment_period_s)
+        periods_s |= dict.fromkeys(self._signal.points, timing.signal_period_s)
+        self._merges = {name: Merge(len(settings.links), s) for name, s in periods_s.items()}
         self._assignment = Assignment(self._timing.assignment_stale_s)
         self._report, self._reported_at = Report(), -inf
         self._faults: dict[str, str] | None = None
@@ -66,23 +76,24 @@ class Relay:
 
     @staticmethod
     def accepts(output: str, mw: float) -> bool:
-        return (0 if output == "assignment_mw" else -LARGEST_MW) <= mw <= LARGEST_MW
+        return (-LARGEST_MW if output == "signal_mw" else 0) <= mw <= LARGEST_MW
 
     def write(self, link: int, output: str, mw: float) -> None:
         """Nothing is sent but on a write, so a signal that is not refreshed is not passed on."""
         now = self._monotonic()
-        if output == "signal_mw":
-            if self._signals.take(link, mw, now):
-                signal = SignalMessage(self._clock(), mw=mw)
-                self._bus.publish(self._topics("signal"), protocol.encode(signal))
-        elif self._assignments.take(link, mw, now):
-            self._assignment.write(round(1000 * mw, 6), now)
+        if not self._merges[output].take(link, mw, now):
+            return
+        if output in self._signal.points:
+            self._signal.write(output, mw, now)
+            self._send_signal(now)
+        else:
+            self._assignment.write(output, round(1000 * mw, 6), now)
             self._send_award(now)
 
     def report(self) -> Report:
         if self._monotonic() - self._reported_at <= self._timing.daemon_silent_s:
             return self._report
-        return self._report._replace(capability_mw=0.0, live=False)
+        return self._report._replace(capability_up_mw=0.0, capability_down_mw=0.0, live=False)
 
     def receive(self, message: Message) -> None:
         if message.topic == self._topics("status"):
@@ -99,12 +110,14 @@ class Relay:
         """Call several times a second, with what is wrong with each link or point."""
         now = self._monotonic()
         self._send_award(now)
-        for name, merge in (("signal_mw", self._signals), ("assignment_mw", self._assignments)):
-            if merge.disputed(now):
-                faults = faults | {name: "the masters write different values"}
-        if self._assignment.lapsed(now):
-            cause = f"no master has written it for {self._timing.assignment_stale_s:g} s"
-            faults = faults | {"assignment_mw": cause}
+        self._send_signal(now)
+        disputed = (name for name, merge in self._merges.items() if merge.disputed(now))
+        faults = faults | dict.fromkeys(disputed, "the masters write different values")
+        for lapsed, after_s in (
+            (self._signal.lapsed(now), self._timing.link_silent_s),
+            (self._assignment.lapsed(now), self._timing.assignment_stale_s),
+        ):
+            faults |= dict.fromkeys(lapsed, f"no master has written it for {after_s:g} s")
         if faults != self._faults:
             self._faults = faults
             message = BridgeFaults([DeviceFault(*fault) for fault in faults.items()])
@@ -118,9 +131,14 @@ class Relay:
             else:
                 log.warning("daemon_silent")
 
+    def _send_signal(self, now: float) -> None:
+        if (mw := self._signal.due_mw(now)) is not None:
+            signal = SignalMessage(self._clock(), mw=mw)
+            self._bus.publish(self._topics("signal"), protocol.encode(signal))
+
     def _send_award(self, now: float) -> None:
         if award := self._assignment.award_due(now, self._clock()):
             fields = {name: getattr(award, name) for name in ("start", "end", "up_kw", "down_kw")}
             # Retained, for a daemon that starts without its store or its session.
             self._bus.publish(self._topics("award"), protocol.encode(fields), retain=True)
-            log.info("award_sent", kw=award.up_kw, end=award.end)
+            log.info("award_sent", up_kw=award.up_kw, down_kw=award.down_kw, end=award.end)

@@ -42,12 +42,31 @@ class Points(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Outputs(Points, frozen=True):
-    signal_mw: Point
+    signal_mw: Point | None = None
+    signal_up_mw: Point | None = None
+    signal_down_mw: Point | None = None
     assignment_mw: Point | None = None
+    assignment_up_mw: Point | None = None
+    assignment_down_mw: Point | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.signal_mw) == bool(self.signal_up_mw or self.signal_down_mw):
+            raise ValueError("give either signal_mw, or signal_up_mw and signal_down_mw")
+        if self.assignment_mw and (self.assignment_up_mw or self.assignment_down_mw):
+            raise ValueError("assignment_mw does not go with an assignment for up or for down")
+        for side, assignment, signal in (
+            ("up", self.assignment_up_mw, self.signal_up_mw),
+            ("down", self.assignment_down_mw, self.signal_down_mw),
+        ):
+            if (assignment or self.assignment_mw) and not (signal or self.signal_mw):
+                raise ValueError(f"an assignment for {side} needs signal_{side}_mw")
 
 
 class Inputs(Points, frozen=True):
     capability_mw: Point | None = None
+    capability_up_mw: Point | None = None
+    capability_down_mw: Point | None = None
     regulation_mw: Point | None = None
     power_mw: Point | None = None
     baseline_mw: Point | None = None
@@ -113,6 +132,12 @@ class BridgeSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if any(link.master_address == self.address for link in self.links):
             raise ValueError(f"address and master_address are both {self.address}")
+        outputs = self.outputs
+        if self.inputs.capability_mw and (outputs.assignment_up_mw or outputs.assignment_down_mw):
+            raise ValueError(
+                "capability_mw is the smaller side: with assignments for up or down, give"
+                " capability_up_mw or capability_down_mw"
+            )
 
 
 def read_settings(path: Path) -> BridgeSettings:

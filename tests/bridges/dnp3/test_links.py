@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import re
 import socket
+from pathlib import Path
 from types import SimpleNamespace
 
 import opendnp3 as dnp3
@@ -24,11 +26,11 @@ from tests.support.processes import regfleet
 
 
 @contextlib.contextmanager
-def bridge(folder, way, link="", timing=""):
+def bridge(folder, way, link="", timing="", points=POINTS):
     port = free_port()
     (config := folder / "bridge.toml").write_text(
         f'address = 1024\n[[links]]\n{way} = "127.0.0.1:{port}"\nmaster_address = 1\n{link}\n'
-        f"[timing]\ndaemon_silent_s = 600\n{timing}\n{POINTS}"
+        f"[timing]\ndaemon_silent_s = 600\n{timing}\n{points}"
     )
     words = "bridge", "dnp3", "--config", config, "--broker"
     with (
@@ -165,3 +167,18 @@ def test_a_master_that_calls_again_replaces_its_dead_connection(tmp_path):
             assert pjm.write(0, 250) == "SUCCESS"
             eventually(lambda: not it.faults())
         eventually(it.faults)
+
+
+def test_a_master_with_points_for_up_and_for_down(tmp_path):
+    guide = (Path(__file__).parents[3] / "docs/how-to/bridge.md").read_text()
+    points = re.findall(r"```toml\n(.*?)```", guide, re.DOTALL)[1]
+    with bridge(tmp_path, "listen", points=points) as it, connected(it.port) as pjm:
+        terms = dict.fromkeys(("ts", "target_kw", "measured_kw", "baseline_kw", "up_kw"), 0)
+        room = {"down_kw": 0, "capability_up_kw": 20.9, "capability_down_kw": 1500}
+        it.daemon.send("regfleet/response", terms | room)
+        eventually(lambda: pjm.read(2, (0, 1)) == {0: (20, ONLINE), 1: (1500, ONLINE)})
+        pjm.write(3, 700)
+        award = it.daemon.last("regfleet/award")
+        assert (award["up_kw"], award["down_kw"]) == (0, 700)
+        pjm.write(1, 300)
+        eventually(lambda: it.signals() == [-0.3])

@@ -8,27 +8,30 @@ import pytest
 from regfleet.bridges.dnp3.relay import Relay, Report
 from regfleet.bridges.dnp3.settings import BridgeSettings
 from regfleet.controllers.settings import Bidding
-from regfleet.models.market.offer import Gate, Interval, Offer
+from regfleet.models.market.offer import Gate, Interval, Ladder, Offer
 from regfleet.protocol import Topics
+from regfleet.readers.market import read_market
 from regfleet.transport import Message
 from tests.support.bench import NOON, Bench, battery, memory_store, no_logs
 from tests.support.bus import RecordingBus
-from tests.support.depot import Depot
+from tests.support.depot import Depot, car
 
 SETTINGS = {
     "address": 1024,
     "links": [{"listen": f"127.0.0.1:{port}", "master_address": 1} for port in (20001, 20002)],
-    "outputs": {"signal_mw": {"index": 0, "scale": 0.001}},
     "inputs": {},
 }
+TOGETHER = ("signal_mw", "assignment_mw")
+APART = ("assignment_up_mw", "assignment_down_mw", "signal_up_mw", "signal_down_mw")
 OPTIONS = {"bidding": Bidding(require_award=True)}
 
 
 class Chain:
-    def __init__(self, now=NOON):
-        self.store, self.sent = memory_store(), RecordingBus()
-        bench = Bench(self.store, now, **OPTIONS)
-        self.depot = Depot(bench, [battery(n) for n in range(10)])
+    def __init__(self, now=NOON, outputs=TOGETHER, devices=None):
+        self.store, self.sent, self.outputs = memory_store(), RecordingBus(), outputs
+        rules = None if outputs == TOGETHER else read_market("pjm-up-down")
+        bench = Bench(self.store, now, rules=rules, **OPTIONS)
+        self.depot = Depot(bench, devices or [battery(n) for n in range(10)])
         self.start_bridge()
 
     @property
@@ -44,23 +47,23 @@ class Chain:
         return self.bench.sent("response")[-1]
 
     def start_bridge(self):
-        settings, clock = msgspec.convert(SETTINGS, BridgeSettings), lambda: self.bench.now
-        self.relay = Relay(settings, self, Topics(), clock, clock)
+        outputs = {name: {"index": n, "scale": 0.001} for n, name in enumerate(self.outputs)}
+        settings = msgspec.convert(SETTINGS | {"outputs": outputs}, BridgeSettings)
+        self.relay = Relay(settings, self, Topics(), lambda: self.bench.now, lambda: self.bench.now)
 
     def publish(self, topic, payload, *, retain=False):
         self.sent.publish(topic, payload, retain=retain)
         self.bench.daemon.receive(Message(topic, payload))
 
-    def run(self, seconds, signal_mw=None, assignment_mw=None):
+    def run(self, seconds, signal_mw=None, assignment_mw=None, **apart):
         """Returns the capacity that the daemon held at each step."""
-        held_kw = []
+        held_kw, points = [], {"assignment_mw": assignment_mw, "signal_mw": signal_mw} | apart
         for step in range(seconds // 2):
             self.bench.now += 2
             for link in (0, 1):
-                if assignment_mw is not None and step % 5 == 0:
-                    self.relay.write(link, "assignment_mw", assignment_mw)
-                if signal_mw is not None:
-                    self.relay.write(link, "signal_mw", signal_mw)
+                for name, mw in points.items():
+                    if mw is not None and (name.startswith("signal") or step % 5 == 0):
+                        self.relay.write(link, name, mw)
             self.relay.beat({})
             self.bench.daemon.beat()
             self.depot.answer()
@@ -98,9 +101,9 @@ def test_a_fleet_that_charges_less_than_planned_has_negative_power_and_positive_
     plan(chain, NOON, 40)
     chain.run(20, 0.03, 0.05)
     report, response = chain.relay.report(), chain.response
-    assert report[1:] == pytest.approx((0.03, -0.01, -0.04, True, False), abs=1e-4)
+    assert report[2:] == pytest.approx((0.03, -0.01, -0.04, True, False), abs=1e-4)
     assert 0 < 1000 * report.capability_mw == pytest.approx(response["capability_down_kw"])
-    assert response["capability_down_kw"] < response["capability_up_kw"]
+    assert report._replace(capability_up_mw=0.01).capability_mw == 0.01
 
 
 def test_masters_that_disagree_on_the_assignment_are_a_fault():
@@ -163,7 +166,7 @@ def test_a_silent_or_stopped_daemon_has_no_capability():
     chain = Chain()
     chain.run(10, 0.03, 0.05)
     live, response = chain.relay.report(), json.dumps(chain.response).encode()
-    dead = live._replace(capability_mw=0, live=False)
+    dead = live._replace(capability_up_mw=0, capability_down_mw=0, live=False)
     assert live.capability_mw > 0
     chain.bench.now += 7
     chain.relay.receive(Message("regfleet/response", response, retained=True))
@@ -175,3 +178,98 @@ def test_a_silent_or_stopped_daemon_has_no_capability():
     assert chain.relay.report() == dead
     chain.start_bridge()
     assert chain.relay.report() == Report()
+
+
+def at_rating(outputs=TOGETHER, expected_kw=110, **fields):
+    """Ten cars of 11 kW, planned at all that they can draw, by an offer that sold nothing."""
+    chain = Chain(NOON, outputs, [car(f"c{n}", NOON, need_kwh=40, **fields) for n in range(10)])
+    gate = Gate("hour-ahead", NOON, NOON + 1800, NOON - 3600, NOON - 3000)
+    ladder = Ladder((), expected_kw, 0, expected_kw)
+    offer = Offer(gate, (Interval(NOON, NOON + 1800, expected_kw),), ladders=(ladder,))
+    chain.bench.daemon.aggregator.book.add(offer)
+    chain.run(80, **dict.fromkeys(outputs, 0))  # new cars first show what they can draw
+    assert chain.depot.total_kw == pytest.approx(110)
+    return chain
+
+
+@pytest.mark.parametrize("expected_kw", [110, 200])
+def test_a_fleet_planned_at_its_rating_has_a_capability_and_follows_both_ways(expected_kw):
+    chain = at_rating(expected_kw=expected_kw)
+    assert chain.relay.report().capability_mw == pytest.approx(0.055)
+    for signal_mw, total_kw in ((0, 70), (0.04, 30), (-0.04, 110)):
+        chain.run(10, signal_mw, 0.04)
+        assert chain.depot.total_kw == pytest.approx(total_kw, abs=0.1)
+        assert chain.relay.report().capability_mw == pytest.approx(0.055)
+    assert not any("baseline_kw" in award for award in chain.awards)
+
+
+def test_a_moved_baseline_also_leaves_room_for_chargers_that_start_and_pause():
+    chain = at_rating(min_charge_kw=2)
+    chain.run(10, 0, 0.03)
+    assert chain.response["baseline_kw"] == pytest.approx(110 - 30 - 2 * 10**0.5, abs=0.01)
+
+
+def test_under_an_assignment_the_baseline_does_not_chase_a_fleet_that_shrinks():
+    chain = at_rating()
+    chain.run(10, 0, 0.04)
+    chain.depot.list(chain.depot.devices[:8])
+    chain.run(300, 0, 0.04)  # over a renewal
+    assert chain.response["baseline_kw"] == 70
+    assert chain.relay.report().capability_mw == pytest.approx(0.018)
+
+
+def test_after_a_restart_an_assignment_gets_its_room_once_the_fleet_is_heard():
+    chain = Chain(NOON, TOGETHER, [car(f"c{n}", NOON, need_kwh=40) for n in range(10)])
+    chain.run(10, 0, 0.04)
+    cars = chain.depot.devices
+    chain.depot.list([])
+    chain.depot.restart_daemon(chain.store, **OPTIONS)
+    chain.bench.now += 60
+    chain.run(10, 0, 0.04)
+    chain.depot.list(cars)
+    chain.run(80, -0.01, 0.04)
+    assert len(chain.awards) == 1
+    assert chain.depot.total_kw == pytest.approx(40 + 10, abs=0.1)
+
+
+def apart(up=(0, 0), down=(0, 0)):
+    """Each is an assignment and a signal."""
+    return dict(zip(APART, (up[0], down[0], up[1], down[1]), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("points", "baseline_kw", "total_kw", "capability_mw"),
+    [
+        (apart(), 110, 110, (0.055, 0.055)),
+        (apart(up=(0.09, 0.06)), 110, 50, (0.1, 0.01)),
+        (apart(up=(0.09, 0), down=(0, 0.06)), 110, 110, (0.1, 0.01)),
+        (apart(down=(0.09, 0.06)), 20, 80, (0.01, 0.1)),
+        (apart(up=(0.02, 0.03), down=(0.07, 0)), 40, 20, (0.03, 0.08)),
+    ],
+)
+def test_up_and_down_are_assigned_followed_and_reported_apart(
+    points, baseline_kw, total_kw, capability_mw
+):
+    chain = at_rating(APART)
+    chain.run(10, **points)
+    assert chain.response["baseline_kw"] == baseline_kw
+    assert chain.depot.total_kw == pytest.approx(total_kw, abs=0.1)
+    assert chain.relay.report()[:2] == pytest.approx(capability_mw)
+    assert len(chain.sent.sent["regfleet/signal"]) == 45  # one for each period
+
+
+def test_a_fleet_that_sells_one_way_needs_only_that_ways_points():
+    chain = Chain(NOON, ("assignment_down_mw", "signal_down_mw"))
+    assert chain.run(10, assignment_down_mw=0.05, signal_down_mw=0.03) == [0] * 5
+    assert chain.depot.total_kw == pytest.approx(30, abs=0.1)
+    assert not chain.relay.accepts("signal_down_mw", -0.03)
+
+
+def test_one_directions_points_go_stale_while_the_others_carry_on():
+    chain = Chain(NOON, APART)
+    chain.run(10, **apart(up=(0.05, 0.03), down=(0.04, 0)))
+    chain.run(60, assignment_down_mw=0.04, signal_down_mw=0.02)
+    assert (chain.response["up_kw"], chain.response["down_kw"]) == (0, 40)
+    assert chain.depot.total_kw == pytest.approx(20, abs=0.1)
+    faults = chain.sent.sent["regfleet/bridge/dnp3/faults"][-1]["faults"]
+    assert [fault["id"] for fault in faults] == ["signal_up_mw", "assignment_up_mw"]

@@ -44,6 +44,10 @@ def test_the_example_dials_twice_with_files_from_its_own_folder():
         ("index = 3", "index = 2", "power_mw and baseline_mw both have index 2"),
         ("scale = 0.001", "scale = 0", "scale is the MW of one count"),
         ("[inputs]", "[timing]\nlink_silent_s = 1\n[inputs]", "longer than signal_period_s"),
+        ("assignment_mw", "signal_up_mw", "give either signal_mw, or"),
+        ("signal_mw", "signal_up_mw", "an assignment for down needs signal_down_mw"),
+        ("assignment_mw", "assignment_up_mw", "capability_mw is the smaller side"),
+        ("[inputs]", "assignment_up_mw = { index = 2, scale = 1 }\n[inputs]", "does not go with"),
         ("power_mw", "power_kw", "unknown field `power_kw`"),
     ],
 )
