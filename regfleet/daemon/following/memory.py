@@ -64,7 +64,7 @@ class StayMemory:
         """For devices that have joined."""
         if not self._kept:
             return
-        stays = zip(labels.tolist(), _times(self._fleet.listed.take(slots)).tolist(), strict=True)
+        stays = zip(labels.tolist(), _times(self._fleet.listed, slots).tolist(), strict=True)
         found = zip(slots.tolist(), (self._kept.pop(stay, None) for stay in stays), strict=True)
         if known := {slot: kept.values for slot, kept in found if kept and kept.until > now}:
             slots, table = np.array(list(known)), np.frombuffer(b"".join(known.values()))
@@ -104,10 +104,14 @@ class StayMemory:
         return packed.gateways
 
     def _table(self, now: float, slots: Ints) -> Floats:
-        listed, columns = self._fleet.listed.take(slots), self._fleet.slots.rows
-        times = _times(listed)
-        until = now + np.where((times == 0) & listed.is_vehicle, NAMELESS_S, DAY_S)
-        return np.column_stack([times, until, *(columns[name][slots] for name in LASTING)])
+        """Filled column by column, since a large fleet's rows would take much memory to copy."""
+        listed, table = self._fleet.listed, np.empty((len(slots), 2 + len(LASTING)))
+        table[:, 0] = times = _times(listed, slots)
+        nameless = (times == 0) & (listed.vehicle[slots] == 1)
+        table[:, 1] = now + np.where(nameless, NAMELESS_S, DAY_S)
+        for place, name in enumerate(LASTING, 2):
+            table[:, place] = self._fleet.slots.rows[name][slots]
+        return table
 
     def _add(self, labels: list[str], table: Floats) -> None:
         values = np.ascontiguousarray(table[:, 2:])
@@ -115,5 +119,6 @@ class StayMemory:
             self._kept[label, ts] = _Kept(until, row.tobytes())
 
 
-def _times(devices: Devices) -> Floats:
-    return np.nan_to_num(np.where(np.isnan(devices.arrival), devices.departure, devices.arrival))
+def _times(devices: Devices, slots: Ints) -> Floats:
+    arrival = devices.arrival[slots]
+    return np.nan_to_num(np.where(np.isnan(arrival), devices.departure[slots], arrival))

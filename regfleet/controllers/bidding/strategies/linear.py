@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-from scipy.sparse import csr_array
 
 from regfleet.controllers.bidding.strategies.program import check
 from regfleet.errors import SolveError
@@ -92,6 +91,7 @@ class LinearProgram:
     def __init__(self) -> None:
         self._bounds = np.empty((3, 0))  # the least and the most of each variable, and 1 if whole
         self._constraints: list[Constraint] = []
+        self._built: tuple[Ints, Ints, Floats, Floats, Floats] | None = None
         self._basis: highspy.HighsBasis | None = None  # of the last answer
 
     def variable(
@@ -104,6 +104,7 @@ class LinearProgram:
 
     def require(self, *constraints: Constraint) -> None:
         self._constraints += constraints
+        self._built = None
 
     def excess(self, *overs: Linear) -> Linear:
         """The most by which any is above zero, for a program that gains by keeping that small."""
@@ -113,15 +114,17 @@ class LinearProgram:
 
     def maximise(self, profit: Linear, time_limit_s: float) -> Floats:
         """A checked solution, for `Linear.at`. Raises `SolveError`."""
-        (least, most, whole), (matrix, row_least, row_most) = self._bounds, self._rows()
+        self._built = self._built or self._rows()
+        (least, most, whole), (row, column, factor, row_least, row_most) = self._bounds, self._built
         gains = np.bincount(profit.columns, profit.factors, len(least))
         solver = highspy.Highs()
         for name, value in (_OPTIONS | {"time_limit": time_limit_s}).items():
             solver.setOptionValue(name, value)
         solver.passModel(
-            len(least), len(row_least), matrix.nnz, highspy.MatrixFormat.kRowwise,
+            len(least), len(row_least), len(row), highspy.MatrixFormat.kRowwise,
             highspy.ObjSense.kMaximize, float(profit.constant), gains, least, most, row_least,
-            row_most, matrix.indptr, matrix.indices, matrix.data, np.zeros(len(least), np.int32),
+            row_most, row.searchsorted(np.arange(len(row_least) + 1)), column, factor,
+            np.zeros(len(least), np.int32),
         )  # fmt: skip
         if self._basis:  # at other prices it is still feasible, which suits the primal method
             solver.setBasis(self._basis)
@@ -129,21 +132,24 @@ class LinearProgram:
         columns = np.flatnonzero(whole)
         solution = _branch(solver, columns, least[columns], most[columns])
         self._basis = solver.getBasis()
-        rows = matrix @ solution
+        rows = np.bincount(row, factor * solution[column], len(row_least))
         breaches = least - solution, solution - most, row_least - rows, rows - row_most
         check("HIGHS", float(np.concatenate(breaches).max()))
         return solution
 
-    def _rows(self) -> tuple[csr_array, Floats, Floats]:
-        values = [constraint.value for constraint in self._constraints]
+    def _rows(self) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """Each entry's row, column and factor, in order; and each row's least and most."""
+        values, width = [c.value for c in self._constraints], self._bounds.shape[1]
         sizes, constants = [v.constant.size for v in values], _joined(v.constant for v in values)
-        terms = np.repeat([0, *(v.factors.shape[-1] for v in values)], [1, *sizes])
+        row = np.repeat(
+            np.arange(sum(sizes)), np.repeat([v.factors.shape[-1] for v in values], sizes)
+        )
         factors, columns = _joined(v.factors for v in values), _joined(v.columns for v in values)
-        matrix = csr_array((factors, columns, terms.cumsum()), (sum(sizes), self._bounds.shape[1]))
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        places, entry = np.unique((row * width + columns)[factors != 0], return_inverse=True)
+        factors = np.bincount(entry, factors[factors != 0])
         least, most = np.repeat([c[1:] for c in self._constraints], sizes, axis=0).T
-        return matrix, least - constants, most - constants
+        row, columns = np.divmod(places[factors != 0], width)
+        return row, columns, factors[factors != 0], least - constants, most - constants
 
 
 def _branch(solver: highspy.Highs, whole: Ints, least: Floats, most: Floats) -> Floats:

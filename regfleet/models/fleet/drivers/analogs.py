@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, HOUR_S, Floats, local_seconds
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints, local_seconds
 from regfleet.models.compiled import Floats2, Ints2, clip, helper, kernel
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
 from regfleet.models.records import Rows, Table, row_of
@@ -66,30 +66,30 @@ class Trust:
 
 
 class Analogs:
-    """An index over a log that does not change, and is not empty.
+    """An index over some rows of a log.
 
     A driver's haste is the mean square of the share of each stay that charging took. It tells
     those who only top up overnight from those who leave as soon as they are full.
     """
 
-    def __init__(self, log: FinishedStays, zone: ZoneInfo) -> None:
+    def __init__(self, log: FinishedStays, rows: Ints, zone: ZoneInfo) -> None:
+        by_driver = np.argsort(log.driver[rows], kind="stable")
+        log = log.take(rows[by_driver])
         self._zone, stated_h = zone, (log.stated_departure - log.arrival) / HOUR_S
         self._slopes = _slope(stated_h, log.stay_h), _slope(log.stated_kwh, log.need_kwh)
         trust, haste = Trust(), log.busy_share**2
         trust.departure, trust.need = (_RESTATED**slope for slope in self._slopes)
-        stays = self._likeness(log)
-        stays.stay_h, stays.need_kwh, stays.haste = log.stay_h, log.need_kwh, haste
-        by_driver = np.argsort(log.driver, kind="stable")
-        self.trust, self.past = row_of(trust), stays.take(by_driver)
-        self._drivers, self._rate_kw = log.driver[by_driver], log.rate_kw[by_driver]
+        self.trust, self.past = row_of(trust), self._likeness(log)
+        self.past.stay_h, self.past.need_kwh, self.past.haste = log.stay_h, log.need_kwh, haste
+        self._drivers, self._rate_kw = log.driver, log.rate_kw
 
-        _, driver = np.unique(log.driver, return_inverse=True)
-        named, pool = ~np.isnan(log.driver), np.arange(0, len(log), len(log) // _POOL_STAYS + 1)
-        others = (np.bincount(driver)[driver] - 1) * named
-        their_haste = (np.bincount(driver, haste)[driver] - haste) * named
-        self._pool = stays.take(pool).copy(haste=np.log(_mean_haste(their_haste, others))[pool])
-        self._pool_rows = by_driver.argsort()[pool]
+        self._pool_rows = pool = by_driver.argsort()[:: len(log) // _POOL_STAYS + 1].copy()
         self._pool_age = ((log.departure.max() - log.departure[pool]) / DAY_S / _AGE_DAYS) ** 2
+        first, end = (log.driver.searchsorted(log.driver[pool], side) for side in ("left", "right"))
+        named, total = log.driver[pool] >= 0, np.append(0, haste.cumsum())
+        their_haste = np.maximum(total[end] - total[first] - haste[pool], 0) * named
+        self._pool = self.past.take(pool)
+        self._pool.haste = np.log(_mean_haste(their_haste, (end - first - 1) * named))
         # [cell, analog]: rows of `past`, in order of need
         self.nearest = np.zeros((24 * 4 * _HASTE_STEPS, min(FLEET_ANALOGS, len(pool))), np.int64)
         self._found: set[int] = set()

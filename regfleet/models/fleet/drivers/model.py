@@ -202,7 +202,7 @@ class DriverModel:
     def _indexed(self) -> Analogs | None:
         """A driver who asked for a charge at once would ask again, so that stay is no analog."""
         if not self._analogs and not self._log.hurried.all():
-            self._analogs = Analogs(self._log.take(~self._log.hurried), self._zone)
+            self._analogs = Analogs(self._log, np.flatnonzero(~self._log.hurried), self._zone)
         return self._analogs
 
     def _located(
