@@ -153,7 +153,7 @@ class Book:
             baseline_kw = ladder.least_kw + share * (ladder.most_kw - ladder.least_kw)
         elif won_kw:
             baseline_kw = min(max(baseline_kw, lowest_kw), highest_kw)
-        return replace(won, baseline_kw=round(baseline_kw, 3))
+        return replace(won, baseline_kw=baseline_kw)
 
     def sold(self, ts: float) -> Interval | None:
         """The capacity that a market holds us to, which a provisional offer alone is not."""

@@ -31,7 +31,7 @@ def test_a_first_start_at_noon_bids_for_today_tomorrow_and_the_next_hour(store):
     ]
     assert len(bench.bus.retained["regfleet/offer/day-ahead"]["intervals"]) == 24
     (interval,) = bench.bus.retained["regfleet/offer/hour-ahead"]["intervals"]
-    assert set(interval) == {"start", "end", "baseline_kw", "up_kw", "down_kw"}
+    assert set(interval) == {"start", "end", "baseline_kw", "up_kw", "down_kw", "bids"}
     assert (interval["start"], interval["end"]) == (NOON + 3600, NOON + 7200)
 
 

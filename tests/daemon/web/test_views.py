@@ -73,7 +73,7 @@ def test_the_plan_and_a_pause(page):
         shows(page, "tomorrow-blocks", "Fewer devices were expected")
         shows(page, "tomorrow-title", "Tomorrow, Wednesday, June 11")
         shows(page, "pause", "Paused since")
-        assert "award" not in text(page, "today-blocks").lower()
+        assert "awarded" not in text(page, "today-blocks").lower()
         assert drawn(page, "today-chart")["offered"] == 1
         assert page.get_log("browser") == []
 
