@@ -14,6 +14,7 @@ from msgspec import Meta
 from regfleet.credentials import read_secret
 from regfleet.errors import InputError
 from regfleet.gateways.link import check_name
+from regfleet.gateways.table import DeviceTable, Entry, with_id
 from regfleet.models.fleet.devices import Efficiency
 from regfleet.models.market.currency import Currency, own_wear
 from regfleet.protocol import MAX_GATEWAY_DEVICES, Amount, Device, Site, Total
@@ -148,7 +149,7 @@ class GatewaySettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
         except (KeyError, ValueError, OSError):
             raise ValueError(f"timezone {self.timezone!r} is not an IANA time zone") from None
         if not 1 <= len(self.devices) <= MAX_GATEWAY_DEVICES:
-            raise ValueError(f"a gateway has 1 to {MAX_GATEWAY_DEVICES} [[devices]]")
+            raise ValueError(f"a gateway has 1 to {MAX_GATEWAY_DEVICES} devices")
         for what, entries in (("devices", self.devices), ("sites", self.sites)):
             for id_, count in Counter(entry.id for entry in entries).items():
                 if count > 1:
@@ -178,19 +179,36 @@ T = TypeVar("T")
 
 
 def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) -> G:
-    """Read a file whose `[defaults]` stand in for the keys that a device leaves out."""
+    """Read a file, and any table that it names. Defaults stand in for keys that are left out."""
     data = read_toml(path)
-    defaults = data.pop("defaults", {})
-    defaults = own_wear(defaults) if isinstance(defaults, dict) else defaults
-    # Checked by themselves, so that a fault is not blamed on the first device.
-    keys = [(key.name, key.type, None) for key in msgspec.structs.fields(device)]
-    shape = msgspec.defstruct("Defaults", keys, forbid_unknown_fields=True)
-    convert(defaults, shape, f"{path}: defaults")
-    entries = data.get("devices")
+    defaults = _defaults(data, "defaults", device, path)
+    site_defaults = _defaults(data, "site_defaults", SiteSettings, path)
+    devices = _entries(data, "devices", defaults, path)
+    sites = _entries(data, "sites", site_defaults, path)
+    name = convert(data.pop("devices_file", ""), str, f"{path}: devices_file")
+    if name:
+        table = DeviceTable(path, name, data.pop("read", {}), device, SiteSettings)
+        rows, places = table.entries(defaults, site_defaults, {str(s.get("id")) for s in sites})
+        devices, sites = devices + rows, sites + places
+    if not devices:
+        raise InputError(f"{path}: expected a [[devices]] table for each device, or a devices_file")
+    return convert(data | {"devices": devices, "sites": sites}, gateway, str(path))
+
+
+def _defaults(data: Entry, key: str, shape: type[msgspec.Struct], path: Path) -> Entry:
+    """Checked by themselves, so that a fault is not blamed on the first entry."""
+    defaults = own_wear(convert(data.pop(key, {}), Entry, f"{path}: {key}"))
+    keys = [(field.name, field.type, None) for field in msgspec.structs.fields(shape)]
+    optional = msgspec.defstruct("Defaults", keys, forbid_unknown_fields=True)
+    convert(defaults, optional, f"{path}: {key}")
+    return defaults
+
+
+def _entries(data: Entry, key: str, defaults: Entry, path: Path) -> list[Entry]:
+    entries = data.get(key, [])
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise InputError(f"{path}: expected a [[devices]] table for each device")
-    data["devices"] = [defaults | own_wear(entry) for entry in entries]
-    return convert(data, gateway, str(path))
+        raise InputError(f"{path}: expected a [[{key}]] table for each of the {key}")
+    return [with_id(defaults, entry.get("id")) | own_wear(entry) for entry in entries]
 
 
 def beside(folder: Path, name: str | None) -> str | None:

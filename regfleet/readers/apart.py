@@ -1,6 +1,6 @@
-"""The readers as the daemon calls them: in a child process, with a cap on its memory.
+"""The readers as the daemon and gateways call them: in a child process, with a cap on its memory.
 
-A file then costs only itself, and the daemon never loads the table library. Each call blocks.
+A file then costs only itself, and the caller never loads the table library. Each call blocks.
 """
 
 import re
@@ -16,7 +16,7 @@ from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
 from regfleet.processes import Pool, call
-from regfleet.readers.options import Read, ReadOptions
+from regfleet.readers.options import CellType, Read, ReadOptions, Rows
 from regfleet.readers.tables.text import MB
 
 MOST_BYTES = 1500 * MB
@@ -78,6 +78,10 @@ def read_signal(path: Path | str, options: ReadOptions) -> Read[Signal]:
 
 def read_sessions(path: Path | str, options: ReadOptions) -> Read[Sessions]:
     return _child.read(path, "sessions:read_sessions", path, options)
+
+
+def read_devices(path: Path, options: ReadOptions, keys: Mapping[str, CellType]) -> Read[Rows]:
+    return _child.read(path, "devices:read_devices", path, options, keys)
 
 
 def read_prices(

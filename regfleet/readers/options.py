@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 DateOrder = Literal["mdy", "dmy", "ymd"]
 DecimalMark = Literal[".", ","]
+CellType = Literal["text", "number", "flag", "time"]
+Rows = list[tuple[str, dict[str, object]]]  # the place of each, and its cells that are not blank
 
 
 class _Assumed(str):

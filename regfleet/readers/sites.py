@@ -1,6 +1,5 @@
 """A table of sites: the limits, the tariff and the battery of each."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,16 +14,13 @@ from regfleet.readers.tables.kinds import Kind
 from regfleet.readers.tables.names import site_name
 from regfleet.readers.tables.numbers import Numbers
 from regfleet.readers.tables.sources import open_tables
-from regfleet.readers.tables.table import Labels, Lines, Table
+from regfleet.readers.tables.table import UNTIMED_REMARK, Labels, Lines, Table
 from regfleet.readers.tables.text import quoted
 from regfleet.readers.tables.time_columns import series_time
 from regfleet.readers.tables.units import KW, KWH
 from regfleet.readers.tables.workbooks import only
 
 FIGURES = {"import_kw": KW, "export_kw": KW, "battery_kw": KW, "battery_kwh": KWH}
-
-# Narrower than in a table with times, since a site may be called #2 or Total North.
-_REMARK = re.compile(r"#(?!\d)|((grand |sub)?totals?|sum):?$", re.IGNORECASE)
 
 
 @dataclass(eq=False)
@@ -46,7 +42,7 @@ def read_sites(path: Path | str, options: ReadOptions = DEFAULT_OPTIONS) -> Read
 
 def sites_from_tables(tables: Sequence[Table], path: Path) -> Read[SiteTable]:
     table = only(tables, path)
-    table.remark, table.strict = _REMARK, True
+    table.remark, table.strict = UNTIMED_REMARK, True
     header, columns = table.header, _columns(table.header)
     table.report_unmatched(SITE_FIELDS)
     for field, at in columns.items():
