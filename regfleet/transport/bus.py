@@ -57,6 +57,7 @@ class MqttBus:
         self._up, self._closing = asyncio.Event(), asyncio.Event()
         self._heard: set[str] | None = None  # the topics of this connection, during `_recap`
         self._logged_refusals: set[str] = set()
+        self._further: asyncio.Queue[str] = asyncio.Queue()  # filters to subscribe to
 
     @property
     def connected(self) -> bool:
@@ -80,6 +81,10 @@ class MqttBus:
         """Never send this topic's retained message again. The broker keeps what it has."""
         self._state.pop(topic, None)
         self._retained.waiting.pop(topic, None)
+
+    def subscribe(self, topic: str) -> None:
+        """One more filter, at QoS 0. To name one again brings its retained message again."""
+        self._further.put_nowait(topic)
 
     def fetch(self, topic: str) -> None:
         """Ask again for the retained message of one topic that a subscription covers.
@@ -106,7 +111,7 @@ class MqttBus:
             self._closing.set()
             await task
 
-    async def _stay_connected(self, filters: Mapping[str, int]) -> None:
+    async def _stay_connected(self, filters: dict[str, int]) -> None:
         nodes, failures = self._broker.nodes, 0
         causes: dict[Broker, str] = {}  # each is logged once an outage
         for node in itertools.cycle(nodes):
@@ -169,7 +174,7 @@ class MqttBus:
             self._handler(message)
 
     async def _subscribe(self, connection: Connection, filters: Mapping[str, int]) -> None:
-        for topic, qos in filters.items():
+        for topic, qos in list(filters.items()):
             if await connection.subscribe({topic: qos}):
                 self.refused = tuple(other for other in self.refused if other != topic)
                 self._logged_refusals.discard(topic)
@@ -178,6 +183,11 @@ class MqttBus:
                 if topic not in self._logged_refusals:
                     log.warning("subscription_refused", filter=topic, remedy="check the ACL")
                     self._logged_refusals.add(topic)
+
+    async def _subscribe_further(self, connection: Connection, filters: dict[str, int]) -> None:
+        while True:
+            topic = await self._further.get()
+            await self._subscribe(connection, {topic: filters.setdefault(topic, 0)})
 
     async def _retry_refused(self, connection: Connection, filters: Mapping[str, int]) -> None:
         while True:
@@ -194,9 +204,7 @@ class MqttBus:
             await self._subscribe(connection, filters)
         self._heard = None
 
-    async def _serve(
-        self, node: Broker, connection: Connection, filters: Mapping[str, int]
-    ) -> None:
+    async def _serve(self, node: Broker, connection: Connection, filters: dict[str, int]) -> None:
         for topic, payload in self._state.items():
             self._retained.put(topic, payload)
         self._up.set()
@@ -204,6 +212,7 @@ class MqttBus:
             async with asyncio.TaskGroup() as group:
                 working = [
                     group.create_task(self._recap(connection, filters)),
+                    group.create_task(self._subscribe_further(connection, filters)),
                     group.create_task(self._retry_refused(connection, filters)),
                     group.create_task(self._fetcher.keep_fetching(node, filters)),
                     group.create_task(self._retained.keep_sending(connection, retain=True)),
