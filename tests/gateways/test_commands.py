@@ -71,6 +71,14 @@ def test_a_gateways_faults_reach_the_daemons_register(gateway):
     assert bench.problems("device_fault") == []
 
 
+def test_a_gateways_own_fault_is_a_problem_apart_from_its_devices():
+    bench = Bench(memory_store())
+    faults = [{"id": "gateway:callers", "cause": "who?"}, {"id": "car", "cause": "away"}]
+    bench.send("gw/g/devices", {"devices": [], "faults": faults})
+    causes = ["trouble at g/car: away", "trouble at g/gateway:callers: who?"]
+    assert sorted(bench.problems("device_fault")) == causes
+
+
 def test_an_outside_limit_bounds_the_list_and_every_command_also_in_silence(gateway):
     it = gateway(charger := car())
     for charger.reading in (Reading(0.0, plugged=True, charge_limit_kw=4.1), Reading(fault="gone")):

@@ -10,11 +10,12 @@ from regfleet.daemon.following.gateway import Listing
 from regfleet.daemon.following.inbox import Reject
 from regfleet.daemon.host.bus import DaemonBus
 from regfleet.daemon.monitoring.problems import Finding, some_of
-from regfleet.protocol import MessageError, Topics
+from regfleet.protocol import DeviceFault, MessageError, Topics
 
 FETCH_EVERY_S = 5.0
 MAX_NAMED_LISTS = 10
 _CAUSE_LENGTH = 200
+_OWN_FAULTS = ("gateway:settings", "gateway:callers")
 RECENT_S = 20.0  # for which a sign of trouble counts
 
 
@@ -34,7 +35,7 @@ class Reception:
         self._deferred: dict[str, bytes] = {}  # the newest list of each gateway that sends too many
         self._refused: dict[str, str] = {}  # what is wrong with each one's newest list
         self._unlisted: dict[str, float] = {}  # when each last reported devices that it has not
-        self._faults: dict[str, str] = {}  # what each says is wrong with its devices
+        self._faults: dict[str, list[Finding]] = {}  # what each says is wrong
         self._fetched_at = 0.0
 
     def take_list(self, now: float, name: str, payload: bytes) -> None:
@@ -53,8 +54,7 @@ class Reception:
         self._refused.pop(name, None)
         self._faults.pop(name, None)
         if (faults := listing.devices.faults) and len(self._faults) < self._most:
-            told = [f"{name}/{fault.id}: {fault.cause[:_CAUSE_LENGTH]}" for fault in faults[:3]]
-            self._faults[name] = f"trouble at {some_of(told, len(faults))}"
+            self._faults[name] = _troubles(name, faults)
         if listing.cause:
             self._note_refusal(name, listing.cause)
             raise MessageError("bad_device", listing.cause)
@@ -92,8 +92,8 @@ class Reception:
     def findings(self, now: float, many: Callable[[int, float], bool]) -> Iterator[Finding]:
         for name, cause in islice(self._refused.items(), MAX_NAMED_LISTS):
             yield Finding("list_refused", f"gateway {name}: {cause}", name)
-        for name, cause in islice(self._faults.items(), MAX_NAMED_LISTS):
-            yield Finding("device_fault", cause, name)
+        for troubles in islice(self._faults.values(), MAX_NAMED_LISTS):
+            yield from troubles
         if names := sorted(self._table.left_out):
             cause = f"simulated devices are not mixed with real ones: those of {some_of(names)}"
             yield Finding("simulator_left_out", cause)
@@ -122,3 +122,17 @@ class Reception:
         # One that could not even become a gateway has no later list to clear this.
         if name in self._table.gateways and len(self._refused) < self._most:
             self._refused[name] = cause
+
+
+def _troubles(name: str, faults: list[DeviceFault]) -> list[Finding]:
+    """A gateway's own stand apart, to be logged and notified though some device is always away."""
+    groups: dict[str, list[DeviceFault]] = {}
+    for fault in faults:
+        groups.setdefault(f"{name}/{fault.id}" if fault.id in _OWN_FAULTS else name, []).append(
+            fault
+        )
+    findings = []
+    for subject, group in groups.items():
+        told = [f"{name}/{fault.id}: {fault.cause[:_CAUSE_LENGTH]}" for fault in group[:3]]
+        findings.append(Finding("device_fault", f"trouble at {some_of(told, len(group))}", subject))
+    return findings
