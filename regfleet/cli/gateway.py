@@ -5,6 +5,7 @@ import importlib
 import time
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import structlog
 
@@ -13,9 +14,12 @@ from regfleet.cli.process import (
     add_broker_options,
     broker_from,
     configure_logging,
+    hold_hang_ups,
     run_until_stopped,
 )
-from regfleet.gateways.adapter import Adapter
+from regfleet.gateways.adapter import in_background
+from regfleet.gateways.enrolment import Enrolling
+from regfleet.gateways.running.reloader import Reloader
 from regfleet.gateways.running.runner import Runner
 from regfleet.gateways.running.state import State, state_folder
 from regfleet.protocol import Topics
@@ -47,30 +51,43 @@ def run(args: argparse.Namespace) -> int:
     add_device_options(parser)
     parser.add_argument("--shadow", action="store_true", help="report, but command no device")
     options = parser.parse_args(args.options)
+    hold_hang_ups()
     configure_logging()
     _serve(module.load(options), options)
     return 0
 
 
 def module_of(kind: str) -> ModuleType:
-    """That of a real kind has `load(args) -> Adapter`."""
+    """That of a real kind has `load(args) -> Enrolling`."""
     return importlib.import_module(f"regfleet.cli.gateway_{kind}")
 
 
 def add_device_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--config", type=Path, required=True, metavar="FILE", help="TOML list of the devices"
+        "--config",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="TOML settings, which list the devices or name a table of them",
     )
     add_broker_options(parser)
 
 
-def _serve(adapter: Adapter, args: argparse.Namespace) -> None:
+def _serve(adapter: Enrolling[Any, Any], args: argparse.Namespace) -> None:
     bus = MqttBus(broker_from(args))
     folder = state_folder(adapter.settings, args.config)
     state = State(folder, adapter.settings.name, shadow=args.shadow)
     meters, topics = SiteMeters(adapter, args), Topics(args.prefix)
+    reloader = Reloader(adapter, meters.plan, args.config)
     runner = Runner(
-        adapter, bus, topics, time.time, shadow=args.shadow, state=state, meters=meters.by_site
+        adapter,
+        bus,
+        topics,
+        time.time,
+        shadow=args.shadow,
+        state=state,
+        meters=meters.by_site,
+        faults=reloader.faults,
     )
 
     async def serve() -> None:
@@ -78,7 +95,8 @@ def _serve(adapter: Adapter, args: argparse.Namespace) -> None:
             log.info(
                 "started", devices=len(adapter.endpoints), shadow=args.shadow, state_dir=str(folder)
             )
-            await runner.run()
+            async with in_background([reloader.run(runner)]):
+                await runner.run()
 
-    run_until_stopped(serve())
+    run_until_stopped(serve(), reloader.ask)
     log.info("stopped")

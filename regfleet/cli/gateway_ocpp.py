@@ -1,13 +1,14 @@
 """`regfleet gateway ocpp`."""
 
 import argparse
+from typing import Any
 
 from regfleet.cli.process import require_extra
 from regfleet.errors import InputError
-from regfleet.gateways.adapter import Adapter
+from regfleet.gateways.enrolment import Enrolling
 
 
-def load(args: argparse.Namespace) -> Adapter:
+def load(args: argparse.Namespace) -> Enrolling[Any, Any]:
     require_extra("ocpp", "ocpp", "websockets")
     from regfleet.gateways.ocpp.adapter import OcppAdapter
 

@@ -32,7 +32,7 @@ class Link:
 
     def __init__(self, bus: Bus, topics: Topics, name: str, currency: str = "USD") -> None:
         """`currency` is that of the devices' wear, and must be the market's if any gives one."""
-        self.name, self._currency = check_name(name), currency
+        self.name, self.currency = check_name(name), currency
         self.setpoints_topic = topics("gw", name, "setpoints")
         self._bus, self._topics = bus, topics
         self._last: tuple[int, int] | None = None  # epoch and seq
@@ -50,7 +50,7 @@ class Link:
             )
         self._adopt(listing)
         topic = self._topics("gw", self.name, "devices")
-        self._bus.publish(topic, protocol.encode_devices(listing, self._currency), retain=True)
+        self._bus.publish(topic, protocol.encode_devices(listing, self.currency), retain=True)
 
     def report(
         self,

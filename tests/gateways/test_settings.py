@@ -9,7 +9,8 @@ import pytest
 
 from regfleet.cli import main
 from regfleet.errors import InputError
-from regfleet.gateways.mqtt.adapter import MqttAdapter, OwnBroker
+from regfleet.gateways.mqtt.adapter import MqttAdapter
+from regfleet.gateways.mqtt.brokers import OwnBroker
 from regfleet.gateways.ocpp.adapter import OcppAdapter
 from regfleet.gateways.settings import DeviceSettings
 from regfleet.gateways.sunspec.adapter import SunSpecAdapter

@@ -1,16 +1,15 @@
 """A battery that is polled, and whose registers are read back to see that a command stands."""
 
 import asyncio
-import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 
 import structlog
 
 from regfleet.backoff import backoff_s
-from regfleet.gateways.adapter import DeviceError, Memory, Reading, in_background
+from regfleet.gateways.adapter import DeviceError, Memory, Reading
 from regfleet.gateways.modbus.connection import RefusedError, Unit
 from regfleet.gateways.modbus.registers import Assignment
 from regfleet.gateways.modbus.settings import BatterySettings
@@ -95,9 +94,10 @@ class PolledBattery(ABC):
 
     async def keep_polling(self) -> None:
         failures = 0
-        while True:
-            failures = 0 if await self.poll() else failures + 1
-            await asyncio.sleep(backoff_s(failures, POLL_S, SLOWEST_POLL_S))
+        with self.unit.connection.in_use():
+            while True:
+                failures = 0 if await self.poll() else failures + 1
+                await asyncio.sleep(backoff_s(failures, POLL_S, SLOWEST_POLL_S))
 
     def _forget_command(self) -> None:
         self._expected, self._commanded_kw, self._commanded_at = (), math.nan, -math.inf
@@ -153,13 +153,3 @@ class PolledBattery(ABC):
         if self._difference != self._reading.trouble:
             log.warning("setting_lost", device=self.settings.id, cause=self._difference)
         return reading._replace(command_shown=False, trouble=self._difference)
-
-
-@contextlib.asynccontextmanager
-async def polling(batteries: Sequence[PolledBattery]) -> AsyncIterator[None]:
-    try:
-        async with in_background(battery.keep_polling() for battery in batteries):
-            yield
-    finally:
-        for battery in batteries:
-            battery.unit.connection.close()

@@ -1,10 +1,11 @@
 """Modbus TCP frames, one at a time on each connection."""
 
 import asyncio
+import contextlib
 import logging
 import struct
 import time
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
@@ -43,6 +44,7 @@ class Connection:
         self._client: AsyncModbusTcpClient | None = None
         self._turn = asyncio.Lock()
         self._quiet_until = 0.0
+        self._users = 0
 
     @property
     def place(self) -> tuple[str, int]:
@@ -65,6 +67,17 @@ class Connection:
             meaning = _EXCEPTIONS.get(code, "unknown")
             raise RefusedError(f"it refused {what} with Modbus exception {code} ({meaning})")
         return answer
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """It closes when the last of those who share it has gone."""
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            if not self._users:
+                self.close()
 
     def close(self) -> None:
         if self._client:

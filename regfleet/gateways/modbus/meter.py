@@ -42,12 +42,10 @@ class PolledMeter(ABC):
 
     async def keep_polling(self) -> None:
         failures = 0
-        try:
+        with self.unit.connection.in_use():
             while True:
                 failures = 0 if await self.poll() else failures + 1
                 await asyncio.sleep(backoff_s(failures, POLL_S, SLOWEST_POLL_S))
-        finally:
-            self.unit.connection.close()
 
 
 class RegisterSettings(MappedMeterSettings[Source], frozen=True, kw_only=True):

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
-import ssl
+import time
 from collections.abc import AsyncIterator, Sequence
 from http import HTTPStatus
 from pathlib import Path
+from typing import Any
 
 import structlog
 from websockets.asyncio.server import ServerConnection, serve
@@ -16,31 +18,30 @@ from websockets.typing import Subprotocol
 
 from regfleet.errors import InputError
 from regfleet.gateways.adapter import resting_kw
+from regfleet.gateways.enrolment import Adopt, Enrolling, Enrolment, Roll
 from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.access.handshake import (
     choose_version,
     identity_of,
-    logs_in,
-    password_of,
+    objection,
 )
+from regfleet.gateways.ocpp.access.refusals import Refusals
+from regfleet.gateways.ocpp.access.tls import CLOSE_S, SecuredConnection, tls_context
 from regfleet.gateways.ocpp.charger import Charger
 from regfleet.gateways.ocpp.connection import Connection
 from regfleet.gateways.ocpp.limiting.budget import Accounts
 from regfleet.gateways.ocpp.proxies import Proxies
+from regfleet.gateways.ocpp.roster import Roster
 from regfleet.gateways.ocpp.settings import (
     STORED_WRITES_PER_DAY,
     ChargerSettings,
     OcppSettings,
     Version,
 )
-from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.ocpp.wire.line import Socket
 from regfleet.gateways.running.state import State, state_folder
-from regfleet.gateways.settings import beside, read_settings
 from regfleet.readers.tables.text import quoted
-
-CLOSE_S = 2.0
 
 log = structlog.get_logger()
 
@@ -48,27 +49,56 @@ log = structlog.get_logger()
 QUIET = logging.Logger("regfleet.ocpp.wire", logging.CRITICAL + 1)
 
 
-class OcppAdapter:
+class OcppAdapter(Enrolling[OcppSettings, Charger]):
     def __init__(self, path: Path, *, shadow: bool = False, state: State | None = None) -> None:
-        self.settings = settings = read_settings(path, OcppSettings, ChargerSettings)
-        self.endpoints: list[Charger] = []
-        self._stations: dict[str, Station] = {}
+        super().__init__(path, OcppSettings, ChargerSettings)
+        settings = self._read()
+        self._roster, self._refusals = Roster(), Refusals()
         self._connections: dict[Station, Connection] = {}
         self._serving: dict[Station, asyncio.Task[None]] = {}
-        self._folder = path.parent
-        self._cards = Cards(settings, self._folder)
+        self._cards = Cards(settings, path.parent)
         self._proxies = Proxies(settings, path, self._cards, shadow=shadow)
         self._accounts = Accounts(state or State(state_folder(settings, path), settings.name))
+        self._enrolment(settings).adopt()
+        self._place, self._tls = settings.listen, tls_context(settings.listen, path.parent)
+
+    def faults(self, now: float) -> dict[str, str]:
+        return {"callers": fault} if (fault := self._refusals.fault(now)) else {}
+
+    async def reread(self) -> Enrolment:
+        settings = await asyncio.to_thread(self._read)
+        enrolment = self._enrolment(settings)
+        if any(device.upstream for device in settings.devices):
+            await self._proxies.open_store()
+        return enrolment
+
+    def _plan(self, settings: OcppSettings, roll: Roll[Charger]) -> Adopt:
+        roster, cards = Roster(self._roster), self._cards.read()
+        for device in settings.devices:
+            try:
+                roster.add(device, self._path.parent, self._proxies)
+            except InputError as error:
+                raise self._fault_of(device, error) from None
         resting = resting_kw(settings, [True] * len(settings.devices))
         for device, power_kw in zip(settings.devices, resting, strict=True):
-            try:
-                station = self._station_of(device)
-            except InputError as error:
-                raise InputError(f"{path}: device {device.id!r}: {error}") from None
-            self.endpoints.append(
-                Charger(device, station, self._connections, power_kw, self._accounts)
-            )
-        self._tls = self._tls_context()
+            station = roster.stations[device.identity]
+            charger = Charger(device, station, self._connections, power_kw, self._accounts)
+            roll.enter(device.id, (device, station), charger)
+
+        def adopt() -> None:
+            self._roster, self._cards.accepted = roster, cards
+            for identity, station in roster.stations.items():
+                self._refusals.forget(identity)
+                station.connectors = {}
+            for charger, power_kw in zip(roll.values(), resting, strict=True):
+                charger.join(power_kw)
+            self._proxies.serve(roster.addresses)
+            for station, connection in self._connections.items():
+                connection.stir()
+                if not self._enrolled(station):
+                    self._serving[station].cancel()
+
+        return adopt
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -77,13 +107,18 @@ class OcppAdapter:
 
     @contextlib.asynccontextmanager
     async def _listen(self) -> AsyncIterator[None]:
-        host, port = self.settings.listen.host, self.settings.listen.port
+        host, port = self._place.host, self._place.port
+        secured: Any = (
+            functools.partial(SecuredConnection, tls=self._tls, failed=self._tls_failed)
+            if self._tls
+            else None
+        )
         try:
             server = await serve(
                 self._accept,
                 host,
                 port,
-                ssl=self._tls,
+                create_connection=secured,
                 select_subprotocol=self._select_subprotocol,
                 process_request=self._check_login,
                 ping_timeout=None,  # some never answer one
@@ -104,7 +139,7 @@ class OcppAdapter:
 
     async def converse(self, identity: str, version: Version, socket: Socket) -> None:
         """Serve a station that has logged in, until it leaves or connects again."""
-        station = self._stations[identity]
+        station = self._roster.stations[identity]
         if earlier := self._serving.get(station):  # it came back before we saw that it had gone
             earlier.cancel()
         station.lose_touch()
@@ -120,6 +155,9 @@ class OcppAdapter:
                 station.stir()
 
     async def _accept(self, websocket: ServerConnection) -> None:
+        assert websocket.request
+        if self._objection(websocket, websocket.request):  # after a reload during its handshake
+            return
         station = self._station_at(websocket)
         version = choose_version(station, [websocket.subprotocol] if websocket.subprotocol else [])
         assert version  # or the handshake would have failed
@@ -127,47 +165,35 @@ class OcppAdapter:
             await self.converse(station.identity, version, websocket)
         else:
             async with station.proxy.attach(websocket, f"ocpp{version}") as shared:
-                await self.converse(station.identity, version, shared)
+                if self._enrolled(station):
+                    await self.converse(station.identity, version, shared)
 
-    def _station_of(self, device: ChargerSettings) -> Station:
-        password, identity = password_of(device, self._folder), device.identity
-        station = self._stations.setdefault(identity, Station(identity, password))
-        station.protocol = station.protocol or device.protocol
-        if password != station.password:
-            raise InputError(f"station {identity!r} already has another password")
-        if device.protocol not in (None, station.protocol):
-            raise InputError(f"station {identity!r} already has another protocol")
-        if device.connector in station.connectors:
-            raise InputError(f"connector {device.connector} of {identity!r} is taken")
-        self._proxies.add(station, device)
-        station.connectors[device.connector] = Connector(device)
-        return station
+    def _enrolled(self, station: Station) -> bool:
+        return self._roster.stations.get(station.identity) is station
 
     def _station_at(self, websocket: ServerConnection) -> Station:
         assert websocket.request  # and its login has been checked
-        return self._stations[identity_of(websocket.request)]
+        return self._roster.stations[identity_of(websocket.request)]
 
-    def _tls_context(self) -> ssl.SSLContext | None:
-        listen = self.settings.listen
-        cert, key = beside(self._folder, listen.cert_file), beside(self._folder, listen.key_file)
-        if not cert:
-            return None
-        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        try:
-            context.load_cert_chain(cert, key, password="")  # never ask at the terminal
-        except OSError as error:
-            wanted = "expected a PEM certificate and its own unencrypted key"
-            cause = wanted if isinstance(error, ssl.SSLError) else error.strerror
-            raise InputError(f"{' and '.join(filter(None, (cert, key)))}: {cause}") from None
-        return context
+    def _tls_failed(self, host: str, cause: str) -> None:
+        self._refusals.warn(time.time(), "tls_handshake_failed", host=host, cause=cause)
+
+    def _refused(self, identity: str, cause: str) -> None:
+        self._refusals.warn(time.time(), "station_refused", station=quoted(identity), cause=cause)
+
+    def _objection(self, websocket: ServerConnection, request: Request) -> str | None:
+        if (login := self._roster.logins.get(identity_of(request))) is None:
+            return "not in the settings"
+        certificate = websocket.transport.get_extra_info("peercert")
+        return objection(login, request, certificate, self._place.client_organization)
 
     def _check_login(self, websocket: ServerConnection, request: Request) -> Response | None:
-        identity = identity_of(request)
-        station = self._stations.get(identity)
-        if station and logs_in(station, request):
+        if not (cause := self._objection(websocket, request)):
             return None
-        cause = "wrong or missing password" if station else "not in the settings"
-        log.warning("station_refused", station=quoted(identity), cause=cause)
+        if "Upgrade" in request.headers:  # a browser or a health check is no charger
+            self._refused(identity := identity_of(request), cause)
+            if identity not in self._roster.stations:
+                self._refusals.note_stranger(time.time(), identity)
         response = websocket.respond(HTTPStatus.UNAUTHORIZED, "Unauthorized\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
         return response
@@ -177,8 +203,7 @@ class OcppAdapter:
     ) -> Subprotocol | None:
         station = self._station_at(websocket)
         if (version := choose_version(station, offered)) is None:
-            cause = f"it offers only {quoted(', '.join(offered))}"
-            log.warning("station_refused", station=station.identity, cause=cause)
+            self._refused(station.identity, f"it offers only {quoted(', '.join(offered))}")
             raise NegotiationError("no version of OCPP in common")
         return next((name for name in offered if name.lower() == f"ocpp{version}"), None)
 

@@ -10,6 +10,7 @@ from regfleet.gateways.ocpp.limiting.budget import Accounts, Budget
 from regfleet.gateways.ocpp.limiting.limiter import Limiter
 from regfleet.gateways.ocpp.settings import ChargerSettings
 from regfleet.gateways.ocpp.stations.clock import MAX_SKEW_S
+from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.ocpp.versions.dialect import Dialect
 from regfleet.gateways.ocpp.versions.profiles import Steps
@@ -41,7 +42,7 @@ class Charger:
         accounts: Accounts,
     ) -> None:
         self.settings, self._station, self._connections = settings, station, connections
-        self._connector = station.connectors[settings.connector]
+        self._connector = Connector(settings)
         self.quiet_s = _PROXIED_QUIET_S if settings.upstream else _QUIET_S
         self._resting_kw = settings.allowed_kw(resting_kw)
         budget = Budget(settings, station, accounts)
@@ -55,6 +56,13 @@ class Charger:
     @property
     def news(self) -> int:
         return self._station.news
+
+    def join(self, resting_kw: float) -> None:
+        """Take its place at its station. Its share of the site changes with its neighbours."""
+        self._station.connectors[self.settings.connector] = self._connector
+        if (resting_kw := self.settings.allowed_kw(resting_kw)) != self._resting_kw:
+            self._resting_kw, self._commanded_in = resting_kw, ()
+            self._station.stir()
 
     def read(self) -> Reading:
         connector, now = self._connector, time.time()

@@ -59,19 +59,28 @@ class Connection:
     async def close(self) -> None:
         await self._socket.close()
 
+    def stir(self) -> None:
+        """The station's connectors may have changed."""
+        self._rpc.called.set()
+
+    @property
+    def _setup(self) -> tuple[object, ...]:
+        """When this changes, the station is set up again."""
+        return self._station.boots, set(self._station.connectors.values())
+
     async def _tend(self) -> None:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._rpc.called.wait(), BOOT_S)
         while True:
-            boots = self._station.boots
+            setup = self._setup
             interval_s = await self._prepare()
             asked = {connector: _Asked() for connector in self._station.connectors.values()}
-            while self._station.boots == boots:
+            while self._setup == setup:
                 for connector, last in asked.items():
                     await self._watch_status(connector, last)
                     await self._watch_meter(connector, last, interval_s)
                 await self._watch_silence()
-                while self._station.boots == boots and (calm_s := self._calm_s(asked)) > 0:
+                while self._setup == setup and (calm_s := self._calm_s(asked)) > 0:
                     await self._await_call(calm_s)
                 await asyncio.sleep(_TICK_S)
 

@@ -1,11 +1,10 @@
 """A gateway's proxies, from its settings, and the one file that they share."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 
-from regfleet.errors import InputError
-from regfleet.gateways.adapter import in_background
+from regfleet.gateways.enrolment import Crew
 from regfleet.gateways.ocpp.access.cards import Cards
 from regfleet.gateways.ocpp.proxy.address import Address
 from regfleet.gateways.ocpp.proxy.proxy import Proxy
@@ -22,37 +21,48 @@ class Proxies:
         self._file = state_folder(settings, config) / f"{settings.name}.billing.sqlite"
         self._folder, self._shadow = config.parent, shadow
         self._trusts = cards.accepts if settings.accept_unknown_cards else cards.lists
-        self._addresses: dict[Station, Address] = {}
+        self._addresses: Mapping[Station, Address] = {}
+        # A proxy outlasts its station, so that what it has queued still reaches billing.
+        self._proxies: dict[str, Proxy] = {}
+        self._store: Store | None = None
+        self._exits, self._crew = contextlib.AsyncExitStack(), Crew()
 
-    def add(self, station: Station, device: ChargerSettings) -> None:
-        if any(_login(other.settings) != _login(device) for other in station.connectors.values()):
-            raise InputError(f"station {station.identity!r} already has another upstream")
-        if device.upstream and station not in self._addresses:
-            file, variable = device.upstream_password_file, device.upstream_password_env
-            self._addresses[station] = Address(
-                device.upstream,
-                lambda: read_password(beside(self._folder, file), variable, "upstream_password"),
-                station.password,
-                beside(self._folder, device.upstream_ca_file),
-                allow_unencrypted=device.upstream_allow_unencrypted,
-            )
+    def address(self, device: ChargerSettings, password: bytes | None) -> Address | None:
+        """`password` is the charger's own."""
+        if not device.upstream:
+            return None
+        file, variable = device.upstream_password_file, device.upstream_password_env
+        return Address(
+            device.upstream,
+            lambda: read_password(beside(self._folder, file), variable, "upstream_password"),
+            password,
+            beside(self._folder, device.upstream_ca_file),
+            allow_unencrypted=device.upstream_allow_unencrypted,
+        )
+
+    async def open_store(self) -> None:
+        """Only once a station needs it, and then until the gateway stops."""
+        if self._store is None:
+            await self._exits.enter_async_context((store := Store(self._file)).open())
+            self._store = store
+
+    def serve(self, addresses: Mapping[Station, Address]) -> None:
+        """Gives each of these stations its proxy, as soon as the store is open."""
+        self._addresses = addresses
+        if (store := self._store) is None:
+            return
+        for station, address in addresses.items():
+            if (name := station.identity) not in self._proxies:
+                self._proxies[name] = Proxy(name, address, store, self._trusts, shadow=self._shadow)
+            station.proxy = self._proxies[name]
+            station.proxy.redirect(address)
+        self._crew.assign(proxy.run for proxy in self._proxies.values())
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
-        """Gives each station that has an upstream its proxy."""
-        if not self._addresses:
-            yield
-            return
-        store, running = Store(self._file), []
-        async with store.open():
-            for station, address in self._addresses.items():
-                station.proxy = Proxy(
-                    station.identity, address, store, self._trusts, shadow=self._shadow
-                )
-                running.append(station.proxy.run())
-            async with in_background(running):
+        async with self._exits:
+            if self._addresses:
+                await self.open_store()
+                self.serve(self._addresses)
+            async with self._crew.open():
                 yield
-
-
-def _login(device: ChargerSettings) -> list[object]:
-    return [getattr(device, key) for key in device.__struct_fields__ if key.startswith("upstream")]

@@ -13,6 +13,13 @@ MAX_TAG = 20  # characters, in 1.6
 OWN_TAG = "regfleet"  # of a transaction that we start ourselves
 STORED_WRITES_PER_DAY = 1440  # for a station that stores its profiles and advises no number
 _PILOT_MIN_AMPS = 6
+_NEEDS = {  # of the keys under `listen`
+    "key_file": "cert_file",
+    "second_cert_file": "cert_file",
+    "second_key_file": "second_cert_file",
+    "client_ca_file": "cert_file",
+    "client_organization": "client_ca_file",
+}
 
 Version = Literal["1.6", "2.0.1", "2.1"]
 
@@ -24,6 +31,7 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
     password_file: str | None = None
     password_env: str | None = None
     no_password: bool = False
+    certificate_name: Name | None = None  # the common name in its own certificate
     password_encoding: Literal["text", "hex"] = "text"
     protocol: Version | None = None
     profile_kind: Literal["absolute", "relative"] | None = None
@@ -42,8 +50,11 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
         if self.max_amps and not self.min_amps:
             msgspec.structs.force_setattr(self, "min_amps", _PILOT_MIN_AMPS)
         super().__post_init__()
-        if sum(map(bool, (self.password_file, self.password_env, self.no_password))) != 1:
-            raise ValueError("give one of password_file, password_env and no_password = true")
+        logins = (self.password_file, self.password_env, self.certificate_name, self.no_password)
+        if sum(map(bool, logins)) != 1:
+            raise ValueError(
+                "give one of password_file, password_env, certificate_name and no_password = true"
+            )
         if self.upstream_password_file and self.upstream_password_env:
             raise ValueError("give either upstream_password_file or upstream_password_env")
         if self.max_discharge_kw and self.protocol not in (None, "2.1"):
@@ -66,6 +77,10 @@ class ChargerSettings(DeviceSettings, frozen=True, kw_only=True):
         return self.remote_start_tag.replace("{id}", self.id)
 
     @property
+    def billing(self) -> list[object]:
+        return [getattr(self, key) for key in self.__struct_fields__ if key.startswith("upstream")]
+
+    @property
     def least_kw(self) -> float:
         """An AC charger that is rated in kW still has a minimum current."""
         return (
@@ -82,11 +97,16 @@ class Listen(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     port: Annotated[int, Meta(ge=1, le=65_535)] = 9000
     cert_file: str | None = None
     key_file: str | None = None
+    second_cert_file: str | None = None  # with the other kind of key: RSA or elliptic
+    second_key_file: str | None = None
+    client_ca_file: str | None = None  # the authority that signs chargers' certificates
+    client_organization: str | None = None  # which their certificates must name
     allow_unencrypted: bool = False
 
     def __post_init__(self) -> None:
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
+        for key, needed in _NEEDS.items():
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"{key} needs {needed}")
         if not (self.cert_file or is_loopback(self.host) or self.allow_unencrypted):
             raise ValueError(
                 "beyond loopback chargers need TLS: give cert_file and key_file, or on a closed"
@@ -104,6 +124,8 @@ class OcppSettings(GatewaySettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not self.listen.client_ca_file and any(d.certificate_name for d in self.devices):
+            raise ValueError("certificate_name needs listen.client_ca_file")
         if self.id_tags_file and self.accept_unknown_cards:
             raise ValueError("give either id_tags_file or accept_unknown_cards")
         if self.driver_key_file and self.driver_key_env:

@@ -3,12 +3,12 @@
 import asyncio
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
-from regfleet.gateways.adapter import Adapter, resting_kw
+from regfleet.gateways.adapter import Adapter, Endpoint, resting_kw
 from regfleet.gateways.link import Link
 from regfleet.gateways.meter import Meter
 from regfleet.gateways.running.member import Member
@@ -18,6 +18,7 @@ from regfleet.gateways.running.site import MeteredSite
 from regfleet.gateways.running.state import State
 from regfleet.gateways.running.stay_file import StayFile
 from regfleet.gateways.running.wiring import Wiring
+from regfleet.gateways.settings import GatewaySettings
 from regfleet.models.arrays import Floats
 from regfleet.protocol import Device, DeviceFault, DeviceList, Id, Topics
 from regfleet.transport import Bus, Message
@@ -37,6 +38,7 @@ class Runner:
     """With `shadow`, it lists and reports the devices but never writes to one.
 
     With a `state`, the vehicles' stays outlast a restart. `meters` are by the id of their site.
+    `faults` gives those of the gateway itself, by their subject.
     """
 
     def __init__(
@@ -49,25 +51,17 @@ class Runner:
         shadow: bool = False,
         state: State | None = None,
         meters: Mapping[str, Meter] | None = None,
+        faults: Callable[[float], Mapping[str, str]] = lambda _: {},
     ) -> None:
-        self._settings, self._clock, self._shadow = adapter.settings, clock, shadow
-        self._link = Link(bus, topics, adapter.settings.name, adapter.settings.currency)
+        self._clock, self._shadow, self._own_faults = clock, shadow, faults
+        self._link = Link(bus, topics, adapter.settings.name)
         self.subscriptions = {self._link.setpoints_topic: 0}
-        resting = resting_kw(adapter.settings, [endpoint.vehicle for endpoint in adapter.endpoints])
-        vehicles = any(endpoint.vehicle for endpoint in adapter.endpoints)
-        self._file = StayFile(state) if state and vehicles else None
-        remembered = self._file.read() if self._file else {}
+        self._state, self._zone = state, adapter.settings.zone
+        self._file: StayFile | None = None
         self._memories = MemoryFile(state)
-        self._memories.attach(adapter.endpoints)
-        self._members = [
-            Member(endpoint, kw, adapter.settings.zone, remembered.get(endpoint.settings.id))
-            for endpoint, kw in zip(adapter.endpoints, resting, strict=True)
-        ]
-        self._sites: dict[Id, MeteredSite] = {
-            site.id: MeteredSite(site, meters[site.id])
-            for site in adapter.settings.sites
-            if meters and site.id in meters
-        }
+        self._members: list[Member] = []
+        self._leaving: set[Member] = set()  # handed back, so no longer driven
+        self._sites: dict[Id, MeteredSite] = {}
         self._site_rows: dict[Id, list[int]] = {}  # of the listed devices at each
         self._listed: list[Member] = []  # in the order of the link's rows
         self._rows: dict[Member, int] = {}
@@ -80,7 +74,39 @@ class Runner:
         self._reported_kw = np.empty(0)
         self._faults: list[DeviceFault] = []
         self._faults_at = self._kept_at = -math.inf
-        self._stopping = False
+        self._stopping = self._stale = self._dropped = False
+        self.enrol(adapter.settings, adapter.endpoints, meters or {})
+
+    async def release_all_but(self, endpoints: Sequence[Endpoint]) -> None:
+        """Hand back the devices that `enrol` is about to drop or replace. The others go on."""
+        kept = set(endpoints)
+        self._leaving = {member for member in self._members if member.endpoint not in kept}
+        await asyncio.gather(*(member.writer.release() for member in self._leaving))
+
+    def enrol(
+        self, settings: GatewaySettings, endpoints: Sequence[Endpoint], meters: Mapping[str, Meter]
+    ) -> None:
+        """These are its devices from now on. A replaced one takes up its stay, as at a restart."""
+        stays, vehicles = self._stays(), [endpoint.vehicle for endpoint in endpoints]
+        if self._state and any(vehicles) and not self._file:
+            self._file = StayFile(self._state)
+            stays = self._file.read()
+        self._memories.attach(endpoints)
+        known = {member.endpoint: member for member in self._members}
+        self._members, self._leaving = [], set()
+        for endpoint, kw in zip(endpoints, resting_kw(settings, vehicles), strict=True):
+            stay = stays.pop(endpoint.settings.id, None)
+            self._members.append(known.get(endpoint) or Member(endpoint, kw, self._zone, stay))
+            self._members[-1].resting_kw = kw
+        sites, self._sites = self._sites, {}
+        for site in settings.sites:
+            if meter := meters.get(site.id):
+                old = sites.get(site.id)
+                same = old if old and (old.settings, old.meter) == (site, meter) else None
+                self._sites[site.id] = same or MeteredSite(site, meter)
+        self._settings, self._link.currency = settings, settings.currency
+        self._stale, self._faults_at = True, -math.inf
+        self._dropped |= bool(stays)
 
     def receive(self, message: Message) -> None:
         if not self._stopping and self._link.receive(self._clock(), message):
@@ -93,11 +119,12 @@ class Runner:
         changes = [member.observe(now) for member in due]
         for site in self._sites.values():
             site.observe(now)
-        unseen = self._started is None or any(member.left_unseen for member in due)
+        unseen = self._started is None or self._dropped or any(m.left_unseen for m in due)
+        stale, self._stale, self._dropped = self._stale, False, False
         self._started = now if self._started is None else self._started
         if unseen:  # a new `started` tells the daemon that those who go did not leave just now
             self._listed_start = max(now, self._listed_start + STEP_S)
-        if relisted := self._new_faults(now) or unseen or any(changes):
+        if relisted := self._new_faults(now) or unseen or stale or any(changes):
             self._announce()
         if self._file and (relisted or abs(now - self._kept_at) >= KEEP_S):
             self._kept_at = now
@@ -162,7 +189,9 @@ class Runner:
         """They are part of the list, which costs the daemon work, so they change only so often."""
         if abs(now - self._faults_at) < FAULTS_EVERY_S:
             return False
-        causes = [(f"meter:{id_}"[:_ID_LENGTH], s.fault(now)) for id_, s in self._sites.items()]
+        causes: list[tuple[str, str | None]] = []  # the daemon shows only the first few
+        causes += [(f"gateway:{subject}", text) for subject, text in self._own_faults(now).items()]
+        causes += [(f"meter:{id_}"[:_ID_LENGTH], s.fault(now)) for id_, s in self._sites.items()]
         causes += [(member.endpoint.settings.id, member.fault(now)) for member in self._members]
         faults = [DeviceFault(id_, cause[:_CAUSE_LENGTH]) for id_, cause in causes if cause]
         before, self._faults, self._faults_at = self._faults, faults[:MAX_FAULTS], now
@@ -177,6 +206,8 @@ class Runner:
         changed = np.flatnonzero((orders != self._orders).any(axis=1)).tolist()
         self._orders = orders
         for member in dict.fromkeys([*due, *(self._listed[row] for row in changed)]):
+            if member in self._leaving:
+                continue
             if (row := self._rows.get(member)) is None:  # an empty charger awaits the next vehicle
                 commanded, power_kw, safe_kw = False, member.resting_kw, member.resting_kw
             else:

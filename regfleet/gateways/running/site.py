@@ -18,7 +18,7 @@ log = structlog.get_logger()
 
 class MeteredSite:
     def __init__(self, settings: SiteSettings, meter: Meter) -> None:
-        self.settings, self._meter = settings, meter
+        self.settings, self.meter = settings, meter
         self.reading = self._reported = MeterReading()
         self._unknown_since: float | None = None
         self._power, self._fuse = Room(settings.import_kw), Room(settings.fuse_a)
@@ -40,7 +40,7 @@ class MeteredSite:
         self._reported = self.reading
 
     def observe(self, now: float) -> None:
-        last, reading = self.reading, self._meter.read()
+        last, reading = self.reading, self.meter.read()
         self.reading = reading
         if reading.fault and reading.fault != last.fault:
             log.warning("meter_unknown", site=self.settings.id, cause=reading.fault)

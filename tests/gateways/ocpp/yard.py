@@ -223,6 +223,9 @@ class Yard:
     def wait(self, seconds):
         self._loop.run_until_complete(asyncio.sleep(seconds))
 
+    def finish(self, work):
+        self._loop.run_until_complete(work)
+
     def kill(self):
         for task in self._tasks:
             task.cancel()

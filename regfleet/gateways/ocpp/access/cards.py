@@ -18,10 +18,8 @@ log = structlog.get_logger()
 
 class Cards:
     def __init__(self, settings: OcppSettings, folder: Path) -> None:
-        self._accepted: frozenset[str] | None = None
-        if path := beside(folder, settings.id_tags_file):
-            with open_text(Path(path), 20 * MB, None, log.warning) as file:
-                self._accepted = frozenset(filter(None, (line.strip().casefold() for line in file)))
+        self._file = beside(folder, settings.id_tags_file)
+        self.accepted = self.read()
         key_file = beside(folder, settings.driver_key_file)
         self._key = read_password(key_file, settings.driver_key_env, "driver_key")
         if self._key is not None and len(self._key) < MIN_KEY_LENGTH:
@@ -29,15 +27,22 @@ class Cards:
                 f"the driver key needs {MIN_KEY_LENGTH} characters; use `openssl rand -hex 32`"
             )
 
+    def read(self) -> frozenset[str] | None:
+        """The cards that the file lists now."""
+        if not self._file:
+            return None
+        with open_text(Path(self._file), 20 * MB, None, log.warning) as file:
+            return frozenset(filter(None, (line.strip().casefold() for line in file)))
+
     @property
     def keyed(self) -> bool:
         return self._key is not None
 
     def accepts(self, id_tag: str) -> bool:
-        return self._accepted is None or self.lists(id_tag)
+        return self.accepted is None or self.lists(id_tag)
 
     def lists(self, id_tag: str) -> bool:
-        return id_tag.strip().casefold() in (self._accepted or ())
+        return id_tag.strip().casefold() in (self.accepted or ())
 
     def driver(self, id_tag: str) -> str | None:
         """The same wherever the key is the same. OCPP's tags ignore case."""

@@ -4,6 +4,7 @@ import base64
 import hmac
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from websockets.http11 import Request
@@ -12,10 +13,24 @@ from regfleet.errors import InputError
 from regfleet.gateways.ocpp.settings import ChargerSettings, Version
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.settings import beside, read_password
+from regfleet.readers.tables.text import listed
 
 
-def password_of(device: ChargerSettings, folder: Path) -> bytes | None:
-    """As it is on the wire."""
+class Login(NamedTuple):
+    """How a station proves who it is. With neither, it need not."""
+
+    password: bytes | None  # as it is on the wire
+    certificate_name: str | None
+
+    def __repr__(self) -> str:
+        return "Login()"
+
+
+def login_of(device: ChargerSettings, folder: Path) -> Login:
+    return Login(_password_of(device, folder), device.certificate_name)
+
+
+def _password_of(device: ChargerSettings, folder: Path) -> bytes | None:
     password = read_password(beside(folder, device.password_file), device.password_env)
     if password is None:
         return None
@@ -31,16 +46,35 @@ def identity_of(request: Request) -> str:
     return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
 
 
-def logs_in(station: Station, request: Request) -> bool:
+def objection(
+    login: Login, request: Request, certificate: dict[str, Any] | None, organization: str | None
+) -> str | None:
+    """Why a caller is not the station that it names. TLS has verified any `certificate`."""
+    if login.password is not None and not _has_password(login.password, request):
+        return "wrong or missing password"
+    if login.certificate_name is None:
+        return None
+    if not certificate:
+        return "it showed no certificate"
+    subject = [pair for names in certificate["subject"] for pair in names]
+    for field, wanted in (
+        ("commonName", login.certificate_name),
+        ("organizationName", organization),
+    ):
+        given = [value for name, value in subject if name == field]
+        if wanted and given != [wanted]:
+            return f"the {field} of its certificate is {listed(given, 2) or 'missing'}"
+    return None
+
+
+def _has_password(password: bytes, request: Request) -> bool:
     """HTTP Basic, with the station's identity as the user name."""
-    if station.password is None:
-        return True
     scheme, _, token = "".join(request.headers.get_all("Authorization")).partition(" ")
     try:
         given = base64.b64decode(token)
     except ValueError:
         return False
-    wanted = f"{station.identity}:".encode() + station.password
+    wanted = f"{identity_of(request)}:".encode() + password
     return scheme.lower() == "basic" and hmac.compare_digest(given, wanted)
 
 

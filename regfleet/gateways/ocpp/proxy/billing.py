@@ -40,7 +40,7 @@ class Billing:
         ledger: Ledger,
         obey: Callable[[Call], Awaitable[Answer]],
     ) -> None:
-        self._station, self._address, self._store = station, address, store
+        self._station, self.address, self._store = station, address, store
         self._ledger, self._outbox, self._obey = ledger, ledger.outbox, obey
         self._boots = store.shelf(station, "boot", str)  # by protocol
         self._statuses = store.shelf(station, "statuses", str)
@@ -113,7 +113,7 @@ class Billing:
                 self._away = None  # so that the next card waits for a new try
                 await self._wait(None)
             try:
-                socket = await self._address.dial(protocol)
+                socket = await self.address.dial(protocol)
                 try:
                     await self._converse(socket, protocol)
                 finally:

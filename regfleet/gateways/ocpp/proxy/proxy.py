@@ -58,6 +58,10 @@ class Proxy:
         causes = (self._billing.trouble, self._ledger.trouble, self._store.trouble)
         return "; ".join(filter(None, causes)) or None
 
+    def redirect(self, address: Address) -> None:
+        """From the next connection to billing on."""
+        self._billing.address = address
+
     def limit_kw(self, connector: int, charger: DeviceSettings, *, lasting: bool = False) -> float:
         """Billing's bound on a connector's power now, or NaN."""
         return self._ledger.limits.limit_kw(time.time(), connector, charger, lasting=lasting)
