@@ -24,7 +24,9 @@ UNIT = (DEPLOY / "systemd/regfleet.service").read_text()
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
-@pytest.mark.parametrize("name", ["regfleet.service", "regfleet-bridge.service"])
+@pytest.mark.parametrize(
+    "name", ["regfleet.service", "regfleet-bridge.service", "regfleet-gateway@.service"]
+)
 def test_a_unit_verifies_and_is_hardened(name, tmp_path):
     analyze, unit = tool("systemd-analyze"), tmp_path / name
     text = (DEPLOY / "systemd" / name).read_text()
