@@ -92,7 +92,7 @@ def in_document(text):
 
 def in_deploy():
     for unit in ROOT.glob("deploy/**/*.service"):
-        yield from in_script(unit.read_text())
+        yield from in_script(unit.read_text().replace("%i", "mqtt"))
     for words in re.findall(r"^CMD (.*)", (ROOT / "deploy/Dockerfile").read_text(), re.MULTILINE):
         yield shlex.join(json.loads(words))
     for service in yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"].values():
@@ -278,6 +278,8 @@ def site(tmp_path_factory):
     subprocess.run(certificate.split(), cwd=login, check=True, capture_output=True)
     for user in ("daemon", "market"):
         (login / f"{user}.password").write_text("any\n")
+    for part in ("crt", "key"):
+        shutil.copy(login / f"ca.{part}", login / f"mqtt.{part}")
     config = (
         f"user {login.owner()}\nallow_anonymous true\nlistener {port} {LOOPBACK}\n"
         f"listener {tls_port} {LOOPBACK}\ncertfile {login}/ca.crt\nkeyfile {login}/ca.key\n"
@@ -349,7 +351,8 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
             else:
                 it.says("broker_connected")
             os.kill(it.process.pid, signal.SIGHUP)
-            it.says("settings_reloaded" if command == "run" else "sighup_ignored")
+            reloads = command in ("run", "gateway") and words[1:2] != ["sim"]
+            it.says("settings_reloaded" if reloads else "sighup_ignored")
             it.process.terminate()
         usual = INTERRUPTED if command in SHRUNK_BY else STOPPED_WITH.get(command, 0)
         code = it.exit_code()

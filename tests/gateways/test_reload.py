@@ -31,10 +31,10 @@ class Running:
         self._config.write_text(f'name = "g"\ndevices = [{entries}]\n{top}')
 
     def reload(self, *settings):
-        count = len(self.logged("reloaded", "reload_failed"))
+        count = len(self.logged("settings_reloaded", "reload_refused"))
         self.write(*settings)
         self.process.send_signal(signal.SIGHUP)
-        return eventually(lambda: self.logged("reloaded", "reload_failed")[count:])[0]
+        return eventually(lambda: self.logged("settings_reloaded", "reload_refused")[count:])[0]
 
     def logged(self, *events):
         lines = map(json.loads, self._log.read_text().split("\n")[:-1])

@@ -48,7 +48,7 @@ class Reloader:
             meters, adopt_meters = self._plan_meters(settings, endpoints)
         except Exception as error:  # no file may stop the devices that run
             cause = str(error) if isinstance(error, InputError) else type(error).__name__
-            log.error("reload_failed", cause=cause, effect="the devices stay as they were")
+            log.error("reload_refused", cause=cause, effect="the devices stay as they were")
             # A fault is cut short, so the folder would crowd out the cause.
             self._fault = f"not reloaded: {cause.removeprefix(f'{self._folder}/')}"
             return
@@ -58,7 +58,7 @@ class Reloader:
         adopt_meters()
         runner.enrol(settings, endpoints, meters)
         log.info(
-            "reloaded",
+            "settings_reloaded",
             devices=len(after),
             added=len(after.keys() - before.keys()),
             removed=len(before.keys() - after.keys()),
