@@ -86,7 +86,7 @@ def start(broker, tmp_path):
 
 def test_mqtt_with_a_meter(start, broker):
     first = 'id = "a", mapping = "openevse", params = { base = "openevse-55ad" }, volts = 240'
-    second = 'id = "b", mapping = "go-e", params = { serial = "012345" }, site = "home"'
+    second = 'id = "b", mapping = "go-e", params = { serial = "012345" }, site = "home", phases = 3'
     top = "defaults = { max_amps = 16, min_interval_s = 0.5 }\n"
     home = 'sites = [{ id = "home", meter = { kind = "mqtt", power_kw = { topic = "home/kw" } } }]'
     with stand_in(OpenEvse, broker) as old, stand_in(GoE, broker) as new:
@@ -95,7 +95,7 @@ def test_mqtt_with_a_meter(start, broker):
         eventually(lambda: old.claim.get("charge_current") == 10)
         commands = list(old.commands)
         assert it.reload(top + home, first, second)["added"] == 1
-        it.order(b=1.84)
+        it.order(b=5.52)
         eventually(lambda: new.keys["amp"] == 8)
 
         def metered():
@@ -155,6 +155,33 @@ def test_modbus_on_one_connection(start, tmp_path):
         eventually(lambda: "same host, port and unit" in it.faults.get("gateway:settings", ""))
         it.reload(top, first)
         eventually(lambda: not it.faults)
+
+
+@pytest.mark.parametrize("changed", [True, False])
+def test_a_removed_battery_gets_back_the_mode_that_a_killed_gateway_found(start, tmp_path, changed):
+    with modbus_server() as server:
+
+        def modes():
+            return [write[3] for write in server.state()["writes"] if write[:3] == [1, 6, 43000]]
+
+        for unit in (1, 2):
+            server.put(unit, "holding", {32202: 0, 32203: 0, 32104: 64, 43000: 0})
+        preset = 'mapping = "marstek-venus", watchdog_s = 0'
+        top = f'state_dir = "s"\ndefaults = {{ {preset}, port = {server.port}, {BATTERY} }}'
+        first, second = 'id = "a", unit = 1', 'id = "b", unit = 2'
+        it = start("modbus", top, second)
+        it.reload(top, first, second)
+        it.order(a=2)
+        eventually(lambda: any("own_mode" in f.read_text() for f in tmp_path.glob("s/*.json")))
+        it.process.kill()
+        it.process.wait()
+        (tmp_path / "log").unlink()  # or the next one would seem to have started
+        server.put(1, "holding", {43000: 1})  # as our control leaves it
+        it = start("modbus", top, first, second)
+        if changed:
+            assert it.reload(top, f"{first}, capacity_kwh = 5", second)["replaced"] == 1
+        it.reload(top, second)
+        assert modes() == [0]
 
 
 def test_ocpp_shows_a_stranger_until_it_is_enrolled_with_billing(start, tmp_path):

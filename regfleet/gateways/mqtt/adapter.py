@@ -14,7 +14,7 @@ from regfleet.gateways.enrolment import Adopt, Enrolling, Roll
 from regfleet.gateways.mqtt.brokers import Brokers, OwnBroker
 from regfleet.gateways.mqtt.device import MappedDevice
 from regfleet.gateways.mqtt.mapping import read_mapping
-from regfleet.gateways.mqtt.wills import Wills, bequests_kw
+from regfleet.gateways.mqtt.wills import bequests_kw
 from regfleet.gateways.settings import (
     DeviceSettings,
     GatewaySettings,
@@ -61,7 +61,18 @@ class MqttAdapter(Enrolling[MqttSettings, MappedDevice]):
             except InputError as error:
                 raise self._fault_of(device, error) from None
             listeners[own].append(roll.enter(device.id, (device, mapping(device.mapping)), mapped))
-        return lambda: self._brokers.serve(listeners)
+        left_kw = bequests_kw(settings, [mapped.vehicle for mapped in roll.values()])
+        dropped = set(self._roll.values()) - set(roll.values())
+
+        def adopt() -> None:
+            for mapped in dropped:  # a release that failed has left its will standing
+                mapped.bequeath(0, None)
+            self._brokers.serve(listeners)
+            for device, kw in zip(settings.devices, left_kw, strict=True):
+                wills = self._brokers.wills(device.broker) if device.last_will else None
+                roll[device.id].bequeath(kw, wills)
+
+        return adopt
 
     async def _keep_alive(self) -> None:
         while True:

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from regfleet.credentials import Credentials
 from regfleet.errors import InputError
 from regfleet.gateways.enrolment import Crew
+from regfleet.gateways.mqtt.wills import Wills
 from regfleet.gateways.settings import beside, read_password
 from regfleet.transport import Broker, Message, MqttBus
 
@@ -42,7 +43,7 @@ class Listener(Protocol):
 
 class _Connection:
     def __init__(self, broker: Broker) -> None:
-        self.bus = MqttBus(broker)
+        self.bus, self.wills = MqttBus(broker), Wills(broker)
         self._listeners: dict[str, list[Listener]] = {}
         self._running = False
 
@@ -56,7 +57,10 @@ class _Connection:
 
     async def run(self) -> None:
         self._running = True
-        async with self.bus.open(dict.fromkeys(self._listeners, 0), self._receive):
+        async with (
+            self.bus.open(dict.fromkeys(self._listeners, 0), self._receive),
+            self.wills.open(),
+        ):
             await asyncio.Future()
 
     def _receive(self, message: Message) -> None:
@@ -78,6 +82,9 @@ class Brokers:
             broker = own.resolve(self._folder) if own else self._usual()
             self._connections[own] = _Connection(broker)
         return self._connections[own].bus
+
+    def wills(self, own: OwnBroker | None) -> Wills:
+        return self._connections[own].wills
 
     def serve(self, listeners: Mapping[OwnBroker | None, Collection[Listener]]) -> None:
         """These and no others, each on a broker whose `bus` has been asked for."""

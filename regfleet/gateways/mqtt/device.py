@@ -73,6 +73,7 @@ class MappedDevice:
         self._unlimited = False  # its site can bear its rating at any time
         self._wills: Wills | None = None
         self._bequest: list[Message] = []
+        self._holding = False  # a vehicle is under our command
         self.topics = {source.topic for source in self._sources.values()} | set(self._echoes.shown)
         self.command_topics = {write.topic for write, _ in self._set}
 
@@ -83,8 +84,13 @@ class MappedDevice:
         if self._unlimited:  # each write costs a connection, so just end a pause if that can be
             pausing = {write.topic for write, _ in self._pause}
             writes = [pair for pair in self._release if pair[0].topic in pausing] or writes
-        self._wills = wills if power_kw and math.isinf(self.lapse_s) else None
-        self._bequest = [Message(w.topic, self._payload(w, power_kw, n)) for w, n in writes]
+        wills = wills if power_kw and math.isinf(self.lapse_s) else None
+        bequest = [Message(w.topic, self._payload(w, power_kw, n)) for w, n in writes]
+        if (wills, bequest) != (self._wills, self._bequest):
+            if self._wills:
+                self._wills.revoke(self.settings.id)
+            self._wills, self._bequest = wills, bequest
+            self._hold(self._holding)  # now, since a pause may bring no further command
 
     def receive(self, message: Message) -> None:
         now = self._clock()
@@ -145,15 +151,18 @@ class MappedDevice:
             power_kw = 0.0 if draining else power_kw
             self._send(self._pause if power_kw == 0 and self._pause else self._set, power_kw)
         self._left_to_lapse = draining
-        if self._wills and self._truth("plugged") is False:  # it is at its resting power
-            self._wills.revoke(self.settings.id)
-        elif self._wills:
-            self._wills.make(self.settings.id, self._bequest, self._doubt_writes)
+        self._hold(self._truth("plugged") is not False)  # an empty one is at its resting power
 
     async def release(self) -> None:
         self._send(self._release, self.settings.rating_kw)
         self._echoes.forget()
-        if self._wills:
+        self._hold(False)
+
+    def _hold(self, holding: bool) -> None:
+        self._holding = holding
+        if self._wills and holding:
+            self._wills.make(self.settings.id, self._bequest, self._doubt_writes)
+        elif self._wills:
             self._wills.revoke(self.settings.id)
 
     def _doubt_writes(self) -> None:

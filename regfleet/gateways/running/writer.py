@@ -74,12 +74,12 @@ class Writer:
         self.fault = None
 
     async def release(self) -> None:
-        """Hand back a device that has been written to."""
-        if self._task is None:
-            return
-        self._task.cancel()
-        await asyncio.wait([self._task])
-        await self._release()
+        """Hand back a device that has been written to, in this run or by one that was killed."""
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+        if self._task or self._memory.found:
+            await self._release()
 
     def _watch(self, now: float, shown: bool | None) -> None:
         if self.written_kw is None or shown is None or self._fallbacks:

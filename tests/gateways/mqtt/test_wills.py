@@ -9,6 +9,7 @@ from regfleet.demo.broker import free_port
 from regfleet.gateways.mqtt.adapter import MqttAdapter
 from regfleet.transport import Broker, Message
 from regfleet.transport.connection import Connection
+from regfleet.transport.will import Will
 from tests.support.brokers import mosquitto_broker
 from tests.support.peer import peer
 from tests.transport.support import until
@@ -49,7 +50,7 @@ def standing(monkeypatch):
 
 
 async def pause(adapter):
-    await next(iter(adapter._connections.values())).bus.wait_connected()
+    await adapter._brokers.bus(None).wait_connected()
     await adapter.endpoints[0].command(0)
 
 
@@ -104,3 +105,51 @@ def test_a_will_that_cannot_be_left_is_a_fault(tmp_path, monkeypatch):
     monkeypatch.setattr("regfleet.transport.MqttBus.connected", True)
     adapter = load(tmp_path, Broker.parse(f"mqtt://127.0.0.1:{free_port()}"), OPENEVSE)
     assert "no last will" in asyncio.run(scenario(adapter.endpoints[0]))
+
+
+SHARE = json.dumps({"state": "active", "charge_current": 16})
+
+
+@pytest.fixture
+def held(monkeypatch):
+    """The payloads of the wills that stand, with no broker."""
+    wills = []
+
+    async def stand(will, _):
+        await will._revoked.wait()
+
+    def noted(*args):
+        wills.append(Will(*args))
+        return wills[-1]
+
+    monkeypatch.setattr("regfleet.transport.MqttBus.connected", True)
+    monkeypatch.setattr(Will, "_stand", stand)
+    monkeypatch.setattr("regfleet.gateways.mqtt.wills.Will", noted)
+    return lambda: [w._message.payload.decode() for w in wills if not w._revoked.is_set()]
+
+
+@pytest.mark.parametrize(
+    ("import_kw", "old", "new", "at_once", "once_commanded"),
+    [
+        (20, "import_kw = 20", "import_kw = 8", [SHARE], [SHARE]),
+        (20, "import_kw = 20", "import_kw = 2", [], []),
+        (2, "import_kw = 2", "import_kw = 20", ["release"], ["release"]),
+        (8, 'id = "other"', 'id = "next"', [SHARE], [SHARE]),
+        (20, 'id = "it"', 'id = "it"\nsafe_kw = 4', [], [SHARE]),
+        (20, 'id = "it"', 'id = "added"', [], ["release"]),
+    ],
+)
+def test_wills_follow_a_reload(tmp_path, held, import_kw, old, new, at_once, once_commanded):
+    async def scenario(adapter):
+        await adapter.endpoints[0].command(0)
+        before = held()
+        config.write_text(config.read_text().replace(old, new))
+        enrolment = await adapter.reread()
+        assert held() == before
+        enrolment.adopt()
+        assert held() == at_once
+        await adapter.endpoints[0].command(0)
+        assert held() == once_commanded
+
+    config, broker = tmp_path / "g.toml", Broker.parse(f"mqtt://127.0.0.1:{free_port()}")
+    asyncio.run(scenario(load(tmp_path, broker, OPENEVSE, import_kw)))

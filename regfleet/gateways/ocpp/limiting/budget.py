@@ -1,7 +1,9 @@
 """The profile writes that a charger's flash memory may take, counted across restarts."""
 
+import copy
 import math
 import time
+from collections import defaultdict
 from functools import lru_cache
 
 import msgspec
@@ -33,6 +35,8 @@ class Accounts:
     def __init__(self, state: State) -> None:
         self._state = state
         self.saved = state.read(_SUBJECT, dict[str, Account]) or {}
+        # The exact counts, which a charger that a reload replaces hands on.
+        self.counts = defaultdict(Account, copy.deepcopy(self.saved))
 
     @property
     def failing(self) -> bool:
@@ -46,8 +50,6 @@ class Accounts:
 class Budget:
     def __init__(self, settings: ChargerSettings, station: Station, accounts: Accounts) -> None:
         self._settings, self._station, self._accounts = settings, station, accounts
-        self._saved = accounts.saved.get(settings.id, Account())
-        self._day, self._writes = self._saved.day, self._saved.writes
 
     @property
     def per_day(self) -> int | None:
@@ -83,18 +85,26 @@ class Budget:
             raise SpentError(self._used_up)
 
     def spend(self) -> None:
-        self._writes += 1
-        saved, per_day = self._saved, self.per_day
-        covered = (saved.day, saved.advised) == (self._day, self._advised)
-        if per_day and not (covered and self._writes <= saved.writes):
+        count, saved, per_day = self._count(time.time()), self._saved, self.per_day
+        count.writes += 1
+        covered = (saved.day, saved.advised) == (count.day, self._advised)
+        if per_day and not (covered and count.writes <= saved.writes):
             ahead = max(per_day // _SAVES_PER_DAY - 1, 0)
-            self._saved = Account(self._day, self._writes + ahead, self._advised)
-            self._accounts.save(self._settings.id, self._saved)
+            account = Account(count.day, count.writes + ahead, self._advised)
+            self._accounts.save(self._settings.id, account)
 
     def _spent(self, now: float, restoring: bool) -> bool:
-        if (day := int(now // DAY_S)) != self._day:
-            self._day, self._writes = day, 0
-        return self._writes + (not restoring) >= (self.per_day or math.inf)
+        return self._count(now).writes + (not restoring) >= (self.per_day or math.inf)
+
+    def _count(self, now: float) -> Account:
+        count = self._accounts.counts[self._settings.id]
+        if (day := int(now // DAY_S)) != count.day:
+            count.day, count.writes = day, 0
+        return count
+
+    @property
+    def _saved(self) -> Account:
+        return self._accounts.saved.get(self._settings.id) or Account()
 
     @property
     def _used_up(self) -> str:
