@@ -110,6 +110,9 @@ class Enrolling(ABC, Generic[G, E]):
         """Those that are no device's, by their subject."""
         return {}
 
+    async def dismiss(self, settings: G) -> None:
+        """Undo what outlasts a release, on the devices that these settings no longer have."""
+
     async def reread(self) -> Enrolment:
         """Raises `InputError`."""
         return self._enrolment(await asyncio.to_thread(self._read))

@@ -15,7 +15,7 @@ from regfleet.protocol import DeviceFault, MessageError, Topics
 FETCH_EVERY_S = 5.0
 MAX_NAMED_LISTS = 10
 _CAUSE_LENGTH = 200
-_OWN_FAULTS = ("gateway:settings", "gateway:callers")
+_OWN_FAULTS = ("gateway:settings", "gateway:callers", "gateway:removed")
 RECENT_S = 20.0  # for which a sign of trouble counts
 
 

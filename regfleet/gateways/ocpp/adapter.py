@@ -31,6 +31,7 @@ from regfleet.gateways.ocpp.charger import Charger
 from regfleet.gateways.ocpp.connection import Connection
 from regfleet.gateways.ocpp.limiting.budget import Accounts
 from regfleet.gateways.ocpp.proxies import Proxies
+from regfleet.gateways.ocpp.removal import clear_removed
 from regfleet.gateways.ocpp.roster import Roster
 from regfleet.gateways.ocpp.settings import (
     STORED_WRITES_PER_DAY,
@@ -54,6 +55,8 @@ class OcppAdapter(Enrolling[OcppSettings, Charger]):
         super().__init__(path, OcppSettings, ChargerSettings)
         settings = self._read()
         self._roster, self._refusals = Roster(), Refusals()
+        self._shadow = shadow
+        self._uncleared: str | None = None  # at the last reload
         self._connections: dict[Station, Connection] = {}
         self._serving: dict[Station, asyncio.Task[None]] = {}
         self._cards = Cards(settings, path.parent)
@@ -63,7 +66,12 @@ class OcppAdapter(Enrolling[OcppSettings, Charger]):
         self._place, self._tls = settings.listen, tls_context(settings.listen, path.parent)
 
     def faults(self, now: float) -> dict[str, str]:
-        return {"callers": fault} if (fault := self._refusals.fault(now)) else {}
+        faults = {"callers": self._refusals.fault(now), "removed": self._uncleared}
+        return {subject: fault for subject, fault in faults.items() if fault}
+
+    async def dismiss(self, settings: OcppSettings) -> None:
+        if not self._shadow:
+            self._uncleared = await clear_removed(self.endpoints, self.settings, settings)
 
     async def reread(self) -> Enrolment:
         settings = await asyncio.to_thread(self._read)

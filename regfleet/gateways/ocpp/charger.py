@@ -13,7 +13,7 @@ from regfleet.gateways.ocpp.stations.clock import MAX_SKEW_S
 from regfleet.gateways.ocpp.stations.connector import Connector
 from regfleet.gateways.ocpp.stations.station import Station
 from regfleet.gateways.ocpp.versions.dialect import Dialect
-from regfleet.gateways.ocpp.versions.profiles import Steps
+from regfleet.gateways.ocpp.versions.profiles import Purpose, Steps, profile_id
 from regfleet.gateways.ocpp.wire.rpc import RefusedError
 
 MIN_INTERVAL_S = 5.0  # the time that a vehicle has to obey its charger
@@ -62,6 +62,7 @@ class Charger:
         self._station.connectors[self.settings.connector] = self._connector
         if (resting_kw := self.settings.allowed_kw(resting_kw)) != self._resting_kw:
             self._resting_kw, self._commanded_in = resting_kw, ()
+            self._limiter.default_due = True  # so that an empty one does not wait out its pace
             self._station.stir()
 
     def read(self) -> Reading:
@@ -123,6 +124,24 @@ class Charger:
         await self._limiter.release(dialect)
         if connector.paused:  # nobody else would
             await dialect.remote_start(connector)
+
+    async def dismiss(self, site_bears_it: bool) -> None:
+        """After `release`, for good. Raises `DeviceError` if a driver may be left our limit."""
+        settings, proxy = self.settings, self._station.proxy
+        later = proxy and proxy.later_limits(settings.connector, settings)
+        billed = (
+            later
+            or _least_known(self._allowed_kw(), self._allowed_kw(lasting=True)) < settings.rating_kw
+        )
+        if billed or not site_bears_it:
+            if not self._bounded_kw(self._resting_kw, lasting=True):
+                raise DeviceError("it is left at 0 for the sake of its site or billing")
+            return
+        dialect = await self._dialect()
+        for purpose in Purpose:
+            await dialect.clear_profile(profile_id(settings, self._station, purpose))
+        if self._connector.paused and not self._resting_kw:  # which ended the start at its release
+            await dialect.remote_start(self._connector)
 
     async def _dialect(self) -> Dialect:
         if (connection := self._connections.get(self._station)) is None:

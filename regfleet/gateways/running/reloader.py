@@ -54,6 +54,7 @@ class Reloader:
             return
         before, after = _by_id(self._adapter.endpoints), _by_id(endpoints)
         await runner.release_all_but(endpoints)  # while they can still be reached
+        await self._adapter.dismiss(settings)
         adopt()
         adopt_meters()
         runner.enrol(settings, endpoints, meters)

@@ -2,12 +2,14 @@
 
 import asyncio
 import time
+from operator import methodcaller
 
 import pytest
 from structlog.testing import capture_logs
 
 from regfleet.gateways.ocpp.access.refusals import KEEP_S, MOST_LINES, Refusals
 from regfleet.gateways.running.reloader import Reloader
+from tests.gateways.ocpp.yard import POWER, sample
 
 each_version = pytest.mark.parametrize("version", ["1.6", "2.0.1"])
 OTHER = '[[devices]]\nid = "other"\nmax_amps = 32\nno_password = true\n'
@@ -67,15 +69,79 @@ def test_a_removed_charger_is_handed_back_and_has_not_departed(charging, reload)
     it.order(0)
     started = listing(it)["started"]
     reload(it, lambda _: f'name = "g"\n{OTHER}')
-    assert (point.limit, it.entry) == ("32 A", None)
+    assert (point.profiles, it.entry) == ([], None)
     assert listing(it)["started"] != started
     unheard = point.post("Heartbeat")
     it.wait(1)
     assert unheard not in point.answers
 
 
-def test_an_empty_charger_gives_a_new_neighbour_its_share(yard, reload):
-    it = yard(top='sites = [{ id = "s", import_kw = 7.36 }]', site="s")
+def site(import_kw):
+    return f'sites = [{{ id = "s", import_kw = {import_kw} }}]\n'
+
+
+@each_version
+@pytest.mark.parametrize(
+    ("before_kw", "rest", "limit", "fault"),
+    [
+        (2, f'{site(20)}{OTHER}site = "s"', None, False),
+        (8, f'{site(8)}{OTHER}site = "s"', "17 A", False),
+        (1, f'{site(1)}{OTHER}site = "s"', "0 A", True),
+        (8, OTHER, None, False),
+        (1, OTHER, "0 A", True),
+    ],
+)
+def test_a_removed_charger_is_freed_if_its_site_can_bear_it(
+    charging, reload, version, before_kw, rest, limit, fault
+):
+    it, point = charging(version, top=site(before_kw), site="s", more=f'{OTHER}site = "s"')
+    it.order(0)
+    reload(it, lambda _: f'name = "g"\n{rest}')
+    assert (point.limit, "removed" in it.driver.faults(time.time())) == (limit, fault)
+
+
+@pytest.mark.parametrize("away", [True, False])
+def test_profiles_that_cannot_be_cleared_are_a_fault_until_the_next_reload(charging, reload, away):
+    it, point = charging(more=OTHER)
+    it.order(0)
+    point.rules["ClearChargingProfile"] = None
+    if away:
+        it.finish(point.close())
+        it.wait(1)
+    reload(it, lambda _: f'name = "g"\n{OTHER}')
+    assert it.driver.faults(time.time())["removed"].endswith("'cp'")
+    reload(it, str)
+    assert it.driver.faults(time.time()) == {}
+
+
+def test_a_removed_charger_stays_within_billings_limit(charging, reload, monkeypatch):
+    it, point = charging(more=OTHER)
+    monkeypatch.setattr(it.driver.endpoints[0], "_allowed_kw", lambda lasting=False: 2.3)
+    it.order(0)
+    reload(it, lambda _: f'name = "g"\n{OTHER}')
+    assert point.limit == "10 A"
+
+
+def test_a_shadow_clears_nothing(charging, reload):
+    it, point = charging(more=OTHER, shadow=True)
+    reload(it, lambda _: f'name = "g"\n{OTHER}')
+    assert (point.asked("ClearChargingProfile"), len(it.driver.endpoints)) == ([], 1)
+
+
+def test_a_changed_charger_keeps_its_count_of_writes(charging, reload):
+    it, point = charging(max_writes_per_day=6, safe_kw=3.68)
+    for amps in range(32, 24, -1):
+        point.meter(sample(POWER, 0))
+        it.order(0)
+        reload(it, methodcaller("replace", f"max_amps = {amps}", f"max_amps = {amps - 1}"))
+    point.meter(sample(POWER, 0))
+    assert "used up" in it.fault
+    assert (len(point.asked("SetChargingProfile")), point.limit) == (6, "16 A")
+
+
+@pytest.mark.parametrize("writes", [None, 25])
+def test_an_empty_charger_gives_a_new_neighbour_its_share(yard, reload, writes):
+    it = yard(top=site(7.36), site="s", max_writes_per_day=writes)
     it.point.boot()
     it.point.status("Available")
     it.wait(40)

@@ -234,7 +234,8 @@ class Yard:
     def restart(self, after_s=0):
         self.kill()
         self.wait(after_s)
-        self.driver, self.bus = OcppAdapter(self._config, state=self._state), RecordingBus()
+        self.driver = OcppAdapter(self._config, shadow=self._shadow, state=self._state)
+        self.bus = RecordingBus()
         self.runner = Runner(
             self.driver, self.bus, Topics(), time.time, state=self._state, shadow=self._shadow
         )
