@@ -55,7 +55,10 @@ class Connection:
             await asyncio.sleep(max(self._quiet_until - time.monotonic(), 0))
             gap_s = max(self.frame_gap_s, _ABANDONED_S)
             try:
-                answer = await request(await self._connected())
+                with _cancellable():
+                    client = await self._connected()
+                with _cancellable():
+                    answer = await request(client)
                 gap_s = self.frame_gap_s
             except (ModbusException, OSError, struct.error):
                 self.close()  # so that a late answer is never misread
@@ -93,6 +96,19 @@ class Connection:
             if not await self._client.connect():
                 raise DeviceError(f"cannot connect to {self._host}:{self._port}")
         return self._client
+
+
+@contextlib.contextmanager
+def _cancellable() -> Iterator[None]:
+    """Python 3.11's `wait_for`, which pymodbus uses, drops a cancellation that meets an answer."""
+    task = asyncio.current_task()
+    assert task
+    before = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > before:
+            raise asyncio.CancelledError
 
 
 class Unit:
