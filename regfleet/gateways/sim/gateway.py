@@ -107,5 +107,8 @@ class SimGateway:
                 part.stays = cells.stay[part.rows]
                 ids = [f"sim-{stay}" for stay in part.stays.tolist()]
                 listing = DeviceList.of(ids, fleet.devices.take(part.rows))
+                for device, stay in zip(listing.devices, part.stays.tolist(), strict=True):
+                    if device.arrival is None:  # a battery, whose owner is paid as a driver is
+                        device.driver = f"owner-{stay}"
                 listing.started, listing.simulated = self._started, True
                 part.link.announce(listing)
