@@ -15,7 +15,7 @@ from regfleet.daemon.monitoring.drivers import Served
 from regfleet.daemon.monitoring.problems import Problem
 from regfleet.daemon.monitoring.status import Earnings
 from regfleet.daemon.web.api import Overview
-from regfleet.daemon.web.blocks import Block
+from regfleet.daemon.web.blocks import Block, PricedStep
 from regfleet.models.arrays import DAY_S
 from regfleet.models.market.currency import amount
 
@@ -164,6 +164,11 @@ class Screen:
             "Blocks to come, up / down",
             [(self._at(b.start), b.standing or "", _capacity(b), b.why) for b in _changes(ahead)],
         )
+        if block := next((b for b in ahead if b.steps), None):
+            yield (
+                f"Steps for {self._at(block.start)}, priced for a MW and an hour",
+                [_step(step, view.currency) for step in block.steps],
+            )
         yield (
             "Scored today" + ", in practice" * view.practice,
             [
@@ -271,6 +276,11 @@ def _served(served: Served) -> str:
 def _capacity(block: Block) -> str:
     held = block.capacity
     return f"{held.up_kw:,.0f} / {held.down_kw:,.0f} kW" if held else "-"
+
+
+def _step(step: PricedStep, currency: str) -> tuple[str, ...]:
+    price = "any price" if step.price is None else amount(step.price, currency)
+    return step.product, f"{step.kw:,.0f} kW", price, step.why
 
 
 def _score(score: float | None) -> str:

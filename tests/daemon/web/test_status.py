@@ -16,7 +16,16 @@ from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.web import routes
 from regfleet.demo.broker import free_port
 from tests.support.bench import NOON, no_logs
-from tests.support.page import a_day_later, following, operate, selling, served, troubled
+from tests.support.page import (
+    a_day_later,
+    following,
+    operate,
+    selling,
+    served,
+    shared_store,
+    troubled,
+)
+from tests.support.priced import priced
 from tests.support.processes import get
 
 CONTROL_ID = "\x1b[2J\x9b1m\u202e\n[bold]x"
@@ -201,3 +210,12 @@ def test_a_settled_block_shows_its_score_and_pay():
     [block] = [block for block in view.blocks if block.regulation_money is not None]
     assert (block.start, block.held.up_kw, block.score) == (NOON, 10, view.rolling_score)
     assert block.regulation_money == view.today.regulation_money > 0
+
+
+def test_status_lists_the_next_blocks_steps_with_their_prices(capsys):
+    with served(priced(shared_store()).bench) as url:
+        main(["status", "--url", url])
+    lines = capsys.readouterr().out.splitlines()
+    cheap, dear = lines[lines.index("Steps for Tue 13:00, priced for a MW and an hour") + 1 :][:2]
+    assert cheap.startswith("  regulation  6 kW  $2.00   Its cost is 100% losses and the bill.")
+    assert dear.startswith("  regulation  4 kW  $10.00  Its cost is 75% wear")
