@@ -18,7 +18,7 @@ import signal
 import socket
 import subprocess
 import sys
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -144,7 +144,9 @@ def made_up(role, start):
             return table("time,signal_mw,response_mw,assigned_mw", rows)
         case "award":
             guide = (ROOT / "docs/how-to/going-live.md").read_text()
-            return re.search(r"```csv\n(start,.*?)```", guide, re.S)[1]
+            rows = re.search(r"```csv\n(start,.*?)```", guide, re.S)[1]
+            # A daemon that subscribes late drops a retained award of the past, and does not answer.
+            return re.sub(r"\d{4}-\d\d-\d\d", f"{datetime.now(UTC) + timedelta(7):%F}", rows)
         case "reconcile":
             return table("time,assigned_mw,score,credit", [f"{start} 12:00,0,1,0"])
         case "--prices":
