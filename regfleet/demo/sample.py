@@ -29,7 +29,7 @@ timezone = "America/New_York"
 block_minutes = 5
 settlement_minutes = 5
 offer_close_minutes = 0
-solve_lead_minutes = 1
+solve_lead_minutes = 3
 minimum_kw = 100
 step_kw = 100
 mileage = "ratio-to-history"
@@ -80,6 +80,12 @@ market = "market.toml"
 tariff = "tariff.toml"
 state_dir = "state"
 offers_dir = "offers"
+
+[bidding]
+price_floor = 5  # for a MW and an hour: no step is offered for less
+
+[drivers]
+revenue_share = 0.5  # their part of the regulation pay
 
 [http]
 host = "127.0.0.1"
