@@ -15,10 +15,13 @@ from regfleet.models.market.costs import CapacityPay
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
-from regfleet.models.market.settlement import Settled
+from regfleet.models.market.settlement import Settled, bid_kwh
 
 _AHEAD_S = 4 * DAY_S  # a day-ahead bid's last arrival, and the day that it looks ahead
 _MINIMUMS = (0.5, 2.5)  # of load, between which a fleet goes from never selling to always
+# Capacity bid for each kW of load, and how far pay is then counted on. Never not at all, or an hour
+# that once sold nothing would never be tried again.
+_PROVED = ((0.0, 0.5), (0.5, 1.0))
 _SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
 
 
@@ -58,17 +61,24 @@ def outlook(
 
 
 def sold_share(market: Market, blocks: Iterable[Settled], batteries_kw: float) -> Floats:
-    """[hour of the UTC day]: how far the fleet's usual load then reaches the market's minimum."""
-    kwh, hours = np.zeros((2, 24))
+    """[hour of the UTC day]: how much of its paced charging the fleet can then hope to sell.
+
+    Its usual load must reach the market's minimum, and must have proved free enough to be bid.
+    """
+    kwh, bid, hours = np.zeros((3, 24))
     for block in blocks:
         hour = int(block.start // HOUR_S % 24)
         kwh[hour] += sum(period.energy_kwh for period in block.periods)
+        bid[hour] += bid_kwh(block, market)
         hours[hour] += block.seconds / HOUR_S
     if not (market.minimum_kw and hours.any()):
         return np.ones(24)
     load_kw = np.divide(kwh, hours, out=np.full(24, kwh.sum() / hours.sum()), where=hours > 0)
-    minimums = (np.maximum(load_kw, 0) + batteries_kw) / market.minimum_kw
-    return np.asarray(np.interp(minimums, _MINIMUMS, (0, 1)))
+    share = np.interp(
+        (np.maximum(load_kw, 0) + batteries_kw) / market.minimum_kw, _MINIMUMS, (0, 1)
+    )
+    proved = np.divide(bid, kwh, out=np.ones(24), where=kwh > 0)
+    return np.asarray(share * np.interp(proved, *_PROVED))
 
 
 def rates(of: Tariffs, ahead: Outlook, now: float) -> Rates:

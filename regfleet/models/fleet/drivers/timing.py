@@ -24,7 +24,6 @@ LEGS = 3  # the last takes all that is left
 OPENS, CLOSES, IDLE, SLACK, KWH = range(5)
 _STEP_H = STEP_S / HOUR_S
 _AWAKE_SHARE = 0.05  # of its rate, which a begun charge draws while it waits, not to fall asleep
-_SOLD_SHARE = 0.9  # of the power at PACE, which the fleet manages to sell
 _SAME_PRICE = 0.04  # of the dearest: prices nearer than this belong to one leg
 _SOONER = 1e-5  # of the dearest price for each step, which settles ties
 # A delay may cost this many times the step's pay, and the day's mean pay, before the vehicle must
@@ -66,11 +65,7 @@ class Outlook:
         if not day.size:
             return 0.0
         spread = day.mean(axis=1) - day.min(axis=1)
-        return float(
-            spread.mean()
-            + _SOLD_SHARE * self.pay_per_kwh[:STEPS].mean()
-            + 0.01 * np.abs(day).mean()
-        )
+        return float(spread.mean() + self.pay_per_kwh[:STEPS].mean() + 0.01 * np.abs(day).mean())
 
 
 class Terms:
@@ -111,7 +106,7 @@ def schedule(
         share = surplus_kw[stay.site, hour] / rate_kw if 0 <= stay.site < len(surplus_kw) else 0.0
         steps[_PRICE, t] = price - saving * min(share, 1.0)
         steps[_PACED_PRICE, t] = price - saving * min(share / PACE, 1.0)
-        steps[_PAY, t] = 0.0 if stay.crowded else _SOLD_SHARE * pay_per_kwh[at]
+        steps[_PAY, t] = 0.0 if stay.crowded else pay_per_kwh[at]
     unit_kwh, first_h = PACE * rate_kw * _STEP_H, _STEP_H - now % STEP_S / HOUR_S
     units = _chances(ends, caution, unit_kwh, first_h, wanted)
     least, most = steps[_PACED_PRICE].min(), steps[_PRICE].max()
