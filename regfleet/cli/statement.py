@@ -13,6 +13,7 @@ from regfleet.cli.configured import (
     note,
     period_from,
 )
+from regfleet.cli.process import number
 from regfleet.daemon.accounting.payouts import Payouts, payouts
 from regfleet.daemon.accounting.statement import Statement, statement
 from regfleet.daemon.host.config import Config
@@ -41,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--revenue-share",
         dest="drivers_revenue_share",
-        type=float,
+        type=number(float, 0, 1),
         metavar="SHARE",
         help="drivers' part of the pay, from 0 to 1 (default: drivers.revenue_share)",
     )

@@ -9,6 +9,7 @@ from regfleet.models.market.offer import Ladder, Rung
 from regfleet.models.market.products import Step
 
 _Costs = dict[str, float]  # by cause, as multiples of some pay
+_CENT = 0.01
 _LEVELS = np.linspace(0.02, 0.98, 25)  # quantiles that stand for the signal
 
 
@@ -38,7 +39,8 @@ def ladders(
                 per_kwh, costs = _running(forecast, block, own_kw[0], more_kw, signal)
             least = max(sum(costs.values()), least)
             steps = _steps(forecast, more_kw, least * per_kwh if priced else None)
-            rungs.append(Rung(steps, float(baseline_kw[number]), _shares(costs) if priced else {}))
+            costly = priced and 1000 * sum(costs.values()) * per_kwh.sum() >= _CENT / 2
+            rungs.append(Rung(steps, float(baseline_kw[number]), _shares(costs) if costly else {}))
             sold_kw, below = sold_kw + more_kw, outcome
             likely += any(
                 (steps[p.name].price or 0) <= 1000 * max(p.price_of(*pay), 0)

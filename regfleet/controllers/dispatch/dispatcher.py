@@ -67,6 +67,8 @@ class Dispatcher:
     def decide(self, now: float, elapsed_s: float, target_kw: float, binding: bool) -> Decision:
         """A target that is not `binding` is not worth discharging one device to charge another."""
         fleet, guard_s = self._fleet, max(_GUARD_S, _GUARD_TICKS * elapsed_s)
+        fleet.changed |= binding != self.binding
+        self.binding = binding
         if fleet.changed or now >= self._ranked_until or not 1 <= self._guard_s / guard_s <= 2:
             self._rank(now, guard_s)
         slots, control, sites, slow = fleet.slots.rows, fleet.control, fleet.sites, self._slow
@@ -102,7 +104,7 @@ class Dispatcher:
             beyond_kw = split(slots, beyond_kw, slow, last_resort)
         setpoint_kw = np.empty(len(slots))
         planned_kw = tick.commit(slots, self._past, control, now, slow, setpoint_kw)
-        fleet.ticked_at, self.binding = now, binding
+        fleet.ticked_at = now
         if weak:
             self._tracker.rate_again()
         shortfall_kw = share_kw - planned_kw if slow else beyond_kw
@@ -131,6 +133,7 @@ class Dispatcher:
         terms.now, terms.until, terms.guard_s = now, self._ranked_until, guard_s
         terms.margin_s, terms.stored_per_kwh = self._control.ready_before_s, self.stored_per_kwh
         terms.by_merit, terms.on_timers = self._control.split == "merit", self.on_timers
+        terms.binding = self.binding
         terms.defers, terms.regulates = self._tracker.defers, self._regulates
         sites, rates = fleet.sites, fleet.rates.rows
         tables = fleet.slots.rows, fleet.listed.rows, sites.limits.rows, sites.table.rows, rates

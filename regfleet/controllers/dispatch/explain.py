@@ -30,6 +30,7 @@ Why = Literal[
     "enough",  # takes nothing, having reached its target or its ceiling
     "resting",  # may not start again, or reverse, so soon
     "cheaper_later",
+    "dearer_later",
     "surplus",  # takes what its site would otherwise export
     "not_needed",  # takes nothing, as others meet the fleet's target
     "regulating",  # its share of a target that the market has been sold
@@ -64,14 +65,19 @@ def explain(
     elif isnan(d.setpoint_kw):
         found = Explanation("waiting", None, None)
     else:
-        why = _why(d, last, fleet.listed.charge_now[slot] == 1)
+        why = _why(d, last, now, fleet.listed.charge_now[slot] == 1)
         if d.site >= 0:
             why = _at_site(why, d, fleet.sites)
         found = Explanation(why, float(d.low_kw), float(d.high_kw))
     return _with_stay(found, d, tracker, slot, now) if d.vehicle else found
 
 
-def _why(d: Slot, last: Dispatcher, asked_to_charge: bool) -> Why:
+def _has_time(d: Slot, now: float) -> bool:
+    """Even at half its power."""
+    return d.target_kwh - d.energy_kwh < d.charge_kw / 2 * (d.departure - now) / HOUR_S
+
+
+def _why(d: Slot, last: Dispatcher, now: float, asked_to_charge: bool) -> Why:
     own_low_kw, own_high_kw = own_bounds_kw(d, last.binding)
     at_low, at_high = d.setpoint_kw <= d.low_kw + _SAME_KW, d.setpoint_kw >= d.high_kw - _SAME_KW
     if d.held:
@@ -84,6 +90,8 @@ def _why(d: Slot, last: Dispatcher, asked_to_charge: bool) -> Why:
             return "charge_now"
         if own_low_kw <= 0:
             return "kept_running"
+        if d.timed and not (d.uncertain or last.binding or d.on_trial) and _has_time(d, now):
+            return "dearer_later"
         return "floor" if d.energy_kwh < d.floor_kwh else "departure"
     if abs(d.setpoint_kw) > _SAME_KW:
         return "regulating" if last.binding else "baseline"

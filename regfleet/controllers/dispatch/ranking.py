@@ -29,6 +29,7 @@ class Ranking:
     by_merit: bool = True  # or else all are equal
     defers: bool = True  # or else vehicles charge at once
     on_timers: bool = False  # or as soon as their timers let them
+    binding: bool = False  # a market holds us to the target
     regulates: bool = True  # or else no vehicle is charged beyond its target
 
 
@@ -117,7 +118,8 @@ def _keep_time(d: Slot, wanted_kwh: float, terms: Ranking) -> tuple[float, float
         d.estimated_kwh, d.latest_start, d.paced_from = d.energy_kwh, now - HOUR_S, now - HOUR_S
     late_h = (terms.until - d.latest_start + terms.guard_s + d.min_interval_s) / HOUR_S
     line_kwh = min(d.estimated_kwh + late_h * rise_kw, wanted_kwh, d.leg_kwh)
-    d.must_hold_kwh = max(d.must_hold_kwh, line_kwh)
+    if d.uncertain or not terms.binding:  # a known stay's line is only about its bill
+        d.must_hold_kwh = max(d.must_hold_kwh, line_kwh)
     gained_s = s_per_kwh * (d.energy_kwh - d.estimated_kwh)
     own_slack_s = d.latest_start - now + gained_s
     if not d.open_ended:

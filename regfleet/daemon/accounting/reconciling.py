@@ -13,6 +13,7 @@ from regfleet.models.market.settlement import Settled
 from regfleet.readers.settlement import Paid, Settlement
 
 _SAME = 1e-6
+_SAME_KW = 0.01  # as a share
 _SAME_MONEY = 1e-3  # as a share, for what the operator rounds and does not show
 
 
@@ -111,6 +112,10 @@ def _compared(group: list[Row], rounding: dict[str, float], tick_s: float) -> Co
     # Means over finer rows than ours, or over time that was not sold, need not be our means.
     if agreed and (finer or sum(credit.hours for credit in own) < ours.hours - _SAME):
         return found
+    if all(isnan(row.money) for row in stated):  # no credit shows that a coarse MW was only rounded
+        rounding = rounding | {
+            "assigned_mw": min(rounding["assigned_mw"], _SAME_KW * ours.kw / 1000)
+        }
     if differs := _differing(own, ours, other, theirs, rounding):
         return found._replace(differs=differs)
     if all(isnan(row.money) for row in stated):

@@ -105,6 +105,8 @@ class Sales:
         positions = book.positions(ts)
         if not award and (only_planned or self.now < start - self.market.award_lead_s):
             positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
+        elif offered and any(p.awarded_kw is not None for p in positions):
+            offered = book.in_force(ts)  # as practice cleared it
         return Block(
             start=start,
             end=end,

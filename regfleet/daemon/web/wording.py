@@ -52,6 +52,7 @@ DEVICE_REASONS: dict[Why, str] = {
     "enough": "It takes nothing, having reached its target or its ceiling.",
     "resting": "It may not start again, or reverse, so soon.",
     "paused": "It rests, since regulation is paused.",
+    "dearer_later": "It charges now, since energy costs more later.",
     "cheaper_later": "It waits for cheaper energy.",
     "surplus": "It takes solar power that its site would otherwise export.",
     "not_needed": "It takes nothing, since the fleet's target does not need it.",

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from regfleet.controllers.accounting.book import Book
+from regfleet.models.fleet.tariffs import Tariff, Tariffs, calendar
 from regfleet.models.market.history import sides
 from regfleet.models.market.offer import AS_PLANNED, Interval, Ladder, Offer, Rung
 from regfleet.models.market.products import Step
@@ -17,6 +18,7 @@ from tests.support.core import (
     flat_prices,
     history,
     market_with,
+    report,
 )
 
 START = NOON + HOUR
@@ -111,3 +113,23 @@ def test_an_awards_own_price_is_what_it_is_paid():
     settled = [block for n in range(361) for block in agg.tick(NOON + 10 * n, 0.0).settled]
     (block,) = [b for b in settled + agg.finish(START + 10) if b.start == NOON]
     assert block.full_pay_money == pytest.approx(0.010 * 200)
+
+
+def test_known_cars_that_race_for_cheap_energy_give_way_to_an_award():
+    per_kwh = calendar(0.40)
+    per_kwh[:, :, : 13 * per_kwh.shape[2] // 24] = 0.05
+    agg = aggregator(tariffs=Tariffs(Tariff("steep", MARKET.zone, per_kwh)))
+    car = {"max_charge_kw": 7, "max_discharge_kw": 0, "departure": NOON + 12 * HOUR}
+    connect(agg, NOON, [16] * 10, **car)
+
+    def drawn_kw(seconds, signal):
+        setpoint_kw = agg.tick(NOON + seconds, signal).setpoint_kw
+        report(agg, NOON + seconds, setpoint_kw, np.full(10, 16.0))
+        agg.capability(NOON + seconds)
+        return setpoint_kw.sum()
+
+    assert [drawn_kw(n, 0.0) for n in range(0, 8, 2)][-1] == pytest.approx(70)
+    assert agg.explain(0, NOON + 6).why == "dearer_later"
+    agg.award([Interval(NOON, START, AS_PLANNED, 20, 20)])
+    followed = [drawn_kw(8 + 2 * n, signal) for n, signal in enumerate([0, 0, 1, -1])]
+    assert followed[3] - followed[2] == pytest.approx(40)

@@ -123,6 +123,16 @@ def test_a_file_that_could_be_misread_is_refused(tmp_path, reconciled, text, cau
     assert (code, cause in said) == (2, True), said
 
 
+def test_a_coarse_quantity_with_no_credit_is_taken_at_its_word(store, tmp_path, reconciled):
+    periods = [Period(146 / 12, 1, 8, 0, 0, award_prices=(20, 20))] * 6
+    keep(store, [priced(settled(NOON, periods, 146, 146), Prices({}), PJM)])
+    (path := tmp_path / "paid.csv").write_text(
+        "Start,End,MW,Score,Price\n2025-06-10 12:00,2025-06-10 12:30,0.1,1,40\n"
+    )
+    code, (row,), _ = reconciled(path)
+    assert (code, row["differs"], row["their_usd"]) == (1, "quantity", "2.0")
+
+
 def test_up_and_down_are_checked_apart(store, tmp_path, reconciled):
     market = replace(PJM, products=(Product("up", "up"), Product("down", "down")))
     periods = [Period(50, 1.0, 8, 0, 0, (200 / 12, 1000 / 12), award_prices=(30, 10))] * 6
