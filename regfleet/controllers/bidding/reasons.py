@@ -13,6 +13,7 @@ Reason = Literal[
     "", "fallback", "disqualified", "paused", "strategy", "capped", "gate_closed", "no_devices",
     "day_ahead", "score_floor", "below_minimum", "few_devices", "no_room", "no_pay", "wear",
     "departures", "baseline_high", "baseline_low", "no_gain_score_low", "no_gain", "too_slow",
+    "waiting",
 ]  # fmt: skip
 
 _SMALL_SHARE = 0.5  # of the range that an offer is compared with
@@ -52,6 +53,7 @@ def _limits(forecast: Forecast, up_kw: Floats, down_kw: Floats) -> list[tuple[st
     return [
         ("gate_closed", bound & closed & np.isnan(request.schedule_kw)),
         *((why, bound & (withheld == why)) for why in set(request.withheld) - {""}),
+        ("waiting", (forecast.rated_kw <= 0) & _waiting(forecast)),
         ("no_devices", forecast.rated_kw <= 0),
         ("below_minimum", forecast.rated_kw < market.minimum_kw),
         ("too_slow", forecast.quick_kw < np.maximum(up_kw, down_kw) + market.minimum_kw + dust_kw),
@@ -59,6 +61,12 @@ def _limits(forecast: Forecast, up_kw: Floats, down_kw: Floats) -> list[tuple[st
         # A strategy lowers the forecast's own bounds for a block in which it predicts a bad score.
         ("score_floor", forecast.most_up_kw + forecast.most_down_kw <= 0),
     ]
+
+
+def _waiting(forecast: Forecast) -> Bools:
+    """A plan counts a connected vehicle only in the hours that its tariff lets it charge."""
+    draws = forecast.request.connected.estimated
+    return forecast.edges[:-1] < max((d.arrival.max(initial=0) for d in draws), default=0)
 
 
 def _circumstances(forecast: Forecast, plan: Plan, width_kw: Floats) -> dict[Reason, Bools]:

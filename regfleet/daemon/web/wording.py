@@ -12,6 +12,7 @@ OFFER_REASONS = {
     "capped": "At the cap that an operator set.",
     "gate_closed": "Its hour-ahead gate had already closed.",
     "no_devices": "No device that can be moved was expected.",
+    "waiting": "The vehicles were waiting for a cheaper hour of their tariff.",
     "day_ahead": "Bound by the day-ahead figure.",
     "score_floor": "The predicted score was under the floor.",
     "below_minimum": "What could be sold was under the market's minimum or step.",

@@ -10,6 +10,7 @@ from regfleet.controllers.bidding.forecast import Forecast, Outcome, Plan
 from regfleet.controllers.bidding.offer import offer_from
 from regfleet.controllers.bidding.solve import solve
 from regfleet.controllers.interventions import Interventions, Pause, Rebid
+from regfleet.models.fleet.tariffs import Tariffs
 from regfleet.models.market.offer import Gate, Interval, Offer
 from tests.support.core import (
     HOUR,
@@ -21,6 +22,7 @@ from tests.support.core import (
     flat_prices,
     market_with,
 )
+from tests.support.tariffs import tariff
 
 NOW = NOON + 20 * 60  # the gate for 13:00 has closed
 SPAN = Gate("day-ahead", NOON, NOON + 12 * HOUR, NOW, NOW + 600, provisional=True)
@@ -54,6 +56,15 @@ def test_a_full_sized_block_needs_no_reason_and_a_closed_gate_is_named():
     blocks = offered(batteries(agg=aggregator(market=PAPER)))
     assert blocks[1] == (0, "gate_closed")
     assert blocks[4] == (100, "")
+
+
+def test_vehicles_that_wait_for_a_cheaper_hour_are_not_absent():
+    dear_at_first = tariff('price = 0.1\n[[periods]]\nhours = "12:00-16:00"\nprice = 0.5')
+    agg = aggregator(market=PAPER, tariffs=Tariffs(dear_at_first))
+    batteries(agg=agg, max_discharge_kw=0, departure=NOON + 10 * HOUR, target_kwh=35)
+    agg.tick(NOW, None)
+    blocks = offered(agg)
+    assert (blocks[2], blocks[11]) == ((0, "waiting"), (0, "no_devices"))
 
 
 def test_a_fleet_that_leaves_is_first_few_and_then_none():
