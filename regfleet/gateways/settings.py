@@ -1,7 +1,8 @@
 """The settings file of a gateway to real devices: what is common to every kind."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import msgspec
+import structlog
 from msgspec import Meta
 
 from regfleet.credentials import read_secret
@@ -26,6 +28,11 @@ Amps = Annotated[int, Meta(ge=1, le=1000)]
 
 UNMETERED_SHARE = 0.5  # of a metered site's limit, for its devices while nobody reads the meter
 _ROUNDING_STEPS = 0.05  # a setpoint arrives rounded, so it may lie just under its step
+_MOST_AC_AMPS = 80  # that a charger's pilot can offer
+_FAR = 20  # times what a site's devices can draw, from which its limit may be in watts
+_FAR_METERED = 200  # where other load counts too
+
+log = structlog.get_logger()
 
 
 class DeviceSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -192,7 +199,28 @@ def read_settings(path: Path, gateway: type[G], device: type[DeviceSettings]) ->
         devices, sites = devices + rows, sites + places
     if not devices:
         raise InputError(f"{path}: expected a [[devices]] table for each device, or a devices_file")
-    return convert(data | {"devices": devices, "sites": sites}, gateway, str(path))
+    settings = convert(data | {"devices": devices, "sites": sites}, gateway, str(path))
+    for doubt in _doubts(settings):
+        log.warning("setting_doubtful", cause=doubt)
+    return settings
+
+
+def _doubts(settings: GatewaySettings) -> Iterator[str]:
+    """Figures that are possible, but more likely a slip that leaves a site unprotected."""
+    rated_kw: defaultdict[tuple[str | None, str], float] = defaultdict(float)
+    for device in settings.devices:
+        rated_kw[device.site, "import_kw"] += device.rating_kw
+        rated_kw[device.site, "export_kw"] += device.max_discharge_kw
+        if (device.max_amps or 0) > _MOST_AC_AMPS:
+            yield f"device {device.id!r}: max_amps is over an AC charger's {_MOST_AC_AMPS}"
+    for site in settings.sites:
+        far = _FAR if site.meter is None else _FAR_METERED
+        for key, limit_kw in (("import_kw", site.import_kw), ("export_kw", site.export_kw)):
+            if 0 < far * (kw := rated_kw[site.id, key]) < (limit_kw or 0):
+                yield (
+                    f"site {site.id!r}: {key} is {limit_kw:g}, and its devices reach only"
+                    f" {kw:g} kW. Is it in watts?"
+                )
 
 
 def _defaults(data: Entry, key: str, shape: type[msgspec.Struct], path: Path) -> Entry:

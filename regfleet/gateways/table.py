@@ -31,6 +31,7 @@ class _Read(msgspec.Struct, forbid_unknown_fields=True):
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    ignore: tuple[str, ...] = ()  # columns that are no key, such as an owner's address
 
 
 def with_id(defaults: Any, id_: object) -> Any:
@@ -53,8 +54,9 @@ class DeviceTable:
         self._site_keys = {_SITE + key if key in own else key: key for key in sites}
         keys = own | {column: sites[key] for column, key in self._site_keys.items()}
         given = msgspec.structs.asdict(convert(read, _Read, f"{config}: read"))
+        ignore = given.pop("ignore")
         options = convert(given, ReadOptions, f"{config}: read")
-        table = apart.read_devices(self._folder / Path(name).expanduser(), options, keys)
+        table = apart.read_devices(self._folder / Path(name).expanduser(), options, keys, ignore)
         for warning in table.warnings:
             log.warning("table_warning", cause=warning)
         self._rows = table.data

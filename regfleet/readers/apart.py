@@ -80,8 +80,10 @@ def read_sessions(path: Path | str, options: ReadOptions) -> Read[Sessions]:
     return _child.read(path, "sessions:read_sessions", path, options)
 
 
-def read_devices(path: Path, options: ReadOptions, keys: Mapping[str, CellType]) -> Read[Rows]:
-    return _child.read(path, "devices:read_devices", path, options, keys)
+def read_devices(
+    path: Path, options: ReadOptions, keys: Mapping[str, CellType], ignore: Sequence[str]
+) -> Read[Rows]:
+    return _child.read(path, "devices:read_devices", path, options, keys, ignore)
 
 
 def read_prices(

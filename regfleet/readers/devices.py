@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import time
 from difflib import get_close_matches
 from pathlib import Path
@@ -32,7 +32,9 @@ _PROTECTED = re.compile(
 _NEAR = 0.8
 
 
-def read_devices(path: Path, options: ReadOptions, keys: Mapping[str, CellType]) -> Read[Rows]:
+def read_devices(
+    path: Path, options: ReadOptions, keys: Mapping[str, CellType], ignore: Sequence[str]
+) -> Read[Rows]:
     """`keys` has the type of each column. One that ends in a dot stands for all that begin so."""
     # The objection spares a message that would quote a row, in case it holds a password.
     objection = "it has no header row with a column id"
@@ -42,14 +44,19 @@ def read_devices(path: Path, options: ReadOptions, keys: Mapping[str, CellType])
         wear = ("_".join(words(name)) for name in table.header.names)  # which names its currency
         keys = {**keys, **dict.fromkeys(filter(WEAR_KEY.fullmatch, wear), "number")}
         table.remark, table.strict = UNTIMED_REMARK, True
-        columns = _columns(table, keys)
+        columns = _columns(table, keys, set(map(squashed, ignore)))
+        unnamed = [Labels(at, str.strip) for at, name in enumerate(table.header.names) if not name]
         cells = {
             key: Numbers(table, at, key, _quantity(key))
             if keys.get(key) == "number"
             else Labels(at, lambda cell: _PROTECTED.sub(r"\1", cell.strip()))
             for key, at in columns.items()
         }
-        lines = table.scan(cells["id"], *(cells[key] for key in cells if key != "id")).tolist()
+        others = (cells[key] for key in cells if key != "id")
+        lines = table.scan(cells["id"], *others, *unnamed).tolist()
+    for labels in unnamed:
+        if any(labels.texts()):
+            raise table.error(f"column {labels.column + 1} has cells and no name")
     rows: list[dict[str, object]] = [{} for _ in lines]
     for key, column in cells.items():
         values = column.values if isinstance(column, Numbers) else column.texts()
@@ -72,11 +79,10 @@ def _quantity(key: str) -> Quantity | None:
     return None if "_per_" in key else {"kw": KW, "kwh": KWH}.get(key.rpartition("_")[2])
 
 
-def _columns(table: Table, keys: Mapping[str, CellType]) -> dict[str, int]:
-    """Other columns, such as an owner's address, are skipped. A likely slip is refused."""
+def _columns(table: Table, keys: Mapping[str, CellType], ignore: set[str]) -> dict[str, int]:
+    """An unknown column is refused, since it may be a limit under another name."""
     header, known = table.header, {squashed(key): key for key in keys if not key.endswith(".")}
     columns: dict[str, int] = {}
-    others = []
     for at, name in enumerate(header.names):
         plain, (head, dot, rest) = squashed(name), name.partition(".")
         nested = f"{head.lower()}.{rest}" if rest and head.lower() + dot in keys else None
@@ -86,14 +92,10 @@ def _columns(table: Table, keys: Mapping[str, CellType]) -> dict[str, int]:
         if key := known.get(plain, nested):
             if columns.setdefault(key, at) != at:
                 raise table.error("more than one column has this name; rename one", column=at)
-        elif near := get_close_matches(plain, known, 1, _NEAR):
-            raise table.error(
-                f"no such key; rename it to {known[near[0]]} if it is that", column=at
-            )
-        elif name:
-            others.append(at)
-    if others:
-        table.warn(f"columns that are not read: {header.shown(others)}")
+        elif name and plain not in ignore:
+            near = get_close_matches(plain, known, 1, _NEAR)
+            remedy = f"rename it to {known[near[0]] if near else 'a key'}"
+            raise table.error(f"no such key; {remedy}, or list it in read.ignore", column=at)
     return columns
 
 

@@ -6,6 +6,7 @@ from datetime import time
 
 import openpyxl
 import pytest
+from structlog.testing import capture_logs
 
 from regfleet.errors import InputError
 from regfleet.gateways.mqtt.adapter import MappedSettings, MqttSettings
@@ -47,7 +48,7 @@ def assert_homes(settings):
     ],
 )
 def test_a_row_is_a_device_and_its_home(tmp_path, table):
-    assert_homes(read(tmp_path, table))
+    assert_homes(read(tmp_path, table, f'{DEFAULTS}\nread.ignore = ["owner"]'))
 
 
 def test_a_workbook_gives_the_same(tmp_path):
@@ -86,6 +87,8 @@ def test_rows_join_the_files_own_devices_and_fill_in_nested_defaults(tmp_path):
         ("id,max_amps\na,16\na,16\n", "line 3: id 'a' is also at line 2"),
         ("id,max_amps\n,16\n", "line 2: the id is blank"),
         ("id,max_amp\na,16\n", "rename it to max_amps"),
+        ("id,Import limit\na,11\n", "column 'Import limit': no such key"),
+        ("id,,max_amps\na,11,16\n", "column 2 has cells and no name"),
         ("id\n1.23457E+11\n", "line 2, column 'id': a spreadsheet has rounded it"),
         ("id,departure\na,7\n", "line 2, column 'departure': '7' is not a time of day"),
         ("id,remote_start\na,maybe\n", "expected true or false"),
@@ -102,6 +105,15 @@ def test_a_fault_names_its_row_and_never_a_password(tmp_path, table, cause):
         read(tmp_path, table)
     assert cause in str(error.value)
     assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("row", "doubts"), [("32,43", []), ("32,11000", ["watts"]), ("160,11000", ["amps", "watts"])]
+)
+def test_an_unlikely_figure_is_warned_of(tmp_path, row, doubts):
+    with capture_logs() as logs:
+        read(tmp_path, f"id,max_amps,import_kw,\na,{row},\n")
+    assert all(word in line["cause"] for word, line in zip(doubts, logs, strict=True))
 
 
 def test_the_gateway_does_not_load_the_table_library(tmp_path):
