@@ -19,6 +19,10 @@ class DeviceError(Exception):
     """A device cannot be reached, or refused what it was sent."""
 
 
+class AwayError(DeviceError):
+    """Nothing was sent, for a cause that the device's reading gives as its fault."""
+
+
 class Reading(NamedTuple):
     """What is known of a device right now. NaN is unknown, and so is anything stale."""
 

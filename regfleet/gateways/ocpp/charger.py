@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 
-from regfleet.gateways.adapter import DeviceError, Reading
+from regfleet.gateways.adapter import AwayError, DeviceError, Reading
 from regfleet.gateways.ocpp.connection import Connection
 from regfleet.gateways.ocpp.limiting.budget import Accounts, Budget
 from regfleet.gateways.ocpp.limiting.limiter import Limiter
@@ -23,6 +23,7 @@ _PROXIED_QUIET_S = 2.0  # billing's limits change without a word from the statio
 _AWAY = "the station is not connected"
 _LATE = f"its meter values are stamped over {MAX_SKEW_S:g} s ago"
 _STRANDS = "it takes no pause that lapses, so this one would outlast the gateway"
+_FLOORED = "it takes only default profiles, and too few, so it is not held under its safe power"
 _UNSTARTED = (
     "a remote start gave no charge: if billing refused the tag, give each charger a"
     " remote_start_tag of its own that billing accepts"
@@ -145,7 +146,7 @@ class Charger:
 
     async def _dialect(self) -> Dialect:
         if (connection := self._connections.get(self._station)) is None:
-            raise DeviceError(_AWAY)
+            raise AwayError(_AWAY)
         await connection.surveyed.wait()
         return connection.dialect
 
@@ -265,6 +266,7 @@ class Charger:
             self._unstarted() and _UNSTARTED,
             exceeded and "it draws more than the limit that it accepted",
             limiter.default_trouble,
+            limiter.floored and _FLOORED,
             limiter.budget.trouble,
             limiter.limit and limiter.limit.strands and _STRANDS,
             self._station.outside.unsized(self.settings.connector) and _UNSIZED,

@@ -6,7 +6,7 @@ import math
 import structlog
 
 from regfleet.backoff import backoff_s
-from regfleet.gateways.adapter import DeviceError, Endpoint, Memory, Mindful
+from regfleet.gateways.adapter import AwayError, DeviceError, Endpoint, Memory, Mindful
 
 RETRY_S = (2.0, 30.0)  # first and longest
 SHOW_S = 10.0  # within which a device that can show a command must
@@ -125,6 +125,10 @@ class Writer:
     async def _write(self, power_kw: float, wanted: bool) -> None:
         try:
             await self._endpoint.command(power_kw)
+        except AwayError as error:
+            # It is no news, it has not used the device's turn, and no fallback would arrive.
+            self.fault, self._written_at, self._failures = str(error), -math.inf, 0
+            self._fail(power_kw, self.fault)
         except DeviceError as error:
             self.written_kw = None
             if wanted:

@@ -128,6 +128,15 @@ def test_a_shadow_clears_nothing(charging, reload):
     assert (point.asked("ClearChargingProfile"), len(it.driver.endpoints)) == ([], 1)
 
 
+def test_a_charger_that_has_yet_to_connect_has_failed_no_command(charging, reload):
+    it, _ = charging()
+    it.metering(40)
+    with capture_logs() as logs:
+        reload(it, lambda text: text + OTHER)
+        it.metering(60)
+    assert [line["event"] for line in logs if line.get("device") == "other"] == ["device_unknown"]
+
+
 def test_a_changed_charger_keeps_its_count_of_writes(charging, reload):
     it, point = charging(max_writes_per_day=6, safe_kw=3.68)
     for amps in range(32, 24, -1):

@@ -27,7 +27,7 @@ def test_flash_is_spared_however_often_the_setpoint_moves(yard, stated):
         it.order(2.3 + 0.23 * minute, wait_s=30)
         it.reconnect()
     it.point.meter(sample(POWER, 2300))
-    assert (len(it.point.asked(SET)), it.point.limit) == (1, "10 A")
+    assert (len(it.point.asked(SET)), it.point.limit) == (2, "10 A")  # with the default
     assert it.entry["min_interval_s"] == 3456
     assert ("cannot regulate" in it.fault) is not stated
 
@@ -75,6 +75,51 @@ def test_a_makers_advice_outlasts_a_restart_without_a_boot(yard):
     it.restart()
     it.point.meter()
     assert it.entry["min_interval_s"] == 3456
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize("writes", [3, 25])
+@pytest.mark.parametrize(("power_kw", "limit"), [(0, "0 A"), (1.38, "6 A"), (7.36, "32 A")])
+def test_a_dead_gateway_leaves_the_next_vehicle_its_safe_power(
+    charging, version, writes, power_kw, limit
+):
+    it, point = charging(version, max_writes_per_day=writes, safe_kw=3.68)
+    it.order(power_kw)
+    assert point.limit == limit
+    it.kill()
+    # A station drops these when their transaction ends.
+    point.profiles = [p for p in point.profiles if p["chargingProfilePurpose"] != "TxProfile"]
+    assert point.limit == "16 A"
+
+
+@pytest.mark.parametrize(("writes", "limit"), [(25, "16 A"), (720, "0 A")])
+def test_a_default_that_would_linger_is_never_under_the_safe_power(charging, writes, limit):
+    rules = {f"{SET}.*:TxProfile": "Rejected"}
+    it, point = charging(rules=rules, max_writes_per_day=writes, safe_kw=3.68)
+    it.setpoint_kw = 0
+    it.metering(60, sample(POWER, 230 * int(limit.split()[0])))
+    assert point.limit == limit
+    assert ("not held under its safe power" in it.fault) is (writes == 25)
+    assert "draws more" not in it.fault
+
+
+def test_a_pause_ends_when_no_write_is_left_to_end_it(charging):
+    it, point = charging(max_writes_per_day=3, safe_kw=3.68)
+    it.order(0)
+    it.restart()
+    point.meter(sample(POWER, 0))
+    it.order(2.3)
+    assert point.limit == "16 A"
+
+
+def test_a_command_that_found_it_away_has_not_used_its_turn(yard):
+    it = yard(max_writes_per_day=25, safe_kw=3.68)
+    it.driver._serving[it.driver._roster.stations["cp"]].cancel()
+    it.wait(60)
+    it.reconnect()
+    it.point.start()
+    it.metering(40, sample(POWER, 3680))
+    assert it.point.limit == "16 A"
 
 
 @pytest.mark.parametrize("ends", ["vehicle", "gateway"])

@@ -28,6 +28,7 @@ from regfleet.gateways.ocpp.wire.rpc import RefusedError
 
 _FURTHER_FORMS = 2  # tried beside the best, once a whole round has been refused
 _LIFE_INTERVALS = 3  # so that a renewal that has to wait its turn is still in time
+_SOON_S = 600  # for which the next vehicle may be held by a default that was meant for the last
 
 log = structlog.get_logger()
 
@@ -62,6 +63,13 @@ class Limiter:
     @property
     def life_s(self) -> int:
         return max(self._settings.watchdog_s, math.ceil(_LIFE_INTERVALS * self.interval_s))
+
+    @property
+    def floored(self) -> bool:
+        """This vehicle has only a default, and so cannot be held under its safe power."""
+        limit = self.limit
+        running = limit and limit.transaction == self._connector.transaction
+        return bool(running and self._lingers and not (self._outranked or self._connector.paused))
 
     @property
     def undischarged(self) -> bool:
@@ -115,10 +123,14 @@ class Limiter:
         self._bounds = () if bounds == ((0.0, power_kw),) else bounds
 
     async def hold(self, dialect: Dialect, power_kw: float, two_way: bool) -> None:
-        await self._sweep(dialect)
         try:
+            await self._sweep(dialect)
             await self._set_limit(dialect, power_kw, two_way)
-        except (RefusedError, SpentError):
+        except SpentError:
+            await self._lift(dialect)
+            await self._set_default(dialect)
+            raise
+        except RefusedError:
             await self._set_default(dialect)
             raise
         # Even if that transaction has just ended, since the sweep has left no default.
@@ -147,6 +159,13 @@ class Limiter:
                 return
         if limit and limit.form.purpose is Purpose.TRANSACTION:
             await dialect.clear_profile(limit.id)
+
+    async def _lift(self, dialect: Dialect) -> None:
+        """Clear a limit that no write is left to change, even an earlier run's."""
+        if (self._outranked or not self._swept) and not self._bounds:
+            self.limit, self._obedience = None, Obedience()
+            id_ = profile_id(self._settings, self._station, Purpose.TRANSACTION)
+            await dialect.clear_profile(id_)
 
     async def _sweep(self, dialect: Dialect) -> None:
         """Clear what an earlier central system left. The station's own maximum stays."""
@@ -184,9 +203,9 @@ class Limiter:
         if limit.form.way in self._tried:  # so every other kind has been refused
             self._tried |= {form.way for form in forms}
         self.limit, self._set_at = limit, time.time()
-        self._obedience.accepted(self._set_at, power_kw)
+        self._obedience.accepted(self._set_at, limit.power_kw)
         if limit.form.purpose is Purpose.DEFAULT:
-            self.default_due, self.default_trouble = power_kw != self._resting_kw, None
+            self.default_due, self.default_trouble = limit.power_kw != self._resting_kw, None
             if before and before.form.purpose is Purpose.TRANSACTION:  # which would outrank it
                 await dialect.clear_profile(before.id)
         if limit.form != (before.form if before else forms[0]):
@@ -195,9 +214,7 @@ class Limiter:
     def _limit_forms(self, before: Profile | None, two_way: bool) -> list[Form]:
         """Each transaction starts from the best form, in case a refusal was a passing one."""
         forms = limit_forms(self._settings, self._station, two_way, bool(self._bounds))
-        # With few writes, one profile must be limit and default at once. And a paused connector's
-        # is for the next transaction, which a default of 0 would end.
-        if self.budget.scarce or self._connector.paused:
+        if self._connector.paused:  # it is for the next transaction, which a default of 0 would end
             forms = [form for form in forms if form.purpose is Purpose.DEFAULT]
 
         def rank(form: Form) -> tuple[bool, bool, bool]:
@@ -210,7 +227,7 @@ class Limiter:
         """Make do with the profile that the station has, if that will serve."""
         limit, age_s = self._profile(before.form, power_kw), time.time() - self._set_at
         if not before.lapses:
-            same = (power_kw, self._bounds) == (before.power_kw, before.bounds)
+            same = (limit.power_kw, self._bounds) == (before.power_kw, before.bounds)
             return same and not limit.lapses and math.isfinite(age_s)
         # Stations may differ on whether an update renews the profile, so it is also sent whole.
         young = 0 <= age_s < self.life_s / 3
@@ -284,8 +301,14 @@ class Limiter:
             return False
         return limit.form.purpose is Purpose.TRANSACTION
 
+    @property
+    def _lingers(self) -> bool:
+        return self.life_s > max(self._settings.watchdog_s, _SOON_S)
+
     def _profile(self, form: Form, power_kw: float) -> Profile:
         now, connector = time.time(), self._connector
+        if form.purpose is Purpose.DEFAULT and self._lingers:  # only billing may hold it lower
+            power_kw = max(power_kw, self._bounds[0][1] if self._bounds else self._resting_kw)
         return Profile(
             self._settings,
             profile_id(self._settings, self._station, form.purpose),
