@@ -147,6 +147,7 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
     driver: Id | None = None
     stated: bool | None = None  # the departure and the need are the driver's own guess
     phases: Annotated[int, Meta(ge=1, le=3)] | None = None  # over which its power is spread
+    wired_phases: Annotated[int, Meta(ge=1, le=3)] | None = None  # its charger's, if those are more
 
     def __post_init__(self) -> None:
         if isinstance(self.id, str) and not self.id.isprintable():
@@ -154,7 +155,7 @@ class Device(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 _AMOUNTS = Device.__struct_fields__[1 : Device.__struct_fields__.index("site")]
-_NUMBERS = (*_AMOUNTS, "vehicle", "stated", "phases")
+_NUMBERS = (*_AMOUNTS, "vehicle", "stated", "phases", "wired_phases")
 _COLUMNS = [name.replace("_usd", "") for name in _NUMBERS]  # of `Devices`
 
 
@@ -181,6 +182,7 @@ class DeviceList(msgspec.Struct, omit_defaults=True):
     started: Instant | None = None  # when it changes, the vehicles that go were not seen to leave
     faults: list[DeviceFault] = []
     simulated: bool = False
+    revision: Annotated[int, Meta(ge=0, lt=2**53)] | None = None  # which setpoints echo
 
     def columns(self) -> Devices:
         """The list as a table, with each site's place among `sites`, and no drivers."""
@@ -228,13 +230,14 @@ class Telemetry(msgspec.Struct, omit_defaults=True):
 _TELEMETRY = msgspec.json.Decoder(Telemetry)
 
 
-class Setpoints(msgspec.Struct):
+class Setpoints(msgspec.Struct, omit_defaults=True):
     epoch: int
     seq: int
     ts: float
     expires: float
     ids: Raw
     power_kw: Column
+    revision: int | None = None  # of the list that they were made for
 
 
 class Bid(msgspec.Struct, frozen=True):
@@ -407,7 +410,7 @@ def decode_devices(payload: bytes, currency: str = "USD") -> tuple[DeviceList, l
     sites = _convert(data.get("sites") or [], list[Site])
     if max(len(data["devices"]), len(sites)) > MAX_GATEWAY_DEVICES:
         raise MessageError("limit", f"more than {MAX_GATEWAY_DEVICES} devices or sites")
-    own = {name: data[name] for name in ("started", "simulated") if name in data}
+    own = {name: data[name] for name in ("started", "simulated", "revision") if name in data}
     listing = _convert(own | {"devices": []}, DeviceList)
     with contextlib.suppress(MessageError):  # a bad one must not cost the list
         listing.faults = _convert(data.get("faults") or [], list[DeviceFault])

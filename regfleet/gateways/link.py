@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import structlog
 from msgspec import Raw
+from msgspec.structs import replace
 
 from regfleet import protocol
 from regfleet.errors import InputError
@@ -39,16 +40,21 @@ class Link:
         self._received = self._expires = 0.0
         self._held_kw: Floats = np.empty(0)
         self._stays: list[tuple[Id, float | None]] = []
+        self._revision = 0
+        self._phases: dict[Id, int] = {}
+        self._most_phases: dict[Id, int] = {}  # in any list that the daemon may still go by
         self._adopt(DeviceList([]))
 
     def announce(self, listing: DeviceList) -> None:
-        """Publish the whole present list. A device that stays keeps its setpoint."""
+        """Publish the whole list. A device that stays keeps its setpoint, but gains no amps."""
         if len(listing.devices) > protocol.MAX_GATEWAY_DEVICES:
             raise InputError(
                 f"gateway {self.name} has {len(listing.devices)} devices;"
                 f" the limit is {protocol.MAX_GATEWAY_DEVICES}"
             )
         self._adopt(listing)
+        if self._phases:
+            listing = replace(listing, revision=self._revision)
         topic = self._topics("gw", self.name, "devices")
         self._bus.publish(topic, protocol.encode_devices(listing, self.currency), retain=True)
 
@@ -104,7 +110,11 @@ class Link:
             return False
         self._last = setpoints.epoch, setpoints.seq
         self._received, self._expires = now, now + setpoints.expires - setpoints.ts
-        self._held_kw[rows[rows >= 0]] = np.array(setpoints.power_kw, dtype=float)[rows >= 0]
+        rows, power_kw = rows[rows >= 0], np.array(setpoints.power_kw, dtype=float)[rows >= 0]
+        if setpoints.revision in (None, self._revision):
+            self._most_phases = {}
+        self._held_kw[rows] = power_kw
+        self._carry_over(rows, self._most_phases)
         return True
 
     def setpoint_kw(self, now: float) -> Floats:
@@ -128,6 +138,19 @@ class Link:
         self._index = IdIndex([device.id for device in listing.devices])
         self._table = listing.columns()
         self._safe_kw = self._table.safe_power_kw()
+        before, self._phases = self._phases, {d.id: d.phases for d in listing.devices if d.phases}
+        changed = {id_: n for id_, n in before.items() if self._phases.get(id_, n) != n}
+        self._revision += bool(changed)
+        self._most_phases |= {i: max(n, self._most_phases.get(i, n)) for i, n in changed.items()}
+        self._carry_over(np.arange(len(self._stays)), changed)
+
+    def _carry_over(self, rows: Ints, made_for: Mapping[Id, int]) -> None:
+        """A setpoint that was made for other phases gains no amps, nor more power than it must."""
+        for row in rows.tolist() if made_for else ():
+            id_, kw = self._stays[row][0], self._held_kw[row]
+            if kw > 0 and id_ in made_for:
+                kw *= min(self._phases.get(id_, 3) / made_for[id_], 1)
+                self._held_kw[row] = np.fmax(kw, self._table.min_charge_kw[row])
 
     def _expire(self, now: float) -> None:
         # A clock that steps back must not prolong a setpoint.

@@ -64,6 +64,20 @@ def test_amps_are_not_raised_on_doubtful_evidence(gateway, more):
     assert (set(charger.told), it.listed[0]["phases"]) == ({4.5}, 3)
 
 
+def test_a_setpoint_keeps_its_amps_until_one_comes_for_the_new_list(gateway):
+    it = gateway(charger := Drawing())
+    it.order(revision=0, car=6)
+    it.wait(20)
+    assert (it.listed[0]["phases"], charger.set_amps) == (1, 8)
+    hold(it, 10, revision=0, car=7.5)
+    assert charger.set_amps == 10
+    hold(it, 10, revision=1, car=3)
+    assert charger.set_amps == 12
+    charger.uses = 3
+    hold(it, 10, revision=1, car=3)
+    assert (charger.set_amps, min(charger.told)) == (6, 4.5)  # and it was never paused
+
+
 def test_the_next_vehicle_does_not_inherit_fewer_phases(gateway):
     it = gateway(charger := Drawing())
     hold(it, 20, car=4.5)
@@ -112,18 +126,13 @@ def test_a_limit_in_amps_and_the_safe_power_keep_their_amps(gateway, settings, m
 
 
 @pytest.mark.parametrize(
-    ("uses", "import_kw", "listed_kw", "amps"),
-    [
-        ((1, 1), 12, 4, [8, 8]),
-        ((1, 3), 12, 12, [16, 0]),
-        ((1, 3), 24, 24, [21, 10]),
-        ((1, 1), 60, 28, [32, 32]),
-    ],
+    ("uses", "import_kw", "amps"),
+    [((1, 1), 12, [8, 8]), ((1, 3), 12, [16, 0]), ((1, 3), 24, [21, 10]), ((1, 1), 60, [32, 32])],
 )
-def test_a_sites_limit_holds_on_each_phase(gateway, uses, import_kw, listed_kw, amps):
+def test_a_sites_limit_holds_on_each_phase(gateway, uses, import_kw, amps):
     chargers = [Drawing(id_, count, site="s") for id_, count in zip("ab", uses, strict=True)]
     it = gateway(*chargers, sites=(SiteSettings("s", import_kw=import_kw),))
     hold(it, 20, a=4.5, b=4.5)
     hold(it, 10, a=8, b=12 if import_kw > 12 or uses[1] == 1 else 4.5)
-    assert it.bus.retained["regfleet/gw/g/devices"]["sites"][0]["import_kw"] == listed_kw
+    assert [device.get("wired_phases") for device in it.listed] == [3, 3 if uses[1] < 3 else None]
     assert [charger.set_amps for charger in chargers] == amps

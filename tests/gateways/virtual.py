@@ -73,11 +73,15 @@ class Gateway:
             self.now += step_s
             self._do(self.runner.step)
 
-    def order(self, **power_kw):
+    def order(self, revision=None, **power_kw):
         self.seq += 1
         body = {"epoch": 1, "seq": self.seq, "ts": 0, "expires": 30, "ids": list(power_kw)}
+        body |= {} if revision is None else {"revision": revision}
         payload = json.dumps(body | {"power_kw": list(power_kw.values())}).encode()
-        self._do(lambda: self.runner.receive(Message("regfleet/gw/g/setpoints", payload)))
+        self.receive(Message("regfleet/gw/g/setpoints", payload))
+
+    def receive(self, message):
+        self._do(lambda: self.runner.receive(message))
 
     def stop(self):
         async def inside():

@@ -1,10 +1,11 @@
 """The connected devices: who has which slot, and what can be said of them as a whole."""
 
-from math import inf, isfinite, nan
+from math import inf, isfinite, isnan, nan
 
 import numpy as np
 
 from regfleet.controllers.dispatch.readings.intake import take_in
+from regfleet.controllers.dispatch.sites.limits import crowded_out
 from regfleet.controllers.dispatch.sites.site import Rates
 from regfleet.controllers.dispatch.sites.table import Sites
 from regfleet.controllers.dispatch.slot import (
@@ -15,7 +16,7 @@ from regfleet.controllers.dispatch.slot import (
     assumed_kw,
     room_kwh,
 )
-from regfleet.controllers.dispatch.weak import weaken
+from regfleet.controllers.dispatch.weak import take_listing
 from regfleet.controllers.settings import Control, Settings
 from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
 from regfleet.models.compiled import Floats2, clip, given, kernel
@@ -137,14 +138,18 @@ class Fleet:
         return dict(zip(STATES, counts.tolist(), strict=True))
 
     def short_kwh(self, now: float) -> Floats:
-        """How far under its target each vehicle will leave, even at the most that it draws."""
+        """How far under its target each vehicle will leave, at best, within its site's room."""
         slots = self.slots
         rows = np.isfinite(slots.departure) & np.isfinite(slots.heard_at) & ~slots.full
         left_h = np.where(rows, np.maximum(slots.departure - now, 0), 0) / HOUR_S
         able = self.following(now) & (now - slots.lagged_at > LAGGING_S)
         rate_kw = np.where(able, slots.charge_kw, np.maximum(slots.power_kw, 0))
         best_kwh = slots.energy_kwh + left_h * rate_kw * slots.charge_efficiency
-        return np.where(rows, np.maximum(slots.target_kwh - best_kwh, 0), 0.0)
+        short_kwh = np.where(rows, np.maximum(slots.target_kwh - best_kwh, 0), 0.0)
+        sited = np.flatnonzero(rows & (slots.import_limit >= 0) & ~slots.open_ended)
+        sited = sited[np.argsort(left_h[sited], kind="stable")]
+        crowded_out(slots.rows, self.sites.limits.rows, sited, left_h, short_kwh)
+        return short_kwh
 
     def unsteered(self, now: float, rows: Ints) -> Floats:
         """[power or room, row]: what each draws if left alone, and how much it can still take."""
@@ -176,8 +181,9 @@ def _rate(
         rate(d, listed, defaults, d.reports_energy, d.arrival_kwh)
         d.used, d.capacity_kwh, d.tariff = True, listed.capacity_kwh, listed.tariff
         d.hurried = listed.charge_now == 1 or (d.vehicle and d.tariff < 0)
-        d.phases = int(given(listed.phases, 1 if listed.max_charge_kw < _THREE_PHASE_KW else 3))
-        weaken(d)
+        phases = int(given(listed.phases, 1 if listed.max_charge_kw < _THREE_PHASE_KW else 3))
+        d.wired_phases = max(int(given(listed.wired_phases, 1)), phases)
+        take_listing(d, phases, not isnan(listed.phases))
         # Generous, since a true reading outside the limits matters. It catches watts.
         d.possible_kw = 3 * max(listed.max_charge_kw, listed.max_discharge_kw) + 10
         safe_kw = given(listed.safe_kw, listed.max_charge_kw if d.vehicle else 0.0)

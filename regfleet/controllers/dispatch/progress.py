@@ -203,7 +203,7 @@ def _survey(
             limit.wanting_kw = 0.0
         for d in slots:
             if d.import_limit >= 0 and not (isinf(d.heard_at) or d.full) and unfinished(d):
-                limits[d.import_limit].wanting_kw += d.charge_kw / d.gain
+                limits[d.import_limit].wanting_kw += d.charge_kw / d.site_gain
     steady, oldest = 0, inf
     for slot in range(len(slots)):
         d = slots[slot]

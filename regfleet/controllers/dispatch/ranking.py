@@ -57,7 +57,7 @@ def rank(
             least_wear = min(least_wear, d.wear_per_kwh_fed)
         if d.import_limit >= 0:
             site = limits[d.import_limit]
-            site.wanting_kw += d.charge_kw / d.gain
+            site.wanting_kw += d.charge_kw / d.site_gain
             site.fullest_kw = max(site.fullest_kw, site.wanting_kw)
     for slot in range(len(slots)):
         d = slots[slot]

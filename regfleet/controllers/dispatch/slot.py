@@ -100,8 +100,12 @@ class Slot(Rated):
     relearned: bool = False  # since it was last rated
     tried: bool = False  # it has been seen at full power, now or on its driver's last stays
     on_trial: bool = False
-    uncapped: bool = False  # its site's fuse has room for all that its charger can give
-    listed_kw: float = 0.0  # its charger's
+    spare_kw: float = 0.0  # what its site has room to add to its command when it is at its most
+    sent_kw: float = nan  # its last command
+    rescaled_at: float = -inf  # when, at a site, that last changed though its setpoint did not
+    listed_kw: float = 0.0  # its charger's, as the next two
+    listed_min_kw: float = 0.0
+    listed_step_kw: float = 0.0
     most_kw: float = inf  # its own, if that is well under the charger's
     gain: float = 1.0  # its power for each kW of a command
     taken_kw: float = 0.0  # the most so far
@@ -132,7 +136,9 @@ class Slot(Rated):
 
     # Its site: sites/
     site: int = -1  # a row of the sites
-    phases: int = 1
+    phases: int = 1  # as listed
+    wired_phases: int = 1  # its charger's
+    site_gain: float = 1.0  # its power for each kW that it takes of its site's limit
     crowded: bool = False  # what it puts off may raise the peak when others come
     room_kw: float = inf  # its part of what other load and the peak leave
     import_limit: int = -1  # a row of the limits

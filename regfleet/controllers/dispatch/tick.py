@@ -172,7 +172,10 @@ def commit(
         if not same:
             remember(d, past, slot, span)
             d.setpoint_kw = kw
-        setpoint_kw[slot] = command_kw(d, d.setpoint_kw)
+        setpoint_kw[slot] = kw = command_kw(d, d.setpoint_kw)
+        if same and d.import_limit >= 0 and abs(kw - d.sent_kw) > SAME_KW:
+            d.rescaled_at = now
+        d.sent_kw = kw
     return total_kw
 
 

@@ -5,7 +5,7 @@ amps that were meant for three. Its slot holds the powers that it really has, so
 dispatch and the bids need not know. Only the command that goes out is in the charger's terms.
 """
 
-from math import inf, isinf
+from math import inf, isinf, nan
 
 from regfleet.controllers.dispatch.bounds import SAME_KW
 from regfleet.controllers.dispatch.feedback import at_an_edge
@@ -29,7 +29,8 @@ def learn(d: Slot, least_kw: float, highest_kw: float, now: float, control: Cont
     It goes by the most that it has taken, so a taper does not make it weak.
     """
     kw, before_kw, d.watched_kw = d.power_kw, d.watched_kw, d.power_kw
-    settled = least_kw > 0 and now - d.changed_at >= control.settle_s + d.min_interval_s
+    steady_s = now - max(d.changed_at, d.rescaled_at)
+    settled = least_kw > 0 and steady_s >= control.settle_s + d.min_interval_s
     if not settled or kw < IDLE_KW or abs(kw - before_kw) > _SAME_SHARE * kw + IDLE_KW:
         return False
     asked_kw, share = command_kw(d, least_kw), kw / command_kw(d, highest_kw)
@@ -44,13 +45,15 @@ def learn(d: Slot, least_kw: float, highest_kw: float, now: float, control: Cont
         return False
     weaker = most_kw < d.most_kw * (1 - _SAME_SHARE)
     if weaker:  # Either kind would show this. A crowded site cannot spare amps on a guess.
-        share = 1.0 if d.shared_charge_kw < d.charge_kw else share
+        crowded = d.shared_charge_kw < d.charge_kw and kw > d.listed_min_kw * (1 - _SAME_SHARE)
+        share = 1.0 if crowded else share
     elif kw > WEAK_SHARE * most_kw:  # it may have stopped at a power of its own
         share = max(share, d.gain)
     gain = _gain(d, most_kw, share)
     if max(abs(most_kw / d.most_kw - 1), abs(gain / d.gain - 1)) <= _SAME_SHARE:
         return False
     d.most_kw, d.gain, d.wrong_s, d.relearned = most_kw, gain, 0.0, True
+    _weaken(d, 1.0)  # at once, or this tick's command would mix the old terms with the new
     return True
 
 
@@ -70,33 +73,48 @@ def _gain(d: Slot, most_kw: float, share: float) -> float:
 
 
 @helper
-def weaken(d: Slot) -> None:
+def take_listing(d: Slot, phases: int, stated: bool) -> None:
     """Right after it has been rated as listed. A gateway that lists another power knows better."""
-    if d.charge_kw != d.listed_kw:
+    ratio = phases / d.phases if stated else 1.0
+    relisted = d.charge_kw != d.listed_kw or ratio != 1
+    rescaled = ratio != 1 or (relisted and not isinf(d.most_kw))
+    if relisted:
         d.listed_kw, d.most_kw, d.gain, d.taken_kw, d.offered_kw = d.charge_kw, inf, 1.0, 0.0, 0.0
+    d.listed_min_kw, d.listed_step_kw, d.phases = d.min_charge_kw, d.step_kw, phases
+    _weaken(d, min(ratio, 1.0) if rescaled else nan)  # so that it gains no amps
     d.relearned = False
+
+
+@helper
+def _weaken(d: Slot, kept: float) -> None:
+    """Rate it as it is known. Unless NaN, `kept` of its last command becomes its setpoint."""
+    d.step_kw, d.min_charge_kw = d.listed_step_kw * d.gain, d.listed_min_kw * d.gain
+    d.charge_kw, d.site_gain = d.listed_kw, d.gain * (d.phases / d.wired_phases)
     if not isinf(d.most_kw):
-        d.step_kw, d.min_charge_kw = d.step_kw * d.gain, d.min_charge_kw * d.gain
         nearest_kw = whole_kw(d.most_kw + d.step_kw / 2, 0.0, d.step_kw)
         d.charge_kw = clip(nearest_kw, d.min_charge_kw, d.listed_kw * d.gain)
-        d.shared_charge_kw = d.charge_kw
-        d.phases = max(round(d.phases * d.gain), 1)
+    d.shared_charge_kw = d.charge_kw
+    if kept * d.setpoint_kw > 0 and not d.released:
+        carried_kw = whole_kw(d.sent_kw * kept * d.gain, 0.0, d.step_kw)
+        d.setpoint_kw = clip(carried_kw, d.min_charge_kw, d.charge_kw)
+        d.sent_kw = max(d.sent_kw * kept, d.listed_min_kw)
 
 
 @helper
 def command_kw(d: Slot, setpoint_kw: float) -> float:
-    """At its most it is offered all that the charger has, if the fuse allows, and may take more."""
+    """At its most it is offered all that the charger and the site have, and may take more."""
     if isinf(d.most_kw) or d.released or not setpoint_kw > 0:
         return setpoint_kw
-    if setpoint_kw >= d.charge_kw - SAME_KW and (d.import_limit < 0 or d.uncapped):
-        return d.listed_kw
-    return min(setpoint_kw / d.gain, d.listed_kw)
+    kw = setpoint_kw / d.gain
+    if setpoint_kw >= d.charge_kw - SAME_KW:
+        kw += inf if d.import_limit < 0 else d.spare_kw
+    return max(whole_kw(min(kw, d.listed_kw), 0.0, d.listed_step_kw), d.listed_min_kw)
 
 
 @helper
 def needs_trial(d: Slot, left_s: float) -> bool:
     """Whether it must show its power now, since on one phase it would have no time to spare."""
-    if d.tried or d.phases < 3 or d.listed_kw > _MOST_AC_KW or not d.vehicle:
+    if d.tried or round(d.phases * d.gain) < 3 or d.listed_kw > _MOST_AC_KW or not d.vehicle:
         return False
     least_kw = _LEAST_GAIN * d.listed_kw * d.charge_efficiency
     return d.target_kwh - d.energy_kwh > least_kw * max(left_s, 0.0) / HOUR_S

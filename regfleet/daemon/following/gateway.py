@@ -59,6 +59,7 @@ class Gateway:
     unknown_tariff: str | None = None  # that a site names
     rated_kw: float = 0.0
     started: float | None = None  # as its list says
+    revision: int | None = None
     echoes: Echoes = field(default_factory=Echoes)
     listed: float = 0.0  # when it first had devices
     relisted: float = -inf  # when its newest list came
@@ -101,7 +102,7 @@ class Gateway:
             for row in np.flatnonzero(self.table.site < 0).tolist():
                 self.table.site[row] = driver_number(f"{self.name}/device {self.ids[row]!r}")
         self.rated_kw, self.started = float(self.table.rated_kw.sum()), listing.devices.started
-        self.relisted, self.unlisted_since = now, inf
+        self.relisted, self.unlisted_since, self.revision = now, inf, listing.devices.revision
         self.echoes.doubt()
         return [(device.id, device.arrival) for device in entries]
 

@@ -43,7 +43,7 @@ class SetpointSender:
         last_level = "proposed" if self._config.shadow else "setpoints"
         head, tail = self._topics("gw", ""), f"/{last_level}"
         for gateway, ids, power_kw in self._contents(now, setpoint_kw):
-            message = Setpoints(self._epoch, seq, now, now + ttl_s, ids, power_kw)
+            message = Setpoints(self._epoch, seq, now, now + ttl_s, ids, power_kw, gateway.revision)
             self._bus.publish(head + gateway.name + tail, protocol.encode(message))
 
     def doubt(self) -> None:

@@ -70,10 +70,6 @@ class Member:
         return self._phases.count
 
     @property
-    def phase_share(self) -> float:
-        return self._phases.factor
-
-    @property
     def bounded(self) -> bool:
         """Something outside allows it less than its rating."""
         rating_kw = self.endpoint.settings.rating_kw * self._phases.factor
@@ -157,6 +153,7 @@ class Member:
             )
         entry.safe_kw = entry.safe_kw and entry.safe_kw * min(factor, 1)  # never more amps
         entry.phases = entry.phases and self._phases.count
+        entry.wired_phases = settings.phase_count if factor < 1 else None
         if stay := self.tracker.stay:
             entry.arrival, entry.driver = stay.arrival, stay.driver
             entry.departure = stay.departure or self.tracker.departure(stay)

@@ -168,9 +168,8 @@ class Runner:
         self._orders = _NO_ORDERS
         self._note_shared_cards()
         entries = [self._entry(member) for member in self._listed]
-        shares = [member.phase_share for member in self._listed]
-        self._wiring = Wiring(self._settings.listed_sites, entries, shares)
-        sites = self._wiring.sites
+        sites = self._settings.listed_sites
+        self._wiring = Wiring(sites, entries)
         self._link.announce(DeviceList(entries, sites, self._listed_start, self._faults))
         self._reported = -math.inf
 

@@ -37,6 +37,7 @@ class Listed:
     site_export_kw: float = nan
     tariff: int = 0  # its number among the `Tariffs`; -1 for none
     phases: float = nan
+    wired_phases: float = nan
     max_charge_kw: float = 0.0
     max_discharge_kw: float = 0.0
     capacity_kwh: float = nan
@@ -85,7 +86,8 @@ class Devices(Table[Listed]):
         default_kw = np.where(self.is_vehicle, self.max_charge_kw, 0.0)
         wanted_kw = np.where(np.isnan(self.safe_kw), default_kw, self.safe_kw)
         wanted_kw = np.clip(wanted_kw, -self.max_discharge_kw, self.max_charge_kw)
-        share = self.site_share(np.maximum(wanted_kw, 0), self.site_import_kw)
+        counted_kw = np.maximum(wanted_kw, 0) * np.fmax(self.wired_phases / self.phases, 1)
+        share = self.site_share(counted_kw, self.site_import_kw)
         return allowed_kw(
             np.minimum(wanted_kw, wanted_kw * share),
             np.nan_to_num(self.min_charge_kw),

@@ -115,6 +115,28 @@ def test_a_gateway_that_lists_the_true_power_is_believed():
     assert agg.tick(NOON + 70, -2.3 / 1000).setpoint_kw == pytest.approx(2.3)
 
 
+@pytest.mark.parametrize("seconds", [0, 30])
+def test_a_held_command_keeps_its_amps_when_the_gateway_learns_the_phases(seconds):
+    agg = car(phases=3, min_interval_s=5)
+    drive(agg, [11.04] * seconds + [0] * 4, one_phase)
+    now = NOON + 2 * seconds + 600
+    report(agg, now, 1.84, 20.0)
+    amps = agg.tick(now, -(1.84 if seconds else 5.52) / 1000).setpoint_kw / 0.69
+    true = {"max_charge_kw": 3.68, "min_charge_kw": 1.38, "step_kw": 0.23, "phases": 1}
+    agg.fleet.relist(now, np.array([0]), agg.fleet.listed.take([0]).copy(**true))
+    assert amps == pytest.approx(8)
+    assert agg.tick(now + 2, -1.0).setpoint_kw / 0.23 == pytest.approx(8)
+
+
+@pytest.mark.parametrize("usual_kw", [2.0, 3.45, 7.0])
+@pytest.mark.parametrize("draws", [one_phase, stops_at(5.0), stops_at(22.08)])
+def test_commands_keep_to_the_listed_steps_and_learning_pauses_nobody(draws, usual_kw):
+    hurried = {"departure": NOON + 2 * HOUR, "target_kwh": 50, "max_charge_kw": 22.08}
+    agg = car(remembering(usual_kw), driver=7, site=0, site_import_kw=11, **hurried)
+    commands, _ = drive(agg, [0] * 100, draws)
+    assert commands == pytest.approx(np.full_like(commands, 15 * 0.69))
+
+
 @pytest.mark.parametrize("quick", [0, 10])
 def test_nothing_is_sold_on_devices_too_slow_for_the_product(quick):
     agg = connect(aggregator(), NOON, [20] * 50, min_interval_s=[5] * quick + [3456] * (50 - quick))

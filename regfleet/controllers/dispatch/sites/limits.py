@@ -2,9 +2,11 @@
 
 from math import inf, isinf
 
+import numpy as np
+
 from regfleet.controllers.dispatch.sites.site import Rate, Site
 from regfleet.controllers.dispatch.slot import Slot, metered, unfinished
-from regfleet.models.arrays import HOUR_S, Ints
+from regfleet.models.arrays import HOUR_S, Floats, Ints
 from regfleet.models.compiled import clip, helper, kernel
 from regfleet.models.fleet.ratings import whole_kw
 from regfleet.models.records import Rows, Table
@@ -38,7 +40,10 @@ class Limit:
     metered: bool = False
     outside_kw: float = 0.0  # other load, in its direction
     room_kw: float = inf  # for our devices
-    least_kw: float = inf  # of that, since `held_at`
+    phase_kw: float = inf  # the same on one phase, by its fuse
+    least_kw: float = inf  # of those two, since `held_at`
+    least_phase_kw: float = inf
+    best_kw: float = inf  # the most room lately; it fades
     held_at: float = -inf
     free_kw: float = inf  # what the last tick could grant
 
@@ -56,10 +61,26 @@ def firm_kw(d: Slot, limits: Rows[Limit]) -> float:
     if d.import_limit < 0:
         return d.charge_kw
     limit = limits[d.import_limit]
-    limit_kw = max(min(limit.limit_kw, limit.room_kw), 0.0)
-    own_kw = d.charge_kw / d.gain
-    more_kw = 0.0 if limit.metered and limit.fullest_kw <= d.listed_kw else own_kw
+    limit_kw = max(min(limit.limit_kw, limit.room_kw, limit.phase_kw * d.wired_phases), 0.0)
+    alone = limit.metered and limit.fullest_kw <= d.listed_kw * d.wired_phases / d.phases + 1e-6
+    more_kw = 0.0 if alone else d.charge_kw / d.site_gain
     return d.charge_kw * min(1.0, limit_kw / max(limit.fullest_kw + more_kw, 1e-9))
+
+
+@kernel
+def crowded_out(
+    slots: Rows[Slot], limits: Rows[Limit], rows: Ints, left_h: Floats, short_kwh: Floats
+) -> None:
+    """Raise `short_kwh` to what their sites cannot give. `rows` are in the order of departure."""
+    promised_kwh = np.zeros(len(limits))
+    for row in rows:
+        d = slots[row]
+        stored, wanted_kwh = d.site_gain * d.charge_efficiency, d.target_kwh - d.energy_kwh
+        if wanted_kwh > 0:
+            room_kwh = max(limits[d.import_limit].best_kw, 0.0) * max(left_h[row], 1e-9)
+            left_kwh = max(room_kwh - promised_kwh[d.import_limit], 0.0)
+            short_kwh[row] = max(short_kwh[row], wanted_kwh - left_kwh * stored)
+            promised_kwh[d.import_limit] += (wanted_kwh - short_kwh[row]) / stored
 
 
 @kernel
@@ -165,38 +186,45 @@ def _grant(slots: Rows[Slot], members: Ints, limit: Limit, has_meter: bool) -> N
     """Each claim is met in full before the next.
 
     A safe power does not allow for other load, so behind a meter even the released are capped.
-    A car on fewer phases loads the fuse by its command, though the peak only by its power.
+    A car on fewer phases loads the limit and the fuse by its amps, and the peak only by its power.
     """
-    sign, free_kw, fuse_kw = limit.sign, limit.free_kw, limit.room_kw - limit.margin_kw
+    sign, free_kw, wire_kw = limit.sign, limit.free_kw, limit.room_kw - limit.margin_kw
+    phase_kw = limit.phase_kw
     for slot in members:
         d = slots[slot]
         d.granted_kw = 0.0
         if d.released:
-            if has_meter and sign > 0 and d.reserved_kw > free_kw and not d.full:
-                d.capped_kw = whole_kw(max(free_kw, 0.0) * d.gain, d.min_charge_kw, d.step_kw)
-                d.capped_kw /= d.gain
-            reserved_kw = max(sign * d.reserved_kw, 0.0)
-            free_kw, fuse_kw = free_kw - reserved_kw, fuse_kw - reserved_kw
+            used = d.phases / d.wired_phases  # its command is not scaled, so it has no gain
+            room_kw = min(free_kw, wire_kw * used, phase_kw * d.phases)
+            if has_meter and sign > 0 and d.reserved_kw > room_kw and not d.full:
+                d.capped_kw = whole_kw(max(room_kw, 0.0), d.listed_min_kw, d.listed_step_kw)
+            kw = max(sign * d.reserved_kw, 0.0)
+            free_kw, wire_kw, phase_kw = free_kw - kw, wire_kw - kw / used, phase_kw - kw / d.phases
     for claim in range(_CLAIMS):
-        left_kw, fuse_left_kw = free_kw, fuse_kw
+        left_kw, wire_left_kw, phase_left_kw = free_kw, wire_kw, phase_kw
         for slot in members:
             d = slots[slot]
-            more_kw = _claim_kw(d, claim, sign) - d.granted_kw
-            room_kw = min(left_kw, fuse_left_kw * d.gain)
+            more_kw, phase_gain = _claim_kw(d, claim, sign) - d.granted_kw, d.gain * d.phases
+            room_kw = min(left_kw, wire_left_kw * d.site_gain, phase_left_kw * phase_gain)
             if more_kw > 0 and room_kw > 0:
                 least_kw = d.min_charge_kw if sign > 0 else 0.0
                 granted_kw = whole_kw(d.granted_kw + min(more_kw, room_kw), least_kw, d.step_kw)
-                left_kw, fuse_left_kw = left_kw - more_kw, fuse_left_kw - more_kw / d.gain
+                left_kw, wire_left_kw = left_kw - more_kw, wire_left_kw - more_kw / d.site_gain
+                phase_left_kw -= more_kw / phase_gain
                 more_kw, d.granted_kw = granted_kw - d.granted_kw, granted_kw
-                free_kw, fuse_kw = free_kw - more_kw, fuse_kw - more_kw / d.gain
+                free_kw, wire_kw = free_kw - more_kw, wire_kw - more_kw / d.site_gain
+                phase_kw -= more_kw / phase_gain
     for slot in members:
         d = slots[slot]
         if sign > 0:
-            if not (isinf(d.most_kw) or d.released):
-                rest_kw = d.listed_kw - d.granted_kw / d.gain
-                d.uncapped = d.granted_kw >= d.charge_kw - 1e-6 and rest_kw <= fuse_kw + 1e-6
-                fuse_kw -= rest_kw * d.uncapped
-            limit.phases = max(limit.phases, d.phases)
+            d.spare_kw = 0.0
+            if not (isinf(d.most_kw) or d.released) and d.granted_kw >= d.charge_kw - 1e-6:
+                room_kw = min(wire_kw * d.phases / d.wired_phases, phase_kw * d.phases)
+                rest_kw = min(d.listed_kw - d.granted_kw / d.gain, room_kw)
+                d.spare_kw = whole_kw(max(rest_kw, 0.0), 0.0, d.listed_step_kw)
+                wire_kw -= d.spare_kw * d.wired_phases / d.phases
+                phase_kw -= d.spare_kw / d.phases
+            limit.phases = max(limit.phases, d.wired_phases)
             d.cut_high = d.granted_kw < d.high_kw - 1e-6
             d.low_kw, d.high_kw = min(d.low_kw, d.granted_kw), min(d.high_kw, d.granted_kw)
         else:

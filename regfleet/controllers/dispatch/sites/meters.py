@@ -6,11 +6,12 @@ from regfleet.controllers.dispatch.sites.limits import Limit
 from regfleet.controllers.dispatch.sites.site import Site
 from regfleet.controllers.dispatch.slot import Slot, metered
 from regfleet.models.arrays import DAY_S, HOUR_S, Ints
-from regfleet.models.compiled import Floats3, helper, kernel
+from regfleet.models.compiled import Floats3, given, helper, kernel
 from regfleet.models.records import Rows
 
 _UNSEEN_SHARE = 0.5  # of an import limit, which other load is taken to use behind a silent meter
 _FADING_S = 30 * DAY_S  # of the highest other load that was seen
+_BROKEN_SHARE = 0.04  # over a fuse, which noise and a charger's rounding can explain
 _USUAL_DAYS = 5.0  # more is steadier, and slower to follow the weather
 
 
@@ -45,11 +46,20 @@ def read_meters(
                 limit = limits[place]
                 limit.metered, limit.outside_kw = site.metered, limit.sign * site.other_kw
                 if not site.metered:
-                    limit.room_kw = limit.limit_kw
+                    limit.room_kw, limit.phase_kw = limit.limit_kw, inf
                 elif heard and site.fresh:
-                    _hold(limit, _room_kw(site, limit, slots, queue), now, settle_s)
+                    members = queue[limit.first : limit.end]
+                    _take_reading(site, limit, slots, members, now, silent_before, settle_s)
                 elif not heard:
                     limit.room_kw = limit.least_kw = _blind_room_kw(site, limit)
+                    fused = limit.sign > 0 and not isnan(site.fuse_a)
+                    phase_kw = limit.room_kw / limit.phases if fused else inf
+                    limit.phase_kw = limit.least_phase_kw = phase_kw
+                if site.metered and not isinf(limit.best_kw + limit.room_kw):
+                    limit.best_kw -= (limit.best_kw - limit.room_kw) * min(elapsed_s / HOUR_S, 1.0)
+                    limit.best_kw = max(limit.best_kw, limit.room_kw)
+                else:
+                    limit.best_kw = limit.room_kw
         site.fresh = False
 
 
@@ -63,33 +73,66 @@ def _learn(site: Site, usual: Floats3, row: int, now: float, elapsed_s: float) -
 
 
 @helper
-def _room_kw(site: Site, limit: Limit, slots: Rows[Slot], queue: Ints) -> float:
-    """Which phases a device loads is not known, so each is taken to load the fullest.
-
-    More power is allowed as if it went on the fewest phases, and less asked as if on the most.
-    """
-    room_kw = limit.limit_kw - limit.outside_kw
-    if limit.sign < 0 or isnan(site.fuse_a):
-        return room_kw
-    fewest, most = 3, 1
-    for slot in queue[limit.first : limit.end]:
-        fewest, most = min(fewest, slots[slot].phases), max(most, slots[slot].phases)
-    if isnan(site.amps):  # all the other load may be on one phase
-        return min(room_kw, (site.fuse_a * site.volts / 1000 - max(site.other_kw, 0.0)) * fewest)
-    spare_kw = (site.fuse_a - site.amps) * site.volts / 1000
-    return min(room_kw, max(site.devices_kw, 0.0) + spare_kw * (fewest if spare_kw > 0 else most))
-
-
-@helper
-def _hold(limit: Limit, room_kw: float, now: float, settle_s: float) -> None:
+def _take_reading(
+    site: Site,
+    limit: Limit,
+    slots: Rows[Slot],
+    members: Ints,
+    now: float,
+    silent_before: float,
+    settle_s: float,
+) -> None:
     """Less room counts at once, and more only when it has lasted.
 
     A meter and the devices behind it are not read at the same instant.
     """
-    limit.least_kw = min(limit.least_kw, room_kw)
-    limit.room_kw = min(limit.room_kw, room_kw)
+    room_kw, phase_kw = limit.limit_kw - limit.outside_kw, inf
+    if limit.sign > 0 and not isnan(site.fuse_a):
+        phase_kw, most = _phase_kw(site, limit, slots, members, now, silent_before, settle_s), 1
+        for slot in members:
+            most = max(most, slots[slot].wired_phases)
+        room_kw = min(room_kw, phase_kw * (most if len(members) else 3))
+    limit.least_kw, limit.room_kw = min(limit.least_kw, room_kw), min(limit.room_kw, room_kw)
+    limit.least_phase_kw = min(limit.least_phase_kw, phase_kw)
+    limit.phase_kw = min(limit.phase_kw, phase_kw)
     if now - limit.held_at >= settle_s:
-        limit.room_kw, limit.least_kw, limit.held_at = limit.least_kw, inf, now
+        limit.room_kw, limit.phase_kw = limit.least_kw, limit.least_phase_kw
+        limit.least_kw, limit.least_phase_kw, limit.held_at = inf, inf, now
+
+
+@helper
+def _phase_kw(
+    site: Site,
+    limit: Limit,
+    slots: Rows[Slot],
+    members: Ints,
+    now: float,
+    silent_before: float,
+    settle_s: float,
+) -> float:
+    """What the fuse leaves. Which phases a device loads is not known, so each loads the fullest.
+
+    A car may use fewer than it is known to, or its own reading may be late. So room is gained by
+    the least current that can be ours. While the fuse holds, it is lost only by the most.
+    """
+    fuse_kw = site.fuse_a * site.volts / 1000
+    if isnan(site.amps):  # all the other load may be on one phase
+        return fuse_kw - max(site.other_kw, 0.0)
+    least_kw = most_kw = 0.0
+    for slot in members:
+        d = slots[slot]
+        drawn_kw = d.power_kw if metered(d, silent_before) else 0.0
+        told_kw = given(d.sent_kw, d.safe_kw) / d.phases
+        own_kw = min(drawn_kw / (d.gain * d.phases), max(told_kw, drawn_kw / d.phases))
+        steady_s = now - max(d.changed_at, d.rescaled_at, given(d.began, now))
+        lagging = steady_s < settle_s + d.min_interval_s
+        least_kw += own_kw
+        most_kw += max(own_kw, told_kw if lagging else min(told_kw, drawn_kw))
+    spare_kw = fuse_kw - site.amps * site.volts / 1000
+    room_kw = max(least_kw, 0.0) + spare_kw
+    if spare_kw < -_BROKEN_SHARE * fuse_kw or isinf(limit.phase_kw):
+        return room_kw
+    return max(room_kw, min(most_kw + spare_kw, limit.phase_kw))
 
 
 @helper

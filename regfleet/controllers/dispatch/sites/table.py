@@ -124,7 +124,7 @@ class Sites:
         slots, listed = self._slots.take(rows), self._listed.take(rows)
         charge_kw, discharge_kw = slots.charge_kw, slots.discharge_kw
         slots.shared_charge_kw = charge_kw * listed.site_share(
-            charge_kw / slots.gain, listed.site_import_kw
+            charge_kw / slots.site_gain, listed.site_import_kw
         )
         slots.shared_discharge_kw = discharge_kw * listed.site_share(
             discharge_kw, listed.site_export_kw

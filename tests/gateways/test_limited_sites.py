@@ -1,0 +1,145 @@
+"""A gateway and the daemon together, with weak cars at sites that have a limit."""
+
+from datetime import UTC, datetime
+from itertools import groupby
+
+import pytest
+
+from regfleet.gateways.adapter import Reading
+from regfleet.gateways.meter import MeterReading
+from regfleet.gateways.settings import DeviceSettings, SiteSettings
+from regfleet.protocol import encode
+from regfleet.transport import Message
+from tests.gateways.virtual import Remembering
+from tests.support.bench import NOON, Bench, memory_store, no_logs
+
+FUSED = SiteSettings("s", meter={}, fuse_a=25)
+SHARED = SiteSettings("s", import_kw=11)
+either_meter = pytest.mark.parametrize("currents", [True, False])
+
+
+class Charger(Remembering):
+    """Of 32 A on three phases. Its car obeys at once, and it reads its meter every 5 s."""
+
+    def __init__(self, id_, uses, currents, need_kwh=20, hours=2):
+        leaves = datetime.fromtimestamp(NOON + hours * 3600, UTC).time()
+        stay = {"departure": leaves, "need_kwh": need_kwh}
+        super().__init__(DeviceSettings(id=id_, site="s", max_amps=32, phases=3, **stay))
+        self.uses, self.currents, self.stay, self.trace = uses, currents, "first", []
+
+    @property
+    def amps(self):
+        return self.settings.amps(self.told[-1]) if self.told else 0
+
+    def sample(self):
+        amps = tuple(self.amps * (n < self.uses) for n in range(3))
+        shown = amps if self.currents else ()
+        self.reading = Reading(sum(amps) * 0.23, plugged=True, transaction=self.stay, amps=shown)
+
+
+class Yard:
+    """Its other load is on the cars' first phase. Lists reach the daemon `late_s` late."""
+
+    def __init__(self, gateway, site, *chargers, late_s=0):
+        self.chargers, self.other_amps, self.late_s = chargers, 8, late_s
+        self.bench, self._lists = Bench(memory_store()), []
+        for charger in chargers:
+            charger.sample()
+        meters = {"s": self} if site.fuse_a else None
+        self.gateway = gateway(*chargers, sites=(site,), meters=meters, now=NOON)
+
+    def read(self):
+        amps = [sum(c.amps for c in self.chargers if n < c.uses) for n in range(3)]
+        amps[0] += self.other_amps
+        return MeterReading(sum(amps) * 0.23, tuple(amps))
+
+    def run(self, seconds):
+        """The chargers' amps together, at each second."""
+        it, bench, sent = self.gateway, self.bench, self.gateway.bus.sent
+        for _ in range(seconds):
+            for charger in self.chargers:
+                charger.trace.append(charger.amps)
+                if it.now % 5 == 0:
+                    charger.sample()
+            it.wait(1)
+            bench.now = it.now
+            self._lists += [(it.now, each) for each in sent.pop("regfleet/gw/g/devices", [])]
+            while self._lists and self._lists[0][0] + self.late_s <= it.now:
+                bench.send("gw/g/devices", self._lists.pop(0)[1])
+            for report in sent.pop("regfleet/gw/g/telemetry", []):
+                bench.send("gw/g/telemetry", report)
+            if it.now % 2 == 0:
+                bench.send("signal", {"ts": it.now, "value": 0})
+                bench.daemon.beat()
+            for order in bench.bus.sent.pop("regfleet/gw/g/setpoints", []):
+                it.receive(Message("regfleet/gw/g/setpoints", encode(order)))
+        return [
+            sum(amps) for amps in zip(*(c.trace[-seconds:] for c in self.chargers), strict=True)
+        ]
+
+    @property
+    def troubles(self):
+        return {d.id: d.reasons for d in self.bench.daemon.status().attention.devices}
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with no_logs():
+        yield
+
+
+def runs(amps):
+    return [(value, len(list(run))) for value, run in groupby(amps)]
+
+
+@either_meter
+@pytest.mark.parametrize("late_s", [0, 4])
+@pytest.mark.parametrize("uses", [1, 2, 3])
+def test_a_car_settles_at_what_the_fuse_leaves(gateway, uses, currents, late_s):
+    yard = Yard(gateway, FUSED, Charger("a", uses, currents, need_kwh=30), late_s=late_s)
+    amps = yard.run(200)
+    assert set(amps[amps.index(17) :]) == {17}, runs(amps)
+    assert max(amps) == 17
+    assert yard.troubles == {"a": ("departure_at_risk",)}
+
+
+@either_meter
+def test_a_one_phase_car_follows_other_load_both_ways(gateway, currents):
+    yard = Yard(gateway, FUSED, Charger("a", 1, currents))
+    yard.run(100)
+    for yard.other_amps in (17, 2, 8):
+        amps = yard.run(100)
+        assert max(amps[8:]) == 25 - yard.other_amps, runs(amps)
+        assert set(amps[40:]) == {25 - yard.other_amps}, runs(amps)
+
+
+@either_meter
+@pytest.mark.parametrize("late_s", [0, 4])
+@pytest.mark.parametrize("uses", [(1, 1), (1, 3), (3, 1)])
+@pytest.mark.parametrize(("site", "room"), [(FUSED, 17), (SHARED, 15)])
+def test_two_cars_share_a_sites_amps_and_neither_is_blamed(
+    gateway, site, room, uses, currents, late_s
+):
+    chargers = [Charger(id_, count, currents) for id_, count in zip("ab", uses, strict=True)]
+    yard = Yard(gateway, site, *chargers, late_s=late_s)
+    amps = yard.run(400)
+    assert max(amps) <= room, [runs(c.trace) for c in chargers]
+    assert sum(amps[60:]) / 340 > room - 1, [runs(c.trace) for c in chargers]
+    assert set(yard.troubles.values()) == {("departure_at_risk",)}
+
+
+@either_meter
+def test_learning_never_slows_a_car_that_must_charge(gateway, currents):
+    yard = Yard(gateway, SHARED, charger := Charger("a", 1, currents))
+    for charger.stay, charger.uses in enumerate((1, 1, 1, 3, 1)):
+        charger.stay = str(charger.stay)
+        amps = yard.run(400)
+        assert set(amps[10:]) == {15}, runs(amps)
+
+
+def test_a_car_that_its_site_can_serve_is_not_flagged_for_an_oven(gateway):
+    yard = Yard(gateway, FUSED, Charger("a", 3, currents=True, need_kwh=15))
+    yard.run(60)
+    yard.other_amps = 24
+    assert yard.run(300)[-1] == 0
+    assert yard.troubles == {}
