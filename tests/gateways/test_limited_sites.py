@@ -19,12 +19,12 @@ either_meter = pytest.mark.parametrize("currents", [True, False])
 
 
 class Charger(Remembering):
-    """Of 32 A on three phases. Its car obeys at once, and it reads its meter every 5 s."""
+    """On three phases. Its car obeys at once, and its meter is read only now and then."""
 
-    def __init__(self, id_, uses, currents, need_kwh=20, hours=2):
+    def __init__(self, id_, uses, currents, need_kwh=20, hours=2, site="s", max_amps=32):
         leaves = datetime.fromtimestamp(NOON + hours * 3600, UTC).time()
         stay = {"departure": leaves, "need_kwh": need_kwh}
-        super().__init__(DeviceSettings(id=id_, site="s", max_amps=32, phases=3, **stay))
+        super().__init__(DeviceSettings(id=id_, site=site, max_amps=max_amps, phases=3, **stay))
         self.uses, self.currents, self.stay, self.trace = uses, currents, "first", []
 
     @property
@@ -41,6 +41,7 @@ class Yard:
     """Its other load is on the cars' first phase. Lists reach the daemon `late_s` late."""
 
     def __init__(self, gateway, site, *chargers, late_s=0):
+        self.every_s = 5
         self.chargers, self.other_amps, self.late_s = chargers, 8, late_s
         self.bench, self._lists = Bench(memory_store()), []
         for charger in chargers:
@@ -59,7 +60,7 @@ class Yard:
         for _ in range(seconds):
             for charger in self.chargers:
                 charger.trace.append(charger.amps)
-                if it.now % 5 == 0:
+                if it.now % self.every_s == 0:
                     charger.sample()
             it.wait(1)
             bench.now = it.now
@@ -143,3 +144,24 @@ def test_a_car_that_its_site_can_serve_is_not_flagged_for_an_oven(gateway):
     yard.other_amps = 24
     assert yard.run(300)[-1] == 0
     assert yard.troubles == {}
+
+
+def test_a_meter_that_has_yet_to_show_the_first_car_gives_no_room_for_it(gateway):
+    charger = Charger("a", 1, currents=False)
+    charger.told = [charger.settings.rating_kw]
+    yard = Yard(gateway, FUSED, charger)
+    yard.other_amps = 8 - 32
+    yard.run(2)
+    assert charger.amps <= 17
+
+
+@pytest.mark.parametrize("every_s", [5, 10, 15])
+@pytest.mark.parametrize("first_s", [8, 16, 24, 34])
+def test_a_car_that_takes_the_more_that_it_is_offered_is_not_doubted(gateway, first_s, every_s):
+    yard = Yard(gateway, SHARED, Charger("a", 1, False, 10, hours=11, site=None, max_amps=16))
+    yard.every_s = every_s
+    for baseline_kw, seconds in ((4.83, first_s), (2.53, 300)):
+        span = {"start": yard.bench.now, "end": NOON + 3600}
+        yard.bench.send("award", span | {"baseline_kw": baseline_kw, "up_kw": 1, "down_kw": 1})
+        amps = yard.run(seconds)
+    assert (set(amps[150:]), yard.troubles) == ({11}, {}), runs(amps)

@@ -8,7 +8,7 @@ dispatch and the bids need not know. Only the command that goes out is in the ch
 from math import inf, isinf, nan
 
 from regfleet.controllers.dispatch.bounds import SAME_KW
-from regfleet.controllers.dispatch.feedback import at_an_edge
+from regfleet.controllers.dispatch.feedback import at_an_edge, far_off
 from regfleet.controllers.dispatch.slot import Slot
 from regfleet.controllers.dispatch.stops import IDLE_KW
 from regfleet.controllers.settings import Control
@@ -29,6 +29,11 @@ def learn(d: Slot, least_kw: float, highest_kw: float, now: float, control: Cont
     It goes by the most that it has taken, so a taper does not make it weak.
     """
     kw, before_kw, d.watched_kw = d.power_kw, d.watched_kw, d.power_kw
+    # It was offered more and took it. To wait until that is steady would let it be blamed.
+    scaled_kw = d.listed_kw * d.gain * (1 + _SAME_SHARE)
+    if d.gain < 1 and d.charge_kw < kw <= scaled_kw and far_off(kw - d.charge_kw, d.charge_kw):
+        d.taken_kw = max(d.taken_kw, kw)
+        return _rate_as(d, kw, d.gain)
     steady_s = now - max(d.changed_at, d.rescaled_at)
     settled = least_kw > 0 and steady_s >= control.settle_s + d.min_interval_s
     if not settled or kw < IDLE_KW or abs(kw - before_kw) > _SAME_SHARE * kw + IDLE_KW:
@@ -49,7 +54,11 @@ def learn(d: Slot, least_kw: float, highest_kw: float, now: float, control: Cont
         share = 1.0 if crowded else share
     elif kw > WEAK_SHARE * most_kw:  # it may have stopped at a power of its own
         share = max(share, d.gain)
-    gain = _gain(d, most_kw, share)
+    return _rate_as(d, most_kw, _gain(d, most_kw, share))
+
+
+@helper
+def _rate_as(d: Slot, most_kw: float, gain: float) -> bool:
     if max(abs(most_kw / d.most_kw - 1), abs(gain / d.gain - 1)) <= _SAME_SHARE:
         return False
     d.most_kw, d.gain, d.wrong_s, d.relearned = most_kw, gain, 0.0, True

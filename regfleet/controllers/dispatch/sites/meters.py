@@ -126,7 +126,8 @@ def _phase_kw(
         own_kw = min(drawn_kw / (d.gain * d.phases), max(told_kw, drawn_kw / d.phases))
         steady_s = now - max(d.changed_at, d.rescaled_at, given(d.began, now))
         lagging = steady_s < settle_s + d.min_interval_s
-        least_kw += own_kw
+        # With no earlier reading to go by, a meter under its devices may just be late.
+        least_kw += 0.0 if lagging and isinf(limit.phase_kw) and site.other_kw < 0 else own_kw
         most_kw += max(own_kw, told_kw if lagging else min(told_kw, drawn_kw))
     spare_kw = fuse_kw - site.amps * site.volts / 1000
     room_kw = max(least_kw, 0.0) + spare_kw
