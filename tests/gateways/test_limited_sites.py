@@ -127,6 +127,7 @@ def test_two_cars_share_a_sites_amps_and_neither_is_blamed(
     assert max(amps) <= room, [runs(c.trace) for c in chargers]
     assert sum(amps[60:]) / 340 > room - 1, [runs(c.trace) for c in chargers]
     assert set(yard.troubles.values()) == {("departure_at_risk",)}
+    assert {c.settings.id for c in chargers if not any(c.trace[60:])} <= yard.troubles.keys()
 
 
 @either_meter

@@ -147,7 +147,7 @@ class Fleet:
         best_kwh = slots.energy_kwh + left_h * rate_kw * slots.charge_efficiency
         short_kwh = np.where(rows, np.maximum(slots.target_kwh - best_kwh, 0), 0.0)
         sited = np.flatnonzero(rows & (slots.import_limit >= 0) & ~slots.open_ended)
-        sited = sited[np.argsort(left_h[sited], kind="stable")]
+        sited = sited[np.lexsort((slots.urgency[sited], left_h[sited]))]
         crowded_out(slots.rows, self.sites.limits.rows, sited, left_h, short_kwh)
         return short_kwh
 
