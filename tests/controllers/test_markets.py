@@ -46,15 +46,14 @@ def test_pjm_settles_each_five_minutes_and_forfeits_a_bad_one():
     # In the third period the error is 0.6 of the award, against a denominator of 0.75.
     assert [period.score for period in block.periods] == pytest.approx([1, 1, 0.2, 1, 1, 1])
     ratio = 60 / block.usual_mileage_per_hour
-    # The five paid periods hold 24 of the wave's edges, where 25 would be the full mileage.
-    assert block.regulation_money == pytest.approx(0.6 * (180 + 24 / 5 * ratio) / 12)
+    assert block.regulation_money == pytest.approx(0.6 * (180 + 5 * ratio) / 12)
 
 
 def test_the_legacy_ratio_divides_by_rega_s_mileage():
     block = settle(
         LEGACY, flat_prices(energy_rt=0, capability=20, performance=2, mileage=6), lambda _: 1
     )
-    assert block.regulation_money == pytest.approx(0.6 * (20 + 2 * 59 / 6))
+    assert block.regulation_money == pytest.approx(0.6 * (20 + 2 * 60 / 6))
 
 
 def test_each_direction_is_paid_its_own_capacity():
@@ -77,9 +76,9 @@ SPLIT = {"capability_up": 30, "capability_down": 8, "performance_up": 2, "perfor
     ],
 )
 def test_each_direction_is_paid_its_own_price(given, up_usd, down_usd, basis):
-    """Half an hour of 0.2 MW up and 0.8 MW down, at a mileage of 58 against RegA's 58 / 6."""
+    """Half an hour of 0.2 MW up and 0.8 MW down, at a mileage of 60 against RegA's 10."""
     market = UP_DOWN.paying("ratio-to-rega")
-    prices = flat_prices(energy_rt=0, mileage=58 / 6, **given)
+    prices = flat_prices(energy_rt=0, mileage=10, **given)
     block = settle(market, prices, lambda _: 1, up_kw=200, down_kw=800)
     assert block.regulation_money == pytest.approx((0.2 * up_usd + 0.8 * down_usd) / 2)
     assert block.basis == basis

@@ -52,6 +52,7 @@ class Ledger:
         self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
         self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
         self._runs: list[list[Sample]] = []  # unsettled; time rises within each
+        self._last_settled: Sample | None = None
         self.closes_at = np.inf  # when the oldest open block has all the data that it needs
 
     @property
@@ -107,6 +108,7 @@ class Ledger:
         end = self.market.block_end(start)
         count = int(np.searchsorted(table[:, 0], end))
         scores = self._by_side(table, start)
+        before, self._last_settled = self._last_settled, samples[count - 1]
         del samples[:count]
         if not samples:
             del self._runs[0]
@@ -142,7 +144,7 @@ class Ledger:
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table, start, scores, book),
+            periods=self._periods(table, start, scores, book, _steps(ts, seconds, signal, before)),
             prediction=firm.prediction if firm else None,
             wear_money=float(wear_money.sum()),
             positions=tuple(p for p in book.positions(start) if p.bids or p.awarded_kw),
@@ -189,7 +191,12 @@ class Ledger:
         return next(s for s in (*scores, self.rolling_score(), 1.0) if s is not None)
 
     def _periods(
-        self, table: Floats, start: float, scores: dict[int, Score | None], book: Book
+        self,
+        table: Floats,
+        start: float,
+        scores: dict[int, Score | None],
+        book: Book,
+        steps: Floats,
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
         billed_kw, *bills = table[:, Sample._fields.index("billed_kw") :].T
@@ -198,7 +205,6 @@ class Ledger:
         period = ((ts - start) // length_s).astype(np.int64)
         hours = seconds / HOUR_S * ~np.isnan(measured_kw)
         signalled_h = hours * ~np.isnan(signal)
-        steps = np.nan_to_num(np.abs(np.diff(signal, prepend=signal[0])))
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
         sums = (
             np.bincount(period, amount, count).tolist()
@@ -242,6 +248,13 @@ class Ledger:
                 )
             )  # fmt: skip
         return periods
+
+
+def _steps(ts: Floats, seconds: Floats, signal: Floats, before: Sample | None) -> Floats:
+    """The signal's mileage in each tick. The first moves from the last block's, if that adjoins."""
+    adjoins = before and 0 < ts[0] - before.ts <= 2 * max(before.seconds, seconds[0])
+    first = before.signal if before and adjoins else signal[0]
+    return np.nan_to_num(np.abs(np.diff(signal, prepend=first)))
 
 
 def _held_kw(table: Floats, side: int) -> Floats:

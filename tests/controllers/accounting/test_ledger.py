@@ -45,6 +45,15 @@ def test_an_hour_worked_by_hand():
     assert msgspec.json.decode(msgspec.json.encode(block), type=Settled) == block
 
 
+@pytest.mark.parametrize(("gap_s", "miles"), [(0, 0.75), (600, 0)])
+def test_a_step_at_the_turn_of_a_block_is_mileage_unless_time_is_missing(gap_s, miles):
+    agg = awarded()
+    follow(agg, [1.0] * 1800)
+    ticks = follow(agg, [0.25] * (1801 - gap_s // 2), start=NOON + HOUR + gap_s)
+    (period,) = ticks[-1].settled[-1].periods
+    assert period.mileage_per_hour == pytest.approx(miles)
+
+
 def test_the_score_comes_from_telemetry_and_stops_at_zero():
     for delivered, score in [(1, 1), (0, 0), (-1, 0)]:
         agg = awarded()
