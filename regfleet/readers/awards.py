@@ -93,6 +93,12 @@ def _awards(table: Table, market: Market | None, resource_id: str | None) -> lis
         currency = currency or next(iter(stated), None)
     series = [np.flatnonzero(ours & (products == name)) for name in dict.fromkeys(products[ours])]
     start, end = spans.instants(lines, series, market)
+    if market:
+        off = [
+            mine and any(market.block_start(ts) != ts for ts in span)
+            for mine, *span in zip(ours.tolist(), start.tolist(), end.tolist(), strict=True)
+        ]
+        table.warn_rows(np.array(off, dtype=bool), lines, "awards for only a part of a block")
     assumed = not market and "(assumed)" in (table.taken["time"].zone or "")
     return [
         Awarded(

@@ -51,6 +51,15 @@ def test_one_award_as_people_write_it(read, text):
     assert (award.kw, award.price, award.timezone) == (1200, pytest.approx(31.5), None)
 
 
+def test_an_award_off_the_markets_blocks_is_taken_and_named(tmp_path):
+    late = "2026-06-15T18:07Z,2026-06-15T18:30Z"
+    (path := tmp_path / "awards.csv").write_text(f"start,end,kw\n{SPAN},100\n{late},100")
+    read = read_awards(path, market=HALVES)
+    assert [award.end - award.start for award in read.data] == [1800, 1380]
+    (warning,) = read.warnings
+    assert warning.endswith("only a part of a block: 1 (first at line 3)")
+
+
 def test_both_sides_and_a_baseline(read):
     (award,) = read(f"start,end,up_mw,down_kw,baseline_kw,price\n{SPAN},1,500,-20,")
     assert award[3:9] == (None, None, 1000, 500, -20, None)
