@@ -291,5 +291,5 @@ class Charger:
         return "it accepts a discharge and gives no power" if self._limiter.undischarged else None
 
 
-def _least_known(*limits_kw: float) -> float:
-    return min((kw for kw in limits_kw if not math.isnan(kw)), default=math.nan)
+def _least_known(one: float, other: float) -> float:
+    return other if math.isnan(one) or other < one else one

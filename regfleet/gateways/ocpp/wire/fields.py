@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 Payload = dict[str, Any]
+_SCALARS = (int, float, str)  # a union would be built again for each field
 
 
 class FieldError(Exception):
@@ -13,7 +14,7 @@ class FieldError(Exception):
 
 def number(value: object) -> float:
     """NaN for anything but a finite number, or the text of one."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
+    if isinstance(value, bool) or not isinstance(value, _SCALARS):
         return math.nan
     try:
         result = float(value)
@@ -34,7 +35,7 @@ def required_whole(payload: Payload, field: str) -> int:
 
 
 def text(value: object) -> str:
-    return str(value).strip() if isinstance(value, int | float | str) else ""
+    return str(value).strip() if isinstance(value, _SCALARS) else ""
 
 
 def records(value: object) -> list[Payload]:
@@ -44,14 +45,16 @@ def records(value: object) -> list[Payload]:
 
 
 def record(value: object) -> Payload:
-    return next(iter(records(value)), {})
+    if isinstance(value, list):
+        return next(iter(records(value)), {})
+    return value if isinstance(value, dict) else {}
 
 
 def instant(value: object) -> float:
     """A time without a zone is in UTC."""
     try:
         moment = datetime.fromisoformat(text(value).upper())
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     except (ValueError, OverflowError):
         return math.nan
 
