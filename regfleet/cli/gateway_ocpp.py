@@ -9,7 +9,7 @@ from regfleet.gateways.enrolment import Enrolling
 
 
 def load(args: argparse.Namespace) -> Enrolling[Any, Any]:
-    require_extra("ocpp", "ocpp", "websockets")
+    require_extra("ocpp", "websockets")
     from regfleet.gateways.ocpp.adapter import OcppAdapter
 
     checking = "shadow" not in args  # check-device, which leaves all but one charger alone

@@ -43,7 +43,7 @@ class _Asked:
 class Connection:
     def __init__(self, station: Station, socket: Socket, version: Version, cards: Cards) -> None:
         self._station, self._socket = station, socket
-        self._rpc = Rpc(socket, station.identity, version, station.stir)
+        self._rpc = Rpc(socket, station.identity, station.stir)
         self.dialect = DIALECTS[version](station, self._rpc, cards)
         self.surveyed = asyncio.Event()  # we know what profiles it takes, or have given up
         self._probed = -math.inf

@@ -8,6 +8,7 @@ import re
 import selectors
 import time
 from datetime import datetime
+from decimal import Decimal
 
 from ocpp.messages import get_validator
 from websockets.exceptions import ConnectionClosed
@@ -81,6 +82,9 @@ class Point:
             self.answers[id_] = rest[0]
             return
         self.calls.append(tuple(rest))
+        # As floats, multiples of 0.1 would fail the check.
+        schema = get_validator(2, rest[0], self.version, Decimal)
+        self.yard.breaches += schema.iter_errors(json.loads(message, parse_float=Decimal)[3])
         text = rest[0] + message.replace('"', "")
         rule = next((r for key, r in self.rules.items() if re.search(key, text)), self._obey)
         answer = rule(*rest) if callable(rule) else rule
@@ -216,15 +220,18 @@ class Yard:
 
     def __init__(self, runner, config, state, version, shadow):
         self._loop, self._config, self._state = runner.get_loop(), config, state
+        self.breaches = []  # of the schemas, by our calls; the gateway would swallow an error
         self.point, self._shadow = Point(self, version), shadow
         self._tasks, self._seq, self.setpoint_kw = [], itertools.count(1), None
         self.restart()
 
     def wait(self, seconds):
         self._loop.run_until_complete(asyncio.sleep(seconds))
+        assert not self.breaches
 
     def finish(self, work):
         self._loop.run_until_complete(work)
+        assert not self.breaches
 
     def kill(self):
         for task in self._tasks:
@@ -249,7 +256,7 @@ class Yard:
 
     def release(self):
         self._tasks[0].cancel()
-        self._loop.run_until_complete(self.driver.endpoints[0].release())
+        self.finish(self.driver.endpoints[0].release())
 
     def order(self, power_kw, wait_s=7):
         self.setpoint_kw = power_kw

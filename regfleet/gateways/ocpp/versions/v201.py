@@ -27,7 +27,7 @@ from regfleet.gateways.ocpp.wire.fields import (
 from regfleet.gateways.ocpp.wire.rpc import Handler, RefusedError, Rpc
 
 _EVENT_S = 2.0  # for a triggered event to arrive
-_MAX_ID = 128
+_MAX_ID, _MAX_SENT_ID = 128, 36  # of a transaction: as we take it, and as OCPP has it
 _STATES = {
     "Idle": Status.EMPTY,
     "EVConnected": Status.SUSPENDED,
@@ -131,11 +131,18 @@ class Dialect201(Dialect):
         schedule = profile.schedule() | {"id": profile.id}
         body = profile.fields() | {"id": profile.id, "chargingSchedule": [schedule]}
         if profile.form.purpose is Purpose.TRANSACTION:
-            if profile.transaction is None:
-                raise RefusedError("the station has not named its transaction")
-            body["transactionId"] = profile.transaction
+            body["transactionId"] = self._named(profile.transaction)
         request = {"evseId": profile.settings.connector, "chargingProfile": body}
         await self._insist("SetChargingProfile", request, profile.form)
+
+    @staticmethod
+    def _named(transaction: str | None) -> str:
+        """The one part of our calls that is the station's own text."""
+        if transaction is None:
+            raise RefusedError("the station has not named its transaction")
+        if len(transaction) > _MAX_SENT_ID:
+            raise RefusedError("the id of its transaction is longer than OCPP allows")
+        return transaction
 
     async def clear_profile(self, id_: int) -> None:
         await self.rpc.call("ClearChargingProfile", {"chargingProfileId": id_})

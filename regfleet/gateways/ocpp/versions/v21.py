@@ -34,7 +34,10 @@ class Dialect21(Dialect201):
         return super().handlers() | {"PullDynamicScheduleUpdate": lambda _: {"status": "Rejected"}}
 
     async def allow_discharge(self, connector: Connector) -> None:
-        request = {"transactionId": connector.transaction, "allowedEnergyTransfer": _TRANSFERS}
+        request = {
+            "transactionId": self._named(connector.transaction),
+            "allowedEnergyTransfer": _TRANSFERS,
+        }
         await self._insist("NotifyAllowedEnergyTransfer", request)
 
     async def update_profile(self, profile: Profile) -> None:

@@ -1,17 +1,15 @@
-"""Our own calls and answers. Ours must fit the published schemas; a station's need not."""
+"""Our own calls and answers. The tests hold ours to the schemas; a station's need not fit."""
 
 import asyncio
 import time
 import uuid
 from collections.abc import Callable, Mapping
-from decimal import Decimal
 
 import structlog
-from ocpp.messages import get_validator
 
 from regfleet.gateways.adapter import DeviceError
 from regfleet.gateways.ocpp.wire.fields import FieldError, Payload
-from regfleet.gateways.ocpp.wire.frames import CALL, Answer, Call, parse
+from regfleet.gateways.ocpp.wire.frames import Answer, Call, parse
 from regfleet.gateways.ocpp.wire.line import Line, Socket
 from regfleet.readers.tables.text import quoted
 
@@ -29,10 +27,8 @@ class RefusedError(DeviceError):
 
 
 class Rpc:
-    def __init__(
-        self, socket: Socket, identity: str, version: str, on_frame: Callable[[], None]
-    ) -> None:
-        self._socket, self._identity, self._version = socket, identity, version
+    def __init__(self, socket: Socket, identity: str, on_frame: Callable[[], None]) -> None:
+        self._socket, self._identity = socket, identity
         self.heard, self._on_frame = time.time(), on_frame
         self.called = asyncio.Event()  # the station has made a call, and has our answer
         self._line = Line(socket)
@@ -56,10 +52,6 @@ class Rpc:
             self._line.close()
 
     async def call(self, action: str, payload: Payload) -> Payload:
-        # As floats, multiples of 0.1 would fail the check.
-        schema = get_validator(CALL, action, self._version, Decimal)
-        if fault := next(schema.iter_errors(payload), None):
-            raise RefusedError(f"{action} would break the schema at {fault.json_path}")
         async with self._line.turn:
             call = Call(str(uuid.uuid4()), action, payload)
             answer = await self._line.exchange(call, ANSWER_S, send_s=_SEND_S)
