@@ -1,3 +1,4 @@
+import pickle
 import re
 import tomllib
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from regfleet.controllers.settings import Settings
 from regfleet.daemon.host.config import Config, keys, load_config
 from regfleet.errors import InputError
+from regfleet.models.fleet.sessions import Pattern
 from regfleet.readers.toml import convert
 
 MANUAL = Path(__file__).parents[2] / "docs/reference/configuration.md"
@@ -20,7 +22,7 @@ def file(tmp_path):
 def test_with_nothing_given_the_defaults_hold():
     config = load_config(None, {}, {"broker": None})
     assert config == Config()
-    assert config.settings == Settings(prior=config.prior)
+    assert config.settings == Settings(prior=Pattern(bidirectional_share=0))
     assert config.prior.bidirectional_share == 0
     assert config.http.host == "127.0.0.1"
 
@@ -75,3 +77,8 @@ def test_the_manual_names_every_setting_and_its_example_is_valid():
     assert [key for key, _ in keys() if f"`{key.rpartition('.')[2]}`" not in manual] == []
     example = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
     assert convert(tomllib.loads(example), Config, "the manual") != Config()
+
+
+def test_the_solver_can_read_its_settings_without_loading_the_daemon():
+    settings = Config().settings
+    assert b"regfleet.daemon" not in pickle.dumps(settings)

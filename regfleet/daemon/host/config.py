@@ -167,7 +167,9 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     @property
     def settings(self) -> Settings:
         tables = {name: getattr(self, name) for name in Settings.__struct_fields__}
-        tables["drivers"] = Drivers(*(getattr(self.drivers, n) for n in Drivers.__struct_fields__))
+        # As the core's own types, or the solver would load the whole daemon to read them.
+        for name, kind in (("drivers", Drivers), ("prior", Pattern)):
+            tables[name] = kind(*(getattr(tables[name], field) for field in kind.__struct_fields__))
         if self.shadow:  # nobody obeys a shadow, so feedback would bench the whole fleet
             tables["control"] = msgspec.structs.replace(self.control, feedback=False)
         if self.practice:  # which clears its own offers
