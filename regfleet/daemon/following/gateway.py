@@ -15,9 +15,11 @@ from regfleet.models.arrays import Ints
 from regfleet.models.fleet.devices import Devices, Labels
 from regfleet.models.fleet.drivers.stays import driver_number
 from regfleet.models.fleet.tariffs import Tariffs
+from regfleet.models.packed import Packed
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, Id, IdIndex, Refusal, Telemetry
 
 MAX_HELD_READINGS = 4 * MAX_GATEWAY_DEVICES
+_NO_DEVICES = Packed(Devices.blank(0))
 
 
 class Report(NamedTuple):
@@ -53,7 +55,7 @@ class Gateway:
     index: IdIndex = field(default_factory=lambda: IdIndex([]))
     stays: dict[tuple[Id, float | None], int] = field(default_factory=dict)  # by id and arrival
     slots: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # of those
-    table: Devices = field(default_factory=lambda: Devices.blank(0))  # as listed
+    table: Packed[Devices] = _NO_DEVICES  # as listed
     sites: list[Terms] = field(default_factory=list)
     meters: dict[str, int] = field(default_factory=dict)  # the numbers of its metered sites
     unknown_tariff: str | None = None  # that a site names
@@ -81,9 +83,9 @@ class Gateway:
         entries, sites = listing.devices.devices, listing.devices.sites
         self.ids = [device.id for device in entries]
         self.index, self.released = IdIndex(self.ids), tuple(listing.refused.difference(self.ids))
-        self.table = listing.devices.columns()
+        table = listing.devices.columns()
         # A charger stands for a driver who is not named.
-        self.table.driver = [
+        table.driver = [
             driver_number(f"{self.name}/{d.id}" if d.driver is None else str(d.driver))
             for d in entries
         ]
@@ -96,12 +98,13 @@ class Gateway:
         self.meters = {str(site.id): terms.number for site, terms in named if site.metered}
         self.unknown_tariff = next((s.tariff for s, t in named if s.tariff and t.tariff < 0), None)
         own = [terms.tariff for terms in self.sites]
-        self.table.tariff = np.array([*own, tariffs.number(None)])[self.table.site]
-        self.table.site = np.array([*numbers, -1])[self.table.site]
+        table.tariff = np.array([*own, tariffs.number(None)])[table.site]
+        table.site = np.array([*numbers, -1])[table.site]
         if tariffs.default and tariffs.default.demand:  # a lone device has a peak of its own
-            for row in np.flatnonzero(self.table.site < 0).tolist():
-                self.table.site[row] = driver_number(f"{self.name}/device {self.ids[row]!r}")
-        self.rated_kw, self.started = float(self.table.rated_kw.sum()), listing.devices.started
+            for row in np.flatnonzero(table.site < 0).tolist():
+                table.site[row] = driver_number(f"{self.name}/device {self.ids[row]!r}")
+        self.rated_kw, self.started = float(table.rated_kw.sum()), listing.devices.started
+        self.table = Packed(table)
         self.relisted, self.unlisted_since, self.revision = now, inf, listing.devices.revision
         self.echoes.doubt()
         return [(device.id, device.arrival) for device in entries]

@@ -19,6 +19,7 @@ from regfleet.models.market.generator import generate_signal
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
+from regfleet.models.packed import Packed
 from regfleet.readers import apart
 from regfleet.readers.dataminer import DataMiner
 from regfleet.readers.folder import PriceFolder
@@ -41,11 +42,11 @@ class Inputs:
     market: Market
     history: SignalHistory
     prices: Prices
-    past: FinishedStays
+    past: Packed[FinishedStays]
     tariffs: Tariffs
 
     def aggregator(self, now: float) -> Aggregator:
-        history, past = copy.deepcopy(self.history), self.past
+        history, past = copy.deepcopy(self.history), self.past.copy()
         aggregator = Aggregator(
             self.market, self.config.settings, history, self.prices, now=now, tariffs=self.tariffs
         )
@@ -61,7 +62,7 @@ class Inputs:
 def load_inputs(config: Config, market: Market) -> Inputs:
     market, history = as_run(config, market), load_history(config, market)
     prices, past = load_prices(config, market), load_past_stays(config, market)
-    return Inputs(config, market, history, prices, past, load_tariffs(config, market))
+    return Inputs(config, market, history, prices, Packed(past), load_tariffs(config, market))
 
 
 def as_run(config: Config, market: Market) -> Market:
