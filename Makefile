@@ -10,8 +10,8 @@ demo: .venv/demo.stamp
 # Many tests wait for real processes, so it takes four workers to keep two cores busy.
 # Each of those would compile the kernels anew, and the package too where bytecode is switched off.
 test: .venv/dev.stamp $(if $(shell command -v npm),$(NODE_MODULES))
-	$(BIN)/python -c "import regfleet.demo.day, regfleet.models.compiled as c; c.load_kernels()"
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -c "import regfleet.demo.day, regfleet.models.compiled as c; c.load_kernels()"
+	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -30,7 +30,7 @@ build/bench/stamp: pyproject.toml benchmarks/peers.txt
 
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@
 
 # The tests' OCPP charger and Modbus server. Without npm those tests skip.

@@ -98,21 +98,22 @@ def test_hindsight_refuses_what_it_cannot_bound(tmp_path, capsys, flag, text, ca
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.usefixtures("coarse")
 def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     from distributed import LocalCluster
 
-    case, epsilons = (
+    case, strategies = (
         Case(
             days=1, devices=10, market="hourly", behaviour="ideal", knows="all", tariff="wholesale"
         ),
-        (0.3, 0.1),
+        ("empirical", "on-arrival"),
     )
-    alone = [r.summary for r in backtest.sweep(case, epsilons, jobs=1)]
-    assert [r.summary for r in backtest.sweep(case, epsilons, jobs=2)] == alone
+    alone = [r.summary for r in backtest.compare(case, strategies, jobs=1)]
+    assert [r.summary for r in backtest.compare(case, strategies, jobs=2)] == alone
     with LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        results = backtest.sweep(case, epsilons, cluster=cluster.scheduler_address)
+        results = backtest.compare(case, strategies, cluster=cluster.scheduler_address)
     assert [r.summary for r in results] == alone
 
 

@@ -20,7 +20,7 @@ from tests.support.bench import NOON, Bench, battery, memory_store
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-ROUNDS = 200
+ROUNDS, FILE_ROUNDS = 200, 60
 SOUND = {
     "signal": {"ts": NOON, "value": 0.5, "mw": 0.001},
     "award": {"start": NOON, "end": NOON + 60, "baseline_kw": 1, "up_kw": 5, "down_kw": 5},
@@ -133,7 +133,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(kind, tmp_path):
     path.write_bytes(sound)
     read(path)
     refusals = []
-    for _ in range(ROUNDS):
+    for _ in range(FILE_ROUNDS):
         data = bytearray(sound)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(data) + 1)

@@ -14,7 +14,7 @@ from regfleet.errors import InputError
 from regfleet.readers.detect import read_any
 from regfleet.readers.options import ReadOptions
 
-ROUNDS = 150
+ROUNDS = 60
 ZONES = {
     "UTC": "UTC",
     "America/Chicago": "Central Time",

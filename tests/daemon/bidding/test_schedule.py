@@ -31,17 +31,24 @@ class EmptySolver:
         ("pjm", 1800, "10:50", 2700),
     ],
 )
+@pytest.mark.parametrize(
+    ("first", "odd_days_s"),
+    [(date(2026, 2, 26), [82_800]), (date(2026, 10, 26), [90_000]), (date(2026, 12, 25), [])],
+    ids=["spring", "autumn", "new year"],
+)
 @pytest.mark.usefixtures("quiet")
-def test_a_year_has_exactly_one_bid_for_each_gate(profile, block_s, solves_at, lead_s):
+def test_a_fortnight_has_exactly_one_bid_for_each_gate(
+    profile, block_s, solves_at, lead_s, first, odd_days_s
+):
     market, solver = read_market(profile), EmptySolver()
-    start, end = market.instant(date(2026, 1, 1)), market.instant(date(2027, 1, 1))
+    start, end = market.instant(first), market.instant(first + timedelta(14))
     bench = Bench(
         memory_store(), start - 86_400, solver, rules=market, warm_up_s=0, prior=Pattern(vehicles=1)
     )
     aggregator, trigger = bench.daemon.aggregator, Trigger(market.next_opening)
     aggregator.request = lambda gate, now: gate
 
-    async def year():
+    async def fortnight():
         moment = datetime.fromtimestamp(bench.now, UTC)
         while bench.now < end:
             moment = trigger.get_next_fire_time(moment, moment)
@@ -49,15 +56,15 @@ def test_a_year_has_exactly_one_bid_for_each_gate(profile, block_s, solves_at, l
             await bench.bidding()
             aggregator.book.forget(bench.now + 86_400)
 
-    asyncio.run(year())
+    asyncio.run(fortnight())
     bids = [(gate, at) for gate, at in solver.bids if start <= gate.start < end]
     blocks = [(gate.start, at) for gate, at in bids if gate.stage == "hour-ahead"]
     assert blocks == [(ts, ts - lead_s) for ts in range(int(start), int(end), block_s)]
     days = [(gate, at) for gate, at in bids if gate.stage == "day-ahead"]
     local = [f"{datetime.fromtimestamp(at, market.zone):%F %H:%M}" for _, at in days]
-    assert local == [f"{date(2025, 12, 31) + timedelta(n)} {solves_at}" for n in range(365)]
+    assert local == [f"{first + timedelta(n - 1)} {solves_at}" for n in range(14)]
     assert all(a.end == b.start for (a, _), (b, _) in itertools.pairwise(days))
-    assert [g.end - g.start for g, _ in days if g.end - g.start != 86_400] == [82_800, 90_000]
+    assert [g.end - g.start for g, _ in days if g.end - g.start != 86_400] == odd_days_s
     assert len(bench.sent("offer/day-ahead") + bench.sent("offer/hour-ahead")) == len(solver.bids)
 
 

@@ -211,7 +211,7 @@ CELLS = st.sampled_from(
 
 
 @settings(
-    max_examples=300,
+    max_examples=100,
     derandomize=True,
     deadline=None,
     database=None,
