@@ -206,7 +206,7 @@ def test_ocpp_shows_a_stranger_until_it_is_enrolled_with_billing(start, tmp_path
             ocpp_charger("ocpp1.6", port, "bay", "sesame") as new,
         ):
             new.do("plug")
-            eventually(lambda: invoices(billing))
+            eventually(lambda: invoices(billing) and new.amps)  # so it has had the answer too
             # A new version needs a new connection, and billing's record must outlast that.
             assert it.reload(top, first, f'{second}, protocol = "1.6"')["replaced"] == 1
             eventually(lambda: len(it.logged("station_connected")) == 3)
