@@ -98,7 +98,6 @@ def test_hindsight_refuses_what_it_cannot_bound(tmp_path, capsys, flag, text, ca
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.usefixtures("coarse")
 def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     from distributed import LocalCluster
 

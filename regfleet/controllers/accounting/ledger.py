@@ -252,8 +252,9 @@ class Ledger:
 
 def _steps(ts: Floats, seconds: Floats, signal: Floats, before: Sample | None) -> Floats:
     """The signal's mileage in each tick. The first moves from the last block's, if that adjoins."""
-    adjoins = before and 0 < ts[0] - before.ts <= 2 * max(before.seconds, seconds[0])
-    first = before.signal if before and adjoins else signal[0]
+    first = signal[0]
+    if before and 0 < ts[0] - before.ts <= 2 * max(before.seconds, seconds[0]):
+        first = before.signal
     return np.nan_to_num(np.abs(np.diff(signal, prepend=first)))
 
 
