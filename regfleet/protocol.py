@@ -19,7 +19,7 @@ from regfleet.models.arrays import DAY_S, Floats, Ints
 from regfleet.models.fleet.devices import Devices, Efficiency
 from regfleet.models.market.currency import WEAR_KEY, Currency
 from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Ladder, Offer, Rung
-from regfleet.models.market.products import Product, Step
+from regfleet.models.market.products import Part, Product, Step
 from regfleet.models.market.rules import Market
 
 MAX_MESSAGE_BYTES = 1_048_576
@@ -69,10 +69,11 @@ class SignalMessage(msgspec.Struct, omit_defaults=True):
     ts: Instant | None = None
     value: Annotated[float, Meta(ge=-1.5, le=1.5)] | None = None  # PJM's own signal overshoots 1
     mw: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
+    hz: float | None = None  # in a market that follows frequency
 
     def __post_init__(self) -> None:
-        if self.value is None and self.mw is None:
-            raise ValueError("a signal needs `value` or `mw`")
+        if self.value is None and self.mw is None and self.hz is None:
+            raise ValueError("a signal needs `value`, `mw` or `hz`")
 
 
 class Award(msgspec.Struct, omit_defaults=True):
@@ -87,6 +88,7 @@ class Award(msgspec.Struct, omit_defaults=True):
     currency: Currency | None = None  # this and the next are only checked against the market's
     timezone: str | None = None
     receipt: Id | None = None  # asks for an answer, under this id
+    gate: str | None = None  # the auction that it is from; those of different ones add up
 
     def __post_init__(self) -> None:
         if not 0 < self.end - self.start <= 366 * DAY_S:
@@ -102,19 +104,20 @@ class Award(msgspec.Struct, omit_defaults=True):
             if (given := getattr(self, name)) not in (None, own := getattr(market, name)):
                 raise MessageError("malformed", f"the market's {name} is {own}, not {given!r}")
         baseline_kw = AS_PLANNED if self.baseline_kw is None else self.baseline_kw
-        named = market.products if self.kw is None else (self._product(market),)
-        up, down = (side in named for side in market.sides)
-        shares = market.price_shares if market.symmetric else (1.0, 1.0)
-        return Interval(
-            self.start,
-            self.end,
-            baseline_kw,
-            self.up_kw or up * (self.kw or 0.0),
-            self.down_kw or down * (self.kw or 0.0),
-            self.price * shares[0] if up and self.price is not None else None,
-            self.price * shares[1] if down and self.price is not None else None,
-            None if named == market.products else "down" if up else "up",
-        )
+        if self.gate not in (None, *market.auctions):
+            names = " or ".join(market.auctions) or "left out in this market"
+            raise MessageError("malformed", f"`gate` must be {names}, not {self.gate!r:.40}")
+        if self.kw is not None:
+            parts = [self._product(market).part(self.kw, self.price, self.gate)]
+        elif market.frequency and (self.up_kw or self.down_kw):
+            raise MessageError("malformed", "an award of reserves needs `product` and `kw`")
+        else:
+            up_kw, down_kw = self.up_kw or 0.0, self.down_kw or 0.0
+            parts = [
+                Part(p.name, p.ways[0] * up_kw, p.ways[1] * down_kw, self.price, self.gate)
+                for p in market.products
+            ]
+        return Interval.of(self.start, self.end, baseline_kw, parts)
 
     def _product(self, market: Market) -> Product:
         found = [product for product in market.products if self.product in (None, product.name)]

@@ -13,6 +13,7 @@ from regfleet import protocol
 from regfleet.errors import InputError
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
+from regfleet.models.market.products import Part
 from regfleet.models.market.rules import Market
 from regfleet.protocol import DeviceList, IdIndex, MessageError, SignalMessage, Topics
 
@@ -53,7 +54,7 @@ def test_a_signal_that_is_no_signal_is_refused(payload):
 
 
 def test_an_award_comes_alone_or_in_a_list():
-    expected = Interval(0, 3600, -5, 10, 20)
+    expected = Interval(0, 3600, -5, 10, 20, (Part("regulation", 10, 20),))
     assert protocol.decode_awards(wire(AWARD), Market()) == [expected]
     assert protocol.decode_awards(wire([AWARD, AWARD]), Market()) == [expected, expected]
 

@@ -373,7 +373,7 @@ class Aggregator:
     def award(self, intervals: Sequence[Interval]) -> None:
         self.book.award(intervals)
 
-    def _clearing_prices(self, block: Interval) -> tuple[float, float]:
+    def _clearing_prices(self, block: Interval) -> dict[str, float]:
         miles = self.history.mileage_per_hour(days=30)
         return clearing_prices(self.prices, self.market, block.start, block.end, miles)
 

@@ -29,6 +29,8 @@ class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     price_margin: Annotated[float, Meta(ge=0, le=10)] = 0.0  # of a step's cost, which is added
     price_floor: Price = 0.0
     price_cap: Price = 1e6
+    availability: Annotated[float, Meta(ge=0.5, le=0.999)] = 0.9  # of all the reserves in a block
+    products: tuple[str, ...] | None = None  # the reserves that may be sold, if not all
 
     def __post_init__(self) -> None:
         if self.price_floor > self.price_cap:
@@ -51,6 +53,7 @@ class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     min_reversal_s: Seconds = 60.0
     bench_after_s: SomeSeconds = 60.0
     bench_s: SomeSeconds = 600.0  # doubles each time the device fails again
+    delay_s: Seconds | None = None  # from frequency to power, as `regfleet qualify` measured it
 
     @property
     def ready_before_s(self) -> float:

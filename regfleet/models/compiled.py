@@ -77,7 +77,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
     hints = get_type_hints(function, include_extras=True)
     signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
     # numba would notice a change only in the kernel's own file, and not in those of its helpers.
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
     cached = _can_cache(function)
     return njit([signature], error_model="numpy", cache=cached, no_cfunc_wrapper=True)(function)
 
@@ -117,6 +117,9 @@ def _numba_type(hint: Any) -> Any:
 
 
 @cache
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+def _source_digest(own_folder: Path) -> str:
+    """Of the folders from which a kernel can take helpers, rows and constants."""
+    root = Path(__file__).parents[1]
+    folders = root / "models", root / "controllers", own_folder
+    files = sorted({file for folder in folders for file in folder.rglob("*.py")})
     return blake2b(b"".join(map(Path.read_bytes, files)), digest_size=6).hexdigest()

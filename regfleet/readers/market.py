@@ -54,8 +54,8 @@ def market_names() -> list[str]:
 def read_market(name_or_path: str) -> Market:
     """A built-in market by name, or a TOML profile. A profile with no name takes its file's."""
     name = name_or_path.lower()
-    if profile := _profiles().get(name):
-        data = parse_toml(profile.read_text(encoding="utf-8"), name)
+    if name in _profiles():
+        data = _built_in(name)
     else:
         path = Path(name_or_path)
         if not path.suffix and not path.is_file():
@@ -63,8 +63,28 @@ def read_market(name_or_path: str) -> Market:
                 f"market {name_or_path!r} is neither a TOML file "
                 f"nor one of {', '.join(market_names())}"
             )
-        name, data = path.stem, read_toml(path)
+        name, data = path.stem, _based(read_toml(path), name_or_path)
     return market_from({"name": name} | data, name_or_path)
+
+
+def _built_in(name: str) -> dict[str, Any]:
+    return _based(parse_toml(_profiles()[name].read_text(encoding="utf-8"), name), name)
+
+
+def _based(keys: dict[str, Any], source: str) -> dict[str, Any]:
+    """With what it leaves out taken from the profile that it is `based_on`, if any."""
+    if (name := keys.pop("based_on", None)) is None:
+        return keys
+    if name not in market_names():
+        raise InputError(f"{source}: based_on must be one of {', '.join(market_names())}")
+    base = _built_in(name)
+    del base["name"]
+    return _merged(base, keys)
+
+
+def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    tables = (key for key in own if isinstance(own[key], dict) and isinstance(base.get(key), dict))
+    return base | own | {key: _merged(base[key], own[key]) for key in tables}
 
 
 def market_from(keys: dict[str, Any], source: str) -> Market:

@@ -58,7 +58,8 @@ def test_the_book_holds_a_position_for_each_product(required, won):
         Position("positive", (Step(30),), won[0]),
         Position("negative", (Step(50),), won[1]),
     ]
-    assert book.in_force(start) == Interval(start, gate.end, 7, won[0] or 0, won[1] or 0)
+    held = book.in_force(start)
+    assert (held.baseline_kw, held.up_kw, held.down_kw) == (7, won[0] or 0, won[1] or 0)
     book.award([Interval(start, gate.end, 7, 10, 0)])
     assert [position.awarded_kw for position in book.positions(start)] == [10, 0]
 

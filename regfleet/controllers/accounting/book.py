@@ -2,7 +2,8 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
-from math import inf, isnan, nan
+from functools import partial
+from math import inf
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S
 from regfleet.models.market.offer import AS_PLANNED, Gate, Interval, Ladder, Offer
-from regfleet.models.market.products import Position, clear
+from regfleet.models.market.products import Part, Position, Product, Step, clear, mean_price
 from regfleet.models.market.rules import Market
 
 
@@ -39,8 +40,8 @@ class Book:
     def __init__(self, market: Market, *, require_award: bool = False) -> None:
         """Unless it is to `require_award`, it clears each offer itself."""
         self._market, self._require_award = market, require_award
-        # What a block clears at, up and down. Where that is unknown, only unpriced steps win.
-        self.clearing_prices: Callable[[Interval], tuple[float, float] | None] = lambda _: None
+        # What a block clears at, by product. Where that is unknown, only unpriced steps win.
+        self.clearing_prices: Callable[[Interval], dict[str, float]] = lambda _: {}
         self.range_kw: Callable[[], tuple[float, float]] = lambda: (
             -inf,
             inf,
@@ -60,10 +61,14 @@ class Book:
 
     def award(self, intervals: Iterable[Interval]) -> None:
         for new in intervals:
-            shared = self.awards_in(new.start, new.end) if new.awaited else []
-            for part in (new, *map(new.over, shared)):
-                self._put(part)
+            shared = [] if self._whole(new) else self.awards_in(new.start, new.end)
+            for span in (new, *(new.over(old, self._market.products) for old in shared)):
+                self._put(span)
         self._holding = _NOTHING
+
+    def _whole(self, award: Interval) -> bool:
+        named = {part.product for part in award.parts if part.gate is None}
+        return not award.parts or len(named) == len(self._market.products)
 
     def awards_in(self, start: float, end: float) -> list[Interval]:
         return self.awards[self._overlap(start, end)]
@@ -95,7 +100,7 @@ class Book:
     def at(self, ts: float, now: float = -inf) -> Interval | None:
         """What plans count on: the award once it is due, and until then the likely one."""
         offered, ladder = self.offered(ts), self.ladder(ts)
-        if not (offered and ladder) or self._award(ts):
+        if not (offered and ladder) or self._award(ts) or self._market.auctions:
             return self.in_force(ts)
         if not self._require_award and now >= offered.start - self._market.award_lead_s:
             return self.in_force(ts)
@@ -118,19 +123,57 @@ class Book:
 
     def positions(self, ts: float) -> list[Position]:
         """One for each product."""
-        offered, ladder, award, found = self.offered(ts), self.ladder(ts), self._award(ts), []
-        clears = None if self._require_award or (award and not award.awaited) else offered
-        prices = self.clearing_prices(clears) if clears and ladder and ladder.rungs else None
-        for product in self._market.products:
-            position = Position(product.name, ladder.bids(product.name) if ladder else ())
-            if award and award.awaited != product.direction:
-                price = product.price_of(*(nan if p is None else p for p in award.prices))
-                kw = product.kw_of(award.up_kw, award.down_kw)
-                position = replace(position, awarded_kw=kw, price=None if isnan(price) else price)
-            elif clears:
-                position = clear(position, product.price_of(*prices) if prices else None)
-            found.append(position)
+        found = []
+        for product, parts in zip(self._market.products, self._answers(ts), strict=True):
+            bids = tuple(step for o in self.selling(ts) for step in self._bids(o, product, ts))
+            won_kw = sum(product.kw_of(p.up_kw, p.down_kw) for p in parts) if parts else None
+            found.append(Position(product.name, bids, won_kw, mean_price(parts)))
         return found
+
+    def held_kw(self, ts: float, gate: Gate) -> list[float]:
+        """For each product, what a solve for that gate must keep room for.
+
+        An auction counts as won what an earlier one has not answered yet.
+        """
+        hopes = not self._market.firm(gate)
+        found = []
+        for product, parts in zip(self._market.products, self._answers(ts), strict=True):
+            own = gate.stage if gate.start <= ts < gate.end and not gate.provisional else ""
+            kw = sum(part.kw for part in parts if part.gate != own)
+            for offer in self._unanswered(parts, ts) if hopes else ():
+                kw += sum(s.kw for s in self._bids(offer, product, ts)) * (offer.gate.stage != own)
+            found.append(kw)
+        return found
+
+    def selling(self, ts: float) -> list[Offer]:
+        """The offers whose bids stand: that of each auction, or else the last."""
+        if not self._market.auctions:
+            return [offer] if (offer := self.offer(ts)) else []
+        found = (self.offer(ts, partial(_of_stage, name)) for name in self._market.auctions)
+        return list(filter(None, found))
+
+    def _unanswered(self, parts: Iterable[Part], ts: float) -> list[Offer]:
+        answered = {part.gate for part in parts}
+        offers = [] if None in answered else self.selling(ts)
+        return [offer for offer in offers if offer.gate.stage not in answered]
+
+    def _answers(self, ts: float) -> list[list[Part]]:
+        """For each product, what was awarded, and what cleared here."""
+        award, prices, found = self._award(ts), None, []
+        for product in self._market.products:
+            parts = award.parts_of(product) if award else []
+            for offer in [] if self._require_award else self._unanswered(parts, ts):
+                if bids := self._bids(offer, product, ts):
+                    prices = prices or self.clearing_prices(offer.at(ts) or offer.intervals[0])
+                won = clear(Position(product.name, bids), (prices or {}).get(product.name))
+                gate = offer.gate.stage if self._market.auctions else None
+                parts.append(product.part(won.awarded_kw or 0.0, won.price, gate))
+            found.append(parts)
+        return found
+
+    def _bids(self, offer: Offer, product: Product, ts: float) -> tuple[Step, ...]:
+        offered = offer.at(ts)
+        return offer.ladder_of(offered, self._market.products).bids(product.name) if offered else ()
 
     def ladder(self, ts: float) -> Ladder | None:
         offer = self.offer(ts)
@@ -139,13 +182,12 @@ class Book:
         return offer.ladder_of(offered, self._market.products)
 
     def _won(self, span: Interval, ts: float) -> Interval:
-        won_kw = {p.product: p.awarded_kw or 0.0 for p in self.positions(ts)}
-        up_kw, down_kw = (won_kw[p.name] if p else 0.0 for p in self._market.sides)
-        return replace(span, up_kw=up_kw, down_kw=down_kw)
+        won = (part for answers in self._answers(ts) for part in answers)
+        return Interval.of(span.start, span.end, span.baseline_kw, won)
 
     def _planned(self, won: Interval, ladder: Ladder) -> Interval:
         """With the baseline that goes with that much, moved as far as it needs room."""
-        won_kw = sum(product.kw_of(won.up_kw, won.down_kw) for product in self._market.products)
+        won_kw = sum(map(won.kw_of, self._market.products))
         baseline_kw = ladder.baseline_kw(won_kw)
         lowest_kw, highest_kw = ladder.least_kw + won.up_kw, ladder.most_kw - won.down_kw
         if lowest_kw > highest_kw:  # it is more than fits, so each side gets its share
@@ -161,11 +203,12 @@ class Book:
         if not plan or plan.up_kw + plan.down_kw <= 0:
             return None
         offer = self.offer(ts)
-        return plan if self.awarded(ts) or (offer and not offer.gate.provisional) else None
+        real = self._market.auctions or (offer and not offer.gate.provisional)
+        return plan if real or self.awarded(ts) else None
 
     def awarded(self, ts: float) -> Interval | None:
         award = self._award(ts)
-        if award and award.awaited:  # whose other side may have cleared here
+        if award and not self._whole(award):  # what it leaves out may have cleared here
             award = self._won(award, ts)
         return self.placed(ts, award) if award and award.baseline_kw == AS_PLANNED else award
 
@@ -179,8 +222,13 @@ class Book:
         return self._planned(span, ladder)
 
     def award_prices(self, ts: float) -> tuple[float | None, float | None] | None:
-        award = self._award(ts)
-        return award.prices if award and award.prices != (None, None) else None
+        """For a MW up and a MW down."""
+        if not (award := self._award(ts)):
+            return None
+        shares = self._market.price_shares if self._market.symmetric else (1.0, 1.0)
+        prices = (mean_price(award.parts_of(p)) if p else None for p in self._market.sides)
+        up, down = (p if p is None else p * s for p, s in zip(prices, shares, strict=True))
+        return None if up is down is None else (up, down)
 
     def baseline_awarded(self, ts: float) -> bool:
         return (award := self._award(ts)) is not None and award.baseline_kw != AS_PLANNED
@@ -211,14 +259,22 @@ class Book:
         return offer.at(ts) if (offer := self.offer(ts)) else None
 
     def offered_at(self, stage: str, ts: float) -> Interval | None:
-        offer = self.offer(ts, lambda gate: gate.stage == stage)
+        offer = self.offer(ts, partial(_of_stage, stage))
         return offer.at(ts) if offer else None
 
     def bought_kw(self, ts: float) -> float:
-        """The day-ahead energy position. A provisional offer missed its gate, and buys nothing."""
-        offer = self.ahead(ts)
+        """The day-ahead energy position. A provisional offer missed its gate, and buys nothing.
+
+        Of several auctions, only the first comes before the energy market closes.
+        """
+        first = self._market.auctions[:1]
+        offer = self.offer(ts, lambda gate: gate.stage in first) if first else self.ahead(ts)
         interval = offer.at(ts) if offer and not offer.gate.provisional else None
         return interval.baseline_kw if interval else 0.0
+
+
+def _of_stage(name: str, gate: Gate) -> bool:
+    return gate.stage == name
 
 
 def _rank(offer: Offer) -> tuple[bool, float, int]:

@@ -36,6 +36,9 @@ class Sample(NamedTuple):
     bill_money: float = 0.0  # for energy, less the part at spot. Other load is included
     spot_kwh: float = 0.0  # with VAT, which the day-ahead price is still to be put on
     demand_money: float = 0.0
+    asked_kw: float = 0.0  # the baseline less the target
+    up_lack_kw: float = 0.0  # of the reserves that were sold, what was not there
+    down_lack_kw: float = 0.0
 
 
 def table_of(samples: Sequence[Sample]) -> Floats:
@@ -199,7 +202,7 @@ class Ledger:
         steps: Floats,
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
-        billed_kw, *bills = table[:, Sample._fields.index("billed_kw") :].T
+        billed_kw, *bills, _, _, _ = table[:, Sample._fields.index("billed_kw") :].T
         edges = self.market.periods(start)
         count, length_s = len(edges) - 1, edges[1] - start
         period = ((ts - start) // length_s).astype(np.int64)

@@ -67,6 +67,15 @@ MIGRATIONS = (
     """
     ALTER TABLE shares ADD COLUMN drivers {bytes};
     """,
+    """
+    ALTER TABLE awards DROP COLUMN up_price;
+    ALTER TABLE awards DROP COLUMN down_price;
+    ALTER TABLE awards DROP COLUMN awaited;
+    ALTER TABLE awards ADD COLUMN parts TEXT DEFAULT '[]';
+    ALTER TABLE samples ADD COLUMN asked_kw FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN up_lack_kw FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN down_lack_kw FLOAT DEFAULT 0;
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -85,8 +94,9 @@ _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
 # The version that added each column, and what it is in a store before that.
 _NEW_COLUMNS = {
     **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),
-    **dict.fromkeys(("up_price", "down_price", "awaited"), (5, "NULL")),
     "drivers": (6, "NULL"),
+    **dict.fromkeys(("asked_kw", "up_lack_kw", "down_lack_kw"), (7, "0")),
+    "parts": (7, "'[]'"),
 }
 
 

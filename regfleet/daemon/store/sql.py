@@ -16,6 +16,7 @@ from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, selected, tables_o
 from regfleet.daemon.store.stay_table import StayTable, StayTotals
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.offer import Interval, Offer
+from regfleet.models.market.products import Part
 
 Row = Sequence[Any]
 
@@ -75,7 +76,7 @@ class SqlStore(ABC):
         resumed = [id_ for id_, stay in records.stays.items() if stay is None]
         with self.transaction(writing=True) as sql:
             sql.executemany("DELETE FROM awards WHERE start_ts = ? AND end_ts = ?", awards)
-            sql.executemany(insert("awards"), map(msgspec.structs.astuple, awards.values()))
+            sql.executemany(insert("awards"), map(_award_cells, awards.values()))
             sql.executemany(insert("samples"), map(_cells, self._unwritten(sql, records.samples)))
             sql.executemany(
                 _upsert("accounts"),
@@ -97,7 +98,7 @@ class SqlStore(ABC):
             ends = list(sql.execute("SELECT ts + seconds FROM samples ORDER BY seq DESC LIMIT 1"))
             return Records(
                 recorded_until=ends[0][0] if ends else None,
-                awards=_awards(sql, since, math.inf),
+                awards=_awards(sql, self.version, since, math.inf),
                 samples=[_sample(row) for row in newest][::-1],
                 accounts=_accounts(sql, since, math.inf),
             )
@@ -109,7 +110,7 @@ class SqlStore(ABC):
 
     def awards(self, since: float, until: float) -> list[Interval]:
         with self.transaction() as sql:
-            return _awards(sql, since, until)
+            return _awards(sql, self.version, since, until)
 
     def commands(self, since: float, until: float) -> list[StoredCommand]:
         if "commands" not in tables_of(self.version):
@@ -194,9 +195,16 @@ def _upsert(table: str, key_columns: int = 1) -> str:
     return f"{insert(table)} ON CONFLICT ({key}) DO UPDATE SET {changes}"
 
 
-def _awards(sql: Sql, since: float, until: float) -> list[Interval]:
-    query = "SELECT * FROM awards WHERE end_ts > ? AND start_ts < ? ORDER BY seq"
-    return [Interval(*row[1:]) for row in sql.execute(query, (since, until))]
+def _awards(sql: Sql, version: int, since: float, until: float) -> list[Interval]:
+    query = f"SELECT {selected('awards', version)} FROM awards WHERE end_ts > ? AND start_ts < ?"
+    return [
+        Interval(*row[:-1], parts=msgspec.json.decode(row[-1], type=tuple[Part, ...]))  # type: ignore[misc]
+        for row in sql.execute(f"{query} ORDER BY seq", (since, until))
+    ]
+
+
+def _award_cells(award: Interval) -> Row:
+    return (*msgspec.structs.astuple(award)[:-1], msgspec.json.encode(award.parts).decode())
 
 
 def _accounts(sql: Sql, since: float, until: float) -> dict[str, Account]:

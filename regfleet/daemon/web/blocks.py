@@ -86,8 +86,9 @@ class Sales:
         )
         offered = offer.intervals[0] if offer else None
         lines = []
-        if award and award.awaited:
-            lines.append(f"No award has come for the {award.awaited} product.")
+        positions = book.positions(ts)
+        if award and (awaited := [p.product for p in positions if p.bids and p.awarded_kw is None]):
+            lines.append(f"No award has come for {' or '.join(awaited)}.")
         elif award and offered and _width_kw(award) < _width_kw(offered):
             lines.append(
                 f"The market awarded less than was {'planned' if only_planned else 'offered'}."
@@ -102,7 +103,6 @@ class Sales:
         if 0 < sum(min(a.end, end) - max(a.start, start) for a in book.awards) < end - start - 1:
             lines.append("An award covers only part of the block.")
         scores = [account.score for account in accounts if account.score is not None]
-        positions = book.positions(ts)
         if not award and (only_planned or self.now < start - self.market.award_lead_s):
             positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
         elif offered and any(p.awarded_kw is not None for p in positions):

@@ -38,6 +38,12 @@ class CapacityPay(NamedTuple):
         return _total(self.per_kwh[0] * hours, up) + _total(self.per_kwh[1] * hours, down)
 
 
+def product_prices(market: Market, price: dict[Name, Floats], miles: float) -> Floats:
+    """[product, period]: for a MW and an hour, when the signal moves as it usually does."""
+    up, down = 1000 * CapacityPay.of(market, price, miles, miles).per_kwh
+    return np.array([price[p.price] if p.price else p.price_of(up, down) for p in market.products])
+
+
 def side_prices(price: dict[Name, Floats], name: Name) -> Floats:
     """[up or down, period]."""
     return np.array([price[part] for part in DIRECTIONS[name]])

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from math import inf
-from typing import Literal, Self
+from typing import Self
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
-from regfleet.models.market.products import Product, Step
+from regfleet.models.market.products import Part, Product, Step
 
 AS_PLANNED = inf  # the baseline of an award that names none, until `Book` fills it in
 
@@ -19,25 +18,37 @@ class Interval(msgspec.Struct, frozen=True):
     baseline_kw: float
     up_kw: float = 0.0
     down_kw: float = 0.0
-    up_price: float | None = None  # an award's, for a MW of that side and an hour, with mileage
-    down_price: float | None = None
-    awaited: Literal["up", "down"] | None = None  # the side that an award of one product leaves out
+    parts: tuple[Part, ...] = ()  # by product. An award with none answers for every product
 
-    @property
-    def prices(self) -> tuple[float | None, float | None]:
-        return self.up_price, self.down_price
+    @classmethod
+    def of(cls, start: float, end: float, baseline_kw: float, parts: Iterable[Part]) -> Self:
+        parts = tuple(parts)
+        up_kw, down_kw = sum(p.up_kw for p in parts), sum(p.down_kw for p in parts)
+        return cls(start, end, baseline_kw, float(up_kw), float(down_kw), parts)
 
     def target_kw(self, signal: float) -> float:
         return self.baseline_kw - signal * (self.up_kw if signal >= 0 else self.down_kw)
 
-    def over(self, earlier: Self) -> Self:
-        """An award of one product, where it overlaps an earlier award, whose other side stays."""
-        both = replace(self, start=max(self.start, earlier.start), end=min(self.end, earlier.end))
-        if self.awaited == earlier.awaited:
-            return both
-        kept = [f"{self.awaited}_kw", f"{self.awaited}_price"]
-        kept += ["baseline_kw"] * (self.baseline_kw == AS_PLANNED)
-        return replace(both, awaited=None, **{name: getattr(earlier, name) for name in kept})
+    def kw_of(self, product: Product) -> float:
+        return sum((product.kw_of(p.up_kw, p.down_kw) for p in self.parts_of(product)), 0.0)
+
+    def parts_of(self, product: Product) -> list[Part]:
+        if self.parts or product.reserve:  # reserves share their sides, so totals say nothing
+            return [part for part in self.parts if part.product == product.name]
+        up, down = product.ways
+        return [Part(product.name, up * self.up_kw, down * self.down_kw)]
+
+    def over(self, earlier: Self, products: Iterable[Product]) -> Self:
+        """An award where it overlaps an earlier one, of which it replaces only what it names."""
+        kept = [
+            old
+            for product in products
+            for old in earlier.parts_of(product)
+            if not any(new.gate in (None, old.gate) for new in self.parts_of(product))
+        ]
+        as_before = kept and self.baseline_kw == AS_PLANNED
+        span = max(self.start, earlier.start), min(self.end, earlier.end)
+        return self.of(*span, (earlier if as_before else self).baseline_kw, (*kept, *self.parts))
 
 
 class Gate(msgspec.Struct, frozen=True):

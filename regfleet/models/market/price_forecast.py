@@ -22,15 +22,27 @@ _BUILT_IN: dict[Name, Floats] = {
     "capability": np.full(24, 30.0),
     "performance": np.full(24, 1.5),
     "mileage": np.full(24, 5.6),
+    # And of the size seen in Sweden in 2025.
+    "fcr_n": np.full(24, 25.0),
+    "fcr_d_up": np.full(24, 5.0),
+    "fcr_d_down": np.full(24, 4.0),
 }
+_ENERGY_NAMES: tuple[Name, ...] = ("energy_da", "energy_rt")
+_COMMON: tuple[Name, ...] = (*_ENERGY_NAMES, "capability", "performance", "mileage")
 # With these in its place, an unknown price neither earns nor costs anything.
 _UNPRICED = {name: np.full(24, np.inf if name == "mileage" else 0.0) for name in _BUILT_IN}
 
 
 def needed(market: Market) -> tuple[Name, ...]:
     """The prices that this market's money rests on. One for both ways stands for up and down."""
+    if market.frequency:
+        return (*_ENERGY_NAMES, *_of_reserves(market))
     unused = {"mileage": market.mileage != "ratio-to-rega", "performance": market.mileage == "none"}
-    return tuple(name for name in _BUILT_IN if not unused.get(name))
+    return tuple(name for name in _COMMON if not unused.get(name))
+
+
+def _of_reserves(market: Market) -> list[Name]:
+    return list(dict.fromkeys(product.price for product in market.products if product.price))
 
 
 def missing(
@@ -59,7 +71,8 @@ def expected(
     """Each price between `edges`, with regulation as its up and its down part."""
     known = known.by_direction(market.price_shares)
     known = replace(known, series=_recent(known.series, np.inf))
-    price = {name: forecaster(known, name, edges, market.zone) for name in _BUILT_IN}
+    names = (*_COMMON, *_of_reserves(market))
+    price = {name: forecaster(known, name, edges, market.zone) for name in names}
     for name, parts in DIRECTIONS.items():
         both = price.pop(name)
         for part, share in zip(parts, market.price_shares, strict=True):

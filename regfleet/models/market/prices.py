@@ -18,6 +18,9 @@ Name = Literal[
     "capability_down",
     "performance_up",
     "performance_down",
+    "fcr_n",
+    "fcr_d_up",
+    "fcr_d_down",
 ]
 NAMES: tuple[Name, ...] = get_args(Name)
 

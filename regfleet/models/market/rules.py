@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.market.currency import Currency
+from regfleet.models.market.frequency import Frequency
 from regfleet.models.market.offer import Gate
 from regfleet.models.market.products import Mileage, Name, Product
 
@@ -61,8 +62,16 @@ class Stage(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return Gate(self.name, start, end, closes - 60 * self.solve_lead_minutes, closes)
 
 
+# Where everything is sold on the day before, each block still needs its baseline planned.
+_BASELINE = Stage("baseline", close_minutes=5)
+
+
 class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The defaults are the `hourly` profile. Each gate can only lower the offer of the last."""
+    """The defaults are the `hourly` profile.
+
+    Each gate can only lower the offer of the last. But the gates for reserves of `frequency` are
+    auctions, whose awards add up.
+    """
 
     name: str = "hourly"
     currency: Currency = "USD"
@@ -72,12 +81,13 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     within_ratings: bool = True  # the baseline, moved by the whole capacity, must stay within them
     award_minutes: Minutes = 10  # before its block, by when the market answers the last offer
     up_price_share: Share = 0.5  # of a price for both ways; down earns the rest
-    stages: tuple[Stage, ...] = msgspec.field(
+    selling: tuple[Stage, ...] = msgspec.field(
         name="gates",
         default=(Stage("day-ahead", closes_at=time(12, 10)), Stage("hour-ahead", close_minutes=50)),
     )
     products: tuple[Product, ...] = (Product(),)
     score: ScoreRule = ScoreRule()
+    frequency: Frequency | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -86,8 +96,13 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(f"timezone {self.timezone!r} is not an IANA time zone") from None
         if self.block_minutes % self.settlement_minutes:
             raise ValueError("settlement_minutes must divide block_minutes")
-        if sorted(product.direction for product in self.products) not in _DIRECTIONS:
+        if {bool(product.reserve) for product in self.products} - {bool(self.frequency)}:
+            raise ValueError("products: with [frequency] each needs a reserve, and otherwise none")
+        directions = sorted(product.direction for product in self.products)
+        if directions not in _DIRECTIONS and not (self.frequency and directions):
             raise ValueError("products: give one for both directions, or at most one for each")
+        if self.frequency and not all(stage.closes_at for stage in self.selling):
+            raise ValueError("gates: with [frequency], each is an auction with closes_at")
         for entries in (self.stages, self.products):
             if len({entry.name for entry in entries}) < len(entries):
                 raise ValueError("each gate, and each product, needs a name of its own")
@@ -99,6 +114,14 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("gates: each must open after the one before has closed")
         if daily[-1] + self.firm_lead_s / 60 > 23 * 60:
             raise ValueError("day_ahead_close must come an hour before the day's first offer")
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return (*self.selling, _BASELINE) if self.frequency else self.selling
+
+    @property
+    def auctions(self) -> list[str]:
+        return [stage.name for stage in self.selling] if self.frequency else []
 
     @property
     def zone(self) -> ZoneInfo:
@@ -125,7 +148,7 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def symmetric(self) -> bool:
-        return self.products[0].direction == "both"
+        return all(product.direction == "both" for product in self.products)
 
     @property
     def sides(self) -> tuple[Product | None, Product | None]:

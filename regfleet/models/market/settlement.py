@@ -8,7 +8,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
-from regfleet.models.market.costs import CapacityPay, EnergyBill, mileage_ratios, side_prices
+from regfleet.models.market.costs import (
+    CapacityPay,
+    EnergyBill,
+    mileage_ratios,
+    product_prices,
+    side_prices,
+)
 from regfleet.models.market.credits import Credit, credits_of
 from regfleet.models.market.currency import public
 from regfleet.models.market.offer import Prediction
@@ -118,11 +124,11 @@ def published(
 
 def clearing_prices(
     prices: Prices, market: Market, start: float, end: float, usual_miles: float
-) -> tuple[float, float]:
-    """For a MW up and a MW down and an hour, with the usual mileage."""
+) -> dict[str, float]:
+    """By product, for a MW and an hour, with the usual mileage."""
     price, _ = published(prices, market, np.array([start, end]), energy=False)
-    up, down = CapacityPay.of(market, price, usual_miles, usual_miles).per_kwh[:, 0].tolist()
-    return round(1000 * up, 6), round(1000 * down, 6)
+    pay = product_prices(market, price, usual_miles)[:, 0].round(6).tolist()
+    return {product.name: own for product, own in zip(market.products, pay, strict=True)}
 
 
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
@@ -198,7 +204,7 @@ def _lacking(price: dict[Name, Floats], market: Market) -> set[Name]:
 
 
 def _filled(price: dict[Name, Floats], other: dict[Name, Floats]) -> dict[Name, Floats]:
-    return {name: np.where(np.isnan(own), other[name], own) for name, own in price.items()}
+    return {name: np.where(np.isnan(own), other.get(name, own), own) for name, own in price.items()}
 
 
 def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:

@@ -86,7 +86,7 @@ def test_an_award_gets_the_baseline_that_was_planned_for_that_much(won_kw, basel
 
 def test_plans_count_on_the_likely_steps_until_the_award_is_due():
     book = book_with(two_steps())
-    book.clearing_prices = lambda _: (25.0, 25.0)
+    book.clearing_prices = lambda _: {"regulation": 50.0}
     assert book.at(START, START - 601).up_kw == 60
     assert book.at(START, START - 600).up_kw == book.in_force(START).up_kw == 90
 
@@ -109,7 +109,7 @@ def test_with_no_offer_one_way_chargers_draw_enough_to_be_cut():
 
 def test_an_awards_own_price_is_what_it_is_paid():
     agg = connect(aggregator(), NOON, [20] * 10)
-    agg.award([Interval(NOON, START, 0, 10, 10, 150.0, 50.0)])
+    agg.award([Interval.of(NOON, START, 0, [agg.market.products[0].part(10, price=200.0)])])
     settled = [block for n in range(361) for block in agg.tick(NOON + 10 * n, 0.0).settled]
     (block,) = [b for b in settled + agg.finish(START + 10) if b.start == NOON]
     assert block.full_pay_money == pytest.approx(0.010 * 200)

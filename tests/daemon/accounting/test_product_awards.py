@@ -21,8 +21,9 @@ def test_a_price_for_both_ways_is_split_by_the_markets_shares(store):
     bench = Bench(store, rules=Market(up_price_share=0.75))
     for form in ({"product": "regulation", "kw": 8}, {"kw": 7}, {"up_kw": 6, "down_kw": 6}):
         bench.send("award", BLOCK | form | {"price": 40, "currency": "USD"})
-        award, kw = bench.daemon.aggregator.book.awarded(ONE), form.get("kw", 6)
-        assert (award.up_kw, award.down_kw, award.prices) == (kw, kw, (30, 10))
+        book, kw = bench.daemon.aggregator.book, form.get("kw", 6)
+        award = book.awarded(ONE)
+        assert (award.up_kw, award.down_kw, book.award_prices(ONE)) == (kw, kw, (30, 10))
 
 
 def test_an_award_of_one_product_leaves_the_other_alone_through_restarts(store):
