@@ -14,6 +14,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.market.codes import Codes
 from regfleet.models.market.currency import Currency
 from regfleet.models.market.frequency import Frequency
 from regfleet.models.market.offer import Gate
@@ -88,6 +89,7 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     products: tuple[Product, ...] = (Product(),)
     score: ScoreRule = ScoreRule()
     frequency: Frequency | None = None
+    codes: Codes | None = None  # without them it has no bid documents
 
     def __post_init__(self) -> None:
         try:
