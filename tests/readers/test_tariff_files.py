@@ -178,3 +178,37 @@ def test_the_depot_example():
     read = read_tariff(EXAMPLES / "tariff-depot.toml", US)
     assert sum(charge.per_kw for charge in read.data.demand)[[0, 6]].tolist() == [8, 19]
     assert not read.warnings
+
+
+@pytest.mark.parametrize(
+    ("month", "night", "day", "evening"),
+    [
+        (2, 0.0976, 0.2929, 0.8788),
+        (6, 0.106175, 0.159262, 0.414082),
+        (11, 0.106175, 0.318524, 0.955573),
+    ],
+)
+def test_the_radius_example_bills_as_the_price_list_says(month, night, day, evening):
+    read = read_tariff(EXAMPLES / "tariff-radius.toml", EURO)
+    ts = np.array(
+        [datetime(2026, month, 10, hour, tzinfo=EURO.zone).timestamp() for hour in range(24)]
+    )
+    imports, exports = 7.46038 * read.data.prices(ts, 0.60 / 7.46038)
+    radius = np.repeat([night, day, evening, day], [6, 11, 4, 3])
+    assert imports == pytest.approx(1.25 * (0.60 + radius + 0.043 + 0.072 + 0.008))
+    assert month != 2 or imports[18] == pytest.approx(2.00225)
+    assert exports == pytest.approx(0.60)
+    assert read.warnings == []
+
+
+def test_the_goteborg_example_bills_a_month_with_three_peaks():
+    tariff = read_tariff(EXAMPLES / "tariff-goteborg.toml", EURO).data
+    (demand,) = tariff.demand
+    assert (demand.minutes, demand.peaks, demand.counts.all()) == (60, 3, True)
+    parts = [
+        tariff.fixed_per_month,
+        1000 * tariff.per_kwh.mean(),
+        demand.per_kw[0] * (9 + 8 + 7) / 3,
+    ]
+    assert 11 * np.array(parts) == pytest.approx([205, 680, 392])
+    assert tariff.spot_share == 1.25
