@@ -45,7 +45,9 @@ def run(args: argparse.Namespace) -> int:
         else read_any(args.file, options)
     )
     fields = {field: taken._asdict() for field, taken in read.taken.items()}
-    summary = _summary(read.data) | {"fields": fields, "warnings": read.warnings}
+    summary: dict[str, Any] = _summary(read.data) | {"fields": fields, "warnings": read.warnings}
+    if "frequency" in fields:
+        summary |= {"kind": "frequency", "series": {"hz": summary["series"]["signal"]}}
     if isinstance(read.data, Tariff):
         summary |= read.said
     print(json.dumps(summary) if args.json else _text(summary))

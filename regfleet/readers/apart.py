@@ -76,6 +76,10 @@ def read_signal(path: Path | str, options: ReadOptions) -> Read[Signal]:
     return _child.read(path, "signal:read_signal", path, options)
 
 
+def read_frequency(path: Path | str, options: ReadOptions) -> Read[Signal]:
+    return _child.read(path, "frequency:read_frequency", path, options)
+
+
 def read_sessions(path: Path | str, options: ReadOptions) -> Read[Sessions]:
     return _child.read(path, "sessions:read_sessions", path, options)
 
@@ -87,9 +91,10 @@ def read_devices(
 
 
 def read_prices(
-    paths: Sequence[Path | str], options: ReadOptions, currency: str | None
+    paths: Sequence[Path | str], options: ReadOptions, currency: str | None, area: str | None = None
 ) -> Read[Prices]:
-    return _child.read(", ".join(map(str, paths)), "prices:read_prices", paths, options, currency)
+    source = ", ".join(map(str, paths))
+    return _child.read(source, "prices:read_prices", paths, options, currency, area)
 
 
 def prices_from_items(items: Sequence[Mapping[str, object]], source: str) -> Read[Prices]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
-from regfleet.readers import meters, prices, response_log, sessions, signal, sites
+from regfleet.readers import frequency, meters, prices, response_log, sessions, signal, sites
 from regfleet.readers.meters import MeterData
 from regfleet.readers.options import DEFAULT_OPTIONS, FIELDS, Read, ReadOptions
 from regfleet.readers.response_log import ResponseLog
@@ -13,7 +13,15 @@ from regfleet.readers.sites import SiteTable
 from regfleet.readers.tables.kinds import kind_of
 from regfleet.readers.tables.sources import open_tables
 
-_KINDS = (sessions.KIND, prices.KIND, meters.KIND, signal.KIND, response_log.KIND, sites.KIND)
+_KINDS = (
+    sessions.KIND,
+    prices.KIND,
+    meters.KIND,
+    signal.KIND,
+    response_log.KIND,
+    sites.KIND,
+    frequency.KIND,
+)
 
 
 def read_any(
@@ -40,4 +48,6 @@ def read_any(
             return response_log.log_from_tables(tables, path)
         if kind is sites.KIND:
             return sites.sites_from_tables(tables, path)
+        if kind is frequency.KIND:
+            return frequency.frequency_from_tables(tables, path)
         return signal.signal_from_tables(tables, path)

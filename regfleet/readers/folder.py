@@ -14,8 +14,10 @@ Version = tuple[int, int]  # a file's time of change and its size
 
 
 class PriceFolder:
-    def __init__(self, folder: Path, options: ReadOptions, currency: str | None) -> None:
-        self._folder, self._options, self._currency = folder, options, currency
+    def __init__(
+        self, folder: Path, options: ReadOptions, currency: str | None, area: str | None = None
+    ) -> None:
+        self._folder, self._options, self._market = folder, options, (currency, area)
         self._seen = self._listing()
         self._read: dict[Path, Version] = {}
         self._failures: dict[Path, str] = {}
@@ -34,7 +36,7 @@ class PriceFolder:
             if version == before.get(path) and version != self._read.get(path):
                 self._read[path] = version
                 try:
-                    read = read_prices([path], self._options, self._currency)
+                    read = read_prices([path], self._options, *self._market)
                 except InputError as error:
                     self._failures[path] = str(error)
                 else:

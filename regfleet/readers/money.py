@@ -4,6 +4,8 @@ from regfleet.readers.tables.table import Table
 from regfleet.readers.tables.text import quoted
 from regfleet.readers.tables.units import PER_MWH, currencies_in
 
+_DKK_PER_EUR = 7.46038  # the central rate of ERM II
+
 
 def stated_currencies(table: Table, field: str, column: int, labels: list[str]) -> list[str]:
     """Those that fit all that is said: by `labels`, the column's name, and its first cells.
@@ -32,7 +34,11 @@ def rate_to(table: Table, stated: list[str], currency: str | None, column: int) 
     """What to divide the column by, to have it in `currency`."""
     if not stated or currency in (None, *stated):
         return 1.0
-    if (rate := table.options.exchange_rate) is None:
+    rate = table.options.exchange_rate
+    if rate is None and (stated, currency) == (["DKK"], "EUR"):
+        rate = _DKK_PER_EUR
+        table.warn(f"DKK is converted at its peg, {rate} for one EUR (see --exchange-rate)")
+    if rate is None:
         raise table.error(
             f"the prices are in {stated[0]}, and the market's currency is {currency}; choose a"
             f" market in {stated[0]}, or pass --exchange-rate with the {stated[0]} for one"

@@ -1,5 +1,6 @@
 """Picks one node's rows from a table of prices, and refuses a mix of several."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -14,6 +15,25 @@ _NAMES = (
     *("pnode_name", "pnode_id", "location_name", "location_id", "location", "node"),
     *("price_area", "bidding_zone", "settlement_point_name", "settlement_point"),
 )
+_BIDDING_ZONE = re.compile(r"(?:bzn|mba)?((?:se|dk|no)[1-5]|fi)")
+
+
+def zone_rows(table: Table, columns: list[Labels], keep: Bools, zone: str, shared: bool) -> Bools:
+    """Those of a market's bidding zone. Any zone's will do for a price that all have `shared`."""
+    for column in columns:
+        matches = [
+            (_BIDDING_ZONE.fullmatch(squashed(text)), text) for text in column.distinct(keep)
+        ]
+        if zones := {found[1]: text for found, text in matches if found}:
+            chosen = zones.get(squashed(zone)) or (min(zones.values()) if shared else None)
+            if chosen and len(matches) > 1 and not shared:
+                table.warn(f"of several areas, only {quoted(chosen)} is read (see --node)")
+            if chosen:
+                return keep & column.where(squashed(chosen).__eq__)
+            table.warn(
+                f"the prices are for {listed(list(zones.values()))}, and the market is in {zone}"
+            )
+    return keep
 
 
 class Nodes:

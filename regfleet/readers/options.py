@@ -37,7 +37,7 @@ SITE_FIELDS = ("site", "import_kw", "export_kw", "battery_kw", "battery_kwh", "t
 SETTLEMENT_FIELDS = ("product", "score", "mileage_ratio", "price", "credit")
 FIELDS = (
     *TIME_FIELDS,
-    "signal",
+    *("signal", "frequency"),
     *NAMES,
     "node",
     *SESSION_FIELDS,

@@ -1,4 +1,4 @@
-"""PJM Data Miner exports and replies, and plain tables of prices."""
+"""The exports and replies of PJM and the Nordic operators, and plain tables of prices."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series
 from regfleet.readers.money import rate_to, stated_currencies
-from regfleet.readers.nodes import Nodes
+from regfleet.readers.nodes import Nodes, zone_rows
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds
 from regfleet.readers.tables.intervals import OwnLengths, lengths_s, regular_steps_s
@@ -41,13 +41,24 @@ def _regulation_names(part: str) -> list[str]:
     return ["".join(name) for name in names]
 
 
+def _reserve_names(*products: str) -> tuple[str, ...]:
+    return tuple(name for word in products for name in (word + "price", "price" + word, word))
+
+
+_RESERVES: dict[Name, tuple[str, ...]] = {
+    "fcr_n": ("fcrn",),
+    "fcr_d_up": ("fcrdup", "fcrdupp", "fcrdop"),
+    "fcr_d_down": ("fcrddown", "fcrdned"),
+}
+_IMBALANCE = ("imbalance_price", "imbalance_sales_price", "imbl_sales_price")
 _COLUMNS: dict[Name, tuple[str, ...]] = {
     "energy_da": ("total_lmp_da", *_energy_names("da", "day_ahead", "spot", "elspot")),
-    "energy_rt": ("total_lmp_rt", *_energy_names("rt", "real_time"), "rrp"),
+    "energy_rt": ("total_lmp_rt", *_energy_names("rt", "real_time"), "rrp", *_IMBALANCE),
     "capability": ("rmccp", "reg_ccp", *_regulation_names("capability")),
     "performance": ("rmpcp", "reg_pcp", *_regulation_names("performance")),
     "mileage": ("rega_hourly",),  # `rega_mileage` is a long-run average, not the hour's mileage
     **{name: () for pair in DIRECTIONS.values() for name in pair},
+    **{name: _reserve_names(*products) for name, products in _RESERVES.items()},
 }
 _TELLS: dict[Name, set[str]] = {
     "energy_rt": {"rt", "real", "imbalance", "imbl"},
@@ -64,7 +75,10 @@ _LONG_FEEDS: dict[tuple[str, str], dict[Name, str]] = {
         "performance": "rtoregulation(mileage|performance)",
     },
     ("market", "lmp"): {"energy_da": "dayahead.*", "energy_rt": "realtime.*"},  # gridstatus
+    ("product_name", "price_total_eur"): {name: "|".join(v) for name, v in _RESERVES.items()},
 }
+_ONLY_A_UNIT = re.compile(r"(eur|sek|nok|dkk)(per)?[km]wh")
+_MIMER_ZONE = "Europe/Stockholm"
 _HIGHEST_USUAL_PER_MWH = 1500
 _LOWEST_USUAL_PER_MWH = 5
 # Publishers' columns that are for a MWh without saying so: PJM's, Energinet's, AEMO's and ERCOT's.
@@ -84,9 +98,15 @@ class _Rows(Columns):
 
 
 def read_prices(
-    paths: Sequence[Path | str], options: ReadOptions = DEFAULT_OPTIONS, currency: str | None = None
+    paths: Sequence[Path | str],
+    options: ReadOptions = DEFAULT_OPTIONS,
+    currency: str | None = None,
+    area: str | None = None,
 ) -> Read[Prices]:
-    """Several files as one set of prices, in `currency`. Where they overlap, the later holds."""
+    """Several files as one set of prices, in `currency`. Where they overlap, the later holds.
+
+    Of several bidding zones, `area` is read, unless the options name a node.
+    """
     if not paths:
         raise InputError("no price file was given")
     prices, warnings = Prices({}), []
@@ -95,7 +115,7 @@ def read_prices(
     for path in map(Path, paths):
         with open_tables(path, options, [KIND]) as tables:
             table = joined(tables, path)
-            newer, node = _read(table, currency)
+            newer, node = _read(table, currency, area)
         if node:
             nodes.setdefault(squashed(node), f"{quoted(node)} in {path}")
         if len(nodes) > 1 and options.node is None:
@@ -203,10 +223,23 @@ def _value_columns(
         # ERCOT's real-time prices are those for parts of an hour.
         market: Name = "energy_da" if when.part is None else "energy_rt"
         found[market] = header.find("settlement_point_price")
+        if found[market] is None:
+            found["energy_da"] = _unnamed_price(header, currency)
     return {name: at for name, at in found.items() if at is not None}, None, {}
 
 
-def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None]:
+def _unnamed_price(header: Header, currency: str | None) -> int | None:
+    """Nordic day-ahead prices often go by their unit alone, beside at most an exchange rate."""
+    found = [at for at in header.columns if _ONLY_A_UNIT.fullmatch(header.keys[at])]
+    others = (at for at in header.columns if at not in found and header.keys[at] != "exr")
+    if not found or any(header.holds(at) is Holds.NUMBER for at in others):
+        return None
+    return min(found, key=lambda at: (currency or "EUR").lower() not in header.keys[at])
+
+
+def _read(
+    table: Table, currency: str | None = None, zone: str | None = None
+) -> tuple[Prices, str | None]:
     """A table's prices, and the node that they are for if it names one."""
     header = table.header
 
@@ -215,6 +248,15 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
 
     columns, label_column, patterns = _value_columns(header, currency)
     table.report_unmatched([*TIME_FIELDS, *NAMES, "node"])
+    reserves = columns.keys() <= _RESERVES.keys()  # which have one price in all zones
+    if reserves and header.names[0] == "Datum":
+        table.options = table.options.assuming(_MIMER_ZONE)
+    if (
+        (at := columns.get("energy_da")) is not None
+        and header.mapped("energy_da") is None
+        and not header.stems[at]
+    ):
+        table.warn(f"column {header.shown([at])} is read as the day-ahead price")
     times = Times(table, series_time(header) or When(0))
     lengths = OwnLengths(table, times.when)
     fields = {at: name for name, at in reversed(columns.items())}
@@ -226,8 +268,8 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
     kinds = None if label_column is None else Labels(label_column)
     current, area = labels("row_is_current"), labels("locale", "area")
     service = labels("service", "service_type")
-    money = labels("currency")
-    known = kinds, current, service, area, money
+    money, auction = labels("currency"), labels("auction_type") if reserves else None
+    known = kinds, current, service, area, money, auction
     nodes = Nodes(table, [found.column for found in known if found])
     lines = table.scan(times, lengths, *numbers.values(), versions, *known, *nodes.columns)
 
@@ -244,11 +286,16 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
         superseded = current.where(lambda text: text in _FALSE)
         table.warn_rows(keep & superseded, lines, "superseded rows skipped")
         keep &= ~superseded
+    if auction and len(auction.distinct(keep)) > 1:
+        keep &= auction.where("total".__eq__)  # the mean of the auctions, by their volumes
+    if table.options.node is None and (zone or reserves):
+        keep = zone_rows(table, [*filter(None, [area]), *nodes.columns], keep, zone or "", reserves)
     if area and len(area.distinct(keep)) > 1:
         keep = _area_rows(table, area, keep)
     keep, node = nodes.rows(keep)
 
     placed, own_s = SeriesTimes(times, lines), lengths.finish()
+    _mend_repeated_hour(placed.wall_s)
     table.warn_rows(keep & np.isnan(placed.wall_s), lines, "rows with no time skipped")
     keep &= ~np.isnan(placed.wall_s)
     table.refuse_parallel_sheets(placed.wall_s[keep], lines[keep])
@@ -288,7 +335,16 @@ def _read(table: Table, currency: str | None = None) -> tuple[Prices, str | None
         table.warn(f"rows of other series skipped: {listed(kinds.distinct(unused))}")
     if not series:
         raise table.unusable("no row holds a current energy or regulation price")
-    return Prices(series), node
+    return Prices(series), None if reserves else node
+
+
+def _mend_repeated_hour(wall_s: Floats) -> None:
+    """Mimer and Energinet tell October's repeated hour from the first by writing 02:01."""
+    past_s = np.nan_to_num(wall_s) % HOUR_S
+    if not past_s.all() and np.isin(past_s, (0, 60)).all():
+        late = np.flatnonzero(past_s)
+        months = wall_s[late].astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
+        wall_s[late[months == 10]] -= 60
 
 
 def _by_direction(
@@ -304,7 +360,8 @@ def _by_direction(
 def _area_rows(table: Table, area: Labels, keep: Bools) -> Bools:
     """Regulation clears for the whole RTO, so that is the default among several areas."""
     choices = listed(area.distinct(keep))
-    for wanted in (str(table.options.node), "PJM_RTO", "RTO", "PJM RTO Reserve Zone"):
+    node = str(table.options.node)
+    for wanted in (node, f"BZN|{node}", "PJM_RTO", "RTO", "PJM RTO Reserve Zone"):
         rows = keep & area.where(squashed(wanted).__eq__)
         if rows.any():
             table.warn(f"of the areas {choices}, only {quoted(wanted)} is read (see --node)")

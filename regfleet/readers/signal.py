@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from regfleet.models.arrays import DAY_S, Bools, Columns, Floats
 from regfleet.models.market.signal import Signal
+from regfleet.readers.frequency import NO_SIGNAL, holds_frequency, is_recording, nominal_of
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables import dates, zones
 from regfleet.readers.tables.day_order import date_order, unswapped
 from regfleet.readers.tables.header import AMOUNTS, Header
 from regfleet.readers.tables.kinds import Kind, Lacks
 from regfleet.readers.tables.numbers import Numbers
-from regfleet.readers.tables.series import Recording, in_time_order, to_instants
+from regfleet.readers.tables.series import Recording, in_time_order, to_instants, usual_period_s
 from regfleet.readers.tables.sources import open_tables
 from regfleet.readers.tables.stamps import DATED, DOTTED, NUMBER, Stamps
 from regfleet.readers.tables.table import Growing, Lines, Table
@@ -85,7 +85,7 @@ def signal_from_tables(tables: Sequence[Table], path: Path) -> Read[Signal]:
     samples = samples.take(in_time_order(table, samples.ts, samples.line, [samples.value]))
     table.warn_rows(_beyond(samples.value, 1), samples.line, "samples clipped to -1..1")
     value = np.clip(samples.value, -1, 1, out=samples.value)
-    period_s, header = _period_s(table, samples), table.header
+    period_s, header = usual_period_s(table, samples.ts, samples.line), table.header
     if period_s > _SLOWEST_S and not (_is_named(header) or _day_columns(header)):
         column = _value_columns(header)[0]
         raise table.error(
@@ -131,6 +131,7 @@ KIND = Kind(
     _fits,
     _lacks,
     _likeness,
+    objection=lambda header: NO_SIGNAL * is_recording(header),
     field="signal",
 )
 
@@ -169,6 +170,7 @@ def _named_values(header: Header) -> list[int]:
         at
         for at, stem in enumerate(header.stems)
         if stem in _VALUE_NAMES and (stem == header.keys[at] or header.has_unit(FRACTION, at))
+        if "signal" in header.units or not holds_frequency(header, at)
     ]
 
 
@@ -183,7 +185,9 @@ def _value_columns(header: Header) -> list[int]:
     if not (when := series_time(header)) or not header.names[when.column]:
         return []
     others = [at for at in named if at not in (*when.columns, *zone_columns(header))]
-    return others if len(others) == 1 and not header.has_unit(PER_MWH, others[0]) else []
+    if len(others) != 1 or header.has_unit(PER_MWH, others[0]):
+        return []
+    return [] if holds_frequency(header, others[0]) else others
 
 
 def _samples(table: Table, day: str) -> _Samples:
@@ -201,7 +205,8 @@ def _samples(table: Table, day: str) -> _Samples:
     lines = table.scan(recording.times, numbers)
     price, load = (header.flag(field, values[0]) for field in ("energy_rt", "load_kw"))
     hint = f" (see --unit); if it is a price, pass {price}, or for a meter {load}"
-    hint = "" if {"hz", "frequency"} & set(header.words[values[0]]) else hint
+    if np.nanmax(numbers.values, initial=0) > _LARGEST and nominal_of(numbers.values):
+        hint = f"{hint}; or {NO_SIGNAL}"
     value = _checked(numbers, lines, hint)
     samples = _Samples(recording.instants(lines, ~np.isnan(value)), value, lines)
     table.warn_rows(np.isnan(value), lines, "blank samples left out")
@@ -288,28 +293,3 @@ def _checked(numbers: Numbers, lines: Lines, hint: str = "") -> Floats:
     cause = "is far outside -1..1; a signal is a fraction of the award, not MW or percent"
     numbers.reject(_beyond(numbers.values, _LARGEST), lines, cause + hint)
     return numbers.values
-
-
-def _period_s(table: Table, samples: _Samples) -> float:
-    """The usual step between samples. Every longer or uneven step is reported."""
-    ts = samples.ts
-    if len(ts) < 2:
-        raise table.error("a signal needs samples at two different times")
-    step_s = np.empty(len(ts) - 1, dtype=np.float32)  # half the memory, and exact enough
-    np.subtract(ts[1:], ts[:-1], out=step_s)
-    step_s.partition(middle := (len(step_s) - 1) // 2)
-    usual_s = float(step_s[middle])
-    np.subtract(ts[1:], ts[:-1], out=step_s)
-    period_s = round(usual_s) if abs(usual_s - round(usual_s)) < 0.02 * usual_s else usual_s
-    period_s = float(f"{period_s:.5g}")
-    gap = step_s > 1.5 * period_s
-    if gap.any():
-        first = datetime.fromtimestamp(ts[gap.argmax()], UTC)
-        missing_s = (ts[1:][gap] - ts[:-1][gap] - period_s).sum()
-        table.warn(
-            f"gaps: {gap.sum():,}, missing {missing_s:,.0f} s in all "
-            f"(first after {first:%Y-%m-%d %H:%M:%S} UTC)"
-        )
-    uneven = ~gap & ((step_s < 0.75 * period_s) | (step_s > 1.25 * period_s))
-    table.warn_rows(uneven, samples.line[1:], f"samples off the {period_s:g} s period")
-    return period_s

@@ -100,12 +100,18 @@ def load_tariffs(config: Config, market: Market) -> Tariffs:
 
 
 def read_price_files(names: Sequence[str], config: Config, market: Market | None) -> Read[Prices]:
-    return apart.read_prices(names, _options(config, market), market.currency if market else None)
+    return apart.read_prices(names, _options(config, market), *_currency_and_area(market))
 
 
 def price_folder(config: Config, market: Market | None) -> PriceFolder:
-    currency = market.currency if market else None
-    return PriceFolder(Path(config.prices.folder or ""), _options(config, market), currency)
+    folder = Path(config.prices.folder or "")
+    return PriceFolder(folder, _options(config, market), *_currency_and_area(market))
+
+
+def _currency_and_area(market: Market | None) -> tuple[str | None, str | None]:
+    if market is None:
+        return None, None
+    return market.currency, market.frequency.area if market.frequency else None
 
 
 def check_price_sources(config: Config, market: Market) -> None:

@@ -46,7 +46,7 @@ class Header:
 
     def __init__(self, cells: Cells, options: ReadOptions, below: Callable[[], Iterable[Cells]]):
         self.names = [cell.strip() for cell in cells]
-        self.mapping = options.columns
+        self.mapping, self.units = options.columns, options.units
         self.words = [english(words(name)) for name in self.names]
         # A time's name without its zone, and an amount's without its unit.
         self.keys = ["".join(english(split_zone(name)[0] or words(name))) for name in self.names]

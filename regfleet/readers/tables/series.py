@@ -229,3 +229,27 @@ def in_time_order(
     table.warn_rows(~differ, lines[later], "repeated rows skipped")
     table.warn_rows(differ, lines[later], "rows that replace an earlier value for their time")
     return np.delete(rows, twin)
+
+
+def usual_period_s(table: Table, ts: Floats, lines: Lines) -> float:
+    """The usual step between samples. Every longer or uneven step is reported."""
+    if len(ts) < 2:
+        raise table.error("a signal needs samples at two different times")
+    step_s = np.empty(len(ts) - 1, dtype=np.float32)  # half the memory, and exact enough
+    np.subtract(ts[1:], ts[:-1], out=step_s)
+    step_s.partition(middle := (len(step_s) - 1) // 2)
+    usual_s = float(step_s[middle])
+    np.subtract(ts[1:], ts[:-1], out=step_s)
+    period_s = round(usual_s) if abs(usual_s - round(usual_s)) < 0.02 * usual_s else usual_s
+    period_s = float(f"{period_s:.5g}")
+    gap = step_s > 1.5 * period_s
+    if gap.any():
+        first = datetime.fromtimestamp(ts[gap.argmax()], UTC)
+        missing_s = (ts[1:][gap] - ts[:-1][gap] - period_s).sum()
+        table.warn(
+            f"gaps: {gap.sum():,}, missing {missing_s:,.0f} s in all "
+            f"(first after {first:%Y-%m-%d %H:%M:%S} UTC)"
+        )
+    uneven = ~gap & ((step_s < 0.75 * period_s) | (step_s > 1.25 * period_s))
+    table.warn_rows(uneven, lines[1:], f"samples off the {period_s:g} s period")
+    return period_s

@@ -26,7 +26,7 @@ ANY = 1.0  # in a column that the file could do without
 HALF = 0.5
 FEW = 0.02  # a fault that suggests that the other rows are misread too
 
-_REMARK = re.compile(r"\s*(#|(grand |sub)?totals?\b|(sum|average)\b)", re.IGNORECASE)
+_REMARK = re.compile(r"\s*(#|(grand |sub)?totals?\b|(sum|summa|average)\b)", re.IGNORECASE)
 # Narrower, for a table without times, since a site may be called #2 or Total North.
 UNTIMED_REMARK = re.compile(r"#(?!\d)|((grand |sub)?totals?|sum):?$", re.IGNORECASE)
 

@@ -88,6 +88,7 @@ PER_MWH = Quantity(
         Unit("$/MWh", f"{_WATT_HOUR[2]}|{_WATT[2]}"),
     )
 )
+HERTZ = Quantity((Unit("Hz", "hz|hertz"),))
 FRACTION = Quantity((Unit("%", "percent|pct", Fraction(1, 100)), Unit("fraction", "fraction|pu")))
 
 _SPELLINGS = [unit.spelling for q in (PER_MWH, KWH, KW, FRACTION) for unit in q.units]
