@@ -89,6 +89,7 @@ class Award(msgspec.Struct, omit_defaults=True):
     timezone: str | None = None
     receipt: Id | None = None  # asks for an answer, under this id
     gate: str | None = None  # the auction that it is from; those of different ones add up
+    repeat: bool = False  # it is here only to stay retained, so it must not undo a later award
 
     def __post_init__(self) -> None:
         if not 0 < self.end - self.start <= 366 * DAY_S:
@@ -366,6 +367,11 @@ def decode_awards(payload: bytes, market: Market) -> list[Interval]:
     if len(awards) > MAX_AWARDS:
         raise MessageError("limit", f"more than {MAX_AWARDS} awards")
     return [award.interval(market) for award in awards]
+
+
+def decode_repeats(payload: bytes) -> list[bool]:
+    """For each award of a message that `decode_awards` has taken."""
+    return [entry.get("repeat", False) for entry in _entries(payload)]
 
 
 def decode_receipt(payload: bytes) -> Id | None:

@@ -30,7 +30,7 @@ COMMANDS = {
     "device": "charge one vehicle now, or say when it leaves or what it needs",
     "statement": "export a period's accounts, by device, block or driver",
     "reconcile": "set the operator's settlement beside ours, and say what differs",
-    "offers": "export stored offers as CSV",
+    "offers": "export stored offers as CSV, or as a bid document",
     "award": "read the market's awards from a file, and send them to the daemon",
     "store": "back up the daemon's records, or move them to another store",
     "backtest": "bid, dispatch and settle on history",

@@ -350,6 +350,8 @@ class Daemon:
         mark, profile = resuming.market_mark(market), protocol.encode(market)
         code = market.currency.encode()
         self.write_queue.add(Records(state={"market": mark, "profile": profile, "currency": code}))
+        if self.config.practice or self.config.shadow:  # which a copy of the store still says
+            self.write_queue.add(Records(state={"not_real": b"1"}))
         self._save_register()
         log.info(
             "started",

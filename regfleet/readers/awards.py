@@ -1,11 +1,13 @@
 """A table of what the market bought. Every row is sound, or the file is refused."""
 
 import re
+from collections.abc import Iterable
 from math import isnan
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from regfleet.models.arrays import Bools
 from regfleet.models.market.rules import Market
@@ -46,6 +48,7 @@ class Awarded(NamedTuple):
     down_kw: float | None = None
     baseline_kw: float | None = None
     price: float | None = None
+    gate: str | None = None
     currency: str | None = None
     timezone: str | None = None  # that was assumed, where no market was given
 
@@ -55,15 +58,23 @@ def read_awards(
     options: ReadOptions = DEFAULT_OPTIONS,
     market: Market | None = None,
     resource_id: str | None = None,
+    gate: str | None = None,
+    product: str | None = None,
 ) -> Read[list[Awarded]]:
-    """Without a `market`, each award says what was assumed of it, for the daemon to check."""
+    """Without a `market`, each award says what was assumed of it, for the daemon to check.
+
+    `gate` and `product` are for the rows that name none.
+    """
     options = options.assuming(market.timezone) if market else options
     with open_tables(Path(path), options, [KIND]) as tables:
         table = only(tables, Path(path))
-        return Read(_awards(table, market, resource_id), table.warnings, table.taken)
+        given = {"gate": gate, "product": product}
+        return Read(_awards(table, market, resource_id, given), table.warnings, table.taken)
 
 
-def _awards(table: Table, market: Market | None, resource_id: str | None) -> list[Awarded]:
+def _awards(
+    table: Table, market: Market | None, resource_id: str | None, given: dict[str, str | None]
+) -> list[Awarded]:
     header, table.strict = table.header, True
     table.report_unmatched([*TIME_FIELDS, *AWARD_FIELDS])
     spans = RowSpans(table)
@@ -72,6 +83,8 @@ def _awards(table: Table, market: Market | None, resource_id: str | None) -> lis
         for field, at in _columns(header).items()
     }
     found = {field: header.find(*names) for field, names in _LABELS.items()}
+    if not market or market.auctions:  # elsewhere, a column of stages is none of ours
+        found["gate"] = header.find("gate", *(("auction", "stage") if market else ()))
     labels = {field: Labels(at, site_name) for field, at in found.items() if at is not None}
     for field, column in labels.items():
         table.take(field, column.column)
@@ -82,8 +95,26 @@ def _awards(table: Table, market: Market | None, resource_id: str | None) -> lis
 
     ours = _ours(table, labels.get("resource_id"), resource_id, lines)
     _check_amounts(table, numbers, labels.get("status"), ours, lines)
-    texts = labels["product"].texts() if "product" in labels else [""] * len(lines)
-    products = np.array([_product(text, market) for text in texts], dtype=object)
+
+    def named(field: str, names: Iterable[str]) -> NDArray[np.object_]:
+        texts = labels[field].texts() if field in labels else [""] * len(lines)
+        flag, spellings = given[field], {squashed(name): name for name in names}
+        spelled = [spellings.get(squashed(t)) or "-".join(words(t)) or flag or "" for t in texts]
+        cells = np.array(spelled, dtype=object)
+        if flag and (other := ours & (cells != flag)).any():
+            raise table.error(
+                f"is not {flag}, as --{field} says", int(lines[other][0]), found[field]
+            )
+        return cells
+
+    products = named("product", [product.name for product in market.products] if market else [])
+    gates = named("gate", market.auctions if market else [])
+    if (blank := ours & (gates == "")).any() and any(gates[ours]):
+        raise table.error(
+            "is blank, where other rows name one", int(lines[blank][0]), found["gate"]
+        )
+    if blank.any() and market and len(market.auctions) > 1:
+        table.warn("no gate is given, so each row replaces what every auction has awarded")
     values = {field.removeprefix("award_"): column.values for field, column in numbers.items()}
     currency = market.currency if market else None
     if price := numbers.get("award_price"):
@@ -91,7 +122,8 @@ def _awards(table: Table, market: Market | None, resource_id: str | None) -> lis
         stated = stated_currencies(table, price.field, price.column, said)
         values["price"] = price.values / rate_to(table, stated, currency, price.column)
         currency = currency or next(iter(stated), None)
-    series = [np.flatnonzero(ours & (products == name)) for name in dict.fromkeys(products[ours])]
+    kinds = dict.fromkeys(zip(products[ours], gates[ours], strict=True))
+    series = [np.flatnonzero(ours & (products == name) & (gates == gate)) for name, gate in kinds]
     start, end = spans.instants(lines, series, market)
     if market:
         off = [
@@ -109,6 +141,7 @@ def _awards(table: Table, market: Market | None, resource_id: str | None) -> lis
             **{name: float(cells[row]) for name, cells in values.items() if not isnan(cells[row])},
             currency=currency,
             timezone=str(table.options.timezone) if assumed else None,
+            gate=gates[row] or None,
         )
         for row in np.flatnonzero(ours).tolist()
     ]
@@ -147,12 +180,6 @@ def _check_amounts(
             if status:  # the amount may be what was bid
                 doubted = ~status.where(_ACCEPTED.match) & (column.values > 0)
                 refuse(doubted, "does not say accepted, so the amount must be 0", status.column)
-
-
-def _product(text: str, market: Market | None) -> str:
-    """As a profile spells it."""
-    names = (product.name for product in market.products) if market else ()
-    return next((name for name in names if squashed(name) == squashed(text)), "-".join(words(text)))
 
 
 def _columns(header: Header) -> dict[str, int]:

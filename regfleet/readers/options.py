@@ -31,6 +31,7 @@ SESSION_FIELDS = (
 )
 AWARD_FIELDS = (
     *("product", "award_kw", "up_kw", "down_kw", "baseline_kw", "award_price", "resource_id"),
+    "gate",
 )
 METER_FIELDS = ("site", "load_kw", "solar_kw")
 SITE_FIELDS = ("site", "import_kw", "export_kw", "battery_kw", "battery_kwh", "tariff")

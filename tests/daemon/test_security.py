@@ -46,7 +46,7 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
         "daemon": lists | sales | {"signal", "award", "control", "control/device"},
         "operator": {"control/result"},
         "driver-app": {"control/result"},
-        "market": sales | {"response"},
+        "market": sales | {"response", "award"},
         "shadow": lists | {"signal", "award", "shadow/status"},
         "observer": topics,
         "depot": {"gw/depot/setpoints"},

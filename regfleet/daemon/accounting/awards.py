@@ -59,9 +59,14 @@ class Awards:
             self._register.report(now, Finding("award_refused", cause, minute))
             self._answer(message, f"The daemon took none of them: {error}.", ok=False)
             raise
-        seen, new = list(self._seen), intervals
-        if message.retained:  # it comes again at every reconnect, and must not undo a later award
-            new = [i for i in intervals if i not in self._seen and i.end > now - DAY_S]
+        seen, repeats = list(self._seen), protocol.decode_repeats(message.payload)
+        # What is retained comes again at every reconnect, and must not undo a later award.
+        new = [
+            i
+            for i, repeat in zip(intervals, repeats, strict=True)
+            if not (repeat or message.retained) or (i not in self._seen and i.end > now - DAY_S)
+        ]
+        if message.retained:
             # What came before it is retained no longer, so a return of that would be meant.
             retained = set(intervals)
             first = next((n for n, interval in enumerate(seen) if interval in retained), len(seen))

@@ -46,6 +46,7 @@ RELOADABLE = (
 Days = Annotated[float, Meta(ge=1, le=36_500)]
 # It goes into CSV, so it cannot begin as a spreadsheet's formula does.
 ResourceId = Annotated[str, Meta(pattern=r"^\w[\w .:/-]{0,63}\Z")] | Annotated[int, Meta(ge=0)]
+PartyCode = Annotated[str, Meta(pattern=r"^(\d\d[A-Z][A-Z0-9-]{13}|[0-9]{13})\Z")]  # EIC or GLN
 
 log = structlog.get_logger()
 
@@ -138,6 +139,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     state_dir: str = STATE_DIR
     offers_dir: str | None = None
     resource_id: ResourceId | None = None  # by which the market knows the fleet
+    party_code: PartyCode | None = None  # by which the grid operator knows who bids
     shadow: bool = False
     practice: bool = False
     keep_samples_days: Days = 35.0
