@@ -49,7 +49,7 @@ SAVE_STAYS_S = 10.0  # and for a large fleet, as long as the rate below takes
 SAVED_STAYS_PER_S = 1000
 SAVED_SITES_PER_S = 50
 
-Job = Literal["price_folder", "dataminer", "repricing", "offer_folder"]
+Job = Literal["price_folder", "dataminer", "energinet", "repricing", "offer_folder"]
 
 log = structlog.get_logger()
 

@@ -18,6 +18,10 @@ _NAMES = (
 _BIDDING_ZONE = re.compile(r"(?:bzn|mba)?((?:se|dk|no)[1-5]|fi)")
 
 
+def is_bidding_zone(name: str) -> bool:
+    return bool(_BIDDING_ZONE.fullmatch(squashed(name)))
+
+
 def zone_rows(table: Table, columns: list[Labels], keep: Bools, zone: str, shared: bool) -> Bools:
     """Those of a market's bidding zone. Any zone's will do for a price that all have `shared`."""
     for column in columns:

@@ -7,13 +7,14 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from regfleet.errors import InputError
 from regfleet.models.arrays import HOUR_S, Bools, Columns, Floats
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series
 from regfleet.readers.money import rate_to, stated_currencies
-from regfleet.readers.nodes import Nodes, zone_rows
+from regfleet.readers.nodes import Nodes, is_bidding_zone, zone_rows
 from regfleet.readers.options import DEFAULT_OPTIONS, TIME_FIELDS, Read, ReadOptions, Taken
 from regfleet.readers.tables.header import AMOUNTS, Header, Holds
 from regfleet.readers.tables.intervals import OwnLengths, lengths_s, regular_steps_s
@@ -134,7 +135,7 @@ def read_prices(
 def prices_from_items(
     items: Sequence[Mapping[str, object]], source: str, options: ReadOptions = DEFAULT_OPTIONS
 ) -> Read[Prices]:
-    """The `items` of one Data Miner feed's reply. A reply with none gives no prices."""
+    """The `items` of one feed's reply. A reply with none gives no prices."""
     if not items:
         return Read(Prices({}), [f"{source}: has no items"])
     table = record_table(items, source, options, [KIND])
@@ -213,7 +214,9 @@ def _value_columns(
     """Each series' column and, for a long feed, the column and patterns that pick its rows."""
     for (label_name, value_name), patterns in _LONG_FEEDS.items():
         label, value = header.find(label_name), header.find(value_name)
-        if label is not None and value is not None:
+        # A column that the user gave to another series is theirs to pick rows from.
+        taken = value in map(header.mapped, _COLUMNS.keys() - patterns.keys())
+        if label is not None and value is not None and not taken:
             return dict.fromkeys(patterns, value), label, patterns
     found = {
         name: header.amount(name, PER_MWH, [name, *rest], currency=currency)
@@ -269,9 +272,9 @@ def _read(
     current, area = labels("row_is_current"), labels("locale", "area")
     service = labels("service", "service_type")
     money, auction = labels("currency"), labels("auction_type") if reserves else None
-    known = kinds, current, service, area, money, auction
+    known = kinds, current, service, area, money
     nodes = Nodes(table, [found.column for found in known if found])
-    lines = table.scan(times, lengths, *numbers.values(), versions, *known, *nodes.columns)
+    lines = table.scan(times, lengths, *numbers.values(), versions, *known, auction, *nodes.columns)
 
     keep = np.ones(len(lines), dtype=bool)
     picks = [(name, column, keep.copy()) for name, column in columns.items()]
@@ -286,13 +289,15 @@ def _read(
         superseded = current.where(lambda text: text in _FALSE)
         table.warn_rows(keep & superseded, lines, "superseded rows skipped")
         keep &= ~superseded
-    if auction and len(auction.distinct(keep)) > 1:
-        keep &= auction.where("total".__eq__)  # the mean of the auctions, by their volumes
+    if reserves and is_bidding_zone(str(table.options.node)):  # it was meant for energy prices
+        zone, table.options = str(table.options.node), replace(table.options, node=None)
     if table.options.node is None and (zone or reserves):
         keep = zone_rows(table, [*filter(None, [area]), *nodes.columns], keep, zone or "", reserves)
     if area and len(area.distinct(keep)) > 1:
         keep = _area_rows(table, area, keep)
     keep, node = nodes.rows(keep)
+    if auction and (total := keep & auction.where("total".__eq__)).any():
+        keep = total  # the mean of the auctions, by their volumes
 
     placed, own_s = SeriesTimes(times, lines), lengths.finish()
     _mend_repeated_hour(placed.wall_s)

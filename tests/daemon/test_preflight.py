@@ -11,6 +11,7 @@ from regfleet.daemon.store.schema import MIGRATIONS
 from regfleet.daemon.store.sqlite import FILE_NAME, SqliteStore
 from regfleet.demo.broker import child_broker, free_port, nats_server
 from tests.support.brokers import mosquitto, mosquitto_broker
+from tests.support.energinet import mock_energinet
 from tests.support.postgres import connect
 
 
@@ -66,6 +67,16 @@ def test_every_fault_is_reported(check, tmp_path, monkeypatch):
     )
     assert status == 2
     assert [name in line for name, line in zip(named, lines["fault"], strict=True)] == [True] * 13
+
+
+def test_energinet_is_checked_against_the_market_and_is_not_asked(check, broker):
+    with mock_energinet(0, 0) as mock:
+        feed = f"energinet = {{enabled = true, url = '{mock.url}'}}"
+        status, lines = check(broker, f"market = 'dk2'\n{feed}")
+        assert (status, sum("Energinet" in line for line in lines["unchecked"])) == (0, 1)
+        status, lines = check(broker, feed)
+        assert (status, "such as sweden or dk2" in lines["fault"][0]) == (2, True)
+    assert mock.requests == []
 
 
 def test_a_misspelt_key_sends_it_to_no_other_broker_or_store(check, broker):

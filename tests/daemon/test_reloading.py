@@ -102,6 +102,7 @@ def test_safe_keys_reach_the_next_bid_and_others_are_named_until_they_are_put_ba
         ("prices.files = ['regfleet.toml']", "regfleet.toml"),
         ("prices.folder = 'gone'", "gone: No such file"),
         ("dataminer.enabled = true", "no usable key"),
+        ("energinet = {enabled = true, url = 'http://127.0.0.1:1'}", "such as sweden or dk2"),
         ("notify.urls_file = 'gone'", "gone: No such file"),
     ],
 )

@@ -139,3 +139,14 @@ def test_only_the_danish_krone_needs_no_rate(write):
         read_prices([path], SWEDEN, "USD")
     with pytest.raises(InputError, match="--exchange-rate"):
         read(write("time_utc,sek_per_mwh", "2025-10-26T00:00:00Z,500"))
+
+
+@pytest.mark.parametrize(("node", "price"), [("SE3", 20), ("D-1 early", 21.5)])
+def test_a_node_may_choose_an_auction_or_be_meant_for_another_file(write, node, price):
+    found = read(reply(write, auctions()), options=ReadOptions(node=node))
+    assert values(found)["fcr_n"][0] == price
+
+
+def test_the_user_may_give_energinets_column_to_another_series(write):
+    options = ReadOptions(node="FCR-N,Total", columns={"capability": "PriceTotalEUR"})
+    assert values(read(reply(write, auctions()), options=options)) == {"capability": [20, 21, 22]}

@@ -10,7 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 from regfleet.errors import InputError
-from regfleet.readers.dataminer import KEY_VARIABLE, DataMiner, DataMinerConfig, client
+from regfleet.readers import polling
+from regfleet.readers.dataminer import KEY_VARIABLE, DataMiner, DataMinerConfig
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.options import ReadOptions
 from tests.support.dataminer import KEY, mock_dataminer
@@ -26,7 +27,7 @@ def polled_mock(monkeypatch, start=START, hours=4):
     with mock_dataminer(start, hours) as mock:
         mock.waits_s, mock.later_s = [], 0
         clock = SimpleNamespace(monotonic=lambda: sum(mock.waits_s) + mock.later_s)
-        monkeypatch.setattr(client, "time", clock)
+        monkeypatch.setattr(polling, "time", clock)
 
         async def sleep(wait_s):
             mock.waits_s.append(wait_s)
@@ -171,7 +172,7 @@ def test_passing_failures_are_tried_again_after_the_wait_that_is_asked_for(mock)
     ],
 )
 def test_a_failure_names_its_feed_and_a_remedy_and_costs_no_other(mock, monkeypatch, replies, said):
-    monkeypatch.setattr(client, "MAX_REPLY_BYTES", 50_000)
+    monkeypatch.setattr(polling, "MAX_REPLY_BYTES", 50_000)
     mock.script["rt_hrl_lmps"] += replies
     prices, _, (failure,) = mock.poll()
     assert re.match(f"Data Miner feed rt_hrl_lmps.*{said}", failure)

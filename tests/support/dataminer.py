@@ -55,12 +55,12 @@ def mock_dataminer(start, hours=4):
         times = (datetime.fromtimestamp(start + s, UTC) for s in range(0, hours * 3600, step_s))
         mock.rows[feed] = [{TIME: f"{t:%FT%T}", **values} for t in times]
 
-    def answer(path, key):
+    def answer(path, headers):
         feed, query = urlsplit(path).path.split("/")[-1], dict(parse_qsl(urlsplit(path).query))
         mock.requests.append((feed, dict(query)))
         if mock.script[feed]:
             return mock.script[feed].popleft()
-        if key != KEY:
+        if headers["Ocp-Apim-Subscription-Key"] != KEY:
             return 401, {}, {"message": "invalid subscription key"}
         if not (span := re.fullmatch(f"{_MINUTE} to {_MINUTE}", query.pop(TIME))):
             return _refusal("the date range is not valid")
@@ -83,9 +83,18 @@ def mock_dataminer(start, hours=4):
         page = rows[first:][: min(count, mock.page_rows)]
         return 200, {}, {"items": page, "totalRows": len(rows), "links": []}
 
+    with answering(answer) as address:
+        mock.url = f"{address}/api/v1"
+        yield mock
+
+
+@contextlib.contextmanager
+def answering(answer):
+    """The address of a server on loopback, for which `answer` gives (status, headers, body)."""
+
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            status, headers, body = answer(self.path, self.headers["Ocp-Apim-Subscription-Key"])
+            status, headers, body = answer(self.path, self.headers)
             body = body if isinstance(body, bytes) else json.dumps(body).encode()
             with contextlib.suppress(OSError):
                 self.send_response(status)
@@ -99,8 +108,7 @@ def mock_dataminer(start, hours=4):
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        mock.url = f"http://127.0.0.1:{server.server_port}/api/v1"
         try:
-            yield mock
+            yield f"http://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()

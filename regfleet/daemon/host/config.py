@@ -25,6 +25,7 @@ from regfleet.models.market.currency import own_wear
 from regfleet.models.market.generator import Kind
 from regfleet.protocol import Topics
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
+from regfleet.readers.energinet import EnerginetConfig
 from regfleet.readers.options import ReadOptions
 from regfleet.readers.tariffs import names_file
 from regfleet.readers.toml import convert, read_toml
@@ -40,7 +41,7 @@ RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
     *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify", "allowed"),
     *("bidding.self_schedule", "bidding.price_margin", "bidding.price_floor", "bidding.price_cap"),
-    "drivers.revenue_share",
+    *("drivers.revenue_share", "energinet"),
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]
@@ -154,6 +155,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     prior: PriorConfig = PriorConfig()
     prices: PricesConfig = PricesConfig()
     dataminer: DataMinerConfig = DataMinerConfig()
+    energinet: EnerginetConfig = EnerginetConfig()
     notify: NotifyConfig = NotifyConfig()
     read: ReadOptions = ReadOptions()
     limits: Limits = Limits()

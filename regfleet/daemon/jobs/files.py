@@ -16,8 +16,10 @@ from regfleet.daemon.startup.inputs import check_price_sources, price_folder
 from regfleet.daemon.store.interface import StoreError
 from regfleet.errors import InputError
 from regfleet.readers.dataminer import DataMiner
+from regfleet.readers.energinet import AWAITED_S, Energinet
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.options import Delivery
+from regfleet.readers.polling import Poller
 
 EXPORT_S = 0.5
 REPRICE_S = 1.0
@@ -73,21 +75,23 @@ class Jobs:
 
     def _plan(self) -> dict[Job, _Plan]:
         daemon, clock, config = self._daemon, self._clock, self._daemon.config
+        market = daemon.aggregator.market
 
-        # Both read the disk as they are made, so that is left to a thread of their first turn.
+        # These may read the disk as they are made, so that is left to a thread of their first turn.
         @cache
         def folder() -> PriceFolder:
-            return price_folder(config, daemon.aggregator.market)
-
-        @cache
-        def miner() -> DataMiner:
-            return DataMiner(config.dataminer, mileage=daemon.aggregator.market.mileage)
+            return price_folder(config, market)
 
         async def poll_folder() -> None:
             _take_prices(daemon, await asyncio.to_thread(lambda: folder().poll()))
 
-        async def poll_miner() -> None:
-            _take_prices(daemon, await (await asyncio.to_thread(miner)).poll(clock()))
+        def polling(make: Callable[[], Poller]) -> Work:
+            poller = cache(make)
+
+            async def poll() -> None:
+                _take_prices(daemon, await (await asyncio.to_thread(poller)).poll(clock()))
+
+            return poll
 
         plans: dict[Job, _Plan] = {
             "repricing": _Plan(lambda: daemon.accounts.settle_again(clock()), REPRICE_S)
@@ -97,7 +101,12 @@ class Jobs:
         if config.dataminer.enabled:
             # Each poll asks only the feeds that are due.
             pause_s = min(config.dataminer.poll_s, config.dataminer.live_poll_s or RETRY_S, RETRY_S)
-            plans["dataminer"] = _Plan(poll_miner, pause_s, config.dataminer)
+            work = polling(partial(DataMiner, config.dataminer, mileage=market.mileage))
+            plans["dataminer"] = _Plan(work, pause_s, config.dataminer)
+        if config.energinet.enabled:
+            work = polling(partial(Energinet, config.energinet, market))
+            pause_s = min(config.energinet.poll_s, AWAITED_S)
+            plans["energinet"] = _Plan(work, pause_s, config.energinet)
         if self._offers:
             plans["offer_folder"] = _Plan(partial(_export, daemon, self._offers), EXPORT_S)
         return plans

@@ -46,7 +46,8 @@ KINDS = {
     "link_lost": Kind("critical", "Check the link or the point that the bridge names.", 6),
     "no_prices": Kind(
         "critical",
-        "Set prices.files, prices.folder or [dataminer]. To try things out, run with --practice.",
+        "Set prices.files, prices.folder, [dataminer] or [energinet]. To try things out, run with"
+        " --practice.",
     ),
     "no_tariff": Kind(
         "critical",

@@ -27,9 +27,11 @@ def stopped_prices(
         cause = f"there has been no {series} price since {since:%a %Y-%m-%d %H:%M}"
         return Finding("prices_stopped", cause, series)
 
-    if config.prices.folder or feed.enabled:
+    if config.prices.folder or feed.enabled or config.energinet.enabled:
         for name, end in _ends(prices.series, fetched.series, market):
-            if _weekdays_old(market, end, now) > allowed + _MONTHLY_WEEKDAYS * (name == "mileage"):
+            ahead = config.energinet.enabled and name != "energy_rt"  # published the day before
+            weekdays = allowed + _MONTHLY_WEEKDAYS * (name == "mileage")
+            if end < now if ahead else _weekdays_old(market, end, now) > weekdays:
                 yield finding(name, end)
     elif not prices.built_in:
         for name, end in _ends(prices.series, prices.series, market):
@@ -43,6 +45,8 @@ def stopped_prices(
 
 def other_market(config: Config, market: Market, prices: Prices, now: float) -> Iterator[Finding]:
     """Only the newest prices count, since a market's history may be from before it was split."""
+    if market.frequency:
+        return
 
     def newest(*names: Name) -> float:
         found = (table.get(name) for table in (prices.series, prices.live) for name in names)

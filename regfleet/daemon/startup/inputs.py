@@ -22,6 +22,7 @@ from regfleet.models.market.rules import Market
 from regfleet.models.packed import Packed
 from regfleet.readers import apart
 from regfleet.readers.dataminer import DataMiner
+from regfleet.readers.energinet import Energinet
 from regfleet.readers.folder import PriceFolder
 from regfleet.readers.options import Read, ReadOptions
 from regfleet.readers.tariffs import read_tariff
@@ -115,11 +116,13 @@ def _currency_and_area(market: Market | None) -> tuple[str | None, str | None]:
 
 
 def check_price_sources(config: Config, market: Market) -> None:
-    """Raises `InputError` if the folder or the key is missing. It fetches nothing."""
+    """Raises `InputError` if the folder, the key or the market is wrong. It fetches nothing."""
     if config.prices.folder:
         price_folder(config, market)
     if config.dataminer.enabled:
         DataMiner(config.dataminer, mileage=market.mileage)
+    if config.energinet.enabled:
+        Energinet(config.energinet, market)
 
 
 def load_past_stays(config: Config, market: Market | None) -> FinishedStays:

@@ -25,6 +25,7 @@ from regfleet.errors import InputError
 from regfleet.models.market.price_forecast import missing
 from regfleet.models.market.rules import Market
 from regfleet.readers.dataminer import DataMiner
+from regfleet.readers.energinet import WITHOUT_SPOT, Energinet
 from regfleet.transport import Broker
 from regfleet.transport.connection import FAILURES, Connection, cause_of
 
@@ -89,7 +90,7 @@ def _drivers(config: Config) -> _Found:
 
 def _price_files(config: Config) -> _Found:
     files, market = config.prices.files, _sound_market(config)
-    watched = config.prices.folder or config.dataminer.enabled
+    watched = config.prices.folder or config.dataminer.enabled or config.energinet.enabled
     faults = list(
         _faults_of(partial(inputs.read_price_files, [name], config, market) for name in files)
     )
@@ -136,6 +137,14 @@ def _dataminer(config: Config) -> _Found:
     if config.dataminer.enabled:
         DataMiner(config.dataminer, mileage=Market().mileage)
         yield "unchecked", "there is a key, but PJM is not asked whether it is valid"
+
+
+def _energinet(config: Config) -> _Found:
+    if config.energinet.enabled and (market := _sound_market(config)):
+        Energinet(config.energinet, market)
+        yield "unchecked", "it fits the market, but is not asked for prices"
+        if market.frequency and (area := market.frequency.area) in WITHOUT_SPOT:
+            yield "warning", f"it has no day-ahead prices for {area}; put them into prices.folder"
 
 
 def _notifications(config: Config) -> _Found:
@@ -256,6 +265,7 @@ _CHECKS: dict[str, Callable[[Config], _Found]] = {
     "prices": _price_files,
     "price folder": _price_folder,
     "Data Miner": _dataminer,
+    "Energinet": _energinet,
     "notifications": _notifications,
     "offers": _offers,
     "store": _store,

@@ -1,4 +1,4 @@
-"""The daemon beside a Data Miner that posts late, and then stops."""
+"""The daemon beside feeds that post late, and then stop."""
 
 from datetime import datetime
 
@@ -10,6 +10,7 @@ from regfleet.daemon.monitoring.prices import other_market, stopped_prices
 from regfleet.models.arrays import DAY_S, HOUR_S
 from regfleet.models.market.prices import Prices, Series
 from regfleet.readers.dataminer import KEY_VARIABLE, DataMinerConfig
+from regfleet.readers.energinet import EnerginetConfig
 from regfleet.readers.market import read_market
 from tests.daemon.accounting.test_accounts import (
     awarded,
@@ -21,6 +22,7 @@ from tests.daemon.accounting.test_accounts import (
 )
 from tests.support.bench import NOON, Bench
 from tests.support.dataminer import KEY, mock_dataminer
+from tests.support.energinet import mock_energinet
 
 VERIFIED = ("rt_hrl_lmps", "reserve_market_results")
 PJM = read_market("pjm")
@@ -76,6 +78,26 @@ def test_a_series_that_stops_is_a_problem_until_it_is_posted_again(store, mock):
     mock.posted_until.clear()
     chores_until(bench, lambda: not bench.problems("prices_stopped"))
     assert "energy_rt" in {problem.subject for problem in bench.daemon.register.cleared}
+
+
+def test_energinets_prices_are_late_as_soon_as_the_hour_has_none(store, tmp_path):
+    """The folder has imbalance prices, which come days later, for two zones."""
+    rows = "2025-06-09T10:00Z,SE3,1\n2025-06-09T10:00Z,DK2,2\n"
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/imbalance.csv").write_text(f"time,zone,imbalance_price_eur_mwh\n{rows}")
+    with mock_energinet(NOON - DAY_S, NOON - HOUR_S) as mock:
+        feed = EnerginetConfig(True, mock.url, requests_per_minute=60_000, poll_s=0.05)
+        folder = PricesConfig(folder=str(tmp_path / "in"), poll_s=0.05)
+        bench = Bench(store, rules=read_market("dk2"), energinet=feed, prices=folder)
+        chores_until(bench, lambda: len(bench.daemon.accounts.fetched.series) == 5)
+        assert set(bench.problems("prices_stopped")) == {
+            f"there has been no {name} price since Tue 2025-06-10 17:00"
+            for name in ("energy_da", "fcr_n", "fcr_d_up", "fcr_d_down")
+        }
+        mock.end = NOON + DAY_S
+        chores_until(bench, lambda: not bench.problems("prices_stopped"))
+    series = bench.daemon.aggregator.prices.series
+    assert [series[name].value[-1] for name in ("energy_da", "energy_rt", "fcr_n")] == [80, 2, 20]
 
 
 def until(**ends):
