@@ -5,6 +5,8 @@ are replaced, and the files that it names are made up. A command that is not kno
 """
 
 import contextlib
+import gc
+import importlib
 import itertools
 import json
 import math
@@ -28,6 +30,7 @@ import yaml
 from regfleet.cli import COMMANDS, main
 from regfleet.demo.broker import LOOPBACK, child_broker, free_port
 from regfleet.gateways.sim.fleet import SimFleet
+from regfleet.models.compiled import load_kernels
 from tests.support.brokers import mosquitto
 from tests.support.peer import eventually
 from tests.support.postgres import PASSWORD
@@ -204,6 +207,12 @@ def localised(line, folder, site):
 
 # Running them
 
+if "PYTEST_CURRENT_TEST" in os.environ:  # so this is the interpreter that they are forked from
+    for name in COMMANDS:
+        importlib.import_module(f"regfleet.cli.{name.replace('-', '_')}")
+    load_kernels()
+    gc.freeze()
+
 
 def stay_on_loopback(event, arguments):
     if event in ("socket.connect", "socket.bind", "socket.getaddrinfo"):
@@ -256,8 +265,7 @@ class Started:
 @contextlib.contextmanager
 def started(words, folder, environment):
     context = multiprocessing.get_context("forkserver")
-    modules = [f"regfleet.cli.{name.replace('-', '_')}" for name in COMMANDS]
-    context.set_forkserver_preload([*modules, __name__])
+    context.set_forkserver_preload([__name__])
     (output := folder / "output").write_text("")
     process = context.Process(target=child, args=(words, folder, environment))
     process.start()

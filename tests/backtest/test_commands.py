@@ -10,20 +10,24 @@ import pytest
 from regfleet import backtest
 from regfleet.backtest import Case, experiments, runner
 from regfleet.cli import main
+from tests.support.core import quick_market
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+MARKET = quick_market("hourly", 240)
 QUICK = ["--days", "1", "--devices", "20", "--ideal", "--knows", "all", "--tariff", "wholesale"]
 
 
 @pytest.fixture
 def coarse(monkeypatch):
-    """Ticks of a minute, for tests of what is around a run."""
-    monkeypatch.setattr(experiments, "run_loaded", partial(runner.run_loaded, tick_s=60))
+    """Ticks of two minutes, for tests of what is around a run."""
+    run_loaded = partial(runner.run_loaded, tick_s=120)
+    for module in (experiments, runner):
+        monkeypatch.setattr(module, "run_loaded", run_loaded)
 
 
 def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     profile = tmp_path / "market.toml"
-    profile.write_text('name = "<script>alert(1)</script>"')
+    profile.write_text('name = "<script>alert(1)</script>"\nblock_minutes = 120')
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
     outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
     assert main(["backtest", *QUICK, "--market", str(profile), *outputs]) == 0
@@ -38,7 +42,7 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     }
     with table.open() as file:
         rows = list(csv.DictReader(file))
-    assert len(rows) == 24
+    assert len(rows) == 12
     assert sum(float(row["regulation_usd"]) for row in rows) == pytest.approx(
         summary["regulation_usd_per_day"]
     )
@@ -50,7 +54,7 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
 @pytest.mark.usefixtures("coarse")
 def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
     page = tmp_path / "report.html"
-    common = [*QUICK, "--market", "hourly", "--jobs", "1", "--report", str(page)]
+    common = [*QUICK, "--market", MARKET, "--jobs", "1", "--report", str(page)]
     assert main(["compare", *common, "--strategies", "robust", "no-regulation"]) == 0
     table = capsys.readouterr().out
     assert re.search(r"robust +no-regulation", table)
@@ -74,7 +78,7 @@ def test_compare_has_the_timer_only_where_it_can_wait(monkeypatch, tariff, timed
 
 @pytest.mark.usefixtures("coarse")
 def test_a_comparison_on_a_tariff_gives_the_gain_over_the_timer_first(capsys):
-    flags = ["--days", "1", "--devices", "10", "--jobs", "1"]
+    flags = ["--days", "1", "--devices", "10", "--market", MARKET, "--jobs", "1"]
     strategies = ["--strategies", "timer", "on-arrival"]
     assert main(["compare", *flags, *strategies]) == 0
     text = " ".join(capsys.readouterr().out.split())
@@ -102,9 +106,7 @@ def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
     from distributed import LocalCluster
 
     case, strategies = (
-        Case(
-            days=1, devices=10, market="hourly", behaviour="ideal", knows="all", tariff="wholesale"
-        ),
+        Case(days=1, devices=10, market=MARKET, behaviour="ideal", knows="all", tariff="wholesale"),
         ("empirical", "on-arrival"),
     )
     alone = [r.summary for r in backtest.compare(case, strategies, jobs=1)]
@@ -176,6 +178,7 @@ def test_score_reads_times_with_no_zone_on_the_market_s_clock(tmp_path, capsys):
     assert block["time"] == "2026-05-20T10:00:00+00:00"
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_market_in_euros_with_long_blocks_is_only_a_profile(tmp_path, capsys):
     market = str(Path(__file__).parents[2] / "examples/four-hours.toml")
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
@@ -184,7 +187,7 @@ def test_a_market_in_euros_with_long_blocks_is_only_a_profile(tmp_path, capsys):
     outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
     assert main(["backtest", *case, "--start", "2026-10-25", *outputs]) == 0  # of 25 hours
     summary = json.loads(printed := capsys.readouterr().out)
-    assert (summary["currency"], summary["ticks"]) == ("EUR", 45_000)
+    assert (summary["currency"], summary["ticks"]) == ("EUR", 25 * 30)
     assert summary["hindsight_eur_per_day"] > summary["net_eur_per_day"]
     with table.open() as file:
         pay = [float(row["regulation_eur"]) for row in csv.DictReader(file)]

@@ -18,10 +18,11 @@ from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
 from regfleet.models.market.costs import EnergyBill
 from regfleet.models.market.generator import generate_signal
-from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices
+from tests.support.core import HOUR, MARKET, MIDNIGHT, flat_prices, quick_market
 
 DAY = MARKET.day_of(MIDNIGHT)
-ideal = partial(Case, market="paper", behaviour="ideal", knows="all", tariff="wholesale")
+PAPER, PJM = quick_market("paper"), quick_market("pjm")
+ideal = partial(Case, market=PAPER, behaviour="ideal", knows="all", tariff="wholesale")
 
 
 def commuters(drivers=120, days=12):
@@ -49,7 +50,7 @@ def case_of(path, columns, **fields):
     return ideal(sessions=path, start=DAY, days=1, **{"knows": None} | fields)
 
 
-def run(case, tick_s=60, **inputs):
+def run(case, tick_s=120, **inputs):
     return run_loaded(case, replace(load(case), **inputs), tick_s=tick_s)
 
 
@@ -87,7 +88,11 @@ def test_on_arrival_draws_what_the_drivers_took_when_they_came(tmp_path, knows):
     columns = {name: MIDNIGHT + HOUR * np.array(h) for name, h in hours.items()}
     columns |= {"energy_kwh": [15, 30, 4], "max_charge_kw": [10, 10, 10]}
     case = case_of(tmp_path / "s.csv", columns, strategy="on-arrival", knows=knows)
-    result = run(case, 30, prices=flat_prices(energy_rt=10 * np.arange(24)))
+    result = run(
+        replace(case, market=quick_market("paper", 60)),
+        30,
+        prices=flat_prices(energy_rt=10 * np.arange(24)),
+    )
     drawn_kwh = [sum(period.energy_kwh for period in b.periods) for b in result.intervals]
     expected_kwh = np.bincount([2, 3, 5, 9], [10, 5, 10, 4], 24)
     assert drawn_kwh == pytest.approx(expected_kwh, abs=0.1)
@@ -100,7 +105,7 @@ def test_a_firm_departure_that_is_wrong_shows_as_short_and_does_not_pay(tmp_path
     path = tmp_path / "early.toml"
     path.write_text("leaves_early = 0.5\nearly_by_s = 21600\n[[vehicles]]\ndischarges = false")
     case = ideal(days=1, devices=12, start=DAY, strategy="no-regulation", behaviour=path)
-    s = run(case, prices=flat_prices(energy_rt=np.where(np.arange(24) == 5, 99, 100))).summary
+    s = run(case, prices=flat_prices(energy_rt=np.where(np.arange(24) // 2 == 2, 99, 100))).summary
     assert s["left_short"] >= 2
     assert s["net_usd_per_day"] > s["on_arrival_net_usd_per_day"] + 1
     assert s["gain_usd_per_day"] < 0.5
@@ -122,7 +127,8 @@ def test_changing_departures_and_needs_in_the_future_changes_no_decision(tmp_pat
         ),
         "energy_kwh": columns["energy_kwh"] + 70 * later,
     }
-    one, two = (run(case_of(tmp_path / "s.csv", c)) for c in (columns, other))
+    market = quick_market("paper", day_ahead_close="19:00")  # tomorrow's bid is before the cut
+    one, two = (run(case_of(tmp_path / "s.csv", c, market=market)) for c in (columns, other))
     known = sum(offer.gate.opens <= cut for offer in one.offers)
     assert one.offers[:known] == two.offers[:known]
     assert abs(one.summary["gain_usd_per_day"]) > 0.1  # or nothing was held back
@@ -141,7 +147,7 @@ def test_told_nothing_a_larger_risk_costs_drivers_more_and_neither_is_passed(tmp
 
 
 def test_no_regulation_buys_nothing_beyond_the_targets():
-    case = ideal(days=1, devices=40, start=DAY, wear=1.0)
+    case = ideal(days=1, devices=40, start=DAY, wear=1.0, market=quick_market("paper", 60))
     cheap_nights = flat_prices(energy_rt=np.where(np.arange(24) < 5, -20, 80))
     ours, on_arrival = (
         run(replace(case, strategy=name), prices=cheap_nights).summary
@@ -160,7 +166,7 @@ def test_a_result_that_flatters_or_is_empty_says_so(tmp_path):
     signal, path = generate_signal("regd", 6, seed=0), tmp_path / "signal.csv"
     rows = (f"{MIDNIGHT + 2 * n:.0f},{value:.3f}" for n, value in enumerate(signal.value))
     path.write_text("time,signal\n" + "\n".join(rows))
-    on_paper, under_pjm = notes(signal=path), notes(market="pjm")
+    on_paper, under_pjm = notes(signal=path), notes(market=PJM)
     assert "6 hours and wraps around" in on_paper
     assert "for every mile" in on_paper
     assert "minimum of 100 kW" in under_pjm
@@ -175,20 +181,21 @@ def test_a_timer_with_nothing_to_wait_for_says_so():
 
 def test_a_battery_that_sells_nothing_is_told_of_the_price_of_exports(tmp_path):
     (sites := tmp_path / "sites.csv").write_text("site,battery_kw,battery_kwh\nyard,500,1000")
-    result = run(ideal(days=1, sites=sites, tariff=2.0, market="pjm"), 120)
+    result = run(ideal(days=1, sites=sites, tariff=2.0, market=PJM))
     assert "pays less for exports" in " ".join(result.summary["warnings"])
     assert re.search(r"sold no regulation[^;]*$", answer([result]))
     assert "1 site battery at the sites of sites.csv" in _about(result)
 
 
 def test_a_fleet_that_answers_at_once_scores_less_if_it_is_taken_to_be_late():
-    s = run(ideal(days=1, devices=0, batteries=100, market="pjm"), 10).summary
+    s = run(ideal(days=1, devices=0, batteries=100, market=PJM), 10).summary
     assert s["fixed_latency_score"] < s["score"] - 0.005
 
 
 def test_sweep_plots_gain_against_the_drivers_risk(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(experiments, "run_loaded", partial(runner.run_loaded, tick_s=120))
     page, flags = tmp_path / "risk.html", ["--days", "1", "--devices", "10", "--knows", "nothing"]
+    flags += ["--market", PJM]
     risks = ["--driver-risks", "0.005", "0.02"]
     assert main(["sweep", *flags, *risks, "--jobs", "1", "--report", str(page)]) == 0
     assert "Energy undelivered" in capsys.readouterr().out

@@ -8,6 +8,7 @@ import pytest
 from regfleet.backtest import Case
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
+from tests.support.core import quick_market
 
 FIRST = datetime(2026, 5, 20, 4, tzinfo=UTC)
 RUN_HOUR = 13 * 24
@@ -19,11 +20,12 @@ def run(folder, capability=COIN, **changes):
     (prices := folder / "prices.csv").write_text(
         "time,energy_rt,capability,performance\n" + "".join(rows)
     )
-    usual = {"devices": 0, "batteries": 200, "wear": 0.08, "market": "hourly", "behaviour": "ideal"}
+    usual = {"devices": 0, "batteries": 200, "wear": 0.08, "behaviour": "ideal"}
+    usual["market"] = quick_market("hourly", 60)
     case = Case(
         prices=[prices], start=date(2026, 6, 2), days=1, tariff="wholesale", **usual | changes
     )
-    return run_loaded(case, load(case), tick_s=20.0)
+    return run_loaded(case, load(case), tick_s=60)
 
 
 @pytest.fixture(scope="module")

@@ -23,7 +23,9 @@ LATE_GATES = "offer_close_minutes = 0\nsolve_lead_minutes = 5\n"
     ("profile", "pool_of"), [("", Pool), (LATE_GATES, ThreadPoolExecutor)], ids=["usual", "late"]
 )
 def test_bids_solved_beside_the_ticks_change_nothing(tmp_path, profile, pool_of):
-    (tmp_path / "market.toml").write_text(profile)
+    (tmp_path / "market.toml").write_text(
+        f"{profile}day_ahead_close = 21:30:00\nblock_minutes = 120"
+    )
     case = Case(
         days=1, devices=30, behaviour="ideal", market=tmp_path / "market.toml", tariff="wholesale"
     )

@@ -5,14 +5,16 @@ from datetime import date, datetime, time, timedelta
 
 import pytest
 
-from regfleet.backtest import Case, InputError, run
+from regfleet.backtest import Case, InputError
 from regfleet.backtest.answer import answer, details
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
+from tests.support.core import quick_market
 from tests.support.tariffs import DEPOT, NIGHT
 
 START = date(2026, 6, 2)
 MIDNIGHT = datetime.combine(START, time())
+AFTERNOON = NIGHT.replace("00:00-06:00", "12:00-18:00")  # so that a stay fits in a run of one day
 
 
 def at(hours):
@@ -21,7 +23,7 @@ def at(hours):
 
 @pytest.fixture
 def case(tmp_path):
-    def make(stays=None, sites=None, loads=None, tariff=NIGHT, **changes):
+    def make(stays=None, sites=None, loads=None, tariff=AFTERNOON, **changes):
         """A stay is its arrival and departure in hours, its kWh, its driver and its site."""
         files = {"tariff": tariff, "sites": sites}
         if stays:
@@ -36,76 +38,79 @@ def case(tmp_path):
         }
         for name, path in paths.items():
             path.write_text(files[name])
-        usual = {"start": START, "days": 2, "behaviour": "ideal", "strategy": "no-regulation"}
+        usual = {"start": START, "days": 1, "behaviour": "ideal", "strategy": "no-regulation"}
+        usual["market"] = quick_market("pjm")
         return Case(**usual | paths | changes)
 
     return make
 
 
-def summary(case):
-    return run_loaded(case, load(case), tick_s=30).summary
+def coarse(case, tick_s=120):
+    return run_loaded(case, load(case), tick_s=tick_s)
 
 
-EVENING = [(18, 31, 20, "stays", ""), (18, 25, 20, "leaves at one", ""), (26, 30, 10, "late", "")]
+def summary(case, tick_s=120):
+    return coarse(case, tick_s).summary
+
+
+STAYS = [(6, 19, 20, "stays", ""), (6, 13, 20, "leaves at one", ""), (14, 18, 10, "late", "")]
 
 
 def test_the_timer_waits_unless_it_would_not_finish(case):
-    found = summary(case(EVENING, strategy="timer"))
-    assert 2 * found["energy_usd_per_day"] == pytest.approx(2 + 8 + 1, rel=0.01)
-    assert 2 * found["gain_usd_per_day"] == pytest.approx(6, rel=0.01)
+    found = summary(case(STAYS, strategy="timer"), tick_s=30)
+    assert found["energy_usd_per_day"] == pytest.approx(2 + 8 + 1, rel=0.01)
+    assert found["gain_usd_per_day"] == pytest.approx(6, rel=0.01)
     assert (found["gain_over_timer_usd_per_day"], found["left_short"]) == (0, 0)
     assert (found["drivers"], found["sites_paying_more"]) == (3, 0)
 
 
 def test_told_all_it_beats_the_timer_by_splitting_the_charge_that_a_timer_cannot(case):
-    found = summary(case(EVENING, knows="all"))
-    saved = 2 * found["gain_over_timer_usd_per_day"]
+    found = summary(case(STAYS, knows="all", market=quick_market("pjm", 30)), tick_s=30)
+    saved = found["gain_over_timer_usd_per_day"]
     assert 0.8 * 10 * 0.3 < saved <= 10 * 0.3  # the cheap hour that it has, less a margin
-    assert 2 * found["gain_over_timer_on_bills_usd_per_day"] == pytest.approx(saved, abs=0.02)
+    assert found["gain_over_timer_on_bills_usd_per_day"] == pytest.approx(saved, abs=0.02)
     assert found["undelivered_share"] < 1e-3
 
 
 def test_a_timer_that_strands_a_crowded_site_saves_nothing_by_it(case):
-    vans = [(18, 30, 40, n, "yard") for n in range(3)]
+    vans = [(6, 18, 40, n, "yard") for n in range(3)]
     crowded = case(vans, "site,import_kw\nyard,10\n", strategy="on-arrival")
-    result = run_loaded(crowded, load(crowded), tick_s=30)
+    result = coarse(crowded, tick_s=30)
     found = result.summary
     assert found["timer_undelivered_share"] == pytest.approx(0.5, abs=0.01)
     on_bills = found["gain_over_timer_on_bills_usd_per_day"]
     assert on_bills == pytest.approx(found["net_usd_per_day"] - found["timer_net_usd_per_day"])
     spared = found["gain_over_timer_on_undelivered_usd_per_day"]
-    assert 2 * spared == pytest.approx(60 * 0.4, rel=0.01)
+    assert spared == pytest.approx(60 * 0.4, rel=0.01)
     assert found["gain_over_timer_usd_per_day"] == pytest.approx(on_bills + spared)
-    assert "bills were $12 a day higher, undelivered energy counted for $12 less" in details(result)
+    assert "bills were $24 a day higher, undelivered energy counted for $24 less" in details(result)
     assert re.search("On timers, [23] of 3 stays ended over 1 kWh short", details(result))
 
 
 @pytest.mark.parametrize(("limit_kw", "noted"), [(4, True), (10, False)])
 def test_energy_that_no_strategy_can_deliver_is_noted(case, limit_kw, noted):
     sites = f"site,import_kw\na,{limit_kw}\n"
-    notes = summary(case([(18, 28, 60, "x", "a")], sites, strategy="on-arrival"))["warnings"]
+    notes = summary(case([(6, 16, 60, "x", "a")], sites, strategy="on-arrival"))["warnings"]
     found = [note for note in notes if note.startswith("even charging on arrival")]
-    assert ["only 20 of the recorded 30 kWh" in note for note in found] == [True] * noted
+    assert ["only 40 of the recorded 60 kWh" in note for note in found] == [True] * noted
 
 
 def test_a_battery_alone_is_judged_against_rest(case):
     alone = case(None, "site,battery_kw,battery_kwh\na,5,13.5\n", strategy="empirical")
-    result = run_loaded(alone, load(alone), tick_s=30)
+    result = coarse(alone)
     assert result.summary["sites_paying_more"] == 0
     assert "batteries at rest" in answer([result])
     assert not re.search("timer|charging", answer([result]) + details(result))
 
 
 def test_sites_that_do_not_meet_are_named(case):
-    notes = load(case([(18, 28, 5, "x", "yard")], "site,import_kw\nYard,9\n")).warnings
+    notes = load(case([(6, 16, 5, "x", "yard")], "site,import_kw\nYard,9\n")).warnings
     assert any(re.search("not in --sites.*'yard'.*'Yard'", note) for note in notes)
 
 
 def test_a_bill_of_nothing_is_a_price(case):
-    free = case(EVENING, tariff="price = 0", strategy="on-arrival")
-    assert "unpriced" not in {
-        block.basis for block in run_loaded(free, load(free), tick_s=30).blocks
-    }
+    free = case(STAYS, tariff="price = 0", strategy="on-arrival")
+    assert "unpriced" not in {block.basis for block in coarse(free).blocks}
 
 
 def test_told_of_hurries_it_learns_that_the_others_stay_the_night(case):
@@ -113,7 +118,9 @@ def test_told_of_hurries_it_learns_that_the_others_stay_the_night(case):
     stays = [
         (24 * d + 18, 24 * d + leaves[(n + d) % 3], 15, n, "") for d in days for n in range(21)
     ]
-    hurry, nothing = (summary(case(stays, knows=knows)) for knows in ("hurry", "nothing"))
+    hurry, nothing = (
+        summary(case(stays, tariff=NIGHT, days=2, knows=knows)) for knows in ("hurry", "nothing")
+    )
     assert hurry["left_short"] == nothing["left_short"] == 0
     assert hurry["gain_usd_per_day"] > 30
     assert abs(hurry["gain_over_timer_usd_per_day"]) < 0.05 * hurry["gain_usd_per_day"]
@@ -123,7 +130,7 @@ def test_told_of_hurries_it_learns_that_the_others_stay_the_night(case):
 @pytest.mark.parametrize("strategy", ["no-regulation", "empirical"])
 def test_a_depot_is_levelled_and_pays_for_its_peak_by_the_days_that_were_run(case, strategy):
     vans = [(18, 28, 30, n, "yard") for n in range(10)]
-    found = summary(case(vans, tariff=DEPOT, knows="all", strategy=strategy))
+    found = summary(case(vans, tariff=DEPOT, days=2, knows="all", strategy=strategy))
     assert 30 <= found["peak_kw"] < 32
     assert found["demand_usd_per_day"] == pytest.approx(15 * found["peak_kw"] / 30)
     assert found["on_arrival_net_usd_per_day"] == pytest.approx(-15 * 100 / 30 - 12, rel=0.01)
@@ -132,34 +139,34 @@ def test_a_depot_is_levelled_and_pays_for_its_peak_by_the_days_that_were_run(cas
 
 
 def test_lone_chargers_each_have_a_peak_of_their_own(case):
-    homes = [(18, 28, 30, "one", ""), (30, 40, 20, "other", "")]
+    homes = [(1, 11, 30, "one", ""), (13, 23, 20, "other", "")]
     found = summary(case(homes, tariff=DEPOT, knows="all"))
     assert found["demand_usd_per_day"] == pytest.approx(15 * (3 + 2) / 30, rel=0.06)
 
 
 def test_the_fuse_holds_at_the_meter_and_the_other_load_is_on_the_bill(case):
-    loads = [(hour, "a", 8 if hour in (25, 26) else 1, 0) for hour in range(-24, 49)]
-    stays, sites = [(18, 31, 45, "x", "a")], "site,import_kw\na,12\n"
-    found = run(case(stays, sites, loads, knows="all", behaviour="home")).summary
+    loads = [(hour, "a", 8 if hour in (13, 14) else 1, 0) for hour in range(-24, 25)]
+    stays, sites = [(6, 19, 45, "x", "a")], "site,import_kw\na,12\n"
+    found = summary(case(stays, sites, loads, knows="all", behaviour="home"), tick_s=5)
     assert (found["site_overloads"], found["left_short"]) == (0, 0)
     assert 0 < found["longest_overload_s"] <= 15
-    assert found["charged_mwh_per_day"] == pytest.approx(45 / 2000, rel=0.02)
-    other_usd = 2 * (6 * 0.1 + 18 * 0.4) + 2 * 7 * 0.1
-    assert other_usd + 4.4 < 2 * found["energy_usd_per_day"] < other_usd + 4.5 + 0.3 * 10
+    assert found["charged_mwh_per_day"] == pytest.approx(45 / 1000, rel=0.02)
+    other_usd = 6 * 0.1 + 18 * 0.4 + 2 * 7 * 0.1
+    assert other_usd + 4.4 < found["energy_usd_per_day"] < other_usd + 4.5 + 0.3 * 10
 
 
 def test_a_house_that_has_had_two_cars_leaves_room_for_the_later_one(case):
-    loads = [(hour, "a", 1, 0) for hour in range(-24, 49)]
-    both = [(12, 16, 5, "x", "a"), (12, 16, 5, "y", "a")]
-    stays = [*both, (18, 30, 40, "x", "a"), (24, 30, 30, "y", "a")]
+    loads = [(hour, "a", 1, 0) for hour in range(-24, 25)]
+    both = [(1, 4, 5, "x", "a"), (1, 4, 5, "y", "a")]
+    stays = [*both, (6, 18, 40, "x", "a"), (12, 18, 30, "y", "a")]
     found = summary(case(stays, "site,import_kw\na,11\n", loads, knows="all"))
     assert found["left_short"] == 0
 
 
 def test_an_overload_that_a_deaf_charger_causes_is_counted(case, tmp_path):
     (deaf := tmp_path / "deaf.toml").write_text("deaf = 1\n")
-    loads = [(hour, "a", 8, 0) for hour in range(-24, 49)]
-    found = summary(case([(18, 31, 12, "x", "a")], "site,import_kw\na,12\n", loads, behaviour=deaf))
+    loads = [(hour, "a", 8, 0) for hour in range(-24, 25)]
+    found = summary(case([(6, 19, 12, "x", "a")], "site,import_kw\na,12\n", loads, behaviour=deaf))
     assert found["site_overloads"] == 1
     assert found["longest_overload_s"] == pytest.approx(2 * 3600, rel=0.05)
 
@@ -167,7 +174,7 @@ def test_an_overload_that_a_deaf_charger_causes_is_counted(case, tmp_path):
 def test_a_battery_of_any_size_stores_its_sites_solar_for_the_evening(case):
     loads = [(h, "farm", 20, 100 * (10 <= h % 24 < 14)) for h in range(-72, 49)]
     sites = "site,battery_kw,battery_kwh\nfarm,100,400\n"
-    found = summary(case(None, sites, loads, tariff="price = 0.3"))
+    found = summary(case(None, sites, loads, tariff="price = 0.3", days=2))
     best = 4 * 80 * 0.92 * (0.92 * 0.3 - 0.02)
     assert 0.85 * best < found["gain_usd_per_day"] < 1.05 * best
     assert found["departures"] == 0
@@ -177,13 +184,7 @@ def test_a_battery_whose_exports_earn_nothing_sells_no_regulation(case):
     sites = "site,battery_kw,battery_kwh\nyard,1000,2000\n"
     sold = {
         export: summary(
-            case(
-                None,
-                sites,
-                tariff=f"price = 0.3\nexport_price = {export}",
-                strategy="empirical",
-                days=1,
-            )
+            case(None, sites, tariff=f"price = 0.3\nexport_price = {export}", strategy="empirical")
         )
         for export in ("0", '"net"')
     }
@@ -193,16 +194,16 @@ def test_a_battery_whose_exports_earn_nothing_sells_no_regulation(case):
 
 
 def test_sites_can_have_tariffs_of_their_own_beside_their_table(case, tmp_path):
-    (tmp_path / "night.toml").write_text(NIGHT)
-    stays = [(18, 31, 20, "x", "a"), (18, 31, 20, "y", "b")]
-    found = summary(case(stays, "site,tariff\na,night.toml\nb,0.25\n", tariff=None, knows="all"))
-    assert 2 * found["energy_usd_per_day"] == pytest.approx(2 + 5, rel=0.01)
+    (tmp_path / "own.toml").write_text(AFTERNOON)
+    stays = [(6, 19, 20, "x", "a"), (6, 19, 20, "y", "b")]
+    found = summary(case(stays, "site,tariff\na,own.toml\nb,0.25\n", tariff=None, knows="all"), 30)
+    assert found["energy_usd_per_day"] == pytest.approx(2 + 5, rel=0.01)
 
 
 def test_load_of_another_year_is_moved_to_the_same_season_and_weekday(case):
     hours = range(-24 * 440, -24 * 220)  # between two changes of the clocks
     loads = [(hour, "a", 2 if -24 * 370 < hour < -24 * 355 else 9, 0) for hour in hours]
-    inputs = load(case([(18, 31, 20, "x", "a")], None, loads))
+    inputs = load(case([(6, 19, 20, "x", "a")], None, loads))
     start = inputs.market.instant(START)
     assert inputs.premises.load_kwh(start, start + 86400) == pytest.approx(48)
     assert "the load is that from 2025-06-03, moved to meet the run" in inputs.warnings
@@ -211,9 +212,9 @@ def test_load_of_another_year_is_moved_to_the_same_season_and_weekday(case):
 @pytest.mark.parametrize(
     ("files", "cause"),
     [
-        ({"stays": EVENING, "tariff": None}, "say what energy costs: --tariff"),
+        ({"stays": STAYS, "tariff": None}, "say what energy costs: --tariff"),
         ({"sites": "site,battery_kw,battery_kwh\na,5,10\n", "tariff": None}, "say what energy"),
-        ({"stays": EVENING, "sites": "site,import_kw\na,9\n"}, "no session names a site"),
+        ({"stays": STAYS, "sites": "site,import_kw\na,9\n"}, "no session names a site"),
         (
             {"stays": [(1, 9, 5, "x", "a")], "loads": [(h, "b", 1, 0) for h in range(48)]},
             "none of the sites of --load is in --sites or the sessions: its first is 'b'",

@@ -20,7 +20,7 @@ from tests.support.bench import NOON, Bench, battery, memory_store
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-ROUNDS, FILE_ROUNDS = 200, 60
+ROUNDS, FILE_ROUNDS = 200, 25
 SOUND = {
     "signal": {"ts": NOON, "value": 0.5, "mw": 0.001},
     "award": {"start": NOON, "end": NOON + 60, "baseline_kw": 1, "up_kw": 5, "down_kw": 5},

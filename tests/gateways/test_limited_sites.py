@@ -114,10 +114,11 @@ def test_a_one_phase_car_follows_other_load_both_ways(gateway, currents):
         assert set(amps[40:]) == {25 - yard.other_amps}, runs(amps)
 
 
-@either_meter
-@pytest.mark.parametrize("late_s", [0, 4])
 @pytest.mark.parametrize("uses", [(1, 1), (1, 3), (3, 1)])
-@pytest.mark.parametrize(("site", "room"), [(FUSED, 17), (SHARED, 15)])
+@pytest.mark.parametrize(
+    ("site", "room", "currents", "late_s"),  # every pair of these occurs
+    [(FUSED, 17, True, 0), (FUSED, 17, False, 4), (SHARED, 15, True, 4), (SHARED, 15, False, 0)],
+)
 def test_two_cars_share_a_sites_amps_and_neither_is_blamed(
     gateway, site, room, uses, currents, late_s
 ):

@@ -1,7 +1,9 @@
 """Small fleets and aggregators for tests of the decision core."""
 
+import tempfile
 from datetime import date
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -29,6 +31,24 @@ NOON = MIDNIGHT + 12 * HOUR
 def market_with(**keys):
     """From the keys of a profile."""
     return market_from(keys, "profile")
+
+
+@cache
+def _profiles():
+    return tempfile.TemporaryDirectory()
+
+
+def quick_market(name, block_minutes=120, day_ahead_close="21:30"):
+    """The path of a built-in market's profile, changed so that a backtest has less to do.
+
+    A run begins at the day-ahead gate, which is late here, and solves once for each block.
+    """
+    path = Path(_profiles().name, f"{name}-{block_minutes}-{day_ahead_close}.toml")
+    path.write_text(
+        f'based_on = "{name}"\nname = "{name}"\nday_ahead_close = {day_ahead_close}:00\n'
+        f"block_minutes = {block_minutes}\n"
+    )
+    return str(path)
 
 
 @cache

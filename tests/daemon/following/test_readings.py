@@ -137,12 +137,12 @@ def test_a_counter_left_from_the_last_car_starves_nobody(counter):
     depot = Depot(bench, [])
     depot.tells = lying("delivered_kwh", lambda kwh: counter(kwh, bench.now - NOON))
     depot.energy_kwh["car"] = 0
-    depot.list([car("car", NOON, need_kwh=6, departure=NOON + 3600)])
+    depot.list([car("car", NOON, need_kwh=3, departure=NOON + 1500)])
     depot.report()
     depot.run(320)
     assert doubts(bench) == {"car": "energy_disagrees"}
-    depot.run(3280)
-    assert depot.energy_kwh["car"] > 5.9
+    depot.run(1180)
+    assert depot.energy_kwh["car"] > 2.9
 
 
 def test_a_counter_that_the_rating_could_have_delivered_is_believed(bench):

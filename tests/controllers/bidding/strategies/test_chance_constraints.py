@@ -1,3 +1,5 @@
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -22,6 +24,11 @@ def limit(mean):
 
 def two_points(mean, deviation):
     return Moments.of(*sides(np.array([mean - deviation, mean + deviation])))
+
+
+@cache
+def signal_hours(kind, seed):
+    return generate_signal(kind, 600, seed, period_s=10).hours()
 
 
 def largest_offer(u, baseline, epsilon, rho):
@@ -62,7 +69,7 @@ def test_worked_examples(epsilon, baseline, p_high, p_low, e0, e_low, e_high, ex
 )
 def test_each_constraint_is_violated_no_more_often_than_epsilon(kind, epsilon, tight, limits):
     """The offer is sized on one signal and tried on another, with the true efficiency losses."""
-    learn, follow = (generate_signal(kind, 600, seed, period_s=10).hours() for seed in (1, 2))
+    learn, follow = (signal_hours(kind, seed) for seed in (1, 2))
     charge, discharge, low, high = map(limit, limits)
     hourly = Moments.of(*(side.mean(axis=1) for side in sides(learn)))
     start, baseline = Normal(0, 0.2), 0.3
