@@ -16,8 +16,9 @@ from regfleet.controllers.accounting.downtime import lost_samples
 from regfleet.controllers.accounting.ledger import LOST, Ledger, Sample
 from regfleet.controllers.bidding import coverage, gates
 from regfleet.controllers.bidding.fleet import coming, connected, on_arrival, other_kw
+from regfleet.controllers.bidding.record import Record
 from regfleet.controllers.bidding.request import Request
-from regfleet.controllers.bidding.strategies import strategy_named
+from regfleet.controllers.bidding.strategies import strategy_for
 from regfleet.controllers.dispatch.dispatcher import Decision, Dispatcher
 from regfleet.controllers.dispatch.explain import Explanation, explain
 from regfleet.controllers.dispatch.fleet import Fleet
@@ -25,6 +26,8 @@ from regfleet.controllers.dispatch.progress import Departures, StayTracker
 from regfleet.controllers.dispatch.sites.table import Overload
 from regfleet.controllers.headroom import Headroom, Room
 from regfleet.controllers.interventions import Interventions
+from regfleet.controllers.reserves.keeper import Keeper, Standing
+from regfleet.controllers.reserves.room import Survey
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
 from regfleet.models.fleet import tariffs
@@ -47,6 +50,8 @@ _LONGEST_TICK_S = 120.0  # past this, nobody was watching
 _NO_PLAN = Interval(-inf, inf, 0.0)  # vehicles still charge when their departure calls for it
 _BLOCKS_AT_ONCE = 8  # after a long absence, so that no tick waits for all of it to be settled
 _EXPECT_EVERY_S = 900.0
+_Bills = tuple[float, float, float, float]
+_NO_BILLS: _Bills = (0.0, 0.0, 0.0, 0.0)
 
 
 class Tick(NamedTuple):
@@ -60,6 +65,17 @@ class Tick(NamedTuple):
     setpoint_kw: Floats  # for each slot; NaN releases its device
     sample: Sample | None  # the previous tick, now that its response is known
     settled: list[Settled]
+    reserves: Standing | None = None
+
+
+class _Open(NamedTuple):
+    """The tick that awaits its response."""
+
+    ts: float
+    signal: float
+    terms: tuple[float, float, float]  # the baseline, and what is held up and down
+    violation: int
+    asked: tuple[float, float, float, float, float]  # the last fields of its `Sample`
 
 
 class Aggregator:
@@ -83,7 +99,7 @@ class Aggregator:
         self.interventions = Interventions()
         self.learns = True  # from the vehicles that come and go
         self._capped = capped
-        self._strategy = strategy_named(settings.bidding.strategy)
+        self._strategy = strategy_for(market, settings.bidding)
         self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
         self._tracker = StayTracker(self.fleet, self.drivers, defers=self._strategy.defers)
         self._dispatcher = Dispatcher(
@@ -91,8 +107,14 @@ class Aggregator:
         )
         self._dispatcher.on_timers = self._strategy.on_timers
         self._headroom = Headroom(market, self.fleet, self._tracker, self.book)
+        self._keeper: Keeper | None = None
+        if rules := market.frequency:
+            spans_s = 60 * rules.lasting_minutes, market.max_interval_s
+            survey = Survey(self.fleet, self._tracker, self._dispatcher, *spans_s)
+            self._keeper = Keeper(rules, market.products, settings.control.delay_s, survey)
+        self._reach = Room(0.0, 0.0)  # of reserves, at the last tick
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
-        self._open: tuple[float, float, Interval, int] | None = None  # the tick awaiting response
+        self._open: _Open | None = None
         self._valued_at = self._priced_until = -inf
         self._priced: Prices | None = None  # from which the outlook was made
         self._expected: tuple[float, Sequence[Flexibility]] = (-inf, ())
@@ -140,18 +162,28 @@ class Aggregator:
 
     # Every two seconds
 
+    @property
+    def heard_at(self) -> float:
+        """The last signal that was believed."""
+        return self._signals[-1][0] if self._signals else -inf
+
+    def hear(self, now: float, signal: float) -> bool:
+        """Take a signal, in Hz where reserves answer that. True if it calls for a tick at once."""
+        value = self._keeper.meter.read(now, signal) if self._keeper else signal
+        if value is None or not isfinite(value):
+            return False
+        self._signals.append((now, min(max(value, -1.0), 1.0)))
+        return self._keeper.urgent(value) if self._keeper else True
+
     def tick(self, now: float, signal: float | None, *, signal_due: bool = False) -> Tick:
         """Dispatch. With no signal the last one is held briefly, and then the baseline.
 
         Where one is `signal_due`, the time without it is lost, and scored so.
         """
-        if signal is not None and isfinite(signal):
-            signal = min(max(signal, -1.0), 1.0)
-            self._signals.append((now, signal))
-        elif self._signals and now - self._signals[-1][0] <= self.settings.control.signal_hold_s:
-            signal = self._signals[-1][1]
-        else:
-            signal = None
+        if signal is not None:
+            self.hear(now, signal)
+        held = now - self.heard_at <= self.settings.control.signal_hold_s
+        signal = self._signals[-1][1] if held else None
         if now - self._valued_at >= HOUR_S:
             self._value_energy(now)
 
@@ -163,37 +195,50 @@ class Aggregator:
             # The market still scores what it has been sold.
             plan = Interval(plan.start, plan.end, max(plan.baseline_kw, 0.0))
             judged = self.book.sold(now) or plan
-        target_kw = plan.target_kw(signal or 0.0)
-        binding = not paused and (plan.up_kw + plan.down_kw > 0 or self.book.baseline_awarded(now))
+        baseline_kw, target_kw = plan.baseline_kw, plan.target_kw(signal or 0.0)
+        fixed = self.book.baseline_awarded(now)
+        binding = not paused and (plan.up_kw + plan.down_kw > 0 or fixed)
         elapsed_s = self._elapsed_s(now)
         self._dispatcher.batteries_rest = bool(paused)
         self._dispatcher.read_meters(now, elapsed_s)
-        bills = self._bill(now, elapsed_s) if self.fleet.tariffs.billed else ()
+        bills = self._bill(now, elapsed_s) if self.fleet.tariffs.billed else _NO_BILLS
+        lack_kw, vehicles_kw, standing = (0.0, 0.0), (0.0, 0.0), None
+        if self._keeper:
+            answer = self._keeper.answer(now, plan, None if paused else signal, movable=not fixed)
+            baseline_kw, target_kw, answering, lack_kw, standing = answer
+            lack_kw = (judged.up_kw, judged.down_kw) if paused else lack_kw
+            binding, vehicles_kw = binding or answering, self._keeper.vehicles_kw
+            self._reach = Room(baseline_kw - standing.least_kw, standing.most_kw - baseline_kw)
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding)
         if not self.fleet.tariffs.given:  # it is on bills of which nothing is known
-            bills = (decision.measured_kw,)
+            bills = decision.measured_kw, *_NO_BILLS[1:]
         sample = self._close_tick(elapsed_s, decision, bills)
         settled = self._settle(now, _BLOCKS_AT_ONCE) if now >= self.ledger.closes_at else []
         lost = signal is None and signal_due and self.book.sold(now)
         violation = LOST if lost else 0 if paused else decision.violation
-        self._open = (now, nan if signal is None else signal, judged, violation)
+        terms = judged.baseline_kw if paused else baseline_kw, judged.up_kw, judged.down_kw
+        asked = baseline_kw - target_kw, *lack_kw, *vehicles_kw
+        self._open = _Open(now, nan if signal is None else signal, terms, violation, asked)
         return Tick(
             target_kw,
             decision.measured_kw,
             decision.assumed_kw,
-            plan.baseline_kw,
+            baseline_kw,
             plan.up_kw,
             plan.down_kw,
             decision.shortfall_kw,
             decision.setpoint_kw,
             sample,
             settled,
+            standing,
         )
 
     def capability(self, now: float) -> Room:
         """What could be followed until the block ends. Ask after each tick, for the book's sake."""
         if self.interventions.pause_at(now):
             return Room(0.0, 0.0)
+        if self._keeper:
+            return Room(*(max(round(kw, 1), 0.0) for kw in self._reach))
         range_kw = self._dispatcher.range_kw(now, self.market.max_interval_s)
         return self._headroom.room(now, *range_kw, self.history)
 
@@ -232,11 +277,11 @@ class Aggregator:
         self.history = self.history.extended(Slots(levels, np.array(block.signal_mileage)))
 
     def _elapsed_s(self, now: float) -> float:
-        elapsed_s = now - self._open[0] if self._open else 0.0
+        elapsed_s = now - self._open.ts if self._open else 0.0
         return elapsed_s if 0 < elapsed_s <= _LONGEST_TICK_S else 0.0
 
-    def _bill(self, now: float, elapsed_s: float) -> tuple[float, ...]:
-        """The last fields of the `Sample` of the tick before, at the prices that held then."""
+    def _bill(self, now: float, elapsed_s: float) -> _Bills:
+        """Those fields of the `Sample` of the tick before, at the prices that held then."""
         fleet, sites, hours = self.fleet, self.fleet.sites, elapsed_s / HOUR_S
         tables = fleet.slots.rows, sites.table.rows, fleet.rates.rows
         energy = add_to_bills(*tables, hours, fleet.silent_before(now))
@@ -261,15 +306,15 @@ class Aggregator:
         fleet.rates = pricing.rates(fleet.tariffs, drivers.outlook, now)
         self._priced, self._priced_until = self.prices, (now // tariffs.STEP_S + 1) * tariffs.STEP_S
 
-    def _close_tick(self, seconds: float, since: Decision, bills: Sequence[float]) -> Sample | None:
+    def _close_tick(self, seconds: float, since: Decision, bills: _Bills) -> Sample | None:
         """The one before, whose response the next decision has measured."""
         if not (self._open and seconds):
             return None
-        ts, signal, plan, violation = self._open
+        ts, signal, terms, violation, asked = self._open
         wear_money = since.wear_per_h * seconds / HOUR_S
         sample = Sample(
-            ts, seconds, signal, plan.baseline_kw, plan.up_kw, plan.down_kw, since.measured_kw,
-            since.rated_kw, wear_money, violation, *bills,
+            ts, seconds, signal, *terms, since.measured_kw, since.rated_kw, wear_money, violation,
+            *bills, *asked,
         )  # fmt: skip
         self.ledger.add(sample)
         return sample
@@ -343,6 +388,9 @@ class Aggregator:
         replayed = from_log(log, since, now, end, self.market.zone, DRAWS)
         pause = self.interventions.pause_at(now)
         all_paused = pause is not None and pause.end >= gate.end
+        held_kw = np.zeros((len(self.market.products), len(schedule_kw)))
+        if self.market.auctions:
+            held_kw = np.array([self.book.held_kw(ts, gate) for ts in edges[:-1].tolist()]).T
         return Request(
             gate=gate,
             now=now,
@@ -354,16 +402,19 @@ class Aggregator:
             history=self.history,
             recent_signal=self._recent_signal(now),
             prices=price_forecast.known_at(self.prices, now),
+            spot=price_forecast.spot_at(self.prices, now, self.market.zone),
             outlook=self.drivers.outlook,
             other_kw=other_kw(self.fleet, now),
             score_credit_kwh=sum(kwh * (score - bidding.score_floor) for kwh, score in scored),
             score_basis_kwh=sum(kwh for kwh, _ in scored),
             score_basis_hours=len(scored) * self.market.block_s / HOUR_S,
+            record=Record.of(self.ledger.blocks),
             committed=committed,
             edges=edges,
             schedule_kw=schedule_kw,
             most_up_kw=np.minimum(most_up_kw, allowed_kw),
             most_down_kw=np.minimum(most_down_kw, allowed_kw),
+            held_kw=held_kw,
             withheld=tuple(withheld),
         )
 

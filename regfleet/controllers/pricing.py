@@ -1,12 +1,12 @@
 """What energy costs under each tariff, now and as far as can be foreseen."""
 
 from collections.abc import Iterable
-from math import inf, nan
+from math import nan
 
 import numpy as np
 
 from regfleet.controllers.dispatch.sites.site import Rates
-from regfleet.models.arrays import DAY_S, HOUR_S, Floats, local_seconds
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet import tariffs
 from regfleet.models.fleet.drivers.timing import STEP_S, STEPS, Outlook
 from regfleet.models.fleet.tariffs import Tariffs
@@ -22,7 +22,6 @@ _MINIMUMS = (0.5, 2.5)  # of load, between which a fleet goes from never selling
 # Capacity bid for each kW of load, and how far pay is then counted on. Never not at all, or an hour
 # that once sold nothing would never be tried again.
 _PROVED = ((0.0, 0.5), (0.5, 1.0))
-_SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
 
 
 def outlook(
@@ -41,10 +40,8 @@ def outlook(
     known = price_forecast.known_at(prices, now)
     price = price_forecast.expected(known, market, edges, price_forecast.nowcast)
     spot_per_kwh = price["energy_da"] / 1000
-    if published := prices.series.get("energy_da"):
-        into_s = float(local_seconds(np.array([now]), market.zone)[0]) % DAY_S
-        until = now - into_s + DAY_S * (1 + (into_s >= _SPOT_OUT_S))
-        given = published.between(-inf, until).mean_over(edges) / 1000
+    if published := price_forecast.spot_at(prices, now, market.zone):
+        given = published.mean_over(edges) / 1000
         spot_per_kwh = np.where(np.isnan(given), spot_per_kwh, given)
     parts = round(STEP_S / tariffs.STEP_S)
     ts, per_kwh = np.arange(origin, edges[-1], tariffs.STEP_S), []
@@ -53,6 +50,10 @@ def outlook(
         per_kwh.append(own * (1 if tariff in of.billed else nan))
     pay = CapacityPay.of(market, price, history.mileage_per_hour(), history.mileage_per_hour(30))
     pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0)
+    if market.frequency:  # keeping a pace serves only a reserve that is called both ways
+        names = [p.price for p in market.products if p.price and p.direction == "both"]
+        usual = (price_forecast.typical(known, name, edges, market.zone) for name in names)
+        pay_per_kwh = np.max([0 * pay_per_kwh, *usual], axis=0) / 1000
     pay_per_kwh *= sold_share[(edges[:-1] // HOUR_S % 24).astype(np.int64)]
     levelled = tuple(number for number, tariff in enumerate(of.all) if tariff.demand)
     return Outlook(

@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regfleet.controllers.accounting.availability import holdings, least_kw
 from regfleet.controllers.accounting.book import Book
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import DAY_S, HOUR_S, Bools, Floats
 from regfleet.models.market.history import SLOT_S, Slots
 from regfleet.models.market.rules import Market
 from regfleet.models.market.score import Score, Track, score_block, tail_s
-from regfleet.models.market.settlement import CONSTRAINTS, Period, Settled
+from regfleet.models.market.settlement import CONSTRAINTS, Holding, Period, Settled
 from regfleet.models.market.signal import aggregate
 
 LOST = 1 + len(CONSTRAINTS)  # a `violation`: capacity was sold, and no signal was followed
+_RECORD_S = 28 * DAY_S  # of what the vehicles could hold
 _UP, _BOTH, _DOWN = 1, 0, -1  # what one score covers, as the sign of its signal
 
 
@@ -39,6 +41,8 @@ class Sample(NamedTuple):
     asked_kw: float = 0.0  # the baseline less the target
     up_lack_kw: float = 0.0  # of the reserves that were sold, what was not there
     down_lack_kw: float = 0.0
+    vehicles_kw: float = 0.0  # the range that they could hold for as long as reserves must last
+    shed_kw: float = 0.0  # the part of it that lay below their cheapest charging
 
 
 def table_of(samples: Sequence[Sample]) -> Floats:
@@ -51,8 +55,9 @@ class Ledger:
         """Only a fleet that is all at wholesale `buys_ahead` the energy of its day-ahead plan."""
         self.market, self._buys_ahead = market, buys_ahead
         by_product = market.score.by_product and not market.symmetric
-        self._sides = (_UP, _DOWN) if by_product else (_BOTH,)
-        self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, 200))
+        self._sides = () if market.frequency else (_UP, _DOWN) if by_product else (_BOTH,)
+        kept = round(_RECORD_S / market.block_s) if market.frequency else 200
+        self.blocks: deque[Settled] = deque(maxlen=max(market.score.rolling_blocks, kept))
         self._scores: deque[tuple[float, float]] = deque(maxlen=market.score.rolling_blocks)
         self._runs: list[list[Sample]] = []  # unsettled; time rises within each
         self._last_settled: Sample | None = None
@@ -119,7 +124,7 @@ class Ledger:
 
         table = table[:count]
         ts, seconds, signal, baseline_kw, up_kw, down_kw, measured_kw, *rest = table.T
-        rated_kw, wear_money, violation, *_ = rest
+        rated_kw, wear_money, violation, *_, vehicles_kw, shed_kw = rest
         capacity_kw = self.market.capacity_kw(up_kw, down_kw)
         awarded = (up_kw + down_kw > 0) & ~np.isnan(signal)
         violations = np.bincount(violation[awarded].astype(np.int64), minlength=5)[1:]
@@ -127,6 +132,9 @@ class Ledger:
         slots = _slots(ts, seconds, signal, start, end)
         firm, whole, own = book.firm(start), scores.get(_BOTH), self._with_lost_time(scores, table)
         products = zip(self.market.sides, (_UP, _DOWN), strict=True)
+        periods = self._periods(table, start, scores, book, _steps(ts, seconds, signal, before))
+        watched = self.market.frequency and seconds @ ~np.isnan(measured_kw) > 0.9 * (end - start)
+        held_kwh = sum(holding.kwh for period in periods for holding in period.holdings)
         return Settled(
             start=start,
             end=end,
@@ -137,7 +145,9 @@ class Ledger:
             baseline_kw=float(weights @ baseline_kw),
             up_kw=float(weights @ up_kw),
             down_kw=float(weights @ down_kw),
-            capacity_kw=float(weights @ capacity_kw),
+            capacity_kw=float(
+                held_kwh * HOUR_S / seconds.sum() if held_kwh else weights @ capacity_kw
+            ),
             rated_kw=float(weights @ rated_kw),
             score=_mean_score(own, table),
             score_parts=whole.parts if whole else {},
@@ -147,9 +157,12 @@ class Ledger:
             signal_levels=slots.levels.round(4).tolist(),
             signal_mileage=slots.mileage.round(4).tolist(),
             usual_mileage_per_hour=usual_mileage_per_hour,
-            periods=self._periods(table, start, scores, book, _steps(ts, seconds, signal, before)),
+            periods=periods,
             prediction=firm.prediction if firm else None,
             wear_money=float(wear_money.sum()),
+            vehicles_kw=(least_kw(ts, seconds, vehicles_kw), round(float(weights @ shed_kw), 3))
+            if watched
+            else None,
             positions=tuple(p for p in book.positions(start) if p.bids or p.awarded_kw),
         )
 
@@ -202,7 +215,9 @@ class Ledger:
         steps: Floats,
     ) -> list[Period]:
         ts, seconds, signal, _, up_kw, down_kw, measured_kw, *_ = table.T
-        billed_kw, *bills, _, _, _ = table[:, Sample._fields.index("billed_kw") :].T
+        billed_kw, *bills, _, up_lack_kw, down_lack_kw, _, _ = table[
+            :, Sample._fields.index("billed_kw") :
+        ].T
         edges = self.market.periods(start)
         count, length_s = len(edges) - 1, edges[1] - start
         period = ((ts - start) // length_s).astype(np.int64)
@@ -239,6 +254,13 @@ class Ledger:
             share = _followed_share(table[period == number], side) if any_lost else 1
             return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
+        sold_kw = np.array([up_kw, down_kw])
+        lack_kw = np.where(np.isnan(signal), sold_kw, [up_lack_kw, down_lack_kw])
+
+        def held(rows: Bools) -> tuple[Holding, ...]:
+            ticks = ts[rows], seconds[rows], sold_kw[:, rows], lack_kw[:, rows]
+            return holdings(self.market.products, book, *ticks)
+
         periods = []
         for n, row in enumerate(zip(*sums, strict=True)):
             kwh, miles, live_h, drawn, all_h, up, down, billed, bill, spot, demand = row
@@ -247,7 +269,8 @@ class Ledger:
                 Period(
                     kwh, _mean_score(paid, table[period == n]) or 0.0, miles / (live_h or 1), drawn,
                     bought_kw * all_h, (up, down), billed, bill, spot, demand, prices[n],
-                    side_scores=None if _BOTH in paid else (paid[_UP], paid[_DOWN]),
+                    side_scores=(paid[_UP], paid[_DOWN]) if _UP in paid else None,
+                    holdings=held(period == n) if self.market.frequency else (),
                 )
             )  # fmt: skip
         return periods

@@ -205,6 +205,7 @@ def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
     stated_start = np.where(stays.to_target_kwh > 0, stays.ready - stays.charging_s, np.inf)
     timed = np.isfinite(found.legs[:, :1, OPENS]).any(axis=1)
     parts, before_kwh, closed_h = [], np.zeros(len(stays)), np.zeros(len(stays))
+    plugged, leaves = stays.arrival, stays.arrival + left_h * HOUR_S
     for leg in (found.first_leg, *found.legs[:, 1:].transpose(1, 0, 2)):
         # A two-way vehicle can regulate while it waits.
         opens_h = np.where(stays.discharge_kw > 0, closed_h, leg[:, OPENS])
@@ -217,6 +218,7 @@ def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
             departure=stays.arrival + np.minimum(closed_h + _GRACE_H, left_h) * HOUR_S,
             to_target_kwh=target_kwh,
             firm_share=1,
+            plugged=plugged,
             to_ceiling_kwh=np.where(bounded, target_kwh, room_kwh),
         )
         latest_start = stays.arrival + leg[:, SLACK] * HOUR_S
@@ -224,8 +226,11 @@ def _as_drawn(stays: Flexibility, found: Estimates, draw: int) -> Flexibility:
         drawn.ready = latest_start + drawn.charging_s
         drawn.paced_from = np.minimum(stays.arrival + leg[:, IDLE] * HOUR_S, latest_start)
         kept = np.isfinite(leg[:, OPENS]) & (~timed | ((opens_h < closed_h) & (target_kwh > 0)))
-        parts.append(drawn.take(kept))
         before_kwh = np.minimum(before_kwh + leg[:, KWH], np.maximum(wanted_kwh, 0))
+        later_kwh = np.maximum(wanted_kwh - before_kwh, 0) * stays.charge_efficiency
+        drawn.later_kwh = np.where(bounded & (drawn.departure < leaves), later_kwh, 0)
+        parts.append(drawn.take(kept))
+        plugged = np.where(kept, drawn.departure, plugged)
     return Flexibility.join(parts)
 
 

@@ -93,7 +93,9 @@ def horizon(
     committed = []
     for since, until in pairwise(fixed):
         plan = book.at(since, now) or Interval(since, until, 0.0)
-        committed.append(Interval(since, until, plan.baseline_kw, plan.up_kw, plan.down_kw))
+        follows = not market.frequency  # whose reserves move next to no energy
+        sides_kw = follows * plan.up_kw, follows * plan.down_kw
+        committed.append(Interval(since, until, plan.baseline_kw, *sides_kw))
     return tuple(committed), market.edges(start, end)
 
 
@@ -108,6 +110,10 @@ def terms(
 
     rows = []
     for start in edges[:-1].tolist():
+        if market.auctions:
+            last = market.daily_gates(market.day_of(start))[-1]
+            rows.append((np.nan, *[np.inf if last.closes > now else 0.0] * 2))
+            continue
         ours = not market.firm(gate) and gate.start <= start < gate.end
         offer = book.offer(start, earlier) if ours else book.ahead(start)
         # No market has a provisional offer, so one that was never even solved need not bind.

@@ -13,7 +13,7 @@ Reason = Literal[
     "", "fallback", "disqualified", "paused", "strategy", "capped", "gate_closed", "no_devices",
     "day_ahead", "score_floor", "below_minimum", "few_devices", "no_room", "no_pay", "wear",
     "departures", "baseline_high", "baseline_low", "no_gain_score_low", "no_gain", "too_slow",
-    "waiting",
+    "waiting", "sold", "unsure",
 ]  # fmt: skip
 
 _SMALL_SHARE = 0.5  # of the range that an offer is compared with

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from regfleet.controllers.bidding.fleet import Connected
+from regfleet.controllers.bidding.record import Record
 from regfleet.controllers.settings import Settings
 from regfleet.models.arrays import Floats
 from regfleet.models.fleet.drivers.timing import Outlook
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.offer import Gate, Interval
-from regfleet.models.market.prices import Prices
+from regfleet.models.market.prices import Prices, Series
 from regfleet.models.market.rules import Market
 
 
@@ -31,17 +32,20 @@ class Request:
     history: SignalHistory
     recent_signal: Floats | None
     prices: Prices
+    spot: Series | None  # the day-ahead prices that are out, those of hours to come included
     outlook: Outlook  # of the tariffs
     other_kw: Floats  # [hour of the UTC day]: the load and surplus that our devices could meet
     score_credit_kwh: float  # recent capacity times its score's lead over the floor
     score_basis_kwh: float  # that capacity
     score_basis_hours: float
+    record: Record
 
     committed: tuple[Interval, ...]  # from now to the first block that can still change
     edges: Floats  # of the blocks that can
     schedule_kw: Floats  # their day-ahead baselines; NaN where there is none
     most_up_kw: Floats  # infinite where no earlier offer binds
     most_down_kw: Floats
+    held_kw: Floats  # [product, block]: the reserves that are sold already
     withheld: tuple[str, ...]  # "strategy", "disqualified", "paused" or "capped" where one binds
 
     def committed_at(self, ts: Floats) -> Floats:

@@ -11,8 +11,12 @@ from regfleet.models.market.offer import Offer
 def solve(request: Request) -> Offer:
     """A checked offer; or, if there is none in time, the safe one with the reason."""
     strategy = strategy_named(request.settings.bidding.strategy)
-    forecast = strategy.forecast(request)
     try:
+        if request.market.frequency and strategy.sells_capacity:
+            from regfleet.controllers.bidding.reserves.offer import reserve_offer
+
+            return reserve_offer(request, constant=strategy.constant)
+        forecast = strategy.forecast(request)
         outcomes = strategy.outcomes(forecast)
         for outcome in outcomes:
             validate(outcome.plan, forecast)

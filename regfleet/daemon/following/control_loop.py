@@ -23,6 +23,7 @@ from regfleet.transport import Bus
 RECENT_TICKS = 900
 STALLED_PERIODS = 5
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
+DUE_PERIODS = 0.75  # after a tick, from when a reading of the frequency brings the next
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
 DEVICE_S = 1.2e-6  # for a device, of a look at the whole fleet, or of a tick and its sending
 
@@ -65,10 +66,25 @@ class ControlLoop:
         if signal.ts is not None:
             signal.ts = self._clock.ours(signal.ts)
         self._check_age(now, signal)
+        if (signal.hz is None) != (self._aggregator.market.frequency is None):
+            wanted = "`hz`" if signal.hz is None else "`value` or `mw`"
+            raise MessageError("malformed", f"this market's signal is given as {wanted}")
+        if signal.hz is not None:
+            self._hear(now, signal, signal.hz)
+            return
         passed_over, self._put_off = self._put_off, signal
         self._follow_newest(now)
         if passed_over:
             raise MessageError("rate", f"over {SIGNALS_PER_PERIOD} signals in signal.period_s")
+
+    def _hear(self, now: float, signal: SignalMessage, hz: float) -> None:
+        """A meter may be read far more often than the fleet is told, unless there is news."""
+        urgent, due_s = self._aggregator.hear(now, hz), DUE_PERIODS * self._config.signal.period_s
+        if now - self._aggregator.heard_at > self._config.control.signal_hold_s:
+            raise MessageError("bad_reading", f"a frequency of {hz:g} Hz is not believed")
+        if urgent or now - self.ticked >= due_s or not self.recent:
+            self._put_off = signal
+        self._follow_newest(now)
 
     def beat(self, now: float) -> None:
         """Call several times a period. It ticks when the signal has not."""
@@ -153,11 +169,10 @@ class ControlLoop:
             log.info("signal_resumed")
         if not self.recent and self._still_listening(now):
             return
-        if signal.value is None:
-            value = self._aggregator.signal_from_mw(now, signal.mw or 0.0)
-        else:
-            value = min(1.0, max(-1.0, signal.value))
-        self.tick(now, value)
+        value = signal.value
+        if value is None and signal.mw is not None:
+            value = self._aggregator.signal_from_mw(now, signal.mw)
+        self.tick(now, None if signal.hz is not None else value)  # which has been heard
         self._patience_s = LATE_PERIODS * self._config.signal.period_s
 
     def _still_listening(self, now: float) -> bool:

@@ -15,7 +15,7 @@ from regfleet.daemon.host.config import Config
 from regfleet.models.fleet.drivers.model import MEMORY_S
 from regfleet.models.fleet.drivers.stays import FinishedStays
 from regfleet.models.fleet.tariffs import Tariff, Tariffs
-from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.generator import generate_for
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.rules import Market
@@ -78,10 +78,12 @@ def _options(config: Config, market: Market | None) -> ReadOptions:
 
 def load_history(config: Config, market: Market | None) -> SignalHistory:
     if config.signal.history:
-        read = apart.read_signal(config.signal.history, _options(config, market))
-        return SignalHistory.of(warned(read))
+        read = apart.read_frequency if market and market.frequency else apart.read_signal
+        signal = warned(read(config.signal.history, _options(config, market)))
+        return SignalHistory.of(signal, market)
     log.info("using built-in signal statistics", kind=config.signal.kind, setting="signal.history")
-    return SignalHistory.of(generate_signal(config.signal.kind, BUILT_IN_HOURS, seed=0), prior=True)
+    generated = generate_for(market, config.signal.kind, BUILT_IN_HOURS, seed=0)
+    return SignalHistory.of(generated, market, prior=True)
 
 
 def load_prices(config: Config, market: Market | None) -> Prices:

@@ -75,6 +75,8 @@ MIGRATIONS = (
     ALTER TABLE samples ADD COLUMN asked_kw FLOAT DEFAULT 0;
     ALTER TABLE samples ADD COLUMN up_lack_kw FLOAT DEFAULT 0;
     ALTER TABLE samples ADD COLUMN down_lack_kw FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN vehicles_kw FLOAT DEFAULT 0;
+    ALTER TABLE samples ADD COLUMN shed_kw FLOAT DEFAULT 0;
     """,
 )
 
@@ -95,7 +97,7 @@ _ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
 _NEW_COLUMNS = {
     **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),
     "drivers": (6, "NULL"),
-    **dict.fromkeys(("asked_kw", "up_lack_kw", "down_lack_kw"), (7, "0")),
+    **dict.fromkeys(("asked_kw", "up_lack_kw", "down_lack_kw", "vehicles_kw", "shed_kw"), (7, "0")),
     "parts": (7, "'[]'"),
 }
 

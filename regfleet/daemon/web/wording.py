@@ -10,7 +10,7 @@ OFFER_REASONS = {
     "paused": "An operator had paused selling.",
     "strategy": "The strategy sells no capacity.",
     "capped": "At the cap that an operator set.",
-    "gate_closed": "Its hour-ahead gate had already closed.",
+    "gate_closed": "Its last gate had already closed.",
     "no_devices": "No device that can be moved was expected.",
     "waiting": "The vehicles were waiting for a cheaper hour of their tariff.",
     "day_ahead": "Bound by the day-ahead figure.",
@@ -25,6 +25,8 @@ OFFER_REASONS = {
     "baseline_low": "The plan draws little here, which leaves little room to go lower.",
     "too_slow": "The other devices take commands too seldom to follow the signal.",
     "no_gain_score_low": "The solver found no gain in more, with recent scores under the floor.",
+    "sold": "What was sold before leaves no room for more.",
+    "unsure": "Less than the market's minimum was sure enough to be there, and worth selling.",
     "no_gain": "The solver found no gain in offering more.",
 }
 
@@ -34,6 +36,7 @@ PRICE_CAUSES = {
     "drivers": "risk to drivers",
     "score": "risk to the score",
     "other_blocks": "pay given up in other blocks",
+    "later_auction": "what the same room should earn in a later auction",
 }
 
 DEVICE_REASONS: dict[Why, str] = {

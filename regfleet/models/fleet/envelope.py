@@ -43,6 +43,9 @@ class Flexible:
     paced_from: float = inf  # when it should begin to charge at PACE, if it need
     firm_share: float = 1.0  # of `charge_kw`, which its target is planned on
     min_interval_s: float = 0.0
+    # For one leg of a stay that a tariff has split:
+    plugged: float = nan  # from when the vehicle waits for it
+    later_kwh: float = 0.0  # of the legs after it
     # For an arrival that is logged, what it takes to estimate the rest of its stay:
     driver: float = nan
     stated_kwh: float = nan
@@ -57,7 +60,7 @@ class Flexibility(Table[Flexible]):
 
     def shifted(self, seconds: float) -> Self:
         stays = self.copy()
-        for name in ("arrival", "ready", "paced_from", "departure"):
+        for name in ("arrival", "ready", "paced_from", "departure", "plugged"):
             stays.rows[name] += seconds
         return stays
 
@@ -70,6 +73,7 @@ class Flexibility(Table[Flexible]):
             "to_ceiling_kwh",
             "to_floor_kwh",
             "to_target_kwh",
+            "later_kwh",
         ):
             stays.rows[name] *= factor
         return stays

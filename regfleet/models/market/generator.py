@@ -1,4 +1,4 @@
-"""A synthetic regulation signal with the statistics of PJM's RegA or RegD.
+"""A synthetic signal with the statistics of PJM's RegA or RegD, or of the Nordic frequency.
 
 The signal is Gaussian noise, shaped by a few damped oscillators, shifted, and clipped to -1..1.
 The shapes are fitted to RegA from 2017 and RegD from July 2020; the tests list the figures.
@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 
 from regfleet.errors import InputError
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Signal, aggregate
 
 Kind = Literal["rega", "regd"]
@@ -39,6 +40,10 @@ _SHAPES: dict[Kind, _Shape] = {
     "rega": _Shape(-0.36, (_Oscillator(0.515, 1350, 1.14), _Oscillator(0.457, 7200, 1.0))),
     "regd": _Shape(-0.047, (_Oscillator(0.73, 450, 1.1),), neutral_s=34_000),
 }
+
+# The Nordic grid's deviation of 32 mHz, with its swing of about a minute. It is not fitted.
+_GRID = _Shape(0.0, (_Oscillator(0.026, 2400, 1.2), _Oscillator(0.0187, 70, 0.5)))
+_TRIP_HZ, _FALL_S, _RECOVERY_S = (0.15, 0.35), 8.0, 30.0
 
 
 @cache
@@ -87,6 +92,26 @@ def generate_signal(
     else:
         value = np.interp(elapsed_s, np.arange(len(value)) * _STEP_S, value)
     return Signal(start + elapsed_s, value, float(period_s))
+
+
+def generate_frequency(nominal_hz: float, hours: int, seed: int) -> Signal:
+    """In Hz, with a generator's trip each day. The real grid has about twenty in a year."""
+    ts = np.arange(0.0, hours * HOUR_S, _STEP_S)
+    deviation_hz = _samples(_GRID, len(ts), seed)
+    after_s = np.arange(0.0, 10 * _RECOVERY_S, _STEP_S)
+    trip = np.minimum(after_s / _FALL_S, np.exp((_FALL_S - after_s) / _RECOVERY_S))
+    rng, day = np.random.default_rng([seed, 1]), round(DAY_S / _STEP_S)
+    for first in range(0, len(ts), day):
+        span = deviation_hz[first + rng.integers(day) :][: len(trip)]
+        span += rng.uniform(*_TRIP_HZ) * trip[: len(span)]
+    return Signal(ts, nominal_hz - deviation_hz, _STEP_S)
+
+
+def generate_for(market: Market | None, kind: Kind, hours: int, seed: int) -> Signal:
+    """The frequency, where the market follows that."""
+    if market and market.frequency:
+        return generate_frequency(market.frequency.nominal_hz, hours, seed)
+    return generate_signal(kind, hours, seed)
 
 
 def kind_of(hours: Floats) -> Kind:

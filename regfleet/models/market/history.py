@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from regfleet.models.arrays import DAY_S, HOUR_S, Columns, Floats
+from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Signal
 
 SLOT_S = 300.0
@@ -47,9 +48,12 @@ class SignalHistory:
     prior_slots: int = 0  # leading slots that were generated, not observed
 
     @classmethod
-    def of(cls, signal: Signal, *, prior: bool = False) -> Self:
+    def of(cls, signal: Signal, market: Market | None = None, *, prior: bool = False) -> Self:
+        """In a `market` that follows the frequency, the signal is given in Hz."""
         hours = signal.hours()[-MEMORY_SLOTS // SLOTS_PER_HOUR :]
         every_2_s = hours[:, np.arange(1800) * hours.shape[1] // 1800]
+        if market and market.frequency:
+            every_2_s = np.clip(market.frequency.nominal_hz - every_2_s, -1, 1)
         slots = Slots.of(every_2_s.reshape(-1, 1800 // SLOTS_PER_HOUR))
         return cls(slots, len(slots) if prior else 0)
 

@@ -39,12 +39,15 @@ class Interval(msgspec.Struct, frozen=True):
         return [Part(product.name, up * self.up_kw, down * self.down_kw)]
 
     def over(self, earlier: Self, products: Iterable[Product]) -> Self:
-        """An award where it overlaps an earlier one, of which it replaces only what it names."""
+        """An award where it overlaps an earlier one, of which it replaces only what it names.
+
+        One that names no auction stands for all of them, and so gives way to any that does.
+        """
         kept = [
             old
             for product in products
             for old in earlier.parts_of(product)
-            if not any(new.gate in (None, old.gate) for new in self.parts_of(product))
+            if all(old.gate and new.gate not in (None, old.gate) for new in self.parts_of(product))
         ]
         as_before = kept and self.baseline_kw == AS_PLANNED
         span = max(self.start, earlier.start), min(self.end, earlier.end)

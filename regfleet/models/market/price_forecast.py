@@ -11,6 +11,8 @@ from regfleet.models.market.prices import DIRECTIONS, Name, Prices, Series, part
 from regfleet.models.market.rules import Market
 
 MEMORY_S = 28 * DAY_S
+_SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
+_TYPICAL_S = 7 * DAY_S
 
 Forecaster = Callable[[Prices, Name, Floats, ZoneInfo], Floats]
 
@@ -65,6 +67,14 @@ def known_at(prices: Prices, now: float) -> Prices:
     return recent.with_live()
 
 
+def spot_at(prices: Prices, now: float, zone: ZoneInfo) -> Series | None:
+    """The day-ahead prices from `now` on that had been published by then."""
+    if not (published := prices.series.get("energy_da")):
+        return None
+    into_s = float(local_seconds(np.array([now]), zone)[0]) % DAY_S
+    return published.between(now - HOUR_S, now - into_s + DAY_S * (1 + (into_s >= _SPOT_OUT_S)))
+
+
 def expected(
     known: Prices, market: Market, edges: Floats, forecaster: Forecaster
 ) -> dict[Name, Floats]:
@@ -87,6 +97,16 @@ def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
     stand_in = _BUILT_IN if known.built_in else _UNPRICED
     by_hour = stand_in[name] if series is None else _by_hour(series, zone)
     return by_hour[_local_hour(edges[:-1], zone)]
+
+
+def typical(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
+    """For each interval, the median of the last week's prices at that local hour."""
+    if (series := known.get(name)) is None:
+        return usual(known, name, edges, zone)
+    week = series.between(series.end[-1] - _TYPICAL_S, np.inf)
+    hour = _local_hour(week.start, zone)
+    by_hour = [np.median(week.value[(hour == h) | ~(hour == h).any()]) for h in range(24)]
+    return np.array(by_hour)[_local_hour(edges[:-1], zone)]
 
 
 def high(quantile: float, known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:

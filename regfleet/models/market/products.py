@@ -33,6 +33,8 @@ class Product(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if (self.price is None) != (self.reserve is None):
             raise ValueError("a product has both a `price` and a `reserve` table, or neither")
+        if self.reserve and self.reserve.dynamic_s is not None and self.direction == "both":
+            raise ValueError("only a reserve of one direction can be static, and have a dynamic_s")
 
     @property
     def ways(self) -> tuple[bool, bool]:

@@ -1,6 +1,7 @@
 """What a block delivered, and what it was worth."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, Literal
 
 import msgspec
@@ -20,7 +21,7 @@ from regfleet.models.market.currency import public
 from regfleet.models.market.offer import Prediction
 from regfleet.models.market.price_forecast import expected, known_at, missing, needed, usual
 from regfleet.models.market.prices import DIRECTIONS, NAMES, Name, Prices, Series, parts_of
-from regfleet.models.market.products import Position
+from regfleet.models.market.products import Position, Product
 from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Aggregate
 
@@ -29,6 +30,16 @@ CONSTRAINTS = ("charge_power", "discharge_power", "energy_low", "energy_high")
 
 # The least sure of the prices behind some money, from the worst to the best.
 Basis = Literal["unpriced", "built-in", "forecast", "live", "published"]
+_Pay = tuple[tuple[Credit, ...], float, float]  # its terms, their money, and that if faultless
+
+
+class Holding(msgspec.Struct, frozen=True, array_like=True):
+    """One reserve in one settlement period. It is stored, so append only."""
+
+    product: str
+    kwh: float  # that was sold
+    available: float  # the least share of it that was there
+    price: float | None  # an award's own
 
 
 class Period(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -46,6 +57,7 @@ class Period(msgspec.Struct, frozen=True, omit_defaults=True):
     demand_money: float = 0.0
     award_prices: tuple[float | None, float | None] | None = None  # which outrank published ones
     side_scores: tuple[float, float] | None = None  # up and down, where each is scored by itself
+    holdings: tuple[Holding, ...] = ()  # of reserves, which are paid by these alone
 
 
 def stored_name(name: str) -> str:
@@ -85,11 +97,22 @@ class Settled(msgspec.Struct, frozen=True, kw_only=True, rename=stored_name):
     basis: Basis | None = None  # older stores lack it
     positions: tuple[Position, ...] = ()  # as they stood at its start; older stores lack them
     lacks_tariff: bool = False  # for some device. A bill of 0 alone may be true, as on solar
+    # The least range that they could have held as reserves, and the mean of a `Sample`'s `shed_kw`.
+    vehicles_kw: tuple[float, float] | None = None
     credits: tuple[Credit, ...] = ()  # if anything was bid or sold; older stores lack them
 
     @property
     def capacity_kwh(self) -> float:
         return self.capacity_kw * self.seconds / HOUR_S
+
+    @property
+    def holdings(self) -> list[Holding]:
+        return [holding for period in self.periods for holding in period.holdings]
+
+    @property
+    def available(self) -> bool | None:
+        """Whether all the reserves that were sold stayed so. None if none were."""
+        return all(h.available == 1 for h in self.holdings) if self.holdings else None
 
     @property
     def on_built_in_prices(self) -> bool:
@@ -134,11 +157,8 @@ def clearing_prices(
 def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     """The block with its money worked out. Call it again when better prices arrive."""
     edges = np.linspace(block.start, block.end, len(block.periods) + 1)
-    miles, energy_kwh, bought_kwh, spot_kwh = np.array(
-        [
-            (p.mileage_per_hour, p.energy_kwh - p.billed_kwh, p.day_ahead_kwh, p.spot_kwh)
-            for p in block.periods
-        ]
+    energy_kwh, bought_kwh, spot_kwh = np.array(
+        [(p.energy_kwh - p.billed_kwh, p.day_ahead_kwh, p.spot_kwh) for p in block.periods]
     ).T
     bills_money = sum(p.bill_money + p.demand_money for p in block.periods)
     on_market = np.abs([energy_kwh, bought_kwh, spot_kwh]).max() > 1e-6
@@ -147,7 +167,45 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
     drew = any(p.billed_kwh > 0 for p in block.periods)
     if block.lacks_tariff and drew and not (bills_money or spot_kwh.any()):
         basis = "unpriced"
+    paid = _paid_to_stand_by if market.frequency else _paid_by_score
+    terms, money, full_money = paid(block, price, market, edges)
     bill = EnergyBill.of(price)
+    return replace(
+        block,
+        credits=terms if block.positions or block.up_kw + block.down_kw else (),
+        regulation_money=money,
+        full_pay_money=full_money,
+        energy_money=float(bill(energy_kwh + spot_kwh, bought_kwh + spot_kwh)) + bills_money,
+        estimated=basis != "published",
+        basis=basis,
+    )
+
+
+def _paid_to_stand_by(
+    block: Settled, price: dict[Name, Floats], market: Market, edges: Floats
+) -> _Pay:
+    """What was lacking at a period's worst is lacking for all of it."""
+    factor = market.frequency.non_delivery_factor if market.frequency else 1.0
+    products, terms = {product.name: product for product in market.products}, []
+    for n, (start, end) in enumerate(pairwise(edges.tolist())):
+        for held in block.periods[n].holdings:
+            product = products.get(held.product) or Product()  # a profile may have lost it
+            listed = float(price[product.price][n]) if product.price else None
+            span = product.direction, held.product, start, end
+            kw, paid = held.kwh * HOUR_S / (end - start), 1 - factor * (1 - held.available)
+            own = listed if held.price is None else held.price
+            terms.append(Credit(*span, kw, held.available, paid, own))
+    full_money = sum(replace(credit, paid_score=1.0).money for credit in terms)
+    return tuple(terms), float(sum(credit.money for credit in terms)), float(full_money)
+
+
+def _paid_by_score(
+    block: Settled, price: dict[Name, Floats], market: Market, edges: Floats
+) -> _Pay:
+    miles, by_award = (
+        np.array([p.mileage_per_hour for p in block.periods]),
+        _priced_by_awards(block),
+    )
     up_kwh, down_kwh = np.array([_up_down_kwh(period, block) for period in block.periods]).T
     pay = CapacityPay.of(market, price, miles, block.usual_mileage_per_hour)
     awarded = np.array([p.award_prices or (None, None) for p in block.periods], dtype=float).T
@@ -165,15 +223,8 @@ def priced(block: Settled, prices: Prices, market: Market) -> Settled:
         prices=(np.where(np.isnan(awarded), held + moved * ratios, awarded), held, moved),
         mileage=(np.where(np.isnan(moved), np.nan, ratios), miles),
     )
-    return replace(
-        block,
-        credits=terms if block.positions or block.up_kw + block.down_kw else (),
-        regulation_money=float(pay(up_kwh * paid_score[0], down_kwh * paid_score[1])),
-        full_pay_money=float(pay(up_kwh, down_kwh)),
-        energy_money=float(bill(energy_kwh + spot_kwh, bought_kwh + spot_kwh)) + bills_money,
-        estimated=basis != "published",
-        basis=basis,
-    )
+    money = float(pay(up_kwh * paid_score[0], down_kwh * paid_score[1]))
+    return terms, money, float(pay(up_kwh, down_kwh))
 
 
 def _priced_by_awards(block: Settled) -> bool:
@@ -183,6 +234,7 @@ def _priced_by_awards(block: Settled) -> bool:
         for p in block.periods
     )
     prices = [price for period in sides for kwh, price in period if kwh]
+    prices = [holding.price for holding in block.holdings] or prices
     return bool(prices) and None not in prices
 
 
@@ -216,6 +268,8 @@ def _up_down_kwh(period: Period, block: Settled) -> tuple[float, float]:
 def bid_kwh(block: Settled, market: Market) -> float:
     """As `capacity_kwh`, had every step won."""
     bid_kw = {position.product: sum(s.kw for s in position.bids) for position in block.positions}
+    if market.frequency:
+        return sum(bid_kw.values()) * block.seconds / HOUR_S
     up_kw, down_kw = (bid_kw.get(p.name, 0.0) if p else 0.0 for p in market.sides)
     return float(market.capacity_kw(np.array(up_kw), np.array(down_kw))) * block.seconds / HOUR_S
 
@@ -225,6 +279,12 @@ def weighted_score(blocks: Sequence[Settled]) -> float | None:
     scored = [(b.score, b.capacity_kwh) for b in blocks if b.score is not None]
     weight = sum(kwh for _, kwh in scored)
     return sum(score * kwh for score, kwh in scored) / weight if weight else None
+
+
+def available_share(blocks: Sequence[Settled]) -> float | None:
+    """Of the blocks in which reserves were sold."""
+    sold = [block.available for block in blocks if block.available is not None]
+    return sum(sold) / len(sold) if sold else None
 
 
 def summarise(blocks: Sequence[Settled]) -> dict[str, Any]:
@@ -242,6 +302,7 @@ def summarise(blocks: Sequence[Settled]) -> dict[str, Any]:
         "charged_mwh_per_day": sum(p.energy_kwh for b in blocks for p in b.periods) / 1000 / days,
         "score": weighted_score(blocks),
         "mean_score": sum(scores) / len(scores) if scores else None,
+        "available_share": available_share(blocks),
         "violation_ratio": sum(violations.values()),
         "violation_ratios": violations,
         **{

@@ -17,6 +17,8 @@ class Strategy(ABC):
     defers: ClassVar[bool] = True  # or every vehicle charges at once, whatever the plan
     on_timers: ClassVar[bool] = False  # which only a simulated vehicle's driver can set
     sells_capacity: ClassVar[bool] = True  # or its offers are capped at nothing
+    signals: ClassVar[tuple[str, ...]] = ("regulation",)  # and "frequency", if it bids reserves
+    constant: ClassVar[bool] = False  # it bids the same in every block
     prices_steps: ClassVar[bool] = False  # or its offers take any price
     uses_epsilon: ClassVar[bool] = False  # so reports show it beside the name
     keeps_score_floor: ClassVar[bool] = False  # so a backtest warns if it did not

@@ -102,9 +102,13 @@ class LinearProgram:
         self._bounds = np.hstack([self._bounds, bounds.reshape(3, -1)])
         return Linear(np.ones(1), np.arange(first, self._bounds.shape[1]).reshape(*shape, 1))
 
+    def bound(self, variable: Linear, least: Floats, most: Floats) -> None:
+        """For the next solve, which starts from the last one's answer."""
+        self._bounds[:2, variable.columns[..., 0]] = least, most
+
     def require(self, *constraints: Constraint) -> None:
         self._constraints += constraints
-        self._built = None
+        self._built = self._basis = None
 
     def excess(self, *overs: Linear) -> Linear:
         """The most by which any is above zero, for a program that gains by keeping that small."""

@@ -39,8 +39,8 @@ _BROKEN_OFF_H = 0.1
 class ProfitModel:
     """The linear program of docs/explanation/method.md. Powers are in `forecast.unit_kw`."""
 
-    def __init__(self, forecast: Forecast) -> None:
-        self.forecast, self.lp = forecast, LinearProgram()
+    def __init__(self, forecast: Forecast, lp: LinearProgram | None = None) -> None:
+        self.forecast, self.lp = forecast, lp or LinearProgram()
         self.baseline = program.baseline(forecast, self.lp.variable)
         self.up, self.down, within = program.capacity(forecast, self.lp.variable, self.baseline)
         self.lp.require(*within)
@@ -52,7 +52,7 @@ class ProfitModel:
         self.in_steps = forecast.firm and forecast.vehicle_by_vehicle and forecast.regulates
         self.discharged, power_error = self._power()
         start_kwh, first_block = committed_runs(forecast)
-        energy = self._energy_balance(float(start_kwh.mean()))
+        self.energy = energy = self._energy_balance(float(start_kwh.mean()))
         self._charge_what_is_needed()
         lower, upper = (
             drift.energy_limit(forecast, start_kwh, first_block, sign, self.epsilon)
@@ -153,7 +153,7 @@ class ProfitModel:
         return cost
 
     @cached_property
-    def _costs(self) -> dict[str, Linear]:
+    def costs(self) -> dict[str, Linear]:
         """Those that do not hang on what regulation pays."""
         forecast, hours, bill = self.forecast, self.forecast.hours, self.forecast.bill
         day_ahead = not forecast.firm
@@ -177,9 +177,9 @@ class ProfitModel:
     def solve(self, time_limit_s: float, pay: CapacityPay | None = None) -> Outcome:
         """The best plan, were regulation to `pay` that and not its forecast."""
         forecast, pay = self.forecast, pay or self.forecast.pay
-        profit = self._earned(pay) - sum(self._costs.values(), self._score_cost(pay))
+        profit = self._earned(pay) - sum(self.costs.values(), self._score_cost(pay))
         solution, first = self.lp.maximise(profit, time_limit_s), np.eye(1, len(forecast.hours))
-        costs = self._costs | {
+        costs = self.costs | {
             "score": self._score_cost(forecast.pay),
             "other_blocks": -self._earned(CapacityPay(forecast.pay.per_kwh * (1 - first))),
         }

@@ -7,6 +7,7 @@ from regfleet.controllers.bidding.strategies.interface import Strategy
 class Empirical(Strategy):
     """The most expected settled profit, under a score floor and epsilon."""
 
+    signals = ("regulation", "frequency")
     prices_steps = True
     uses_epsilon = True
     keeps_score_floor = True

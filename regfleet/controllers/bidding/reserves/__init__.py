@@ -1,0 +1,1 @@
+"""Bidding reserves that answer the frequency."""

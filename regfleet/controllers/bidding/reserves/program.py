@@ -1,0 +1,132 @@
+"""One linear program for all products: the cheapest charging, and the room that reserves take.
+
+Capacity is in units of `unit_kw`, and each pool's own powers are in the pool's unit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regfleet.controllers.bidding.request import Request
+from regfleet.controllers.bidding.reserves.pools import Batteries, Pool, Vehicles
+from regfleet.controllers.bidding.strategies.empirical.model import ProfitModel
+from regfleet.controllers.bidding.strategies.linear import Linear, LinearProgram
+from regfleet.models.arrays import Bools, Floats
+
+# Times the best pay, for each kW that was sold and has no room. It must be over 1, or the program
+# would sell what it does not have.
+_LACK_PRICE = 3.0
+_STILL_EARLY = (0.5, 0.5)  # of the energy taken early in a block, and in the one before it
+_DUST = 1e-6  # of the fleet's rating
+_LEAST_PAY_PER_KWH = 0.005  # that a lack is judged by, where prices are next to nothing
+_ENERGY_WEIGHT = 3.0  # of a kWh that is lacking, against a kW. A kWh backs up to 3 kW of a product
+
+
+class Sale(NamedTuple):
+    kw: Floats  # [product, block], beyond what was already held
+    baseline_kw: Floats
+    cost: float  # of everything but the pay
+
+
+class ReserveProgram:
+    def __init__(self, request: Request, vehicles: Vehicles, batteries: Batteries) -> None:
+        self._request, self._market, self._lp = request, request.market, LinearProgram()
+        self._hours, self._fixed_kw = vehicles.hours, vehicles.fixed_kw(vehicles.edges)
+        self._unit_kw = max(vehicles.unit_kw, batteries.unit_kw)
+        self._ways = np.array([product.ways for product in self._market.products], float).T
+        self._sold = self._lp.variable(request.held_kw.shape, least=0)
+        nothing = self._sold[0] * 0
+        self._baseline_kw, self._lack, self._cost = nothing, nothing, self._hours @ nothing
+        self._provided = self._sold * 0
+        if not vehicles.empty:
+            self._add_vehicles(vehicles)
+        if not batteries.empty:
+            self._add_batteries(batteries)
+        unprovided = self._lp.excess(self._sold + request.held_kw / self._unit_kw - self._provided)
+        self._lack += np.ones(len(request.held_kw)) @ unprovided
+        for ways, most_kw in zip(
+            self._ways, (request.most_up_kw, request.most_down_kw), strict=True
+        ):
+            left_kw = vehicles.rated_kw + batteries.rated_kw - ways @ request.held_kw
+            self._lp.require(ways @ self._sold <= np.clip(left_kw, 0, most_kw) / self._unit_kw)
+
+    def _add(self, pool: Pool) -> tuple[ProfitModel, Linear]:
+        """Gives its plan for charging, and the part of each product that it provides."""
+        model, scale = ProfitModel(pool, self._lp), pool.unit_kw / self._unit_kw
+        own = self._lp.variable(self._sold.shape, least=0)
+        running = self._hours @ (np.ones(own.shape[0]) @ (own * pool.running_per_kwh()))
+        self._cost += scale * sum(model.costs.values(), running)
+        self._baseline_kw += pool.unit_kw * model.baseline
+        self._provided += scale * own
+        return model, own
+
+    def _add_vehicles(self, pool: Vehicles) -> None:
+        """Their plan is only the cheapest charging. The live baseline rises to leave room below."""
+        assert self._market.frequency
+        _, own = self._add(pool)
+        up, down = (ways @ own for ways in self._ways)
+        terms = pool.starts, self._market.zone, pool.bidding.availability
+        sure_kw, shed_kw = self._request.record.foreseen_kw(*terms)
+        early = self._lp.excess(up - shed_kw / pool.unit_kw) * pool.hours
+        self._cost += (pool.unit_kw / self._unit_kw * pool.early_per_kwh()) @ early
+        # Energy that is so taken early cannot be taken again when it is called for.
+        blocks, spent = np.arange(len(pool.hours)), up * 0
+        for back, share in enumerate(_STILL_EARLY):
+            spent += early[np.maximum(blocks - back, 0)] * (share * (blocks >= back))
+        per_h = 60 / self._market.frequency.lasting_minutes
+        spent *= np.where(sure_kw > self._market.minimum_kw, per_h, 0.0)
+        self._lp.require(up + down + spent <= sure_kw / pool.unit_kw)
+
+    def _add_batteries(self, pool: Batteries) -> None:
+        model, own = self._add(pool)
+        unit_kw, baseline, quick = pool.unit_kw, model.baseline, pool.quick_share
+        up, down = (shares @ own for shares in pool.power)
+        charge, discharge = pool.charge_kw / unit_kw, pool.discharge_kw / unit_kw
+        self._lp.require(up <= baseline + discharge, down <= charge - baseline)
+        self._lp.require(up + down <= quick * (charge + discharge))
+        # What is held until the first free hour is restored meanwhile, by the baseline's own rule.
+        below_kwh, above_kwh = pool.energy_h @ self._request.held_kw[:, 0]
+        floor_kwh = min(pool.floor_kwh, -below_kwh) if not pool.firm else pool.floor_kwh
+        ceiling_kwh = max(pool.ceiling_kwh, above_kwh) if not pool.firm else pool.ceiling_kwh
+        shift_kwh = floor_kwh - pool.floor_kwh + ceiling_kwh - pool.ceiling_kwh
+        floor, ceiling = (np.array([pool.floor_kwh, pool.ceiling_kwh]) + shift_kwh) / unit_kw
+        below, above = (hours @ own for hours in pool.energy_h)
+        begins, ends = model.energy[:-1], model.energy[1:]
+        for overs in (
+            (floor + below - begins, floor + below - ends),
+            (begins + above - ceiling, ends + above - ceiling),
+        ):
+            self._lack += self._lp.excess(*overs) * (_ENERGY_WEIGHT * unit_kw / self._unit_kw)
+
+    def keep(self, baseline_kw: Floats, blocks: Bools) -> None:
+        """From now on, those blocks' baselines stay."""
+        moved = (self._baseline_kw + self._fixed_kw - baseline_kw) * (blocks / self._unit_kw)
+        self._lp.require(moved <= _DUST, moved >= -_DUST)
+
+    def solve(self, pay_per_kwh: Floats, least_kw: Floats, most_kw: Floats) -> Sale:
+        """The best sale between two bounds, in the market's steps. Arrays are [product, block]."""
+        lp, unit_kw, hours = self._lp, self._unit_kw, self._hours
+        lack_price = _LACK_PRICE * np.maximum(pay_per_kwh.max(axis=0), _LEAST_PAY_PER_KWH)
+        pay = hours @ (np.ones(len(pay_per_kwh)) @ (self._sold * pay_per_kwh))
+        profit = pay - self._cost - (hours * lack_price) @ self._lack
+        least_kw, most_kw, limit_s = least_kw.copy(), most_kw.copy(), self._limit_s
+
+        def best() -> Floats:
+            lp.bound(self._sold, least_kw / unit_kw, most_kw / unit_kw)
+            return lp.maximise(profit, limit_s)
+
+        solution, gate = best(), self._request.gate
+        ours = (self._request.edges[1:] > gate.start) & (self._request.edges[1:] <= gate.end)
+        # What one product loses to rounding, the next may use.
+        for n, product in enumerate(self._market.products):
+            kw = unit_kw * self._sold.at(solution)[n]
+            whole_kw = np.maximum(product.tradable_kw(kw + 2 * _DUST * unit_kw), least_kw[n])
+            least_kw[n, ours] = most_kw[n, ours] = whole_kw[ours]
+            if (kw - whole_kw)[ours].max(initial=0) > _DUST * unit_kw:
+                solution = best()
+        baseline_kw = self._baseline_kw.at(solution) + self._fixed_kw
+        return Sale(least_kw * ours, baseline_kw, unit_kw * float(self._cost.at(solution)))
+
+    @property
+    def _limit_s(self) -> float:
+        return self._request.settings.bidding.time_limit_s / 4

@@ -1,0 +1,1 @@
+"""Answering the grid's frequency with the reserves that were sold."""
