@@ -84,6 +84,8 @@ def _outcome(result: Result) -> str:
     elif not summary["offered_mwh_per_day"]:
         how = "by timing its charging alone " * result.has_vehicles
         money = f"sold no regulation, and {how}{_gain(result)}"
+    elif (share := summary["available_share"]) is not None:
+        money = f"{_gain(result)}, with all that was sold available in {share:.1%} of its hours"
     elif summary["score"] is None:
         money = f"{_gain(result)}, with no block scored"
     else:
@@ -103,11 +105,15 @@ def _gain(result: Result) -> str:
     def over(gain: str) -> str:
         money = result.figures[f"{gain}_money_per_day"]
         if not round(money, 2):
-            return f"gained nothing over {result.gains[gain]}"
+            return f"gained nothing over {yardsticks[gain]}"
         verb, than = ("gained", "over") if money > 0 else ("lost", "against")
-        return f"{verb} {_size(money, result)} a day {than} {result.gains[gain]}"
+        return f"{verb} {_size(money, result)} a day {than} {yardsticks[gain]}"
 
-    return " and ".join(map(over, _gains(result)))
+    yardsticks = {gain: result.gains[gain] for gain in _gains(result)}
+    if "constant_net_money_per_day" in result.figures and result.case.strategy != "constant":
+        name = result.market.products[0].name.upper()
+        yardsticks = {"gain_over_constant": f"a constant {name} bid"} | yardsticks
+    return " and ".join(map(over, yardsticks))
 
 
 def _parts(result: Result, gain: str) -> str:

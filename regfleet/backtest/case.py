@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar, cast, get_args
 
 import numpy as np
+from msgspec import structs
 
 from regfleet.backtest.premises import load_within, premises_of, tariffs_of, unlisted
 from regfleet.controllers.bidding.strategies import strategy_named
@@ -22,12 +23,13 @@ from regfleet.models.fleet.devices import DeviceDefaults
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.fleet.tariffs import Tariff
-from regfleet.models.market.generator import generate_signal, kind_of
+from regfleet.models.market.generator import generate_for, kind_of
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.price_forecast import missing
 from regfleet.models.market.prices import BUILT_IN, NAMES, Prices
 from regfleet.models.market.rules import Market
 from regfleet.models.market.signal import Signal
+from regfleet.readers.frequency import read_frequency
 from regfleet.readers.market import read_market
 from regfleet.readers.meters import read_meters
 from regfleet.readers.options import (
@@ -90,6 +92,8 @@ class Case:
     sites: File | None = None
     load: File | None = None
     self_schedule: bool = False
+    availability: float = Bidding().availability
+    products: Sequence[str] | None = None  # the reserves that the devices are quick enough for
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -133,6 +137,8 @@ class Case:
                 "seed": self.seed,
                 "require_award": False,
                 "self_schedule": self.self_schedule,
+                "availability": self.availability,
+                "products": self.products,
             },
             "control": {"split": self.split, "feedback": self.feedback},
             "devices": {"wear_per_kwh": self.wear},
@@ -157,15 +163,35 @@ class Inputs:
     behaviour: Behaviour
     warnings: tuple[str, ...]
 
+    @property
+    def has_vehicles(self) -> bool:
+        return bool(self.vehicles or self.sessions is not None)
+
+    def settings(self, case: Case) -> Settings:
+        """As an operator would set them who had tested this fleet."""
+        settings, sited = case.settings(), bool((self.premises.places.battery_kw > 0).any())
+        kinds = {"vehicles": self.has_vehicles, "batteries": sited or bool(case.batteries)}
+        delay_s = self.behaviour.delay_s(**kinds)
+        control = structs.replace(settings.control, delay_s=delay_s)
+        if self.behaviour.obedient:
+            control = structs.replace(control, departure_power_share=1.0)
+        bidding = settings.bidding
+        if self.market.frequency and bidding.products is None:
+            bidding = structs.replace(bidding, products=self.market.within_reach(delay_s))
+        prior = self.behaviour.prior(self.vehicles)
+        return structs.replace(settings, bidding=bidding, control=control, prior=prior)
+
 
 def load(case: Case) -> Inputs:
     market = read_market(str(case.market))
+    if case.hindsight and market.frequency:
+        raise InputError(f"the hindsight bound does not cover the reserves of {market.name}")
     options = case.read_options.assuming(market.timezone)
     behaviour = read_behaviour(case.behaviour)
     warnings: list[str] = []
 
     def signal_from(path: File) -> Signal:
-        read = read_signal(Path(path), options)
+        read = (read_frequency if market.frequency else read_signal)(Path(path), options)
         warnings.extend(read.warnings)
         try:
             kept_h = len(read.data.hours())
@@ -187,19 +213,21 @@ def load(case: Case) -> Inputs:
                 f" {24 * case.days / len(hours):.1f} times and learns what is coming"
             )
     else:
-        hours = generate_signal(
-            "rega" if past is None else kind_of(past.hours()), 24 * case.days + 1, case.seed + 1
-        ).hours()
+        kind = "rega" if past is None else kind_of(past.hours())
+        hours = generate_for(market, kind, 24 * case.days + 1, case.seed + 1).hours()
         warnings.append("no signal file: following a generated one")
     if past is None:
-        past = generate_signal(kind_of(hours), 24 * _LEARNING_DAYS, seed=0)
+        past = generate_for(market, kind_of(hours), 24 * _LEARNING_DAYS, seed=0)
         warnings.append("no history file: starting from built-in signal statistics")
     elif case.signal and Path(case.signal).resolve() == Path(case.history or "").resolve():
         warnings.append("the history is the signal itself, so the result is in-sample")
 
     prices, sessions, site_names = BUILT_IN, None, []
     if case.prices:
-        read_money = read_prices([Path(path) for path in case.prices], options, market.currency)
+        area = market.frequency.area if market.frequency else None
+        read_money = read_prices(
+            [Path(path) for path in case.prices], options, market.currency, area
+        )
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
     if case.sessions:
@@ -226,7 +254,7 @@ def load(case: Case) -> Inputs:
             )
     if sessions is not None:
         sessions = _within(sessions, start, case.days, market, warnings)
-    history = SignalHistory.of(past, prior=not case.history)
+    history = SignalHistory.of(past, market, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
     vehicles, premises, sessions = _placed(
         case, market, options, start, sessions, site_names, warnings

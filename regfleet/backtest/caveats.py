@@ -1,6 +1,7 @@
 """Where a result flatters, or is empty."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from regfleet.models.market.prices import Name, parts_of
 from regfleet.models.market.settlement import Settled, priced
 
 _FLATTERING_SHARE = 0.05  # of the pay
+_CALM_HZ = 0.025
 _UNREACHED_SHARE = 0.01  # of the recorded energy
 
 
@@ -28,7 +30,9 @@ def caveats(
     market, strategy = inputs.market, strategy_named(case.strategy)
     if inputs.prices.series and (guessed := sum(block.estimated for block in blocks)):
         yield f"{guessed} intervals lacked a price and were settled on its forecast"
-    yield from _other_market(inputs, blocks)
+    yield from (
+        _of_reserves(case, inputs, summary) if market.frequency else _other_market(inputs, blocks)
+    )
     if case.sessions and strategy.defers and inputs.behaviour.obedient:
         yield "the chargers obey exactly and at once, which real ones do not (see --behaviour)"
     if strategy.on_timers and not has_timer(inputs.premises.tariffs):
@@ -66,6 +70,27 @@ def caveats(
         yield f"no regulation was sold: {_why_unsold(case, inputs, blocks)}"
 
 
+def _of_reserves(case: Case, inputs: Inputs, summary: dict[str, Any]) -> Iterator[str]:
+    market, spread_hz = inputs.market, float(np.nanstd(inputs.signal_hours))
+    if not strategy_named(case.strategy).sells_capacity:
+        return
+    if spread_hz < _CALM_HZ:
+        yield (
+            f"this frequency varies by {1000 * spread_hz:.0f} mHz, and the Nordic one by about 32:"
+            " if it is another grid's, reserves are called less here than they would be"
+        )
+    quick = inputs.settings(replace(case, products=None)).bidding.products or ()
+    slow = [p.name for p in market.products if p.name not in quick]
+    if names := [name for name in slow if name in (case.products or ())]:
+        yield f"these devices are too slow to pass the tests of {' and '.join(names)}"
+    elif slow and case.products is None:
+        yield f"these devices are too slow for {' and '.join(slow)}, so none is sold"
+    if (share := summary["available_share"]) is not None and share < case.availability:
+        yield f"the reserves were available less often than the {case.availability:.0%} stated"
+    if inputs.premises.tariffs.at_wholesale and "energy_rt" not in inputs.prices.series:
+        yield "with no imbalance prices, energy that was not bought ahead costs the day-ahead price"
+
+
 def _other_market(inputs: Inputs, blocks: Sequence[Settled]) -> Iterator[str]:
     market, edges = inputs.market, np.array([blocks[0].start, *(block.end for block in blocks)])
 
@@ -94,6 +119,8 @@ def _why_unsold(case: Case, inputs: Inputs, blocks: Sequence[Settled]) -> str:
             f"the devices' ratings and any site limits allow {largest_kw:,.0f} kW at most, so the"
             f" fleet could never hold the market's minimum of {minimum_kw:g} kW each way"
         )
+    if inputs.market.frequency:
+        return f"in no hour were {minimum_kw:g} kW sure enough to last, and worth their price"
     if (case.batteries or (inputs.premises.places.battery_kw > 0).any()) and any(
         (t.export_per_kwh < t.per_kwh).any() or t.export_spot_share < t.spot_share for t in billed
     ):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.runner import Progress, Result, run_loaded
 from regfleet.backtest.yardstick import has_timer
-from regfleet.controllers.bidding.strategies import STRATEGIES
+from regfleet.controllers.bidding.strategies import STRATEGIES, strategies_of
 from regfleet.errors import InputError
 from regfleet.processes import Pool, cores
 
@@ -28,7 +28,12 @@ def compare(
     inputs = load(case)
     if strategies is None:
         timed = has_timer(inputs.premises.tariffs)
-        strategies = [name for name, kind in STRATEGIES.items() if timed or not kind.on_timers]
+        kinds = {name: STRATEGIES[name] for name in strategies_of(inputs.market)}
+        strategies = [
+            name
+            for name, kind in kinds.items()
+            if (timed or not kind.on_timers) and not (kind.constant and inputs.has_vehicles)
+        ]
     cases = [replace(case, strategy=name) for name in strategies]
     return _run_all(cases, inputs, jobs, cluster, progress)
 

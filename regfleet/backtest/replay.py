@@ -7,7 +7,6 @@ from math import inf, isnan
 from time import perf_counter
 
 import numpy as np
-from msgspec.structs import replace
 
 from regfleet.backtest.case import Case, Inputs
 from regfleet.backtest.meters import Meters
@@ -131,10 +130,7 @@ def ticks(
 
 
 def assemble(case: Case, inputs: Inputs, now: float) -> Replay:
-    settings, market, behaviour = case.settings(), inputs.market, inputs.behaviour
-    settings = replace(settings, prior=behaviour.prior(inputs.vehicles))
-    if behaviour.obedient:
-        settings = replace(settings, control=replace(settings.control, departure_power_share=1.0))
+    settings, market, behaviour = inputs.settings(case), inputs.market, inputs.behaviour
     aggregator = Aggregator(
         market,
         settings,

@@ -29,7 +29,7 @@ from regfleet.backtest.yardstick import (
 )
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
-from regfleet.controllers.bidding.strategies import strategy_named
+from regfleet.controllers.bidding.strategies import strategy_for, strategy_named
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
@@ -49,6 +49,7 @@ from regfleet.processes import Pool, cores
 TICK_S = 2.0
 _WARM_UP_TICK_S = 10.0
 _UNCONTROLLED_TICK_S = 30.0  # with no signal to follow, finer steps change nothing that counts
+_WATCHED_S = 6 * DAY_S
 _FIXED_LATENCY_S = 10.0
 _COUNTED = ("departures", "site_overloads")
 
@@ -112,6 +113,7 @@ def run_loaded(
     workers: Executor | None = None,
 ) -> Result:
     """The case, judged against the same vehicles charging on arrival, and on timers."""
+    strategy_for(inputs.market, case.settings().bidding)
     case, tariffs = replace(case, devices=inputs.vehicles), inputs.premises.tariffs
     if case.hindsight:
         from regfleet.backtest.hindsight import check_can_bound
@@ -124,6 +126,11 @@ def run_loaded(
         for name in names
         if name != case.strategy
     }
+    constant = bool(inputs.market.frequency) and not inputs.has_vehicles
+    if constant and case.strategy != "constant":
+        yardsticks["constant"] = partial(
+            _yardstick, replace(case, strategy="constant"), inputs, tick_s
+        )
     meanwhile = {n: workers.submit(of).result if workers else of for n, of in yardsticks.items()}
     own_tick_s = tick_s if strategy_named(case.strategy).defers else uncontrolled_tick_s
     result, outcome = _simulate(case, inputs, progress, own_tick_s, workers)
@@ -132,6 +139,10 @@ def run_loaded(
     bill = bill_over(inputs.prices, inputs.market, blocks[0].start, blocks[-1].end, tariffs)
     dearest_per_kwh = dearest_in_stays(on_arrival, inputs.prices, inputs.market, tariffs)
     summary |= against(outcome, on_arrival, bill, *timer, dearest_per_kwh=dearest_per_kwh)
+    if constant:
+        net_money = (meanwhile["constant"]() if "constant" in meanwhile else outcome).net_money
+        summary["constant_net_money_per_day"] = net_money / outcome.days
+        summary["gain_over_constant_money_per_day"] = (outcome.net_money - net_money) / outcome.days
     if "peak_kw" in summary:
         summary["on_arrival_peak_kw"] = on_arrival.peak_kw
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary, on_arrival)]
@@ -140,8 +151,9 @@ def run_loaded(
 
 
 def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
-    """It sells nothing and follows no plan, so only the energy that it buys ahead counts."""
-    ahead = [] if inputs.premises.tariffs.billed else [s.name for s in inputs.market.stages[:-1]]
+    """It follows no plan, so only what it buys or sells on the day before counts."""
+    trades = strategy_named(case.strategy).sells_capacity or not inputs.premises.tariffs.billed
+    ahead = [stage.name for stage in inputs.market.stages[:-1] if trades]
     return _simulate(replace(case, hindsight=False), inputs, None, tick_s, stages=ahead)[1]
 
 
@@ -157,9 +169,14 @@ def _simulate(
     start, end = (market.instant(inputs.start + timedelta(days=n)) for n in (0, case.days))
     # Opening at the first day's own gate gives that day a real bid and a lived-in fleet.
     opening = market.day_ahead_gate(inputs.start).opens // HOUR_S * HOUR_S
-    replay = assemble(case, inputs, opening)
+    # Vehicles promise reserves by what they have been seen to hold, so they are watched first.
+    first = opening - _WATCHED_S * bool(market.frequency and inputs.has_vehicles)
+    replay = assemble(case, inputs, first)
     replay.stages, replay.workers = stages, workers
     fleet, late = replay.fleet, _LateScore(market)
+    replay.run(
+        ticks(inputs.warm_up_hours, start, first, opening, max(tick_s, _UNCONTROLLED_TICK_S))
+    )
     replay.run(ticks(inputs.warm_up_hours, start, opening, start, max(tick_s, _WARM_UP_TICK_S)))
     replay.advance(start)
     efficiency = replay.aggregator.settings.devices.charge_efficiency
@@ -172,7 +189,7 @@ def _simulate(
     first_day: list[Sample] = []
     for hour in np.arange(start, end, HOUR_S).tolist():
         replay.run(ticks(inputs.signal_hours, start, hour, min(hour + HOUR_S, end), tick_s))
-        late.add(replay.samples)
+        late.add(() if market.frequency else replay.samples)
         first_day += [sample for sample in replay.samples if start <= sample.ts < start + DAY_S]
         replay.samples.clear()
         if progress:
@@ -270,11 +287,10 @@ def _counters(fleet: SimFleet) -> dict[str, float]:
 
 
 def _trace(samples: list[Sample]) -> dict[str, Floats]:
-    ts, _, signal, baseline_kw, up_kw, down_kw, measured_kw, *_ = np.array(samples).T
-    target_kw = baseline_kw - np.nan_to_num(signal) * np.where(signal >= 0, up_kw, down_kw)
+    ts, _, _, baseline_kw, up_kw, down_kw, measured_kw, *_ = table = np.array(samples).T
     return {
         "ts": ts,
-        "target_kw": target_kw,
+        "target_kw": baseline_kw - table[Sample._fields.index("asked_kw")],
         "measured_kw": measured_kw.copy(),
         "baseline_kw": baseline_kw.copy(),
         "sold_kw": up_kw + down_kw,

@@ -12,8 +12,9 @@ from regfleet.backtest.runner import Result
 from regfleet.backtest.time_axis import moment
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.market.credits import combined
 from regfleet.models.market.currency import public, symbol
-from regfleet.models.market.settlement import CONSTRAINTS
+from regfleet.models.market.settlement import CONSTRAINTS, Settled
 
 _SUMMARY = {
     "left_short": ("Stays left short", ",d"),
@@ -27,6 +28,7 @@ _SUMMARY = {
     "longest_overload_s": ("Longest overload, s", ",.0f"),
     "bid_mwh_per_day": ("Capacity bid, MWh a day", ",.1f"),
     "offered_mwh_per_day": ("Capacity sold, MWh a day", ",.1f"),
+    "available_share": ("Sold hours fully available", ".1%"),
     "score": ("Score", ".3f"),
     "mean_score": ("Plain mean score", ".3f"),
     "fixed_latency_score": ("Score at a fixed 10 s latency", ".3f"),
@@ -37,6 +39,7 @@ _SUMMARY = {
     "wear_money_per_day": ("Wear, {} a day", ",.0f"),
     "net_money_per_day": ("Net, {} a day", ",.0f"),
     "timer_net_money_per_day": ("Net on timers, {} a day", ",.0f"),
+    "constant_net_money_per_day": ("Net of a constant bid, {} a day", ",.0f"),
     "on_arrival_net_money_per_day": ("Net {idle}, {} a day", ",.0f"),
     "hindsight_money_per_day": ("Hindsight, {} a day", ",.0f"),
     "charged_mwh_per_day": ("Charged, MWh a day", ",.1f"),
@@ -46,6 +49,8 @@ _SUMMARY = {
     "fallbacks": ("Fallback offers", ",d"),
 }
 _MEANS = ("baseline_kw", "up_kw", "down_kw", "rated_kw", "score", "ticks", "awarded_ticks")
+_BY_PRODUCT = ("offered_mwh_per_day", "available_share", "score")
+_RESERVE_COLUMNS = ("bid_kw", "sold_kw", "price", "available")
 _WORST_STAYS = 10
 _CENTS_BELOW = 100  # a day, as for a few homes
 _MONEY = ("regulation_money", "energy_money", "wear_money", "net_money")
@@ -54,7 +59,8 @@ _MONEY = ("regulation_money", "energy_money", "wear_money", "net_money")
 def label(result: Result, among: Sequence[Result] = ()) -> str:
     """The strategy, with the settings that tell it from the others."""
     case = result.case
-    epsilon = f", ε {case.epsilon:g}" if strategy_named(case.strategy).uses_epsilon else ""
+    uses_epsilon = strategy_named(case.strategy).uses_epsilon and not result.market.frequency
+    epsilon = f", ε {case.epsilon:g}" if uses_epsilon else ""
     varied = any(other.case.driver_risk != case.driver_risk for other in among)
     return case.strategy + epsilon + (f", risk {100 * case.driver_risk:g}%" if varied else "")
 
@@ -96,6 +102,7 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float |
 
     sizes = each("energy_money_per_day") + each("regulation_money_per_day")
     money = ",.2f" if max(map(abs, sizes)) < _CENTS_BELOW else ",.0f"
+    yield "Gain over a constant bid, {} a day", money, each("gain_over_constant_money_per_day")
     for gain, over in results[0].gains.items():
         yield f"Gain over {over}, {{}} a day", money, each(f"{gain}_money_per_day")
         yield "  on bills", money, each(f"{gain}_on_bills_money_per_day")
@@ -112,9 +119,11 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, list[float |
     for key, (heading, spec) in _SUMMARY.items():
         if key.startswith("timer_") and "gain_over_timer" not in results[0].gains:
             continue
+        if key == "violation_ratio" and results[0].market.frequency:
+            continue
         if key != "site_overloads" or any(each(key)) or None not in each("longest_overload_s"):
             yield heading, money if "_money" in key else spec, each(key)
-        if key in ("offered_mwh_per_day", "score") and not results[0].market.symmetric:
+        if key in _BY_PRODUCT and not results[0].market.symmetric:
             for name in results[0].figures["products"]:
                 yield f"  {name}", spec, [of.get(name, {}).get(key) for of in each("products")]
 
@@ -171,10 +180,19 @@ def _kwh(energy_kwh: float) -> str:
     return f"{energy_kwh:z,.1f}"
 
 
+def _reserve_cells(block: Settled, name: str) -> tuple[float | None, ...]:
+    bid_kw = sum(step.kw for p in block.positions if p.product == name for step in p.bids)
+    if not (own := [credit for credit in block.credits if credit.product == name]):
+        return bid_kw, 0.0, None, None
+    sold = combined(own, block.start, block.end)
+    return bid_kw, sold.kw, sold.price, sold.score
+
+
 def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
     """A row for each market interval of each run."""
     results = [results] if isinstance(results, Result) else results
     currency = results[0].market.currency if results else "USD"
+    reserves = [p.name for result in results[:1] for p in result.market.products if p.reserve]
     with Path(path).open("w", newline="", encoding="utf-8") as file:
         out = csv.writer(file)
         violations = (f"{name}_violations" for name in CONSTRAINTS)
@@ -191,6 +209,7 @@ def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
                 *(public(name, currency) for name in _MONEY),
                 "estimated",
                 "driver_risk",
+                *(f"{n.replace('-', '_')}_{part}" for n in reserves for part in _RESERVE_COLUMNS),
             ]
         )
         for result in results:
@@ -209,5 +228,6 @@ def write_csv(results: Result | Sequence[Result], path: str | Path) -> None:
                     *(getattr(block, name) for name in _MONEY),
                     block.estimated,
                     result.case.driver_risk,
+                    *(cell for name in reserves for cell in _reserve_cells(block, name)),
                 ]
                 out.writerow([round(v, 6) if isinstance(v, float) else v for v in values])

@@ -26,6 +26,7 @@ from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.gateways.sim.disclosure import Knows
+from regfleet.readers.market import market_names
 
 
 def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> None:
@@ -39,7 +40,12 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
             )
             parser.add_argument(f"--{name}", help=shown, default=default, **options)
 
-    add("signal", "the signal to follow (default: a generated one)", type=Path, metavar="FILE")
+    add(
+        "signal",
+        "the signal or frequency to follow (default: a generated one)",
+        type=Path,
+        metavar="FILE",
+    )
     add("history", "the signal to learn from (default: built-in)", type=Path, metavar="FILE")
     parser.add_argument(
         "--prices",
@@ -72,9 +78,16 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
         choices=get_args(Knows),
     )
     add("score-floor", "the score that `empirical` and hindsight keep", type=float, metavar="X")
+    add("availability", "chance that an hour's reserves are all there", type=float, metavar="P")
+    add(
+        "products",
+        "reserves to sell (default: all that the devices are quick enough for)",
+        nargs="+",
+        metavar="NAME",
+    )
     add("split", "how power is shared", choices=("merit", "proportional"))
     add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
-    add("market", "pjm, pjm-up-down, pjm-legacy, hourly, paper or a TOML profile", metavar="M")
+    add("market", f"{', '.join(market_names())} or a TOML profile", metavar="M")
     add("wear", "cost of a kWh discharged, in the market's currency", type=float, metavar="PRICE")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
     add("self-schedule", "let offers take any price", action="store_true")

@@ -61,6 +61,11 @@ class Behaviour(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         exact = all(c == DeviceClass(c.share, c.discharges) for c in classes)
         return exact and not (self.message_loss or self.deaf)
 
+    def delay_s(self, *, vehicles: bool, batteries: bool) -> float:
+        """The usual one of the slower kind, in a fleet that has those."""
+        classes = self.vehicles * vehicles + (self.batteries,) * batteries
+        return max((sum(c.delay_s) / 2 for c in classes), default=0.0)
+
     def prior(self, vehicles: int) -> Pattern:
         """What to expect of such a fleet: its pattern, and nothing of what each driver will do."""
         two_way = sum(c.share * c.discharges for c in self.vehicles)
