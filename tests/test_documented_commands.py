@@ -189,6 +189,9 @@ def localised(line, folder, site):
             if word.startswith("/etc/regfleet/"):
                 shutil.copytree(site.login, file.parent, dirs_exist_ok=True)
                 shutil.copy(ROOT / "deploy/systemd" / file.name, file)
+            elif words[:2] == ["bridge", "frequency"]:
+                text = (ROOT / word).read_text().replace("meter.example", LOOPBACK)
+                file.write_text(text.replace("port = 502", f"port = {site.silent_port}"))
             elif word.startswith("examples/"):
                 shutil.copy(ROOT / word, file)
             elif role.startswith("--mqtt-"):
@@ -294,9 +297,15 @@ def site(tmp_path_factory):
         f"user {login.owner()}\nallow_anonymous true\nlistener {port} {LOOPBACK}\n"
         f"listener {tls_port} {LOOPBACK}\ncertfile {login}/ca.crt\nkeyfile {login}/ca.key\n"
     )
-    with child_broker([mosquitto(), "-c"], config, port) as broker:
+    with (
+        child_broker([mosquitto(), "-c"], config, port) as broker,
+        socket.create_server((LOOPBACK, 0)) as silent,
+    ):
         yield SimpleNamespace(
-            login=login, url=str(broker), tls_url=f"mqtts://{LOOPBACK}:{tls_port}"
+            login=login,
+            url=str(broker),
+            tls_url=f"mqtts://{LOOPBACK}:{tls_port}",
+            silent_port=silent.getsockname()[1],
         )
 
 

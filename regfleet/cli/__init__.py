@@ -18,7 +18,7 @@ COMMANDS = {
     "sample": "write made-up sessions, a signal and settings to practise on",
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
-    "bridge": "take the signal from the grid operator by DNP3, and report back",
+    "bridge": "take the signal from the grid operator by DNP3, or from a frequency meter",
     "replay": "publish a recorded signal",
     "check-device": "step one device each way, and say whether it is fit to regulate",
     "qualify": "run a 40-minute test wave against the connected fleet",

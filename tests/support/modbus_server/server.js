@@ -25,7 +25,9 @@ function keys(unit, table, address, count) {
 function read(table, address, count, unit, answer) {
   const wanted = keys(unit, table, address, count);
   if (!wanted.every((key) => words.has(key))) return answer({ modbusErrorCode: 2 });
-  answer(null, wanted.map((key) => words.get(key)));
+  const values = wanted.map((key) => words.get(key));
+  if (state.late_ms) return setTimeout(answer, state.late_ms, null, values);
+  answer(null, values);
 }
 
 function write(code, address, values, unit, answer) {
