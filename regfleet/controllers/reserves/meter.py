@@ -27,7 +27,7 @@ class Meter:
 
     def read(self, now: float, hz: float) -> float | None:
         """The deviation, if it is believed."""
-        deviation_hz = self._nominal_hz - hz
+        deviation_hz = round(self._nominal_hz - hz, 6)  # or 49.9 is just outside the band
         if not abs(deviation_hz) <= _WIDEST_SHARE * self._nominal_hz:
             return None
         (last_at, last_hz), self._last = self._last, (now, hz)
