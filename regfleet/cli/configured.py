@@ -55,11 +55,15 @@ def read_config(
     return load_config(args.config, os.environ, flags, faults, starting=starting)
 
 
-def add_export_options(parser: argparse.ArgumentParser) -> None:
+def add_period_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--start", type=_day, metavar="DATE", help="first day, in the market's time zone")
     add("--end", type=_day, metavar="DATE", help="last day, which is included")
-    add("--output", type=Path, metavar="FILE", help="default: standard output")
+
+
+def add_export_options(parser: argparse.ArgumentParser) -> None:
+    add_period_options(parser)
+    parser.add_argument("--output", type=Path, metavar="FILE", help="default: standard output")
 
 
 def market_shown(config: Config, store: Store) -> Market:

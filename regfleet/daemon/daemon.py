@@ -119,7 +119,8 @@ class Daemon:
                 case ["signal"] | ["gw", _, "telemetry"] if message.retained:
                     raise MessageError("retained", "a retained message is of unknown age")
                 case ["signal"]:
-                    self.control_loop.follow(now, protocol.decode_signal(payload))
+                    self.control_loop.follow(now, signal := protocol.decode_signal(payload))
+                    self._log(now, signal.hz)
                 case ["gw", gateway, "telemetry"]:
                     self._reception.take_readings(now, gateway, payload)
                 case ["gw", gateway, "devices"]:
@@ -145,6 +146,7 @@ class Daemon:
         self._reception.beat(now)
         self._follow_fleet()
         self.control_loop.beat(now)
+        self._log(now)
         self._delivery.beat(now, listening=self._listening(now))
         if not self.config.shadow:
             self.rivals.beat(now)
@@ -281,6 +283,14 @@ class Daemon:
             yield from findings.of_awards(aggregator, now, bridged=bool(self._bridges.online))
         drivers = self._stay_book.tally.status(now, self.config.drivers.risk)
         yield from findings.of_drivers(aggregator, drivers, allowed)
+
+    def _log(self, now: float, hz: float | None = None) -> None:
+        running_log = self.accounts.running_log
+        if running_log.due(now):
+            self.device_table.inbox.flush()
+            running_log.add(now)
+        if hz is not None:
+            running_log.hear(now, hz)
 
     def _follow_fleet(self) -> None:
         """Nothing of simulated devices is to outlast the coming of real ones."""

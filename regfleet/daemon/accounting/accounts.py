@@ -10,6 +10,7 @@ import structlog
 
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator, Tick
+from regfleet.daemon.accounting.running_log import RunningLog
 from regfleet.daemon.accounting.shares import ShareMeter
 from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Register, when
@@ -44,6 +45,7 @@ class Accounts:
         self._ids = (f"{epoch}-{number}" for number in itertools.count())
         self._recent: dict[str, Account] = {}
         self.share_meter = ShareMeter(aggregator.fleet)
+        self.running_log = RunningLog(aggregator, write_queue, epoch)
         self._metered: tuple[str, float] | None = None  # its record's id, and its block's start
         self._saved_at = -inf
         self._repricing = asyncio.Lock()
@@ -81,6 +83,7 @@ class Accounts:
 
     def record(self, now: float, tick: Tick, labels: Labels) -> None:
         aggregator = self._aggregator
+        self.running_log.keep(now, tick)
         records = Records(unsettled=aggregator.ledger.unsettled)
         if sample := tick.sample:
             records.samples.append(sample)
@@ -103,6 +106,7 @@ class Accounts:
     def save(self, labels: Labels) -> None:
         """Before a stop: the devices' totals are otherwise saved only once a minute."""
         self._write_queue.add(Records(shares=self._shares(labels)))
+        self.running_log.save()
 
     def take_prices(self, newer: Prices) -> None:
         self.fetched = self.fetched.updated(newer)

@@ -146,6 +146,7 @@ class Config(Settings, frozen=True, forbid_unknown_fields=True):
     keep_samples_days: Days = 35.0
     keep_shares_days: Days = 400.0
     keep_stays_days: Days = 400.0
+    keep_logs_days: Days = 14.0
     warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
     mqtt: Credentials = Credentials()
     store: StoreConfig = StoreConfig()

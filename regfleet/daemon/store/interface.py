@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import msgspec
 import numpy as np
@@ -67,6 +67,42 @@ class Shares(NamedTuple):
         return cls(start, labels, totals, names)
 
 
+@dataclass(frozen=True, eq=False)
+class LogMinute:
+    """The running log of reserves, or the part of one minute of it that one process saw."""
+
+    SHARED: ClassVar = ("ts", "hz", "power_kw", "baseline_kw", "least_kw", "most_kw")
+    EACH: ClassVar = (
+        "sold_kw", "maintained_kw", "activated_kw", "endurance_minutes", "restoring_kw",
+        "restoring", "alert",
+    )  # fmt: skip
+
+    start: float
+    products: tuple[str, ...]
+    rows: Floats  # the `SHARED` columns, and then `EACH` for every product
+
+    def of(self, product: str) -> Floats:
+        """Without the other products' columns."""
+        shared, each = len(self.SHARED), len(self.EACH)
+        first = shared + each * self.products.index(product)
+        return self.rows[:, np.r_[:shared, first : first + each]]
+
+    def packed(self) -> bytes:
+        columns = self.rows.T.copy()
+        columns[0] -= self.start
+        return _pack((self.products, columns.astype("<f4").tobytes()))
+
+    @classmethod
+    def unpacked(cls, start: float, packed: bytes) -> Self:
+        products, numbers = msgspec.msgpack.decode(
+            zlib.decompress(packed), type=tuple[tuple[str, ...], bytes]
+        )
+        count = len(cls.SHARED) + len(cls.EACH) * len(products)
+        columns = np.frombuffer(numbers, "<f4").astype(float).reshape(count, -1)
+        columns[0] += start
+        return cls(start, products, columns.T)
+
+
 def _pack(value: object) -> bytes:
     return zlib.compress(msgspec.msgpack.encode(value), 1)
 
@@ -86,6 +122,7 @@ class Records:
     recorded_until: float | None = None  # the end of the newest sample, as `resume` finds it
     stays: dict[StayId, Stay | None] = field(default_factory=dict)  # None: it goes on after all
     commands: list[StoredCommand] = field(default_factory=list)
+    logs: dict[str, LogMinute] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -96,6 +133,7 @@ class Records:
         self.accounts |= newer.accounts
         self.shares |= newer.shares
         self.stays |= newer.stays
+        self.logs |= newer.logs
         self.state |= newer.state
         self.sent += newer.sent
         self.commands += newer.commands
@@ -137,6 +175,9 @@ class Store(Protocol):
     def shares(self, start: float) -> list[Shares]:
         """All that were kept for the block that starts then."""
 
+    def logs(self, since: float, until: float) -> list[LogMinute]:
+        """Those that start in a span, oldest first."""
+
     def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
         """The newest of those that ended in a span, in order of departure."""
 
@@ -146,7 +187,13 @@ class Store(Protocol):
     def settled_at(self, blocks_back: int) -> float:
         """The start of the block that many accounts before the newest; -inf if there are fewer."""
 
-    def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
+    def prune(
+        self,
+        samples_before: float,
+        shares_before: float,
+        stays_before: float,
+        logs_before: float = 0.0,
+    ) -> None:
         """Drop old detail. Commands and drivers' ids go with the stays, and accounts remain."""
 
     def backup(self, path: Path) -> None:

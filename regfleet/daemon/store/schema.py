@@ -78,6 +78,12 @@ MIGRATIONS = (
     ALTER TABLE samples ADD COLUMN vehicles_kw FLOAT DEFAULT 0;
     ALTER TABLE samples ADD COLUMN shed_kw FLOAT DEFAULT 0;
     """,
+    """
+    CREATE TABLE logs (
+        seq {serial}, id TEXT NOT NULL UNIQUE, start_ts FLOAT NOT NULL, packed {bytes} NOT NULL
+    );
+    CREATE INDEX logs_by_start ON logs (start_ts);
+    """,
 )
 
 # Those after `seq`, which only keeps the rows in order.
@@ -91,8 +97,9 @@ COLUMNS = {
     "stays": Stay._fields,
     "unsent": ("id",),  # of the offers that are not known to have reached the broker
     "commands": StoredCommand._fields,
+    "logs": ("id", "start_ts", "packed"),
 }
-_ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4}
+_ADDED_IN = {"stays": 2, "unsent": 3, "commands": 4, "logs": 8}
 # The version that added each column, and what it is in a store before that.
 _NEW_COLUMNS = {
     **dict.fromkeys(("billed_kw", "bill_usd", "spot_kwh", "demand_usd", "hurried"), (5, "0")),

@@ -11,7 +11,7 @@ import msgspec
 
 from regfleet.commands import StoredCommand
 from regfleet.controllers.accounting.ledger import Sample
-from regfleet.daemon.store.interface import Account, Records, Shares, StoredOffer
+from regfleet.daemon.store.interface import Account, LogMinute, Records, Shares, StoredOffer
 from regfleet.daemon.store.schema import COLUMNS, MIGRATIONS, selected, tables_of
 from regfleet.daemon.store.stay_table import StayTable, StayTotals
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
@@ -69,6 +69,7 @@ class SqlStore(ABC):
             awards.pop((award.start, award.end), None)
             awards[award.start, award.end] = award
         shares = [(id_, shares.start, *shares.packed()) for id_, shares in records.shares.items()]
+        logs = [(id_, minute.start, minute.packed()) for id_, minute in records.logs.items()]
         state: list[Row] = [(n, None, d() if callable(d) else d) for n, d in records.state.items()]
         if records.unsettled is not None:
             state.append(("unsettled", records.unsettled, None))
@@ -83,6 +84,7 @@ class SqlStore(ABC):
                 ((id_, a.block.start, _json(a)) for id_, a in records.accounts.items()),
             )
             sql.executemany(_upsert("shares"), shares)
+            sql.executemany(_upsert("logs"), logs)
             sql.executemany(_upsert("stays", key_columns=2), ended)
             sql.executemany("DELETE FROM stays WHERE label = ? AND arrival = ?", resumed)
             sql.executemany("DELETE FROM unsent WHERE id = ?", [(id_,) for id_ in records.sent])
@@ -129,6 +131,14 @@ class SqlStore(ABC):
             rows = sql.execute(f"{query} ORDER BY seq", (start,))
             return [Shares.unpacked(*row[1:]) for row in rows]
 
+    def logs(self, since: float, until: float) -> list[LogMinute]:
+        if "logs" not in tables_of(self.version):
+            return []
+        query = "SELECT start_ts, packed FROM logs WHERE start_ts >= ? AND start_ts < ?"
+        with self.transaction() as sql:
+            rows = sql.execute(f"{query} ORDER BY start_ts, seq", (since, until))
+            return [LogMinute.unpacked(*row) for row in rows]
+
     def stays(self, since: float, most: int, until: float = math.inf) -> StayTable:
         query = (
             f"SELECT seq, departure, {selected('stays', self.version)} FROM stays"
@@ -162,11 +172,18 @@ class SqlStore(ABC):
         with self.transaction() as sql:
             return min((ts for (ts,) in sql.execute(query, (blocks_back,))), default=-math.inf)
 
-    def prune(self, samples_before: float, shares_before: float, stays_before: float) -> None:
+    def prune(
+        self,
+        samples_before: float,
+        shares_before: float,
+        stays_before: float,
+        logs_before: float = 0.0,
+    ) -> None:
         with self.transaction(writing=True) as sql:
             oldest_kept = "SELECT seq FROM samples WHERE ts >= ? ORDER BY seq LIMIT 1"
             sql.execute(f"DELETE FROM samples WHERE seq < ({oldest_kept})", (samples_before,))
             sql.execute("DELETE FROM shares WHERE start_ts < ?", (shares_before,))
+            sql.execute("DELETE FROM logs WHERE start_ts < ?", (logs_before,))
             named = "start_ts < ? AND drivers IS NOT NULL"
             sql.execute(f"UPDATE shares SET drivers = NULL WHERE {named}", (stays_before,))
             sql.execute("DELETE FROM stays WHERE departure < ?", (stays_before,))

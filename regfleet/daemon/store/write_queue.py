@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import islice
 from math import ceil
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import structlog
 
@@ -20,6 +20,7 @@ from regfleet.models.market.offer import Offer
 MAX_WAITING_SAMPLES = 50_000
 MAX_WAITING_SHARES = 50
 MAX_WAITING_STAYS = 100_000
+MAX_WAITING_LOGS = 1440
 HUNG_S = 30.0
 
 T = TypeVar("T")
@@ -63,12 +64,8 @@ class WriteQueue:
         pending.extend(records)
         excess = max(len(pending.samples) - MAX_WAITING_SAMPLES, 0)
         del pending.samples[:excess]
-        for id_ in list(pending.shares)[:-MAX_WAITING_SHARES]:
-            del pending.shares[id_]
-            excess += 1
-        for stay in list(islice(pending.stays, max(len(pending.stays) - MAX_WAITING_STAYS, 0))):
-            del pending.stays[stay]
-            excess += 1
+        excess += _trim(pending.shares, MAX_WAITING_SHARES) + _trim(pending.logs, MAX_WAITING_LOGS)
+        excess += _trim(pending.stays, MAX_WAITING_STAYS)
         if excess:
             self._metrics.dropped_records.inc(excess)
             cause = "the oldest ticks, shares or stays were dropped while the store failed"
@@ -127,7 +124,7 @@ class WriteQueue:
 
             config = self._config
             kept_days = config.keep_samples_days, config.keep_shares_days, config.keep_stays_days
-            self._store.prune(*map(before, kept_days))
+            self._store.prune(*map(before, (*kept_days, config.keep_logs_days)))
         self._store.write(batch)
 
     def _note(self, failure: str | None) -> None:
@@ -136,3 +133,11 @@ class WriteQueue:
         elif self._failure and not failure:
             log.info("store_recovered")
         self._failure = failure
+
+
+def _trim(waiting: dict[Any, Any], most: int) -> int:
+    """Drop the oldest, and say how many."""
+    oldest = list(islice(waiting, max(len(waiting) - most, 0)))
+    for key in oldest:
+        del waiting[key]
+    return len(oldest)

@@ -4,6 +4,7 @@ import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
@@ -11,7 +12,7 @@ from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.host.config import Config, StoreConfig, load_config
 from regfleet.daemon.store import postgres as postgres_module
 from regfleet.daemon.store.backends import move_store, read_store
-from regfleet.daemon.store.interface import Records, StoreError
+from regfleet.daemon.store.interface import LogMinute, Records, StoreError
 from regfleet.daemon.store.postgres import PostgresStore
 from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.errors import InputError
@@ -165,6 +166,7 @@ def folder(tmp_path, quiet):
         bench.command("pause", reason="é")
         bench.flush()
         store.add_offer(OFFER, 1)  # which is never sent
+        store.write(Records(logs={"a": LogMinute(60, (), np.full((2, 6), 60.0))}))
     return tmp_path / "first"
 
 

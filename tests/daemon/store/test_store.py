@@ -9,7 +9,7 @@ import pytest
 
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.daemon.store import sql
-from regfleet.daemon.store.interface import Records, Shares, StoreError
+from regfleet.daemon.store.interface import LogMinute, Records, Shares, StoreError
 from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.daemon.store.stay_table import Stay
 from regfleet.errors import InputError
@@ -72,6 +72,20 @@ def test_shares_are_replaced_by_id_and_pruned(store):
     store.write(Records(shares={"y": shares(60, 3)}))
     store.prune(0, 60, 0)
     np.testing.assert_equal((store.shares(0), store.shares(60)), ([], [shares(60, 3)]))
+
+
+def test_logs_are_replaced_by_id_and_pruned(store):
+    def minute(start, seconds):
+        cells = [math.nan, *range(6), math.inf, *range(11)]
+        return LogMinute(start, ("a", "b"), np.array([[start + s, *cells] for s in range(seconds)]))
+
+    start = 1.8e9
+    store.write(Records(logs={"x": minute(start - 60, 60), "y": minute(start, 2)}))
+    store.write(Records(logs={"z": minute(start + 60, 1), "y": minute(start, 3)}))
+    store.prune(0, 0, 0, start)
+    (found,) = store.logs(-math.inf, start + 60)
+    np.testing.assert_equal(found.rows, minute(start, 3).rows)
+    np.testing.assert_equal(found.of("b")[2], [start + 2, math.nan, *range(4), *range(4, 11)])
 
 
 def stay(label, arrival, departure, lack_kwh=0.0):
