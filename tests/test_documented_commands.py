@@ -24,10 +24,13 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import yaml
 
 from regfleet.cli import COMMANDS, main
+from regfleet.daemon.store.interface import LogMinute, Records
+from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.demo.broker import LOOPBACK, child_broker, free_port
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.compiled import load_kernels
@@ -56,6 +59,7 @@ SHRUNK_BY = {
     "compare": "--days 1 --devices 20 --jobs 1",
     "sweep": "--days 1 --devices 20 --jobs 1",
     "demo": "--devices 20",
+    "--simulate": "",
 }
 SIMULATED_STEPS = 2  # after which a long computation is interrupted
 LOWEST_FREE_PORT = 20_000  # above every default port
@@ -239,7 +243,7 @@ def child(words, folder, environment):
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.addaudithook(stay_on_loopback)
-    if words[0] in SHRUNK_BY:
+    if words[0] in SHRUNK_BY or "--simulate" in words:
         steps, advance = itertools.count(), SimFleet.advance
 
         def advance_until_interrupted(fleet, now):
@@ -345,6 +349,7 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
     words, environment = localised(line, tmp_path, site)
     environment |= {"REGFLEET_PREFIX": tmp_path.name, "REGFLEET_STATE_DIR": str(tmp_path / "state")}
     command = "help" if {"-h", "--help"} & set(words) else words[0]
+    command = "--simulate" if "--simulate" in words else command
     command = "check" if "--check" in words else command
     if "--store-url" in words:
         words[words.index("--store-url") + 1] = (
@@ -355,6 +360,11 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
     assert not any(re.match(r"--.*=", word) for word in words), "write it as --option VALUE"
     if command in ("statement", "reconcile", "offers", "store"):
         provide_store(words, tmp_path, environment, request)
+    if command == "logs":
+        start = datetime.fromisoformat(f"{words[words.index('--start') + 1]}T12:00Z").timestamp()
+        minute = LogMinute(start, ("fcr-d-up",), np.array([[start, 50, *[0] * 11]]))
+        with SqliteStore.open(tmp_path / "state") as store:
+            store.write(Records(logs={"a": minute}))
     words += SHRUNK_BY.get(command, "").split()
     with contextlib.ExitStack() as stack:
         if command in ASKING:

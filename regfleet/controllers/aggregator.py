@@ -126,6 +126,11 @@ class Aggregator:
         self.settings = replace(self.settings, bidding=bidding, drivers=settings.drivers)
         self.drivers.set_risk(settings.drivers.risk)
 
+    def assume_delay(self, delay_s: float | None) -> None:
+        """In a test, answer the frequency as a fleet with that `control.delay_s` would."""
+        if self._keeper:
+            self._keeper.assume_delay(delay_s)
+
     # Devices
 
     def unplug(self, now: float, slots: Ints, *, seen: bool = True) -> Departures:

@@ -99,5 +99,6 @@ def test_a_period_that_is_too_short_is_refused(tmp_path, capsys):
     (file := tmp_path / "meter.toml").write_text(
         'host = "127.0.0.1"\nperiod_s = 0.01\nhz = {address = 1}'
     )
+    # A broker's address that is no address, so that nothing can be dialled.
     assert main(["bridge", "frequency", "--config", str(file), "--broker", "none://"]) == 2
     assert "period_s" in capsys.readouterr().err

@@ -63,6 +63,10 @@ class Keeper:
         """Their range, and the part of it that lies below the power that they would have drawn."""
         return self.room.vehicles_kw, max(self.room.shed_kw - max(self._moved_kw, 0.0), 0.0)
 
+    def assume_delay(self, delay_s: float | None) -> None:
+        for response in self._responses:
+            response.static = response.reserve.static(delay_s)
+
     def urgent(self, deviation_hz: float) -> bool:
         """Whether that asks for so different an answer that it should not wait for a tick."""
         last_hz = self._answered_hz

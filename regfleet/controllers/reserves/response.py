@@ -42,7 +42,7 @@ class _Trailing:
 
 class Response:
     def __init__(self, product: Product, reserve: Reserve, *, static: bool) -> None:
-        self.product, self.reserve, self.ways, self._static = product, reserve, product.ways, static
+        self.product, self.reserve, self.ways, self.static = product, reserve, product.ways, static
         self.sold_kw = 0.0
         self.kw = 0.0  # that it answers with: what is sold, or was until just now
         self._carried = 0.0, -inf  # that, and when its block ended
@@ -89,7 +89,7 @@ class Response:
     ) -> None:
         """The `limited` share of it rests on batteries, which restore their energy while `calm`."""
         share = self.asked(deviation_hz)
-        self.share = share = self._latched(since, now, share, lasting_hz) if self._static else share
+        self.share = share = self._latched(since, now, share, lasting_hz) if self.static else share
         if not share:
             self._carried = 0.0, -inf
         self._size(now)

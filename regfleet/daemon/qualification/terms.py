@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
+from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.dispatch.bounds import bound_to_last
 from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.progress import open_stays
@@ -13,6 +14,7 @@ from regfleet.errors import InputError
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.drivers.model import DriverModel
 from regfleet.models.market.offer import Interval
+from regfleet.models.market.products import Product
 from regfleet.models.market.rules import Market
 from regfleet.models.market.score import Score, Track, score_block
 from regfleet.models.market.signal import Signal
@@ -25,15 +27,22 @@ _MINUTES = (0, 2, 7, 11, 16, 18, 20, 21, 24, 26, 29, 30, 31, 33, 35, 37, 38, 40)
 _VALUES = (0, 1, 1, -1, -1, 0, 0, -0.5, -0.5, 0.5, 0.5, 0, 1, 1, -1, -1, 0, 0)
 _LONGEST_GAP_PERIODS = 5
 _USED_SHARE = 0.8  # of the fleet's range; the rest makes up for devices that fall short
+_USED_FOR_RESERVES = 0.7  # which also leaves batteries the power to restore their energy
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    wave: Floats  # a value for each tick
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditions:
+    """What the operator sets for any test."""
+
     capacity_kw: float | None = None
     baseline_kw: float | None = None
     abandon_award: bool = False
     speed: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Conditions):
+    wave: Floats  # a value for each tick
 
 
 class Verdict(msgspec.Struct, frozen=True):
@@ -67,30 +76,52 @@ def recorded_wave(signal: Signal, period_s: float, source: str) -> Floats:
 
 
 def assignment(
-    fleet: Fleet, drivers: DriverModel, market: Market, terms: Terms, now: float
+    of: Aggregator,
+    size: Conditions,
+    now: float,
+    span_s: float = TEST_S,
+    product: Product | None = None,
 ) -> Interval:
     """The award to test. By default, what the devices that stay could hold for half the test."""
-    slots = fleet.slots.copy()
-    bound_to_last(slots.rows, now, TEST_S / 2, fleet.control)
-    low_kw, high_kw = (
-        np.clip(kw, -slots.shared_discharge_kw, slots.shared_charge_kw)
-        for kw in (slots.low_kw, slots.high_kw)
+    fleet, tested = of.fleet, product or of.market.products[0]
+    # A vehicle's need is all the energy it has, and hours around a baseline use that up.
+    slots, lasting_s = fleet.slots, span_s if product else span_s / 2
+    low_kw, high_kw = np.where(
+        slots.vehicle, _held_kw(fleet, now, lasting_s), _held_kw(fleet, now, span_s / 2)
     )
-    _keep_to_estimates(fleet, drivers, low_kw, high_kw, now)
-    staying = fleet.following(now) & (slots.departure > now + TEST_S)
+    _keep_to_estimates(fleet, of.drivers, low_kw, high_kw, now, span_s, lasting_s)
+    staying = fleet.following(now) & (slots.departure > now + span_s)
     least_kw, most_kw = float(low_kw @ staying), float(high_kw @ staying)
-    usable_kw = _USED_SHARE * (most_kw - least_kw) / 2
-    tradable_kw = market.products[0].tradable_kw(np.array(usable_kw))
-    capacity_kw = terms.capacity_kw or float(tradable_kw) or usable_kw
+    usable_kw = (_USED_FOR_RESERVES if product else _USED_SHARE) * (most_kw - least_kw) / 2
+    tradable_kw = tested.tradable_kw(np.array(usable_kw))
+    capacity_kw = size.capacity_kw or float(tradable_kw) or usable_kw
     if capacity_kw < 1e-3:
-        raise InputError("no device can move for 40 minutes: all are full, leaving or must charge")
+        cause = "all are full, leaving or must charge"
+        raise InputError(f"no device can move for {span_s / 60:.0f} minutes: {cause}")
     middle_kw = (least_kw + most_kw) / 2 + float(fleet.uncontrolled(now).charge_kw.sum())
-    baseline_kw = middle_kw if terms.baseline_kw is None else terms.baseline_kw
-    return Interval(now, now + 2 * TEST_S, baseline_kw, capacity_kw, capacity_kw)
+    terms = now, now + 2 * span_s, middle_kw if size.baseline_kw is None else size.baseline_kw
+    if product:  # the others are named too, or an earlier test's would stand
+        return Interval.of(
+            *terms, (p.part(capacity_kw * (p == product)) for p in of.market.products)
+        )
+    return Interval(*terms, capacity_kw, capacity_kw)
+
+
+def _held_kw(fleet: Fleet, now: float, lasting_s: float) -> Floats:
+    slots = fleet.slots.copy()
+    bound_to_last(slots.rows, now, lasting_s, fleet.control)
+    bounds_kw = np.array([slots.low_kw, slots.high_kw])
+    return np.asarray(np.clip(bounds_kw, -slots.shared_discharge_kw, slots.shared_charge_kw))
 
 
 def _keep_to_estimates(
-    of: Fleet, drivers: DriverModel, low_kw: Floats, high_kw: Floats, now: float
+    of: Fleet,
+    drivers: DriverModel,
+    low_kw: Floats,
+    high_kw: Floats,
+    now: float,
+    span_s: float,
+    lasting_s: float,
 ) -> None:
     """A vehicle of unknown departure or need gives a range only if it can wait out the test."""
     rows = np.flatnonzero(
@@ -99,8 +130,8 @@ def _keep_to_estimates(
     slots = of.slots.take(rows)
     drivers.learn(now)
     found = drivers.estimate(open_stays(slots, of.listed.take(rows), 1.0), now)
-    waits = found.slack_h * HOUR_S > TEST_S
-    wanted_kw = np.maximum(found.wanted_kwh.mean(axis=1), 0) * HOUR_S / (TEST_S / 2)
+    waits = found.slack_h * HOUR_S > span_s
+    wanted_kw = np.maximum(found.wanted_kwh.mean(axis=1), 0) * HOUR_S / lasting_s
     taken_kw = np.minimum(high_kw[rows], wanted_kw)
     high_kw[rows] = np.where(slots.open_ended & waits, taken_kw, high_kw[rows])
     low_kw[rows] = np.where(

@@ -42,8 +42,9 @@ class SimFleet:
         disclosure: Disclosure = EVERYTHING,
         uncontrolled: bool = False,
         premises: Premises = NOWHERE,
+        tick_s: float = 2.0,
     ) -> None:
-        """An `uncontrolled` vehicle stops at its target by itself."""
+        """An `uncontrolled` vehicle stops at its target by itself. `tick_s` is the shortest."""
         self.devices, self.cells = Devices.blank(0), Cells.blank(0)
         self.departures = 0
         self.commands = 0
@@ -62,7 +63,7 @@ class SimFleet:
         self._place = random.Random(seed)
         self._vacancies, self._readings = Vacancies(self.devices, self.cells), Readings.blank(0)
         delay_s = max(max(c.delay_s) for c in (*behaviour.vehicles, behaviour.batteries))
-        self._queue = np.zeros((0, 2 + int(delay_s // 2), 2))
+        self._queue = np.zeros((0, 2 + int(delay_s // tick_s), 2))
         self._coming = Population.batteries(batteries, behaviour, self._draws, premises)
         self._due = np.full(len(self._coming.cells), -np.inf)  # when each of those comes
         self._stays = 0
