@@ -15,7 +15,7 @@ from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.knows import add_knows_option
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.cli.process import configure_logging, number, run_until_stopped
-from regfleet.controllers.settings import Bidding, Settings
+from regfleet.controllers.settings import Bidding, Control, Settings
 from regfleet.daemon.host.config import Config, SignalConfig
 from regfleet.daemon.monitoring import problems
 from regfleet.daemon.startup.inputs import load_history, warned
@@ -37,16 +37,19 @@ from regfleet.models.fleet.drivers.stays import FinishedStays, driver_number
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.fleet.tariffs import Tariffs
 from regfleet.models.market.currency import public_json
-from regfleet.models.market.generator import generate_signal, kind_of
+from regfleet.models.market.generator import generate_for, kind_of
 from regfleet.models.market.history import SignalHistory
 from regfleet.models.market.prices import BUILT_IN
 from regfleet.models.market.rules import Market
+from regfleet.models.market.signal import Signal
+from regfleet.readers.frequency import read_frequency
 from regfleet.readers.market import read_market
 from regfleet.readers.signal import read_signal
 from regfleet.readers.tariffs import read_tariff
 
 WATCHABLE_TICKS_PER_S = 200
 NIGHT_TICK_S = 6  # a realistic charger takes a command only on every third 2 s tick anyway
+_LEAST_BATTERIES = 60  # twice the smallest bid
 _TOLD = {
     "all": "The daemon is told each planned departure and need.",
     "stated": "Drivers guess their departure and need, or say nothing.",
@@ -76,15 +79,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"times real time, at most (default: {WATCHABLE_TICKS_PER_S} ticks a second, and no"
         " limit with --json)",
     )
-    add("--signal", type=Path, metavar="FILE", help="a recorded signal (default: generated RegA)")
+    add(
+        "--signal",
+        type=Path,
+        metavar="FILE",
+        help="a recorded signal or frequency (default: generated)",
+    )
     add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
     add("--market", default="hourly", metavar="M", help="a built-in market or a TOML profile")
     add(
         "--tariff",
-        default="built-in",
         metavar="T",
         help="wholesale, a price for a kWh, or a TOML or URDB file (default: a built-in household"
-        " one)",
+        " one, and for reserves wholesale)",
     )
     add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
     add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
@@ -100,7 +107,10 @@ def run(args: argparse.Namespace) -> int:
     configure_logging("info" if args.verbose else "warning", "text")
     if not args.verbose:  # the view and the summary show the register itself
         logging.getLogger(problems.__name__).setLevel(logging.CRITICAL)
-    market, signal_hours = read_market(args.market), _signal_hours(args)
+    market = read_market(args.market)
+    signal_hours = _signal_hours(args, market)
+    # On a household's tariff, a battery loses more on each swing than a reserve pays.
+    args.tariff = args.tariff or ("wholesale" if market.frequency else "built-in")
     scenario, twin, timed = _scenario(args, market, signal_hours)
     speed = args.speed or (math.inf if args.json else WATCHABLE_TICKS_PER_S * scenario.tick_s)
 
@@ -118,7 +128,7 @@ def run(args: argparse.Namespace) -> int:
     summary = run_until_stopped(demo())
     if summary is None:
         return 130
-    notes = list(_notes(args, signal_hours, summary))
+    notes = list(_notes(args, scenario, signal_hours, summary))
     if args.json:
         print(public_json(summary | {"notes": notes}, market.currency).decode())
     else:
@@ -126,11 +136,20 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _signal_hours(args: argparse.Namespace) -> Floats:
+def _read(path: Path, args: argparse.Namespace, market: Market) -> Signal:
+    return warned((read_frequency if market.frequency else read_signal)(path, read_options(args)))
+
+
+def _batteries(args: argparse.Namespace, market: Market) -> int:
+    """Vehicles sell reserves only after days of being watched, so these stand beside them."""
+    return max(args.devices // 5, _LEAST_BATTERIES) if market.frequency else 0
+
+
+def _signal_hours(args: argparse.Namespace, market: Market) -> Floats:
     if args.signal:
-        return warned(read_signal(args.signal, read_options(args))).hours()
+        return _read(args.signal, args, market).hours()
     # Not the seed of the built-in statistics, which would be knowing the future.
-    return generate_signal("rega", math.ceil(args.hours or 24), args.seed + 1).hours()
+    return generate_for(market, "rega", math.ceil(args.hours or 24), args.seed + 1).hours()
 
 
 def _scenario(
@@ -144,13 +163,15 @@ def _scenario(
         )
     tariffs = Tariffs(tariff)
     history = (
-        SignalHistory.of(warned(read_signal(args.history, read_options(args))))
+        SignalHistory.of(_read(args.history, args, market), market)
         if args.history
         else load_history(Config(signal=SignalConfig(kind_of(signal_hours))), market)
     )
     behaviour = read_behaviour(args.behaviour)
     # The prior knows how these drivers behave, but not what each will do today.
-    settings = Settings(Bidding(require_award=False), prior=behaviour.prior(args.devices))
+    delay_s = behaviour.delay_s(vehicles=True, batteries=True)
+    bidding = Bidding(require_award=False, products=market.within_reach(delay_s) or None)
+    settings = Settings(bidding, Control(delay_s=delay_s), prior=behaviour.prior(args.devices))
     start = opening(market)
     pattern, seed = Pattern(args.devices), args.seed + 1
     fleet, twin, timed = (
@@ -158,6 +179,7 @@ def _scenario(
             (guessed(day, seed) for day in pattern_days(pattern, start, market.zone, seed)),
             settings.devices,
             start,
+            batteries=_batteries(args, market),
             behaviour=behaviour,
             seed=args.seed,
             disclosure=Disclosure(args.knows, guessed=True),
@@ -190,7 +212,7 @@ def _period_s(signal_hours: Floats) -> float:
 
 
 def _notes(
-    args: argparse.Namespace, signal_hours: Floats, summary: dict[str, Any]
+    args: argparse.Namespace, scenario: Scenario, signal_hours: Floats, summary: dict[str, Any]
 ) -> Iterator[str]:
     """What the figures rest on."""
     if args.signal:
@@ -201,6 +223,12 @@ def _notes(
     else:
         yield "Prices are built in, and the signal, vehicles and drivers are synthetic."
     yield "This is no forecast of income."
+    if count := _batteries(args, scenario.market):
+        yield (
+            f"The reserves are those of {count:,} home batteries beside the vehicles, which sell"
+            " only once they have been watched for days. The fleet is quick enough for"
+            f" {', '.join(scenario.settings.bidding.products or ()) or 'none of them'}."
+        )
     yield f"Tariff: {args.tariff}."
     yield f"Device behaviour: {args.behaviour}."
     yield _TOLD[args.knows]

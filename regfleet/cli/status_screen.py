@@ -13,7 +13,7 @@ from rich.text import Text
 from regfleet.daemon.monitoring.attention import Troubled
 from regfleet.daemon.monitoring.drivers import Served
 from regfleet.daemon.monitoring.problems import Problem
-from regfleet.daemon.monitoring.status import Earnings
+from regfleet.daemon.monitoring.status import Earnings, Reserves
 from regfleet.daemon.web.api import Overview
 from regfleet.daemon.web.blocks import Block, PricedStep
 from regfleet.models.arrays import DAY_S
@@ -101,10 +101,11 @@ class Screen:
         if (block := view.present) and block.standing:
             yield block.standing.capitalize(), f"{_capacity(block)} up / down  {block.why}".strip()
         signal = "no signal yet" if age_s is None else f"signal {age_s:,.0f} s ago"
-        yield (
-            "Score",
-            f"{_score(view.score)} this block, {_score(view.rolling_score)} rolling; {signal}",
-        )
+        if view.reserves:
+            yield "Reserves", f"{_reserves(view.reserves)}; {signal}"
+        else:
+            scores = f"{_score(view.score)} this block, {_score(view.rolling_score)} rolling"
+            yield "Score", f"{scores}; {signal}"
         for gate in view.next_gates[:1]:
             times = f"opens {self._at(gate.opens)}, closes {self._at(gate.closes)}"
             yield "Next gate", f"{gate.stage} for {self._at(gate.start)}: {times}"
@@ -281,6 +282,15 @@ def _capacity(block: Block) -> str:
 def _step(step: PricedStep, currency: str) -> tuple[str, ...]:
     price = "any price" if step.price is None else amount(step.price, currency)
     return step.product, f"{step.kw:,.0f} kW", price, step.why
+
+
+def _reserves(reserves: Reserves) -> str:
+    said = [f"{reserves.hz:.3f} Hz"] if reserves.hz else []
+    sold = (held for held in reserves.products if held.sold_kw)
+    said += [f"{p.product} {p.maintained_kw:,.0f} of {p.sold_kw:,.0f} kW there" for p in sold]
+    if reserves.available_share is not None:
+        said.append(f"available in {reserves.available_share:.0%} of the week's sold hours")
+    return "; ".join(said) or "none sold"
 
 
 def _score(score: float | None) -> str:

@@ -112,7 +112,7 @@ class Aggregator:
             spans_s = 60 * rules.lasting_minutes, market.max_interval_s
             survey = Survey(self.fleet, self._tracker, self._dispatcher, *spans_s)
             self._keeper = Keeper(rules, market.products, settings.control.delay_s, survey)
-        self._reach = Room(0.0, 0.0)  # of reserves, at the last tick
+        self.reserves: Standing | None = None  # as of the last tick
         self._signals: deque[tuple[float, float]] = deque(maxlen=3600)
         self._open: _Open | None = None
         self._valued_at = self._priced_until = -inf
@@ -207,13 +207,12 @@ class Aggregator:
         self._dispatcher.batteries_rest = bool(paused)
         self._dispatcher.read_meters(now, elapsed_s)
         bills = self._bill(now, elapsed_s) if self.fleet.tariffs.billed else _NO_BILLS
-        lack_kw, vehicles_kw, standing = (0.0, 0.0), (0.0, 0.0), None
+        lack_kw = vehicles_kw = 0.0, 0.0
         if self._keeper:
             answer = self._keeper.answer(now, plan, None if paused else signal, movable=not fixed)
-            baseline_kw, target_kw, answering, lack_kw, standing = answer
+            baseline_kw, target_kw, answering, lack_kw, self.reserves = answer
             lack_kw = (judged.up_kw, judged.down_kw) if paused else lack_kw
             binding, vehicles_kw = binding or answering, self._keeper.vehicles_kw
-            self._reach = Room(baseline_kw - standing.least_kw, standing.most_kw - baseline_kw)
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding)
         if not self.fleet.tariffs.given:  # it is on bills of which nothing is known
             bills = decision.measured_kw, *_NO_BILLS[1:]
@@ -235,15 +234,18 @@ class Aggregator:
             decision.setpoint_kw,
             sample,
             settled,
-            standing,
+            self.reserves,
         )
 
     def capability(self, now: float) -> Room:
         """What could be followed until the block ends. Ask after each tick, for the book's sake."""
         if self.interventions.pause_at(now):
             return Room(0.0, 0.0)
-        if self._keeper:
-            return Room(*(max(round(kw, 1), 0.0) for kw in self._reach))
+        if self.reserves and self._open:
+            baseline_kw, (_, least_kw, most_kw, _) = self._open.terms[0], self.reserves
+            return Room(
+                *(max(round(kw, 1), 0.0) for kw in (baseline_kw - least_kw, most_kw - baseline_kw))
+            )
         range_kw = self._dispatcher.range_kw(now, self.market.max_interval_s)
         return self._headroom.room(now, *range_kw, self.history)
 

@@ -33,7 +33,7 @@ from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
 from regfleet.daemon.monitoring.rivals import Rivals
-from regfleet.daemon.monitoring.status import Earnings, Status
+from regfleet.daemon.monitoring.status import Earnings, Reserves, Status
 from regfleet.daemon.startup import resuming
 from regfleet.daemon.store.interface import Records, Store
 from regfleet.daemon.store.write_queue import WriteQueue
@@ -249,6 +249,9 @@ class Daemon:
                 name: max(now - float(series.end[-1]), 0.0)
                 for name, series in aggregator.prices.series.items()
             },
+            reserves=Reserves.of(aggregator.reserves, week, bidding.availability)
+            if market.frequency
+            else None,
         )
 
     def _findings(self, now: float) -> Iterator[Finding]:
@@ -280,6 +283,7 @@ class Daemon:
         yield from findings.of_fleet(aggregator, table.labels, allowed, now)
         if not self.config.shadow:  # nobody obeys one, so its score and reach mean nothing
             yield from findings.of_score(aggregator, now)
+            yield from findings.of_reserves(aggregator, now)
             yield from findings.of_awards(aggregator, now, bridged=bool(self._bridges.online))
         drivers = self._stay_book.tally.status(now, self.config.drivers.risk)
         yield from findings.of_drivers(aggregator, drivers, allowed)

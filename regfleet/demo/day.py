@@ -22,8 +22,8 @@ CATCH_UP_S = 0.5  # of real time lost to a solve; the rest is let go
 
 
 def opening(market: Market) -> float:
-    """Shortly before the day-ahead gate of the demo's day."""
-    return market.day_ahead_gate(DAY + timedelta(days=1)).opens - LEAD_S
+    """Shortly before the day-ahead gate of the demo's day, or the last of its auctions."""
+    return market.daily_gates(DAY + timedelta(days=1))[-bool(market.auctions)].opens - LEAD_S
 
 
 @dataclass
@@ -82,7 +82,7 @@ class Day:
             "departures": fleet.departures,
             "awarded_hours": self.followed_s / HOUR_S,
             "day_ahead_offers": len(offers) - firm,
-            "hour_ahead_offers": firm,
+            "hour_ahead_offers": 0 if self.scenario.market.auctions else firm,
             "fallback_offers": sum(offer.fallback is not None for offer in offers),
             "tick_s": self.scenario.tick_s,
             "problems": sorted(self._problems),

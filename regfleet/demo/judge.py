@@ -98,6 +98,7 @@ class Judge:
             "worst_lack_kwh": float(lack_kwh.max(initial=0)),
             "still_plugged_in": len(self._fleet),
             "offered_mwh": sum(block.capacity_kwh for block in blocks) / 1000,
+            "available_share": scores["available_share"],
             "score": scores["score"],
             "mean_score": scores["mean_score"],
             "worst_score": min((b.score for b in blocks if b.score is not None), default=None),

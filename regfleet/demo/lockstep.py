@@ -92,7 +92,9 @@ class Lockstep:
         if signal is None:
             self.daemon.control_loop.tick(now, None)
         else:
-            payload = protocol.encode(SignalMessage(now, signal))
+            in_hz = self.daemon.aggregator.market.frequency
+            message = SignalMessage(now, hz=signal) if in_hz else SignalMessage(now, signal)
+            payload = protocol.encode(message)
             self._outside.publish(self.daemon.topics("signal"), payload)
         await self._traffic.delivered()
         self.settled |= {block.start: block for block in self.daemon.aggregator.ledger.blocks}

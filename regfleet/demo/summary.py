@@ -82,6 +82,8 @@ def _gain(summary: Summary) -> str:
 def _scores(summary: Summary) -> str:
     if not summary["offered_mwh"]:
         return "none: no regulation was sold, since no block was worth an offer"
+    if (share := summary["available_share"]) is not None:
+        return f"none in this market. All that was sold was available in {share:.0%} of its hours"
     if summary["score"] is None:
         return "none: no block was scored"
     weighted, mean, worst = (

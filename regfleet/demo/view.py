@@ -81,6 +81,9 @@ def _live_view(day: Day, width: int) -> RenderableType:
         "Earned": f"{amount(earned, status.currency)} from regulation, in practice",
         "Problems": ", ".join(dict.fromkeys(p.kind for p in status.problems)) or "none",
     }
+    if status.reserves:
+        del rows["Score"], rows["Baseline"]
+        rows["Frequency"] = f"{status.reserves.hz:.3f} Hz" if status.reserves.hz else "-"
     parts: list[RenderableType] = [labelled(rows)]
     # A response holds the power measured before its own tick: the answer to the tick before.
     ticks = itertools.pairwise(status.recent)

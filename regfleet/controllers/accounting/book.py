@@ -126,8 +126,10 @@ class Book:
         found = []
         for product, parts in zip(self._market.products, self._answers(ts), strict=True):
             bids = tuple(step for o in self.selling(ts) for step in self._bids(o, product, ts))
-            won_kw = sum(product.kw_of(p.up_kw, p.down_kw) for p in parts) if parts else None
-            found.append(Position(product.name, bids, won_kw, mean_price(parts)))
+            won_kw = sum(product.kw_of(p.up_kw, p.down_kw) for p in parts)
+            awaited = any(self._bids(o, product, ts) for o in self._unanswered(parts, ts))
+            known = won_kw or (parts and not awaited)
+            found.append(Position(product.name, bids, won_kw if known else None, mean_price(parts)))
         return found
 
     def held_kw(self, ts: float, gate: Gate) -> list[float]:

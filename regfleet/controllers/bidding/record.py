@@ -49,10 +49,12 @@ class Record:
             days = np.flatnonzero(alike if alike.sum() >= LEAST_DAYS else past == time)[
                 -_MOST_DAYS:
             ]
-            if (count := len(days_kw := self.range_kw[days])) >= LEAST_DAYS:
-                spread_kw = days_kw.std(ddof=1) * np.sqrt(1 + 1 / count)
-                sure_kw = days_kw.mean() + stdtrit(count - 1, self._risk(probability)) * spread_kw
-                found[:, n] = sure_kw, self.shed_kw[days].mean()
+            if (count := len(days)) >= LEAST_DAYS:
+                # Ranges differ by a factor, and one very good day is no sign of a bad one.
+                logs = np.log1p(self.range_kw[days])
+                spread = logs.std(ddof=1) * np.sqrt(1 + 1 / count)
+                sure = logs.mean() + stdtrit(count - 1, self._risk(probability)) * spread
+                found[:, n] = np.expm1(sure), self.shed_kw[days].mean()
         return np.maximum(found, 0)
 
     def _risk(self, probability: float) -> float:

@@ -16,7 +16,7 @@ from regfleet.daemon.bidding.bidder import SEND_S
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.market.costs import CapacityPay
+from regfleet.models.market.costs import CapacityPay, product_prices
 from regfleet.models.market.currency import amount
 from regfleet.models.market.offer import Gate, Interval
 from regfleet.models.market.settlement import published
@@ -136,6 +136,8 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     edges = np.unique(np.clip([*market.edges(now, until), *changes], now, until))
 
     def firm(ts: float) -> Interval | None:
+        if market.auctions:
+            return book.sold(ts)
         if (award := book.awarded(ts)) or ts >= firm_until:
             return award
         if aggregator.settings.bidding.require_award and ts < market.block_end(now):
@@ -150,6 +152,14 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     price, basis = published(aggregator.prices, market, edges)
     miles = aggregator.history.mileage_per_hour(days=30)
     pay = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
+    harm = "lowers the rolling score"
+    if market.frequency:
+        kw = np.array([[plan.kw_of(product) for plan in plans] for product in market.products])
+        pay = (
+            (kw * product_prices(market, price, miles)).sum(axis=0) @ np.diff(edges) / HOUR_S / 1000
+        )
+        pay *= market.frequency.non_delivery_factor
+        harm = "more where it spoils an hour that it only touches. Tell the grid operator"
     prices = "practice" if practice else "built-in" if basis == "built-in" else "forecast"
     cost = (
         "its pay"
@@ -159,7 +169,7 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     return (
         f"Up to {max(up_kw.max(), down_kw.max()):,.0f} kW are firm or awarded until"
         f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs {cost},"
-        " and lowers the rolling score."
+        f" and {harm}."
     )
 
 

@@ -139,6 +139,18 @@ def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
         yield Finding("disqualified", cause)
 
 
+def of_reserves(aggregator: Aggregator, now: float) -> Iterator[Finding]:
+    """A pause and a silent meter are problems of their own."""
+    standing = aggregator.reserves
+    if not standing or np.isnan(standing.hz) or aggregator.interventions.pause_at(now):
+        return
+    if short := [held for held in standing.products if held.maintained_kw < held.sold_kw - 1e-3]:
+        told = (f"{p.maintained_kw:,.0f} of {p.sold_kw:,.0f} kW of {p.name}" for p in short)
+        spent = any(held.alert for held in standing.products)
+        why = ", since the batteries are nearly empty or full" * spent
+        yield Finding("reserves_unavailable", f"the fleet has only {' and '.join(told)}{why}")
+
+
 def of_awards(aggregator: Aggregator, now: float, *, bridged: bool) -> Iterator[Finding]:
     """A bridge's assignment is for the present, so under one no answer is due before its block."""
     lead_s = 0.0 if bridged else aggregator.market.award_lead_s

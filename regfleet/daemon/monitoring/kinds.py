@@ -61,6 +61,9 @@ KINDS = {
     "not_following": Kind(
         "critical", "Look for lost devices, or have the market side publish a smaller award."
     ),
+    "reserves_unavailable": Kind(
+        "critical", "Tell the grid operator. If it is often, raise bidding.availability.", 10
+    ),
     "score_low": Kind("critical", "Look for a shortfall, slow devices or a wrong sign or scale."),
     "disqualified": Kind("critical", "Requalify with the market, and set bidding.requalified_at."),
     "beyond_fleet": Kind(

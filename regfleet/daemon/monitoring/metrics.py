@@ -35,12 +35,15 @@ _GAUGES = {
     "epsilon": "Allowed chance of breaking each constraint",
     "departure_short_kwh": "Energy that the departures at risk will lack",
     "drivers_risk": "Share of drivers' energy that may go undelivered",
+    "frequency_hz": "The last reading that was believed; NaN without one",
+    "available_ratio": "Share of the last seven days' sold blocks whose reserves all stayed there",
     "estimated_blocks": "Blocks of the last seven days that wait for a published price",
 }
 _LABELLED_GAUGES = {
     "problems": ("Problems in the register", "kind", "severity"),
     "offer_kw": ("Capacity offered for now", "stage", "direction"),
     "award_kw": ("Capacity being followed", "direction"),
+    "reserve_kw": ("Reserves sold, maintained and activated now", "product", "state"),
     "devices": ("Connected devices", "state"),
     "devices_troubled": ("Devices that need attention", "reason"),
     "stays_finished": ("Stays that ended in the last day or week", "period"),
@@ -120,6 +123,8 @@ def _values(status: Status) -> dict[str, float | None]:
         "epsilon": status.epsilon,
         "departure_short_kwh": status.attention.short_kwh,
         "drivers_risk": status.drivers.risk,
+        "frequency_hz": status.reserves.hz if status.reserves else None,
+        "available_ratio": status.reserves.available_share if status.reserves else None,
         "estimated_blocks": status.week.estimated_blocks,
     }
 
@@ -134,6 +139,9 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
     for stage, offered in status.offered.items():
         yield "offer_kw", stage, "up", offered.up_kw if offered else 0
         yield "offer_kw", stage, "down", offered.down_kw if offered else 0
+    for held in status.reserves.products if status.reserves else ():
+        for state in ("sold", "maintained", "activated"):
+            yield "reserve_kw", held.product, state, getattr(held, f"{state}_kw")
     yield from (("devices", *item) for item in status.devices.items())
     yield from (("devices_troubled", *item) for item in status.attention.counts.items())
     yield from (("score_threshold", *item) for item in status.thresholds.items())

@@ -53,6 +53,8 @@ def other_market(config: Config, market: Market, prices: Prices, now: float) -> 
         begun = ((rows, np.searchsorted(rows.start, now, "right")) for rows in found if rows)
         return max((min(float(rows.end[n - 1]), now) for rows, n in begun if n), default=0.0)
 
+    if market.frequency:
+        return
     both, separate = newest("capability"), newest(*parts_of("capability"))
     if market.symmetric:
         wrong = separate > 0 and separate >= both

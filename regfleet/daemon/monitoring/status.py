@@ -1,18 +1,20 @@
 """A read-only picture of the daemon, for metrics, pages and terminals."""
 
 from collections.abc import Sequence
+from math import isfinite
 from typing import Self
 
 import msgspec
 
 from regfleet.commands import StoredCommand
 from regfleet.controllers.interventions import Pause
+from regfleet.controllers.reserves.keeper import Standing
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem, faults
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import Name
-from regfleet.models.market.settlement import Settled
+from regfleet.models.market.settlement import Settled, available_share
 from regfleet.protocol import Response
 
 
@@ -34,6 +36,33 @@ class Earnings(msgspec.Struct, frozen=True):
             net_money=sum(block.net_money for block in blocks),
             estimated_blocks=sum(block.estimated for block in blocks),
         )
+
+
+class Reserve(msgspec.Struct, frozen=True):
+    product: str
+    sold_kw: float
+    maintained_kw: float
+    activated_kw: float  # upward is positive
+    endurance_minutes: float | None  # None where no battery is needed
+
+
+class Reserves(msgspec.Struct, frozen=True):
+    hz: float | None  # None while no reading is believed
+    products: tuple[Reserve, ...]
+    available_share: float | None  # of the last seven days' sold blocks
+    stated_share: float
+
+    @classmethod
+    def of(cls, standing: Standing | None, week: Sequence[Settled], stated_share: float) -> Self:
+        def known(value: float) -> float | None:
+            return value if isfinite(value) else None
+
+        products = tuple(
+            Reserve(p.name, p.sold_kw, p.maintained_kw, p.activated_kw, known(p.endurance_minutes))
+            for p in (standing.products if standing else ())
+        )
+        hz = known(standing.hz) if standing else None
+        return cls(hz, products, available_share(week), stated_share)
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -72,6 +101,7 @@ class Status(msgspec.Struct, frozen=True):
     week: Earnings  # of the last seven days
     foreseen: dict[str, float]  # predicted beside actual, over the same days
     price_age_s: dict[Name, float]  # since each series' newest price ended; absent without one
+    reserves: Reserves | None = None  # in a market that follows the frequency
 
     @property
     def faults(self) -> tuple[str, ...]:

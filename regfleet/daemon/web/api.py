@@ -12,7 +12,7 @@ from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem
-from regfleet.daemon.monitoring.status import Earnings, Status
+from regfleet.daemon.monitoring.status import Earnings, Reserves, Status
 from regfleet.daemon.web.blocks import Block, Sales
 from regfleet.models.market.currency import Currency
 from regfleet.models.market.offer import Gate
@@ -79,6 +79,7 @@ class Overview(msgspec.Struct, frozen=True):
     pause: Pause | None
     commands: tuple[Command, ...]  # the newest first
     built_in_prices: BuiltIn = BuiltIn()
+    reserves: Reserves | None = None
 
     @property
     def daemon_now(self) -> float:
@@ -135,6 +136,7 @@ class Overview(msgspec.Struct, frozen=True):
             next_gates=tuple(sales.next_gates()),
             pause=status.pause,
             commands=tuple(map(Command.of, status.commands)),
+            reserves=status.reserves,
         )
 
 

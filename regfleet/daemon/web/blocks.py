@@ -17,7 +17,7 @@ from regfleet.daemon.web.wording import OFFER_REASONS, why_price
 from regfleet.models.market.offer import Gate, Interval, Offer
 from regfleet.models.market.products import Position
 from regfleet.models.market.rules import Market
-from regfleet.models.market.settlement import Settled, weighted_score
+from regfleet.models.market.settlement import Settled, available_share, weighted_score
 
 Standing = Literal["planned", "offered", "awarded"]
 
@@ -43,7 +43,8 @@ class Block(msgspec.Struct, frozen=True):
     reason: str = ""  # the code that its offer was stored with
     why: str = ""  # in words: why it is small or zero, or is only a plan
     positions: tuple[Position, ...] = ()  # one for each product
-    steps: tuple[PricedStep, ...] = ()  # of the offer that stands
+    steps: tuple[PricedStep, ...] = ()  # of the offers that stand
+    available: bool | None = None  # whether its reserves all stayed there, once it is settled
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Sales:
         market, today = self.market, self.market.day_of(self.now)
         starts = market.edges(self.now, self.now + market.firm_lead_s + 4 * market.block_s)[1:]
         days = (market.daily_gates(today + timedelta(days=n)) for n in (1, 2, 3))
-        stages = map(market.firm_gate, starts.tolist()), *zip(*days, strict=True)
+        firm = () if market.auctions else map(market.firm_gate, starts.tolist())
+        stages = firm, *zip(*days, strict=True)
         soonest = (next(filter(self._awaits_offer, gates), None) for gates in stages)
         return sorted(filter(None, soonest), key=lambda gate: gate.closes)
 
@@ -78,7 +80,8 @@ class Sales:
     def _block(self, start: float, end: float, book: Book, accounts: list[Settled]) -> Block:
         # An offer made after a start covers only the rest of its block, so look at the end.
         ts = self.now if start <= self.now < end else end - 1
-        day_ahead, firm, award = book.ahead(ts), book.firm(ts), book.awarded(ts)
+        day_ahead, award = book.ahead(ts), book.awarded(ts)
+        firm = None if self.market.auctions else book.firm(ts)  # which is then only a baseline
         offer = firm or day_ahead
         only_planned = offer and (offer.gate.provisional or self.unsent(offer.id))
         standing: Standing | None = (
@@ -103,7 +106,10 @@ class Sales:
         if 0 < sum(min(a.end, end) - max(a.start, start) for a in book.awards) < end - start - 1:
             lines.append("An award covers only part of the block.")
         scores = [account.score for account in accounts if account.score is not None]
-        if not award and (only_planned or self.now < start - self.market.award_lead_s):
+        answered = self.now >= start - self.market.award_lead_s
+        if self.market.auctions and offer:
+            answered = self.now >= offer.gate.closes
+        if not award and (only_planned or not answered):
             positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
         elif offered and any(p.awarded_kw is not None for p in positions):
             offered = book.in_force(ts)  # as practice cleared it
@@ -119,7 +125,8 @@ class Sales:
             capacity=award or offered,
             reason=offer.reasons[0] if offer and offer.reasons else "",
             positions=tuple(positions),
-            steps=tuple(_steps(offer, self.market)) if offer else (),
+            steps=tuple(step for o in book.selling(ts) for step in _steps(o, self.market)),
+            available=None if (share := available_share(accounts)) is None else share == 1,
             why=" ".join(filter(None, lines)),
         )
 

@@ -72,7 +72,7 @@ class ReserveProgram:
         # Energy that is so taken early cannot be taken again when it is called for.
         blocks, spent = np.arange(len(pool.hours)), up * 0
         for back, share in enumerate(_STILL_EARLY):
-            spent += early[np.maximum(blocks - back, 0)] * (share * (blocks >= back))
+            spent += early[np.maximum(blocks - back, 0)] * np.where(blocks >= back, share, 0.0)
         per_h = 60 / self._market.frequency.lasting_minutes
         spent *= np.where(sure_kw > self._market.minimum_kw, per_h, 0.0)
         self._lp.require(up + down + spent <= sure_kw / pool.unit_kw)

@@ -10,7 +10,7 @@ from regfleet.daemon.monitoring.status import Earnings, Status
 from regfleet.models.arrays import DAY_S
 from regfleet.models.market.currency import amount
 from regfleet.models.market.rules import Market
-from regfleet.models.market.settlement import Settled, weighted_score
+from regfleet.models.market.settlement import Settled, available_share, weighted_score
 
 SETTLING_S = 60.0  # for the block that ends at the summary's time to reach the accounts
 LONGEST_S = 6 * DAY_S  # after days without a summary; the daemon holds a week of accounts
@@ -63,6 +63,8 @@ def _pay(blocks: Sequence[Settled], currency: str) -> Iterator[str]:
 
 
 def _score(blocks: Sequence[Settled], rolling: float | None) -> str:
+    if (share := available_share(blocks)) is not None:
+        return f"Reserves: all that was sold stayed available in {share:.0%} of the sold hours."
     score, scores = weighted_score(blocks), [b.score for b in blocks if b.score is not None]
     line = "Score: no block was scored."
     if score is not None:

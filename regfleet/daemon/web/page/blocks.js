@@ -44,6 +44,8 @@ function stepLines(block, status) {
   return [...byWhy].map(([why, steps]) => `${steps.join(", ")}${APART}${why}`);
 }
 
+const AVAILABLE = { true: "available", false: "fell short" };
+
 // Each column's name, and its text for a block, in lines.
 const COLUMNS = Object.entries({
   "Standing": (block) => block.standing ?? "",
@@ -52,7 +54,7 @@ const COLUMNS = Object.entries({
   "Award": (block, status) => block.positions
     .filter((position) => position.awarded_kw || (position.awarded_kw === 0 && position.bids.length))
     .map((position) => quantity(position, position.awarded_kw, block, status)).join("\n"),
-  "Score": (block) => (block.score === null ? "" : score(block.score)),
+  "Score": (block) => (block.score === null ? AVAILABLE[block.available] ?? "" : score(block.score)),
   "Pay": (block, status) => {
     const pay = amount(status, block, "regulation");
     return pay || block.score !== null ? money(status)(pay) : "";
@@ -70,7 +72,7 @@ function runs(blocks, status) {
     const why = paused ? `Not followed while paused. ${block.why}`.trim() : block.why;
     const cells = COLUMNS.map(([, text]) => text({ ...block, why }, status));
     const present = block.start <= now && now < block.end;
-    const key = present || block.score !== null ? block.start : cells.join("\n");
+    const key = present || block.score !== null || block.available !== null ? block.start : cells.join("\n");
     if (found.at(-1)?.key === key) found.at(-1).end = block.end;
     else found.push({ key, cells, present, start: block.start, end: block.end });
   }

@@ -17,10 +17,23 @@ function showTiles({ tick, thresholds, today, ...status }) {
   const tone = status.score < thresholds.qualify ? "fault" : status.score < thresholds.floor ? "warning" : "ok";
   byId("score").className = status.score === null ? "figure" : `figure ${tone}`;
   fill("rolling", `Rolling ${score(status.rolling_score)}, aiming above ${thresholds.floor}`);
+  if (status.reserves) showReserves(status.reserves);
   const said = (name) => money(status)(amount(status, today, name));
   fill("pay", said("regulation"));
   fill("net", `${said("net")} after energy and wear`);
   markPrices("pay-prices", status, status.built_in_prices.today);
+}
+
+// These markets have no score. They pay for being there.
+function showReserves({ hz, products, available_share: share, stated_share: stated }) {
+  const sold = products.filter((held) => held.sold_kw);
+  const there = sold.every((held) => held.maintained_kw > held.sold_kw - 0.5);
+  fill("score-title", "Frequency and reserves");
+  fill("score", hz === null ? NONE : `${hz.toFixed(3)} Hz`);
+  byId("score").className = sold.length ? `figure ${there ? "ok" : "fault"}` : "figure";
+  const lines = sold.map((held) => `${held.product}: ${whole(held.maintained_kw)} of ${whole(held.sold_kw)} kW there`);
+  if (share !== null) lines.push(`Available in ${percent(share)} of the week's sold hours, for ${percent(stated)}`);
+  fill("rolling", ...(lines.length ? lines : ["Nothing is sold now"]).map((line) => element("div", "", line)));
 }
 
 function showCapacity({ blocks, now, tick, pause }) {
