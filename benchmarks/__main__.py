@@ -8,7 +8,7 @@ from benchmarks.row import HEADING
 
 GROUPS = (
     "dispatch", "solves", "startup", "files", "backtest", "failover", "live", "gateways",
-    "clients", "ocpp", "bridge",
+    "clients", "ocpp", "bridge", "disturbance",
 )  # fmt: skip
 
 

@@ -14,7 +14,7 @@ import msgspec
 from benchmarks.crowd import PERIOD_S, TOPICS, Crowd
 from regfleet import protocol
 from regfleet.models.market.generator import generate_signal
-from regfleet.protocol import Response, SignalMessage
+from regfleet.protocol import Award, Response, SignalMessage
 from regfleet.transport import Broker, Message, MqttBus
 
 START_PERIODS = 30
@@ -58,7 +58,7 @@ class Load:
             async with asyncio.timeout(10):
                 await self._market.wait_connected()
                 await self._gateways.wait_connected()
-            award = protocol.encode(self.crowd.award(time.time()))
+            award = protocol.encode(self.award(time.time()))
             self._market.publish(TOPICS("award"), award, retain=True)
             for depot in self.crowd.depots:
                 depot.announce()
@@ -68,10 +68,15 @@ class Load:
             finally:
                 gc.unfreeze()
 
+    def award(self, now: float) -> Award:
+        return self.crowd.award(now)
+
+    def signal(self) -> SignalMessage:
+        return SignalMessage(time.time(), next(self._signal))
+
     async def period(self) -> Period:
         self._period = period = Period()
-        signal = SignalMessage(time.time(), next(self._signal))
-        self._market.publish(TOPICS("signal"), protocol.encode(signal))
+        self._market.publish(TOPICS("signal"), protocol.encode(self.signal()))
         depots = self.crowd.depots
         for number, depot in enumerate(depots):
             due = period.began + PERIOD_S * (number + 0.5) / len(depots)

@@ -35,11 +35,17 @@ def mosquitto() -> contextlib.AbstractContextManager[Broker]:
 
 
 def daemon(
-    broker: Broker, http_port: int, folder: Path, stays: str = ""
+    broker: Broker,
+    http_port: int,
+    folder: Path,
+    stays: str = "",
+    *,
+    market: str = _MARKET,
+    more: str = "",
 ) -> contextlib.AbstractContextManager[int]:
-    (folder / "market.toml").write_text(_MARKET)
+    (folder / "market.toml").write_text(market)
     (folder / "stays.csv").write_text(stays)
-    (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS + _DRIVERS * bool(stays))
+    (folder / "regfleet.toml").write_text(_CONFIG + _LIMITS + _DRIVERS * bool(stays) + more)
     flags = ["--config", folder / "regfleet.toml", "--broker", broker, "--http-port", http_port]
     return child(folder / "daemon.log", sys.executable, "-m", "regfleet", "run", *flags)
 

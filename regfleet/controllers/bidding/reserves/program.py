@@ -13,13 +13,11 @@ from regfleet.controllers.bidding.strategies.empirical.model import ProfitModel
 from regfleet.controllers.bidding.strategies.linear import Linear, LinearProgram
 from regfleet.models.arrays import Bools, Floats
 
-# Times the best pay, for each kW that was sold and has no room. It must be over 1, or the program
-# would sell what it does not have.
-_LACK_PRICE = 3.0
+# For a kW that was sold and has no room, and a kWh that it has no energy for, in an hour. They are
+# far above any price, so that no plan breaks a promise by choice.
+_LACK_PER_KW, _LACK_PER_KWH = 30.0, 3.0
 _STILL_EARLY = (0.5, 0.5)  # of the energy taken early in a block, and in the one before it
 _DUST = 1e-6  # of the fleet's rating
-_LEAST_PAY_PER_KWH = 0.005  # that a lack is judged by, where prices are next to nothing
-_ENERGY_WEIGHT = 3.0  # of a kWh that is lacking, against a kW. A kWh backs up to 3 kW of a product
 
 
 class Sale(NamedTuple):
@@ -43,7 +41,7 @@ class ReserveProgram:
         if not batteries.empty:
             self._add_batteries(batteries)
         unprovided = self._lp.excess(self._sold + request.held_kw / self._unit_kw - self._provided)
-        self._lack += np.ones(len(request.held_kw)) @ unprovided
+        self._lack += np.full(len(request.held_kw), _LACK_PER_KW) @ unprovided
         for ways, most_kw in zip(
             self._ways, (request.most_up_kw, request.most_down_kw), strict=True
         ):
@@ -96,7 +94,7 @@ class ReserveProgram:
             (floor + below - begins, floor + below - ends),
             (begins + above - ceiling, ends + above - ceiling),
         ):
-            self._lack += self._lp.excess(*overs) * (_ENERGY_WEIGHT * unit_kw / self._unit_kw)
+            self._lack += self._lp.excess(*overs) * (_LACK_PER_KWH * unit_kw / self._unit_kw)
 
     def keep(self, baseline_kw: Floats, blocks: Bools) -> None:
         """From now on, those blocks' baselines stay."""
@@ -106,9 +104,9 @@ class ReserveProgram:
     def solve(self, pay_per_kwh: Floats, least_kw: Floats, most_kw: Floats) -> Sale:
         """The best sale between two bounds, in the market's steps. Arrays are [product, block]."""
         lp, unit_kw, hours = self._lp, self._unit_kw, self._hours
-        lack_price = _LACK_PRICE * np.maximum(pay_per_kwh.max(axis=0), _LEAST_PAY_PER_KWH)
+        pay_per_kwh = np.minimum(pay_per_kwh, _LACK_PER_KWH / 4)
         pay = hours @ (np.ones(len(pay_per_kwh)) @ (self._sold * pay_per_kwh))
-        profit = pay - self._cost - (hours * lack_price) @ self._lack
+        profit = pay - self._cost - hours @ self._lack
         least_kw, most_kw, limit_s = least_kw.copy(), most_kw.copy(), self._limit_s
 
         def best() -> Floats:
