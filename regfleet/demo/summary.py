@@ -64,7 +64,12 @@ def _gain(summary: Summary) -> str:
             continue
         verb, than = ("lost", "against") if round(money, 2) < 0 else ("gained", "over")
         lines.append(f"{verb} {said(abs(money))} {than} {over}")
-        if round(summary["run_hours"]) == 24 and summary["drivers"]:
+        # Reserves are the batteries' doing, and no driver's.
+        if (
+            round(summary["run_hours"]) == 24
+            and summary["drivers"]
+            and summary["available_share"] is None
+        ):
             lines[-1] += (
                 f", or {said(abs(money) * 365 / summary['drivers'], digits=0)} a driver a year"
             )

@@ -1,7 +1,6 @@
 import csv
 
 import pytest
-from pytest import approx
 
 from regfleet.backtest import Case, InputError, write_csv
 from regfleet.backtest.answer import answer
@@ -10,15 +9,17 @@ from regfleet.backtest.runner import run_loaded
 
 
 def test_batteries_are_judged_against_a_constant_bid(tmp_path):
-    case = Case(market="sweden", devices=0, batteries=200, tariff="wholesale", days=1)
-    result = run_loaded(case, load(case), tick_s=20)
+    gates = (f'[[gates]]\nname = "at-{hour}"\ncloses_at = {hour}:00:00\n' for hour in (21, 22))
+    (late := tmp_path / "late.toml").write_text('based_on = "sweden"\n' + "".join(gates))
+    case = Case(market=late, devices=0, batteries=200, tariff="wholesale", days=1)
+    result = run_loaded(case, load(case), tick_s=10)
     got = result.summary
     assert got["available_share"] == 1
     assert got["score"] is None
     assert got["fallbacks"] == 0
     # 700 kW at the built-in 25 EUR, less wear and losses.
     assert 0.7 * 420 < got["constant_net_eur_per_day"] < 420
-    assert got["gain_over_constant_eur_per_day"] == approx(
+    assert got["gain_over_constant_eur_per_day"] == pytest.approx(
         got["net_eur_per_day"] - got["constant_net_eur_per_day"]
     )
     assert "a constant FCR-N bid" in answer([result])
@@ -26,7 +27,7 @@ def test_batteries_are_judged_against_a_constant_bid(tmp_path):
     rows = list(csv.DictReader((tmp_path / "hours.csv").open()))
     names = "fcr_n", "fcr_d_up", "fcr_d_down"
     paid = sum(float(r[f"{n}_sold_kw"]) * float(r[f"{n}_price"] or 0) for r in rows for n in names)
-    assert paid / 1000 == approx(got["regulation_eur_per_day"])
+    assert paid / 1000 == pytest.approx(got["regulation_eur_per_day"])
 
 
 def test_devices_sell_only_what_they_are_quick_enough_for():

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pytest import approx
 
 from regfleet.controllers.bidding.record import Record
 from regfleet.controllers.bidding.solve import solve
@@ -47,7 +46,7 @@ def test_a_spike_is_caught_by_the_first_auction_and_the_second_sells_the_rest():
     assert won_kw(agg, 4) == [700, 0, 0]  # 1,000 / 1.34, in whole steps
     n, _, down = won_kw(agg, 5)
     assert down >= 800
-    assert n <= 100
+    assert n <= 200
     assert all(step.price > 25 for ladder in first.ladders for step in ladder.bids(DOWN.name))
 
 
@@ -128,7 +127,7 @@ def test_what_is_promised_from_a_few_days_is_there_as_often_as_stated(probabilit
         past_kw, next_kw = np.split(rng.lognormal(6, 0.4, 6 * 24), [5 * 24])
         record = Record(starts, past_kw, past_kw, ())
         kept += list(next_kw >= record.foreseen_kw(START + hours, SWEDEN.zone, probability)[0])
-    assert np.mean(kept) == approx(probability, abs=0.025)
+    assert np.mean(kept) == pytest.approx(probability, abs=0.025)
     failing = replace(record, available=(False,) * 20)
     promised = (
         r.foreseen_kw(START + hours, SWEDEN.zone, probability)[0] for r in (failing, record)

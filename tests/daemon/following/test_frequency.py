@@ -1,5 +1,4 @@
 import pytest
-from pytest import approx
 
 from tests.support.bench import NOON, Bench
 from tests.support.nordic import SWEDEN
@@ -31,9 +30,13 @@ def test_a_disturbance_brings_a_tick_at_once_and_a_calm_meter_only_one_a_period(
     bench = selling(store, fcr_d_up=80)
     calm = [read(bench, 49.93 + 0.02 * (n % 2)) for n in range(62)]
     assert 3 <= calm.count(0) == len(calm) - calm.count(None) <= 5
-    assert [read(bench, hz) for hz in (49.91, 49.88, 49.85)] == [None, approx(-4), approx(-10)]
-    assert sum(bench.setpoints("g").values()) == approx(-10, abs=0.01)
-    assert bench.metric("reserve_kw", product="fcr-d-up", state="activated") == approx(10)
+    assert [read(bench, hz) for hz in (49.91, 49.88, 49.85)] == [
+        None,
+        pytest.approx(-4),
+        pytest.approx(-10),
+    ]
+    assert sum(bench.setpoints("g").values()) == pytest.approx(-10, abs=0.01)
+    assert bench.metric("reserve_kw", product="fcr-d-up", state="activated") == pytest.approx(10)
     assert bench.rejected("rate") == 0
 
 
