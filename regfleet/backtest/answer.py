@@ -28,6 +28,11 @@ def answer(results: Sequence[Result]) -> str:
     elif len(results) > 1:
         among = f"in the controlled run ({label(best, results)}), "
     sentence = f"On {_listed(_inputs(best))}, {among}{fleet} would have {_outcome(best)}."
+    if slow := best.figures.get("too_slow_for"):
+        sentence += (
+            f" But its devices are too slow to pass the tests of {_listed(slow)}, so a real one like"
+            " it would not be allowed to earn that pay."
+        )
     if len(results) == 1 or not _under_floor(best):
         return sentence
     kept = [r for r in results if r.figures["score"] is not None and not _under_floor(r)]

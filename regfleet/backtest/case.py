@@ -93,7 +93,7 @@ class Case:
     load: File | None = None
     self_schedule: bool = False
     availability: float = Bidding().availability
-    products: Sequence[str] | None = None  # the reserves that the devices are quick enough for
+    products: Sequence[str] | None = None  # the reserves to sell, if not all
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -175,11 +175,8 @@ class Inputs:
         control = structs.replace(settings.control, delay_s=delay_s)
         if self.behaviour.obedient:
             control = structs.replace(control, departure_power_share=1.0)
-        bidding = settings.bidding
-        if self.market.frequency and bidding.products is None:
-            bidding = structs.replace(bidding, products=self.market.within_reach(delay_s))
         prior = self.behaviour.prior(self.vehicles)
-        return structs.replace(settings, bidding=bidding, control=control, prior=prior)
+        return structs.replace(settings, control=control, prior=prior)
 
 
 def load(case: Case) -> Inputs:

@@ -1,7 +1,6 @@
 """Where a result flatters, or is empty."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,12 +78,6 @@ def _of_reserves(case: Case, inputs: Inputs, summary: dict[str, Any]) -> Iterato
             f"this frequency varies by {1000 * spread_hz:.0f} mHz, and the Nordic one by about 32:"
             " if it is another grid's, reserves are called less here than they would be"
         )
-    quick = inputs.settings(replace(case, products=None)).bidding.products or ()
-    slow = [p.name for p in market.products if p.name not in quick]
-    if names := [name for name in slow if name in (case.products or ())]:
-        yield f"these devices are too slow to pass the tests of {' and '.join(names)}"
-    elif slow and case.products is None:
-        yield f"these devices are too slow for {' and '.join(slow)}, so none is sold"
     if (share := summary["available_share"]) is not None and share < case.availability:
         yield f"the reserves were available less often than the {case.availability:.0%} stated"
     if inputs.premises.tariffs.at_wholesale and "energy_rt" not in inputs.prices.series:

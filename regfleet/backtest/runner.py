@@ -143,6 +143,9 @@ def run_loaded(
         net_money = (meanwhile["constant"]() if "constant" in meanwhile else outcome).net_money
         summary["constant_net_money_per_day"] = net_money / outcome.days
         summary["gain_over_constant_money_per_day"] = (outcome.net_money - net_money) / outcome.days
+    if inputs.market.frequency:
+        slow = inputs.market.too_quick(inputs.settings(case).control.delay_s or 0.0)
+        summary["too_slow_for"] = [n for n in slow if summary["products"][n]["offered_mwh_per_day"]]
     if "peak_kw" in summary:
         summary["on_arrival_peak_kw"] = on_arrival.peak_kw
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary, on_arrival)]

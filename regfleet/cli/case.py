@@ -81,7 +81,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("availability", "chance that an hour's reserves are all there", type=float, metavar="P")
     add(
         "products",
-        "reserves to sell (default: all that the devices are quick enough for)",
+        "reserves to sell (default: all)",
         nargs="+",
         metavar="NAME",
     )

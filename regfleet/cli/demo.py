@@ -170,8 +170,8 @@ def _scenario(
     behaviour = read_behaviour(args.behaviour)
     # The prior knows how these drivers behave, but not what each will do today.
     delay_s = behaviour.delay_s(vehicles=True, batteries=True)
-    bidding = Bidding(require_award=False, products=market.within_reach(delay_s) or None)
-    settings = Settings(bidding, Control(delay_s=delay_s), prior=behaviour.prior(args.devices))
+    control, prior = Control(delay_s=delay_s), behaviour.prior(args.devices)
+    settings = Settings(Bidding(require_award=False), control, prior=prior)
     start = opening(market)
     pattern, seed = Pattern(args.devices), args.seed + 1
     fleet, twin, timed = (
@@ -226,9 +226,10 @@ def _notes(
     if count := _batteries(args, scenario.market):
         yield (
             f"The reserves are those of {count:,} home batteries beside the vehicles, which sell"
-            " only once they have been watched for days. The fleet is quick enough for"
-            f" {', '.join(scenario.settings.bidding.products or ()) or 'none of them'}."
+            " only once they have been watched for days."
         )
+        if scenario.market.too_quick(scenario.settings.control.delay_s or 0.0):
+            yield "The vehicles help to answer, and are too slow to pass the operators' tests."
     yield f"Tariff: {args.tariff}."
     yield f"Device behaviour: {args.behaviour}."
     yield _TOLD[args.knows]

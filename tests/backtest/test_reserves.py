@@ -11,7 +11,8 @@ from regfleet.backtest.runner import run_loaded
 def test_batteries_are_judged_against_a_constant_bid(tmp_path):
     gates = (f'[[gates]]\nname = "at-{hour}"\ncloses_at = {hour}:00:00\n' for hour in (21, 22))
     (late := tmp_path / "late.toml").write_text('based_on = "sweden"\n' + "".join(gates))
-    case = Case(market=late, devices=0, batteries=200, tariff="wholesale", days=1)
+    (slow := tmp_path / "slow.toml").write_text("[batteries]\ndelay_s = [2, 2]")
+    case = Case(market=late, behaviour=slow, devices=0, batteries=200, tariff="wholesale", days=1)
     result = run_loaded(case, load(case), tick_s=10)
     got = result.summary
     assert got["available_share"] == 1
@@ -23,6 +24,7 @@ def test_batteries_are_judged_against_a_constant_bid(tmp_path):
         got["net_eur_per_day"] - got["constant_net_eur_per_day"]
     )
     assert "a constant FCR-N bid" in answer([result])
+    assert "too slow to pass the tests of fcr-n, so" in answer([result])
     write_csv(result, tmp_path / "hours.csv")
     rows = list(csv.DictReader((tmp_path / "hours.csv").open()))
     names = "fcr_n", "fcr_d_up", "fcr_d_down"
@@ -30,9 +32,6 @@ def test_batteries_are_judged_against_a_constant_bid(tmp_path):
     assert paid / 1000 == pytest.approx(got["regulation_eur_per_day"])
 
 
-def test_devices_sell_only_what_they_are_quick_enough_for():
-    slow, quick = (Case(market="dk2", behaviour=name, days=1) for name in ("home", "ideal"))
-    assert load(slow).settings(slow).bidding.products == ("fcr-n",)
-    assert len(load(quick).settings(quick).bidding.products) == 3
+def test_there_is_no_hindsight_for_reserves():
     with pytest.raises(InputError, match="hindsight"):
         load(Case(market="dk2", hindsight=True))

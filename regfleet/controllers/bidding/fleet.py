@@ -79,9 +79,14 @@ def other_kw(of: Fleet, now: float) -> Floats:
     return np.asarray(np.clip(of.sites.usual_kw(), -charge_kw, discharge_kw).sum(axis=0))
 
 
-def sampled(of: Fleet, tracker: StayTracker, now: float, most: int) -> Flexibility:
-    """About `most` rows that stand for all that can be steered, over draws of how they may end."""
-    uncertain = tracker.estimated()
+def sampled(
+    of: Fleet, tracker: StayTracker, now: float, most: int, *, thrifty: bool = True
+) -> Flexibility:
+    """About `most` rows that stand for all that can be steered, over draws of how they may end.
+
+    Unless they are `thrifty`, those that are known do not keep to their tariffs' hours.
+    """
+    uncertain = tracker.estimated() if thrifty else tracker.uncertain()
     parts = []
     for estimated, chosen in (
         (False, of.steerable(now) & ~uncertain),

@@ -72,7 +72,7 @@ class Survey:
         return Room(least_kw, most_kw, more_kw, min(max(shed_kw, 0.0), more_kw), *energies_kwh)
 
     def _vehicles(self, now: float) -> tuple[float, float]:
-        stays = sampled(self._fleet, self._tracker, now, _ROWS)
+        stays = sampled(self._fleet, self._tracker, now, _ROWS, thrifty=False)
         here = np.isfinite(stays.departure) & (np.fmin(stays.plugged, stays.arrival) <= now)
         quick = stays.min_interval_s <= self._slowest_s
         return lasting_kw(stays.take(here & quick), now, self._lasting_s)

@@ -41,7 +41,7 @@ RELOADABLE = (
     *("bidding.epsilon", "bidding.score_floor", "bidding.scenarios", "bidding.requalified_at"),
     *("bidding.time_limit_s", "drivers.risk", "prices", "dataminer", "notify", "allowed"),
     *("bidding.self_schedule", "bidding.price_margin", "bidding.price_floor", "bidding.price_cap"),
-    *("drivers.revenue_share", "energinet"),
+    *("bidding.availability", "drivers.revenue_share", "energinet"),
 )
 
 Days = Annotated[float, Meta(ge=1, le=36_500)]

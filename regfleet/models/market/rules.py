@@ -173,9 +173,9 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """The products' rule; or, where they differ, the one that needs the most prices."""
         return min((product.mileage for product in self.products), key=get_args(Mileage).index)
 
-    def within_reach(self, delay_s: float) -> tuple[str, ...]:
-        """The reserves whose tests a fleet with that delay could pass."""
-        return tuple(p.name for p in self.products if p.reserve and delay_s <= p.reserve.respond_s)
+    def too_quick(self, delay_s: float) -> list[str]:
+        """The reserves whose tests a fleet with that delay would fail."""
+        return [p.name for p in self.products if p.reserve and delay_s > p.reserve.respond_s]
 
     def paying(self, mileage: Mileage) -> "Market":
         return replace(self, products=tuple(replace(p, mileage=mileage) for p in self.products))
