@@ -30,8 +30,8 @@ def answer(results: Sequence[Result]) -> str:
     sentence = f"On {_listed(_inputs(best))}, {among}{fleet} would have {_outcome(best)}."
     if slow := best.figures.get("too_slow_for"):
         sentence += (
-            f" But its devices are too slow to pass the tests of {_listed(slow)}, so a real one like"
-            " it would not be allowed to earn that pay."
+            f" But its devices are too slow to pass the tests of {_listed(slow)}, so a real one"
+            " like it would not be allowed to earn that pay."
         )
     if len(results) == 1 or not _under_floor(best):
         return sentence

@@ -70,7 +70,7 @@ def caveats(
 
 
 def _of_reserves(case: Case, inputs: Inputs, summary: dict[str, Any]) -> Iterator[str]:
-    market, spread_hz = inputs.market, float(np.nanstd(inputs.signal_hours))
+    spread_hz = float(np.nanstd(inputs.signal_hours))
     if not strategy_named(case.strategy).sells_capacity:
         return
     if spread_hz < _CALM_HZ:

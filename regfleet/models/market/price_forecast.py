@@ -13,6 +13,7 @@ from regfleet.models.market.rules import Market
 MEMORY_S = 28 * DAY_S
 _SPOT_OUT_S = 14 * HOUR_S  # into the day, by when the next day's spot prices have been published
 _TYPICAL_S = 7 * DAY_S
+_SPIKE_TIMES = 3.0  # the median, beyond which a price says no more of the next day's
 
 Forecaster = Callable[[Prices, Name, Floats, ZoneInfo], Floats]
 
@@ -100,13 +101,15 @@ def usual(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
 
 
 def typical(known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:
-    """For each interval, the median of the last week's prices at that local hour."""
+    """For each interval, between the last price at that local hour and the week's median there."""
     if (series := known.get(name)) is None:
         return usual(known, name, edges, zone)
     week = series.between(series.end[-1] - _TYPICAL_S, np.inf)
     hour = _local_hour(week.start, zone)
-    by_hour = [np.median(week.value[(hour == h) | ~(hour == h).any()]) for h in range(24)]
-    return np.array(by_hour)[_local_hour(edges[:-1], zone)]
+    alike = [week.value[(hour == h) | ~(hour == h).any()] for h in range(24)]
+    median, last = np.array([(np.median(values), values[-1]) for values in alike]).T
+    by_hour: Floats = (median + np.minimum(last, _SPIKE_TIMES * np.abs(median))) / 2
+    return by_hour[_local_hour(edges[:-1], zone)]
 
 
 def high(quantile: float, known: Prices, name: Name, edges: Floats, zone: ZoneInfo) -> Floats:

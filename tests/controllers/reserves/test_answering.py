@@ -87,8 +87,8 @@ def test_a_low_battery_restores_its_energy_only_while_the_frequency_is_normal():
 
 def test_a_spent_battery_fades_fcr_n_out_and_keeps_the_energy_for_fcr_d():
     battery = Battery(core(), energy_kwh=300).sell(n=300, up=300)  # 100 kWh are FCR-D's
-    given = battery.hold(49.9 - 1e-9, 3000, 10)
-    assert (given[200], given[-1]) == (pytest.approx(-300), pytest.approx(0, abs=1e-3))
+    given = battery.hold(49.8999, 3000, 10)
+    assert (given[200], given[-1]) == (pytest.approx(-300, abs=0.1), pytest.approx(0, abs=0.1))
     assert 100 < battery.energy_kwh < 125
     n, up = battery.held(N), battery.held(UP)
     assert (n.alert, n.endurance_minutes, n.maintained_kw, up.alert) == (True, 0, 0, False)

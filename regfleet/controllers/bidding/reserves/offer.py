@@ -81,13 +81,14 @@ def _early(
 ) -> list[_Tier]:
     paid = likely.kw * usual
     without_kw = most_kw.copy()
-    without_kw[paid.sum(axis=1).argmax(), ours] = 0
+    without_kw[best := paid.sum(axis=1).argmax(), ours] = 0
     program.keep(likely.baseline_kw, ours)  # whose energy is bought now
     other = program.solve(usual, 0 * likely.kw, without_kw)
     if not other.kw.any():  # so it is sold now if that pays what waiting is expected to
         return [_Tier(likely.kw, usual, "later_auction", likely.baseline_kw)]
     own = other.kw * usual
-    pushed_out = paid.sum(axis=0) - (own.sum(axis=0) - own)
+    # In full, since the hours in which trading will pay better are not known yet.
+    pushed_out = likely.kw[best].max() * usual[best] - (own.sum(axis=0) - own)
     per_kwh = np.maximum(_PUSHED_OUT * pushed_out / np.maximum(other.kw, 1e-9), usual)
     return [_Tier(other.kw, per_kwh, "later_auction", likely.baseline_kw)]
 

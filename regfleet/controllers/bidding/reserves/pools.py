@@ -9,7 +9,7 @@ from msgspec import structs
 from regfleet.controllers.bidding.fleet import Connected, Pausing
 from regfleet.controllers.bidding.forecast import Forecast
 from regfleet.controllers.bidding.request import Request
-from regfleet.models.arrays import HOUR_S, Floats
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.models.market import price_forecast
@@ -31,7 +31,11 @@ class Pool(Forecast):
         price = super()._expected_prices()
         if spot := self.request.spot:
             given = spot.mean_over(self.edges)
-            price["energy_da"] = np.where(np.isnan(given), price["energy_da"], given)
+            known, later = ~np.isnan(given), price["energy_da"]
+            # Without this, the step to the forecast would look like a reason to trade.
+            last_day = np.flatnonzero(known & (self.edges[1:] > spot.end[-1] - DAY_S))
+            surprise = (given - later)[last_day].mean() if len(last_day) else 0.0
+            price["energy_da"] = np.where(known, given, later + surprise)
         return price | {"energy_rt": price["energy_da"]}
 
     @cached_property
