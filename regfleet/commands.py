@@ -1,6 +1,7 @@
 """An operator's commands and their answers over MQTT. See docs/how-to/operating.md."""
 
-from typing import Annotated, NamedTuple
+from datetime import time
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -70,13 +71,86 @@ class DeviceCommand(_Command, tag="device", kw_only=True):
             )
 
 
-Command = PauseCommand | ResumeCommand | RebidCommand | AcknowledgeCommand | DeviceCommand
+# Each is `gateway/driver`, since two gateways may give one id to different people. Where a gateway
+# names nobody, the driver is the charger's own `gateway/id`.
+DriverNames = Annotated[tuple[Annotated[str, Meta(max_length=400)], ...], Meta(max_length=8)]
+# A local time or None for each day, from Monday.
+Days = Annotated[
+    tuple[Annotated[time, Meta(tz=False)] | None, ...], Meta(min_length=7, max_length=7)
+]
+
+
+class _DriverCommand(_Command, kw_only=True):
+    drivers: DriverNames = ()  # by which one person goes
+
+
+class LookCommand(_DriverCommand, tag="look"):
+    """It changes nothing, and is not stored."""
+
+
+class StayCommand(_DriverCommand, tag="stay", kw_only=True):
+    """An override that holds only if the stay still lasts, and is that driver's."""
+
+    stay: Annotated[str, Meta(max_length=64)]  # as a `look` gave it
+    charge_now: bool | None = None
+    departure: Instant | None = None
+    clear_departure: bool = False
+
+
+class WeekCommand(_DriverCommand, tag="week", kw_only=True):
+    ready_by: Days
+    timezone: Annotated[str, Meta(max_length=64)]
+
+
+DriverCommand = LookCommand | StayCommand | WeekCommand
+Command = (
+    PauseCommand | ResumeCommand | RebidCommand | AcknowledgeCommand | DeviceCommand | DriverCommand
+)
 
 
 class Result(msgspec.Struct, frozen=True):
     id: CommandId | None  # None where the command had none that could be read
     ok: bool
     detail: str
+
+
+class StayView(msgspec.Struct, frozen=True):
+    stay: str
+    device: str  # its id, without the gateway
+    vehicle: bool
+    state: str
+    why: str
+    power_kw: float | None  # None where it is not measured
+    charge_now: bool
+    departure: float | None
+    departure_from: Literal["driver", "week", "gateway", "estimate"]
+    wanted_kwh: float | None
+    wanted_estimated: bool
+    soonest: float | None  # when it would have that, if it drew all that it may
+
+
+class MonthView(msgspec.Struct, frozen=True):
+    """Of the settled blocks of the market's month."""
+
+    energy_kwh: float
+    saving: float
+    payout: float | None  # None where drivers get no share
+    estimated: bool
+    built_in_prices: bool
+
+
+class DriverView(msgspec.Struct, frozen=True):
+    now: float
+    timezone: str
+    currency: str
+    practice: bool
+    stays: tuple[StayView, ...]
+    ready_by: Days | None
+    month: MonthView | None  # None until it has been added up
+
+
+class DriverResult(Result, frozen=True):
+    view: DriverView | None = None  # for a `look`
 
 
 class StoredCommand(NamedTuple):

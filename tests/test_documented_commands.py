@@ -34,13 +34,14 @@ from regfleet.daemon.store.sqlite import SqliteStore
 from regfleet.demo.broker import LOOPBACK, child_broker, free_port
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.compiled import load_kernels
+from regfleet.portal.links import Links
 from tests.support.brokers import mosquitto
 from tests.support.peer import eventually
 from tests.support.postgres import PASSWORD
 
 ROOT = Path(__file__).parents[1]
 INTERRUPTED = 130
-STOPPED_WITH = dict.fromkeys(("run", "gateway", "bridge", "replay"), 0)
+STOPPED_WITH = dict.fromkeys(("run", "gateway", "bridge", "replay", "portal"), 0)
 STOPPED_WITH |= dict.fromkeys(("qualify", "check-device"), INTERRUPTED)
 # These ask a daemon, which has no fleet and no signal here, and so may fail them with these words.
 ASKING = {
@@ -293,7 +294,7 @@ def site(tmp_path_factory):
         f" -addext subjectAltName=IP:{LOOPBACK} -keyout ca.key -out ca.crt"
     )
     subprocess.run(certificate.split(), cwd=login, check=True, capture_output=True)
-    for user in ("daemon", "market"):
+    for user in ("daemon", "market", "portal"):
         (login / f"{user}.password").write_text("any\n")
     for part in ("crt", "key"):
         shutil.copy(login / f"ca.{part}", login / f"mqtt.{part}")
@@ -360,6 +361,10 @@ def test_a_documented_command_runs(line, site, tmp_path, request):
     assert not any(re.match(r"--.*=", word) for word in words), "write it as --option VALUE"
     if command in ("statement", "reconcile", "offers", "store"):
         provide_store(words, tmp_path, environment, request)
+    if command == "portal" and words[1] in ("link", "list", "withdraw"):
+        command, options = "links", dict(itertools.pairwise(words))
+        with Links.open(tmp_path / options.get("--links", "links.sqlite")) as links:
+            links.add((options.get("--driver", "a/b"),))
     if command == "logs":
         start = datetime.fromisoformat(f"{words[words.index('--start') + 1]}T12:00Z").timestamp()
         minute = LogMinute(start, ("fcr-d-up",), np.array([[start, 50, *[0] * 11]]))

@@ -28,6 +28,7 @@ COMMANDS = {
     "acknowledge": "clear the problems that are over, once you have seen them",
     "rebid": "solve an open gate again, or withdraw its offer",
     "device": "charge one vehicle now, or say when it leaves or what it needs",
+    "portal": "serve the drivers' page, and make, list or withdraw their links",
     "statement": "export a period's accounts, by device, block or driver",
     "reconcile": "set the operator's settlement beside ours, and say what differs",
     "offers": "export stored offers as CSV, or as a bid document",

@@ -22,6 +22,7 @@ from regfleet.daemon.startup.inputs import load_history, warned
 from regfleet.demo.day import QUICK_STEP_S, Day, opening
 from regfleet.demo.judge import Judge
 from regfleet.demo.lockstep import Scenario, open_lockstep
+from regfleet.demo.portal import open_portal
 from regfleet.demo.summary import summary_view
 from regfleet.demo.view import watch
 from regfleet.errors import InputError
@@ -115,9 +116,15 @@ def run(args: argparse.Namespace) -> int:
     speed = args.speed or (math.inf if args.json else WATCHABLE_TICKS_PER_S * scenario.tick_s)
 
     async def demo() -> dict[str, Any]:
-        async with open_lockstep(scenario, http_port=args.http_port) as lockstep:
+        async with (
+            open_lockstep(scenario, http_port=args.http_port) as lockstep,
+            open_portal(lockstep.daemon) as link,
+        ):
             console.print(
                 f"Status page {lockstep.url}, metrics {lockstep.url}/metrics", soft_wrap=True
+            )
+            console.print(
+                f"A driver's page {link} (--speed 60 leaves time to try it)", soft_wrap=True
             )
             judge = Judge(lockstep.daemon.aggregator, scenario.fleet, twin, scenario.start, timed)
             day = Day(lockstep, scenario, judge, signal_hours, args.hours, speed)

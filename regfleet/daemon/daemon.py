@@ -182,6 +182,7 @@ class Daemon:
         """Take settings that differ only in what can change while it runs."""
         self.config = config
         self.aggregator.retune(config.settings)
+        self.commands.drivers.config = config
 
     def save(self) -> None:
         """Before a stop, what is otherwise saved only now and then."""

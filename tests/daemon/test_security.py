@@ -18,7 +18,7 @@ from tests.support.peer import eventually, peer
 from tests.support.processes import get, regfleet
 from tests.support.shipped_broker import add_gateway, make_files, shipped_broker
 
-USERS = ("daemon", "market", "shadow", "observer", "operator", "driver-app", "depot")
+USERS = ("daemon", "market", "shadow", "observer", "operator", "driver-app", "portal", "depot")
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,8 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
     setpoints, sales = {f"gw/{name}/setpoints" for name in gateways}, {"offer/day-ahead", "status"}
     reports = {f"gw/{name}/{kind}" for name in gateways for kind in ("devices", "telemetry")}
     writes = {
-        "daemon": setpoints | sales | {"response", "control/result"},
+        "daemon": setpoints | sales | {"response", "control/result", "control/driver/result"},
+        "portal": {"control/driver"},
         "operator": {"control", "control/device"},
         "driver-app": {"control/device"},
         "market": {"signal", "award"},
@@ -43,7 +44,10 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
     }
     topics = set().union(*writes.values(), reports)
     reads = {
-        "daemon": lists | sales | {"signal", "award", "control", "control/device"},
+        "daemon": lists
+        | sales
+        | {"signal", "award", "control", "control/device", "control/driver"},
+        "portal": {"control/driver/result"},
         "operator": {"control/result"},
         "driver-app": {"control/result"},
         "market": sales | {"response", "award"},
@@ -57,7 +61,7 @@ def test_each_user_writes_and_reads_only_its_own_topics(site):
             sent = [client.send(f"regfleet/{topic}", user, qos=1) for topic in topics]
             eventually(lambda sent=sent: all(message.is_published() for message in sent))
         # Each reads one of these, and has by then been given everything from before.
-        for topic in ("status", "gw/depot/setpoints", "control/result"):
+        for topic in ("status", "gw/depot/setpoints", "control/result", "control/driver/result"):
             clients["daemon"].send(f"regfleet/{topic}", "end", qos=1)
         clients["market"].send("regfleet/award", "end", qos=1)
         for user, client in clients.items():

@@ -63,7 +63,7 @@ def test_a_morning_of_drivers_who_tell_nothing_is_summed_up_on_one_screen_throug
         env=os.environ | {"COLUMNS": "80"},
     )
     before, summary = printed.split("6 hours of practice")
-    assert len(before.splitlines()) <= 7, before
+    assert len(before.splitlines()) <= 8, before
     assert len(summary.splitlines()) <= 22, summary
     text = " ".join(summary.split())
     assert float(re.search(r"Regulation pay \$([\d.]+) \$0.00", text)[1]) > 0
@@ -79,6 +79,7 @@ def test_the_demo_bids_follows_and_sums_up(tmp_path):
     result = demo("--devices", 50, "--hours", 0.25, "--market", market, "--json", *IDEAL)
     assert result.returncode == 0, result.stderr
     assert "/metrics" in result.stderr
+    assert re.search(r"A driver's page http://127.0.0.1:\d+/\w{48} ", result.stderr)
     summary = json.loads(result.stdout)
     assert (summary["strategy"], summary["market"], summary["ticks"]) == ("empirical", "late", 450)
     assert min(summary["day_ahead_offers"], summary["hour_ahead_offers"]) >= 1

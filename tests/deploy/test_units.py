@@ -25,7 +25,13 @@ SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
 @pytest.mark.parametrize(
-    "name", ["regfleet.service", "regfleet-bridge.service", "regfleet-gateway@.service"]
+    "name",
+    [
+        "regfleet.service",
+        "regfleet-bridge.service",
+        "regfleet-gateway@.service",
+        "regfleet-portal.service",
+    ],
 )
 def test_a_unit_verifies_and_is_hardened(name, tmp_path):
     analyze, unit = tool("systemd-analyze"), tmp_path / name

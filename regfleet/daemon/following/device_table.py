@@ -1,6 +1,6 @@
 """Which device has which slot: each gateway's list, as the aggregator's fleet holds it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import inf, nan
 
 import numpy as np
@@ -17,6 +17,7 @@ from regfleet.daemon.host.config import Limits
 from regfleet.daemon.store.stay_table import StayTable
 from regfleet.models.arrays import Ints
 from regfleet.models.fleet.devices import Labels
+from regfleet.models.fleet.drivers.stays import driver_number
 from regfleet.protocol import MAX_GATEWAY_DEVICES, DeviceList, MessageError, Telemetry
 
 MAX_NAME_LENGTH = 128
@@ -187,6 +188,8 @@ class DeviceTable:
             # With no arrival to tell them apart, the next vehicle would inherit an override.
             left = {str(id_) for id_, at in ended if at is None}
             self.overrides.drop(name, left - set(map(str, refused)))
+        if name in self.overrides:
+            self.overrides.drop(name, self._handed_over(name, devices, slots))
         for seen in (True, False):
             gone = [s for (id_, _), s in ended.items() if seen != (restarted or id_ in refused)]
             if gone:
@@ -201,6 +204,15 @@ class DeviceTable:
         gateway.stays, gateway.slots = dict(zip(stays, slots.tolist(), strict=True)), slots
         self._fleet.refuse(slots, np.array([id_ in refused for id_ in gateway.ids], dtype=bool))
         self._unsettled[gateway], self._order = None, None
+
+    def _handed_over(self, name: str, devices: DeviceList, slots: Ints) -> Iterator[str]:
+        """The ids whose stay is listed as before, but with one named driver in another's place."""
+        for device, slot in zip(devices.devices, slots.tolist(), strict=True):
+            label = f"{name}/{device.id}"
+            if slot >= 0 and device.driver is not None and self.overrides.get(label):
+                same = map(driver_number, (str(device.driver), label))
+                if self._fleet.listed.driver[slot] not in same:
+                    yield str(device.id)
 
     def _hear_meters(
         self,

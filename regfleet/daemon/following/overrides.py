@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from regfleet.daemon.following.gateway import Gateway
+from regfleet.daemon.following.weeks import Weeks
 from regfleet.models.fleet.devices import Devices
 
 
@@ -20,6 +21,7 @@ class Override(msgspec.Struct, frozen=True, omit_defaults=True):
 class Overrides:
     def __init__(self) -> None:
         self.unsaved = False
+        self.weeks = Weeks()
         self._by_gateway: dict[str, dict[str, Override]] = {}  # and then by the id as text
 
     def __contains__(self, gateway: str) -> bool:
@@ -51,6 +53,8 @@ class Overrides:
     def applied(self, gateway: Gateway) -> Devices:
         """The gateway's table, as the decision core is to see it."""
         table, own = gateway.by_our_clock(), self._by_gateway.get(gateway.name, {})
+        for row, departure in self.weeks.departures(gateway, table):
+            _apply(Override(None, departure, departure=departure), table, row)
         for row, id_ in enumerate(gateway.ids if own else ()):
             arrival = None if np.isnan(table.arrival[row]) else table.arrival[row]
             if (override := own.get(str(id_))) and override.arrival == arrival:

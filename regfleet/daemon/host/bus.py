@@ -47,7 +47,12 @@ def subscriptions(config: Config, stages: Iterable[str] = ("+",)) -> Subscriptio
     """Offers are named by their stage, since some brokers give a wildcard nothing retained."""
     topics, own = Topics(config.prefix), config.own_topics
     return Subscriptions(
-        urgent={topics("signal"): 0, own("control"): 1, own("control", "device"): 1},
+        urgent={
+            topics("signal"): 0,
+            own("control"): 1,
+            own("control", "device"): 1,
+            own("control", "driver"): 1,
+        },
         kept={topics("award"): 1},
         main={
             topics("award"): 1,
