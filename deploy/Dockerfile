@@ -3,6 +3,7 @@ FROM python:3.11-slim AS build
 ARG EXTRAS=dnp3,modbus,notify,ocpp,postgres,sunspec
 COPY pyproject.toml README.md /source/
 COPY regfleet /source/regfleet
+COPY examples /source/examples
 RUN python -m venv /opt/regfleet && /opt/regfleet/bin/pip install --no-cache-dir "/source[$EXTRAS]"
 
 FROM python:3.11-slim

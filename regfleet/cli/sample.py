@@ -10,10 +10,22 @@ from regfleet.errors import InputError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="made if it does not exist")
+    parser.add_argument(
+        "--examples",
+        action="store_true",
+        help="write the example tariffs, markets, chargers, gateways and bridges instead",
+    )
+
+
+def _examples() -> dict[str, tuple[str, str]]:
+    """A wheel has them in the package, and the repository beside it."""
+    package = Path(__file__).parents[1]
+    folder = beside if (beside := package / "examples").is_dir() else package.parent / "examples"
+    return {path.name: ("", path.read_text(encoding="utf-8")) for path in sorted(folder.iterdir())}
 
 
 def run(args: argparse.Namespace) -> int:
-    files = sample_files()
+    files = _examples() if args.examples else sample_files()
     if taken := [name for name in files if os.path.lexists(args.folder / name)]:
         raise InputError(
             f"{args.folder} already has {', '.join(taken)}, so nothing was written;"
@@ -26,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
     except OSError as error:
         raise InputError(f"{args.folder}: cannot be written: {error.strerror}") from None
     for name, (about, _) in files.items():
-        print(f"{name:<15}{about}")
-    print("\nIn that folder, try:", *COMMANDS, sep="\n  ")
+        print(f"{name:<15}{about}".rstrip())
+    if not args.examples:
+        print("\nIn that folder, try:", *COMMANDS, sep="\n  ")
     return 0

@@ -48,3 +48,12 @@ def test_a_file_of_the_users_own_is_never_replaced(tmp_path, capsys):
     assert main(["sample", str(tmp_path)]) == 2
     assert "already has market.toml" in capsys.readouterr().err
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"market.toml": "mine"}
+
+
+def test_the_examples_are_copied_whole(tmp_path):
+    assert main(["sample", "--examples", str(tmp_path)]) == 0
+    copied, own = (
+        {file.name: file.read_bytes() for file in folder.iterdir()}
+        for folder in (tmp_path, Path(__file__).parents[2] / "examples")
+    )
+    assert copied == own
