@@ -2,9 +2,9 @@
 
 from regfleet.backtest.case import Case
 from regfleet.backtest.experiments import compare, sweep
+from regfleet.backtest.exports import write_csv, write_stays
 from regfleet.backtest.report import write_report
 from regfleet.backtest.runner import Result, run
-from regfleet.backtest.tables import write_csv
 from regfleet.errors import InputError
 from regfleet.readers.options import ReadOptions
 
@@ -18,4 +18,5 @@ __all__ = [
     "sweep",
     "write_csv",
     "write_report",
+    "write_stays",
 ]

@@ -10,7 +10,14 @@ from typing import TypeVar, cast, get_args
 import numpy as np
 from msgspec import structs
 
-from regfleet.backtest.premises import load_within, premises_of, tariffs_of, unlisted
+from regfleet.backtest.names import Names
+from regfleet.backtest.premises import (
+    load_within,
+    premises_of,
+    tariffs_of,
+    unlisted,
+    without_folders,
+)
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.controllers.settings import Bidding, Control, Drivers, Settings
 from regfleet.errors import InputError
@@ -20,7 +27,7 @@ from regfleet.gateways.sim.premises import Premises
 from regfleet.gateways.sim.sessions import completed
 from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.fleet.devices import DeviceDefaults
-from regfleet.models.fleet.drivers.stays import SHORT_KWH
+from regfleet.models.fleet.drivers.stays import SHORT_KWH, driver_number
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.fleet.tariffs import Tariff
 from regfleet.models.market.generator import generate_for, kind_of
@@ -94,6 +101,7 @@ class Case:
     self_schedule: bool = False
     availability: float = Bidding().availability
     products: Sequence[str] | None = None  # the reserves to sell, if not all
+    share_out: bool = False  # the cost and pay among the stays, as --stays does. It is slower
 
     def __post_init__(self) -> None:
         if isinstance(self.prices, str | Path):
@@ -122,6 +130,13 @@ class Case:
         if self.hindsight and self.uncapped:
             raise InputError("the hindsight bound covers capped runs only")
         strategy_named(self.settings().bidding.strategy)
+
+    @property
+    def files(self) -> list[File]:
+        """All that may name one."""
+        tariff = None if isinstance(self.tariff, int | float) else self.tariff
+        named = self.signal, self.history, self.sessions, tariff, self.sites, self.load
+        return [*filter(None, named), *self.prices, self.market, self.behaviour]
 
     @property
     def disclosure(self) -> Disclosure:
@@ -162,6 +177,8 @@ class Inputs:
     premises: Premises
     behaviour: Behaviour
     warnings: tuple[str, ...]
+    names: Names
+    dates: dict[str, tuple[date, date]]  # the first and last of each input, by its field in a case
 
     @property
     def has_vehicles(self) -> bool:
@@ -186,8 +203,9 @@ def load(case: Case) -> Inputs:
     options = case.read_options.assuming(market.timezone)
     behaviour = read_behaviour(case.behaviour)
     warnings: list[str] = []
+    spans: dict[str, tuple[float, float]] = {}
 
-    def signal_from(path: File) -> Signal:
+    def signal_from(field: str, path: File) -> Signal:
         read = (read_frequency if market.frequency else read_signal)(Path(path), options)
         warnings.extend(read.warnings)
         try:
@@ -199,11 +217,12 @@ def load(case: Case) -> Inputs:
                 f"{printable(Path(path))}: {skipped_h} hours are under half recorded, and are"
                 " skipped over"
             )
+        spans[field] = read.data.ts[0], read.data.ts[-1]
         return read.data
 
-    past = signal_from(case.history) if case.history else None
+    past = signal_from("history", case.history) if case.history else None
     if case.signal:
-        hours = signal_from(case.signal).hours()[: 25 * case.days]
+        hours = signal_from("signal", case.signal).hours()[: 25 * case.days]
         if len(hours) < 24 * case.days - 1:  # a day of 23 hours repeats nothing
             warnings.append(
                 f"the signal has {len(hours)} hours and wraps around, so the run sees them"
@@ -219,7 +238,7 @@ def load(case: Case) -> Inputs:
     elif case.signal and Path(case.signal).resolve() == Path(case.history or "").resolve():
         warnings.append("the history is the signal itself, so the result is in-sample")
 
-    prices, sessions, site_names = BUILT_IN, None, []
+    prices, sessions, said = BUILT_IN, None, {"sites": list[str](), "drivers": []}
     if case.prices:
         area = market.frequency.area if market.frequency else None
         read_money = read_prices(
@@ -227,9 +246,12 @@ def load(case: Case) -> Inputs:
         )
         prices = prices.updated(read_money.data)
         warnings.extend(read_money.warnings)
+        if given := read_money.data.series.values():
+            spans["prices"] = min(s.start[0] for s in given), max(s.start[-1] for s in given)
     if case.sessions:
         read_stays = read_sessions(Path(case.sessions), options)
-        site_names, foreseen = read_stays.said["sites"], case.disclosure.knows == "all"
+        spans["sessions"] = read_stays.data.arrival[0], read_stays.data.arrival[-1]
+        said, foreseen = read_stays.said, case.disclosure.knows == "all"
         sessions = completed(read_stays.data, case.settings().devices, foreseen=foreseen)
         warnings += read_stays.warnings + _assumed(read_stays.data, sessions, case.disclosure.knows)
         two_way = np.count_nonzero(sessions.max_discharge_kw)
@@ -253,15 +275,17 @@ def load(case: Case) -> Inputs:
         sessions = _within(sessions, start, case.days, market, warnings)
     history = SignalHistory.of(past, market, prior=not case.history)
     warm_up_hours = past.hours()[-_WARM_UP_HOURS:].copy()
-    vehicles, premises, sessions = _placed(
-        case, market, options, start, sessions, site_names, warnings
+    vehicles, premises, sessions, site_names = _placed(
+        case, market, options, start, sessions, said["sites"], warnings, spans
     )
     unknown = missing(prices, market, energy=premises.tariffs.follow_market)
     if made_up := [name for name in unknown if name != "energy_da"]:
         warnings.append(f"using built-in prices for {', '.join(made_up)}")
+    names = Names(said["drivers"], site_names, premises.tariffs, recorded=bool(case.sessions))
+    dates = {field: (market.day_of(a), market.day_of(b)) for field, (a, b) in spans.items()}
     return Inputs(
         market, start, hours, warm_up_hours, history, prices, sessions, vehicles, premises,
-        behaviour, tuple(warnings),
+        behaviour, tuple(without_folders(warnings, case.files)), names, dates,
     )  # fmt: skip
 
 
@@ -273,7 +297,8 @@ def _placed(
     sessions: Sessions | None,
     site_names: list[str],
     warnings: list[str],
-) -> tuple[int, Premises, Sessions | None]:
+    spans: dict[str, tuple[float, float]],
+) -> tuple[int, Premises, Sessions | None, list[str]]:
     def taken(read: Read[T]) -> T:
         warnings.extend(read.warnings)
         return read.data
@@ -289,6 +314,7 @@ def _placed(
         warnings += unlisted(site_names, sites)
     load = taken(read_meters(case.load, options)) if case.load else None
     if load is not None:
+        spans["load"] = load.start.min(), load.start.max()
         load = load_within(load, start, case.days, market, warnings)
     vehicles = case.devices
     if vehicles is None and sites is not None:
@@ -297,12 +323,14 @@ def _placed(
         vehicles = _USUAL_VEHICLES if load is None else len(set(load.site.tolist()))
     vehicles *= sessions is None
     tariffs = tariffs_of(default, sites, Path(case.sites or "").parent, market, warnings)
-    premises, sessions = premises_of(
+    premises, sessions, numbers = premises_of(
         tariffs, sites, load, sessions, (vehicles, case.batteries), warnings
     )
     if not (vehicles or case.batteries or case.sessions or (premises.places.battery_kw > 0).any()):
         raise InputError("the fleet is empty: give devices, batteries or sessions")
-    return vehicles, premises, sessions
+    listed = (name for table in (sites, load) if table is not None for name in set(table.site))
+    named = {driver_number(name): str(name) for name in (*site_names, *listed)}
+    return vehicles, premises, sessions, [named[number] for number in numbers]
 
 
 def _unused_columns(case: Case) -> list[str]:

@@ -19,6 +19,15 @@ _CALM_HZ = 0.025
 _UNREACHED_SHARE = 0.01  # of the recorded energy
 
 
+def percent(share: float) -> str:
+    """A setting, with all the digits that it was given."""
+    return f"{100 * share:g}%"
+
+
+def over_risk(case: Case, summary: dict[str, Any]) -> bool:
+    return bool(summary["undelivered_share"] > case.driver_risk and summary["left_short"])
+
+
 def caveats(
     case: Case,
     inputs: Inputs,
@@ -51,10 +60,10 @@ def caveats(
     score = summary["score"]
     if strategy.keeps_score_floor and score is not None and score < case.score_floor:
         yield f"the score ended under the floor of {case.score_floor:g}"
-    if summary["undelivered_share"] > case.driver_risk and summary["left_short"]:
+    if over_risk(case, summary):
         yield (
-            f"{summary['undelivered_share']:.1%} of the drivers' energy went undelivered, which is"
-            f" over the risk of {case.driver_risk:.1%}"
+            f"{summary['undelivered_share']:.2%} of the drivers' energy went undelivered, which is"
+            f" over the risk of {percent(case.driver_risk)}"
         )
     if market.mileage == "miles" and (pay := sum(b.regulation_money for b in blocks)):
         by_ratio = market.paying("ratio-to-history")
@@ -66,7 +75,8 @@ def caveats(
                 " of this pay would not exist (see --market pjm)"
             )
     if strategy.sells_capacity and not summary["offered_mwh_per_day"]:
-        yield f"no regulation was sold: {_why_unsold(case, inputs, blocks)}"
+        nothing = "no reserves were" if market.frequency else "no regulation was"
+        yield f"{nothing} sold: {_why_unsold(case, inputs, blocks)}"
 
 
 def _of_reserves(case: Case, inputs: Inputs, summary: dict[str, Any]) -> Iterator[str]:
@@ -79,7 +89,7 @@ def _of_reserves(case: Case, inputs: Inputs, summary: dict[str, Any]) -> Iterato
             " if it is another grid's, reserves are called less here than they would be"
         )
     if (share := summary["available_share"]) is not None and share < case.availability:
-        yield f"the reserves were available less often than the {case.availability:.0%} stated"
+        yield f"the reserves were available less often than the {percent(case.availability)} stated"
     if inputs.premises.tariffs.at_wholesale and "energy_rt" not in inputs.prices.series:
         yield "with no imbalance prices, energy that was not bought ahead costs the day-ahead price"
 

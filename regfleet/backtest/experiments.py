@@ -14,6 +14,7 @@ from regfleet.processes import Pool, cores
 
 EPSILONS = (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05)
 DRIVER_RISKS = (0.0025, 0.005, 0.01, 0.02, 0.04)
+AVAILABILITIES = (0.8, 0.9, 0.95, 0.99)
 
 
 def compare(
@@ -40,19 +41,23 @@ def compare(
 
 def sweep(
     case: Case,
-    epsilons: Sequence[float] = EPSILONS,
+    epsilons: Sequence[float] | None = None,
     *,
     driver_risks: Sequence[float] | None = None,
+    availabilities: Sequence[float] | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """The case at each epsilon; or, if they are given, at each of `driver_risks`."""
-    if driver_risks is None:
-        cases = [replace(case, epsilon=value) for value in epsilons]
-    else:
+    """The case at each value that is given. With none, over the market's own kind of risk."""
+    inputs = load(case)
+    if driver_risks is not None:
         cases = [replace(case, driver_risk=value) for value in driver_risks]
-    return _run_all(cases, load(case), jobs, cluster, progress)
+    elif availabilities is not None or (epsilons is None and inputs.market.frequency):
+        cases = [replace(case, availability=value) for value in availabilities or AVAILABILITIES]
+    else:
+        cases = [replace(case, epsilon=e) for e in (EPSILONS if epsilons is None else epsilons)]
+    return _run_all(cases, inputs, jobs, cluster, progress)
 
 
 def _run_all(

@@ -1,25 +1,28 @@
 """The report's figures, each as SVG, for a wide screen or a `narrow` one."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
-from itertools import pairwise
+from itertools import cycle, pairwise
 from statistics import NormalDist
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from regfleet.backtest.ranking import broken, label
 from regfleet.backtest.runner import Result
-from regfleet.backtest.tables import label
+from regfleet.backtest.tables import yardsticks
 from regfleet.backtest.time_axis import clock_ticks
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
 from regfleet.models.market.currency import symbol
 from regfleet.models.market.history import LEVELS, SignalHistory, Slots
 from regfleet.models.market.rules import Market
+from regfleet.models.market.settlement import bid_kwh
 
 _BLUE, _ORANGE, _GREY = "#1f66b3", "#e0701a", "#8b95a3"
 _LACK_EDGES_KWH = (0.1, SHORT_KWH, 2, 5, 10)
@@ -79,18 +82,18 @@ def strategies(results: Sequence[Result], narrow: bool) -> bytes:
     gains, rows = _gains(results), np.arange(len(results))
     money = np.array([[result.figures[key] for result in results] for key, _, _ in gains])
     height = 0.8 / len(gains)
-    for number, (_, name, colour) in enumerate(gains):
+    hatches = ["////" * bool(broken(result)) for result in results]
+    for number, (_, _, colour) in enumerate(gains):
         tops = rows - 0.4 + number * height
-        axes.barh(tops, money[number], height, align="edge", color=colour, label=name)
-    axes.set_yticks(rows, [label(result) for result in results])
-    axes.axvline(0, color=_GREY, lw=0.8)
-    figure.legend(frameon=False, ncols=1 if narrow else 2, loc="outside upper right")
+        bars = axes.barh(tops, money[number], height, align="edge", color=colour)
+        for bar, hatch in zip(bars, hatches, strict=True):
+            bar.set(hatch=hatch, edgecolor="white", linewidth=0)
     gap = "\n" if narrow else " "
-    notes = [
-        ("" if s["score"] is None else f"score {s['score']:.3f},{gap}")
-        + f"{s['left_short']:,} short"
-        for s in (result.figures for result in results)
-    ]
+    axes.set_yticks(rows, [label(r, results).replace(", ", f",{gap}") for r in results])
+    axes.axvline(0, color=_GREY, lw=0.8)
+    keys = [Patch(color=colour, label=name) for _, name, colour in gains]
+    figure.legend(handles=keys, frameon=False, ncols=1 if narrow else 2, loc="outside upper right")
+    notes = [f",{gap}".join(_quality(result)) for result in results]
     for row, (note, end) in enumerate(zip(notes, money.max(axis=0, initial=0), strict=True)):
         axes.annotate(note, (end, row), (4, 0), textcoords="offset points", va="center")
     axes.set(xlabel=f"gain, {symbol(results[0].market.currency)} a day")
@@ -164,7 +167,8 @@ def intervals(result: Result, narrow: bool) -> bytes:
     offers.stairs(
         [b.rated_kw for b in blocks], edges, fill=True, color="#dde2e9", label="usable power"
     )
-    offers.stairs([b.capacity_kw for b in blocks], edges, color=_BLUE, label="offer")
+    offers.stairs(_bid_kw(result), edges, color=_ORANGE, ls=":", label="bid")
+    offers.stairs([b.capacity_kw for b in blocks], edges, color=_BLUE, label="sold")
     offers.set_ylabel("kW")
     for scores in panels[1:]:
         middles = (edges[:-1] + edges[1:]) / 2
@@ -174,6 +178,28 @@ def intervals(result: Result, narrow: bool) -> bytes:
         scores.set(ylabel="score", ylim=(-0.03, 1.03))
     for axes in panels:
         _legend_above(axes)
+        _clock(axes, (edges[0], edges[-1]), result.market, narrow)
+    return _svg(figure)
+
+
+def reserves(result: Result, narrow: bool) -> bytes:
+    blocks = result.blocks
+    edges = np.array([*(b.start for b in blocks), blocks[-1].end])
+    figure, (sold, there) = _figure(2, 1, narrow)
+    below_kw = np.zeros(len(blocks))
+    for product, colour in zip(result.market.products, cycle((_BLUE, "#8fb8e0", _GREY))):
+        kwh = [sum(h.kwh for h in b.holdings if h.product == product.name) for b in blocks]
+        top_kw = below_kw + HOUR_S * np.array(kwh) / np.diff(edges)
+        sold.stairs(top_kw, edges, baseline=below_kw, fill=True, color=colour, label=product.name)
+        below_kw = top_kw
+    sold.stairs(_bid_kw(result), edges, color=_ORANGE, ls=":", label="bid")
+    sold.set(ylabel="kW", ylim=(0, None))
+    _legend_above(sold)
+    least = np.array([min((h.available for h in b.holdings), default=np.nan) for b in blocks])
+    for rows, colour in ((least == 1, _BLUE), (least < 1, _ORANGE)):
+        there.plot((edges[:-1] + edges[1:])[rows] / 2, 100 * least[rows], ".", color=colour)
+    there.set(ylabel="available, %", ylim=(-3, 103))
+    for axes in (sold, there):
         _clock(axes, (edges[0], edges[-1]), result.market, narrow)
     return _svg(figure)
 
@@ -204,9 +230,25 @@ def lack_counts(lack_kwh: Floats) -> dict[str, int]:
     return dict(zip(names, counts.tolist(), strict=True))
 
 
+def _bid_kw(result: Result) -> list[float]:
+    return [bid_kwh(b, result.market) * HOUR_S / (b.seconds or 1) for b in result.blocks]
+
+
+def _quality(result: Result) -> Iterator[str]:
+    summary = result.figures
+    if summary["score"] is not None:
+        yield f"score {summary['score']:.3f}"
+    if summary["available_share"] is not None:
+        yield f"{summary['available_share']:.1%} available"
+    if summary.get("too_slow_for"):
+        yield "too slow"
+    if result.has_vehicles:
+        yield f"{summary['left_short']:,} short"
+
+
 def _gains(results: Sequence[Result]) -> list[tuple[str, str, str]]:
     """The key, name and colour of each gain that the runs have."""
-    gains = zip(results[0].gains.items(), (_BLUE, _GREY), strict=False)
+    gains = zip(yardsticks(results[0]).items(), (_BLUE, _GREY), strict=False)
     return [(f"{gain}_money_per_day", f"over {over}", colour) for (gain, over), colour in gains]
 
 
@@ -219,7 +261,15 @@ def _clock(
 
 
 def _legend_above(axes: Axes) -> None:
-    axes.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), handlelength=1)
+    axes.legend(
+        frameon=False,
+        ncols=4,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        handlelength=1,
+        columnspacing=0.8,
+        handletextpad=0.4,
+    )
 
 
 def _figure(rows: int, columns: int, narrow: bool) -> tuple[Figure, list[Axes]]:

@@ -1,5 +1,6 @@
 """From a case's tariff, sites and load to where each of its devices stands."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date, timedelta
 from math import inf, nan
@@ -16,7 +17,7 @@ from regfleet.models.fleet.tariffs import Tariff, Tariffs
 from regfleet.models.market.rules import Market
 from regfleet.readers.meters import MeterData
 from regfleet.readers.sites import FIGURES, SiteTable
-from regfleet.readers.tables.text import listed, quoted
+from regfleet.readers.tables.text import listed, printable, quoted
 from regfleet.readers.tariffs import names_file, read_tariff
 
 LEARNED_DAYS = 7  # of other load before the run
@@ -32,8 +33,16 @@ def tariffs_of(
     for name in dict.fromkeys(filter(None, [] if sites is None else sites.tariff.tolist())):
         read = read_tariff(folder / name if names_file(name) else name, market)
         named[name] = read.data
-        notes += read.warnings
+        notes += without_folders(read.warnings, [folder / name])
     return Tariffs(default, named)
+
+
+def without_folders(notes: Iterable[str], paths: Iterable[str | Path]) -> list[str]:
+    """A report is passed on, and where its files were is nobody else's business."""
+    found = list(notes)
+    for path in sorted(map(Path, paths), key=lambda path: -len(str(path))):
+        found = [note.replace(printable(path), printable(Path(path.name))) for note in found]
+    return found
 
 
 def unlisted(names: list[str], sites: SiteTable) -> list[str]:
@@ -53,8 +62,11 @@ def premises_of(
     sessions: Sessions | None,
     counts: tuple[int, int],
     notes: list[str],
-) -> tuple[Premises, Sessions | None]:
-    """`counts` are the simulated vehicles and batteries. The sessions get their sites as rows."""
+) -> tuple[Premises, Sessions | None, list[float]]:
+    """`counts` are the simulated vehicles and batteries. The sessions get their sites as rows.
+
+    Also gives the `driver_number` of the name of each site that has one, which are the first.
+    """
     names = [] if sites is None else sites.site.tolist()
     named = np.empty(0) if sessions is None else np.unique(sessions.site[~np.isnan(sessions.site)])
     rows = {driver_number(name): row for row, name in enumerate(names)}
@@ -95,9 +107,9 @@ def premises_of(
         more += batteries
     places.resize(len(rows) + more)
     premises = Premises(tariffs, places, homes, battery_sites)
-    return (
-        premises if load is None else _with_load(premises, load, metered, rows, notes)
-    ), sessions
+    if load is not None:
+        premises = _with_load(premises, load, metered, rows, notes)
+    return premises, sessions, list(rows)
 
 
 def _with_load(

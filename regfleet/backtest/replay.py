@@ -10,6 +10,7 @@ import numpy as np
 
 from regfleet.backtest.case import Case, Inputs
 from regfleet.backtest.meters import Meters
+from regfleet.backtest.shares import StayShares
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.bidding.solve import solve
@@ -39,6 +40,7 @@ class Replay:
     stages: Container[str] | None = None  # that are bid, if not all
     workers: Executor | None = None  # which solve firm offers while the ticks go on
     meters: Meters | None = None
+    shares: StayShares | None = None
     # [driver, money or kWh, stay] of the devices with no site that have left, if it is set
     bills: list[Floats] | None = None
     solve_seconds: float = 0.0
@@ -66,6 +68,10 @@ class Replay:
             self.settled += tick.settled
             if tick.sample:
                 self.samples.append(tick.sample)
+            if self.shares:
+                if tick.sample:
+                    self.shares.add(now, tick.sample)
+                self.shares.settle(tick.settled)
 
     def advance(self, now: float) -> None:
         if change := self.fleet.advance(now):
@@ -78,10 +84,14 @@ class Replay:
                         aggregator.fleet.listed.driver[lone],
                     )
                     self.bills.append(np.array([driver, slots.bill_money, slots.imported_kwh]))
+                if self.shares:
+                    self.shares.retire(gone)
                 aggregator.unplug(now, gone)
             if len(came):
                 fleet.cells.address[came] = aggregator.fleet.join(fleet.devices.take(came))
                 aggregator.observe(fleet.read(now))
+                if self.shares:
+                    self.shares.welcome(fleet.cells.address[came], fleet.cells.stay[came])
             if self.arrivals is not None:
                 self.arrivals.append(self.fleet.stays(arrived_after=self._now))
         self._now = now

@@ -1,5 +1,6 @@
 """One self-contained HTML page for a run, a comparison or a sweep."""
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,54 +8,63 @@ from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 
-from regfleet.backtest.answer import answer, best_of, details
+from regfleet.backtest.answer import answer, details, too_slow
+from regfleet.backtest.assumptions import assumed, purpose, terms
+from regfleet.backtest.ranking import best_of, broken, label, promises, uses, varies, without_effect
 from regfleet.backtest.runner import Result
 from regfleet.backtest.tables import (
     daily_rows,
     drivers_daily_rows,
-    label,
     notes,
+    paying_more_rows,
     summary_rows,
+    verdict_rows,
     worst_stay_rows,
 )
 from regfleet.errors import InputError
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
-from regfleet.models.market.currency import symbol
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
-  padding: 0 1rem; }
+  background: #fff; padding: 0 1rem; }
 h1 { font-size: 1rem; color: #4a5565; }
 h2 { margin: 2rem 0 0.3rem; font-size: 1.15rem; }
 h3 { margin: 1.2rem 0 0.2rem; font-size: 1rem; }
 p, li { color: #4a5565; margin: 0.3rem 0; overflow-wrap: anywhere; }
-.answer { color: inherit; font-size: 1.4rem; line-height: 1.35; margin-bottom: 1rem; }
-.details { color: inherit; font-size: 1.05rem; margin-bottom: 1rem; }
-.table { overflow-x: auto; }
+.answer { color: inherit; font-size: 1.4rem; line-height: 1.35; margin: 1rem 0; }
+.details { color: inherit; }
+.table { overflow-x: auto; margin-bottom: 1rem; }
 img { width: 100%; }
-table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+table { border-spacing: 0; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { text-align: right; padding: 0.3rem 0.6rem; border-bottom: 1px solid #dde2e9; }
 th { font-weight: 600; vertical-align: bottom; }
-th:first-child, td:first-child { text-align: left; min-width: 5.6em; white-space: pre-wrap; }
+th[scope=row] { font-weight: 400; vertical-align: middle; }
+.figures td { white-space: nowrap; }
+.verdicts td:nth-child(2) { width: 35%; }
+th:first-child { text-align: left; position: sticky; left: 0; background: #fff; min-width: 6.4em;
+  overflow-wrap: anywhere; border-right: 1px solid #dde2e9; }
+table:has(.part) th:first-child { min-width: 9em; }
+th.part { padding-left: 1.5em; color: #4a5565; }
+.verdicts :is(th, td):nth-child(2) { text-align: left; }
+.mark { color: #a4330a; font-weight: 600; }
+.warning { color: inherit; font-size: 1.15rem; font-weight: 600; background: #fdeee2;
+  border-left: 4px solid #a4330a; padding: 0.6rem 0.8rem; margin-bottom: 1rem; }
+dl { display: grid; grid-template-columns: 9em 1fr; gap: 0.15rem 0.8rem; margin: 0.3rem 0; }
+dd { margin: 0; color: #4a5565; overflow-wrap: anywhere; }
 @media (max-width: 40rem) {
   .answer { font-size: 1.15rem; }
   th, td { padding: 0.3rem 0.25rem; font-size: 0.8rem; }
+  dl { grid-template-columns: 6.5em 1fr; font-size: 0.9rem; }
 }
 """
-_TOLD = {
-    "all": "The controller was told every departure and need.",
-    "stated": "The controller was told only what drivers stated, if anything.",
-    "hurry": "The controller was told only to charge at once where a timer would not finish.",
-    "nothing": "The controller was told no departure and no need.",
-}
-_TERMS = (
-    "A gain is what is saved on bills, plus regulation pay, less wear, against the same vehicles"
-    " with no control and any batteries at rest. Undelivered energy counts against whoever leaves"
-    " drivers short. The score, from 0 to 1, is how closely the fleet followed the signal."
+_MARKED = re.compile(r"^(NO|YES)$|\bbroke the |\btoo slow ")
+_OUT_OF_REACH = (
+    " Bids accept that a long, strong signal is now and then out of reach, since the lower score"
+    " usually costs less than selling less would."
 )
-_TIMER = (
-    "On an off-peak timer, a vehicle waits for its tariff's cheapest period, unless it would then"
-    " not finish."
+_RESERVES = (
+    "The capacity sold of each product, and the least share of it that was there in each hour. An"
+    " hour counts as available only at 100%."
 )
 _LACK = (
     "A stay is one visit to a charger. Its lack is how much less it had when it left than charging"
@@ -63,10 +73,6 @@ _LACK = (
 _ACCOUNTS = (
     "Charging still to do is what the plugged-in devices lack at the end, less what they lacked at"
     " the start, at {}. It is negative if the run did some of another day's charging."
-)
-_FIGURES = (
-    "A gain below zero is a loss. The violation ratio is the share of the time under an award"
-    " for which the target was out of reach."
 )
 
 
@@ -80,45 +86,24 @@ def write_report(results: Result | Sequence[Result], path: str | Path) -> None:
     check_can_plot()
     runs = [results] if isinstance(results, Result) else list(results)
     best = best_of(runs)
-    parts = ["<h1>regfleet backtest</h1>", f'<p class="answer">{escape(answer(runs))}</p>']
-    parts += [f'<p class="details">{escape(details(best))}</p>', _text(_about(best))]
-    if warnings := notes(runs):
-        items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
-        parts.append(f"<h2>Notes</h2><ul>{items}</ul>")
+    parts = ["<h1>regfleet backtest</h1>", _text(purpose(runs)), _text(answer(runs), "answer")]
+    parts += [_text(slow, "warning")] if (slow := too_slow(runs)) else []
+    parts += [_text(text, "details") for text in (*without_effect(runs), *details(best))]
+    parts += ["<h2>What was assumed</h2>", _definitions(assumed(runs))]
+    parts += _list("Cautions", notes(runs, on_files=False))
     of_best = escape(f": {label(best, runs)}") if len(runs) > 1 else ""
-    parts += [*_comparison(runs), *_drivers(best, of_best), *_following(best, of_best)]
+    parts += [*_comparison(runs), *_drivers(best, of_best), *_sites(best, of_best)]
+    parts += _following(best, of_best)
     parts += [f"<h2>Accounts{of_best}</h2>", _text(_accounts(best)), _table(daily_rows(best))]
-    parts += ["<h2>All figures</h2>", _text(_FIGURES), _table(summary_rows(runs))]
+    parts += ["<h2>All figures</h2>", _table(summary_rows(runs))]
+    parts += ["<h2>What the words mean</h2>", _definitions(terms(runs))]
+    parts += _list("Notes on the files", notes(runs, on_files=True))
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>regfleet backtest</title><style>{_STYLE}</style>"
     )
     page = f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(parts)}</body></html>'
     Path(path).write_text(page, encoding="utf-8")
-
-
-def _about(result: Result) -> str:
-    case, summary = result.case, result.figures
-    fleet = ["recorded sessions"] if case.sessions else []
-    for count, one, many in (
-        (case.devices, "vehicle", "vehicles"),
-        (case.batteries, "battery", "batteries"),
-        (result.site_batteries, "site battery", "site batteries"),
-    ):
-        fleet += [f"{count:,} {many if count > 1 else one}"] if count else []
-    where = f" at the sites of {Path(case.sites).name}" if case.sites else ""
-    where += f", with the other load of {Path(case.load).name}" if case.load else ""
-    days = "One day" if case.days == 1 else f"{case.days} days"
-    sentences = [
-        f"{days} from {summary['start']}, market {summary['market']}, {' and '.join(fleet)}{where},"
-        f" tariff {', '.join(summary['tariffs'])},"
-        f" wear {case.wear:g} {symbol(result.market.currency)}/kWh, seed {case.seed}"
-        f"{', uncapped' if case.uncapped else ''}.",
-        *[_TOLD[summary["knows"]]] * result.has_vehicles,
-        _TERMS,
-        *[_TIMER] * ("gain_over_timer" in result.gains),
-    ]
-    return " ".join(sentences)
 
 
 def _accounts(result: Result) -> str:
@@ -139,19 +124,21 @@ def _comparison(runs: Sequence[Result]) -> list[str]:
 
     if len(runs) == 1:
         return []
-    if len({result.case.driver_risk for result in runs}) > 1:
+    if varies(runs, "driver_risk") and uses(runs[0], "driver_risk"):
         title, plot = "Gain against the drivers' risk", plots.driver_risk
         caption = "What each setting earned, and what it cost drivers."
-    elif len({result.case.epsilon for result in runs}) > 1:
+    elif varies(runs, "epsilon") and uses(runs[0], "epsilon"):
         title, plot = "Risk against revenue", plots.risk
         caption = (
             "ε is the allowed chance that the fleet cannot do what it offered, so offers are more"
             " careful to the right. Expected revenue is what they would net at a perfect score."
         )
     else:
-        title, plot = "Strategies", plots.strategies
-        caption = "Overbidding pays, so compare strategies only at like scores."
-    return [f"<h2>{title}</h2>", _figure(partial(plot, runs), caption)]
+        title, plot = "Strategies" if varies(runs, "strategy") else "Runs", plots.strategies
+        caption = f"Overbidding pays. Hatched runs broke {' or '.join(promises(runs[0]))}."
+        caption = caption if any(map(broken, runs)) else "What each run gained."
+    verdicts = _table(verdict_rows(runs), "verdicts")
+    return [f"<h2>{title}</h2>", verdicts, _figure(partial(plot, runs), caption)]
 
 
 def _drivers(result: Result, of_run: str) -> list[str]:
@@ -177,24 +164,37 @@ def _drivers(result: Result, of_run: str) -> list[str]:
     return parts
 
 
+def _sites(result: Result, of_run: str) -> list[str]:
+    if not result.paying_more:
+        return []
+    rows = paying_more_rows(result)
+    about = "Each bill is for the whole run, and for the same energy."
+    if len(rows) <= len(result.paying_more):
+        about += f" These are the worst of {len(result.paying_more):,}."
+    return [f"<h2>Sites that paid more{of_run}</h2>", _text(about), _table(rows)]
+
+
 def _following(result: Result, of_run: str) -> list[str]:
     from regfleet.backtest import plots
 
-    first_day = "The measured power is what the devices drew."
+    reserves, first_day = result.market.frequency, "The measured power is what the devices drew."
     if result.first_day["sold_kw"].any():
         first_day += (
-            " Where regulation was sold, the baseline is the power that was planned, and the signal"
-            " moves the target around it. Where two lines look like one"
-            " grey one, the fleet is on its target. The second chart is the hour with the most"
-            " error. Bids accept that a long, strong signal is now and then out of reach, since the"
-            " lower score usually costs less than selling less would."
+            " Where something was sold, the baseline is the power that was planned, and the"
+            f" {'frequency' if reserves else 'signal'} moves the target around it. Where two lines"
+            " look like one grey one, the fleet is on its target. The second chart is the hour with"
+            " the most error."
         )
+        first_day += "" if reserves else _OUT_OF_REACH
     parts = [f"<h2>The first day{of_run}</h2>", _figure(partial(plots.day, result), first_day)]
     if not result.figures["offered_mwh_per_day"]:
         return parts
+    if reserves:
+        title = f"<h2>Reserves and availability{of_run}</h2>"
+        return [*parts, title, _figure(partial(plots.reserves, result), _RESERVES)]
     offers = (
-        "The capacity sold in each block. Usable power is the rating of all that was plugged in,"
-        " within any site limits."
+        "The capacity bid and sold in each block. Usable power is the rating of all that was"
+        " plugged in, within any site limits."
     )
     return [
         *parts,
@@ -205,8 +205,18 @@ def _following(result: Result, of_run: str) -> list[str]:
     ]
 
 
-def _text(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+def _text(text: str, kind: str = "plain") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def _list(title: str, texts: Sequence[str]) -> list[str]:
+    items = "".join(f"<li>{escape(text)}</li>" for text in texts)
+    return [f"<h2>{title}</h2><ul>{items}</ul>"] if texts else []
+
+
+def _definitions(meanings: dict[str, str]) -> str:
+    pairs = (f"<dt>{escape(term)}</dt><dd>{escape(text)}</dd>" for term, text in meanings.items())
+    return f"<dl>{''.join(pairs)}</dl>"
 
 
 def _figure(plot: Callable[[bool], bytes], caption: str) -> str:
@@ -220,9 +230,13 @@ def _figure(plot: Callable[[bool], bytes], caption: str) -> str:
     )
 
 
-def _table(rows: list[list[str]]) -> str:
-    def line(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def _table(rows: list[list[str]], kind: str = "figures") -> str:
+    def line(name: str, *cells: str) -> str:
+        part = ' class="part"' * name.startswith("  ")
+        marked = (' class="mark"' * bool(_MARKED.search(cell)) for cell in cells)
+        rest = "".join(f"<td{mark}>{escape(c)}</td>" for mark, c in zip(marked, cells, strict=True))
+        return f'<tr><th scope="row"{part}>{escape(name.strip())}</th>{rest}</tr>'
 
-    body = line("th", rows[0]) + "".join(line("td", row) for row in rows[1:])
-    return f'<div class="table"><table>{body}</table></div>'
+    heading = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in rows[0])
+    body = f"<tr>{heading}</tr>" + "".join(line(*row) for row in rows[1:])
+    return f'<div class="table" tabindex="0"><table class="{kind}">{body}</table></div>'

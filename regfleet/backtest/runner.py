@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from regfleet.backtest.case import Case, Inputs, load
 from regfleet.backtest.caveats import caveats
 from regfleet.backtest.products import product_figures
 from regfleet.backtest.replay import assemble, ticks
+from regfleet.backtest.shares import StayShares
 from regfleet.backtest.yardstick import (
     GAINS,
     Outcome,
@@ -25,11 +26,13 @@ from regfleet.backtest.yardstick import (
     bill_over,
     dearest_in_stays,
     has_timer,
+    paying_more,
     stay_by_stay,
 )
 from regfleet.controllers.accounting.book import Book
 from regfleet.controllers.accounting.ledger import Ledger, Sample
 from regfleet.controllers.bidding.strategies import strategy_for, strategy_named
+from regfleet.gateways.sim.behaviour import IDEAL, Behaviour
 from regfleet.gateways.sim.fleet import SimFleet
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats
 from regfleet.models.fleet.envelope import Flexibility
@@ -65,9 +68,14 @@ class Result:
     first_day: dict[str, Floats]  # ts, target_kw, measured_kw, baseline_kw and sold_kw, by tick
     market: Market
     solve_seconds: float  # for which the ticks waited for bids
-    # arrival, departure, on_arrival_kwh, delivered_kwh and lack_kwh, for each stay that ended
-    stays: dict[str, Floats] = field(default_factory=dict)
+    # For each stay that ended: its `Names`, what `stay_by_stay` gives, and any `StayShares`
+    stays: dict[str, Any] = field(default_factory=dict)
     site_batteries: int = 0
+    # The name, the bill and that of charging on arrival, with the most extra first
+    paying_more: list[tuple[str, float, float]] = field(default_factory=list)
+    behaviour: Behaviour = IDEAL
+    dates: dict[str, tuple[date, date]] = field(default_factory=dict)  # as in `Inputs`
+    file_notes: tuple[str, ...] = ()  # those of the warnings that are about the inputs
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -145,19 +153,31 @@ def run_loaded(
         summary["gain_over_constant_money_per_day"] = (outcome.net_money - net_money) / outcome.days
     if inputs.market.frequency:
         slow = inputs.market.too_quick(inputs.settings(case).control.delay_s or 0.0)
+        summary["availability"] = case.availability
         summary["too_slow_for"] = [n for n in slow if summary["products"][n]["offered_mwh_per_day"]]
     if "peak_kw" in summary:
         summary["on_arrival_peak_kw"] = on_arrival.peak_kw
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary, on_arrival)]
-    site_batteries = int((inputs.premises.places.battery_kw > 0).sum())
-    return replace(result, stays=stay_by_stay(outcome, on_arrival), site_batteries=site_batteries)
+    more = paying_more(outcome, on_arrival).T.tolist()
+    return replace(
+        result,
+        stays=inputs.names.of_stays(outcome.left)
+        | stay_by_stay(outcome, on_arrival)
+        | result.stays,
+        site_batteries=int((inputs.premises.places.battery_kw > 0).sum()),
+        paying_more=[(inputs.names.payer(who, outcome.left), own, due) for who, own, due in more],
+        behaviour=inputs.behaviour,
+        dates=inputs.dates,
+        file_notes=inputs.warnings,
+    )
 
 
 def _yardstick(case: Case, inputs: Inputs, tick_s: float) -> Outcome:
     """It follows no plan, so only what it buys or sells on the day before counts."""
     trades = strategy_named(case.strategy).sells_capacity or not inputs.premises.tariffs.billed
     ahead = [stage.name for stage in inputs.market.stages[:-1] if trades]
-    return _simulate(replace(case, hindsight=False), inputs, None, tick_s, stages=ahead)[1]
+    case = replace(case, hindsight=False, share_out=False)
+    return _simulate(case, inputs, None, tick_s, stages=ahead)[1]
 
 
 def _simulate(
@@ -176,6 +196,7 @@ def _simulate(
     first = opening - _WATCHED_S * bool(market.frequency and inputs.has_vehicles)
     replay = assemble(case, inputs, first)
     replay.stages, replay.workers = stages, workers
+    shares = replay.shares = StayShares(replay.aggregator, start) if case.share_out else None
     fleet, late = replay.fleet, _LateScore(market)
     replay.run(
         ticks(inputs.warm_up_hours, start, first, opening, max(tick_s, _UNCONTROLLED_TICK_S))
@@ -199,7 +220,10 @@ def _simulate(
             progress((hour + HOUR_S - start) / (end - start))
     replay.advance(end)
     replay.await_offer()
-    blocks = [b for b in replay.settled + replay.aggregator.finish(end) if b.start >= start]
+    last = replay.aggregator.finish(end)
+    blocks = [block for block in replay.settled + last if block.start >= start]
+    if shares:
+        shares.settle(last)
 
     bill = bill_after(inputs.prices, market, start, end, premises.tariffs)
     blocks = bills.prorated(blocks) if bills else blocks
@@ -255,9 +279,9 @@ def _simulate(
         best = hindsight(replay.aggregator, blocks, stays, signal, undelivered)
         owed = float(undelivered(witness.first_stays.to_target_kwh))
         summary["hindsight_money_per_day"] = (best + owed) / days
-    trace = _trace(first_day)
+    trace, stays_shares = _trace(first_day), shares.of(outcome.left[0]) if shares else {}
     return Result(
-        case, summary, blocks, replay.offers, trace, market, replay.solve_seconds
+        case, summary, blocks, replay.offers, trace, market, replay.solve_seconds, stays_shares
     ), outcome
 
 

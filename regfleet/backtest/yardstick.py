@@ -30,7 +30,7 @@ class Outcome:
     """What a run came to for the drivers and, in all, in money."""
 
     days: float
-    left: Floats  # [stay, arrival, departure, delivered kWh, driver or tariff, vehicle that left]
+    left: Floats  # [stay, arrival, departure, delivered kWh, driver, tariff or site, vehicle]
     charged_kwh: float
     regulation_money: float
     energy_money: float
@@ -60,7 +60,7 @@ class Witness:
 
     def outcome(self, blocks: Sequence[Settled], end: float, bill: EnergyBill) -> Outcome:
         """With the money of an aggregator's own accounts. `bill` prices what is left to charge."""
-        left = np.hstack([np.empty((6, 0)), *(self._fleet.left or ())])
+        left = np.hstack([np.empty((7, 0)), *(self._fleet.left or ())])
         left[3] /= self._efficiency
         drained_kwh = self._fleet.stays().to_target_kwh.sum() - self.first_stays.to_target_kwh.sum()
         return Outcome(
@@ -172,23 +172,25 @@ def against(
         "timer_net_money_per_day": timer.net_money / run.days if timer else None,
         **gains("gain", on_arrival),
         **gains("gain_over_timer", timer),
-        "sites_paying_more": _paying_more(run.bills, on_arrival.bills),
+        "sites_paying_more": None if run.bills is None else paying_more(run, on_arrival).shape[1],
     }
 
 
-def _paying_more(run: Floats | None, on_arrival: Floats | None) -> int | None:
-    """Any difference in the energy that a site took is made up at its price on arrival.
+def paying_more(run: Outcome, on_arrival: Outcome) -> Floats:
+    """[who, its bill or that on arrival, site or lone driver], with the most extra first.
 
-    One that would have imported nothing has no such price, so its own is taken.
+    Any difference in the energy that a site took is made up at its price on arrival. One that
+    would have imported nothing has no such price, so its own is taken.
     """
-    if run is None or on_arrival is None:
-        return None
-    _, ours, theirs = np.intersect1d(run[0], on_arrival[0], return_indices=True)
-    _, money, own_kwh, net_kwh = run[:, ours]
-    _, due, imported_kwh, due_kwh = on_arrival[:, theirs]
+    if run.bills is None or on_arrival.bills is None:
+        return np.empty((3, 0))
+    who, ours, theirs = np.intersect1d(run.bills[0], on_arrival.bills[0], return_indices=True)
+    _, money, own_kwh, net_kwh = run.bills[:, ours]
+    _, due, imported_kwh, due_kwh = on_arrival.bills[:, theirs]
     paid, kwh = np.where(imported_kwh > SHORT_KWH, [due, imported_kwh], [money, own_kwh])
     money += np.maximum(paid, 0) / np.maximum(kwh, _LEAST_KWH) * (due_kwh - net_kwh)
-    return int((money - due > _MORE_SHARE * np.abs(due) + _CENT).sum())
+    more = np.array([who, money, due])[:, money - due > _MORE_SHARE * np.abs(due) + _CENT]
+    return np.asarray(more[:, np.argsort(more[2] - more[1], kind="stable")])
 
 
 def _energies(run: Outcome, on_arrival: Outcome) -> tuple[Floats, Floats, Floats]:

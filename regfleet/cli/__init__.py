@@ -15,7 +15,7 @@ from regfleet.errors import InputError
 
 COMMANDS = {
     "demo": "run a broker, a simulated fleet and the daemon on a faster clock",
-    "sample": "write made-up sessions, a signal and settings to practise on",
+    "sample": "write made-up sessions, a signal and settings to practise on, or the examples",
     "run": "run the daemon",
     "gateway": "connect simulated or real devices to the daemon",
     "bridge": "take the signal from the grid operator by DNP3, or from a frequency meter",
@@ -37,7 +37,7 @@ COMMANDS = {
     "store": "back up the daemon's records, or move them to another store",
     "backtest": "bid, dispatch and settle on history",
     "compare": "backtest every strategy",
-    "sweep": "backtest a range of epsilon, or of the drivers' risk",
+    "sweep": "backtest a range of epsilon, of availability or of the drivers' risk",
     "score": "score a log of signal and response",
     "inspect": "say what an input file holds, such as a signal, prices, sessions or a tariff",
 }

@@ -18,10 +18,12 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from regfleet.backtest import Case, InputError, Result, write_csv, write_report
-from regfleet.backtest.answer import answer, best_of, details
+from regfleet.backtest import Case, InputError, Result, write_csv, write_report, write_stays
+from regfleet.backtest.answer import answer, details, too_slow
+from regfleet.backtest.assumptions import assumed, purpose, terms
+from regfleet.backtest.ranking import best_of, without_effect
 from regfleet.backtest.report import check_can_plot
-from regfleet.backtest.tables import notes, summary_rows
+from regfleet.backtest.tables import notes, summary_rows, verdict_rows
 from regfleet.cli.behaviour import add_behaviour_options
 from regfleet.cli.options import add_read_options, read_options
 from regfleet.controllers.bidding.strategies import STRATEGIES
@@ -96,6 +98,9 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add_behaviour_options(parser)
     parser.add_argument("--report", type=Path, metavar="FILE", help="write an HTML report")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write each interval's results")
+    parser.add_argument(
+        "--stays", type=Path, metavar="FILE", help="write each stay's energy, lack, cost and pay"
+    )
     parser.add_argument("--json", action="store_true", help="print only JSON")
     parser.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
     if varied:
@@ -106,22 +111,10 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
 def case_from(args: argparse.Namespace) -> Case:
     """Also refuses outputs that could not be written, before the long wait and not after it."""
     given = {f.name: getattr(args, f.name) for f in fields(Case) if hasattr(args, f.name)}
-    given.update(read_options=read_options(args))
+    given.update(read_options=read_options(args), share_out=bool(args.stays))
     case = Case(**given)
-    taken = {
-        Path(str(p)).resolve()
-        for p in (
-            case.signal,
-            case.history,
-            case.sessions,
-            case.tariff,
-            case.sites,
-            case.load,
-            *case.prices,
-        )
-        if p
-    }
-    for path in filter(None, (args.report, args.csv)):
+    taken = {Path(path).resolve() for path in case.files}
+    for path in filter(None, (args.report, args.csv, args.stays)):
         if path.resolve() in taken:
             raise InputError(f"{path}: this run already reads or writes that file")
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -148,30 +141,61 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
     if args.json:
         print(msgspec.json.encode(as_json).decode())
     else:
-        columns = min(shutil.get_terminal_size().columns, 100)
-        for text in filter(None, (answer(results), details(best_of(results)))):
-            print(textwrap.fill(text, columns, break_on_hyphens=False), end="\n\n")
-        rows = summary_rows(results)
-        table = Table(box=None, pad_edge=False)
-        for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):
-            width = max(len(text) for text in [*cells, *heading.split()])
-            table.add_column(
-                heading,
-                justify="right" if number else "left",
-                min_width=width,
-                max_width=width if len(results) > 1 else None,
-            )
-        for row in rows[1:]:
-            table.add_row(*row)
-        Console(width=max(120, 47 + 13 * len(results))).print(table)
+        _print_summary(results)
     sys.stdout.flush()
-    for warning in notes(results):
-        print(f"note: {warning}", file=sys.stderr)
+    for warning in (*notes(results, on_files=False), *notes(results, on_files=True)):
+        print(f"note: {_plain(warning)}", file=sys.stderr)
     try:
         if args.csv:
             write_csv(results, args.csv)
+        if args.stays:
+            write_stays(results, args.stays)
         if args.report:
             write_report(results, args.report)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
     return 0
+
+
+def _print_summary(results: Sequence[Result]) -> None:
+    def fill(text: str, indent: str = "") -> str:
+        return textwrap.fill(
+            _plain(text), columns, break_on_hyphens=False, subsequent_indent=indent
+        )
+
+    def define(title: str, meanings: dict[str, str]) -> None:
+        lines = (fill(f"  {term}: {text}", "    ") for term, text in meanings.items())
+        print(title, *lines, sep="\n")
+
+    columns, several = min(shutil.get_terminal_size().columns, 100), len(results) > 1
+    opening = purpose(results), answer(results), too_slow(results), *without_effect(results)
+    for text in filter(None, (*opening, " ".join(details(best_of(results))))):
+        print(fill(text), end="\n\n")
+    define("Assumed", assumed(results))
+    if several:
+        _print_table(verdict_rows(results), texts=2)
+    _print_table(summary_rows(results), texts=1)
+    if several:
+        define("\nWhat the words mean", terms(results))
+
+
+def _print_table(rows: list[list[str]], texts: int) -> None:
+    """The first `texts` columns are words. Long headings fold, unless there is only one."""
+    table = Table(box=None, pad_edge=False)
+    for number, (heading, *cells) in enumerate(zip(*rows, strict=True)):
+        width = max(len(text) for text in [*cells, *heading.split(), " " * 14 * (texts > 1)])
+        table.add_column(
+            heading,
+            justify="left" if number < texts else "right",
+            min_width=width,
+            max_width=width if len(rows[0]) > 2 else None,
+        )
+    for row in rows[1:]:
+        table.add_row(*row)
+    print()
+    Console(width=max(160, 47 + 19 * len(rows[0])), markup=False).print(table)
+
+
+def _plain(text: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)

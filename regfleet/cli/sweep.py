@@ -2,7 +2,7 @@
 
 import argparse
 
-from regfleet.backtest.experiments import DRIVER_RISKS, EPSILONS, sweep
+from regfleet.backtest.experiments import DRIVER_RISKS, sweep
 from regfleet.cli.case import add_case_options, case_from, progress_bar, show
 
 
@@ -12,9 +12,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--epsilons",
         nargs="+",
         type=float,
-        default=EPSILONS,
         metavar="E",
         help="default: 0.5 down to 0.05",
+    )
+    varied.add_argument(
+        "--availabilities",
+        nargs="+",
+        type=float,
+        metavar="P",
+        help="what is varied instead in a market of reserves (default: 0.8 up to 0.99)",
     )
     varied.add_argument(
         "--driver-risks",
@@ -33,6 +39,7 @@ def run(args: argparse.Namespace) -> int:
             case,
             args.epsilons,
             driver_risks=None if args.driver_risks is None else args.driver_risks or DRIVER_RISKS,
+            availabilities=args.availabilities,
             jobs=args.jobs,
             cluster=args.cluster,
             progress=progress,

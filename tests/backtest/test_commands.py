@@ -30,6 +30,7 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     profile.write_text('name = "<script>alert(1)</script>"\nblock_minutes = 120')
     page, table = tmp_path / "report.html", tmp_path / "intervals.csv"
     outputs = ["--report", str(page), "--csv", str(table), "--hindsight", "--json"]
+    outputs += ["--stays", str(stays := tmp_path / "stays.csv")]
     assert main(["backtest", *QUICK, "--market", str(profile), *outputs]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert summary["ticks"] == 43_200
@@ -43,9 +44,22 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     with table.open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 12
-    assert sum(float(row["regulation_usd"]) for row in rows) == pytest.approx(
-        summary["regulation_usd_per_day"]
-    )
+    by_stay = list(csv.DictReader(stays.open()))
+
+    def total(rows, column):
+        return pytest.approx(sum(float(row[column] or 0) for row in rows), abs=1e-3)
+
+    assert abs(summary["drained_usd"]) > 0.1
+    assert summary["net_usd_per_day"] == total(rows, "net_usd")
+    for name in ("regulation_usd", "energy_usd", "wear_usd"):
+        assert total(rows, name) == summary[f"{name}_per_day"] == total(by_stay, name)
+    assert 1000 * summary["charged_mwh_per_day"] == total(by_stay, "energy_kwh")
+    assert 1000 * summary["bid_mwh_per_day"] / 2 == total(rows, "regulation_bid_kw")
+    assert 1000 * summary["offered_mwh_per_day"] / 2 == total(rows, "sold_kw")
+    *ended, rest = by_stay
+    assert len(ended) == summary["departures"]
+    assert all(float(row["regulation_usd"]) > 0 != float(row["energy_usd"]) for row in ended)
+    assert 0 < float(rest["regulation_usd"]) < summary["regulation_usd_per_day"]
     html = page.read_text(encoding="utf-8")
     assert "<script>" not in html
     assert re.findall(r'(?:src|srcset|href)="(\w+):', html) == ["data"] * 8
@@ -74,6 +88,11 @@ def test_compare_has_the_timer_only_where_it_can_wait(monkeypatch, tariff, timed
     monkeypatch.setattr(experiments, "run_loaded", lambda case, _: case.strategy)
     strategies = backtest.compare(Case(days=1, tariff=tariff), jobs=1)
     assert ("timer" in strategies, "on-arrival" in strategies) == (timed, True)
+
+
+def test_a_sweep_of_reserves_varies_the_availability(monkeypatch):
+    monkeypatch.setattr(experiments, "run_loaded", lambda case, _: case.availability)
+    assert backtest.sweep(Case(days=1, market="dk2"), jobs=1) == [0.8, 0.9, 0.95, 0.99]
 
 
 @pytest.mark.usefixtures("coarse")
@@ -133,6 +152,7 @@ def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
         (["--hindsight", "--tariff", str(EXAMPLES / "tariff-depot.toml")], "a demand charge"),
         (["--report", "absent/report.html"], "cannot be written"),
         (["--signal", "mine.csv", "--csv", "mine.csv"], "already reads"),
+        (["--sessions", "mine.csv", "--stays", "mine.csv"], "already reads"),
     ],
 )
 def test_bad_input_exits_2_and_names_the_cause(flags, cause, capsys):

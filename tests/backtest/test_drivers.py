@@ -10,9 +10,9 @@ import pytest
 
 from regfleet.backtest import Case, experiments, runner
 from regfleet.backtest.answer import answer
+from regfleet.backtest.assumptions import assumed
 from regfleet.backtest.case import load
 from regfleet.backtest.replay import assemble
-from regfleet.backtest.report import _about
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against
 from regfleet.cli import main
@@ -184,7 +184,7 @@ def test_a_battery_that_sells_nothing_is_told_of_the_price_of_exports(tmp_path):
     result = run(ideal(days=1, sites=sites, tariff=2.0, market=PJM))
     assert "pays less for exports" in " ".join(result.summary["warnings"])
     assert re.search(r"sold no regulation[^;]*$", answer([result]))
-    assert "1 site battery at the sites of sites.csv" in _about(result)
+    assert assumed([result])["Fleet"] == "1 site battery at the sites of sites.csv"
 
 
 def test_a_fleet_that_answers_at_once_scores_less_if_it_is_taken_to_be_late():

@@ -9,11 +9,20 @@ import pytest
 
 from regfleet.backtest import Case, write_report
 from regfleet.backtest.answer import answer, details
+from regfleet.backtest.assumptions import STRATEGY_MEANINGS, assumed
 from regfleet.backtest.case import load
 from regfleet.backtest.plots import lack_counts
+from regfleet.backtest.ranking import without_effect
 from regfleet.backtest.runner import run_loaded
-from regfleet.backtest.tables import drivers_daily_rows, summary_rows, worst_stay_rows
+from regfleet.backtest.tables import (
+    daily_rows,
+    drivers_daily_rows,
+    summary_rows,
+    verdict_rows,
+    worst_stay_rows,
+)
 from regfleet.backtest.time_axis import clock_ticks
+from regfleet.controllers.bidding.strategies import STRATEGIES
 from regfleet.models.market.rules import Market
 
 NEW_YORK = Market()
@@ -37,13 +46,20 @@ def surprised(tmp_path_factory):
     rows = [
         f"2026-06-{day:02} 18:00-04:00,2026-06-{day + 1:02} 07:00-04:00,7,7.2,{driver}"
         for day in range(1, 26)
-        for driver in "abcdef"
+        for driver in (*"abcde", "<i>f")
     ]
-    rows[-1] = "2026-06-25 18:00-04:00,2026-06-25 19:00-04:00,7,7.2,f"
+    rows[-1] = "2026-06-25 18:00-04:00,2026-06-25 19:00-04:00,7,7.2,<i>f"
     path = tmp_path_factory.mktemp("report") / "sessions.csv"
-    path.write_text("\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *rows]))
+    path.write_text(
+        "\n".join(["arrival,departure,energy_kwh,max_charge_kw,driver", *rows, "?,?,1,1,g"])
+    )
     case = Case(
-        sessions=path, start=date(2026, 6, 25), days=1, behaviour="ideal", tariff="wholesale"
+        sessions=path,
+        start=date(2026, 6, 25),
+        days=1,
+        behaviour="ideal",
+        tariff="wholesale",
+        driver_risk=0.0025,
     )
     return run_loaded(case, load(case), tick_s=60)
 
@@ -54,7 +70,9 @@ def having(result, strategy="empirical", **figures):
     usual |= {"departures": 2000, "left_short": 12, "undelivered_share": 0.004}
     return replace(
         result,
-        case=replace(result.case, signal="s.csv", prices=["p.csv"], strategy=strategy),
+        case=replace(
+            result.case, signal="s.csv", prices=["p.csv"], strategy=strategy, driver_risk=0.01
+        ),
         figures=result.figures | usual | figures,
         blocks=[],
     )
@@ -62,9 +80,9 @@ def having(result, strategy="empirical", **figures):
 
 def test_the_answer_gives_the_gain_the_score_and_the_drivers_side(surprised):
     assert answer([having(surprised)]) == (
-        "On wholesale energy, this fleet would have gained $1,234 a day over charging on arrival,"
-        " at a score of 0.960; 12 of 2,000 stays ended over 1 kWh short, and 0.40% of the drivers'"
-        " energy went undelivered."
+        "On wholesale energy, this fleet would have gained $1,234.40 a day over charging on"
+        " arrival, at a score of 0.960; 12 of 2,000 stays ended over 1 kWh short, and 0.40% of the"
+        " drivers' energy went undelivered."
     )
 
 
@@ -74,7 +92,7 @@ def test_a_loss_against_the_timer_comes_first_and_each_gain_is_split(surprised):
         "On the tariff ev.toml, this fleet would have lost $100 a day against an off-peak timer and"
         " gained $1,234 a day over charging on arrival, at a score"
     )
-    assert details(result) == (
+    assert " ".join(details(result)[:2]) == (
         "Against an off-peak timer, bills were $140 a day higher, regulation paid $50 and wear cost"
         " $10: a loss of $73 a year for each driver. Against charging on arrival, bills were $1,194"
         " a day lower, regulation paid $50 and wear cost $10: a gain of $901 a year for each"
@@ -94,9 +112,10 @@ def test_peaks_and_overloads_are_shown_only_where_they_apply(surprised):
     sites = {"peak_kw": 273.0, "demand_money_per_day": 135.0, "sites_paying_more": 1}
     sites["on_arrival_peak_kw"] = 301.0
     result = having(surprised, **sites, site_overloads=2, longest_overload_s=44.0)
+    result = replace(result, paying_more=[("yard", 12, 10)])
     assert re.search(
-        r"273.0 kW, against 301.0 kW.*\$135 a day. 1 site paid more.* 2 times, for 44 s",
-        details(result),
+        r"273.0 kW, against 301.0 kW.*\$135.00 a day. 1 site paid more.* 2 times, for 44 s",
+        " ".join(details(result)),
     )
     about = re.compile("(?i)peak|demand|overload|paying more|timer")
     shown = (
@@ -114,22 +133,66 @@ def test_peaks_and_overloads_are_shown_only_where_they_apply(surprised):
         ({"offered_mwh_per_day": 0, "score": None}, "sold no regulation"),
         ({"left_short": 0, "undelivered_share": 1e-6}, "short, and under 0.01% of"),
         ({"departures": 0}, "no driver's stay ended"),
-        ({"strategy": "on-arrival", "net_money_per_day": -820}, "paid $820 a day by charging on"),
+        ({"strategy": "on-arrival", "net_money_per_day": -820}, "paid $820.00 a day by"),
     ],
 )
 def test_the_answer_does_not_flatter(surprised, figures, words):
     assert words in answer([having(surprised, **figures)])
 
 
-def test_a_comparison_says_when_its_best_paid_run_broke_the_floor(surprised):
+def test_a_comparison_leads_with_the_best_that_kept_its_promises_and_marks_the_rest(surprised):
     bold = having(surprised, "deterministic", gain_money_per_day=2000, score=0.7)
-    first, second = answer([having(surprised), bold]).split(". The ")
-    assert re.search(r"\(deterministic\).*\$2,000.*under the floor", first)
-    assert re.search(r"kept the floor \(empirical.*\$1,234", second)
+    harsh = having(surprised, "robust", gain_money_per_day=1500, undelivered_share=0.02)
+    runs = [bold, harsh, having(surprised)]
+    first, second = answer(runs).split(". The ")
+    assert re.search(r"kept the score and the drivers' risk \(empirical.*\$1,234", first)
+    assert re.search(r"\(deterministic\).*\$2,000.*but broke the score", second)
+    verdicts = [row[1] for row in verdict_rows(runs)[1:]]
+    assert verdicts == ["best", "broke the score", "broke the drivers' risk"]
+    assert answer([bold, harsh]).startswith("None of the 2 runs kept the score and the drivers'")
+    assert STRATEGY_MEANINGS.keys() == STRATEGIES.keys()
+
+
+def test_a_setting_that_changed_nothing_is_said_to(surprised):
+    def at(risk, **figures):
+        run = having(surprised, driver_risk=risk, **figures)
+        return replace(run, case=replace(run.case, driver_risk=risk))
+
+    same, other = [at(0.0025), at(0.01)], at(0.02, gain_money_per_day=1)
+    assert [*without_effect(same)] == [
+        "The drivers' risk changed nothing: all 2 runs came to the same."
+    ]
+    assert [*without_effect([*same, other])] == [
+        "These runs came to the same: empirical, risk 0.25%; empirical, risk 1%."
+    ]
+    assert not [*without_effect([same[0], other])]
+
+
+def test_each_input_is_given_with_its_name_and_dates(surprised):
+    found = assumed([surprised])
+    assert found["Fleet"] == "the recorded sessions of sessions.csv (2026-06-01 to 2026-06-25)"
+    assert found["Drivers' risk"].startswith("0.25% ")
+    assert (found["Signal"], found["Chargers"]) == ("made up", "two-way, exact and instant (ideal)")
+
+
+def test_the_rounded_rows_add_up_to_their_gain_and_net(surprised):
+    money = {"gain": 31.6, "gain_on_bills": 20.4, "gain_on_undelivered": -1.6, "regulation": 13.4}
+    money |= {"wear": 0.6, "energy": 500.4, "net": -487.6}
+    result = having(surprised, **{f"{name}_money_per_day": m for name, m in money.items()})
+    rows = summary_rows([result])
+    assert [cell for _, cell in rows[1:6]] == ["32", "22", "-2", "13", "-1"]
+    cells = dict(rows)
+    names = "Regulation pay", "Energy cost", "Wear", "Net"
+    assert [cells[f"{name}, $ a day"] for name in names] == ["13", "500", "1", "-488"]
+    *days, total = np.array([row[1:] for row in daily_rows(surprised)[1:]], dtype=float)
+    assert sum(days) == pytest.approx(total)
+    assert total[3] == round(surprised.summary["net_usd_per_day"], 2)
 
 
 def test_the_driver_who_left_early_is_shown_with_the_times_of_the_file(surprised):
-    _, (plugged_in, left, due_kwh, got_kwh, short_kwh) = worst_stay_rows(surprised)
+    _, (driver, short_kwh, due_kwh, got_kwh, plugged_in, left) = worst_stay_rows(surprised)
+    assert driver == "<i>f"
+    assert f"Left short: <i>f ({short_kwh} kWh)." in details(surprised)
     assert (plugged_in, left, due_kwh) == ("Thu 25 Jun 18:00", "Thu 25 Jun 19:00", "7.0")
     assert float(short_kwh) == pytest.approx(7 - float(got_kwh), abs=0.11)
     assert drivers_daily_rows(surprised)[1][:3] == ["2026-06-25", "7", "1"]
@@ -152,7 +215,7 @@ def test_the_page_opens_with_its_answer_and_keeps_outside_text_as_text(surprised
     outside["offered_mwh_per_day"] = 1
     write_report(replace(surprised, figures=surprised.figures | outside), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    opening = unescape(re.search(r"<p[^>]*>(.*?)</p>", page)[1])
+    opening = unescape(re.search(r'<p class="answer">(.*?)</p>', page)[1])
     assert opening.startswith(
         "On a generated signal, built-in prices, a built-in tariff and the tariff <i>.toml, this"
         " fleet would have"
@@ -172,6 +235,10 @@ def test_with_nothing_sold_the_page_draws_no_offer_signal_or_target(surprised, t
     assert not re.search("<h2>(Offers|The signal)", page)
     charts = "".join(b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', page))
     assert "measured" in charts
+    assert page.index("simulation") < page.index("What was assumed") < page.index("<h2>Notes on")
+    assert "over the risk of 0.25%</li>" in page
+    assert "<li>sessions.csv: " in page.split("<h2>")[-1]
+    assert str(surprised.case.sessions.parent) not in page
     assert not re.search("<!-- (target|baseline)", charts)
 
 

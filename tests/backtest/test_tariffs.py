@@ -1,11 +1,12 @@
 """Backtests on tariffs, sites and load, against what can be worked out by hand."""
 
+import csv
 import re
 from datetime import date, datetime, time, timedelta
 
 import pytest
 
-from regfleet.backtest import Case, InputError
+from regfleet.backtest import Case, InputError, write_stays
 from regfleet.backtest.answer import answer, details
 from regfleet.backtest.case import load
 from regfleet.backtest.runner import run_loaded
@@ -83,8 +84,9 @@ def test_a_timer_that_strands_a_crowded_site_saves_nothing_by_it(case):
     spared = found["gain_over_timer_on_undelivered_usd_per_day"]
     assert spared == pytest.approx(60 * 0.4, rel=0.01)
     assert found["gain_over_timer_usd_per_day"] == pytest.approx(on_bills + spared)
-    assert "bills were $24 a day higher, undelivered energy counted for $24 less" in details(result)
-    assert re.search("On timers, [23] of 3 stays ended over 1 kWh short", details(result))
+    said = " ".join(details(result))
+    assert re.search(r"were \$2[34].\d\d a day higher, undelivered .* for \$2[34].\d\d less", said)
+    assert re.search("On timers, [23] of 3 stays ended over 1 kWh short", said)
 
 
 @pytest.mark.parametrize(("limit_kw", "noted"), [(4, True), (10, False)])
@@ -100,7 +102,31 @@ def test_a_battery_alone_is_judged_against_rest(case):
     result = coarse(alone)
     assert result.summary["sites_paying_more"] == 0
     assert "batteries at rest" in answer([result])
-    assert not re.search("timer|charging", answer([result]) + details(result))
+    assert not re.search("timer|charging", " ".join([answer([result]), *details(result)]))
+
+
+def test_each_stay_has_its_own_cost_and_the_site_that_pays_more_is_named(case, tmp_path):
+    """Timers start both vans at noon, which doubles the yard's peak."""
+    stays = [(4, 19, 20, "=1+1", "@yard"), (8, 19, 10, "007", "@yard"), (6, 13, 20, "early", "")]
+    stays.append((17, 30, 5, "still there", ""))
+    tariff = AFTERNOON + "\n[[demand]]\nprice = 60\nminutes = 30\n"
+    result = coarse(case(stays, tariff=tariff, strategy="timer", share_out=True), tick_s=30)
+    ((name, bill, due),) = result.paying_more
+    assert (name, bill, due) == ("@yard", pytest.approx(3 + 40, 0.02), pytest.approx(12 + 20, 0.02))
+    assert re.search(r"1 site paid more .*: @yard \(\$1[01].\d\d more\)", details(result)[-1])
+    write_stays(result, tmp_path / "stays.csv")
+    rows = list(csv.DictReader((tmp_path / "stays.csv").open()))
+    assert [(row["row"], row["driver"], row["site"], row["tariff"]) for row in rows] == [
+        ("stay", "driver/early", "", "tariff/tariff.toml"),
+        ("stay", "driver/=1+1", "site/@yard", "tariff/tariff.toml"),
+        ("stay", "driver/007", "site/@yard", "tariff/tariff.toml"),
+        ("rest", "", "", ""),
+    ]
+    assert rows[0]["departure"] == "2026-06-02T13:00:00-04:00"
+    kwh, usd = ([float(row[key]) for row in rows] for key in ("energy_kwh", "energy_usd"))
+    assert kwh == pytest.approx([20, 20, 10, 5], abs=0.1)
+    assert usd == pytest.approx([8, 2, 1, 0.5 + result.summary["demand_usd_per_day"]], abs=0.05)
+    assert sum(usd) == pytest.approx(result.summary["energy_usd_per_day"])
 
 
 def test_sites_that_do_not_meet_are_named(case):

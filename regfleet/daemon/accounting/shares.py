@@ -6,18 +6,18 @@ from math import isnan
 import numpy as np
 
 from regfleet.controllers.accounting.ledger import Sample
+from regfleet.controllers.accounting.shares import add_to_shares, exporting
 from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.sites.site import Rate, Site
-from regfleet.controllers.dispatch.slot import Slot, following, metered, wear_per_h
+from regfleet.controllers.dispatch.slot import Slot, metered
 from regfleet.daemon.store.interface import Shares
 from regfleet.models.arrays import DAY_S, HOUR_S, Floats, Ints
-from regfleet.models.compiled import Floats2, clip, helper, kernel
+from regfleet.models.compiled import Floats2, clip, kernel
 from regfleet.models.fleet.devices import Labels
 from regfleet.models.fleet.tariffs import STEP_S
 from regfleet.models.market.prices import Prices
 from regfleet.models.records import Rows
 
-_ROOM_KWH = 0.1  # with less than this to go, a device is full or empty
 _LONGEST_STAY_S = 7 * DAY_S  # one that began before then saves nothing more
 
 
@@ -53,7 +53,7 @@ class ShareMeter:
         claim_kwh = (sample.up_kw + sample.down_kw) * hours
         tables = fleet.slots.rows, fleet.sites.table.rows, fleet.rates.rows, self._by_slot()
         silent_before = fleet.silent_before(now)
-        _add(*tables, now, silent_before, hours, claim_kwh)
+        add_to_shares(*tables, now, silent_before, hours, claim_kwh)
         if fleet.tariffs.billed:
             _add_savings(*tables, self._per_kwh, self._since, sample.ts, silent_before, hours)
 
@@ -94,41 +94,6 @@ class ShareMeter:
 
 
 @kernel
-def _add(
-    slots: Rows[Slot],
-    sites: Rows[Site],
-    rates: Rows[Rate],
-    totals: Floats2,
-    now: float,
-    silent_before: float,
-    hours: float,
-    claim_kwh: float,
-) -> None:
-    for slot in range(len(slots)):
-        d = slots[slot]
-        if metered(d, silent_before):
-            totals[0, slot] += d.power_kw * hours
-            totals[1, slot] += wear_per_h(d) * hours
-            if len(totals) > 3:
-                _add_bill(d, sites, rates, totals[3:, slot], hours)
-        if following(d, now, silent_before):
-            range_kw = d.shared_charge_kw * (d.energy_kwh < d.ceiling_kwh - _ROOM_KWH)
-            range_kw += d.shared_discharge_kw * (d.energy_kwh > d.floor_kwh + _ROOM_KWH)
-            totals[2, slot] += range_kw * claim_kwh
-
-
-@helper
-def _add_bill(d: Slot, sites: Rows[Site], rates: Rows[Rate], totals: Floats, hours: float) -> None:
-    """At the price of the way in which its site's meter turns."""
-    if d.tariff >= 0 and rates[d.tariff].billed:
-        rate = rates[d.tariff]
-        per_kwh = rate.export_per_kwh if _exporting(d, sites) else rate.per_kwh
-        totals[1] += d.power_kw * hours * per_kwh
-    if d.tariff < 0 or not rates[d.tariff].wholesale:
-        totals[0] += d.power_kw * hours
-
-
-@kernel
 def _add_savings(
     slots: Rows[Slot],
     sites: Rows[Site],
@@ -152,12 +117,7 @@ def _add_savings(
         if then >= since and not on_time:
             prices = per_kwh[d.tariff]
             paid = prices[int(clip((ts - since) / STEP_S, 0, len(prices) - 1))]
-            paid = rates[d.tariff].export_per_kwh if _exporting(d, sites) else paid
+            paid = rates[d.tariff].export_per_kwh if exporting(d, sites) else paid
             saved = prices[int(clip((then - since) / STEP_S, 0, len(prices) - 1))] - paid
             if not isnan(saved):  # as it is without a spot price
                 totals[5, slot] += d.power_kw * hours * saved
-
-
-@helper
-def _exporting(d: Slot, sites: Rows[Site]) -> bool:
-    return (sites[d.site].devices_kw + sites[d.site].other_kw if d.site >= 0 else d.power_kw) < 0

@@ -50,7 +50,7 @@ class SimFleet:
         self.commands = 0
         self.device_hours = 0.0
         self.site_overloads = 0  # commands that added up to more than a site's limit
-        # [stay, arrival, departure, gained kWh, driver or tariff, vehicle that left], if it is set
+        # [stay, arrival, departure, gained kWh, driver, tariff or site, vehicle that left], if set
         self.left: list[Floats] | None = None
 
         self._days, self._defaults, self._behaviour = days, defaults, behaviour
@@ -157,7 +157,7 @@ class SimFleet:
         if self.left is not None:
             gone, listed = self.cells.take(rows), self.devices.take(rows)
             stay = gone.stay, listed.arrival, gone.leaves, gone.energy_kwh - gone.arrived_kwh
-            self.left.append(np.array([*stay, listed.driver, listed.tariff]))
+            self.left.append(np.array([*stay, listed.driver, listed.tariff, listed.site]))
         self.departures += len(rows)
         self._vacancies.free(rows)
 

@@ -87,7 +87,7 @@ def sessions_from_tables(tables: Sequence[Table], path: Path) -> Read[Sessions]:
     if header.holds(stays.plug_in.column) is Holds.DATE:
         table.warn("the first plug-ins are all at midnight; they may be dates with no time of day")
     order = np.argsort(sessions.arrival, kind="stable")
-    said = {"sites": site.names() if site else []}
+    said = {"sites": site.names() if site else [], "drivers": driver.names() if driver else []}
     return Read(sessions.take(order), table.warnings, table.taken, said)
 
 
