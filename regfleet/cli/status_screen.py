@@ -20,6 +20,7 @@ from regfleet.models.arrays import DAY_S
 from regfleet.models.market.currency import amount
 
 _COLOURS = {"ok": "green", "warning": "yellow", "critical": "red", "fault": "red"}
+_AVAILABLE: dict[bool | None, str] = {True: "available", False: "fell short"}
 _INDENT = 10
 _PAUSE_LINES = 2
 _LEAST_PROBLEM_LINES = 3  # kept on a screen so short that figures must go instead
@@ -116,7 +117,8 @@ class Screen:
         if built_in.series:
             yield "Prices", f"built-in for {', '.join(built_in.series)}"
         states = ", ".join(f"{count:,} {state}" for state, count in view.devices.items() if count)
-        yield "Fleet", f"{states or 'no device'}; gateways: {view.gateways:,}"
+        sites = f"; sites: {count:,}" if (count := sum(view.sites.values())) else ""
+        yield "Fleet", f"{states or 'no device'}; gateways: {view.gateways:,}{sites}"
         yield (
             "Drivers",
             f"7 days: {_served(view.drivers.week)} (up to {view.drivers.risk:.2%})",
@@ -168,20 +170,21 @@ class Screen:
         if block := next((b for b in ahead if b.steps), None):
             yield (
                 f"Steps for {self._at(block.start)}, priced for a MW and an hour",
-                [_step(step, view.currency) for step in block.steps],
+                [_step(step, view.currency)[not view.reserves :] for step in block.steps],
             )
         yield (
-            "Scored today" + ", in practice" * view.practice,
+            ("Sold today" if view.reserves else "Scored today") + ", in practice" * view.practice,
             [
                 (
                     self._at(b.start),
                     b.standing or "",
                     _capacity(b),
-                    _score(b.score),
+                    _AVAILABLE.get(b.available) or _score(b.score),
                     amount(b.regulation_money or 0, view.currency),
+                    b.why,
                 )
                 for b in reversed(view.blocks)
-                if b.score is not None
+                if b.score is not None or b.available is not None
             ],
         )
         yield (
@@ -281,7 +284,7 @@ def _capacity(block: Block) -> str:
 
 def _step(step: PricedStep, currency: str) -> tuple[str, ...]:
     price = "any price" if step.price is None else amount(step.price, currency)
-    return step.product, f"{step.kw:,.0f} kW", price, step.why
+    return step.gate, step.product, f"{step.kw:,.0f} kW", price, step.why
 
 
 def _reserves(reserves: Reserves) -> str:

@@ -33,6 +33,7 @@ from regfleet.daemon.monitoring.metrics import Metrics
 from regfleet.daemon.monitoring.problems import Finding, Problem, Register
 from regfleet.daemon.monitoring.rejections import Rejections
 from regfleet.daemon.monitoring.rivals import Rivals
+from regfleet.daemon.monitoring.sites import site_states, tariffs_now
 from regfleet.daemon.monitoring.status import Earnings, Reserves, Status
 from regfleet.daemon.startup import resuming
 from regfleet.daemon.store.interface import Records, Store
@@ -250,6 +251,9 @@ class Daemon:
                 name: max(now - float(series.end[-1]), 0.0)
                 for name, series in aggregator.prices.series.items()
             },
+            positions=tuple(aggregator.book.positions(now)),
+            sites={name: int(rows.sum()) for name, rows in site_states(aggregator, now).items()},
+            tariffs=tariffs_now(aggregator.fleet),
             reserves=Reserves.of(aggregator.reserves, week, bidding.availability)
             if market.frequency
             else None,

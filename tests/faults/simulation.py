@@ -141,7 +141,8 @@ class Simulation:
     def _judge(self, elapsed_s, running):
         if running and elapsed_s % PAGE_EVERY_S == 0:
             page = Overview.of(self.daemon.status(), MARKET, self.daemon.aggregator.book)
-            assert (page.level == "ok") == (self.daemon.register.problems == ()), "the page differs"
+            sound = not self.daemon.register.problems and any(page.devices.values())
+            assert (page.level == "ok") == sound, "the page differs"
         problems = self.daemon.register.problems if running else None
         self.watch.look(self.now, harms(self.now, self.gateways, self.market), problems)
         if not running or elapsed_s <= 10:

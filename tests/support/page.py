@@ -12,13 +12,18 @@ from urllib.parse import urlencode, urlsplit
 from msgspec.structs import replace
 from selenium import webdriver
 
+from regfleet.controllers.settings import Bidding
 from regfleet.daemon.host.config import Http
 from regfleet.daemon.monitoring.problems import Finding
 from regfleet.daemon.store.sqlite import SqliteStore, migrate
 from regfleet.daemon.web.routes import serve_http
+from regfleet.models.fleet.tariffs import Tariff, Tariffs
+from regfleet.models.market.offer import Ladder, Rung
+from regfleet.models.market.products import Step
 from tests.deploy.tools import tool
 from tests.support.bench import NOON, Bench, QuickSolver, battery, memory_store
-from tests.support.cars import leave_short
+from tests.support.cars import car, leave_short
+from tests.support.nordic import START, SWEDEN
 from tests.support.peer import eventually
 from tests.support.processes import get
 
@@ -98,6 +103,71 @@ def following(*late_ids):
         if late_ids:
             bench.report("b", dict.fromkeys(late_ids, 10))
         bench.follow("a", step / 60)
+    return bench
+
+
+class Auctioneer(QuickSolver):
+    """Bids FCR-N in the first auction, and FCR-D up in the second."""
+
+    async def solve(self, request, limit_s):
+        offer = await super().solve(request, limit_s)
+        bids = {"first-auction": ("fcr-n", 10, 12.5), "second-auction": ("fcr-d-up", 5, 3)}
+        if offer.gate.stage not in bids:
+            return offer
+        product, kw, price = bids[offer.gate.stage]
+        ladder = Ladder((Rung({product: Step(kw, price)}, 0, {"wear": 1}),), 0)
+        count = len(offer.intervals)
+        return replace(offer, ladders=(ladder,) * count, reasons=("",) * count)
+
+
+def nordic():
+    """Both auctions have had bids for today. In its first hour, the meter failed for a minute."""
+    bench = Bench(
+        shared_store(),
+        START - 24 * 3600 + 15 * 60,
+        Auctioneer(),
+        rules=SWEDEN,
+        bidding=Bidding(require_award=True),
+    )
+    bench.plug_in("a", "1", "2")
+
+    def read(at, count=5):
+        bench.now = at
+        bench.daemon.control_loop.skip_to(at)
+        for _ in range(count):
+            bench.now += 2
+            bench.report("a", {"1": 0, "2": 0})
+            bench.send("signal", {"ts": bench.now, "hz": 50.0})
+
+    for at in (bench.now, START - 6.25 * 3600):
+        read(at)
+        bench.bid()
+    hours = {"start": START, "end": START + 7200}
+    won = {"product": "fcr-n", "kw": 10, "price": 20}, {"product": "fcr-d-up", "kw": 0}
+    bench.send("award", [hours | each for each in won])
+    read(START + 3480)
+    for _ in range(30):
+        bench.now += 2
+        bench.daemon.beat()
+    read(bench.now, 60)
+    return bench
+
+
+def with_sites():
+    """A depot that is over its limit, and a home whose driver has stated a departure and a need."""
+    tariffs = Tariffs(Tariff.flat(0.2), {"night": Tariff.flat(0.11)})
+    bench = Bench(shared_store(), tariffs=tariffs)
+    sites = [
+        {"id": "Müller", "tariff": "night", "fuse_a": 25},
+        {"id": "depot-14", "import_kw": 8, "metered": True},
+    ]
+    stated = {"stated": True, "departure": NOON + 8 * 3600, "need_kwh": 30}
+    cars = [car("car", NOON, site="Müller", **stated), car("van", NOON, site="depot-14")]
+    bench.send("gw/g/devices", {"devices": cars, "sites": sites})
+    for _ in range(20):
+        readings = {"ids": ["car", "van"], "power_kw": [7, 7], "meters": {"depot-14": 12}}
+        bench.send("gw/g/telemetry", readings)
+        bench.signal(0)
     return bench
 
 

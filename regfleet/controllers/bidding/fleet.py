@@ -117,7 +117,8 @@ def on_arrival(
 ) -> Flexibility:
     """The vehicles among some devices, as they stood at plug-in."""
     stays = _stays(rated, arrival, energy_kwh, tracker, control)
-    stays.driver, stays.stated_kwh, stays.stated = devices.driver, devices.need_kwh, devices.stated
+    stays.driver, stays.stated_kwh = devices.driver, devices.need_kwh
+    stays.stated = np.where(rated.firm, np.nan, devices.stated)
     stays.rate_kw, stays.hurried = stays.charge_kw, devices.charge_now == 1
     stays.tariff = devices.tariff
     return stays.take(rated.vehicle)

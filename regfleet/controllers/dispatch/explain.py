@@ -120,8 +120,8 @@ def _with_stay(
         drawn = tracker.estimates(np.array([slot]), now)
         if not d.firm:
             departure = now + HOUR_S * float(np.median(drawn.left_h))
-        if d.open_ended:
-            wanted_kwh = 0.0 if d.full else float(np.median(drawn.wanted_kwh))
+        if d.open_ended:  # it is owed at least what its driver stated
+            wanted_kwh = 0.0 if d.full else max(wanted_kwh, float(np.median(drawn.wanted_kwh)))
     return found._replace(
         departure=departure,
         departure_estimated=not d.firm,

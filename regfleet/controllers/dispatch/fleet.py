@@ -60,7 +60,8 @@ class Fleet:
         before, sites = self.listed.take(slots), self.sites.leave(now, slots)
         self.listed.put(slots, devices)
         self.rate(slots, sites | self.sites.enter(slots))
-        for name, same in (("departure", _SAME_DEPARTURE_S), ("need_kwh", 0.0)):
+        for name in ("departure", "need_kwh", "firm_departure", "firm_need"):
+            same = _SAME_DEPARTURE_S if name == "departure" else 0.0
             old, new = getattr(before, name), getattr(devices, name)
             restated = (np.abs(new - old) > same) | (np.isnan(new) != np.isnan(old))
             self.slots.estimated_at[slots[restated]] = nan
@@ -137,6 +138,11 @@ class Fleet:
         counts = np.bincount(self.classes(now) + 1, minlength=1 + len(STATES))[1:]
         return dict(zip(STATES, counts.tolist(), strict=True))
 
+    def owed(self) -> Bools:
+        """Those whose target can be missed: it is a fact, or is stated and has a firm departure."""
+        slots = self.slots
+        return np.asarray(~slots.open_ended | (slots.firm & (slots.target_kwh > slots.energy_kwh)))
+
     def short_kwh(self, now: float) -> Floats:
         """How far under its target each vehicle will leave, at best, within its site's room."""
         slots = self.slots
@@ -146,7 +152,7 @@ class Fleet:
         rate_kw = np.where(able, slots.charge_kw, np.maximum(slots.power_kw, 0))
         best_kwh = slots.energy_kwh + left_h * rate_kw * slots.charge_efficiency
         short_kwh = np.where(rows, np.maximum(slots.target_kwh - best_kwh, 0), 0.0)
-        sited = np.flatnonzero(rows & (slots.import_limit >= 0) & ~slots.open_ended)
+        sited = np.flatnonzero(rows & (slots.import_limit >= 0) & self.owed())
         sited = sited[np.lexsort((slots.urgency[sited], left_h[sited]))]
         crowded_out(slots.rows, self.sites.limits.rows, sited, left_h, short_kwh)
         return short_kwh

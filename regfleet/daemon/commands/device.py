@@ -73,7 +73,7 @@ def _limit(aggregator: Aggregator, row: int, new: Override, now: float) -> str:
     efficiency, target_kwh = d.charge_efficiency, d.target_kwh
     if new.need_kwh is not None:
         target_kwh = d.arrival_kwh + efficiency * new.need_kwh
-    elif d.open_ended:
+    elif d.open_ended and (target_kwh <= d.energy_kwh or not new.departure):  # it may want more
         return ""
     wanted_kwh = (target_kwh - d.energy_kwh) / efficiency
     if wanted_kwh <= 0:

@@ -15,7 +15,7 @@ from regfleet.daemon.following.setpoints import SetpointSender
 from regfleet.daemon.host.clock import Clock
 from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.metrics import Metrics
-from regfleet.daemon.monitoring.problems import Finding
+from regfleet.daemon.monitoring.problems import Finding, when
 from regfleet.daemon.monitoring.tracking import ASTRAY_S, astray
 from regfleet.protocol import MessageError, Response, SignalMessage
 from regfleet.transport import Bus
@@ -25,6 +25,7 @@ STALLED_PERIODS = 5
 LATE_PERIODS = 1.5  # how long after a signal the next one counts as missing
 DUE_PERIODS = 0.75  # after a tick, from when a reading of the frequency brings the next
 BURST_PERIODS = 0.5  # signals closer together than this had been queued somewhere
+FOREWARNED_S = 900.0  # before capacity that is sold, from when a silent signal is a problem
 DEVICE_S = 1.2e-6  # for a device, of a look at the whole fleet, or of a tick and its sending
 
 log = structlog.get_logger()
@@ -48,6 +49,8 @@ class ControlLoop:
         self.signal_received: float | None = None
         self.ticked = now
         self._awaited_since = now  # a signal: since the last one, or since there was no award
+        self._started = now
+        self._held, self._held_until = False, -math.inf  # capacity: at the last tick, and before
         self.idle_since: float | None = None  # since when nothing is known to have been dispatched
         self._config, self._aggregator, self._device_table = config, aggregator, device_table
         self._sender, self._accounts = sender, accounts
@@ -116,8 +119,10 @@ class ControlLoop:
             response = Response(now, *map(float, (*numbers, tick.assumed_kw, *capability)))
             self._bus.publish(self._response_topic, protocol.encode(response))
             self.recent.append(response)
-            if not self._holds_capacity(now):
+            held, self._held = self._held, self._holds_capacity(now)
+            if not self._held:
                 self._awaited_since = now
+                self._held_until = now if held else self._held_until
             self.ticked, self.shortfall_kw = now, float(tick.shortfall_kw)
             self._accounts.record(now, tick, self._device_table.labels)
 
@@ -137,14 +142,17 @@ class ControlLoop:
 
     def skip_to(self, now: float) -> None:
         """For a simulation, whose clock has jumped on purpose. That is no stall."""
-        self.ticked = self._awaited_since = now
+        self.ticked = self._awaited_since = self._started = now
 
     def findings(self, now: float) -> Iterator[Finding]:
         config = self._config
         idle_s, quiet_s = now - self.ticked, now - self._awaited_since
         if idle_s > config.warm_up_s + STALLED_PERIODS * config.signal.period_s:
             yield Finding("loop_stalled", f"the control loop has not ticked for {idle_s:.0f} s")
-        if not self._holds_capacity(now):
+        holds = self._holds_capacity(now)
+        if not (holds and quiet_s > config.control.signal_hold_s):
+            yield from self._silence_ahead(now)
+        if not holds:
             return
         held = "award" if self._aggregator.book.awarded(now) else "offer"
         if quiet_s > config.control.signal_hold_s:
@@ -157,6 +165,24 @@ class ControlLoop:
                 f" from its target over the last {ASTRAY_S:.0f} s"
             )
             yield Finding("not_following", cause)
+
+    def _silence_ahead(self, now: float) -> Iterator[Finding]:
+        """Some markets send a signal only under an award, so one may stop as that ends."""
+        market, book, heard = self._aggregator.market, self._aggregator.book, self.signal_received
+        hold_s, until = self._config.control.signal_hold_s, now + FOREWARNED_S
+        quiet_s = now - max(heard or -math.inf, self._started)
+        if quiet_s <= hold_s or abs(self._held_until - (heard or math.inf)) <= hold_s:
+            return
+        starts = [
+            *market.edges(now, until).tolist(),
+            *(a.start for a in book.awards_in(now, until)),
+        ]
+        for ts in sorted({max(start, now) for start in starts if start <= until}):
+            if book.sold(ts) and (heard or book.awarded(ts)):
+                at = f"from {when(ts, market.zone)}" if ts > now else "now"
+                cause = f"there has been no signal for {quiet_s:.0f} s, and capacity is sold {at}"
+                yield Finding("signal_silent", cause)
+                return
 
     def _follow_newest(self, now: float) -> None:
         signal, cost_s = self._put_off, self._config.signal.period_s / SIGNALS_PER_PERIOD

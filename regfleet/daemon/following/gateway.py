@@ -57,6 +57,7 @@ class Gateway:
     slots: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))  # of those
     table: Packed[Devices] = _NO_DEVICES  # as listed
     sites: list[Terms] = field(default_factory=list)
+    site_ids: dict[int, str] = field(default_factory=dict)  # by number
     meters: dict[str, int] = field(default_factory=dict)  # the numbers of its metered sites
     unknown_tariff: str | None = None  # that a site names
     rated_kw: float = 0.0
@@ -95,6 +96,7 @@ class Gateway:
             for n, site in zip(numbers, sites, strict=True)
         ]
         named = list(zip(sites, self.sites, strict=True))
+        self.site_ids = {terms.number: str(site.id) for site, terms in named}
         self.meters = {str(site.id): terms.number for site, terms in named if site.metered}
         self.unknown_tariff = next((s.tariff for s, t in named if s.tariff and t.tariff < 0), None)
         own = [terms.tariff for terms in self.sites]

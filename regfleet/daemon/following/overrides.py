@@ -64,15 +64,8 @@ class Overrides:
 
 def _apply(override: Override, table: Devices, row: int) -> None:
     table.vehicle[row], table.charge_now[row] = 1, override.charge_now
-    # One flag covers both figures, so it stays for as long as either is the driver's guess.
-    guessed = False
-    if override.departure is None:
-        guessed |= not np.isnan(table.departure[row])
-    else:
-        table.departure[row] = override.departure
-    if override.need_kwh is None:
-        guessed |= not np.isnan(table.need_kwh[row])
-    else:
+    if override.departure is not None:
+        table.departure[row], table.firm_departure[row] = override.departure, 1
+    if override.need_kwh is not None:
         table.need_kwh[row], table.target_kwh[row] = override.need_kwh, np.nan
-    if not guessed:
-        table.stated[row] = np.nan
+        table.firm_need[row] = 1

@@ -50,7 +50,7 @@ def too_many(fleet: Fleet, allowed: Allowed, count: int, rated_kw: float) -> boo
 
 def troubles(fleet: Fleet, now: float) -> Troubles:
     slots, classes = fleet.slots, fleet.classes(now)
-    short_kwh = fleet.short_kwh(now) * ~slots.open_ended
+    short_kwh = fleet.short_kwh(now) * fleet.owed()
     short_kwh *= short_kwh > _SHORT_KWH
     benched = classes == STATES.index("benched")
     # A benched vehicle has been released to charge, so one that draws nothing has not woken.

@@ -57,6 +57,7 @@ KINDS = {
     "market_mismatch": Kind(
         "warning", "Ask the market what it buys now. Then change market, or mend the prices."
     ),
+    "signal_silent": Kind("warning", "Bring the signal back before the block begins."),
     "signal_stale": Kind("critical", "Check the signal's publisher, its login and both clocks."),
     "not_following": Kind(
         "critical", "Look for lost devices, or have the market side publish a smaller award."

@@ -16,6 +16,7 @@ from regfleet.protocol import Reason
 
 TICK_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2)
 SOLVE_BUCKETS_S = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
+MAX_TARIFFS = 20  # the first in the settings
 
 _GAUGES = {
     "performance_score": "Score of the running block, from measured power; NaN without one",
@@ -44,6 +45,11 @@ _LABELLED_GAUGES = {
     "offer_kw": ("Capacity offered for now", "stage", "direction"),
     "award_kw": ("Capacity being followed", "direction"),
     "reserve_kw": ("Reserves sold, maintained and activated now", "product", "state"),
+    "position_kw": ("Capacity bid and awarded for now", "product", "state"),
+    "award_money_per_mw_hour": ("Price of the present award; NaN without one", "product"),
+    "sites": ("Sites with a device or a live meter", "state"),
+    "tariff_devices": ("Connected devices on each tariff", "tariff"),
+    "tariff_money_per_kwh": ("Price of energy now; NaN at wholesale", "tariff", "direction"),
     "devices": ("Connected devices", "state"),
     "devices_troubled": ("Devices that need attention", "reason"),
     "stays_finished": ("Stays that ended in the last day or week", "period"),
@@ -100,7 +106,7 @@ class Metrics:
         for name, value in _values(status).items():
             self._gauges[name].set(math.nan if value is None else value)
         for name, *labels, value in _labelled_values(status):
-            self._gauges[name].labels(*labels).set(value)
+            self._gauges[name].labels(*labels).set(math.nan if value is None else value)
 
 
 def _values(status: Status) -> dict[str, float | None]:
@@ -142,9 +148,19 @@ def _labelled_values(status: Status) -> Iterator[tuple[Any, ...]]:
     for held in status.reserves.products if status.reserves else ():
         for state in ("sold", "maintained", "activated"):
             yield "reserve_kw", held.product, state, getattr(held, f"{state}_kw")
+    for position in status.positions:
+        yield "position_kw", position.product, "bid", sum(step.kw for step in position.bids)
+        yield "position_kw", position.product, "awarded", position.awarded_kw or 0
+        yield "award_money_per_mw_hour", position.product, position.price
+    yield from (("sites", *item) for item in status.sites.items())
+    for tariff in status.tariffs[:MAX_TARIFFS]:
+        yield "tariff_devices", tariff.name, tariff.devices
+        yield "tariff_money_per_kwh", tariff.name, "import", tariff.import_money_per_kwh
+        yield "tariff_money_per_kwh", tariff.name, "export", tariff.export_money_per_kwh
     yield from (("devices", *item) for item in status.devices.items())
     yield from (("devices_troubled", *item) for item in status.attention.counts.items())
-    yield from (("score_threshold", *item) for item in status.thresholds.items())
+    if not status.reserves:
+        yield from (("score_threshold", *item) for item in status.thresholds.items())
     for period, served in (("day", status.drivers.day), ("week", status.drivers.week)):
         yield "stays_finished", period, served.stays
         yield "stays_left_short", period, served.left_short

@@ -12,8 +12,10 @@ from regfleet.controllers.reserves.keeper import Standing
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem, faults
+from regfleet.daemon.monitoring.sites import TariffNow
 from regfleet.models.market.offer import Interval
 from regfleet.models.market.prices import Name
+from regfleet.models.market.products import Position
 from regfleet.models.market.settlement import Settled, available_share
 from regfleet.protocol import Response
 
@@ -101,6 +103,9 @@ class Status(msgspec.Struct, frozen=True):
     week: Earnings  # of the last seven days
     foreseen: dict[str, float]  # predicted beside actual, over the same days
     price_age_s: dict[Name, float]  # since each series' newest price ended; absent without one
+    positions: tuple[Position, ...]  # for the present instant, one for each product
+    sites: dict[str, int]  # by state
+    tariffs: tuple[TariffNow, ...]
     reserves: Reserves | None = None  # in a market that follows the frequency
 
     @property

@@ -12,8 +12,10 @@ from regfleet.controllers.interventions import Pause
 from regfleet.daemon.monitoring.attention import Attention
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Problem
+from regfleet.daemon.monitoring.sites import TariffNow
 from regfleet.daemon.monitoring.status import Earnings, Reserves, Status
 from regfleet.daemon.web.blocks import Block, Sales
+from regfleet.daemon.web.shortfalls import pauses
 from regfleet.models.market.currency import Currency
 from regfleet.models.market.offer import Gate
 from regfleet.models.market.prices import Name
@@ -80,6 +82,8 @@ class Overview(msgspec.Struct, frozen=True):
     commands: tuple[Command, ...]  # the newest first
     built_in_prices: BuiltIn = BuiltIn()
     reserves: Reserves | None = None
+    sites: dict[str, int] = {}  # by state
+    tariffs: tuple[TariffNow, ...] = ()
 
     @property
     def daemon_now(self) -> float:
@@ -97,12 +101,17 @@ class Overview(msgspec.Struct, frozen=True):
         book: Book,
         unsent: Callable[[str], bool] = lambda _: False,
     ) -> Self:
-        sales = Sales(market, book, status.now, lambda id_: status.shadow or unsent(id_))
+        floor, paused = status.thresholds["floor"], pauses(status.commands)
+        sales = Sales(
+            market, book, status.now, lambda id_: status.shadow or unsent(id_), floor, paused
+        )
         day = market.day_of(status.now)
         blocks = tuple(sales.blocks(day, status.settled))
         present = next(block for block in blocks if status.now < block.end)
         lasting = [problem for problem in status.problems if problem.ended is None]
-        level: Level = lasting[0].severity if lasting else "warning" if status.problems else "ok"
+        # A fleet of cars may be empty every day, which is no problem, but is not green either.
+        sound = not status.problems and (status.standby or any(status.devices.values()))
+        level: Level = lasting[0].severity if lasting else "ok" if sound else "warning"
         headline = "Not working" if level == "fault" else _activity(status, present)
         if level == "critical" and lasting[0].kind not in _TOLD_BY_ACTIVITY:
             headline = f"Needs attention: {lasting[0].kind.replace('_', ' ')}. {headline}"
@@ -137,6 +146,8 @@ class Overview(msgspec.Struct, frozen=True):
             pause=status.pause,
             commands=tuple(map(Command.of, status.commands)),
             reserves=status.reserves,
+            sites=status.sites,
+            tariffs=status.tariffs,
         )
 
 
@@ -155,20 +166,22 @@ class Trace(msgspec.Struct, frozen=True):
 
 
 def _activity(status: Status, present: Block) -> str:
+    empty = not any(status.devices.values())
+    sold, signal = ("reserves", "frequency") if status.reserves else ("regulation", "signal")
     if status.standby:
         return "Standing by: the active daemon has the fleet and the accounts"
     if status.pause:
         return "Paused: not regulating or selling"
     if status.shadow:
-        return "Shadow mode: nothing is commanded or offered"
-    if not any(status.devices.values()):
+        return "Shadow mode: nothing is commanded or offered" + ". No device is connected" * empty
+    if empty:
         return "No device is connected"
     if not status.recent or status.recent[-1].up_kw + status.recent[-1].down_kw <= 0:
         awaited = present.standing == "offered" and any(
             position.bids and position.awarded_kw is None for position in present.positions
         )
-        return "Offered, but no award has come" if awaited else "No regulation at present"
+        return "Offered, but no award has come" if awaited else f"No {sold} at present"
     if status.signal_age_s is None or status.signal_age_s > status.signal_hold_s:
-        return f"{(present.standing or 'planned').capitalize()}, but there is no signal"
+        return f"{(present.standing or 'planned').capitalize()}, but there is no {signal}"
     behind = any(problem.kind in ("score_low", "not_following") for problem in status.problems)
-    return "Not keeping up with the signal" if behind else "Following the signal"
+    return f"Not keeping up with the {signal}" if behind else f"Following the {signal}"

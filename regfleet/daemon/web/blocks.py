@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -13,9 +13,10 @@ import msgspec
 from msgspec.structs import replace
 
 from regfleet.controllers.accounting.book import Book
+from regfleet.daemon.web.shortfalls import Span, why_poor
 from regfleet.daemon.web.wording import OFFER_REASONS, why_price
 from regfleet.models.market.offer import Gate, Interval, Offer
-from regfleet.models.market.products import Position
+from regfleet.models.market.products import Position, Product
 from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import Settled, available_share, weighted_score
 
@@ -28,6 +29,7 @@ class PricedStep(msgspec.Struct, frozen=True):
     price: float | None  # for a MW and an hour; None takes any
     costs: dict[str, float]  # the shares of its cost, by cause
     why: str  # it has that price, in words
+    gate: str = ""  # at which it was bid
 
 
 class Block(msgspec.Struct, frozen=True):
@@ -53,6 +55,8 @@ class Sales:
     book: Book
     now: float
     unsent: Callable[[str], bool]  # by an offer's id
+    floor: float = 0.0  # under which a score is explained
+    paused: Sequence[Span] = ()
 
     def blocks(self, day: date, settled: Iterable[Settled]) -> Iterator[Block]:
         market = self.market
@@ -88,10 +92,16 @@ class Sales:
             "awarded" if award else "planned" if only_planned else "offered" if offer else None
         )
         offered = offer.intervals[0] if offer else None
-        lines = []
-        positions = book.positions(ts)
+        lines = list(why_poor(accounts, self.market, self.floor, self.paused))
+        positions, selling = book.positions(ts), book.selling(ts)
+        if offered and self.market.auctions:  # each adds its bids to those of the one before
+            bid_kw = (sum(step.kw for step in position.bids) for position in positions)
+            parts = map(Product.part, self.market.products, bid_kw)
+            offered = Interval.of(offered.start, offered.end, offered.baseline_kw, parts)
         if award and (awaited := [p.product for p in positions if p.bids and p.awarded_kw is None]):
             lines.append(f"No award has come for {' or '.join(awaited)}.")
+        elif award and not _width_kw(award) and (not offered or _width_kw(offered)):
+            lines.append("The market awarded nothing, or cancelled its award.")
         elif award and offered and _width_kw(award) < _width_kw(offered):
             lines.append(
                 f"The market awarded less than was {'planned' if only_planned else 'offered'}."
@@ -103,16 +113,21 @@ class Sales:
             lines.append("No offer reached the market." if closed else "Its gate is yet to close.")
         if standing == "planned" and offer and not offer.gate.provisional:
             lines.append("The market does not have this offer.")
-        if 0 < sum(min(a.end, end) - max(a.start, start) for a in book.awards) < end - start - 1:
+        sold = [min(a.end, end) - max(a.start, start) for a in book.awards if _width_kw(a)]
+        if 0 < sum(sold) < end - start - 1:
             lines.append("An award covers only part of the block.")
         scores = [account.score for account in accounts if account.score is not None]
         answered = self.now >= start - self.market.award_lead_s
         if self.market.auctions and offer:
-            answered = self.now >= offer.gate.closes
+            answered = self.now >= min(o.gate.closes for o in (offer, *selling))
         if not award and (only_planned or not answered):
             positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
         elif offered and any(p.awarded_kw is not None for p in positions):
             offered = book.in_force(ts)  # as practice cleared it
+            if not award and any(
+                (p.awarded_kw or 0) < sum(s.kw for s in p.bids) for p in positions
+            ):
+                lines.append("Steps over the clearing price won nothing.")
         return Block(
             start=start,
             end=end,
@@ -125,7 +140,7 @@ class Sales:
             capacity=award or offered,
             reason=offer.reasons[0] if offer and offer.reasons else "",
             positions=tuple(positions),
-            steps=tuple(step for o in book.selling(ts) for step in _steps(o, self.market)),
+            steps=tuple(step for o in selling for step in _steps(o, self.market)),
             available=None if (share := available_share(accounts)) is None else share == 1,
             why=" ".join(filter(None, lines)),
         )
@@ -156,7 +171,7 @@ def _steps(offer: Offer, market: Market) -> Iterator[PricedStep]:
     for rung in offer.ladder_of(offer.intervals[0], market.products).rungs:
         for product, step in rung.steps.items():
             why = why_price(step.price, rung.costs, offer.price_terms)
-            yield PricedStep(product, step.kw, step.price, rung.costs, why)
+            yield PricedStep(product, step.kw, step.price, rung.costs, why, offer.gate.stage)
 
 
 def _why(offer: Offer, day_ahead: Offer | None) -> str:
@@ -169,7 +184,8 @@ def _why(offer: Offer, day_ahead: Offer | None) -> str:
         if bound or reason == "day_ahead":
             return f"{OFFER_REASONS['day_ahead']} {_why(day_ahead, None)}".strip()
     words = OFFER_REASONS.get(reason, reason)
-    return f"{words} Cause: {offer.fallback}." if offer.fallback else words
+    # What follows a colon is a library's own text, which the log and the register keep.
+    return f"{words} Cause: {offer.fallback.partition(':')[0]}." if offer.fallback else words
 
 
 def _width_kw(interval: Interval) -> float:

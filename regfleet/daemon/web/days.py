@@ -18,14 +18,16 @@ from regfleet.daemon.store.interface import Store, StoreError
 from regfleet.daemon.store.stay_table import StayTable
 from regfleet.daemon.web.api import Command
 from regfleet.daemon.web.blocks import Block, Sales
+from regfleet.daemon.web.shortfalls import pauses
 from regfleet.errors import InputError
 from regfleet.models.arrays import DAY_S
 from regfleet.models.fleet.drivers.stays import SHORT_KWH
-from regfleet.models.market.settlement import weighted_score
+from regfleet.models.market.settlement import available_share, weighted_score
 
 FIRST_DAY = date(2000, 1, 1)
 MAX_LISTED = 200
 STAYS_S = 900.0  # read at once. Unpacking a day's would keep the interpreter from the ticks
+PAUSED_S = 2 * DAY_S  # before a day, in which a pause that reaches into it is looked for
 PATIENCE_S = 10.0
 
 
@@ -55,6 +57,7 @@ class Day(msgspec.Struct, frozen=True):
     currency: str
     blocks: tuple[Block, ...]
     score: float | None  # of its blocks, each weighted by its capacity
+    available_share: float | None  # of those in which reserves were sold
     earnings: Earnings
     built_in_prices: bool
     practice: bool
@@ -101,17 +104,22 @@ class Days:
         spans = pairwise([*np.arange(since, until, STAYS_S).tolist(), until])
         stays = StayTable.join([store.stays(start, sys.maxsize, end) for start, end in spans])
         pruned = since < now - config.keep_stays_days * DAY_S
+        commands = store.commands(since - PAUSED_S, until)
+        floor, paused = config.bidding.score_floor, pauses(commands)
         return Day(
             date=day,
             timezone=market.timezone,
             currency=market.currency,
-            blocks=tuple(Sales(market, book, now, unsent.__contains__).blocks(day, settled)),
+            blocks=tuple(
+                Sales(market, book, now, unsent.__contains__, floor, paused).blocks(day, settled)
+            ),
             score=weighted_score(settled),
+            available_share=available_share(settled),
             earnings=Earnings.of(settled),
             built_in_prices=any(block.on_built_in_prices for block in settled),
             practice=config.practice,
             stays=_stays(stays, pruned=pruned),
-            commands=tuple(map(Command.of, store.commands(since, until)[-MAX_LISTED:])),
+            commands=tuple(map(Command.of, [c for c in commands if c.ts >= since][-MAX_LISTED:])),
         )
 
 

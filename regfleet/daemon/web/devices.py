@@ -1,41 +1,18 @@
 """The connected devices: a list that is searched and paged, and one device in full."""
 
 import asyncio
-from collections.abc import Mapping
 from math import isfinite
-from typing import Annotated, Self
 
 import msgspec
 import numpy as np
-from msgspec import Meta
 
 from regfleet.controllers.dispatch.fleet import STATES
 from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.daemon import Daemon
+from regfleet.daemon.monitoring.attention import troubles
+from regfleet.daemon.monitoring.sites import tariff_name
+from regfleet.daemon.web.search import Search
 from regfleet.daemon.web.wording import DEVICE_REASONS
-from regfleet.errors import InputError
-from regfleet.models.arrays import Ints
-from regfleet.models.fleet.devices import Labels
-
-_AT_ONCE = 4000  # labels that are compared between two turns of the control loop
-
-
-class Search(msgspec.Struct, frozen=True):
-    q: Annotated[str, Meta(max_length=300)] = ""  # part of `gateway/id`, in either case
-    state: str = ""
-    offset: Annotated[int, Meta(ge=0, le=10**9)] = 0
-    limit: Annotated[int, Meta(ge=1, le=500)] = 50
-
-    @classmethod
-    def of(cls, query: Mapping[str, str]) -> Self:
-        try:
-            search = msgspec.convert(dict(query), cls, strict=False)
-        except msgspec.ValidationError as error:
-            cause, _, name = str(error).partition(" - at `$.")
-            raise InputError(f"{name.rstrip('`')}: {cause}") from None
-        if search.state not in ("", *STATES):
-            raise InputError(f"state: expected one of {', '.join(STATES)}")
-        return search
 
 
 class Listed(msgspec.Struct, frozen=True):
@@ -79,6 +56,11 @@ class Detail(Listed, frozen=True):
     wanted_kwh: float | None  # still to be drawn
     wanted_estimated: bool
     override: Overridden | None
+    stated_departure: float | None  # the driver's own guess, as the next
+    stated_kwh: float | None
+    short_kwh: float  # under its target when it leaves, at best
+    site: str | None
+    tariff: str | None
 
 
 class DeviceList:
@@ -96,13 +78,15 @@ class DeviceList:
             power_kw = np.where(fleet.metered(now), fleet.slots.power_kw, np.nan)
             if search.state:
                 rows = rows[classes[rows] == STATES.index(search.state)]
-            if text := search.q.strip():
-                rows = await _containing(text, labels, rows)
-        last_page = max(len(rows) - 1, 0) // search.limit * search.limit
-        offset = search.offset if search.offset < len(rows) else last_page
+            if search.site:
+                name, _, id_ = search.site.partition("/")
+                ids = table.gateways[name].site_ids if name in table.gateways else {}
+                numbers = [number for number, own in ids.items() if own == id_]
+                rows = rows[np.isin(fleet.listed.site[rows], numbers)]
+            rows = await search.among(labels, rows)
+        offset, page = search.page(rows)
         devices = tuple(
-            _listed(labels[row], classes[row], power_kw[row], setpoint_kw[row])
-            for row in rows[offset : offset + search.limit].tolist()
+            _listed(labels[row], classes[row], power_kw[row], setpoint_kw[row]) for row in page
         )
         return Found(total, len(rows), offset, search.limit, devices)
 
@@ -120,42 +104,41 @@ class DeviceList:
         doubted = slots.benched_until[row] > now and slots.doubt[row] > 0
         reason = "doubted" if doubted else found.why
         said = table.override_of(label)
+        gateway = table.gateways[listed.gateway]
+        own = gateway.by_our_clock().take(np.flatnonzero(gateway.slots == row))
+        stated = own.stated[0] == 1
         return Detail(
             **msgspec.structs.asdict(listed),
             reason=reason,
             why=DEVICE_REASONS[reason],
             doubt=DOUBTS[int(slots.doubt[row]) - 1] if doubted else None,
-            heard_at=_known(slots.heard_at[row]),
+            heard_at=known(slots.heard_at[row]),
             assumed_kw=None if metered else float(assumed_kw),
             low_kw=found.low_kw,
             high_kw=found.high_kw,
             max_charge_kw=float(devices.max_charge_kw[row]),
             max_discharge_kw=float(devices.max_discharge_kw[row]),
-            takes_kw=_known(slots.most_kw[row]),
+            takes_kw=known(slots.most_kw[row]),
             energy_kwh=float(slots.energy_kwh[row]) if slots.reports_energy[row] else None,
-            capacity_kwh=_known(devices.capacity_kwh[row]),
-            arrival=_known(devices.arrival[row]),
+            capacity_kwh=known(devices.capacity_kwh[row]),
+            arrival=known(devices.arrival[row]),
             departure=found.departure,
             departure_estimated=found.departure_estimated,
             wanted_kwh=found.wanted_kwh,
             wanted_estimated=found.wanted_estimated,
             override=Overridden(said.charge_now, said.departure, said.need_kwh) if said else None,
+            stated_departure=known(own.departure[0]) if stated else None,
+            stated_kwh=known(own.need_kwh[0]) if stated else None,
+            short_kwh=float(troubles(fleet, now).short_kwh[row]),
+            site=gateway.site_ids.get(int(devices.site[row])),
+            tariff=tariff_name(fleet, int(slots.tariff[row])),
         )
-
-
-async def _containing(text: str, labels: Labels, rows: Ints) -> Ints:
-    text, found = text.casefold(), np.zeros(len(rows), dtype=bool)
-    for first in range(0, len(rows), _AT_ONCE):
-        await asyncio.sleep(0)
-        part = slice(first, first + _AT_ONCE)
-        found[part] = [text in label.casefold() for label in labels[rows[part]].tolist()]
-    return rows[found]
 
 
 def _listed(label: str, state: int, power_kw: float, setpoint_kw: float) -> Listed:
     gateway, _, id_ = label.partition("/")
-    return Listed(gateway, id_, STATES[state], _known(power_kw), _known(setpoint_kw))
+    return Listed(gateway, id_, STATES[state], known(power_kw), known(setpoint_kw))
 
 
-def _known(value: float) -> float | None:
+def known(value: float) -> float | None:
     return float(value) if isfinite(value) else None

@@ -19,7 +19,9 @@ from regfleet.daemon.monitoring.problems import faults
 from regfleet.daemon.store.interface import StoreError
 from regfleet.daemon.web.api import BuiltIn, Overview, Trace
 from regfleet.daemon.web.days import Days
-from regfleet.daemon.web.devices import DeviceList, Search
+from regfleet.daemon.web.devices import DeviceList
+from regfleet.daemon.web.search import Search
+from regfleet.daemon.web.sites import SiteList
 from regfleet.errors import InputError
 from regfleet.models.market.currency import public_json
 
@@ -63,6 +65,9 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
     async def devices(request: web.Request) -> web.Response:
         return reply(await device_list.search(Search.of(request.query), daemon.control_loop.ticked))
 
+    async def sites(request: web.Request) -> web.Response:
+        return reply(await site_list.search(Search.of(request.query), daemon.control_loop.ticked))
+
     async def device(request: web.Request) -> web.Response:
         label = request.query.get("label", "")
         if found := device_list.detail(label, daemon.control_loop.ticked):
@@ -77,7 +82,7 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         await daemon.make_way()
         return await handler(request)
 
-    days, device_list = Days(daemon), DeviceList(daemon)
+    days, device_list, site_list = Days(daemon), DeviceList(daemon), SiteList(daemon)
     known = _only_for({"localhost", http.host, *http.hosts})
     app = web.Application(middlewares=[known, after_the_tick, _refusals])
     app.on_response_prepare.append(_add_headers)
@@ -89,6 +94,7 @@ async def serve_http(daemon: Daemon, http: Http) -> AsyncIterator[str]:
         "/api/day": day,
         "/api/devices": devices,
         "/api/device": device,
+        "/api/sites": sites,
         "/metrics": metrics,
         "/healthz": healthz,
         "/readyz": readyz,

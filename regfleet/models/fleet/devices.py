@@ -55,6 +55,8 @@ class Listed:
     safe_kw: float = nan
     vehicle: float = nan  # 1 for a vehicle, which one with a departure is anyway
     stated: float = nan  # 1 where the departure and the need are only the driver's own guess
+    firm_departure: float = nan  # 1 where an override has made a fact of it, as of the next
+    firm_need: float = nan
     driver: float = nan  # see `drivers.stays.driver_number`
     charge_now: float = nan  # 1 where an operator or the driver wants it charged at once
     timer: float = nan  # for the strategy of that name: when its charge begins

@@ -49,7 +49,7 @@ class Flexible:
     # For an arrival that is logged, what it takes to estimate the rest of its stay:
     driver: float = nan
     stated_kwh: float = nan
-    stated: float = nan  # 1 where the departure and the need were only the driver's own guess
+    stated: float = nan  # 1 where the departure was only the driver's own guess
     rate_kw: float = nan  # `charge_kw` of one vehicle, however many the row stands for
     tariff: int = 0
     hurried: bool = False  # it was to charge at once

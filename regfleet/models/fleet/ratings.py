@@ -64,9 +64,11 @@ def _rate_all(
 def rate(
     d: Rated, listed: Listed, defaults: DeviceDefaults, reports_energy: bool, arrival_kwh: float
 ) -> None:
-    stated, sized = listed.stated == 1, reports_energy and not isnan(listed.capacity_kwh)
+    sized = reports_energy and not isnan(listed.capacity_kwh)
+    guessed = listed.stated == 1 and listed.firm_departure != 1
+    stated = listed.stated == 1 and listed.firm_need != 1
     d.vehicle = listed.vehicle == 1 or not isnan(listed.departure)
-    d.departure, d.firm = given(listed.departure, inf), not (stated or isnan(listed.departure))
+    d.departure, d.firm = given(listed.departure, inf), not (guessed or isnan(listed.departure))
     d.charge_efficiency = given(listed.charge_efficiency, defaults.charge_efficiency)
     d.discharge_efficiency = given(listed.discharge_efficiency, defaults.discharge_efficiency)
     wear_per_kwh = given(listed.wear_per_kwh, defaults.wear_per_kwh)

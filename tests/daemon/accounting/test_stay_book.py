@@ -42,7 +42,7 @@ def test_a_short_stay_is_stored_once_shown_and_known_after_a_restart(store):
     draw(bench, 5, {"whole": 0, "short": 7})
     assert overview(bench).devices["full"] == 1
     list_cars(bench)
-    assert (overview(bench).drivers.day.stays, overview(bench).level) == (2, "ok")
+    assert (overview(bench).drivers.day.stays, overview(bench).register) == (2, ())
 
     leave_short(bench, "short")
     left_at, rows = bench.now, stored(bench, store)

@@ -69,6 +69,33 @@ def test_an_earlier_departure_and_a_larger_need_are_both_met(listed):
     assert depot.energy_kwh["x"] == pytest.approx(2, abs=0.02)
 
 
+def test_a_departure_is_firm_though_the_need_is_only_stated():
+    depot = idle(car("x", NOON, need_kwh=1))
+    depot.list([car("x", NOON, need_kwh=30, stated=True)])
+    assert tell(depot, departure=depot.bench.now + 3600)["detail"].endswith("19.0 kWh short.")
+    depot.run(10)
+    found = why(depot, "x")
+    assert (found.why, found.departure_estimated, found.wanted_estimated) == (
+        "departure",
+        False,
+        True,
+    )
+    assert depot.power_kw == {"x": 11}
+    assert "departure_at_risk" in depot.bench.kinds()
+    tell(depot, clear=True)
+    assert why(depot, "x").departure_estimated
+    assert "departure_at_risk" not in depot.bench.kinds()
+
+
+def test_a_need_is_firm_though_the_departure_is_only_stated():
+    depot = idle(car("x", NOON, need_kwh=1))
+    depot.list([car("x", NOON, need_kwh=30, stated=True)])
+    tell(depot, need_kwh=0.2, charge_now=True)
+    depot.run(120)
+    assert depot.energy_kwh["x"] == pytest.approx(0.2, abs=0.02)
+    assert why(depot, "x").departure_estimated
+
+
 def test_an_override_outlasts_new_lists_and_both_kinds_of_restart_but_not_its_stay():
     depot = idle(car("x", NOON, need_kwh=20), store=(store := memory_store()), started=NOON)
     tell(depot, charge_now=True)

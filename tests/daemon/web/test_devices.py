@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from regfleet.daemon.web.devices import DeviceList, Search
+from regfleet.daemon.web.devices import DeviceList
+from regfleet.daemon.web.search import Search
 from tests.support.bench import Bench, memory_store
 from tests.support.cars import plug_in_car
 from tests.support.page import ask, following, operate, served, troubled
@@ -45,7 +46,7 @@ def test_a_bad_query_names_its_part():
 
 
 def test_a_tick_gets_its_turn_in_a_search_and_may_change_the_fleet(monkeypatch):
-    monkeypatch.setattr("regfleet.daemon.web.devices._AT_ONCE", 10)
+    monkeypatch.setattr("regfleet.daemon.web.search.AT_ONCE", 10)
     bench = crowd()
 
     async def both():

@@ -1,21 +1,27 @@
 """The plan, a past day and the devices in headless Chromium, at desktop and phone width."""
 
+import re
 from datetime import datetime
 
 import pytest
+from selenium.webdriver import ActionChains
 
 from regfleet.models.market.rules import Market
+from tests.support.bench import Bench, FullDisk, battery
 from tests.support.cars import car
 from tests.support.page import (
     HTML_ID,
     a_day_later,
     count,
     drawn,
+    nordic,
     operate,
     selling,
     served,
     set_width,
+    shared_store,
     text,
+    with_sites,
 )
 from tests.support.peer import eventually
 
@@ -134,3 +140,91 @@ def test_a_device_is_found_and_explained(page):
         assert page.get_log("browser") == []
         page.get(f"{url}/#device?label=gone/<i>")
         shows(page, "refusal", "No device 'gone/<i>' is connected.")
+
+
+def refreshed(page, bench):
+    """Once the page has caught up with the bench's clock."""
+    shows(page, "context", datetime.fromtimestamp(bench.now, Market().zone).strftime("%T"))
+
+
+def test_focus_and_a_click_outlast_figures_that_change_and_rows_that_move(browser):
+    bench = selling()
+    with served(bench) as url:
+        browser.get(f"{url}/#devices")
+        shows(browser, "listed", "a/2")
+        link = browser.find_element("link text", "a/2")
+        ActionChains(browser, duration=0).click_and_hold(link).perform()
+        bench.send("gw/a/devices", {"devices": [battery(id_) for id_ in "321"]})
+        bench.report("a", {"1": 1.5, "2": 2.5, "3": 3.5})
+        shows(browser, "listed", "3.5 kW")
+        assert [line[:3] for line in text(browser, "listed").splitlines()] == ["a/3", "a/2", "a/1"]
+        assert "2.5 kW" in text(browser, "listed")
+        assert browser.switch_to.active_element == link
+        ActionChains(browser, duration=0).release().perform()
+        shows(browser, "label", "a/2")
+
+
+def test_a_date_is_typed_slowly_while_the_page_refreshes(browser):
+    bench = Bench(shared_store(), datetime(2025, 12, 30, 12, tzinfo=Market().zone).timestamp())
+    with served(bench) as url:
+        browser.get(f"{url}/#day?date=2025-06-10")
+        shows(browser, "day-title", "June 10")
+        browser.find_element("id", "date").send_keys("122")
+        shows(browser, "day-title", "December 2")
+        bench.now += 2
+        refreshed(browser, bench)
+        ActionChains(browser).send_keys("5").perform()
+        shows(browser, "day-title", "December 25")
+
+
+def test_the_day_opens_on_today_comes_back_after_an_outage_and_keeps_up(browser):
+    disk = FullDisk(shared_store())
+    bench = selling(disk)
+    with served(bench) as url:
+        disk.full = True
+        browser.get(f"{url}/#day")
+        shows(browser, "refusal", "The store cannot be read. Trying again.")
+        disk.full = False
+        shows(browser, "day-title", "Tuesday, June 10")
+        bench.now += 60
+        operate(bench, "pause", reason="a storm")
+        shows(browser, "day-commands", "a storm")
+    shows(browser, "problems", "The daemon cannot be reached. Trying again.")
+
+
+def test_sites_lead_to_their_devices_and_a_firm_departure_warns(page):
+    bench = with_sites()
+    operate(bench, "device", device="g/car", departure=bench.now + 3600)
+    with served(bench) as url:
+        page.get(f"{url}/#sites")
+        shows(page, "tariffs", "night\t1\t$0.110")
+        shows(page, "sites", "over limit")
+        assert text(page, "sites").startswith("g/depot-14")
+        page.find_element("id", "site-search").send_keys("muller")
+        shows(page, "site-matching", "1 found among 2")
+        click(page, "g/Müller")
+        shows(page, "matching", "1 found among 2")
+        click(page, "g/car")
+        shows(page, "lacking", "It will leave at least 21.1 kWh short")  # 92% of 22.9
+        shows(page, "facts", "Still wants\tabout 29.9 kWh")
+        shows(page, "facts", "Leaves\tTue 13:00\n")
+        shows(page, "facts", "The driver stated\tleaves Tue 20:00, needs 30.0 kWh")
+        assert page.get_log("browser") == []
+
+
+def test_reserves_show_both_auctions_and_never_a_score(page):
+    with served(nordic()) as url:
+        page.get(url)
+        shown = page.find_element("tag name", "body")
+        for view, id_, part in (
+            ("Now", "products", "fcr-n\t10\t10\t€20.00\t10"),
+            ("Plan", "today-blocks", "First auction: fcr-n 10 kW at €12.50"),
+            ("Past days", "day-blocks", "Second auction: fcr-d-up 5 kW at €3.00"),
+        ):
+            click(page, view)
+            shows(page, id_, part)
+            assert not re.search(r"Score|scored|Day-ahead|Regulation|\$", shown.text)
+        shows(page, "day-blocks", "0% of fcr-n was there. For 5")
+        shows(page, "day-blocks", "15 / 10")
+        shows(page, "day-score", "0%")
+        assert page.get_log("browser") == []

@@ -1,7 +1,7 @@
 // A day's blocks as a chart and a table, and the view of today's and tomorrow's.
 
 import { drawOffers } from "./charts.js";
-import { amount, byId, capacity, capitalised, element, fill, localTime, money, score, when, whole } from "./dom.js";
+import { amount, byId, capacity, capitalised, element, fill, keyed, localTime, money, score, when, whole } from "./dom.js";
 
 const SERIES = {
   energy_da: "energy", energy_rt: "energy", capability: "regulation capability",
@@ -35,29 +35,36 @@ function quantity({ product, price }, kw, block, status) {
   return `${name}${whole(kw)} kW${price === null ? "" : ` at ${money(status)(price)}`}`;
 }
 
-// Steps that have the same reason share a line.
+// Where there are several auctions, each line says which it belongs to.
+const auction = (gate, status) => (status.reserves && gate ? `${capitalised(gate.replaceAll("-", " "))}: ` : "");
+
+// Steps that have the same gate and reason share a line.
 function stepLines(block, status) {
-  const byWhy = new Map();
+  const lines = new Map();
   for (const step of block.steps) {
-    byWhy.set(step.why, [...byWhy.get(step.why) ?? [], quantity(step, step.kw, block, status)]);
+    const key = `${step.gate} ${step.why}`;
+    lines.set(key, [...lines.get(key) ?? [], step]);
   }
-  return [...byWhy].map(([why, steps]) => `${steps.join(", ")}${APART}${why}`);
+  return [...lines.values()].map((steps) => {
+    const bids = steps.map((step) => quantity(step, step.kw, block, status)).join(", ");
+    return `${auction(steps[0].gate, status)}${bids}${APART}${steps[0].why}`;
+  });
 }
 
-const AVAILABLE = { true: "available", false: "fell short" };
+const AVAILABLE = { true: "yes", false: "no" };
 
 // Each column's name, and its text for a block, in lines.
-const COLUMNS = Object.entries({
+const columns = ({ reserves }) => Object.entries({
   "Standing": (block) => block.standing ?? "",
   "kW up / down": (block) => (block.capacity ? capacity(block.capacity) : ""),
-  "Day-ahead": (block) => (block.day_ahead ? capacity(block.day_ahead) : ""),
+  ...!reserves && { "Day-ahead": (block) => (block.day_ahead ? capacity(block.day_ahead) : "") },
   "Award": (block, status) => block.positions
     .filter((position) => position.awarded_kw || (position.awarded_kw === 0 && position.bids.length))
     .map((position) => quantity(position, position.awarded_kw, block, status)).join("\n"),
-  "Score": (block) => (block.score === null ? AVAILABLE[block.available] ?? "" : score(block.score)),
+  [reserves ? "Available" : "Score"]: (block) => (block.score === null ? AVAILABLE[block.available] ?? "" : score(block.score)),
   "Pay": (block, status) => {
     const pay = amount(status, block, "regulation");
-    return pay || block.score !== null ? money(status)(pay) : "";
+    return pay || (block.score ?? block.available) !== null ? money(status)(pay) : "";
   },
   "Steps bid, and why": (block, status) => [...stepLines(block, status), block.why].filter(Boolean).join("\n"),
 });
@@ -70,7 +77,7 @@ function runs(blocks, status) {
     const sold = block.capacity?.up_kw + block.capacity?.down_kw > 0;
     const paused = pause && sold && block.end > now && block.start < (pause.until ?? Infinity);
     const why = paused ? `Not followed while paused. ${block.why}`.trim() : block.why;
-    const cells = COLUMNS.map(([, text]) => text({ ...block, why }, status));
+    const cells = columns(status).map(([, text]) => text({ ...block, why }, status));
     const present = block.start <= now && now < block.end;
     const key = present || block.score !== null || block.available !== null ? block.start : cells.join("\n");
     if (found.at(-1)?.key === key) found.at(-1).end = block.end;
@@ -90,15 +97,16 @@ export function showBlocks(id, prefix, blocks, status) {
   const clock = localTime(status.timezone);
   // On the day that the clocks change, an hour can come twice.
   const named = hours === 24 ? clock : localTime(status.timezone, { timeZoneName: "short" });
+  const names = ["Time", ...columns(status).map(([name]) => name)];
   const rows = runs(blocks, status).map(({ cells: [standing, ...cells], present, start, end }) => {
     const line = element("tr", present ? "now" : "",
       element("td", "", `${named(start)}–${named(end).replace(/^00:00/, "24:00")}`),
       element("td", standing ? `standing ${standing}` : "", ...(standing ? [standing] : [])),
       ...cells.map((text) => element("td", "", ...(text ? text.split("\n").map(textLine) : []))));
-    for (const column of [2, 3, 4, 5]) line.cells[column + 1].dataset.name = COLUMNS[column][0];
-    return line;
+    for (const cell of [...line.cells].slice(3, -1)) cell.dataset.name = names[cell.cellIndex];
+    return keyed(start, line);
   });
-  const heads = ["Time", ...COLUMNS.map(([name]) => name)].map((name) => element("th", "", name));
+  const heads = names.map((name) => element("th", "", name));
   const name = dayName(blocks[0].start + 43200, status.timezone);
   fill(`${id}-title`, `${prefix}${name}${hours === 24 ? "" : `, ${hours} hours`}`);
   fill(`${id}-blocks`, element("thead", "", element("tr", "", ...heads)), element("tbody", "", ...rows));
@@ -107,7 +115,7 @@ export function showBlocks(id, prefix, blocks, status) {
 
 export const plan = {
   show(status) {
-    const missing = [...new Set(status.built_in_prices.series.map((name) => SERIES[name]))];
+    const missing = [...new Set(status.built_in_prices.series.map((name) => SERIES[name] ?? name.replaceAll("_", "-")))];
     const text = missing.length ? `Bids and pay rest on built-in prices: ${missing.join(", ")}` : undefined;
     markPrices("plan-prices", status, missing.length || status.built_in_prices.today, text);
     fill("gates", ...status.next_gates.map((gate) => element("li", "", capitalised(gateLine(gate, status)))));

@@ -66,8 +66,8 @@ export function drawTrace(node, trace, timezone) {
   });
 }
 
-export function drawOffers(node, blocks, { now, timezone }) {
-  const interval = (block, name) => (name === "ceiling" ? block.day_ahead : block.standing === name && block.capacity);
+export function drawOffers(node, blocks, { now, timezone, reserves }) {
+  const interval = (block, name) => (name === "ceiling" ? !reserves && block.day_ahead : block.standing === name && block.capacity);
   const bars = STANDINGS.flatMap((name) => [
     { name, kw: blocks.map((block) => interval(block, name)?.up_kw || null) },
     { name, kw: blocks.map((block) => -interval(block, name)?.down_kw || null) },

@@ -1,4 +1,4 @@
-// One past day, as the store has it.
+// One day, as the store has it.
 
 import { markPrices, showBlocks } from "./blocks.js";
 import {
@@ -7,21 +7,24 @@ import {
 import { commandRows } from "./now.js";
 
 const SHORT_KWH = 1;
+const TYPING_MS = 700;
+
+let typing = null;
 
 const today = ({ now, timezone }) => new Date(now * 1000).toLocaleDateString("en-CA", { timeZone: timezone });
 const shifted = (date, days) => new Date(Date.parse(date) + days * 86400e3).toJSON()?.slice(0, 10);
-const dateOf = (query, status) => query.date ?? shifted(today(status), -1);
+const dateOf = (query, status) => query.date ?? today(status);
 
 function showPicker(date, last) {
   const input = byId("date");
-  input.max = last;
   const valid = shifted(date, 0) === date;
-  if (document.activeElement !== input) input.value = valid ? date : "";
+  // Any change to the field forgets the digits that have been typed so far.
+  if (document.activeElement !== input && typing === null) input.value = valid ? date : "";
   pointTo("earlier", valid && address("#day", { date: shifted(date, -1) }));
   pointTo("later", valid && date < last && address("#day", { date: shifted(date, 1) }));
 }
 
-function showFigures({ earnings, score: scored, blocks, stays, built_in_prices: builtIn }, status) {
+function showFigures({ earnings, score: scored, available_share: share, blocks, stays, built_in_prices: builtIn }, status) {
   const waiting = earnings.estimated_blocks;
   const settled = blocks.some((block) => amount(status, block, "regulation") !== null);
   const said = (name, sign = 1) => money(status)(sign * amount(status, earnings, name));
@@ -31,8 +34,9 @@ function showFigures({ earnings, score: scored, blocks, stays, built_in_prices: 
   fill("day-pay-note", settled ? estimated : "No block was settled");
   fill("day-net", settled ? said("net") : NONE);
   fill("day-net-note", settled ? `Energy ${said("energy", -1)}, wear ${said("wear", -1)}` : "");
-  fill("day-score", score(scored));
-  fill("day-score-note", `${counted(blocks.filter((block) => block.score !== null).length, "block")} scored`);
+  const judged = counted(blocks.filter((block) => (block.score ?? block.available) !== null).length, "block");
+  fill("day-score", share === null ? score(scored) : `${whole(100 * share)}%`);
+  fill("day-score-note", status.reserves ? `Of ${judged} sold` : `${judged} scored`);
   fill("day-count", whole(stays.count));
   fill("day-count-note", stays.count ? `${whole(stays.left_short)} left short, ${kwh(stays.delivered_kwh)} given` : "");
 }
@@ -53,11 +57,16 @@ function showStays({ stays: { count, listed, pruned }, timezone }) {
 }
 
 byId("date").addEventListener("change", ({ target }) => {
-  if (target.value && target.validity.valid) location.hash = address("#day", { date: target.value });
+  clearTimeout(typing);
+  typing = setTimeout(() => {
+    typing = null;
+    if (target.value >= target.min) location.hash = address("#day", { date: target.value });
+  }, TYPING_MS);
 });
 
 export const day = {
-  once: true, // a day can hold many stays, and is not read again at each poll
+  // A day can hold many stays, so it is read seldom. A past one changes only as prices are published.
+  freshS: (query, status) => (dateOf(query, status) === today(status) ? 30 : 300),
   source: (query, status) => address("api/day", { date: dateOf(query, status) }),
   show(status, found, query) {
     showPicker(dateOf(query, status), today(status));

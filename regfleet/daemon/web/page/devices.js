@@ -1,39 +1,23 @@
 // The list of devices, which the daemon searches and pages, and one device.
 
 import {
-  NONE, address, byId, capitalised, counted, deviceLink, fill, kw, kwh, pointTo, row, when, whole, words,
+  NONE, address, capitalised, deviceLink, fill, ifKnown, kw, kwh, link, row, when, whole, words,
 } from "./dom.js";
+import { searchable, showPages } from "./lists.js";
 
-const TYPING_MS = 200;
-
-let typing = null;
-
-function search() {
-  typing = null;
-  location.replace(address("#devices", { q: byId("search").value, state: byId("state").value }));
-}
-
-byId("state").addEventListener("change", search);
-byId("search").addEventListener("input", () => {
-  clearTimeout(typing);
-  typing = setTimeout(search, TYPING_MS);
-});
+const showSearch = searchable("#devices", { q: "search", state: "state" });
 
 export const devices = {
+  list: true,
   source: (query) => address("api/devices", query),
   show(status, found, query) {
     const states = Object.keys(status.devices).map((state) => new Option(capitalised(state), state));
     fill("state", new Option("Any state", ""), ...states);
-    for (const [id, value = ""] of [["search", query.q], ["state", query.state]]) {
-      if (typing === null && byId(id).value !== value) byId(id).value = value;
-    }
+    showSearch(query);
+    fill("at-site", ...(query.site ? [`At ${query.site}. `, link("#devices", "All devices")] : []));
     if (!found) return;
-    const { total, matching, offset, limit, devices: listed } = found;
-    const among = matching === total ? counted(total, "device") : `${whole(matching)} found among ${whole(total)}`;
-    const none = total ? `None of ${counted(total, "device")} matches` : "No device is connected";
-    fill("matching", matching ? `${whole(offset + 1)}–${whole(offset + listed.length)} of ${among}` : none);
-    pointTo("previous", offset > 0 && address("#devices", { ...query, offset: Math.max(offset - limit, 0) }));
-    pointTo("next", offset + limit < matching && address("#devices", { ...query, offset: offset + limit }));
+    const listed = found.devices;
+    showPages("", "device", found, listed.length, query);
     fill("listed", ...listed.map((one) => row([
       deviceLink(one),
       one.state,
@@ -43,7 +27,6 @@ export const devices = {
   },
 };
 
-const ifKnown = (value, text) => (value === null ? null : text(value));
 const guessed = (estimated, text) => (value) => (estimated ? `about ${text(value)}, estimated` : text(value));
 
 function overridden({ charge_now: chargeNow, departure, need_kwh: need }, at) {
@@ -61,6 +44,8 @@ export const device = {
     fill("power", one.power_kw === null ? `About ${kw(one.assumed_kw)}, assumed` : kw(one.power_kw));
     fill("why", one.doubt ? `${one.why} Cause: ${words(one.doubt)}.` : one.why);
     fill("override", ...(one.override ? [overridden(one.override, at)] : []));
+    fill("lacking", one.short_kwh ? `It will leave at least ${kwh(one.short_kwh)} short` : "");
+    const stated = [ifKnown(one.stated_departure, (ts) => `leaves ${at(ts)}`), ifKnown(one.stated_kwh, (need) => `needs ${kwh(need)}`)];
     const facts = Object.entries({
       "State": one.state,
       "Setpoint": ifKnown(one.setpoint_kw, kw) ?? "released",
@@ -71,6 +56,9 @@ export const device = {
       "Came": ifKnown(one.arrival, at),
       "Leaves": ifKnown(one.departure, guessed(one.departure_estimated, at)),
       "Still wants": ifKnown(one.wanted_kwh, guessed(one.wanted_estimated, kwh)),
+      "The driver stated": stated.filter(Boolean).join(", ") || null,
+      "Site": ifKnown(one.site, (id) => link(address("#sites", { q: `${one.gateway}/${id}` }), id)),
+      "Tariff": one.tariff ?? "none",
       "Last heard": ifKnown(one.heard_at, (ts) => `${whole(Math.max(status.now - ts, 0))} s ago`) ?? "never",
     });
     fill("facts", ...facts.filter(([, text]) => text !== null).map((cells) => row(cells)));

@@ -3,12 +3,13 @@
 import { gateLine, markPrices } from "./blocks.js";
 import { drawOffers, drawTrace } from "./charts.js";
 import {
-  NONE, address, amount, byId, capacity, capitalised, counted, deviceLink, either, element, fill, kw, link,
-  localTime, money, percent, row, score, tenths, when, whole, words,
+  NONE, address, amount, byId, capacity, capitalised, counted, deviceLink, either, element, fill, ifKnown, keyed,
+  kw, link, localTime, money, percent, row, score, tenths, when, whole, words,
 } from "./dom.js";
 
 function showTiles({ tick, thresholds, today, ...status }) {
-  const signal = status.signal_age_s === null ? "no signal yet" : `signal ${whole(status.signal_age_s)} s ago`;
+  const heard = status.reserves ? "reading" : "signal";
+  const signal = status.signal_age_s === null ? `no ${heard} yet` : `${heard} ${whole(status.signal_age_s)} s ago`;
   fill("measured", tick ? kw(tick.measured_kw) : NONE);
   const assumed = Math.abs(tick?.assumed_kw) >= 0.05; // less would show as 0.0
   fill("assumed", assumed ? `and ${kw(tick.assumed_kw)} assumed` : "");
@@ -28,12 +29,32 @@ function showTiles({ tick, thresholds, today, ...status }) {
 function showReserves({ hz, products, available_share: share, stated_share: stated }) {
   const sold = products.filter((held) => held.sold_kw);
   const there = sold.every((held) => held.maintained_kw > held.sold_kw - 0.5);
-  fill("score-title", "Frequency and reserves");
   fill("score", hz === null ? NONE : `${hz.toFixed(3)} Hz`);
   byId("score").className = sold.length ? `figure ${there ? "ok" : "fault"}` : "figure";
-  const lines = sold.map((held) => `${held.product}: ${whole(held.maintained_kw)} of ${whole(held.sold_kw)} kW there`);
-  if (share !== null) lines.push(`Available in ${percent(share)} of the week's sold hours, for ${percent(stated)}`);
-  fill("rolling", ...(lines.length ? lines : ["Nothing is sold now"]).map((line) => element("div", "", line)));
+  const lines = [!sold.length ? "Nothing is sold now." : there ? "All that is sold is there." : "Less is there than is sold."];
+  if (share !== null) lines.push(`Available in ${tenths(100 * share)}% of the week's sold hours, aiming at ${tenths(100 * stated)}%`);
+  fill("rolling", lines.join(" "));
+}
+
+function showProducts(status) {
+  const { positions } = status.blocks.find(({ end }) => status.now < end);
+  fill("products", ...positions.map(({ product, bids, awarded_kw: awarded, price }) => {
+    const held = status.reserves?.products.find((each) => each.product === product);
+    const figures = [
+      whole(bids.reduce((sum, step) => sum + step.kw, 0)),
+      ifKnown(awarded, whole),
+      ifKnown(price, money(status)),
+      ...(status.reserves ? [held?.sold_kw ? whole(held.maintained_kw) : null] : []),
+    ];
+    return row([product, ...figures.map((text) => text ?? NONE)], held?.maintained_kw <= held?.sold_kw - 0.5 ? "critical" : "");
+  }));
+}
+
+function showSites({ sites, tariffs }) {
+  const states = Object.entries(sites).filter(([, count]) => count);
+  fill("site-states", states.map(([state, count]) => `${whole(count)} ${words(state)}`).join(", ") || "No device is at a site");
+  const used = tariffs.filter((tariff) => tariff.devices);
+  fill("tariff-count", used.length ? `${counted(used.length, "tariff")} in use.` : "");
 }
 
 function showCapacity({ blocks, now, tick, pause }) {
@@ -50,7 +71,7 @@ function showCapacity({ blocks, now, tick, pause }) {
 function showMoney({ today, week, built_in_prices: builtIn, ...status }) {
   const parts = [["Regulation", 1], ["Energy", -1], ["Wear", -1], ["Net", 1]];
   fill("earnings", ...parts.map(([name, sign]) =>
-    row([name, ...[today, week].map((period) => money(status)(sign * amount(status, period, name.toLowerCase())))])));
+    row([name === "Regulation" && status.reserves ? "Reserves" : name, ...[today, week].map((period) => money(status)(sign * amount(status, period, name.toLowerCase())))])));
   const waiting = week.estimated_blocks;
   fill("estimated", waiting ? `Estimated for ${counted(waiting, "block")} with no published price.` : "");
   markPrices("earnings-prices", status, builtIn.week);
@@ -97,11 +118,11 @@ function showDrivers({ drivers: { risk, day, week, left_short: short }, timezone
 }
 
 export function commandRows(commands, at) {
-  return commands.map(({ ts, command, reason, detail }) => element("li", "command",
+  return commands.map(({ id, ts, command, reason, detail }) => keyed(id, element("li", "command",
     element("span", "note", at(ts)),
     element("strong", "", command),
     element("p", "", reason || "No reason was given."),
-    element("p", "note", capitalised(detail))));
+    element("p", "note", capitalised(detail)))));
 }
 
 export const now = {
@@ -109,6 +130,8 @@ export const now = {
   show(status, trace) {
     showTiles(status);
     showCapacity(status);
+    showProducts(status);
+    showSites(status);
     showMoney(status);
     showFleet(status);
     showDrivers(status);

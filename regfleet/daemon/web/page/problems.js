@@ -1,6 +1,6 @@
 // The banner, a pause, and the register of problems.
 
-import { byId, capitalised, counted, element, fill, when, words } from "./dom.js";
+import { byId, capitalised, counted, element, fill, keyed, when, words } from "./dom.js";
 
 const UNFOLDED = 5; // rows of problems, unless more than that are grave and still last
 
@@ -50,13 +50,10 @@ function problemRow([key, [first, ...others]], status, { cleared = false } = {})
     element("p", "note", cleared ? "" : `${first.remedy} `, element("code", "", first.kind)));
   if (others.length) {
     const lines = others.map((other) => element("li", "note", `${cause(other)} (${period(other, status)})`));
-    const more = element("details", "",
-      element("summary", "", `${others.length} more of this kind`), element("ul", "", ...lines));
-    more.id = `${cleared ? "cleared" : "more"}-${key}`;
-    more.open = byId(more.id)?.open ?? false; // or each poll would close it
-    item.append(more);
+    item.append(element("details", "",
+      element("summary", "", `${others.length} more of this kind`), element("ul", "", ...lines)));
   }
-  return item;
+  return keyed(key, item);
 }
 
 export function showProblems(status) {
