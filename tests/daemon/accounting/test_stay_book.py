@@ -209,9 +209,7 @@ def test_a_qualification_counts_on_an_unknown_vehicle_only_once_it_can_wait(stor
     plug_in_car(bench, "car")
 
     def award():
-        return assignment(
-            aggregator.fleet, aggregator.drivers, market, Terms(np.zeros(1)), bench.now
-        )
+        return assignment(aggregator, Terms(np.zeros(1)), bench.now)
 
     with pytest.raises(InputError, match="must charge"):
         award()
