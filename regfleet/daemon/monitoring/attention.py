@@ -48,10 +48,14 @@ def too_many(fleet: Fleet, allowed: Allowed, count: int, rated_kw: float) -> boo
     return bool(count or rated_kw) and (by_number or rated_kw >= allowed.devices * all_kw)
 
 
+def lacking_kwh(fleet: Fleet, now: float) -> Floats:
+    short_kwh = fleet.short_kwh(now) * fleet.owed()
+    return np.asarray(short_kwh * (short_kwh > _SHORT_KWH))
+
+
 def troubles(fleet: Fleet, now: float) -> Troubles:
     slots, classes = fleet.slots, fleet.classes(now)
-    short_kwh = fleet.short_kwh(now) * fleet.owed()
-    short_kwh *= short_kwh > _SHORT_KWH
+    short_kwh = lacking_kwh(fleet, now)
     benched = classes == STATES.index("benched")
     # A benched vehicle has been released to charge, so one that draws nothing has not woken.
     idle = (np.abs(slots.power_kw) < _IDLE_KW) & (slots.safe_kw > 0)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cache
 from itertools import pairwise
 from typing import Literal
 
@@ -84,6 +85,11 @@ class Sales:
     def _block(self, start: float, end: float, book: Book, accounts: list[Settled]) -> Block:
         # An offer made after a start covers only the rest of its block, so look at the end.
         ts = self.now if start <= self.now < end else end - 1
+        selling, answered = book.selling(ts), self.now >= start - self.market.award_lead_s
+        if self.market.auctions and selling:
+            answered = self.now >= min(offer.gate.closes for offer in selling)
+        # Practice's prices take a millisecond to find, so only once, and not before they count.
+        book.clearing_prices = cache(book.clearing_prices) if answered else lambda _: {}
         day_ahead, award = book.ahead(ts), book.awarded(ts)
         firm = None if self.market.auctions else book.firm(ts)  # which is then only a baseline
         offer = firm or day_ahead
@@ -93,7 +99,7 @@ class Sales:
         )
         offered = offer.intervals[0] if offer else None
         lines = list(why_poor(accounts, self.market, self.floor, self.paused))
-        positions, selling = book.positions(ts), book.selling(ts)
+        positions = book.positions(ts)
         if offered and self.market.auctions:  # each adds its bids to those of the one before
             bid_kw = (sum(step.kw for step in position.bids) for position in positions)
             parts = map(Product.part, self.market.products, bid_kw)
@@ -117,9 +123,6 @@ class Sales:
         if 0 < sum(sold) < end - start - 1:
             lines.append("An award covers only part of the block.")
         scores = [account.score for account in accounts if account.score is not None]
-        answered = self.now >= start - self.market.award_lead_s
-        if self.market.auctions and offer:
-            answered = self.now >= min(o.gate.closes for o in (offer, *selling))
         if not award and (only_planned or not answered):
             positions = [Position(p.product, p.bids) for p in positions]  # no market has answered
         elif offered and any(p.awarded_kw is not None for p in positions):

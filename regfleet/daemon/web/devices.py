@@ -9,7 +9,7 @@ import numpy as np
 from regfleet.controllers.dispatch.fleet import STATES
 from regfleet.controllers.dispatch.slot import DOUBTS
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.monitoring.attention import troubles
+from regfleet.daemon.monitoring.attention import lacking_kwh
 from regfleet.daemon.monitoring.sites import tariff_name
 from regfleet.daemon.web.search import Search
 from regfleet.daemon.web.wording import DEVICE_REASONS
@@ -129,7 +129,7 @@ class DeviceList:
             override=Overridden(said.charge_now, said.departure, said.need_kwh) if said else None,
             stated_departure=known(own.departure[0]) if stated else None,
             stated_kwh=known(own.need_kwh[0]) if stated else None,
-            short_kwh=float(troubles(fleet, now).short_kwh[row]),
+            short_kwh=float(lacking_kwh(fleet, now)[row]) if fleet.owed()[row] else 0.0,
             site=gateway.site_ids.get(int(devices.site[row])),
             tariff=tariff_name(fleet, int(slots.tariff[row])),
         )

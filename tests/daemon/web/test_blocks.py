@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from regfleet.controllers.bidding.reasons import Reason
 from regfleet.controllers.dispatch.explain import Why
@@ -96,7 +97,9 @@ def test_both_days_follow_the_markets_clock_and_agree_with_the_book(month, day, 
     assert (len(view.blocks) * minutes / 60, len(view.tomorrow) * minutes / 60) == hours
     blocks = [*view.blocks, *view.tomorrow]
     assert all(first.end == second.start for first, second in pairwise(blocks))
-    assert [block.held for block in blocks] == [book.in_force(block.end - 1) for block in blocks]
+    for block in blocks:  # but for its parts, whose price is not sought before the market answers
+        held = book.in_force(block.end - 1)
+        assert (block.held and replace(block.held, parts=())) == (held and replace(held, parts=()))
     assert [block.capacity.up_kw for block in view.tomorrow[-2:]] == [10, 4]
 
 
