@@ -209,9 +209,13 @@ class Aggregator:
         bills = self._bill(now, elapsed_s) if self.fleet.tariffs.billed else _NO_BILLS
         lack_kw = vehicles_kw = 0.0, 0.0
         if self._keeper:
+            if not self.reserves:
+                self._keeper.recall(now, plan, [(s.ts, s.signal) for s in self.ledger.latest()])
             answer = self._keeper.answer(now, plan, None if paused else signal, movable=not fixed)
             baseline_kw, target_kw, answering, lack_kw, self.reserves = answer
-            lack_kw = (judged.up_kw, judged.down_kw) if paused else lack_kw
+            if paused:
+                lack_kw = judged.up_kw, judged.down_kw
+                self.reserves = self._keeper.unkept(judged, heard=signal is not None)
             binding, vehicles_kw = binding or answering, self._keeper.vehicles_kw
         decision = self._dispatcher.decide(now, elapsed_s, target_kw, binding)
         if not self.fleet.tariffs.given:  # it is on bills of which nothing is known

@@ -10,7 +10,7 @@ from regfleet.models.arrays import HOUR_S, Floats
 from regfleet.models.market.products import Product, mean_price
 from regfleet.models.market.settlement import Holding
 
-_LAPSE_S = 10  # the operators are told this often, so a shorter one is not seen
+LAPSE_S = 10  # the operators are told this often, so a shorter one is not seen
 
 
 def holdings(
@@ -18,20 +18,23 @@ def holdings(
     book: Book,
     ts: Floats,
     seconds: Floats,
-    sold_kw: Floats,
-    lack_kw: Floats,
+    there_kw: Floats,
 ) -> tuple[Holding, ...]:
-    """From the ticks of one settlement period. The last two arrays are [up or down, tick]."""
-    if not sold_kw.any():
+    """From the ticks of one settlement period. `there_kw` is [up or down, tick].
+
+    What was sold is the book's, since an award that came late was owed from its start.
+    """
+    if not len(ts):
         return ()
-    worst_kw = np.minimum(_worst_kw(ts, seconds, lack_kw), sold_kw.max(axis=1))
-    changes = np.flatnonzero(np.diff(sold_kw, prepend=np.nan).any(axis=0)).tolist()
-    found = []
-    for first, end in pairwise([*changes, len(ts)]):
-        plan, hours = book.in_force(float(ts[first])), float(seconds[first:end].sum()) / HOUR_S
-        left_kw = sold_kw[:, first] - worst_kw
-        if not plan or not sold_kw[:, first].any():
-            continue
+    changes = [at for award in book.awards_in(ts[0], ts[-1]) for at in (award.start, award.end)]
+    firsts = np.unique(ts.searchsorted([*changes, ts[0], np.inf])).tolist()
+    spans = [(slice(*rows), plan) for rows in pairwise(firsts) if (plan := book.sold(ts[rows[0]]))]
+    sold_kw, found = np.zeros(there_kw.shape), []
+    for rows, plan in spans:
+        sold_kw[:, rows] = [[plan.up_kw], [plan.down_kw]]
+    worst_kw = _worst_kw(ts, seconds, np.maximum(sold_kw - there_kw, 0))
+    for rows, plan in spans:
+        hours, left_kw = float(seconds[rows].sum()) / HOUR_S, sold_kw[:, rows.start] - worst_kw
         for product in products:
             if kw := plan.kw_of(product):  # the first product has the first claim
                 ways = np.array(product.ways)
@@ -48,9 +51,9 @@ def least_kw(ts: Floats, seconds: Floats, kw: Floats) -> float:
 
 
 def _worst_kw(ts: Floats, seconds: Floats, lack_kw: Floats) -> Floats:
-    """For each row, the most that was lacking throughout some _LAPSE_S."""
+    """For each row, the most that was lacking throughout some LAPSE_S."""
     each_second = np.arange(ts[0], ts[-1] + seconds[-1])
-    if len(each_second) < _LAPSE_S or not lack_kw.any():
+    if len(each_second) < LAPSE_S or not lack_kw.any():
         return np.zeros(len(lack_kw))
     lacking_kw = lack_kw[:, np.searchsorted(ts, each_second, side="right") - 1]
-    return np.asarray(sliding_window_view(lacking_kw, _LAPSE_S, axis=1).min(axis=2).max(axis=1))
+    return np.asarray(sliding_window_view(lacking_kw, LAPSE_S, axis=1).min(axis=2).max(axis=1))

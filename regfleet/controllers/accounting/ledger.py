@@ -76,6 +76,10 @@ class Ledger:
             self._runs.append([sample])
             self._schedule()
 
+    def latest(self) -> list[Sample]:
+        """Those of the running block."""
+        return self._runs[-1] if self._runs else []
+
     def record(self, block: Settled) -> None:
         self.blocks.append(block)
         if block.score is not None:
@@ -254,12 +258,10 @@ class Ledger:
             share = _followed_share(table[period == number], side) if any_lost else 1
             return 0.0 if share < 1 and paid * share < self.market.score.forfeit_below else paid
 
-        sold_kw = np.array([up_kw, down_kw])
-        lack_kw = np.where(np.isnan(signal), sold_kw, [up_lack_kw, down_lack_kw])
+        there_kw = np.array([up_kw - up_lack_kw, down_kw - down_lack_kw]) * ~np.isnan(signal)
 
         def held(rows: Bools) -> tuple[Holding, ...]:
-            ticks = ts[rows], seconds[rows], sold_kw[:, rows], lack_kw[:, rows]
-            return holdings(self.market.products, book, *ticks)
+            return holdings(self.market.products, book, ts[rows], seconds[rows], there_kw[:, rows])
 
         periods = []
         for n, row in enumerate(zip(*sums, strict=True)):

@@ -45,12 +45,17 @@ def first_uncovered(
         [(start, end, a, p.baseline_kw, p.up_kw, p.down_kw) for start, end, a, p in firm]
     ).T
     slots, flexible = fleet.slots, fleet.flexible(now)
+    restoring_kw = np.zeros(len(firm))  # batteries keep that free, beyond the reserves themselves
+    for product in () if slots.vehicle.any() else market.products:
+        if product.reserve:
+            share = product.reserve.restore_share * sum(product.ways)
+            restoring_kw += [share * plan.kw_of(product) for *_, plan in firm]
     others_kw = float(slots.charge_kw[~flexible].sum())
 
     def beyond(rated_kw: Floats) -> Bools:
         (baseline_kw, up_kw, down_kw), (charge_kw, discharge_kw) = terms, _MARGIN * rated_kw
         excess_kw = [
-            up_kw + down_kw - charge_kw - discharge_kw,
+            up_kw + down_kw + restoring_kw - charge_kw - discharge_kw,
             np.maximum(up_kw, down_kw) - np.maximum(charge_kw, discharge_kw),
             awarded * (baseline_kw - charge_kw - others_kw),
             awarded * (-baseline_kw - discharge_kw),

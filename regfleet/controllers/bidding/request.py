@@ -7,7 +7,7 @@ import numpy as np
 from regfleet.controllers.bidding.fleet import Connected
 from regfleet.controllers.bidding.record import Record
 from regfleet.controllers.settings import Settings
-from regfleet.models.arrays import Floats
+from regfleet.models.arrays import Bools, Floats
 from regfleet.models.fleet.drivers.timing import Outlook
 from regfleet.models.fleet.envelope import Flexibility
 from regfleet.models.market.history import SignalHistory
@@ -47,6 +47,11 @@ class Request:
     most_down_kw: Floats
     held_kw: Floats  # [product, block]: the reserves that are sold already
     withheld: tuple[str, ...]  # "strategy", "disqualified", "paused" or "capped" where one binds
+
+    @property
+    def in_gate(self) -> Bools:
+        """For each block, whether the offer is for it."""
+        return (self.edges[1:] > self.gate.start) & (self.edges[1:] <= self.gate.end)
 
     def committed_at(self, ts: Floats) -> Floats:
         """[baseline, up or down, instant], in kW."""

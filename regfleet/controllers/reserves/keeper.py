@@ -1,6 +1,8 @@
 """From the frequency to a target: each product's answer, around a baseline that leaves room."""
 
-from math import inf, nan
+from collections.abc import Sequence
+from itertools import pairwise
+from math import inf, isnan, nan
 from typing import NamedTuple
 
 from regfleet.controllers.reserves.meter import Meter
@@ -80,11 +82,7 @@ class Keeper:
         """A `movable` baseline gives way to what was sold, but not during a disturbance."""
         since, self._at = min(self._at, now), now
         self._answered_hz = hz = deviation_hz or 0.0
-        if plan != self._plan:
-            self._plan, self._surveyed_at = plan, -inf
-            for response in self._responses:
-                response.sell(now, plan.kw_of(response.product))
-            self._active = [response for response in self._responses if response.kw]
+        self._take(now, plan)
         short = self.room.most_kw - self.room.least_kw < plan.up_kw + plan.down_kw
         if short or not 0 <= now - self._surveyed_at < _SURVEY_EVERY_S:
             self._look(now, plan)
@@ -104,6 +102,29 @@ class Keeper:
             (_lack_kw(plan.up_kw, up_kw), _lack_kw(plan.down_kw, down_kw)),
             self._standing(nan if deviation_hz is None else self.meter.hz, up_kw, down_kw),
         )
+
+    def recall(self, now: float, plan: Interval, past: Sequence[tuple[float, float]]) -> None:
+        """After a restart, go on holding a static response. `past` has times and deviations."""
+        self._take(now, plan)
+        for (since, before_hz), (ts, hz) in pairwise(tick for tick in past if not isnan(tick[1])):
+            for response in self._active:
+                response.answer(since, ts, hz, min(before_hz, hz, key=abs), 0.0, calm=False)
+            self._at = ts
+
+    def unkept(self, sold: Interval, *, heard: bool) -> Standing:
+        """As things stand in a pause."""
+        products = (r.product for r in self._responses)
+        held = tuple(self._idle[p.name]._replace(sold_kw=sold.kw_of(p)) for p in products)
+        return Standing(
+            self.meter.hz if heard else nan, self.room.least_kw, self.room.most_kw, held
+        )
+
+    def _take(self, now: float, plan: Interval) -> None:
+        if plan != self._plan:
+            self._plan, self._surveyed_at = plan, -inf
+            for response in self._responses:
+                response.sell(now, plan.kw_of(response.product))
+            self._active = [response for response in self._responses if response.kw]
 
     def _room_kw(self, plan: Interval, baseline_kw: float, *, movable: bool) -> tuple[float, float]:
         if movable:  # it will be placed again, so only the whole range can be lacking

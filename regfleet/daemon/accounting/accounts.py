@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 import structlog
 
+from regfleet.controllers.accounting.availability import LAPSE_S
 from regfleet.controllers.accounting.ledger import Sample
 from regfleet.controllers.aggregator import Aggregator, Tick
 from regfleet.daemon.accounting.running_log import RunningLog
@@ -74,8 +75,11 @@ class Accounts:
         samples = self._aggregator.lose(since, now)
         self._write_queue.add(Records(samples=samples, unsettled=self._aggregator.ledger.unsettled))
         lost_s = sum(sample.seconds for sample in samples)
+        start = when(samples[0].ts, self._aggregator.market.zone) if samples else ""
+        if self._aggregator.market.frequency and lost_s >= LAPSE_S:
+            cause = f"no reserve was there for {lost_s:,.0f} s from {start}, with no daemon at work"
+            self._register.report(now, Finding("reserves_unavailable", cause, f"{since:.0f}"))
         if lost_s > self._aggregator.settings.control.setpoint_ttl_s:
-            start = when(samples[0].ts, self._aggregator.market.zone)
             cause = (
                 f"{lost_s:,.0f} s of sold capacity were lost from {start}, with no daemon at work"
             )

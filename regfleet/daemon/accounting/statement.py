@@ -91,7 +91,10 @@ class Statement(msgspec.Struct, frozen=True):
     def blocks_csv(self, zone: tzinfo) -> str:
         sold = {side for b in self.blocks for side in b.terms} or {"both"}
         sides = [side for side in get_args(Direction) if side in sold]
-        prefixes = ["" if side == "both" else f"{side}_" for side in sides]
+        named = {p.direction: p.product for b in self.blocks for p in b.periods}
+        # PJM's `regulation` has plain names, and its `regulation-up` those with `up_`.
+        stems = (named.get(side, "").removeprefix("regulation").strip("-") for side in sides)
+        prefixes = [f"{stem.replace('-', '_')}_" * bool(stem) for stem in stems]
         header = (
             *("start_utc", "start_local", "capacity_kw", "score", *self._amounts()),
             *("estimated", "shadow", "lost_s"),

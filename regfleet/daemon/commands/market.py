@@ -15,11 +15,11 @@ from regfleet.controllers.interventions import Interventions, Pause, Rebid
 from regfleet.daemon.bidding.bidder import SEND_S
 from regfleet.daemon.monitoring.problems import some_of, when
 from regfleet.errors import InputError
-from regfleet.models.arrays import DAY_S, HOUR_S
-from regfleet.models.market.costs import CapacityPay, product_prices
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats
+from regfleet.models.market.costs import CapacityPay
 from regfleet.models.market.currency import amount
 from regfleet.models.market.offer import Gate, Interval
-from regfleet.models.market.settlement import published
+from regfleet.models.market.settlement import clearing_prices, published
 
 _COSTED_S = 7 * DAY_S
 _REASONS_LENGTH = 600  # of the pauses that have run into each other
@@ -154,16 +154,12 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     pay = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
     harm = "lowers the rolling score"
     if market.frequency:
-        kw = np.array([[plan.kw_of(product) for plan in plans] for product in market.products])
-        pay = (
-            (kw * product_prices(market, price, miles)).sum(axis=0) @ np.diff(edges) / HOUR_S / 1000
-        )
-        pay *= market.frequency.non_delivery_factor
-        harm = "more where it spoils an hour that it only touches. Tell the grid operator"
-    prices = "practice" if practice else "built-in" if basis == "built-in" else "forecast"
+        pay, harm = _forfeit(aggregator, edges), "the grid operator must be told"
+    known = "awarded or forecast" if market.frequency else "forecast"
+    prices = "practice" if practice else "built-in" if basis == "built-in" else known
     cost = (
         "its pay"
-        if basis == "unpriced"
+        if basis == "unpriced" and not (market.frequency and pay)
         else f"about {amount(pay, market.currency)} at {prices} prices"
     )
     return (
@@ -171,6 +167,19 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
         f" {when(edges[sold[-1] + 1], market.zone)}, and will not be followed. That costs {cost},"
         f" and {harm}."
     )
+
+
+def _forfeit(aggregator: Aggregator, edges: Floats) -> float:
+    """Each block of reserves that is touched is lost whole, at its award's price if it has one."""
+    market, money = aggregator.market, 0.0
+    assert market.frequency
+    for start, end in pairwise(market.edges(market.block_start(edges[0]), edges[-1]).tolist()):
+        listed = clearing_prices(aggregator.prices, market, start, end, 0.0)
+        sold = aggregator.book.sold(max(start, edges[0]))
+        for part in sold.parts if sold else ():
+            price = listed.get(part.product, 0.0) if part.price is None else part.price
+            money += part.kw / 1000 * price * (end - start) / HOUR_S
+    return money * market.frequency.non_delivery_factor
 
 
 def _joined(*sentences: str) -> str:

@@ -140,14 +140,15 @@ def of_score(aggregator: Aggregator, now: float) -> Iterator[Finding]:
 
 
 def of_reserves(aggregator: Aggregator, now: float) -> Iterator[Finding]:
-    """A pause and a silent meter are problems of their own."""
+    """A pause is a problem of its own."""
     standing = aggregator.reserves
-    if not standing or np.isnan(standing.hz) or aggregator.interventions.pause_at(now):
+    if not standing or aggregator.interventions.pause_at(now):
         return
     if short := [held for held in standing.products if held.maintained_kw < held.sold_kw - 1e-3]:
         told = (f"{p.maintained_kw:,.0f} of {p.sold_kw:,.0f} kW of {p.name}" for p in short)
         spent = any(held.alert for held in standing.products)
         why = ", since the batteries are nearly empty or full" * spent
+        why = ", since the frequency is unknown" if np.isnan(standing.hz) else why
         yield Finding("reserves_unavailable", f"the fleet has only {' and '.join(told)}{why}")
 
 

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from regfleet.controllers.bidding.strategies import strategy_for
 from regfleet.daemon.host.bus import subscriptions
 from regfleet.daemon.host.config import Config
 from regfleet.daemon.monitoring.kinds import KINDS
@@ -64,7 +65,14 @@ def check(config: Config, faults: Sequence[tuple[str, str]]) -> Iterator[Result]
 
 def _market(config: Config) -> _Found:
     market = resuming.market_of(config)
+    strategy_for(market, config.bidding)
     yield "ok", f"{market.name}, in {market.timezone}"
+    if market.frequency and not config.party_code:
+        yield "warning", "there is no party_code, which a bid document needs"
+    slow = market.too_quick(config.control.delay_s or 0.0)
+    if slow := [name for name in slow if name in (config.bidding.products or slow)]:
+        cause = f"control.delay_s is too long for the tests of {', '.join(slow)}"
+        yield "warning", f"{cause}; list in bidding.products only what the fleet passed"
 
 
 def _sound_market(config: Config) -> Market | None:

@@ -115,7 +115,10 @@ class Market(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if any(closes - stage.solve_lead_minutes < last for (last, closes), stage in later):
             raise ValueError("gates: each must open after the one before has closed")
         if daily[-1] + self.firm_lead_s / 60 > 23 * 60:
-            raise ValueError("day_ahead_close must come an hour before the day's first offer")
+            raise ValueError(
+                "day_ahead_close, or the last closes_at, must come an hour before the day's first"
+                " block is planned"
+            )
 
     @property
     def stages(self) -> tuple[Stage, ...]:

@@ -133,3 +133,10 @@ def test_a_lack_of_room_falls_on_the_last_product_and_an_awards_price_holds():
     battery.hold(50, 3620, 10)
     n, up = battery.settled[0].credits
     assert (n.score, n.money, up.score, up.money) == pytest.approx((1, 4, 0.75, 8 * 0.5))
+
+
+def test_an_award_that_comes_late_was_owed_for_its_whole_hour():
+    battery = Battery(core())
+    battery.hold(50, 3300, 10)
+    battery.sell(n=100).hold(50, 320, 10)
+    assert battery.settled[0].regulation_money == pytest.approx(-2.5)

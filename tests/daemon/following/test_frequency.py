@@ -43,11 +43,11 @@ def test_a_disturbance_brings_a_tick_at_once_and_a_calm_meter_only_one_a_period(
 def test_a_meter_that_reads_zero_is_a_problem_and_moves_nothing(store):
     bench = selling(store, fcr_n=50)
     read(bench, 50, 2)
-    for _ in range(12):
+    for _ in range(18):
         read(bench, 0, 2)
         bench.daemon.beat()
     assert {tick["target_kw"] for tick in bench.sent("response")} == {0}
-    assert "signal_stale" in bench.kinds()
+    assert {"signal_stale", "reserves_unavailable"} <= bench.kinds()
     assert bench.rejected("bad_reading")
 
 
@@ -68,4 +68,30 @@ def test_reserves_that_are_not_there_are_a_problem_and_a_restart_keeps_the_award
         read(bench, 50, 2)
         bench.daemon.review()
     assert "of 130 kW of fcr-d-up" in bench.problems("reserves_unavailable")[0]
-    assert "That costs about €" in bench.command("pause", reason="test")["detail"]
+
+
+def test_a_static_response_outlasts_a_restart_and_a_long_one_is_reported(store):
+    bench = selling(store, fcr_d_up=80)
+    assert [read(bench, hz, 2) for hz in (49.6, 49.6, 49.6, 49.95)] == pytest.approx([-60] * 4)
+    bench.flush()
+    bench = Bench(store, bench.now + 15, rules=SWEDEN)
+    bench.plug_in("g", *IDS)
+    assert read(bench, 49.95, 2) == pytest.approx(-60)
+    assert "with no daemon at work" in bench.problems("reserves_unavailable")[0]
+
+
+def test_a_pause_costs_twice_the_pay_of_each_hour_that_it_touches(store):
+    bench = selling(store, fcr_n=50)
+    read(bench, 50, 2)
+    assert "about €2.00" in bench.command("pause", reason="test", until=NOON + 60)["detail"]
+    read(bench, 50, 2)
+    held = bench.daemon.status().reserves.products[0]
+    assert (held.sold_kw, held.maintained_kw) == (50, 0)
+
+
+def test_an_award_that_leaves_no_room_to_restore_energy_is_beyond_the_fleet(store):
+    bench = selling(store, fcr_n=100)  # which needs 134 kW each way, of 100
+    for _ in range(10):
+        read(bench, 50, 2)
+        bench.daemon.review()
+    assert "beyond_fleet" in bench.kinds()

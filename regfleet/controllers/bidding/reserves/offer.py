@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from regfleet.controllers.bidding.request import Request
-from regfleet.controllers.bidding.reserves.pools import Batteries, Vehicles
-from regfleet.controllers.bidding.reserves.program import ReserveProgram, Sale
-from regfleet.models.arrays import Bools, Floats
+from regfleet.controllers.bidding.reserves.pools import Batteries, Pool, Vehicles
+from regfleet.controllers.bidding.reserves.program import Sale, best_sales
+from regfleet.models.arrays import Floats
 from regfleet.models.market.offer import Interval, Ladder, Offer, PriceTerms, Rung
 from regfleet.models.market.products import Step
 
-# Times the usual prices, at which the last auction's cheap and dear steps are planned.
-_CHEAP, _DEAR = 0.4, 3.0
+# How often a price comes to each multiple of the usual one, as FCR-N's did in 2025. The first is
+# for the plan that sells nothing.
+_CHANCES = {-0.01: 0.005, 0.6: 0.1, 0.95: 0.7, 1.5: 0.13, 2.4: 0.05, 4.5: 0.015}
 # Times the usual pay of what an early bid pushes out, since that is high too when its own is.
 # From 1.5 to 3 earned alike in 2025.
 _PUSHED_OUT = 2.0
@@ -37,31 +38,27 @@ def reserve_offer(request: Request, *, constant: bool) -> Offer:
     """Raises `SolveError`."""
     vehicles, batteries = Vehicles(request), Batteries(request)
     market, gate, bidding = request.market, request.gate, request.settings.bidding
-    ends = request.edges[1:]
-    ours = (ends > gate.start) & (ends <= gate.end)
+    ends, ours = request.edges[1:], request.in_gate
     sells = ours & (gate.stage in market.auctions and not gate.provisional)
     allowed = [bidding.products is None or p.name in bidding.products for p in market.products]
     most_kw = np.where(np.outer(allowed, (request.most_up_kw > 0) & (sells | ~ours)), np.inf, 0.0)
-    tiers: list[_Tier] = []
     if constant:
         kw = np.zeros(most_kw.shape)
         room_kw = np.minimum(batteries.constant_kw() - request.held_kw[0], request.most_up_kw)
         kw[0] = market.products[0].tradable_kw(np.minimum(room_kw, most_kw[0]))
         baseline_kw = vehicles.fixed_kw(request.edges)
         tiers = [_Tier(kw, None, "", baseline_kw)]
+    elif sells.any() and gate.stage == market.auctions[-1] and not bidding.self_schedule:
+        sales = best_sales(request, (vehicles, batteries), most_kw, _CHANCES)
+        baseline_kw, tiers = sales[0].baseline_kw, _last(sales, vehicles)
     else:
-        program, usual = ReserveProgram(request, vehicles, batteries), vehicles.pay_per_kwh
-        likely = program.solve(usual, np.zeros(most_kw.shape), most_kw)
-        baseline_kw = likely.baseline_kw
-        if bidding.self_schedule:
-            tiers = [_Tier(likely.kw, None, "", baseline_kw)]
-        elif sells.any() and gate.stage == market.auctions[-1]:
-            tiers = _last(program, likely, usual, most_kw, ours, vehicles.hours)
-        elif sells.any():
-            tiers = _early(program, likely, usual, most_kw, ours)
+        (likely,) = best_sales(request, (vehicles, batteries), most_kw, {1: 1})
+        baseline_kw, tiers = likely.baseline_kw, [_Tier(likely.kw, None, "", likely.baseline_kw)]
+        if sells.any() and not bidding.self_schedule:
+            tiers = [_early(request, (vehicles, batteries), most_kw, likely)]
     blocks = np.flatnonzero(ours).tolist()
     ladders = [_ladder(request, tiers, n, _rounded(baseline_kw[n])) for n in blocks]
-    baseline_kw = (tiers[-1].baseline_kw if tiers else baseline_kw).round(3) + 0.0
+    baseline_kw = tiers[-1].baseline_kw.round(3) + 0.0
     total_kw = sum((tier.kw for tier in tiers), np.zeros(most_kw.shape))
     up_kw, down_kw = np.array([p.ways for p in market.products]).T @ total_kw
     table = np.stack([vehicles.starts, ends, baseline_kw, up_kw, down_kw], axis=1)[ours]
@@ -77,46 +74,30 @@ def reserve_offer(request: Request, *, constant: bool) -> Offer:
 
 
 def _early(
-    program: ReserveProgram, likely: Sale, usual: Floats, most_kw: Floats, ours: Bools
-) -> list[_Tier]:
-    paid = likely.kw * usual
-    without_kw = most_kw.copy()
-    without_kw[best := paid.sum(axis=1).argmax(), ours] = 0
-    program.keep(likely.baseline_kw, ours)  # whose energy is bought now
-    other = program.solve(usual, 0 * likely.kw, without_kw)
+    request: Request, pools: tuple[Vehicles, Batteries], most_kw: Floats, likely: Sale
+) -> _Tier:
+    usual, without_kw = pools[0].pay_per_kwh, most_kw.copy()
+    (dear,) = best_sales(request, pools, most_kw, {max(_CHANCES): 1})
+    without_kw[best := (dear.kw * usual).sum(axis=1).argmax(), request.in_gate] = 0
+    # The energy of the likely plan is bought now.
+    (other,) = best_sales(request, pools, without_kw, {1: 1}, likely.baseline_kw)
     if not other.kw.any():  # so it is sold now if that pays what waiting is expected to
-        return [_Tier(likely.kw, usual, "later_auction", likely.baseline_kw)]
+        return _Tier(likely.kw, usual, "later_auction", likely.baseline_kw)
     own = other.kw * usual
     # In full, since the hours in which trading will pay better are not known yet.
-    pushed_out = likely.kw[best].max() * usual[best] - (own.sum(axis=0) - own)
+    pushed_out = dear.kw[best].max() * usual[best] - (own.sum(axis=0) - own)
     per_kwh = np.maximum(_PUSHED_OUT * pushed_out / np.maximum(other.kw, 1e-9), usual)
-    return [_Tier(other.kw, per_kwh, "later_auction", likely.baseline_kw)]
+    return _Tier(other.kw, per_kwh, "later_auction", likely.baseline_kw)
 
 
-def _last(
-    program: ReserveProgram,
-    likely: Sale,
-    usual: Floats,
-    most_kw: Floats,
-    ours: Bools,
-    hours: Floats,
-) -> list[_Tier]:
+def _last(sales: list[Sale], pool: Pool) -> list[_Tier]:
     """Each step is priced at what it costs more than the plan below it."""
-
-    def at(times: float, least_kw: Floats, highest_kw: Floats) -> Sale:
-        pay_per_kwh = usual * np.where(ours, times, 1)
-        return program.solve(pay_per_kwh, least_kw, np.where(ours, highest_kw, most_kw))
-
-    nothing = 0 * likely.kw
-    sales = at(1, nothing, nothing), at(_CHEAP, nothing, likely.kw), likely
-    tiers = []
-    bounds = pairwise((0.0, _CHEAP, 1.0, _DEAR))
-    for (below, above), (low, high) in zip(
-        pairwise((*sales, at(_DEAR, likely.kw, most_kw))), bounds, strict=True
-    ):
+    usual, tiers = pool.pay_per_kwh, []
+    for (below, above), (low, high) in zip(pairwise(sales), pairwise(_CHANCES), strict=True):
         more_kw = above.kw - below.kw
-        times = (above.cost - below.cost) / max(float((more_kw * usual).sum(axis=0) @ hours), 1e-9)
-        tiers.append(_Tier(more_kw, np.clip(times, low, high) * usual, "energy", above.baseline_kw))
+        paid = float((more_kw * usual).sum(axis=0) @ pool.hours)
+        times = np.clip((above.cost - below.cost) / max(paid, 1e-9), max(low, 0), high)
+        tiers.append(_Tier(more_kw, times * usual, "energy", above.baseline_kw))
     return tiers
 
 

@@ -3,6 +3,8 @@
 Capacity is in units of `unit_kw`, and each pool's own powers are in the pool's unit.
 """
 
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,32 +28,37 @@ class Sale(NamedTuple):
     cost: float  # of everything but the pay
 
 
-class ReserveProgram:
-    def __init__(self, request: Request, vehicles: Vehicles, batteries: Batteries) -> None:
-        self._request, self._market, self._lp = request, request.market, LinearProgram()
-        self._hours, self._fixed_kw = vehicles.hours, vehicles.fixed_kw(vehicles.edges)
+class _Plan:
+    """What is sold and how the fleet then charges, for one level of the prices."""
+
+    def __init__(
+        self, lp: LinearProgram, request: Request, vehicles: Vehicles, batteries: Batteries
+    ) -> None:
+        self._request, self._market, self._lp = request, request.market, lp
+        self._hours = vehicles.hours
         self._unit_kw = max(vehicles.unit_kw, batteries.unit_kw)
         self._ways = np.array([product.ways for product in self._market.products], float).T
-        self._sold = self._lp.variable(request.held_kw.shape, least=0)
-        nothing = self._sold[0] * 0
-        self._baseline_kw, self._lack, self._cost = nothing, nothing, self._hours @ nothing
-        self._provided = self._sold * 0
+        self.sold = self._lp.variable(request.held_kw.shape, least=0)
+        nothing = self.sold[0] * 0
+        self._baseline_kw = nothing + vehicles.fixed_kw(vehicles.edges)
+        self._lack, self._cost = nothing, self._hours @ nothing
+        self._provided = self.sold * 0
         if not vehicles.empty:
             self._add_vehicles(vehicles)
         if not batteries.empty:
             self._add_batteries(batteries)
-        unprovided = self._lp.excess(self._sold + request.held_kw / self._unit_kw - self._provided)
+        unprovided = self._lp.excess(self.sold + request.held_kw / self._unit_kw - self._provided)
         self._lack += np.full(len(request.held_kw), _LACK_PER_KW) @ unprovided
         for ways, most_kw in zip(
             self._ways, (request.most_up_kw, request.most_down_kw), strict=True
         ):
             left_kw = vehicles.rated_kw + batteries.rated_kw - ways @ request.held_kw
-            self._lp.require(ways @ self._sold <= np.clip(left_kw, 0, most_kw) / self._unit_kw)
+            self._lp.require(ways @ self.sold <= np.clip(left_kw, 0, most_kw) / self._unit_kw)
 
     def _add(self, pool: Pool) -> tuple[ProfitModel, Linear]:
         """Gives its plan for charging, and the part of each product that it provides."""
         model, scale = ProfitModel(pool, self._lp), pool.unit_kw / self._unit_kw
-        own = self._lp.variable(self._sold.shape, least=0)
+        own = self._lp.variable(self.sold.shape, least=0)
         running = self._hours @ (np.ones(own.shape[0]) @ (own * pool.running_per_kwh()))
         self._cost += scale * sum(model.costs.values(), running)
         self._baseline_kw += pool.unit_kw * model.baseline
@@ -97,34 +104,54 @@ class ReserveProgram:
             self._lack += self._lp.excess(*overs) * (_LACK_PER_KWH * unit_kw / self._unit_kw)
 
     def keep(self, baseline_kw: Floats, blocks: Bools) -> None:
-        """From now on, those blocks' baselines stay."""
-        moved = (self._baseline_kw + self._fixed_kw - baseline_kw) * (blocks / self._unit_kw)
+        """Those blocks' baselines stay."""
+        moved = (self._baseline_kw - baseline_kw) * (blocks / self._unit_kw)
         self._lp.require(moved <= _DUST, moved >= -_DUST)
 
-    def solve(self, pay_per_kwh: Floats, least_kw: Floats, most_kw: Floats) -> Sale:
-        """The best sale between two bounds, in the market's steps. Arrays are [product, block]."""
-        lp, unit_kw, hours = self._lp, self._unit_kw, self._hours
-        pay_per_kwh = np.minimum(pay_per_kwh, _LACK_PER_KWH / 4)
-        pay = hours @ (np.ones(len(pay_per_kwh)) @ (self._sold * pay_per_kwh))
-        profit = pay - self._cost - hours @ self._lack
-        least_kw, most_kw, limit_s = least_kw.copy(), most_kw.copy(), self._limit_s
+    def profit(self, pay_per_kwh: Floats) -> Linear:
+        paid = np.ones(len(pay_per_kwh)) @ (self.sold * np.minimum(pay_per_kwh, _LACK_PER_KWH / 4))
+        profit: Linear = self._hours @ (paid - self._lack) - self._cost
+        return profit
 
-        def best() -> Floats:
-            lp.bound(self._sold, least_kw / unit_kw, most_kw / unit_kw)
-            return lp.maximise(profit, limit_s)
+    def sale(self, solution: Floats, kw: Floats) -> Sale:
+        cost = self._unit_kw * float(self._cost.at(solution))
+        return Sale(kw, self._baseline_kw.at(solution), cost)
 
-        solution, gate = best(), self._request.gate
-        ours = (self._request.edges[1:] > gate.start) & (self._request.edges[1:] <= gate.end)
-        # What one product loses to rounding, the next may use.
-        for n, product in enumerate(self._market.products):
-            kw = unit_kw * self._sold.at(solution)[n]
-            whole_kw = np.maximum(product.tradable_kw(kw + 2 * _DUST * unit_kw), least_kw[n])
-            least_kw[n, ours] = most_kw[n, ours] = whole_kw[ours]
-            if (kw - whole_kw)[ours].max(initial=0) > _DUST * unit_kw:
-                solution = best()
-        baseline_kw = self._baseline_kw.at(solution) + self._fixed_kw
-        return Sale(least_kw * ours, baseline_kw, unit_kw * float(self._cost.at(solution)))
 
-    @property
-    def _limit_s(self) -> float:
-        return self._request.settings.bidding.time_limit_s / 4
+def best_sales(
+    request: Request,
+    pools: tuple[Vehicles, Batteries],
+    most_kw: Floats,
+    chances: Mapping[float, float],
+    baseline_kw: Floats | None = None,
+) -> list[Sale]:
+    """One for each level of the gate's prices, in the market's steps.
+
+    `chances` gives the probability of each level, as a multiple of the usual prices, in rising
+    order. What is sold at one level is sold at all above it, so a cheap step must make up for the
+    dear ones that it leaves no room for.
+    """
+    lp, usual, unit_kw = LinearProgram(), pools[0].pay_per_kwh, max(p.unit_kw for p in pools)
+    plans, ours = [_Plan(lp, request, *pools) for _ in chances], request.in_gate
+    lp.require(*((low.sold - high.sold) * ours.astype(float) <= 0 for low, high in pairwise(plans)))
+    if baseline_kw is not None:
+        plans[0].keep(baseline_kw, ours)
+    first, *others = (
+        chance * plan.profit(usual * np.where(ours, times, 1))
+        for plan, (times, chance) in zip(plans, chances.items(), strict=True)
+    )
+    least_kw, most_kw = np.zeros((len(plans), *most_kw.shape)), np.array([most_kw] * len(plans))
+
+    def best() -> Floats:
+        for plan, least, most in zip(plans, least_kw, most_kw, strict=True):
+            lp.bound(plan.sold, least / unit_kw, most / unit_kw)
+        return lp.maximise(sum(others, first), request.settings.bidding.time_limit_s / 4)
+
+    solution = best()
+    for n, product in enumerate(request.market.products):  # what one loses, the next may use
+        kw = np.array([unit_kw * plan.sold.at(solution)[n, ours] for plan in plans])
+        whole_kw = np.maximum.accumulate(product.tradable_kw(kw + 2 * _DUST * unit_kw))
+        least_kw[:, n, ours] = most_kw[:, n, ours] = whole_kw
+        if (kw - whole_kw).max(initial=0) > _DUST * unit_kw:
+            solution = best()
+    return [plan.sale(solution, kw) for plan, kw in zip(plans, least_kw, strict=True)]

@@ -84,8 +84,9 @@ class ProfitModel:
         """Each block's mean discharge, and the mean power asked beyond its limits."""
         forecast, lp = self.forecast, self.lp
         low, high = (kw / forecast.unit_kw for kw in forecast.power_limits_kw())
-        up, down = (drift.bin_means(side, _LEVEL_BINS)[:, None] for side in sides(self.levels))
-        target, weights = self._target(up, down), np.diff(_LEVEL_BINS)  # [level, block]
+        bins = _LEVEL_BINS if forecast.regulates else _LEVEL_BINS[[0, -1]]
+        up, down = (drift.bin_means(side, bins)[:, None] for side in sides(self.levels))
+        target, weights = self._target(up, down), np.diff(bins)  # [level, block]
         up, down = sides(np.quantile(self.levels, [self.epsilon, 1 - self.epsilon]))
         highest, lowest = (self._target(up[n], down[n]) for n in range(2))
         lp.require(highest <= high, lowest >= low)
@@ -133,7 +134,10 @@ class ProfitModel:
         """Each block's expected mean power that is refused at one energy limit."""
         forecast = self.forecast
         beyond = limit.beyond(self.up, self.down, energy, forecast.unit_kw)
-        kept = [drift.NO_DRIFT, drift.AT_EPSILON] if forecast.regulates else [drift.NO_DRIFT]
+        kept = [drift.NO_DRIFT, drift.AT_EPSILON]
+        if not forecast.regulates:
+            self.lp.require(beyond[:, [drift.NO_DRIFT]] <= self.breach)
+            return self.breach * 0
         overrun = self.lp.variable((len(drift.TAIL_CASES), len(forecast.hours)), least=0)
         self.lp.require(beyond[:, kept] <= self.breach, beyond[:, drift.TAIL_CASES] <= overrun)
         refused: Linear = drift.TAIL_WEIGHTS @ overrun
