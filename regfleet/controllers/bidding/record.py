@@ -11,10 +11,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from regfleet.models.arrays import DAY_S, Floats, local_seconds
+from regfleet.models.arrays import DAY_S, HOUR_S, Floats, local_seconds
 from regfleet.models.market.settlement import Settled
 
-LEAST_DAYS = 4  # on which a block was seen, before anything is promised for it
+_LEAST_DAYS, _LEAST_ALIKE = 4, 2  # on which a block was seen, before anything is promised for it
+_DAY_BEGINS_S = 6 * HOUR_S  # a night goes with the evening before it
 _MOST_DAYS = 14  # more steadies the figure, and follows the seasons later
 _JUDGED_BLOCKS = 200
 _PRIOR_BLOCKS = 24  # that count as having kept the stated probability
@@ -38,23 +39,27 @@ class Record:
     def foreseen_kw(self, starts: Floats, zone: ZoneInfo, probability: float) -> Floats:
         """[2, block]: the range that one more day will have with that probability, and `shed_kw`.
 
-        It goes by the same time on past days: on weekends for a weekend, once there are enough.
+        It goes by the same time on like days, which are weekdays or weekends. Where those are few,
+        the others help to show how much one day differs from the next.
         """
         from scipy.special import stdtrit
 
         (past, past_weekend), (times, weekend) = _when(self.starts, zone), _when(starts, zone)
-        found = np.zeros((2, len(starts)))
+        # Ranges differ by a factor, and one very good day is no sign of a bad one.
+        logs, found = np.log1p(self.range_kw), np.zeros((2, len(starts)))
         for n, (time, on_weekend) in enumerate(zip(times, weekend, strict=True)):
-            alike = (past == time) & (past_weekend == on_weekend)
-            days = np.flatnonzero(alike if alike.sum() >= LEAST_DAYS else past == time)[
-                -_MOST_DAYS:
-            ]
-            if (count := len(days)) >= LEAST_DAYS:
-                # Ranges differ by a factor, and one very good day is no sign of a bad one.
-                logs = np.log1p(self.range_kw[days])
-                spread = logs.std(ddof=1) * np.sqrt(1 + 1 / count)
-                sure = logs.mean() + stdtrit(count - 1, self._risk(probability)) * spread
-                found[:, n] = np.expm1(sure), self.shed_kw[days].mean()
+            alike, others = (
+                np.flatnonzero((past == time) & (past_weekend == kind))[-_MOST_DAYS:]
+                for kind in (on_weekend, not on_weekend)
+            )
+            if len(alike) < _LEAST_ALIKE or len(alike) + len(others) < _LEAST_DAYS:
+                continue
+            kinds = [logs[days] for days in (alike, others) if len(days)]
+            freedom = sum(len(own) - 1 for own in kinds)
+            pooled = sum(own.var() * len(own) for own in kinds) / freedom
+            spread = np.sqrt(max(pooled, kinds[0].var(ddof=1)) * (1 + 1 / len(alike)))
+            sure = kinds[0].mean() + stdtrit(freedom, self._risk(probability)) * spread
+            found[:, n] = np.expm1(sure), self.shed_kw[alike].mean()
         return np.maximum(found, 0)
 
     def _risk(self, probability: float) -> float:
@@ -66,5 +71,5 @@ class Record:
 
 def _when(ts: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
     """The local time of day, and whether it is a weekend. 1970 began on a Thursday."""
-    day, time = np.divmod(local_seconds(ts, zone) if len(ts) else ts, DAY_S)
+    day, time = np.divmod(local_seconds(ts, zone) - _DAY_BEGINS_S if len(ts) else ts, DAY_S)
     return time, (day + 3) % 7 >= 5

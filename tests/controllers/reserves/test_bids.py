@@ -110,7 +110,7 @@ def test_vehicles_promise_nothing_until_they_have_been_watched():
     agg = core(SECOND.opens)
     cars = {"max_discharge_kw": 0, "departure": START + 7 * HOUR, "target_kwh": 40}
     connect(agg, SECOND.opens, [5] * 300, **cars)
-    request, days = agg.request(SECOND, SECOND.opens), START - 24 * HOUR * np.arange(4, 0, -1)
+    request, days = agg.request(SECOND, SECOND.opens), START - 7 * 24 * HOUR * np.arange(4, 0, -1)
     assert not any(ladder.rungs for ladder in solve(request).ladders)
     seen = Record(days, np.full(4, 650.0), np.full(4, 400.0), ())
     first, *others = solve(replace(request, record=seen)).intervals
@@ -133,3 +133,12 @@ def test_what_is_promised_from_a_few_days_is_there_as_often_as_stated(probabilit
         r.foreseen_kw(START + hours, SWEDEN.zone, probability)[0] for r in (failing, record)
     )
     assert np.less(*promised).all()
+
+
+def test_a_weekend_is_not_promised_what_weekdays_have_shown():
+    evenings = START + 20 * HOUR + 24 * HOUR * np.arange(-7, 7)  # from a Tuesday
+    range_kw = np.array([600, 600, 600, 600, 200, 200, 600.0])
+    for days, saturday_kw in ((7, 200), (4, 0)):
+        record = Record(evenings[:days], range_kw[:days], range_kw[:days], ())
+        sure_kw = record.foreseen_kw(evenings[[7, 11]], SWEDEN.zone, 0.9)[0]
+        assert sure_kw == pytest.approx([600, saturday_kw])

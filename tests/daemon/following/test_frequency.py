@@ -83,7 +83,7 @@ def test_a_static_response_outlasts_a_restart_and_a_long_one_is_reported(store):
 def test_a_pause_costs_twice_the_pay_of_each_hour_that_it_touches(store):
     bench = selling(store, fcr_n=50)
     read(bench, 50, 2)
-    assert "about €2.00" in bench.command("pause", reason="test", until=NOON + 60)["detail"]
+    assert "about €2.00" in bench.command("pause", reason="test", minutes=1)["detail"]
     read(bench, 50, 2)
     held = bench.daemon.status().reserves.products[0]
     assert (held.sold_kw, held.maintained_kw) == (50, 0)
