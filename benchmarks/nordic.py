@@ -20,6 +20,8 @@ from regfleet.backtest.runner import TICK_S, _simulate
 from regfleet.models.market.settlement import priced
 
 WEEKS = [date(2025, 2, 10), date(2025, 5, 12), date(2025, 8, 11), date(2025, 11, 10)]
+# The bids were changed after those were first run. These were run only once, at the end.
+WEEKS += [date(2025, 3, 24), date(2025, 5, 26), date(2025, 8, 25), date(2025, 10, 27)]
 _WIDER = 1.7
 _FADE_S = 300
 _RADIUS = Path(__file__).parents[1] / "examples/tariff-radius.toml"
