@@ -105,17 +105,17 @@ class Award(msgspec.Struct, omit_defaults=True):
             if (given := getattr(self, name)) not in (None, own := getattr(market, name)):
                 raise MessageError("malformed", f"the market's {name} is {own}, not {given!r}")
         baseline_kw = AS_PLANNED if self.baseline_kw is None else self.baseline_kw
-        if self.gate not in (None, *market.auctions):
-            names = " or ".join(market.auctions) or "left out in this market"
-            raise MessageError("malformed", f"`gate` must be {names}, not {self.gate!r:.40}")
+        if (gate := self.gate if market.auctions else None) not in (None, *market.auctions):
+            names = " or ".join(market.auctions)
+            raise MessageError("malformed", f"`gate` must be {names}, not {gate!r:.40}")
         if self.kw is not None:
-            parts = [self._product(market).part(self.kw, self.price, self.gate)]
+            parts = [self._product(market).part(self.kw, self.price, gate)]
         elif market.frequency and (self.up_kw or self.down_kw):
             raise MessageError("malformed", "an award of reserves needs `product` and `kw`")
         else:
             up_kw, down_kw = self.up_kw or 0.0, self.down_kw or 0.0
             parts = [
-                Part(p.name, p.ways[0] * up_kw, p.ways[1] * down_kw, self.price, self.gate)
+                Part(p.name, p.ways[0] * up_kw, p.ways[1] * down_kw, self.price, gate)
                 for p in market.products
             ]
         return Interval.of(self.start, self.end, baseline_kw, parts)

@@ -69,8 +69,10 @@ class ControlLoop:
         if signal.ts is not None:
             signal.ts = self._clock.ours(signal.ts)
         self._check_age(now, signal)
-        if (signal.hz is None) != (self._aggregator.market.frequency is None):
-            wanted = "`hz`" if signal.hz is None else "`value` or `mw`"
+        in_hz = self._aggregator.market.frequency is not None
+        signal.hz = signal.hz if in_hz else None
+        if signal.hz is None and (in_hz or (signal.value is None and signal.mw is None)):
+            wanted = "`hz`" if in_hz else "`value` or `mw`"
             raise MessageError("malformed", f"this market's signal is given as {wanted}")
         if signal.hz is not None:
             self._hear(now, signal, signal.hz)

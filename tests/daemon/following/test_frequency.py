@@ -95,3 +95,15 @@ def test_an_award_that_leaves_no_room_to_restore_energy_is_beyond_the_fleet(stor
         read(bench, 50, 2)
         bench.daemon.review()
     assert "beyond_fleet" in bench.kinds()
+
+
+def test_a_market_with_a_signal_passes_over_a_frequency_beside_it(store):
+    bench = Bench(store)
+    bench.plug_in("g", *IDS)
+    bench.award(10)
+    bench.send("signal", {"value": 0.5, "hz": 59.98})
+    bench.send("signal", {"hz": 59.98})
+    assert ([t["target_kw"] for t in bench.sent("response")], bench.rejected("malformed")) == (
+        [-5],
+        1,
+    )
