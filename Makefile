@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NODE_MODULES := $(patsubst %/package.json,%/node_modules,$(wildcard tests/support/*/package.json))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/demo.stamp
 	$(BIN)/regfleet demo
@@ -18,6 +18,10 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Rewrites the manual's tables of settings, flags and metrics.
+docs: .venv/dev.stamp
+	$(BIN)/python -m docs.tables
 
 # The peers stay out of .venv. Some rows need Mosquitto and PostgreSQL; GROUPS=dispatch runs one group.
 bench: build/bench/stamp

@@ -6,7 +6,9 @@ from regfleet.cli.control import add_control_options, send
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kind", nargs="?", metavar="KIND", help="default: every kind")
+    parser.add_argument(
+        "kind", nargs="?", metavar="KIND", help="the kind of problem (default: all)"
+    )
     add_control_options(parser)
 
 

@@ -68,7 +68,7 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
     add("sites", "a table of sites, with limits, tariffs and batteries", type=Path, metavar="FILE")
     add("load", "interval meter data of the sites' other load and solar", type=Path, metavar="FILE")
     add("start", "the first day, as YYYY-MM-DD", type=date.fromisoformat, metavar="DATE")
-    add("days", "how many", type=int, metavar="D")
+    add("days", "days to run", type=int, metavar="D")
     add("devices", "simulated vehicles (default: 1000, or one at each site)", type=int, metavar="N")
     add("batteries", "stationary batteries of 5 kW and 13.5 kWh", type=int, metavar="N")
     add("strategy", ", ".join(STRATEGIES), choices=STRATEGIES, metavar="S")
@@ -88,12 +88,22 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
         metavar="NAME",
     )
     add("split", "how power is shared", choices=("merit", "proportional"))
-    add("feedback", "correct on measured power", action=argparse.BooleanOptionalAction)
+    add(
+        "feedback", "correct on measured power (default: on)", action=argparse.BooleanOptionalAction
+    )
     add("market", f"{', '.join(market_names())} or a TOML profile", metavar="M")
     add("wear", "cost of a kWh discharged, in the market's currency", type=float, metavar="PRICE")
     add("seed", "for the fleet and the scenarios", type=int, metavar="K")
-    add("self-schedule", "let offers take any price", action="store_true")
-    add("uncapped", "offer beyond rated power, as the paper does", action="store_true")
+    add(
+        "self-schedule",
+        "let offers take any price, rather than ask their cost",
+        action="store_true",
+    )
+    add(
+        "uncapped",
+        "offer up to three times the rated power, as the paper does",
+        action="store_true",
+    )
     add("hindsight", "also solve the same days with everything known", action="store_true")
     add_behaviour_options(parser)
     parser.add_argument("--report", type=Path, metavar="FILE", help="write an HTML report")
@@ -102,9 +112,15 @@ def add_case_options(parser: argparse.ArgumentParser, *, varied: str = "") -> No
         "--stays", type=Path, metavar="FILE", help="write each stay's energy, lack, cost and pay"
     )
     parser.add_argument("--json", action="store_true", help="print only JSON")
-    parser.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
+    parser.add_argument(
+        "--jobs", type=int, metavar="N", help="cores to use, which changes no result (default: all)"
+    )
     if varied:
-        parser.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
+        parser.add_argument(
+            "--cluster",
+            metavar="ADDRESS",
+            help="run on this Dask scheduler, whose workers need regfleet",
+        )
     add_read_options(parser)
 
 

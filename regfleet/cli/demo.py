@@ -60,7 +60,13 @@ _TOLD = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--devices", type=number(int, 1, 200_000), default=1000, metavar="N", help="default: 1000")
+    add(
+        "--devices",
+        type=number(int, 1, 200_000),
+        default=1000,
+        metavar="N",
+        help="vehicles (default: 1000)",
+    )
     add(
         "--hours",
         type=number(float, 0.01, 1000),
@@ -87,15 +93,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a recorded signal or frequency (default: generated)",
     )
     add("--history", metavar="FILE", help="a signal to learn from (default: built-in statistics)")
-    add("--market", default="hourly", metavar="M", help="a built-in market or a TOML profile")
+    add(
+        "--market",
+        default="hourly",
+        metavar="M",
+        help="a built-in market or a TOML profile (default: %(default)s)",
+    )
     add(
         "--tariff",
         metavar="T",
         help="wholesale, a price for a kWh, or a TOML or URDB file (default: a built-in household"
         " one, and for reserves wholesale)",
     )
-    add("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
-    add("--http-port", type=number(int, 0, 65_535), default=0, metavar="P", help="default: any")
+    add("--seed", type=number(int, 0, 2**32), default=0, metavar="K", help="the random seed")
+    add(
+        "--http-port",
+        type=number(int, 0, 65_535),
+        default=0,
+        metavar="P",
+        help="the status page's port (default: any)",
+    )
     add("--json", action="store_true", help="print only the summary, as JSON")
     add("--verbose", action="store_true", help="show the daemon's whole log")
     add_behaviour_options(parser)

@@ -12,7 +12,7 @@ from regfleet.errors import InputError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("device", metavar="GATEWAY/ID")
+    add("device", metavar="GATEWAY/ID", help="the vehicle's charger")
     add("--charge-now", action="store_true", help="at full power, until it has what it needs")
     add(
         "--departure",

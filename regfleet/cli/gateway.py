@@ -43,18 +43,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    module = module_of(args.kind)
-    parser = argparse.ArgumentParser(f"regfleet gateway {args.kind}", description=KINDS[args.kind])
+    module, options = module_of(args.kind), parser_of(args.kind).parse_args(args.options)
     if args.kind not in REAL_KINDS:
-        module.configure(parser)
-        return int(module.run(parser.parse_args(args.options)))
-    add_device_options(parser)
-    parser.add_argument("--shadow", action="store_true", help="report, but command no device")
-    options = parser.parse_args(args.options)
+        return int(module.run(options))
     hold_hang_ups()
     configure_logging()
     _serve(module.load(options), options)
     return 0
+
+
+def parser_of(kind: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"regfleet gateway {kind}", description=KINDS[kind])
+    if kind in REAL_KINDS:
+        add_device_options(parser)
+        parser.add_argument("--shadow", action="store_true", help="report, but command no device")
+    else:
+        module_of(kind).configure(parser)
+    return parser
 
 
 def module_of(kind: str) -> ModuleType:
@@ -68,7 +73,7 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="TOML settings, which list the devices or name a table of them",
+        help="the gateway's TOML settings",
     )
     add_broker_options(parser)
 

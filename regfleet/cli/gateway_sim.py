@@ -54,7 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="ZONE",
         help="where the drivers live (default: %(default)s)",
     )
-    parser.add_argument("--seed", type=number(int, 0, 2**32), default=0, metavar="K")
+    parser.add_argument(
+        "--seed", type=number(int, 0, 2**32), default=0, metavar="K", help="the random seed"
+    )
     add_behaviour_options(parser)
     add_knows_option(parser)
 

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
     add_period_options(parser)
     add = parser.add_argument
-    add("--product", action="append", metavar="NAME", help="may be repeated (default: all)")
+    add("--product", action="append", metavar="NAME", help="a reserve; repeatable (default: all)")
     add("--folder", type=Path, default=Path(), metavar="DIR", help="for a file of each product")
 
 

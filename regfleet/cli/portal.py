@@ -49,7 +49,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("serve").add_argument
     add("--name", metavar="TEXT", help="the operator's name, at the top of the page")
-    add("--http-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+    add(
+        "--http-host",
+        default="127.0.0.1",
+        metavar="HOST",
+        help="to listen on (default: %(default)s)",
+    )
     add("--http-port", type=number(int, 0, 65_535), default=9420, metavar="P", help="default: 9420")
     add = parser.add_argument_group("link and withdraw").add_argument
     for flag, kind, text in (

@@ -34,7 +34,12 @@ from regfleet.readers.signal import read_signal
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
     add = parser.add_argument
-    add("--signal", type=Path, metavar="FILE", help="its first 40 minutes (default: our own wave)")
+    add(
+        "--signal",
+        type=Path,
+        metavar="FILE",
+        help="follow its first 40 minutes (default: our own wave)",
+    )
     add(
         "--kw",
         type=number(float, 0.001, 1e9),
@@ -61,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         parser.add_argument_group("frequency reserves").add_argument,
         number(int, 0, 100_000),
     )
-    add("--product", action="append", metavar="NAME", help="may be repeated (default: all)")
+    add("--product", action="append", metavar="NAME", help="a reserve; repeatable (default: all)")
     add(
         "--folder",
         type=Path,

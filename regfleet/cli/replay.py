@@ -30,7 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="a recorded signal")
     add_broker_options(parser)
     parser.add_argument(
-        "--speed", type=number(float, 0.01, 1000), default=1.0, metavar="X", help="default: 1"
+        "--speed",
+        type=number(float, 0.01, 1000),
+        default=1.0,
+        metavar="X",
+        help="times real time (default: 1)",
     )
     parser.add_argument("--loop", action="store_true", help="start again at the end")
     add_read_options(parser)

@@ -29,7 +29,9 @@ log = structlog.get_logger()
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_options(parser)
     parser.add_argument("--tariff", metavar="T", help="wholesale, a price for a kWh, or a file")
-    parser.add_argument("--http-port", type=int, metavar="P", help="port of metrics and health")
+    parser.add_argument(
+        "--http-port", type=int, metavar="P", help="port of the status page and metrics"
+    )
     parser.add_argument(
         "--check",
         action="store_true",

@@ -19,7 +19,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     backup.set_defaults(action=_backup)
     summary = "copy the store between the state folder and PostgreSQL, with no daemon running"
     move = actions.add_parser("move", help=summary, description=summary)
-    move.add_argument("--to", required=True, choices=("postgres", "sqlite"), help="must be empty")
+    move.add_argument(
+        "--to",
+        required=True,
+        choices=("postgres", "sqlite"),
+        help="the new store, which must be empty",
+    )
     add_config_options(move)
     move.set_defaults(action=_move)
 

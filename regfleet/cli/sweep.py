@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=float,
         metavar="E",
-        help="default: 0.5 down to 0.05",
+        help="values to try (default: 0.5 down to 0.05)",
     )
     varied.add_argument(
         "--availabilities",

@@ -28,13 +28,14 @@ _YEAR_ZONES = (UTC, ZoneInfo("America/New_York"))  # reports differ on whose New
 
 
 class DataMinerConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    enabled: bool = False
-    key_file: str | None = None
-    pnode_id: Annotated[int, Meta(ge=0)] = 1  # PJM-RTO
-    url: str = "https://api.pjm.com/api/v1"
-    requests_per_minute: Annotated[float, Meta(ge=0.1, le=60_000)] = 6.0  # a non-member's limit
-    poll_s: Annotated[float, Meta(gt=0, le=86_400)] = HOUR_S
-    live_poll_s: Annotated[float, Meta(ge=0, le=86_400)] = 300.0  # 0 leaves the live feeds out
+    enabled: bool = False  # Fetch prices from PJM's Data Miner 2
+    key_file: str | None = None  # Otherwise `REGFLEET_DATAMINER_KEY` is used
+    pnode_id: Annotated[int, Meta(ge=0)] = 1  # Your pricing node; 1 is PJM-RTO
+    url: str = "https://api.pjm.com/api/v1"  # HTTPS, except on loopback
+    requests_per_minute: Annotated[float, Meta(ge=0.1, le=60_000)] = 6.0  # PJM allows non-members 6
+    poll_s: Annotated[float, Meta(gt=0, le=86_400)] = HOUR_S  # How often final prices are fetched
+    # The same for live prices; 0 for never
+    live_poll_s: Annotated[float, Meta(ge=0, le=86_400)] = 300.0
 
     def __post_init__(self) -> None:
         if not polling.is_private(self.url):

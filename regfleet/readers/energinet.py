@@ -25,10 +25,11 @@ _TOMORROW_FROM = {_RESERVES: time(18, 30), _SPOT: time(13)}  # soon after the da
 
 
 class EnerginetConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    enabled: bool = False
-    url: str = "https://api.energidataservice.dk/dataset"
-    requests_per_minute: Annotated[float, Meta(ge=0.1, le=60_000)] = 1.0  # its limit for a dataset
-    poll_s: Annotated[float, Meta(gt=0, le=86_400)] = HOUR_S
+    enabled: bool = False  # Fetch Nordic prices from Energi Data Service
+    url: str = "https://api.energidataservice.dk/dataset"  # HTTPS, except on loopback
+    # For each dataset; it allows 1
+    requests_per_minute: Annotated[float, Meta(ge=0.1, le=60_000)] = 1.0
+    poll_s: Annotated[float, Meta(gt=0, le=86_400)] = HOUR_S  # How often prices are fetched
 
     def __post_init__(self) -> None:
         if not polling.is_private(self.url):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from regfleet.controllers.settings import Settings
-from regfleet.daemon.host.config import Config, keys, load_config
+from regfleet.daemon.host.config import Config, load_config
 from regfleet.errors import InputError
 from regfleet.models.fleet.sessions import Pattern
 from regfleet.readers.toml import convert
@@ -72,10 +72,8 @@ def test_a_fault_is_named_with_its_source(file, text, environ, flags, message):
         load_config(file, environ, flags)
 
 
-def test_the_manual_names_every_setting_and_its_example_is_valid():
-    manual = MANUAL.read_text().replace("`wear_usd_per_kwh`", "`wear_per_kwh`, `currency`")
-    assert [key for key, _ in keys() if f"`{key.rpartition('.')[2]}`" not in manual] == []
-    example = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
+def test_the_manuals_example_is_valid():
+    example = re.search(r"```toml\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
     assert convert(tomllib.loads(example), Config, "the manual") != Config()
 
 

@@ -1,4 +1,7 @@
-"""The daemon's settings: defaults, then a TOML file, then the environment, then flags."""
+"""The daemon's settings: defaults, then a TOML file, then the environment, then flags.
+
+The comment beside or above a setting is its meaning in the manual: run `make docs` after a change.
+"""
 
 import contextlib
 import copy
@@ -53,30 +56,32 @@ log = structlog.get_logger()
 
 
 class Http(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"  # The address to listen on
     port: Annotated[int, Meta(ge=0, le=65_535)] = 9410  # 0 takes any free port
-    hosts: tuple[str, ...] = ()  # further names by which a request may address the daemon
+    hosts: tuple[str, ...] = ()  # Further names that requests may use
 
 
 class SignalConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    kind: Kind = "rega"  # the built-in statistics, used when there is no history
-    history: str | None = None
-    period_s: Annotated[float, Meta(ge=0.1, le=60)] = 2.0
-    max_skew_s: SomeSeconds = 10.0  # a signal stamped further from now is not followed
+    kind: Kind = "rega"  # The statistics used without a history: `rega` or `regd`
+    history: str | None = None  # A recorded signal for bids to learn from
+    period_s: Annotated[float, Meta(ge=0.1, le=60)] = 2.0  # The time between ticks
+    max_skew_s: SomeSeconds = 10.0  # A signal stamped further from now is ignored
 
 
 class PricesConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    files: tuple[str, ...] = ()
-    built_in: bool = False  # round figures stand in for a series of which nothing is known
-    folder: str | None = None  # watched for new and changed files
-    poll_s: SomeSeconds = 10.0
-    # Wednesday's prices are posted on Monday after Thanksgiving.
+    """The default lag allows for Thanksgiving, when Wednesday's prices are posted on Monday."""
+
+    files: tuple[str, ...] = ()  # Where they overlap, the later wins
+    built_in: bool = False  # Let round figures stand in for unknown prices, in real offers too
+    folder: str | None = None  # A folder to watch for price files
+    poll_s: SomeSeconds = 10.0  # How often it is read
+    # How far prices may lag before that is a problem
     late_weekdays: Annotated[int, Meta(ge=1, le=10_000)] = 3
 
 
 class DriversConfig(Drivers, frozen=True, forbid_unknown_fields=True):
-    history: str | None = None  # a file of earlier charging sessions
-    revenue_share: Share = 0.0  # of the regulation pay that a driver's vehicle earned
+    history: str | None = None  # A file of earlier sessions to learn from
+    revenue_share: Share = 0.0  # The driver's part of a vehicle's regulation pay
 
 
 class PriorConfig(Pattern, frozen=True, forbid_unknown_fields=True):
@@ -84,8 +89,9 @@ class PriorConfig(Pattern, frozen=True, forbid_unknown_fields=True):
 
 
 class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    url: str | None = None  # of PostgreSQL; without it, the store is SQLite in `state_dir`
-    password_file: str | None = None
+    url: str | None = None  # `postgresql://USER@HOST:PORT/DATABASE`, in place of SQLite
+    password_file: str | None = None  # Otherwise `REGFLEET_STORE_PASSWORD` is used
+    # The silence after which a standby takes over
     lease_s: Annotated[float, Meta(ge=2, le=600)] = 4.0
 
     def __post_init__(self) -> None:
@@ -101,11 +107,11 @@ class StoreConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class NotifyConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    urls_file: Annotated[str, Meta(min_length=1)] | None = None
-    gather_s: Seconds = 15.0  # a message waits until nothing new has happened for this long
-    clear_after_s: Seconds = 45.0  # for which a problem must stay away to be called over
-    summary: bool = True
-    summary_at: Annotated[time, Meta(tz=False)] = time(10)  # after the morning's departures
+    urls_file: Annotated[str, Meta(min_length=1)] | None = None  # A file of the URLs to notify
+    gather_s: Seconds = 15.0  # A message waits for this much quiet, and at most four times as long
+    clear_after_s: Seconds = 45.0  # How long a problem must stay away to be over
+    summary: bool = True  # Send a daily summary
+    summary_at: Annotated[time, Meta(tz=False)] = time(10)  # When, in the market's time zone
 
     def __post_init__(self) -> None:
         if "://" in (self.urls_file or ""):  # not echoed
@@ -113,41 +119,45 @@ class NotifyConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    gateways: Annotated[int, Meta(ge=1)] = 10_000
-    devices: Annotated[int, Meta(ge=1)] = 250_000
+    gateways: Annotated[int, Meta(ge=1)] = 10_000  # The most gateways accepted
+    devices: Annotated[int, Meta(ge=1)] = 250_000  # The most devices accepted
 
 
 class Allowed(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The shares from which trouble with single devices and drivers is a problem."""
 
-    devices: Share = 0.05  # of their number, or of their rated power
-    short_stays: Share = 0.03
+    devices: Share = 0.05  # Devices with any one kind of trouble, by number or by rated power
+    short_stays: Share = 0.03  # The last day's stays left short, or the vehicles set to leave short
 
 
 class Log(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    level: Literal["debug", "info", "warning", "error"] = "info"
+    level: Literal["debug", "info", "warning", "error"] = "info"  # Or `debug`, `warning` or `error`
+    # `json` or `text`; `auto` is text on a terminal
     format: Literal["auto", "json", "text"] = "auto"
 
 
 class Config(Settings, frozen=True, forbid_unknown_fields=True):
+    # `mqtts://` for TLS, and a list for a cluster
     broker: str | tuple[str, ...] = "mqtt://127.0.0.1:1883"
-    prefix: str = "regfleet"
-    market: str | None = None  # the store's own, and for a new store `hourly`
-    tariff: str | float | None = (
-        None  # of every site that names none: "wholesale", a price or a file
-    )
-    tariffs: dict[str, str | float] = msgspec.field(default_factory=dict)  # which sites can name
-    state_dir: str = STATE_DIR
-    offers_dir: str | None = None
-    resource_id: ResourceId | None = None  # by which the market knows the fleet
-    party_code: PartyCode | None = None  # by which the grid operator knows who bids
-    shadow: bool = False
-    practice: bool = False
-    keep_samples_days: Days = 35.0
-    keep_shares_days: Days = 400.0
+    prefix: str = "regfleet"  # The start of every topic
+    # A built-in name or a profile. Unset, it is the store's own, or `hourly`
+    market: str | None = None
+    # For sites that name none: a file, a price for a kWh, or `wholesale`
+    tariff: str | float | None = None
+    # Those that sites can name, as in `night = "night.toml"`
+    tariffs: dict[str, str | float] = msgspec.field(default_factory=dict)
+    state_dir: str = STATE_DIR  # The records' folder, by default beside the settings file
+    offers_dir: str | None = None  # A folder that gets each offer as CSV
+    resource_id: ResourceId | None = None  # The market's name for the fleet
+    party_code: PartyCode | None = None  # Your EIC or GLN, for bid documents
+    shadow: bool = False  # Compute everything, but command nothing
+    practice: bool = False  # Use built-in prices, and clear its own offers
+    keep_samples_days: Days = 35.0  # How long ticks are kept
+    keep_shares_days: Days = 400.0  # How long devices' shares of blocks are kept
+    # How long stays, commands and drivers' ids are kept. Under 120, a restart forgets some learning
     keep_stays_days: Days = 400.0
-    keep_logs_days: Days = 14.0
-    warm_up_s: Seconds = 5.0  # after connecting, for the gateways to be heard before any bid
+    keep_logs_days: Days = 14.0  # How long the running logs of reserves are kept
+    warm_up_s: Seconds = 5.0  # How long to listen to gateways before bidding
     mqtt: Credentials = Credentials()
     store: StoreConfig = StoreConfig()
     http: Http = Http()

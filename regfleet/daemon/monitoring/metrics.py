@@ -1,4 +1,7 @@
-"""Prometheus metrics. Every label takes a few fixed values, never text from outside."""
+"""Prometheus metrics. Every label takes a few fixed values, never text from outside.
+
+`make docs` copies their help texts to the manual.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,47 +22,64 @@ SOLVE_BUCKETS_S = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120)
 MAX_TARIFFS = 20  # the first in the settings
 
 _GAUGES = {
-    "performance_score": "Score of the running block, from measured power; NaN without one",
-    "rolling_score": "Mean score of the recent settled blocks",
+    "performance_score": "Score of the running block",
+    "rolling_score": "Mean score of recent blocks",
     "target_kw": "Power that the signal asks for, positive when consuming",
     "measured_kw": "Power that the devices report",
-    "assumed_kw": "Power guessed for devices that are silent, or whose meters are doubted",
+    "assumed_kw": "Power guessed for silent or doubted devices",
     "baseline_kw": "Power at a signal of zero",
     "shortfall_kw": "The part of the target that no device could take",
-    "signal_age_seconds": "Time since the last signal that was followed, or since the start",
-    "broker_connected": "1 while connected to the broker",
+    "signal_age_seconds": "Time since the last signal, or the start",
+    "broker_connected": "1 while connected",
     "healthy": "1 while /healthz passes",
     "gateways": "Gateways that list a device",
-    "shadow": "1 in shadow mode, where nothing is commanded or offered",
-    "practice": "1 in practice, where no money is real",
-    "standby": "1 while this daemon waits for the lease, and so commands nothing",
+    "shadow": "1 in shadow mode",
+    "practice": "1 in practice",
+    "standby": "1 while standing by",
     "epsilon": "Allowed chance of breaking each constraint",
     "departure_short_kwh": "Energy that the departures at risk will lack",
     "drivers_risk": "Share of drivers' energy that may go undelivered",
-    "frequency_hz": "The last reading that was believed; NaN without one",
-    "available_ratio": "Share of the last seven days' sold blocks whose reserves all stayed there",
-    "estimated_blocks": "Blocks of the last seven days that wait for a published price",
+    "frequency_hz": "The last believed frequency",
+    "available_ratio": "Share of the week's sold blocks with all reserves available",
+    "estimated_blocks": "The week's blocks that wait for final prices",
 }
 _LABELLED_GAUGES = {
-    "problems": ("Problems in the register", "kind", "severity"),
+    "problems": ("Open problems", "kind", "severity"),
     "offer_kw": ("Capacity offered for now", "stage", "direction"),
     "award_kw": ("Capacity being followed", "direction"),
-    "reserve_kw": ("Reserves sold, maintained and activated now", "product", "state"),
-    "position_kw": ("Capacity bid and awarded for now", "product", "state"),
-    "award_money_per_mw_hour": ("Price of the present award; NaN without one", "product"),
-    "sites": ("Sites with a device or a live meter", "state"),
-    "tariff_devices": ("Connected devices on each tariff", "tariff"),
-    "tariff_money_per_kwh": ("Price of energy now; NaN at wholesale", "tariff", "direction"),
-    "devices": ("Connected devices", "state"),
-    "devices_troubled": ("Devices that need attention", "reason"),
-    "stays_finished": ("Stays that ended in the last day or week", "period"),
-    "stays_left_short": ("Those estimated to have lacked over 1 kWh", "period"),
-    "undelivered_ratio": ("Estimated share of their energy that went undelivered", "period"),
-    "score_threshold": ("Scores at which something changes", "kind"),
-    "earnings_money": ("Money of settled blocks; energy and wear are costs", "period", "part"),
-    "violation_ratio": ("Awarded ticks beyond the fleet's limits, over seven days", "kind"),
-    "regulation_money": ("Pay for the blocks that had a prediction, over seven days", "kind"),
-    "price_age_seconds": ("Time since the newest price ended; NaN without one", "series"),
+    "reserve_kw": ("Reserves `sold`, `maintained` and `activated` now", "product", "state"),
+    "position_kw": ("Capacity `bid` and `awarded` for now", "product", "state"),
+    "award_money_per_mw_hour": ("Price of the present award", "product"),
+    "sites": ("Sites `over_limit`, `meter_silent`, `metered` or `unmetered`", "state"),
+    "tariff_devices": (f"Devices on each of the first {MAX_TARIFFS} tariffs", "tariff"),
+    "tariff_money_per_kwh": (
+        "The `import` and `export` price; NaN at wholesale",
+        "tariff",
+        "direction",
+    ),
+    "devices": (
+        "Devices `charging`, `discharging`, `idle`, `waiting`, `silent`, `benched` or `full`",
+        "state",
+    ),
+    "devices_troubled": (
+        "Devices `asleep`, `departure_at_risk`, `doubted`, `benched` or `silent`",
+        "reason",
+    ),
+    "stays_finished": ("Stays that ended in the last `day` or `week`", "period"),
+    "stays_left_short": ("Stays estimated to have lacked over 1 kWh", "period"),
+    "undelivered_ratio": ("Estimated share of drivers' energy undelivered", "period"),
+    "score_threshold": ("The `floor`, `qualify`, `disqualify` and `forfeit` scores", "kind"),
+    "earnings_money": (
+        "Settled `regulation`, `energy`, `wear` and `net`, for `today` or the `week`",
+        "period",
+        "part",
+    ),
+    "violation_ratio": (
+        "Share of the week's awarded ticks beyond a limit, `predicted` and `actual`",
+        "kind",
+    ),
+    "regulation_money": ("The week's pay, `predicted` and `actual`", "kind"),
+    "price_age_seconds": ("Time since the newest final price ended", "series"),
 }
 
 
@@ -84,13 +104,15 @@ class Metrics:
             )
 
         self.tick_seconds = histogram("tick_seconds", "Time to decide a tick", TICK_BUCKETS_S)
-        self.solve_seconds = histogram("solve_seconds", "Time to solve", SOLVE_BUCKETS_S, "stage")
+        self.solve_seconds = histogram(
+            "solve_seconds", "Time to solve a bid", SOLVE_BUCKETS_S, "stage"
+        )
         self.fallbacks = counter("fallbacks", "Safe offers made in place of solved ones")
         self.missed_gates = counter("missed_gates", "Gates that closed without an offer", "stage")
         self.rejected = counter("rejected_messages", "Messages refused, whole or in part", "reason")
         self.awarded_ticks = counter("awarded_ticks", "Ticks with an award and a signal")
         self.violations = counter("violations", "Awarded ticks beyond a limit", "constraint")
-        self.dropped_records = counter("dropped_records", "Detail lost while the store failed")
+        self.dropped_records = counter("dropped_records", "Records lost while the store failed")
         self._gauges = {name: gauge(name, text) for name, text in _GAUGES.items()}
         self._gauges |= {name: gauge(name, *rest) for name, rest in _LABELLED_GAUGES.items()}
         # A series that first appears at 1 shows no increase, and so raises no alert.

@@ -20,12 +20,14 @@ Efficiency = Annotated[float, Meta(ge=0.3, le=1)]
 class DeviceDefaults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """What a device gets where its gateway does not say."""
 
-    charge_efficiency: Efficiency = 0.92
-    discharge_efficiency: Efficiency = 0.92
+    charge_efficiency: Efficiency = 0.92  # One way, not the round trip
+    discharge_efficiency: Efficiency = 0.92  # Also one way
+    # The cost of a kWh discharged. The key names the market's currency
     wear_per_kwh: Annotated[float, Meta(ge=0, le=10)] = 0.02
-    floor_share: Share = 0.1
-    target_share: Share = 0.9
-    need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0  # for plans, until one is learned
+    floor_share: Share = 0.1  # The lowest energy, as a share of capacity
+    target_share: Share = 0.9  # The same at departure
+    # A guess for plans, until needs are learned. It never stops a charge
+    need_kwh: Annotated[float, Meta(ge=0, le=10_000)] = 10.0
     currency: Currency | None = None  # of the wear, where it was given
 
 

@@ -47,16 +47,18 @@ class Sessions(Columns):
 class Pattern(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """Vehicles that plug in once a day. The defaults are the paper's fleet, charged at home."""
 
+    # With 0, bids count only on those plugged in
     vehicles: Annotated[int, Meta(ge=0, le=10_000_000)] = 0
-    arrival_hour: Hour = 17.5
-    arrival_deviation_hours: Hour = 2.5
-    departure_hour: Hour = 7.5
-    departure_deviation_hours: Hour = 1.3
-    need_kwh: Positive = 6.0  # median of a lognormal, as stored
-    need_sigma: NonNegative = 0.6
-    capacity_kwh: Positive = 24.0
+    arrival_hour: Hour = 17.5  # The mean, in the market's time zone
+    arrival_deviation_hours: Hour = 2.5  # Its standard deviation
+    departure_hour: Hour = 7.5  # The mean
+    departure_deviation_hours: Hour = 1.3  # Its standard deviation
+    need_kwh: Positive = 6.0  # The median energy to store
+    need_sigma: NonNegative = 0.6  # Its lognormal shape
+    capacity_kwh: Positive = 24.0  # Each vehicle's battery
+    # Ratings, in equal shares
     charger_kw: Annotated[tuple[Positive, ...], Meta(min_length=1)] = (3.3, 6.6)
-    bidirectional_share: Share = 1.0
+    bidirectional_share: Share = 1.0  # The share that can discharge
 
     def draw(self, day: date, zone: ZoneInfo, seed: int, efficiency: float) -> Sessions:
         """Row i is vehicle i's stay that begins on `day`. No day depends on another."""
