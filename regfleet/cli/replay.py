@@ -18,6 +18,7 @@ from regfleet.cli.process import (
 )
 from regfleet.models.market.signal import Signal
 from regfleet.protocol import SignalMessage, Topics
+from regfleet.readers.frequency import read_frequency
 from regfleet.readers.signal import read_signal
 from regfleet.transport import MqttBus
 
@@ -37,32 +38,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="times real time (default: 1)",
     )
     parser.add_argument("--loop", action="store_true", help="start again at the end")
+    parser.add_argument("--hz", action="store_true", help="it is of the grid's frequency")
     add_read_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     configure_logging()
     bus, topic = MqttBus(broker_from(args)), Topics(args.prefix)("signal")
-    read = read_signal(args.file, read_options(args))
+    read = (read_frequency if args.hz else read_signal)(args.file, read_options(args))
     for warning in read.warnings:
         log.warning("file_warning", detail=warning)
-    run_until_stopped(_replay(bus, topic, read.data, args.speed, args.loop))
+    run_until_stopped(_replay(bus, topic, read.data, args))
     return 0
 
 
-async def _replay(bus: MqttBus, topic: str, signal: Signal, speed: float, again: bool) -> None:
+async def _replay(bus: MqttBus, topic: str, signal: Signal, args: argparse.Namespace) -> None:
     async with bus.open():
         await bus.wait_connected()
-        log.info("replaying", samples=len(signal.ts), period_s=signal.period_s, speed=speed)
-        await _play(bus, topic, signal, speed)
-        while again:
-            await _play(bus, topic, signal, speed)
+        log.info("replaying", samples=len(signal.ts), period_s=signal.period_s, speed=args.speed)
+        await _play(bus, topic, signal, args.speed, in_hz=args.hz)
+        while args.loop:
+            await _play(bus, topic, signal, args.speed, in_hz=args.hz)
 
 
-async def _play(bus: MqttBus, topic: str, signal: Signal, speed: float) -> None:
+async def _play(bus: MqttBus, topic: str, signal: Signal, speed: float, *, in_hz: bool) -> None:
     due = time.monotonic()
-    for row, value in enumerate(signal.value):
-        bus.publish(topic, protocol.encode(SignalMessage(time.time(), float(value))))
+    for row, value in enumerate(map(float, signal.value)):
+        now = time.time()
+        message = SignalMessage(now, hz=value) if in_hz else SignalMessage(now, value)
+        bus.publish(topic, protocol.encode(message))
         gap_s = signal.ts[row + 1] - signal.ts[row] if row + 1 < len(signal.ts) else signal.period_s
         wait_s = (gap_s if gap_s <= LONGEST_GAP_S else signal.period_s) / speed
         # After a stall, carry on from now: a burst of old samples is not the signal.

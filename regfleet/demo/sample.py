@@ -6,8 +6,9 @@ import numpy as np
 
 from regfleet.demo.broker import nats_config
 from regfleet.models.fleet.sessions import Pattern
-from regfleet.models.market.generator import generate_signal
+from regfleet.models.market.generator import generate_frequency, generate_signal
 from regfleet.models.market.rules import Market
+from regfleet.models.market.signal import Signal
 
 BROKER_PORT, HTTP_PORT = 21883, 29410  # not the usual ones, where a real fleet may be
 
@@ -101,11 +102,16 @@ COMMANDS = (
 
 def sample_files() -> dict[str, tuple[str, str]]:
     """By name: what each file is, and its text."""
+    signal, hz = generate_signal("rega", _SIGNAL_HOURS, 0), generate_frequency(50, _SIGNAL_HOURS, 0)
     return {
         "sessions.csv": (f"{_DAYS} days of {_HOMES.vehicles} made-up home chargers", _sessions()),
         "tariff.toml": ("what those homes pay for energy, by time of use", _TARIFF),
         "chargers.toml": ("how such chargers fall short of ideal ones, to edit", _CHARGERS),
-        "signal.csv": (f"{_SIGNAL_HOURS} hours of generated regulation signal", _signal()),
+        "signal.csv": (
+            f"{_SIGNAL_HOURS} hours of generated regulation signal",
+            _table("signal", signal),
+        ),
+        "frequency.csv": ("as much generated frequency, for reserves", _table("frequency_hz", hz)),
         "market.toml": ("a practice market, with five-minute blocks", _MARKET),
         "broker.conf": ("a broker that only this machine can reach", nats_config(BROKER_PORT)),
         "regfleet.toml": ("the daemon's settings", _SETTINGS),
@@ -132,10 +138,9 @@ def _sessions() -> str:
     return "\n".join(["User ID,Plug in,Unplug,Energy (kWh),Max power (kW)", *rows, ""])
 
 
-def _signal() -> str:
-    signal = generate_signal("rega", _SIGNAL_HOURS, seed=0, start=Market().instant(_FIRST_DAY))
+def _table(name: str, signal: Signal) -> str:
     rows = (
         f"{datetime.fromtimestamp(ts, UTC):%Y-%m-%dT%H:%M:%SZ},{value:.4f}"
-        for ts, value in zip(signal.ts, signal.value, strict=True)
+        for ts, value in zip(Market().instant(_FIRST_DAY) + signal.ts, signal.value, strict=True)
     )
-    return "\n".join(["time,signal", *rows, ""])
+    return "\n".join([f"time,{name}", *rows, ""])
