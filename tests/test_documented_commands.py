@@ -147,6 +147,8 @@ def made_up(role, start):
     match role:
         case "--signal" | "--history" | "replay" | "inspect":
             return table("time,signal", (f"{ts},{value}" for ts, value in wave))
+        case "--hz":
+            return table("time,frequency_hz", (f"{ts},{50 + value / 20:.4f}" for ts, value in wave))
         case "score":
             rows = (f"{ts},{value},{value},1" for ts, value in wave)
             return table("time,signal_mw,response_mw,assigned_mw", rows)
@@ -208,7 +210,7 @@ def localised(line, folder, site):
                 file.write_text(shown[1].replace(":20000", f":{free_port()}"))
             elif role == "--config":
                 file.write_text(DEVICES if command in ("gateway", "check-device") else "")
-            elif text := made_up(role, start):
+            elif text := made_up("--hz" if "--hz" in words else role, start):
                 file.write_text(text)
     return words, {f"REGFLEET_{k[2:].upper().replace('-', '_')}": v for k, v in addresses.items()}
 
