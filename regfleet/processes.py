@@ -36,6 +36,9 @@ class Pool(ProcessPoolExecutor):
     def kill(self) -> None:
         for worker in self.workers:
             worker.kill()
+        # Debian 12's Python would wait for ever to finish sending them their work.
+        if sys.version_info < (3, 11, 5) and (calls := getattr(self, "_call_queue", None)):
+            calls._reader.close()
         self.shutdown(cancel_futures=True)
 
     def __exit__(self, *_: object) -> None:

@@ -17,12 +17,14 @@ MARKET = quick_market("hourly", 240)
 QUICK = ["--days", "1", "--devices", "20", "--ideal", "--knows", "all", "--tariff", "wholesale"]
 
 
+COARSE = partial(runner.run_loaded, tick_s=120)
+
+
 @pytest.fixture
 def coarse(monkeypatch):
     """Ticks of two minutes, for tests of what is around a run."""
-    run_loaded = partial(runner.run_loaded, tick_s=120)
     for module in (experiments, runner):
-        monkeypatch.setattr(module, "run_loaded", run_loaded)
+        monkeypatch.setattr(module, "run_loaded", COARSE)
 
 
 def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
@@ -120,10 +122,10 @@ def test_hindsight_refuses_what_it_cannot_bound(tmp_path, capsys, flag, text, ca
     assert f"does not cover {cause}" in capsys.readouterr().err
 
 
-@pytest.mark.usefixtures("coarse")
-def test_processes_and_a_dask_cluster_give_the_results_of_one_core():
+def test_processes_and_a_dask_cluster_give_the_results_of_one_core(monkeypatch):
     from distributed import LocalCluster
 
+    monkeypatch.setattr(experiments, "run_loaded", COARSE)  # which is pickled by the runner's name
     case, strategies = (
         Case(days=1, devices=10, market=MARKET, behaviour="ideal", knows="all", tariff="wholesale"),
         ("empirical", "on-arrival"),

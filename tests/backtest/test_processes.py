@@ -84,3 +84,11 @@ def test_no_process_outlasts_a_backtest_that_is_ended(whom, how, status, said):
         finally:
             for pid in running(run.pid):
                 os.kill(pid, signal.SIGKILL)
+
+
+def test_a_pool_can_be_killed_while_work_is_still_on_its_way_to_it():
+    with Pool(1) as pool:
+        pool.submit(time.sleep, 600)
+        sent = pool.submit(len, bytes(2**22))  # far more than a pipe holds
+        until(sent.running)
+    assert not any(worker.is_alive() for worker in pool.workers)

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -125,7 +126,9 @@ def test_the_notes_say_when_ticks_are_thinned(flags, tick_s):
     configure(parser := argparse.ArgumentParser())
     args, signal_hours = parser.parse_args(flags), np.zeros((1, 1800))
     assert _tick_s(args, signal_hours) == tick_s
-    notes = " ".join(_notes(args, signal_hours, {"tick_s": tick_s}))
+    notes = " ".join(
+        _notes(args, SimpleNamespace(market=Market()), signal_hours, {"tick_s": tick_s})
+    )
     assert ("every 6 s, not every 2 s" in notes) == (tick_s == 6)
     assert "home" in notes
     assert "Drivers say nothing" in notes

@@ -7,7 +7,7 @@ from regfleet.controllers.bidding.fallback import fallback
 from regfleet.controllers.bidding.forecast import Forecast, Plan
 from regfleet.controllers.bidding.offer import validate
 from regfleet.controllers.bidding.solve import solve
-from regfleet.controllers.bidding.strategies import STRATEGIES, convex
+from regfleet.controllers.bidding.strategies import STRATEGIES, convex, strategies_of
 from regfleet.controllers.bidding.strategies.paper import day_ahead
 from regfleet.controllers.bidding.strategies.paper.forecast import PaperForecast
 from regfleet.errors import SolveError
@@ -32,7 +32,7 @@ def column(offer, name):
     return np.array([getattr(interval, name) for interval in offer.intervals])
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", strategies_of(MARKET))
 def test_noon_brings_three_offers_within_the_caps(strategy):
     agg = connect(aggregator(strategy=strategy), NOON, [20] * 10)
     provisional, tomorrow, firm = bid(agg, NOON)
