@@ -102,9 +102,9 @@ class Aggregator:
         self._strategy = strategy_for(market, settings.bidding)
         self.drivers = DriverModel(market.zone, settings.drivers.risk, settings.devices.need_kwh)
         self._tracker = StayTracker(self.fleet, self.drivers, defers=self._strategy.defers)
-        self._dispatcher = Dispatcher(
-            self.fleet, self._tracker, regulates=self._strategy.sells_capacity
-        )
+        # Reserves that were bid elsewhere are paid by the room that is there for them.
+        regulates = self._strategy.defers if market.frequency else self._strategy.sells_capacity
+        self._dispatcher = Dispatcher(self.fleet, self._tracker, regulates=regulates)
         self._dispatcher.on_timers = self._strategy.on_timers
         self._headroom = Headroom(market, self.fleet, self._tracker, self.book)
         self._keeper: Keeper | None = None

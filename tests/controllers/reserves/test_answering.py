@@ -140,3 +140,9 @@ def test_an_award_that_comes_late_was_owed_for_its_whole_hour():
     battery.hold(50, 3300, 10)
     battery.sell(n=100).hold(50, 320, 10)
     assert battery.settled[0].regulation_money == pytest.approx(-2.5)
+
+
+def test_reserves_that_were_bid_elsewhere_count_as_there():
+    battery = Battery(core(strategy="no-regulation")).sell(n=100)
+    assert battery.hold(49.95, 2) == pytest.approx([-50])
+    assert battery.held(N).maintained_kw == 100
