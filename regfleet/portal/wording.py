@@ -20,7 +20,8 @@ TROUBLES = {
     413: "That was more than this page can take. Nothing was changed.",
     429: "There have been too many requests, and this one changed nothing. Try again in a minute.",
     500: "Something went wrong. Please try again.",
-    503: "We cannot reach the charging system just now, so we cannot show your car.",
+    503: "We cannot reach the charging system just now, so we cannot show your car. If it"
+    " is down, your charger goes by its own settings.",
 }
 
 _HEADLINES = {
@@ -44,7 +45,7 @@ _EITHER_WAY = {
 _CHARGING = {
     "charge_now": "You asked to charge now.",
     "floor": "The battery is low.",
-    "departure": "It charges now to be ready in time.",
+    "departure": "It charges now, since waiting could leave it short.",
     "dearer_later": "Electricity is cheaper now than later.",
     "surplus": "It is using spare solar power.",
     "regulating": "Its speed varies to help balance the grid.",
