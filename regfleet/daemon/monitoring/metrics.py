@@ -58,7 +58,8 @@ _LABELLED_GAUGES = {
         "direction",
     ),
     "devices": (
-        "Devices `charging`, `discharging`, `idle`, `waiting` to report, `silent`, `benched` or `full`",
+        "Devices `charging`, `discharging`, `idle`, `waiting` to report, `silent`, `benched`"
+        " or `full`",
         "state",
     ),
     "devices_troubled": (
