@@ -1,7 +1,6 @@
 """From a reading of the frequency that comes between two ticks, to the last setpoint."""
 
 import asyncio
-import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from pathlib import Path
 from benchmarks import rig
 from benchmarks.crowd import PERIOD_S, TOPICS
 from benchmarks.load import Load
-from benchmarks.phase import check_followed, drive, polled
+from benchmarks.phase import baseline, check_followed, drive, polled
 from benchmarks.row import Row
 from regfleet import protocol
 from regfleet.cli.process import configure_logging
@@ -53,12 +52,7 @@ async def _row(folder: Path) -> Row:
                 async with polled(port):
                     ours, kept = await drive(load, pid, PERIODS, PERIODS // 3)
             check_followed(kept)
-            whole = [period.payloads for period in kept if math.isfinite(period.latency_s)]
-            load.replayed = True
-            with rig.bare(broker, whole, folder) as pid:
-                if not await load.warm_up():
-                    raise RuntimeError("the baseline never answered every gateway")
-                bare, _ = await drive(load, pid, len(whole))
+            bare = await baseline(load, broker, kept, folder)
     return Row(
         f"Reading of a disturbance to last setpoint, {DEVICES:,} devices at {GATEWAYS} gateways",
         str(ours),

@@ -2,7 +2,6 @@
 
 import argparse
 import asyncio
-import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from benchmarks import costs, rig
 from benchmarks.crowd import PERIOD_S, history
 from benchmarks.load import Load, Period
-from benchmarks.phase import Phase, check_followed, drive, polled, refusals
+from benchmarks.phase import Phase, baseline, check_followed, drive, polled, refusals
 from benchmarks.row import HEADING, Row, duration
 from regfleet import protocol
 from regfleet.cli.process import configure_logging, number
@@ -36,12 +35,7 @@ async def _fleet(periods: int, folder: Path) -> list[Row]:
                     ours, kept = await drive(load, pid, periods, min(periods, BASELINE_PERIODS))
                 after, swaps = await asyncio.to_thread(rig.totals, port), load.crowd.swaps - swaps
                 memory_mb = rig.peak_mb(pid), sum(map(rig.peak_mb, rig.children(pid)))
-            whole = [period.payloads for period in kept if math.isfinite(period.latency_s)]
-            load.replayed = True
-            with rig.bare(broker, whole, folder) as pid:
-                if not await load.warm_up():
-                    raise RuntimeError("the baseline never answered every gateway")
-                bare, _ = await drive(load, pid, len(whole))
+            bare = await baseline(load, broker, kept, folder)
     counted = {name: after[name] - before.get(name, 0.0) for name in after}
     counted["fallbacks_total"] = after["fallbacks_total"]
     return [

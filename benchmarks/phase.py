@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import math
 import os
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from benchmarks import rig
 from benchmarks.crowd import PERIOD_S
 from benchmarks.load import Load, Period
 from benchmarks.row import duration
+from regfleet.transport import Broker
 
 # Neither is a multiple of the period, so that they meet the tick at every phase.
 POLLS_S = {"/metrics": 4.9, "/api/status": 2.1}
@@ -69,6 +72,17 @@ async def drive(load: Load, pid: int, periods: int, keep: int = 0) -> tuple[Phas
     phase.cpu_s = (rig.cpu_s(pid) - began_s) / periods
     phase.load_cpu_s = (rig.cpu_s(os.getpid()) - load_began_s) / periods
     return phase, kept
+
+
+async def baseline(load: Load, broker: Broker, kept: list[Period], folder: Path) -> Phase:
+    """Bare aiomqtt, sending the daemon's own ticks again."""
+    whole = [period.payloads for period in kept if math.isfinite(period.latency_s)]
+    load.replayed = True
+    with rig.bare(broker, whole, folder) as pid:
+        if not await load.warm_up():
+            raise RuntimeError("the baseline never answered every gateway")
+        bare, _ = await drive(load, pid, len(whole))
+    return bare
 
 
 def check_followed(kept: list[Period]) -> None:

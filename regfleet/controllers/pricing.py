@@ -48,12 +48,14 @@ def outlook(
     for tariff in of.all:
         own = tariff.prices(ts, spot_per_kwh.repeat(parts)).reshape(2, -1, parts).mean(axis=2)
         per_kwh.append(own * (1 if tariff in of.billed else nan))
-    pay = CapacityPay.of(market, price, history.mileage_per_hour(), history.mileage_per_hour(30))
-    pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0)
     if market.frequency:  # keeping a pace serves only a reserve that is called both ways
         names = [p.price for p in market.products if p.price and p.direction == "both"]
         usual = (price_forecast.typical(known, name, edges, market.zone) for name in names)
-        pay_per_kwh = np.max([0 * pay_per_kwh, *usual], axis=0) / 1000
+        pay_per_kwh = np.max([np.zeros(len(edges) - 1), *usual], axis=0) / 1000
+    else:
+        miles = history.mileage_per_hour(), history.mileage_per_hour(30)
+        pay = CapacityPay.of(market, price, *miles)
+        pay_per_kwh = np.maximum(market.capacity_prices(pay.per_kwh).max(axis=0), 0)
     pay_per_kwh *= sold_share[(edges[:-1] // HOUR_S % 24).astype(np.int64)]
     levelled = tuple(number for number, tariff in enumerate(of.all) if tariff.demand)
     return Outlook(

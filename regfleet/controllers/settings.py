@@ -43,6 +43,11 @@ class Bidding(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         if self.price_floor > self.price_cap:
             raise ValueError("price_floor is above price_cap")
 
+    def asked_price(self, cost_per_kwh: float) -> float:
+        """For a MW and an hour of a step that costs that."""
+        price = round(1000 * cost_per_kwh * (1 + self.price_margin), 2)
+        return float(min(max(price, self.price_floor), self.price_cap))
+
 
 class Control(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # `merit` first moves the devices with most room; `proportional` moves all alike

@@ -81,8 +81,7 @@ def _steps(forecast: Forecast, kw: Floats, cost_per_kwh: Floats | None) -> dict[
     for product in forecast.market.products:
         price = None
         if cost_per_kwh is not None:
-            price = 1000 * product.price_of(*cost_per_kwh) * (1 + terms.price_margin)
-            price = float(np.clip(round(price, 2), terms.price_floor, terms.price_cap))
+            price = terms.asked_price(product.price_of(*cost_per_kwh))
         if own_kw := round(float(product.kw_of(*kw)), 6):
             steps[product.name] = Step(own_kw, price)
     return steps

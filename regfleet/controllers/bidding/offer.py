@@ -49,7 +49,7 @@ def offer_from(
             traded.append(rounded)
     own_kw, up_kw, down_kw = astuple(traded[-1].plan)
     baseline_kw = np.round(own_kw + forecast.fixed_kw(forecast.edges), 3) + 0.0
-    rows = (ends > gate.start) & (ends <= gate.end)
+    rows = forecast.request.in_gate
     table = np.stack([forecast.starts, ends, baseline_kw, up_kw, down_kw], axis=1)
     priced = priced and not forecast.bidding.self_schedule
     found = ladders(forecast, traded, np.flatnonzero(rows), priced=priced)

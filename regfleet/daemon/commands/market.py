@@ -150,12 +150,13 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
     if not len(sold := np.flatnonzero(up_kw + down_kw)):
         return "Nothing that is firm falls in the pause."
     price, basis = published(aggregator.prices, market, edges)
-    miles = aggregator.history.mileage_per_hour(days=30)
-    pay = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
-    harm = "lowers the rolling score"
     if market.frequency:
-        pay, harm = _forfeit(aggregator, edges), "the grid operator must be told"
-    known = "awarded or forecast" if market.frequency else "forecast"
+        pay = _forfeit(aggregator, edges) * market.frequency.non_delivery_factor
+        harm, known = "the grid operator must be told", "awarded or forecast"
+    else:
+        miles = aggregator.history.mileage_per_hour(days=30)
+        pay = CapacityPay.of(market, price, miles, miles)(up_kw, down_kw, np.diff(edges) / HOUR_S)
+        harm, known = "lowers the rolling score", "forecast"
     prices = "practice" if practice else "built-in" if basis == "built-in" else known
     cost = (
         "its pay"
@@ -172,14 +173,13 @@ def _cost(aggregator: Aggregator, now: float, until: float, *, practice: bool) -
 def _forfeit(aggregator: Aggregator, edges: Floats) -> float:
     """Each block of reserves that is touched is lost whole, at its award's price if it has one."""
     market, money = aggregator.market, 0.0
-    assert market.frequency
     for start, end in pairwise(market.edges(market.block_start(edges[0]), edges[-1]).tolist()):
         listed = clearing_prices(aggregator.prices, market, start, end, 0.0)
         sold = aggregator.book.sold(max(start, edges[0]))
         for part in sold.parts if sold else ():
             price = listed.get(part.product, 0.0) if part.price is None else part.price
             money += part.kw / 1000 * price * (end - start) / HOUR_S
-    return money * market.frequency.non_delivery_factor
+    return money
 
 
 def _joined(*sentences: str) -> str:

@@ -108,8 +108,7 @@ def _ladder(request: Request, tiers: list[_Tier], block: int, baseline_kw: float
         for n, product in enumerate(request.market.products):
             price = None
             if tier.per_kwh is not None:
-                price = round(1000 * float(tier.per_kwh[n, block]) * (1 + terms.price_margin), 2)
-                price = min(max(price, terms.price_floor), terms.price_cap)
+                price = terms.asked_price(float(tier.per_kwh[n, block]))
             if kw := round(float(tier.kw[n, block]), 6):
                 steps[product.name] = Step(kw, price)
         if steps:
