@@ -27,6 +27,10 @@ class Pool(ProcessPoolExecutor):
         # After a kill, Python's tracker of locks would write plain text into a JSON log.
         os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
         super().__init__(size, get_context("spawn"), _serve_parent, (frugal, most_bytes))
+        # Debian 12's Python would wait for ever to finish sending a killed worker its work.
+        self._unread: int | None = None
+        if sys.version_info < (3, 11, 5) and sys.platform != "win32":
+            self._unread = os.dup(vars(self)["_call_queue"]._reader.fileno())
         with _starting, _interrupts_held():  # which they inherit, so none is caught starting up
             others = set(active_children())
             for _ in range(size):
@@ -36,13 +40,19 @@ class Pool(ProcessPoolExecutor):
     def kill(self) -> None:
         for worker in self.workers:
             worker.kill()
-        # Debian 12's Python would wait for ever to finish sending them their work.
-        if sys.version_info < (3, 11, 5) and (calls := getattr(self, "_call_queue", None)):
-            calls._reader.close()
+        if (calls := self._unread) is not None:
+            self._unread = None
+            threading.Thread(target=_drain, args=(calls,), daemon=True).start()
         self.shutdown(cancel_futures=True)
 
     def __exit__(self, *_: object) -> None:
         self.kill()
+
+
+def _drain(pipe: int) -> None:
+    with open(pipe, "rb", buffering=0) as unread:
+        while unread.read(65_536):
+            pass
 
 
 def call(function: str, *args: object) -> Any:
