@@ -121,6 +121,10 @@ def _line(link: Link) -> str:
 def _driver(text: str) -> str:
     if not (all(text.partition("/")) and text.isprintable()):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form GATEWAY/ID")
+    if text.startswith("driver/"):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is a statement's name; put the gateway's name in place of 'driver'"
+        )
     return text
 
 

@@ -33,6 +33,8 @@ class Portal:
         # By link, since behind a proxy all have one address. Strangers cannot use up a driver's.
         self._requests, self._changes = Rate(30, 1, clock), Rate(10, 1 / 6, clock)
         self._strangers, self._everyone = Rate(30, 5, clock), Rate(100, 20, clock)
+        # Each is shown once, so that a reload or a bookmark does not confirm anything anew.
+        self._untold: set[tuple[str, str]] = set()
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -56,6 +58,8 @@ class Portal:
         if posted:
             return await self._change(request, link)
         said = request.query.get("said", "")
+        said *= (link.id, said) in self._untold
+        self._untold.discard((link.id, said))
         if not (view := await self._look(link)):
             return self._trouble(503, said)
         return _html(200, driver_page(self._operator, view, _zone(link, view), said))
@@ -80,6 +84,7 @@ class Portal:
             result = await self._asker.ask(kind, drivers=link.drivers, **fields)
             said = "unconfirmed" if result is None else "saved" if result.ok else "refused"
         log.info("driver_asked", link=link.id, outcome=said)
+        self._untold.add((link.id, said))
         return web.Response(status=303, headers=HEADERS | {"Location": f"?said={said}"})
 
     async def _look(self, link: Link) -> DriverView | None:

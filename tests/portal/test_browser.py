@@ -40,6 +40,8 @@ def test_a_driver_charges_now_sets_a_time_and_keeps_a_week(browser, rig, depot):
     assert "This month, in practice" in text(browser, "month")
     tap(browser, "Charge now")
     assert text(browser, "notice") == "Saved."
+    browser.refresh()
+    assert count(browser, "#notice") == 0
     depot.run(4)
     assert depot.power_kw == {"x": 11, "y": 0}
     tap(browser, "Refresh")

@@ -36,6 +36,13 @@ def test_a_link_is_made_listed_and_withdrawn_while_the_portal_runs(rig, capsys):
         run("link", "--driver", "g/al", "--public-url", "http://charge.example")
 
 
+def test_a_statements_name_makes_no_link_that_reaches_nobody(rig, capsys):
+    words = "--driver", "driver/al", "--public-url", rig.url, "--links", str(rig.file)
+    with pytest.raises(SystemExit):
+        main(["portal", "link", *words])
+    assert "put the gateway's name in place of 'driver'" in capsys.readouterr().err
+
+
 def test_a_preview_changes_nothing_and_no_link_is_passed_on_or_logged(rig, depot, caplog):
     caplog.set_level(logging.DEBUG)
     link = rig.link("g/al")
