@@ -15,7 +15,7 @@ import polars as pl
 
 from benchmarks.earnings import row
 from regfleet.backtest import Case, Result, run
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.runner import TICK_S, _simulate
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.settlement import priced

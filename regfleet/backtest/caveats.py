@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from regfleet.backtest.case import Case, Inputs
+from regfleet.backtest.case import Case
+from regfleet.backtest.inputs import Inputs
 from regfleet.backtest.yardstick import Outcome, has_timer
 from regfleet.controllers.bidding.strategies import strategy_named
 from regfleet.models.arrays import Bools

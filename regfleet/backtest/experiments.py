@@ -5,7 +5,8 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 
-from regfleet.backtest.case import Case, Inputs, load
+from regfleet.backtest.case import Case
+from regfleet.backtest.inputs import Inputs, load
 from regfleet.backtest.runner import Progress, Result, run_loaded
 from regfleet.backtest.yardstick import has_timer
 from regfleet.controllers.bidding.strategies import STRATEGIES, strategies_of

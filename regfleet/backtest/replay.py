@@ -8,7 +8,8 @@ from time import perf_counter
 
 import numpy as np
 
-from regfleet.backtest.case import Case, Inputs
+from regfleet.backtest.case import Case
+from regfleet.backtest.inputs import Inputs
 from regfleet.backtest.meters import Meters
 from regfleet.backtest.shares import StayShares
 from regfleet.controllers.accounting.ledger import Sample

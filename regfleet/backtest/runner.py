@@ -12,8 +12,9 @@ import numpy as np
 from msgspec import structs
 
 from regfleet.backtest.bills import Bills
-from regfleet.backtest.case import Case, Inputs, load
+from regfleet.backtest.case import Case
 from regfleet.backtest.caveats import caveats
+from regfleet.backtest.inputs import Inputs, load
 from regfleet.backtest.products import product_figures
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.backtest.shares import StayShares

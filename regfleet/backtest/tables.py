@@ -153,6 +153,8 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str, Sequence[flo
             or (key in _OF_DRIVERS and not first.has_vehicles)
         ):
             continue
+        if "_mwh_" in key and any(0 < (mwh or 0) < 1 for mwh in each(key)):
+            spec = ",.3f"  # a few homes move some kWh
         if key != "site_overloads" or any(each(key)) or None not in each("longest_overload_s"):
             yield heading, money if "_money" in key else spec, each(key)
         if key in _BY_PRODUCT and not first.market.symmetric:

@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 
 from regfleet.backtest import Case, InputError, ReadOptions
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 
 MONDAY = date(2026, 3, 16)
 recorded = partial(Case, tariff="wholesale")

@@ -11,7 +11,7 @@ import pytest
 from regfleet.backtest import Case, experiments, runner
 from regfleet.backtest.answer import answer
 from regfleet.backtest.assumptions import assumed
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.replay import assemble
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.yardstick import Outcome, against

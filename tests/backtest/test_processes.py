@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from regfleet.backtest import Case
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.runner import run_loaded
 from regfleet.processes import Pool
 

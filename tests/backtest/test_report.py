@@ -10,7 +10,7 @@ import pytest
 from regfleet.backtest import Case, write_report
 from regfleet.backtest.answer import answer, details
 from regfleet.backtest.assumptions import STRATEGY_MEANINGS, assumed
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.plots import lack_counts
 from regfleet.backtest.ranking import without_effect
 from regfleet.backtest.runner import run_loaded
@@ -100,6 +100,12 @@ def test_a_loss_against_the_timer_comes_first_and_each_gain_is_split(surprised):
     )
     cells = [cell for _, cell in summary_rows([result])[1:11]]
     assert cells == ["-100", "-140", "50", "-10", "-73", "1,234", "1,194", "50", "-10", "901"]
+
+
+def test_a_few_homes_energy_is_not_rounded_away(surprised):
+    assert ["Charged, MWh a day", "0.040"] in summary_rows(
+        [having(surprised, charged_mwh_per_day=0.04)]
+    )
 
 
 def test_a_comparison_that_the_timer_wins_says_what_control_lost(surprised):

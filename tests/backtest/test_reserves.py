@@ -6,7 +6,7 @@ import pytest
 
 from regfleet.backtest import Case, InputError, write_csv, write_report
 from regfleet.backtest.answer import answer, too_slow
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.ranking import without_effect
 from regfleet.backtest.runner import run_loaded
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from regfleet.backtest import Case
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.runner import run_loaded
 from regfleet.backtest.tables import summary_rows
 from regfleet.gateways.sim.sessions import completed

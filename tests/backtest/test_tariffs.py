@@ -8,7 +8,7 @@ import pytest
 
 from regfleet.backtest import Case, InputError, write_stays
 from regfleet.backtest.answer import answer, details
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.runner import run_loaded
 from tests.support.core import quick_market
 from tests.support.tariffs import DEPOT, NIGHT

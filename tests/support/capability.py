@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regfleet.backtest.case import load
+from regfleet.backtest.inputs import load
 from regfleet.backtest.replay import assemble, ticks
 from regfleet.models.market.offer import AS_PLANNED, Interval
 
