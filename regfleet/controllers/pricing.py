@@ -70,10 +70,12 @@ def sold_share(market: Market, blocks: Iterable[Settled], batteries_kw: float) -
     """
     kwh, bid, hours = np.zeros((3, 24))
     for block in blocks:
-        hour = int(block.start // HOUR_S % 24)
-        kwh[hour] += sum(period.energy_kwh for period in block.periods)
-        bid[hour] += bid_kwh(block, market)
-        hours[hour] += block.seconds / HOUR_S
+        starts = range(int(block.start), int(block.end), int(HOUR_S))
+        for start in starts:
+            hour = int(start // HOUR_S % 24)
+            kwh[hour] += sum(period.energy_kwh for period in block.periods) / len(starts)
+            bid[hour] += bid_kwh(block, market) / len(starts)
+            hours[hour] += block.seconds / HOUR_S / len(starts)
     if not (market.minimum_kw and hours.any()):
         return np.ones(24)
     load_kw = np.divide(kwh, hours, out=np.full(24, kwh.sum() / hours.sum()), where=hours > 0)
