@@ -74,7 +74,7 @@ def test_compare_and_sweep_print_a_row_for_each_run(tmp_path, capsys):
     assert main(["compare", *common, "--strategies", "robust", "no-regulation"]) == 0
     table = capsys.readouterr().out
     assert re.search(r"robust +no-regulation", table)
-    assert re.search(r"Capacity sold, MWh a day +\d\.\d +0\.0 *\nScore +\d\.\d+ +- *\n", table)
+    assert re.search(r"Capacity sold, MWh a day +0\.\d+ +0\.000 *\nScore +\d\.\d+ +- *\n", table)
     assert "<h2>Strategies" in page.read_text(encoding="utf-8")
     assert (
         main(["sweep", *common, "--strategy", "chance", "--epsilons", "0.4", "0.05", "--json"]) == 0
