@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from benchmarks import release, rig
 from benchmarks.earnings import driver_cases
@@ -36,10 +37,10 @@ def _month() -> tuple[float, float, list[float]]:
     return time.perf_counter() - began, result.solve_seconds, peaks_mb
 
 
-def _command_s(*words: object) -> tuple[float, float]:
+def _command_s(*words: object, **env: str) -> tuple[float, float]:
     """The wait, and the CPU time of all its processes."""
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    subprocess.run(list(map(str, words)), check=True, capture_output=True, env=os.environ | env)
     cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     return time.perf_counter() - began, cpu_s
 
@@ -54,10 +55,19 @@ def homes(data: str | None) -> Iterator[Row]:
     words = ["-m", "regfleet", "backtest", "--json", "--prices", *case.prices]
     for name in ("sessions", "behaviour", "history", "signal", "market", "wear", "start", "days"):
         words += [f"--{name}", getattr(case, name)]
-    ours_s, our_cpu_s = _command_s(sys.executable, *words, "--tariff", "wholesale")
+    ours = sys.executable, *words, "--tariff", "wholesale"
+    with TemporaryDirectory() as cache:
+        (first_s, _), (ours_s, our_cpu_s) = (
+            _command_s(*ours, NUMBA_CACHE_DIR=cache) for _ in range(2)
+        )
     theirs_s, their_cpu_s = _command_s(release.python(), *words)
     result, baseline = f"{theirs_s / ours_s:.2f} times faster", f"The release: {duration(theirs_s)}"
     yield Row(work, duration(ours_s), baseline, result, target, 4 * ours_s <= theirs_s)
+    work, result = (
+        "The same, the first time, which compiles",
+        f"{theirs_s / first_s:.2f} times faster",
+    )
+    yield Row(work, duration(first_s), baseline, result, "", None)
     result = f"{our_cpu_s / their_cpu_s:.2f} times the CPU"
     baseline = f"The release: {duration(their_cpu_s)}"
     yield Row("The same, in CPU time", duration(our_cpu_s), baseline, result, "", None)
