@@ -1,15 +1,13 @@
 """The connected devices: who has which slot, and what can be said of them as a whole."""
 
-from math import inf, isfinite, isnan, nan
+from math import inf, isfinite, isinf, isnan, nan
 
 import numpy as np
 
 from regfleet.controllers.dispatch.readings.intake import take_in
-from regfleet.controllers.dispatch.sites.limits import crowded_out
 from regfleet.controllers.dispatch.sites.site import Rates
 from regfleet.controllers.dispatch.sites.table import Sites
 from regfleet.controllers.dispatch.slot import (
-    LAGGING_S,
     REFUSED,
     Slot,
     Slots,
@@ -18,8 +16,8 @@ from regfleet.controllers.dispatch.slot import (
 )
 from regfleet.controllers.dispatch.weak import take_listing
 from regfleet.controllers.settings import Control, Settings
-from regfleet.models.arrays import HOUR_S, Bools, Floats, Ints
-from regfleet.models.compiled import Floats2, clip, given, kernel
+from regfleet.models.arrays import Bools, Floats, Ints
+from regfleet.models.compiled import Floats2, clip, given, helper, kernel
 from regfleet.models.fleet.devices import DeviceDefaults, Devices, Listed
 from regfleet.models.fleet.envelope import BOUNDLESS_KWH, Flexibility
 from regfleet.models.fleet.ratings import flexibility, rate, whole_kw
@@ -28,6 +26,7 @@ from regfleet.models.fleet.tariffs import AT_WHOLESALE, Tariffs
 from regfleet.models.records import Rows, Vacancies, row_of
 
 STATES = ("charging", "discharging", "idle", "waiting", "silent", "benched", "full")
+CHARGING, DISCHARGING, IDLE, WAITING, SILENT, BENCHED, FULL = range(len(STATES))
 _THREE_PHASE_KW = 10.0  # a device that does not say has one phase under this, and three from it
 _SAME_DEPARTURE_S = 60.0  # it moves a little whenever a gateway's clock is allowed for anew
 
@@ -120,42 +119,13 @@ class Fleet:
 
     def classes(self, now: float) -> Ints:
         """Each device's index into STATES, and -1 for a free slot."""
-        slots = self.slots
-        first_that_holds = {
-            "waiting": np.isinf(slots.heard_at),
-            "silent": ~self.heard(now),
-            "full": slots.full,
-            "benched": slots.benched_until > now,
-            "charging": slots.power_kw > 0.1,
-            "discharging": slots.power_kw < -0.1,
-        }
-        indices = map(STATES.index, first_that_holds)
-        return np.select(
-            [~slots.used, *first_that_holds.values()], [-1, *indices], STATES.index("idle")
-        )
+        found = np.empty(len(self.slots), np.int64)
+        _classes(self.slots.rows, now, self.silent_before(now), found)
+        return found
 
     def states(self, now: float) -> dict[str, int]:
         counts = np.bincount(self.classes(now) + 1, minlength=1 + len(STATES))[1:]
         return dict(zip(STATES, counts.tolist(), strict=True))
-
-    def owed(self) -> Bools:
-        """Those whose target can be missed: it is a fact, or is stated and has a firm departure."""
-        slots = self.slots
-        return np.asarray(~slots.open_ended | (slots.firm & (slots.target_kwh > slots.energy_kwh)))
-
-    def short_kwh(self, now: float) -> Floats:
-        """How far under its target each vehicle will leave, at best, within its site's room."""
-        slots = self.slots
-        rows = np.isfinite(slots.departure) & np.isfinite(slots.heard_at) & ~slots.full
-        left_h = np.where(rows, np.maximum(slots.departure - now, 0), 0) / HOUR_S
-        able = self.following(now) & (now - slots.lagged_at > LAGGING_S)
-        rate_kw = np.where(able, slots.charge_kw, np.maximum(slots.power_kw, 0))
-        best_kwh = slots.energy_kwh + left_h * rate_kw * slots.charge_efficiency
-        short_kwh = np.where(rows, np.maximum(slots.target_kwh - best_kwh, 0), 0.0)
-        sited = np.flatnonzero(rows & (slots.import_limit >= 0) & self.owed())
-        sited = sited[np.lexsort((slots.urgency[sited], left_h[sited]))]
-        crowded_out(slots.rows, self.sites.limits.rows, sited, left_h, short_kwh)
-        return short_kwh
 
     def unsteered(self, now: float, rows: Ints) -> Floats:
         """[power or room, row]: what each draws if left alone, and how much it can still take."""
@@ -175,6 +145,23 @@ class Fleet:
         to_target = slots.hurried & ~slots.open_ended
         stays.to_ceiling_kwh = np.where(to_target, np.maximum(stays.to_target_kwh, 0), room_kwh)
         return stays
+
+
+@helper
+def state_of(d: Slot, now: float, silent_before: float) -> int:
+    if not d.used:
+        return -1
+    if d.heard_at < silent_before:
+        return WAITING if isinf(d.heard_at) else SILENT
+    if d.full or d.benched_until > now:
+        return FULL if d.full else BENCHED
+    return CHARGING if d.power_kw > 0.1 else DISCHARGING if d.power_kw < -0.1 else IDLE
+
+
+@kernel
+def _classes(slots: Rows[Slot], now: float, silent_before: float, found: Ints) -> None:
+    for row in range(len(slots)):
+        found[row] = state_of(slots[row], now, silent_before)
 
 
 @kernel

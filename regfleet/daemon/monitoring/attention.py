@@ -1,29 +1,27 @@
 """The devices that somebody should look at."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import msgspec
 import numpy as np
 
-from regfleet.controllers.dispatch.fleet import STATES, Fleet
+from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.slot import DOUBTS
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.daemon.host.config import Allowed
-from regfleet.models.arrays import Bools, Floats
 from regfleet.models.fleet.devices import Labels
 
 # The most pressing first.
 Trouble = Literal["asleep", "departure_at_risk", "doubted", "benched", "silent"]
 
 MAX_LISTED = 50
-_SHORT_KWH = 0.1
-_IDLE_KW = 0.1
 
 
 class Troubled(msgspec.Struct, frozen=True):
     gateway: str
     id: str
     reasons: tuple[Trouble, ...]
-    short_kwh: float  # under its target at departure, at best
+    short_kwh: float  # that it will still want to draw when it leaves, at best
     departure: float | None
     doubt: str | None = None  # why it is doubted
 
@@ -34,42 +32,17 @@ class Attention(msgspec.Struct, frozen=True):
     devices: tuple[Troubled, ...]  # the most pressing, up to MAX_LISTED
 
 
-class Troubles(NamedTuple):
-    """A row for each device."""
-
-    flags: dict[Trouble, Bools]
-    short_kwh: Floats
-
-
 def too_many(fleet: Fleet, allowed: Allowed, count: int, rated_kw: float) -> bool:
     """Whether trouble with some devices is the fleet's problem, by their number or their power."""
-    all_kw = float(fleet.listed.rated_kw.sum())
-    by_number = count >= allowed.devices * len(fleet)
-    return bool(count or rated_kw) and (by_number or rated_kw >= allowed.devices * all_kw)
-
-
-def lacking_kwh(fleet: Fleet, now: float) -> Floats:
-    short_kwh = fleet.short_kwh(now) * fleet.owed()
-    return np.asarray(short_kwh * (short_kwh > _SHORT_KWH))
-
-
-def troubles(fleet: Fleet, now: float) -> Troubles:
-    slots, classes = fleet.slots, fleet.classes(now)
-    short_kwh = lacking_kwh(fleet, now)
-    benched = classes == STATES.index("benched")
-    # A benched vehicle has been released to charge, so one that draws nothing has not woken.
-    idle = (np.abs(slots.power_kw) < _IDLE_KW) & (slots.safe_kw > 0)
-    under_target = slots.energy_kwh < slots.target_kwh - _SHORT_KWH
-    asleep = benched & idle & (slots.open_ended | (slots.vehicle & under_target))
-    doubted = (slots.benched_until > now) & (slots.doubt > 0)
-    silent = (classes == STATES.index("silent")) | (classes == STATES.index("waiting"))
-    flags = (asleep & ~doubted, short_kwh > 0, doubted, benched & ~doubted, silent)
-    return Troubles(dict(zip(get_args(Trouble), flags, strict=True)), short_kwh)
+    return bool(count or rated_kw) and (
+        count >= allowed.devices * len(fleet)
+        or rated_kw >= allowed.devices * float(fleet.listed.rated_kw.sum())
+    )
 
 
 def attention(fleet: Fleet, labels: Labels, now: float) -> Attention:
-    slots, (by_reason, short_kwh) = fleet.slots, troubles(fleet, now)
-    reasons, flags = tuple(by_reason), np.array(list(by_reason.values()))
+    slots, found, reasons = fleet.slots, troubles(fleet, now), get_args(Trouble)
+    flags, short_kwh = np.array([getattr(found, reason) for reason in reasons]), found.short_kwh
     rows = np.flatnonzero(flags.any(axis=0))
     rows = rows[np.lexsort((slots.departure[rows], flags[:, rows].argmax(axis=0)))]
 

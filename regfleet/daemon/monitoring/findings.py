@@ -7,15 +7,14 @@ import numpy as np
 from regfleet.controllers.aggregator import Aggregator
 from regfleet.controllers.dispatch.fleet import Fleet
 from regfleet.controllers.dispatch.slot import DOUBTS
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.daemon.host.config import Allowed
-from regfleet.daemon.monitoring.attention import too_many, troubles
+from regfleet.daemon.monitoring.attention import too_many
 from regfleet.daemon.monitoring.drivers import DriversStatus
 from regfleet.daemon.monitoring.problems import Finding, some_of, when
 from regfleet.models.arrays import Bools, Ints
 from regfleet.models.fleet.devices import Labels
 
-# Of `bench_after_s`. A device is named before it is benched, since it does harm meanwhile.
-_DISOBEYING_SHARE = 0.4
 _SCORED_S = 60.0  # over less, one car that plugs in can sink the score of a sound fleet
 
 
@@ -24,10 +23,11 @@ def of_fleet(
 ) -> Iterator[Finding]:
     """A large fleet always has a device in trouble, so they are judged by their share."""
     fleet, slots = aggregator.fleet, aggregator.fleet.slots
-    flags, short_kwh = troubles(fleet, now)
+    found = troubles(fleet, now)
 
     def many(rows: Bools) -> bool:
-        return too_many(fleet, allowed, int(rows.sum()), float(fleet.listed.rated_kw[rows].sum()))
+        troubled = fleet.listed.take(rows)
+        return too_many(fleet, allowed, len(troubled), float(troubled.rated_kw.sum()))
 
     def named(rows: Bools) -> str:
         return some_of(labels[np.flatnonzero(rows)[:10]].tolist(), int(rows.sum()))
@@ -35,18 +35,17 @@ def of_fleet(
     def counted(rows: Bools) -> str:
         return f"{np.count_nonzero(rows):,} of {len(fleet):,} devices"
 
-    if many(rows := flags["silent"] & ~flags["doubted"]):
+    if many(rows := found.silent & ~found.doubted):
         yield Finding("devices_silent", f"{counted(rows)} do not report: {named(rows)}")
-    straying = slots.wrong_s >= _DISOBEYING_SHARE * fleet.settings.control.bench_after_s
-    if many(rows := flags["benched"] | (straying & fleet.following(now))):
+    if many(rows := found.benched | found.straying):
         yield Finding("devices_disobey", f"{counted(rows)} do not obey: {named(rows)}")
-    for code in np.unique(slots.doubt[flags["doubted"] & many(flags["doubted"])]).tolist():
-        rows, why = flags["doubted"] & (slots.doubt == code), DOUBTS[int(code) - 1]
+    for code in np.unique(slots.doubt[found.doubted & many(found.doubted)]).tolist():
+        rows, why = found.doubted & (slots.doubt == code), DOUBTS[int(code) - 1]
         cause = f"{counted(rows)} doubted ({why.replace('_', ' ')}): {named(rows)}"
         yield Finding("devices_doubted", cause, why)
-    rows = flags["departure_at_risk"] | flags["asleep"]
+    rows = found.departure_at_risk | found.asleep
     if rows.any() and rows.sum() >= allowed.short_stays * fleet.slots.vehicle.sum():
-        short = f", short by {short_kwh.sum():,.1f} kWh" if short_kwh.any() else ""
+        short = f", short by {found.short_kwh.sum():,.1f} kWh" if found.short_kwh.any() else ""
         cause = f"departures at risk: {np.count_nonzero(rows):,}{short}: {named(rows)}"
         yield Finding("departure_at_risk", cause)
     if overloads := aggregator.overloads():

@@ -8,8 +8,8 @@ import numpy as np
 
 from regfleet.controllers.dispatch.fleet import STATES
 from regfleet.controllers.dispatch.slot import DOUBTS
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.daemon.daemon import Daemon
-from regfleet.daemon.monitoring.attention import lacking_kwh
 from regfleet.daemon.monitoring.sites import tariff_name
 from regfleet.daemon.web.search import Search
 from regfleet.daemon.web.wording import DEVICE_REASONS
@@ -58,7 +58,7 @@ class Detail(Listed, frozen=True):
     override: Overridden | None
     stated_departure: float | None  # the driver's own guess, as the next
     stated_kwh: float | None
-    short_kwh: float  # under its target when it leaves, at best
+    short_kwh: float  # of `wanted_kwh`, what is left when it leaves, at best
     site: str | None
     tariff: str | None
 
@@ -129,7 +129,7 @@ class DeviceList:
             override=Overridden(said.charge_now, said.departure, said.need_kwh) if said else None,
             stated_departure=known(own.departure[0]) if stated else None,
             stated_kwh=known(own.need_kwh[0]) if stated else None,
-            short_kwh=float(lacking_kwh(fleet, now)[row]) if fleet.owed()[row] else 0.0,
+            short_kwh=float(troubles(fleet, now).short_kwh[row]),
             site=gateway.site_ids.get(int(devices.site[row])),
             tariff=tariff_name(fleet, int(slots.tariff[row])),
         )

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 import pytest
 
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.controllers.settings import Control
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
@@ -103,7 +104,7 @@ def test_a_car_that_does_not_wake_is_benched_and_its_departure_reported():
     agg = connect(aggregator(), NOON, [20], **CHARGER)
     drive(agg, [7] * 60, lambda kw, _: 0 * kw)
     assert agg.fleet.states(NOON + 118)["benched"] == 1
-    assert agg.fleet.short_kwh(NOON + 118) == pytest.approx([54 - 20])
+    assert troubles(agg.fleet, NOON + 118).short_kwh == pytest.approx([(54 - 20) / 0.92])
 
 
 def test_a_silent_device_s_share_is_not_given_away_until_its_setpoint_expires():

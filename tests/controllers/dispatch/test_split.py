@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.controllers.settings import Control
 from regfleet.models.fleet.devices import Devices
 from regfleet.models.market.offer import Interval
@@ -125,7 +126,7 @@ def test_an_unreachable_target_charges_flat_out_and_is_reported():
         agg, NOON, [10, 20], capacity_kwh=80, target_kwh=[70, NAN], departure=[NOON + 1200, NAN]
     )
     assert ask(agg, NOON, 0).setpoint_kw == pytest.approx([10, -10])
-    assert agg.fleet.short_kwh(NOON) == pytest.approx([60 - 9.2 / 3, 0])
+    assert troubles(agg.fleet, NOON).short_kwh == pytest.approx([60 / 0.92 - 10 / 3, 0])
 
 
 def test_a_device_keeps_its_slot_and_a_newcomer_takes_a_blank_one():

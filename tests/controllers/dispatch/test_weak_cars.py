@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from regfleet.controllers.dispatch.troubles import troubles
 from regfleet.models.fleet.drivers.stays import FinishedStays, OpenStays
 from regfleet.models.market.offer import Interval
 from tests.controllers.dispatch.test_real_devices import drive
@@ -58,7 +59,8 @@ def test_one_that_cannot_make_its_departure_is_flagged_and_never_paused():
     agg = car(departure=NOON + 4 * HOUR, target_kwh=40)
     commands, _ = drive(agg, [11.04] * 20 + [0] * 200, one_phase)
     assert commands.min() == pytest.approx(11.04)
-    assert agg.fleet.short_kwh(NOON + 440)[0] == pytest.approx(20 - 3.88 * 3.68 * 0.92, abs=0.1)
+    short_kwh = troubles(agg.fleet, NOON + 440).short_kwh[0]
+    assert short_kwh == pytest.approx(20 / 0.92 - 3.88 * 3.68, abs=0.1)
 
 
 @pytest.mark.parametrize(("draws", "paused"), [(one_phase, False), (stops_at(11.04), True)])

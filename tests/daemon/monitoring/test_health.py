@@ -129,10 +129,10 @@ def test_a_car_that_does_not_wake_is_named_and_its_departure_is_at_risk(store):
         bench.signal(-1)
         bench.report("a", {"<b>/1": 0, "fine": bench.setpoints("a")["fine"]})
     (car,) = bench.daemon.status().attention.devices
-    assert (car.gateway, car.id, car.short_kwh) == ("a", "<b>/1", 30)
+    assert (car.gateway, car.id, car.short_kwh) == ("a", "<b>/1", pytest.approx(30 / 0.92))
     assert car.reasons == ("asleep", "departure_at_risk", "benched")
     assert bench.metric("devices_troubled", reason="asleep") == 1
-    assert bench.metric("departure_short_kwh") == 30
+    assert bench.metric("departure_short_kwh") == car.short_kwh
 
 
 def test_violations_are_counted_by_constraint(bench):

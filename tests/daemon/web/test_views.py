@@ -205,7 +205,7 @@ def test_sites_lead_to_their_devices_and_a_firm_departure_warns(page):
         click(page, "g/Müller")
         shows(page, "matching", "1 found among 2")
         click(page, "g/car")
-        shows(page, "lacking", "It will leave at least 21.1 kWh short")  # 92% of 22.9
+        shows(page, "lacking", "It will leave at least 22.9 kWh short")  # 29.9 less an hour at 7
         shows(page, "facts", "Still wants\tabout 29.9 kWh")
         shows(page, "facts", "Leaves\tTue 13:00\n")
         shows(page, "facts", "The driver stated\tleaves Tue 20:00, needs 30.0 kWh")
