@@ -122,8 +122,8 @@ def load(case: Case) -> Inputs:
         hours = signal_from("signal", case.signal).hours()[: 25 * case.days]
         if len(hours) < 24 * case.days - 1:  # a day of 23 hours repeats nothing
             warnings.append(
-                f"the signal has {len(hours)} hours and wraps around, so the run sees them"
-                f" {24 * case.days / len(hours):.1f} times and learns what is coming"
+                f"the signal has {len(hours)} hours and wraps around, so the run's last"
+                f" {24 * case.days - len(hours)} repeat what it has already learned from"
             )
     else:
         kind = "rega" if past is None else kind_of(past.hours())

@@ -72,7 +72,7 @@ class Result:
     # For each stay that ended: its `Names`, what `stay_by_stay` gives, and any `StayShares`
     stays: dict[str, Any] = field(default_factory=dict)
     site_batteries: int = 0
-    # The name, the bill and that of charging on arrival, with the most extra first
+    # The name, the bill and that of charging on arrival, in whole cents, with the most extra first
     paying_more: list[tuple[str, float, float]] = field(default_factory=list)
     behaviour: Behaviour = IDEAL
     dates: dict[str, tuple[date, date]] = field(default_factory=dict)  # as in `Inputs`
@@ -159,14 +159,17 @@ def run_loaded(
     if "peak_kw" in summary:
         summary["on_arrival_peak_kw"] = on_arrival.peak_kw
     summary["warnings"] = [*inputs.warnings, *caveats(case, inputs, blocks, summary, on_arrival)]
-    more = paying_more(outcome, on_arrival).T.tolist()
+    more = [
+        (inputs.names.payer(who, outcome.left), round(own, 2), round(due, 2))
+        for who, own, due in paying_more(outcome, on_arrival).T.tolist()
+    ]
     return replace(
         result,
         stays=inputs.names.of_stays(outcome.left)
         | stay_by_stay(outcome, on_arrival)
         | result.stays,
         site_batteries=int((inputs.premises.places.battery_kw > 0).sum()),
-        paying_more=[(inputs.names.payer(who, outcome.left), own, due) for who, own, due in more],
+        paying_more=more,
         behaviour=inputs.behaviour,
         dates=inputs.dates,
         file_notes=inputs.warnings,

@@ -229,8 +229,7 @@ def short_drivers(result: Result) -> list[tuple[str, int, float]]:
 def paying_more_rows(result: Result) -> list[list[str]]:
     """A heading, then the sites that paid most over charging on arrival, in the whole run."""
     sign, rows = symbol(result.market.currency), []
-    for name, *bills in result.paying_more[:_MOST_ROWS]:
-        own, due = (round(money, 2) for money in bills)
+    for name, own, due in result.paying_more[:_MOST_ROWS]:
         rows.append([name, *(f"{money:z,.2f}" for money in (own - due, own, due))])
     idle = "On arrival" if result.has_vehicles else "At rest"
     return [["Site or driver", *(f"{name}, {sign}" for name in ("More", "Bill", idle))], *rows]
