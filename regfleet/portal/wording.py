@@ -1,5 +1,6 @@
 """What the daemon knows, in a driver's words."""
 
+import math
 from datetime import date, datetime, tzinfo
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ TROUBLES = {
     " is down, your charger goes by its own settings.",
 }
 
+_GUESS_S = 1800  # minutes would look like knowledge
 _HEADLINES = {
     "charging": "Charging",
     "discharging": "Giving power back",
@@ -46,6 +48,8 @@ _CHARGING = {
     "charge_now": "You asked to charge now.",
     "floor": "The battery is low.",
     "departure": "It charges now, since waiting could leave it short.",
+    "kept_running": "It keeps charging slowly, since a car may not wake from a pause.",
+    "baseline": "It is following today's charging plan.",
     "dearer_later": "Electricity is cheaper now than later.",
     "surplus": "It is using spare solar power.",
     "regulating": "Its speed varies to help balance the grid.",
@@ -85,6 +89,9 @@ def words(stay: StayView, now: float, zone: tzinfo) -> Words:
         local = datetime.fromtimestamp(ts, zone)
         return f"{local:%H:%M} {day_name(local.date(), datetime.fromtimestamp(now, zone).date())}"
 
+    def roughly(ts: float) -> str:
+        return when(math.ceil(ts / _GUESS_S) * _GUESS_S)
+
     said = Words(_headline(stay), _why(stay))
     if not stay.vehicle:
         return said
@@ -102,8 +109,10 @@ def words(stay: StayView, now: float, zone: tzinfo) -> Words:
         basis += ", as we do not know how much the car needs." if stay.wanted_estimated else "."
         if late and known and departure:
             basis += f" It may not be ready when you leave at {when(departure)}."
-        return Words(*said[:2], f"Ready at about {when(soonest)}", basis, late and known)
-    ready = f"Ready by {'' if known else 'about '}{when(departure or now)}"
+        at = roughly(soonest) if stay.wanted_estimated else when(soonest)
+        return Words(*said[:2], f"Ready at about {at}", basis, late and known)
+    by = departure or now
+    ready = f"Ready by {when(by)}" if known else f"Ready by about {roughly(by)}"
     busy = " The site is busy, so it may take longer." * (stay.why == "site_limit")
     return Words(*said[:2], ready, _SOURCES[stay.departure_from] + busy)
 
@@ -119,6 +128,8 @@ def _headline(stay: StayView) -> str:
 def _why(stay: StayView) -> str:
     if stay.why in _EITHER_WAY:
         return _EITHER_WAY[stay.why]
+    if stay.state == "charging" and stay.why == "departure" and stay.wanted_estimated:
+        return "We do not know how much the car needs, so waiting could leave it short."
     if stay.state == "charging":
         return _CHARGING.get(stay.why, "")
     if stay.state == "discharging":

@@ -18,6 +18,7 @@ WAITING = {
         ({}, "Ready by 07:00 today", "your weekly time"),
         ({"departure": 8 * 86400}, "Ready by 00:00 Friday 9 January", "your weekly time"),
         ({"departure_from": "estimate"}, "Ready by about 07:00 today", "our estimate"),
+        ({"departure_from": "estimate", "departure": 25_300}, "Ready by about 07:30 today", ""),
         ({"soonest": 8 * 3600}, "Ready at about 08:00 today", "not be ready when you leave at 07"),
         ({"why": "site_limit"}, "Ready by 07:00 today", "may take longer"),
         ({"departure": -60}, "Ready at about 01:00 today", "an estimate."),
@@ -32,3 +33,9 @@ def test_only_what_is_known_is_said_as_a_fact(fields, ready, basis):
     said = words(StayView(**WAITING | fields), 0, UTC)
     assert said.ready == ready
     assert basis in said.basis
+
+
+@pytest.mark.parametrize("why", ["kept_running", "baseline", "departure", "floor", "regulating"])
+def test_a_car_that_charges_has_a_reason(why):
+    stay = StayView(**WAITING | {"state": "charging", "why": why, "wanted_estimated": True})
+    assert words(stay, 0, UTC).why
