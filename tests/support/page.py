@@ -162,7 +162,10 @@ def with_sites():
         {"id": "depot-14", "import_kw": 8, "metered": True},
     ]
     stated = {"stated": True, "departure": NOON + 8 * 3600, "need_kwh": 30}
-    cars = [car("car", NOON, site="Müller", **stated), car("van", NOON, site="depot-14")]
+    cars = [
+        car("car", NOON, site="Müller", driver="Åsa", **stated),
+        car("van", NOON, site="depot-14"),
+    ]
     bench.send("gw/g/devices", {"devices": cars, "sites": sites})
     for _ in range(20):
         readings = {"ids": ["car", "van"], "power_kw": [7, 7], "meters": {"depot-14": 12}}

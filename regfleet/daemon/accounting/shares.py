@@ -30,7 +30,7 @@ class ShareMeter:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._totals = np.zeros((3 if fleet.tariffs.at_wholesale else 6, 0))  # by slot: `Shares`
-        self._drivers: dict[int, str] = {}  # by slot, where a gateway names one
+        self.drivers: dict[int, str] = {}  # by slot, where a gateway names one
         self._gone: dict[tuple[str, str], Floats] = {}  # by label and driver
         self._since, self._per_kwh = 0.0, np.zeros((0, 0))  # [tariff, step], for an import
 
@@ -61,16 +61,16 @@ class ShareMeter:
         """The first driver to be named gets the block so far, and a later one only what follows."""
         for slot, driver in zip(slots.tolist(), drivers, strict=True):
             name = "" if driver is None else str(driver)
-            if self._drivers.get(slot, name) != name:
+            if self.drivers.get(slot, name) != name:
                 self.retire(np.array([slot]), labels[[slot]])
             if name:
-                self._drivers[slot] = name
+                self.drivers[slot] = name
 
     def retire(self, slots: Ints, labels: Labels) -> None:
         """Before these slots are freed."""
         totals = self._by_slot()
         for slot, label in zip(slots.tolist(), labels.tolist(), strict=True):
-            key = label, self._drivers.pop(slot, "")
+            key = label, self.drivers.pop(slot, "")
             self._gone[key] = self._gone.get(key, 0.0) + totals[:, slot]
         totals[:, slots] = 0
 
@@ -79,7 +79,7 @@ class ShareMeter:
         slots = np.flatnonzero(self._fleet.slots.used)
         gone = np.array(list(self._gone.values())).reshape(-1, len(self._totals)).T
         drivers = np.full(len(self._fleet.slots), "", dtype=object)
-        drivers[list(self._drivers)] = np.array(list(self._drivers.values()), dtype=object)
+        drivers[list(self.drivers)] = np.array(list(self.drivers.values()), dtype=object)
         return Shares(
             start,
             [*labels[slots].tolist(), *(label for label, _ in self._gone)],

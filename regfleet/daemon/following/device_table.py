@@ -55,6 +55,11 @@ class DeviceTable:
         """For each slot. A free one has None."""
         return self._labels[: len(self._fleet.slots)]
 
+    def driver_of(self, slot: int) -> str | None:
+        """As a link to the portal names them, where the gateway names one."""
+        driver = self._share_meter.drivers.get(slot)
+        return driver and f"{self._labels[slot].partition('/')[0]}/{driver}"
+
     @property
     def order(self) -> Ints:
         """The slots of one gateway after another."""

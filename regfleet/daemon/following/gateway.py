@@ -105,6 +105,7 @@ class Gateway:
         if tariffs.default and tariffs.default.demand:  # a lone device has a peak of its own
             for row in np.flatnonzero(table.site < 0).tolist():
                 table.site[row] = driver_number(f"{self.name}/device {self.ids[row]!r}")
+                self.site_ids[int(table.site[row])] = str(self.ids[row])
         self.rated_kw, self.started = float(table.rated_kw.sum()), listing.devices.started
         self.table = Packed(table)
         self.relisted, self.unlisted_since, self.revision = now, inf, listing.devices.revision

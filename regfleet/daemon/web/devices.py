@@ -59,6 +59,7 @@ class Detail(Listed, frozen=True):
     stated_departure: float | None  # the driver's own guess, as the next
     stated_kwh: float | None
     short_kwh: float  # of `wanted_kwh`, what is left when it leaves, at best
+    driver: str | None
     site: str | None
     tariff: str | None
 
@@ -83,7 +84,9 @@ class DeviceList:
                 ids = table.gateways[name].site_ids if name in table.gateways else {}
                 numbers = [number for number, own in ids.items() if own == id_]
                 rows = rows[np.isin(fleet.listed.site[rows], numbers)]
-            rows = await search.among(labels, rows)
+            rows = await search.among(
+                lambda row: f"{labels[row]}\n{table.driver_of(row) or ''}", rows
+            )
         offset, page = search.page(rows)
         devices = tuple(
             _listed(labels[row], classes[row], power_kw[row], setpoint_kw[row]) for row in page
@@ -130,6 +133,7 @@ class DeviceList:
             stated_departure=known(own.departure[0]) if stated else None,
             stated_kwh=known(own.need_kwh[0]) if stated else None,
             short_kwh=float(troubles(fleet, now).short_kwh[row]),
+            driver=table.driver_of(row),
             site=gateway.site_ids.get(int(devices.site[row])),
             tariff=tariff_name(fleet, int(slots.tariff[row])),
         )

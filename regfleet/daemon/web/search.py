@@ -2,7 +2,7 @@
 
 import asyncio
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Self
 
 import msgspec
@@ -12,7 +12,6 @@ from msgspec import Meta
 from regfleet.controllers.dispatch.fleet import STATES
 from regfleet.errors import InputError
 from regfleet.models.arrays import Ints
-from regfleet.models.fleet.devices import Labels
 
 AT_ONCE = 1000  # labels that are compared between two turns of the control loop
 _EXPECTED = {
@@ -27,7 +26,9 @@ _PLAIN = dict.fromkeys(range(0x300, 0x370), "") | {
 
 
 class Search(msgspec.Struct, frozen=True):
-    q: Annotated[str, Meta(max_length=300)] = ""  # words, each a part of `gateway/id`
+    q: Annotated[str, Meta(max_length=300)] = (
+        ""  # words, each a part of `gateway/id` or of a driver
+    )
     state: str = ""
     site: str = ""  # as `gateway/id`
     offset: Annotated[int, Meta(ge=0, le=10**9)] = 0
@@ -44,14 +45,14 @@ class Search(msgspec.Struct, frozen=True):
             raise InputError(f"state: expected one of {', '.join(STATES)}")
         return search
 
-    async def among(self, labels: Labels, rows: Ints) -> Ints:
-        """The rows that have every word, found in steps so that a tick waits for one at most."""
+    async def among(self, names: Callable[[int], str], rows: Ints) -> Ints:
+        """The rows whose names have every word. A tick waits for one step at most."""
         for word in dict.fromkeys(map(_folded, self.q.split())):
             found = np.zeros(len(rows), dtype=bool)
             for first in range(0, len(rows), AT_ONCE):
                 await asyncio.sleep(0)
                 part = slice(first, first + AT_ONCE)
-                found[part] = [word in _folded(label) for label in labels[rows[part]].tolist()]
+                found[part] = [word in _folded(names(row)) for row in rows[part].tolist()]
             rows = rows[found]
         return rows
 

@@ -50,7 +50,7 @@ class SiteList:
                     if number in fleet.sites.rows:
                         labels.append(f"{gateway.name}/{id_}")
                         rows.append(fleet.sites.rows[number])
-            found = await search.among(np.array(labels, dtype=object), np.arange(len(rows)))
+            found = await search.among(labels.__getitem__, np.arange(len(rows)))
         states, slots, table = site_states(aggregator, now), fleet.slots, fleet.sites.table
         names = [*states, "empty"]
         state = np.select(list(states.values()), range(len(states)), len(states))

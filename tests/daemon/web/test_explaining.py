@@ -110,8 +110,8 @@ def test_a_cancelled_block_says_so():
     ],
 )
 def test_a_name_is_found_as_people_type_it(q, rows):
-    labels = np.array(["g/Depot-14", "depot/14", "homes/Müller", "homes/Søren"], dtype=object)
-    assert asyncio.run(Search(q).among(labels, np.arange(4))).tolist() == rows
+    labels = ["g/Depot-14", "depot/14", "homes/Müller", "homes/Søren"]
+    assert asyncio.run(Search(q).among(labels.__getitem__, np.arange(4))).tolist() == rows
 
 
 def test_sites_tariffs_and_products_have_metrics():

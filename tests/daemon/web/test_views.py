@@ -6,6 +6,7 @@ from datetime import datetime
 import pytest
 from selenium.webdriver import ActionChains
 
+from regfleet.models.fleet.tariffs import Tariffs
 from regfleet.models.market.rules import Market
 from tests.support.bench import Bench, FullDisk, battery
 from tests.support.cars import car
@@ -24,6 +25,7 @@ from tests.support.page import (
     with_sites,
 )
 from tests.support.peer import eventually
+from tests.support.tariffs import DEPOT, tariff
 
 HTML_GATEWAY = '<img src=x onerror="window.ran=1">&lt;?'
 
@@ -192,6 +194,16 @@ def test_the_day_opens_on_today_comes_back_after_an_outage_and_keeps_up(browser)
     shows(browser, "problems", "The daemon cannot be reached. Trying again.")
 
 
+def test_a_lone_charger_with_a_peak_of_its_own_is_listed_as_a_site(browser):
+    bench = Bench(shared_store(), tariffs=Tariffs(tariff(DEPOT)))
+    bench.send("gw/g/devices", {"devices": [car("lone", bench.now), battery("other")]})
+    with served(bench) as url:
+        browser.get(f"{url}/#sites")
+        shows(browser, "site-matching", "2 sites")
+        click(browser, "g/lone")
+        shows(browser, "matching", "1 found among 2")
+
+
 def test_sites_lead_to_their_devices_and_a_firm_departure_warns(page):
     bench = with_sites()
     operate(bench, "device", device="g/car", departure=bench.now + 3600)
@@ -205,10 +217,14 @@ def test_sites_lead_to_their_devices_and_a_firm_departure_warns(page):
         click(page, "g/Müller")
         shows(page, "matching", "1 found among 2")
         click(page, "g/car")
-        shows(page, "lacking", "It will leave at least 22.9 kWh short")  # 29.9 less an hour at 7
+        shows(page, "lacking", "It will leave at least 22.9 kWh short")  # 29.9 less 7
         shows(page, "facts", "Still wants\tabout 29.9 kWh")
         shows(page, "facts", "Leaves\tTue 13:00\n")
         shows(page, "facts", "The driver stated\tleaves Tue 20:00, needs 30.0 kWh")
+        shows(page, "facts", "Driver\tg/Åsa\n")
+        page.get(f"{url}/#devices?q=g/asa")
+        shows(page, "matching", "1 found among 2")
+        shows(page, "listed", "g/car")
         assert page.get_log("browser") == []
 
 

@@ -47,6 +47,7 @@ export const device = {
     fill("lacking", one.short_kwh ? `It will leave at least ${kwh(one.short_kwh)} short` : "");
     const stated = [ifKnown(one.stated_departure, (ts) => `leaves ${at(ts)}`), ifKnown(one.stated_kwh, (need) => `needs ${kwh(need)}`)];
     const facts = Object.entries({
+      "Driver": one.driver,
       "State": one.state,
       "Setpoint": ifKnown(one.setpoint_kw, kw) ?? "released",
       "Allowed now": ifKnown(one.low_kw, (low) => `${kw(low)} to ${kw(one.high_kw)}`),

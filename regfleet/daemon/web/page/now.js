@@ -117,11 +117,13 @@ function showDrivers({ drivers: { risk, day, week, left_short: short }, timezone
   ])));
 }
 
+const FROM_DRIVERS = ["stay", "week"];
+
 export function commandRows(commands, at) {
   return commands.map(({ id, ts, command, reason, detail }) => keyed(id, element("li", "command",
     element("span", "note", at(ts)),
-    element("strong", "", command),
-    element("p", "", reason || "No reason was given."),
+    element("strong", "", FROM_DRIVERS.includes(command) ? "driver's page" : command),
+    element("p", "", reason || (FROM_DRIVERS.includes(command) ? "" : "No reason was given.")),
     element("p", "note", capitalised(detail)))));
 }
 
