@@ -136,6 +136,12 @@ def test_a_senseless_row_is_named_and_costs_only_itself(write, row, kept, warnin
     assert any(warning in line and "1 (first at line 3" in line for line in read.warnings)
 
 
+@pytest.mark.parametrize("name", ["Charger Rating (kW)", "Maxeffekt (kW)", "Maks effekt (kW)"])
+def test_a_chargers_power_is_found_by_its_usual_names(write, name):
+    read = read_sessions(write(f"start,end,kWh,{name}", f"{IN},{OUT},8,11"), IN_UTC)
+    assert read.data.max_charge_kw.tolist() == [11]
+
+
 def test_nights_with_day_and_month_swapped_are_put_right(write):
     nights = (f"2025-{day:02}-06 19:30,2025-{day + 1:02}-06 06:00,8" for day in (8, 10))
     path = write("start,end,kWh", *nights, f"{IN},{OUT},8")

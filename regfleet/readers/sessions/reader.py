@@ -30,7 +30,7 @@ _AMOUNTS = {
     "max_charge_kw": (
         KW,
         ["max_charge_power", "max_power", "rated_power"],
-        ["max_charge", "charger", "pmax"],
+        ["max_charge", "charger", "charger_rating", "pmax"],
     ),
     "max_discharge_kw": (KW, ["max_discharge_power"], ["max_discharge"]),
     "capacity_kwh": (KWH, [], ["capacity", "battery", "battery_capacity"]),

@@ -34,7 +34,7 @@ _TRANSLATIONS = {
     "total": "gesamt gesamte totale totaal totalt",
     "meter": "zahlerstand zaehlerstand compteur meterstand",
     "power": "leistung puissance vermogen potencia effekt",
-    "max": "maximale",
+    "max": "max maks maximale",
     "price": "preis prix prijs precio pris",
     "spot": "spot",
     "cost": "kosten cout kostnad",
