@@ -21,7 +21,10 @@ def answer(results: Sequence[Result]) -> str:
     best = best_of(results)
     fleet = "this fleet" if best.case.sessions or best.site_batteries else "this simulated fleet"
     rivals = [result for result in results if controlled(result) == controlled(best)]
-    kept, name, opening, among = " and ".join(promises(best)), label(best, results), "", ""
+    promised = list(promises(best))
+    if best.has_vehicles and not any(result.figures["offered_mwh_per_day"] for result in results):
+        del promised[0]  # the one to the market
+    kept, name, opening, among = " and ".join(promised), label(best, results), "", ""
     runs = "runs" if len(rivals) == len(results) else "controlled runs"
     if len(rivals) > 1 and broken(best):
         opening = f"None of the {len(rivals)} {runs} kept {kept}. "
@@ -149,7 +152,9 @@ def _parts(result: Result, gain: str) -> str:
     if not round(yearly := driver_year_money(result, gain) or 0, 2):
         return f"{sentence}."
     size = amount(abs(yearly), result.market.currency, 2 if abs(yearly) < 10 else 0)
-    return f"{sentence}: a {'gain' if yearly > 0 else 'loss'} of {size} a year for each driver."
+    drivers = result.figures["drivers"]
+    whom = f"each of {drivers:,} drivers" if drivers > 1 else "the driver"
+    return f"{sentence}: a {'gain' if yearly > 0 else 'loss'} of {size} a year for {whom}."
 
 
 def _sold(result: Result) -> str:

@@ -56,7 +56,8 @@ def assumed(results: Sequence[Result]) -> dict[str, str]:
         found["Batteries"] = _devices(result, [kinds.batteries])
     if "Batteries" in found or any(kind.discharges for kind in kinds.vehicles):
         found["Wear"] = f"{case.wear:g} {symbol(market.currency)} for a kWh discharged"
-    tariffs = [_TARIFFS.get(name, name) for name in result.figures["tariffs"]]
+    converted = {name: f"{name}, at {rate}" for name, rate in result.exchange_rates.items()}
+    tariffs = [(_TARIFFS | converted).get(name, name) for name in result.figures["tariffs"]]
     more = len(tariffs) - _MOST_TARIFFS
     found["Tariff"] = "; ".join(tariffs[:_MOST_TARIFFS]) + f" and {more:,} more" * (more > 0)
     aim = (
@@ -98,6 +99,10 @@ def terms(results: Sequence[Result]) -> dict[str, str]:
     if any(uses(run, "epsilon") for run in results):
         found["ε"] = "the allowed chance that the fleet cannot do what it offered"
     if result.has_vehicles:
+        found["Drivers"] = (
+            "those with a stay that ended in the run. A short run misses some, which makes the"
+            " figure for each look larger"
+        )
         found["Drivers' risk"] = (
             "the share of the energy that charging on arrival would give, which may go undelivered."
             " A run broke it if more did, and a stay was left short"
@@ -132,6 +137,8 @@ def _devices(result: Result, kinds: Sequence[DeviceClass]) -> str:
     if delay_s := max(kind.delay_s[1] for kind in kinds):
         parts.append(f"up to {delay_s:g} s late")
     parts += ["in steps"] * any(kind.step_kw for kind in kinds)
+    if (least := min(kind.draw[0] for kind in kinds)) < 1:
+        parts.append(f"drawing as little as {percent(least)} of what they may")
     parts += ["exact and instant"] * all(k == DeviceClass(k.share, k.discharges) for k in kinds)
     parts += [f"{percent(whole.deaf)} ignore commands"] * bool(whole.deaf)
     parts += [f"{percent(whole.message_loss)} of messages are lost"] * bool(whole.message_loss)
@@ -149,8 +156,8 @@ def _inputs(result: Result) -> dict[str, str]:
     prices = _file(result, "prices") if case.prices else "made up"
     if case.prices and any(block.on_built_in_prices for block in result.blocks):
         prices += ", and partly made up"
-    found = {"Frequency" if result.market.frequency else "Signal": signal}
-    found |= {"History": history, "Prices": prices}
+    name = "frequency" if result.market.frequency else "signal"
+    found = {name.title(): signal, f"Past {name}": history, "Prices": prices}
     found |= {"Other load": _file(result, "load")} if case.load else {}
     return found | {"Random seed": str(case.seed)}
 

@@ -46,6 +46,12 @@ def caveats(
         yield "the chargers obey exactly and at once, which real ones do not (see --behaviour)"
     if strategy.on_timers and not has_timer(inputs.premises.tariffs):
         yield "no tariff has a cheapest period to wait for, so the timer is charging on arrival"
+    untold = case.disclosure.knows in ("nothing", "stated") and inputs.has_vehicles
+    if untold and strategy.defers and (summary["gain_over_timer_money_per_day"] or 0) < 0:
+        yield (
+            "drivers on timers charge at once when they are in a hurry, which the controller is not"
+            ' told; if yours would press "Charge now" then, pass --knows hurry'
+        )
     if inputs.sessions is not None and np.isnan(inputs.sessions.driver).any():
         yield "a stay that names no driver counts as one, which shrinks the figures for each driver"
     if inputs.sessions is not None:

@@ -25,7 +25,7 @@ from regfleet.models.market.rules import Market
 from regfleet.models.market.settlement import bid_kwh
 
 _BLUE, _ORANGE, _GREY = "#1f66b3", "#e0701a", "#8b95a3"
-_LACK_EDGES_KWH = (0.1, SHORT_KWH, 2, 5, 10)
+LACK_EDGES_KWH = (0.1, SHORT_KWH, 2, 5, 10)
 _MOST_DOTS, _MOST_POINTS = 2000, 2880  # or the page grows large
 
 
@@ -107,7 +107,7 @@ def drivers(result: Result, narrow: bool) -> bytes:
     figure, (sizes, times) = _figure(1, 2, narrow)
     lack_kwh = result.stays["lack_kwh"]
     counts = lack_counts(lack_kwh)
-    colours = [_GREY if edge < SHORT_KWH else _ORANGE for edge in (0, *_LACK_EDGES_KWH)]
+    colours = [_GREY if edge < SHORT_KWH else _ORANGE for edge in (0, *LACK_EDGES_KWH)]
     bars = sizes.barh(list(counts), list(counts.values()), color=colours)
     sizes.bar_label(bars, [f"{count:,}" for count in counts.values()], padding=3)
     sizes.set(xlabel="stays", ylabel="lack, kWh")
@@ -115,7 +115,7 @@ def drivers(result: Result, narrow: bool) -> bytes:
     sizes.margins(x=0.15)
     sizes.invert_yaxis()
     for rows, colour in (
-        ((lack_kwh > _LACK_EDGES_KWH[0]) & (lack_kwh <= SHORT_KWH), _GREY),
+        ((lack_kwh > LACK_EDGES_KWH[0]) & (lack_kwh <= SHORT_KWH), _GREY),
         (lack_kwh > SHORT_KWH, _ORANGE),
     ):
         many = bool(rows.sum() > _MOST_DOTS)
@@ -224,7 +224,7 @@ def signal(result: Result, narrow: bool) -> bytes:
 
 def lack_counts(lack_kwh: Floats) -> dict[str, int]:
     """How many stays lacked how much. One on an edge is in the range below, as for `left_short`."""
-    edges = _LACK_EDGES_KWH
+    edges = LACK_EDGES_KWH
     names = [f"{low:g} to {high:g}" for low, high in pairwise((0, *edges))] + [f"over {edges[-1]}"]
     counts = np.bincount(np.searchsorted(edges, lack_kwh), minlength=len(names))
     return dict(zip(names, counts.tolist(), strict=True))

@@ -148,7 +148,9 @@ def _drivers(result: Result, of_run: str) -> list[str]:
         return []
     parts = [
         f"<h2>The drivers{of_run}</h2>",
-        _figure(partial(plots.drivers, result), _LACK),
+        _figure(partial(plots.drivers, result), _LACK)
+        if result.stays["lack_kwh"].max() > plots.LACK_EDGES_KWH[0]
+        else _text("Every vehicle left with what charging on arrival would have given it."),
         "<h3>By the day that they left</h3>",
         _table(drivers_daily_rows(result)),
     ]

@@ -76,6 +76,7 @@ class Result:
     paying_more: list[tuple[str, float, float]] = field(default_factory=list)
     behaviour: Behaviour = IDEAL
     dates: dict[str, tuple[date, date]] = field(default_factory=dict)  # as in `Inputs`
+    exchange_rates: dict[str, str] = field(default_factory=dict)  # by tariff
     file_notes: tuple[str, ...] = ()  # those of the warnings that are about the inputs
 
     @property
@@ -172,6 +173,7 @@ def run_loaded(
         paying_more=more,
         behaviour=inputs.behaviour,
         dates=inputs.dates,
+        exchange_rates={t.name: t.exchange_rate for t in tariffs.given if t.exchange_rate},
         file_notes=inputs.warnings,
     )
 

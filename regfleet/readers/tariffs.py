@@ -244,4 +244,5 @@ def _tariff(
         export_spot_share,
         tuple(demand),
         billed * file.fixed_per_month,
+        exchange_rate=f"{rate:g} {file.currency} for one {currency}" * (rate != 1),
     )

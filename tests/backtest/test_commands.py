@@ -64,7 +64,8 @@ def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     assert 0 < float(rest["regulation_usd"]) < summary["regulation_usd_per_day"]
     html = page.read_text(encoding="utf-8")
     assert "<script>" not in html
-    assert re.findall(r'(?:src|srcset|href)="(\w+):', html) == ["data"] * 8
+    assert re.findall(r'(?:src|srcset|href)="(\w+):', html) == ["data"] * 6
+    assert "Every vehicle left with what" in html  # in place of an empty chart
 
 
 @pytest.mark.usefixtures("coarse")

@@ -94,9 +94,9 @@ def test_a_loss_against_the_timer_comes_first_and_each_gain_is_split(surprised):
     )
     assert " ".join(details(result)[:2]) == (
         "Against an off-peak timer, bills were $140 a day higher, regulation paid $50 and wear cost"
-        " $10: a loss of $73 a year for each driver. Against charging on arrival, bills were $1,194"
-        " a day lower, regulation paid $50 and wear cost $10: a gain of $901 a year for each"
-        " driver."
+        " $10: a loss of $73 a year for each of 500 drivers. Against charging on arrival, bills"
+        " were $1,194 a day lower, regulation paid $50 and wear cost $10: a gain of $901 a year"
+        " for each of 500 drivers."
     )
     cells = [cell for _, cell in summary_rows([result])[1:11]]
     assert cells == ["-100", "-140", "50", "-10", "-73", "1,234", "1,194", "50", "-10", "901"]

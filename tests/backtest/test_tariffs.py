@@ -8,6 +8,7 @@ import pytest
 
 from regfleet.backtest import Case, InputError, write_stays
 from regfleet.backtest.answer import answer, details
+from regfleet.backtest.assumptions import assumed
 from regfleet.backtest.inputs import load
 from regfleet.backtest.runner import run_loaded
 from tests.support.core import quick_market
@@ -71,6 +72,16 @@ def test_told_all_it_beats_the_timer_by_splitting_the_charge_that_a_timer_cannot
     assert 0.8 * 10 * 0.3 < saved <= 10 * 0.3  # the cheap hour that it has, less a margin
     assert found["gain_over_timer_on_bills_usd_per_day"] == pytest.approx(saved, abs=0.02)
     assert found["undelivered_share"] < 1e-3
+
+
+@pytest.mark.parametrize(("knows", "cautioned"), [("nothing", True), ("all", False)])
+def test_a_loss_to_better_informed_timers_and_a_foreign_tariff_are_explained(
+    case, knows, cautioned
+):
+    tariff = f'currency = "GBP"\nexchange_rate = 0.8\n{AFTERNOON}'
+    result = coarse(case(STAYS, tariff=tariff, knows=knows, market=quick_market("pjm", 30)))
+    assert any("--knows hurry" in note for note in result.summary["warnings"]) == cautioned
+    assert assumed([result])["Tariff"] == "tariff.toml, at 0.8 GBP for one USD"
 
 
 def test_a_timer_that_strands_a_crowded_site_saves_nothing_by_it(case):

@@ -43,6 +43,7 @@ class Tariff:
     fixed_per_month: float = 0.0
     minimum_per_month: float = 0.0
     wholesale: bool = False  # the market settles the energy, and there is no bill
+    exchange_rate: str = ""  # in words, if it was written in another currency
 
     @classmethod
     def flat(cls, per_kwh: float) -> Self:
