@@ -23,7 +23,7 @@ TURN_BYTES = 65_536  # read before the event loop gets its turn
 
 class Bulk:
     def __init__(self, client: Client, deliver: Handler, on_progress: Callable[[], None]) -> None:
-        """`on_progress` is called while a huge packet is being read."""
+        """`on_progress` is called while a huge packet, or a backlog, is being read."""
         self._client, self._deliver, self._on_progress = client, deliver, on_progress
         self._splitter, self._packet = Splitter(), io.BytesIO()
         self._recv, self._read_packet = client._sock_recv, client.loop_read
@@ -47,7 +47,7 @@ class Bulk:
                     return failure
         except PacketError:
             ended = True
-        if self._splitter.in_huge_packet:
+        if self._splitter.in_huge_packet or len(data) >= TURN_BYTES:
             self._on_progress()
         return self._pass_on(b"") if ended else MQTTErrorCode.MQTT_ERR_SUCCESS
 

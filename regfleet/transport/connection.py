@@ -149,7 +149,7 @@ class Connection:
             raise aiomqtt.MqttError("Operation timed out") from None
 
     def _extend_deadlines(self) -> None:
-        """An answer that is stuck behind an oversize message is not late."""
+        """An answer that is stuck behind an oversize message, or very many, is not late."""
         self._quiet = False
         for deadline in self._deadlines:
             if not deadline.expired():

@@ -40,6 +40,7 @@ class Fetcher:
     def overtaken(self, topic: str) -> None:
         """The bus has heard this topic, so an answer that is on its way may be the older one."""
         self._due.discard(topic)
+        self._waiting.pop(topic, None)
 
     async def keep_fetching(self, node: Broker, filters: Collection[str]) -> None:
         task = asyncio.current_task()
@@ -72,7 +73,7 @@ class Fetcher:
             await asyncio.sleep(0)
         self._failure = None
         for topic in batch:
-            del self._waiting[topic]
+            self._waiting.pop(topic, None)
         if not self._waiting:
             self._filled.clear()
 

@@ -5,6 +5,7 @@ from paho.mqtt.client import Client
 
 from regfleet.transport import Broker, Message, MqttBus
 from regfleet.transport.connection import Connection
+from regfleet.transport.fetcher import Fetcher
 from tests.support.peer import peer
 from tests.transport.support import mosquitto_with, send_all, until
 
@@ -105,3 +106,21 @@ def test_a_fetch_outlives_its_connection_and_never_follows_a_newer_message(broke
         send_all(other, [("t/a", "kept"), ("t/b", "kept")])
         asyncio.run(scenario(other))
     assert heard == [Message("t/a", b"newer"), Message("t/b", b"kept", True)]
+
+
+def test_what_came_while_it_waited_is_not_fetched(broker):
+    heard = []
+
+    async def scenario():
+        fetcher = Fetcher(heard.append)
+        fetcher.ask("t/a")
+        fetcher.ask("t/b")
+        fetcher.overtaken("t/a")
+        fetching = asyncio.create_task(fetcher.keep_fetching(broker, ["t/+"]))
+        await until(lambda: Message("t/b", b"kept", True) in heard)
+        fetching.cancel()
+
+    with peer(broker) as other:
+        send_all(other, [("t/a", "kept"), ("t/b", "kept")])
+        asyncio.run(scenario())
+    assert len(heard) == 1

@@ -1,6 +1,7 @@
 """These fail if paho or aiomqtt drops a private name that the transport relies on."""
 
 import asyncio
+import time
 import tracemalloc
 
 import pytest
@@ -103,3 +104,23 @@ def test_a_message_that_takes_longer_than_every_timeout_does_not_end_the_connect
         send_all(other, [("t/huge", bytes(11_000_000)), ("t/next", "small")])
         asyncio.run(scenario(broker))
     assert [line["event"] for line in lines] == ["broker_connected"]
+
+
+def test_a_backlog_that_takes_longer_than_the_timeout_is_read_once(monkeypatch):
+    """To connect anew would bring every retained message again, and so on for ever."""
+    heard, lists = [], [(f"t/{n}/list", bytes(20_000)) for n in range(400)]
+
+    def slowly(message):
+        heard.append(message.topic)
+        time.sleep(0.01)
+
+    async def scenario(broker):
+        async with MqttBus(broker).open({"t/+/list": 0, "t/asked-last": 0}, slowly) as bus:
+            await until(lambda: bus.connected or bus.failure)
+            assert not bus.failure
+
+    monkeypatch.setattr("regfleet.transport.connection.TIMEOUT_S", 2)
+    with mosquitto_with("allow_anonymous true") as broker, peer(broker) as other:
+        send_all(other, lists)
+        asyncio.run(scenario(broker))
+    assert len(heard) == len(lists)
