@@ -154,13 +154,21 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
 
 
 def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str, Any]) -> int:
-    if args.json:
-        print(msgspec.json.encode(as_json).decode())
-    else:
-        _print_summary(results)
-    sys.stdout.flush()
-    for warning in (*notes(results, on_files=False), *notes(results, on_files=True)):
-        print(f"note: {_plain(warning)}", file=sys.stderr)
+    """Neither a closed pipe nor a file that cannot be written costs the other its result."""
+    try:
+        if args.json:
+            print(msgspec.json.encode(as_json).decode())
+        else:
+            _print_summary(results)
+        sys.stdout.flush()
+        for warning in (*notes(results, on_files=False), *notes(results, on_files=True)):
+            print(f"note: {_plain(warning)}", file=sys.stderr)
+    finally:
+        _write_files(results, args)
+    return 0
+
+
+def _write_files(results: Sequence[Result], args: argparse.Namespace) -> None:
     try:
         if args.csv:
             write_csv(results, args.csv)
@@ -170,7 +178,6 @@ def show(results: Sequence[Result], args: argparse.Namespace, as_json: dict[str,
             write_report(results, args.report)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
-    return 0
 
 
 def _print_summary(results: Sequence[Result]) -> None:

@@ -27,6 +27,16 @@ def coarse(monkeypatch):
         monkeypatch.setattr(module, "run_loaded", COARSE)
 
 
+def test_a_closed_pipe_does_not_cost_a_run_its_files(coarse, monkeypatch, tmp_path):
+    def closed(_text):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("sys.stdout.write", closed)
+    monkeypatch.setattr("os.dup2", lambda *_: None)  # which would silence pytest too
+    assert main(["backtest", *QUICK, "--market", MARKET, "--csv", f"{tmp_path}/run.csv"]) == 141
+    assert len((tmp_path / "run.csv").read_text().splitlines()) == 1 + 6
+
+
 def test_backtest_prints_one_json_object_and_writes_its_files(tmp_path, capsys):
     profile = tmp_path / "market.toml"
     profile.write_text('name = "<script>alert(1)</script>"\nblock_minutes = 120')
