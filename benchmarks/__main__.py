@@ -19,11 +19,14 @@ def main() -> None:
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     print(HEADING, flush=True)
+    failed = []
     for group in groups:
         # Each in a process of its own, since a child's peak memory starts at its parent's.
         script = f"from benchmarks.{group} import rows\nfor row in rows(): print(row, flush=True)"
-        if status := subprocess.run([sys.executable, "-c", script]).returncode:
-            sys.exit(status)
+        if subprocess.run([sys.executable, "-c", script]).returncode:
+            failed.append(group)
+    if failed:
+        sys.exit(f"these groups failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
