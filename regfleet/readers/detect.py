@@ -5,7 +5,16 @@ from pathlib import Path
 from regfleet.models.fleet.sessions import Sessions
 from regfleet.models.market.prices import Prices
 from regfleet.models.market.signal import Signal
-from regfleet.readers import frequency, meters, prices, response_log, sessions, signal, sites
+from regfleet.readers import (
+    frequency,
+    meters,
+    price_columns,
+    prices,
+    response_log,
+    sessions,
+    signal,
+    sites,
+)
 from regfleet.readers.meters import MeterData
 from regfleet.readers.options import DEFAULT_OPTIONS, FIELDS, Read, ReadOptions
 from regfleet.readers.response_log import ResponseLog
@@ -15,7 +24,7 @@ from regfleet.readers.tables.sources import open_tables
 
 _KINDS = (
     sessions.KIND,
-    prices.KIND,
+    price_columns.KIND,
     meters.KIND,
     signal.KIND,
     response_log.KIND,
@@ -40,7 +49,7 @@ def read_any(
         tables[0].report_unmatched(FIELDS)
         if kind is sessions.KIND:
             return sessions.sessions_from_tables(tables, path)
-        if kind is prices.KIND:
+        if kind is price_columns.KIND:
             return prices.prices_from_tables(tables, path)
         if kind is meters.KIND:
             return meters.meters_from_tables(tables, path)
