@@ -56,8 +56,8 @@ def assumed(results: Sequence[Result]) -> dict[str, str]:
         found["Batteries"] = _devices(result, [kinds.batteries])
     if "Batteries" in found or any(kind.discharges for kind in kinds.vehicles):
         found["Wear"] = f"{case.wear:g} {symbol(market.currency)} for a kWh discharged"
-    converted = {name: f"{name}, at {rate}" for name, rate in result.exchange_rates.items()}
-    tariffs = [(_TARIFFS | converted).get(name, name) for name in result.figures["tariffs"]]
+    said = _TARIFFS | {name: f"{name}, at {rate}" for name, rate in result.exchange_rates.items()}
+    tariffs = [said.get(name, name) for name in result.figures["tariffs"]]
     more = len(tariffs) - _MOST_TARIFFS
     found["Tariff"] = "; ".join(tariffs[:_MOST_TARIFFS]) + f" and {more:,} more" * (more > 0)
     aim = (

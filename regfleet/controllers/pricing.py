@@ -71,10 +71,11 @@ def sold_share(market: Market, blocks: Iterable[Settled], batteries_kw: float) -
     kwh, bid, hours = np.zeros((3, 24))
     for block in blocks:
         starts = range(int(block.start), int(block.end), int(HOUR_S))
+        drawn_kwh, offered_kwh = sum(p.energy_kwh for p in block.periods), bid_kwh(block, market)
         for start in starts:
             hour = int(start // HOUR_S % 24)
-            kwh[hour] += sum(period.energy_kwh for period in block.periods) / len(starts)
-            bid[hour] += bid_kwh(block, market) / len(starts)
+            kwh[hour] += drawn_kwh / len(starts)
+            bid[hour] += offered_kwh / len(starts)
             hours[hour] += block.seconds / HOUR_S / len(starts)
     if not (market.minimum_kw and hours.any()):
         return np.ones(24)

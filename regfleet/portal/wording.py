@@ -128,9 +128,9 @@ def _headline(stay: StayView) -> str:
 def _why(stay: StayView) -> str:
     if stay.why in _EITHER_WAY:
         return _EITHER_WAY[stay.why]
-    if stay.state == "charging" and stay.why == "departure" and stay.wanted_estimated:
-        return "We do not know how much the car needs, so waiting could leave it short."
     if stay.state == "charging":
+        if stay.why == "departure" and stay.wanted_estimated:
+            return "We do not know how much the car needs, so waiting could leave it short."
         return _CHARGING.get(stay.why, "")
     if stay.state == "discharging":
         return "It is helping to balance the grid." if stay.why == "regulating" else ""

@@ -103,9 +103,9 @@ class DeviceList:
         power_kw = slots.power_kw[row] if metered else np.nan
         listed = _listed(label, fleet.classes(now)[row], power_kw, slots.setpoint_kw[row])
         assumed_kw = fleet.unsteered(now, np.array([row]))[0, 0]
+        trouble = troubles(fleet, now).row(row)
         # One whose every reading was thrown out has, to the split, not been heard.
-        doubted = slots.benched_until[row] > now and slots.doubt[row] > 0
-        reason = "doubted" if doubted else found.why
+        reason = "doubted" if trouble.doubted else found.why
         said = table.override_of(label)
         gateway = table.gateways[listed.gateway]
         own = gateway.by_our_clock().take(np.flatnonzero(gateway.slots == row))
@@ -114,7 +114,7 @@ class DeviceList:
             **msgspec.structs.asdict(listed),
             reason=reason,
             why=DEVICE_REASONS[reason],
-            doubt=DOUBTS[int(slots.doubt[row]) - 1] if doubted else None,
+            doubt=DOUBTS[int(slots.doubt[row]) - 1] if trouble.doubted else None,
             heard_at=known(slots.heard_at[row]),
             assumed_kw=None if metered else float(assumed_kw),
             low_kw=found.low_kw,
@@ -132,7 +132,7 @@ class DeviceList:
             override=Overridden(said.charge_now, said.departure, said.need_kwh) if said else None,
             stated_departure=known(own.departure[0]) if stated else None,
             stated_kwh=known(own.need_kwh[0]) if stated else None,
-            short_kwh=float(troubles(fleet, now).short_kwh[row]),
+            short_kwh=float(trouble.short_kwh),
             driver=table.driver_of(row),
             site=gateway.site_ids.get(int(devices.site[row])),
             tariff=tariff_name(fleet, int(slots.tariff[row])),

@@ -26,9 +26,7 @@ _PLAIN = dict.fromkeys(range(0x300, 0x370), "") | {
 
 
 class Search(msgspec.Struct, frozen=True):
-    q: Annotated[str, Meta(max_length=300)] = (
-        ""  # words, each a part of `gateway/id` or of a driver
-    )
+    q: Annotated[str, Meta(max_length=300)] = ""  # words, each a part of a name
     state: str = ""
     site: str = ""  # as `gateway/id`
     offset: Annotated[int, Meta(ge=0, le=10**9)] = 0
