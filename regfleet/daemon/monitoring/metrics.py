@@ -37,7 +37,7 @@ _GAUGES = {
     "practice": "1 in practice",
     "standby": "1 while standing by",
     "epsilon": "Allowed chance of breaking each constraint",
-    "departure_short_kwh": "Stored energy that the departures at risk will lack",
+    "departure_short_kwh": "Energy from the grid that the departures at risk will lack",
     "drivers_risk": "Share of drivers' energy that may go undelivered",
     "frequency_hz": "The last believed frequency",
     "available_ratio": "Share of the week's sold blocks with all reserves available",
